@@ -1,0 +1,50 @@
+"""Convex stochastic programs under risk measures, by progressive hedging in JAX."""
+
+from jaxph import plot, risk, sets, trees
+from jaxph._analysis.confidence import GapInterval, gap_interval
+from jaxph._analysis.evaluate import evaluate
+from jaxph._analysis.frontier import Frontier, frontier
+from jaxph._analysis.information import evpi, vss
+from jaxph._constraints import RiskConstraint, eq, geq, leq
+from jaxph._io.mps import write_mps
+from jaxph._io.saved import load, save
+from jaxph._io.smps import read_smps
+from jaxph._monitor import Progress
+from jaxph._problem import Problem, Variable
+from jaxph._solution import Solution
+from jaxph._solve import solve
+from jaxph._solver import ProgressiveHedging
+from jaxph._status import SolveWarning, Status
+from jaxph._tree import ScenarioTree
+
+__version__ = "0.1.0"
+__all__ = [
+    "Frontier",
+    "GapInterval",
+    "Problem",
+    "Progress",
+    "ProgressiveHedging",
+    "RiskConstraint",
+    "ScenarioTree",
+    "Solution",
+    "SolveWarning",
+    "Status",
+    "Variable",
+    "eq",
+    "evaluate",
+    "evpi",
+    "frontier",
+    "gap_interval",
+    "geq",
+    "leq",
+    "load",
+    "plot",
+    "read_smps",
+    "risk",
+    "save",
+    "sets",
+    "solve",
+    "trees",
+    "vss",
+    "write_mps",
+]

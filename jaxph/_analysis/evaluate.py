@@ -1,0 +1,139 @@
+"""The best that can be done once the first stage is fixed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._explain import explain
+from jaxph._model.instance import Instance
+from jaxph._model.model import Model, build_model
+from jaxph._problem import Problem, Variable
+from jaxph._program import Program
+from jaxph._report import largest
+from jaxph._solution import Solution
+from jaxph._solve import solve
+from jaxph._status import Cause
+from jaxph._struct import as_numbers, epsilon, in_working_precision, is_traced, require
+from jaxph.sets import Box
+
+
+def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
+    """Fix the stage-0 variables and solve for the rest. `options` go to `solve`.
+
+    `first_stage` is structured like `variables`; later variables are left out, or ignored. For a
+    test out of sample, pass `problem.replace(scenarios=new)`.
+
+    A decision from a solver meets its constraints only within a tolerance. So those on the first
+    stage alone count as met if moving it by 1e-4 of its size (1e-3 in float32) could meet them, and
+    `violation` shows what is left. A decision further out is `INFEASIBLE`.
+    """
+    model = build_model(problem)
+    fixed = _as_decisions(problem, first_stage)
+    idle = _idle_rows(problem, model)
+    violation, worst = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)
+    solution = solve(_restrict(problem, model, fixed, idle), **options)
+    broken = jnp.any(jnp.array([found[0] > 1 for found in worst.values()], bool))
+    cause = jnp.where(broken, jnp.int32(Cause.INFEASIBLE), solution._cause)
+    solution = solution._with(_cause=cause, violation=jnp.maximum(solution.violation, violation))
+    if not is_traced(broken) and broken:
+        explain(solution, model, worst)
+    return solution
+
+
+def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
+    variables = problem._variables
+    given = first_stage if isinstance(problem.variables, dict) else {"x": first_stage}
+    needed = [name for name, variable in variables.items() if variable.stage == 0]
+    if not isinstance(given, Mapping) or not set(needed) <= given.keys() <= variables.keys():
+        got = sorted(given) if isinstance(given, Mapping) else type(given).__name__
+        raise ValueError(f"first_stage must be a dict with the stage-0 variables {needed}; got {got}")
+    fixed = {name: as_numbers(given[name], "first_stage") for name in needed}
+    for name, value in fixed.items():
+        if value.shape != variables[name].shape:
+            raise ValueError(f"first_stage must give {name!r} the shape {variables[name].shape}; got {value.shape}")
+        require(abs(value) < np.inf, f"first_stage must give {name!r} finite values", value)
+    return fixed
+
+
+def _idle_rows(problem: Problem, model: Model) -> dict[str, np.ndarray]:
+    """Which affine rows, curved rows and limits involve no later variable."""
+    outline = model.outline
+    later = np.array([variable.stage > 0 for variable in problem._variables.values()])
+
+    def idle_outputs(program: Program) -> list[bool]:
+        reached = program.reach(np.array(program.arguments[0])[later].tolist())
+        return [value not in reached for value in program.outputs]
+
+    idle = {}
+    if outline.pattern is not None:
+        is_later = np.repeat(later, [item.size for item in outline.variables])
+        idle["affine"] = np.ones(outline.pattern.shape[0], bool)
+        for rows, columns in outline.pattern.places.values():
+            idle["affine"][rows[is_later[columns]]] = False
+    if outline.curved:
+        idle["curved"] = np.repeat(idle_outputs(model.functions["curved"].program), [i.size for i in outline.curved])
+    if outline.limits:
+        idle["limits"] = np.concatenate([idle_outputs(model.functions[f"loss {k}"].program) for k in range(len(outline.limits))])
+    return idle
+
+
+def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[str, np.ndarray]) -> Problem:
+    """The problem with the first stage fixed, and without the constraints on it alone."""
+    masks = {}
+    for kind in idle.keys() - {"limits"}:
+        items = getattr(model.outline, kind)
+        parts = np.split(idle[kind], np.cumsum([item.size for item in items])[:-1])
+        masks |= {item.name: part.reshape(item.shape) for item, part in zip(items, parts, strict=True)}
+    stated: Any = problem.constraints
+
+    def constraints(*args: Any) -> Any:
+        return {
+            name: own._with(residual=jnp.where(masks[name], 0, own.residual)) if name in masks else own
+            for name, own in stated(*args).items()
+        }
+
+    variables = problem._variables | {name: Variable(v.shape, domain=Box(v, v)) for name, v in fixed.items()}
+    limits = {
+        name: problem.risk_constraints[name]._with(bound=np.float64(np.inf)) if idle["limits"][k] else problem.risk_constraints[name]
+        for k, name in enumerate(model.outline.limits)
+    }
+    return problem._with(
+        variables=variables if model.outline.named else variables["x"],
+        constraints=stated and constraints,
+        risk_constraints=limits,
+    )
+
+
+@jax.jit
+def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tuple[Array, dict[str, Any]]:
+    """The first stage's largest violation, and each block's worst as a multiple of what is forgiven."""
+    instance, rng = Instance.of(model), np.random.default_rng(0)
+    x, leeway = [], []
+    for item, slots in zip(model.outline.variables, model.nodes.slots, strict=True):
+        value = fixed.get(item.name, jnp.zeros(item.size))
+        x.append(jnp.broadcast_to(value.reshape(-1, 1), (item.size, slots.scenarios.count)))
+        leeway.append((1e-4 if epsilon() < 1e-10 else 1e-3) * jnp.max(jnp.abs(value), initial=0))
+    signs = [np.where(rng.random((6, len(part), 1)) < np.linspace(1, 0.5, 6)[:, None, None], 1, -1).astype(np.float32) for part in x]
+
+    def residuals(direction: list[Array]) -> dict[str, Array]:
+        return instance.exact([p + own * d for p, own, d in zip(x, leeway, direction, strict=True)]).residuals
+
+    here, nearby = residuals([0 * part for part in x]), jax.vmap(residuals)(signs)
+    broken, forgiven = {}, {}
+    for block in here.keys() - instance.set_blocks.keys():
+        pattern: Any = model.outline.pattern
+        mask = idle[block] if block in idle else idle["affine"][pattern.groups[block]]
+        broken[block] = jnp.where(mask[:, None], jnp.abs(instance.outside(block, here[block])), 0)
+        forgiven[block] = jnp.max(jnp.abs(nearby[block] - here[block]), axis=0)
+    for k, (item, domain) in enumerate(zip(model.outline.variables, instance.scenario_domains, strict=True)):
+        if item.name in fixed and item.size:
+            wide = jnp.broadcast_to(x[k], (item.size, instance.count if domain.stacked else 1))
+            broken[f"set {k}"], forgiven[f"set {k}"] = jnp.abs(domain.project(wide) - wide), leeway[k]
+    violation = jnp.max(jnp.array([0.0, *(jnp.max(own) for own in broken.values())], float))
+    return violation, {k: largest(jnp.where(own > 0, own / (forgiven[k] + 1e-12), 0)) for k, own in broken.items()}

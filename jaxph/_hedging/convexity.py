@@ -1,0 +1,53 @@
+"""A last look for evidence that the problem is not convex, which would void every bound."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._hedging.scaling import squared_norm
+from jaxph._hedging.setting import Setting
+from jaxph._hedging.subproblem import Policy
+from jaxph._model.affinity import is_affine
+from jaxph._struct import epsilon
+
+_FRACTIONS = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1])
+# Segments go this far, in lengths of the policy; the one with radius 0 goes back to the start.
+_RADII = np.array([0, 0.3, -0.3, 2, -2, 20, -20])
+
+
+def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
+    """Whether some scenario's function lies above a chord, on segments from `x` within the sets."""
+    instance, scaling = setting.instance, setting.scaling
+    functions = {name: f for name, f in instance.functions.items() if not is_affine(f.program)}
+    if not functions:
+        return jnp.asarray(False)
+    metric = scaling.metric(instance.nodes)
+    length = jnp.maximum(jnp.sqrt(squared_norm(x, metric)), scaling.length)
+    rng = np.random.default_rng(0)
+    noise = [rng.normal(size=(len(_RADII) // 2 + 1, len(part), 1)).repeat(2, 0)[1:] for part in x]
+    spans = np.sqrt(sum(np.sum(part**2, axis=(1, 2)) for part in noise))
+    noise = [jnp.asarray(part * (_RADII / spans)[:, None, None], float) for part in noise]
+    fractions = jnp.asarray(_FRACTIONS, float)
+
+    def along(segment: tuple[Array, Policy]) -> Array:
+        is_first, direction = segment
+        parts = zip(x, direction, scaling.columns, setting.inside, strict=True)
+        end = instance.project([jnp.where(is_first, i, own + length * d * c) for own, d, c, i in parts])
+
+        def values(fraction: Array) -> Array:
+            point = instance.nodes.spread([a + fraction * (b - a) for a, b in zip(x, end, strict=True)])
+            counted = instance.outcomes.probabilities > 0
+            return jnp.concatenate([jnp.where(counted | (k == "curved"), f(point), 0) for k, f in functions.items()])
+
+        found = lax.map(values, fractions)
+        share = ((fractions[1:-1] - fractions[:-2]) / (fractions[2:] - fractions[:-2]))[:, None, None]
+        above = found[1:-1] - (1 - share) * found[:-2] - share * found[2:]
+        # A scenario whose terms cancel is rounded like the others, so the mean size counts too.
+        sizes = jnp.max(jnp.abs(found), axis=0)
+        rounding = 256 * epsilon() * (sizes + jnp.mean(sizes, axis=1, keepdims=True))
+        rounding += 16 * epsilon() * scaling.slope * length
+        return jnp.any(above > rounding + 1e-4 * jnp.ptp(found, axis=0))
+
+    return jnp.any(lax.map(along, (jnp.asarray(_RADII == 0), noise)))

@@ -1,0 +1,121 @@
+"""The outer loop: iterate, certify, adapt, and decide when to stop."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._hedging.acceleration import E, adapt, halpern, restart
+from jaxph._hedging.certificate import certify
+from jaxph._hedging.lagrangian import Penalties
+from jaxph._hedging.rays import diagnose
+from jaxph._hedging.setting import Point, Setting
+from jaxph._hedging.sharding import constrain
+from jaxph._hedging.state import Candidate, Limits, Record, State, inner_budget
+from jaxph._hedging.step import step
+from jaxph._status import Cause
+from jaxph._struct import epsilon
+
+
+def run(setting: Setting, state: State, limits: Limits) -> State:
+    """Iterate until there is a verdict."""
+
+    def leg(state: State) -> State:
+        state = advance(setting, state, limits)
+        return lax.cond(state.cause == Cause.SUSPECT, lambda: diagnose(setting, state, limits), lambda: state)
+
+    return lax.while_loop(lambda state: state.cause == Cause.RUNNING, leg, state)
+
+
+def advance(setting: Setting, state: State, limits: Limits) -> State:
+    """Iterate until there is a verdict or a suspicion, or until the pause that `limits` asks for."""
+
+    def going(state: State) -> Array:
+        return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
+
+    return lax.while_loop(going, lambda state: constrain(setting, _round(setting, state, limits)), state)
+
+
+def _iterate(setting: Setting, state: State, count: Array) -> State:
+    def once(_: Any, carry: Any) -> Any:
+        new, old, length, effort = carry
+        if state.epoch is not None:
+            old = new = halpern(setting, new, old, state.epoch._replace(length=length))
+        new, effort = step(setting, new, state.controls, effort)
+        return new, old, length + 1, effort
+
+    length = jnp.int32(0) if state.epoch is None else state.epoch.length
+    carry = (state.new, state.old, length, state.effort)
+    new, old, length, effort = lax.fori_loop(0, count, once, carry) if setting.anchored else once(0, carry)
+    epoch = None if state.epoch is None else state.epoch._replace(length=length)
+    return state._replace(new=new, old=old, epoch=epoch, effort=effort, iterations=state.iterations + count)
+
+
+def _round(setting: Setting, before: State, limits: Limits) -> State:
+    """Some iterations and then a check, which costs about as much as a few gradients."""
+    period = jnp.int32(1)
+    if setting.anchored:
+        period = jnp.clip(before.iterations // 16, 40, 400) if setting.linearised else jnp.int32(E("PERIOD", 10))
+    state = _iterate(setting, before, jnp.minimum(period, limits.iterations - before.iterations))
+
+    penalties, tol = state.controls.penalties, jnp.maximum(limits.tol, 4 * epsilon())
+    x, centre = setting.on_nodes(state.new, penalties.proximal)
+    if setting.bundled or setting.linearised:
+        # These multipliers belong to other points, so they are taken almost as they stand.
+        gentle = Penalties(*(0.01 * size for size in penalties))
+        certificate, multipliers = certify(setting, x, centre, gentle, tol)
+    else:
+        centre = before.new.multipliers
+        certificate, multipliers = certify(setting, x, centre, penalties, tol)
+        state = state._replace(new=Point(x, [], multipliers))
+    drift = optax.tree.sub(x, setting.on_nodes(before.new, penalties.proximal)[0])
+    drift = optax.tree.where(state.controls.emphasis > 0, drift, state.drift)  # keep a ray once found
+    state = state._replace(checks=state.checks + 1, drift=drift, latest=certificate)
+    state = _keep_best(state, Candidate(x, centre, penalties, multipliers, certificate))
+    return _judge(setting, _adapt(setting, state, tol), limits, tol)
+
+
+def _keep_best(state: State, latest: Candidate) -> State:
+    """Keep the best policy, and the best bound, which may come from different checks."""
+    kept = state.best.certificate
+    better = (latest.certificate.error < kept.error) | (state.checks == 1)
+    best: Candidate = optax.tree.where(better, latest, state.best)
+    bound = jnp.maximum(kept.bound, latest.certificate.bound)
+    return state._replace(best=best._replace(certificate=best.certificate._replace(bound=bound)))
+
+
+def _adapt(setting: Setting, state: State, tol: Array) -> State:
+    penalties = state.controls.penalties
+    if state.epoch is not None and state.old is not None:
+        _, epoch, penalties = restart(setting, state.new, state.old, state.epoch, penalties, state.iterations, state.latest)
+        state = state._replace(epoch=epoch)
+    elif not setting.bundled:
+        penalties = adapt(setting, penalties, state.latest, state.effort, tol)
+    budget = inner_budget(setting, state.effort.steps)
+    return state._replace(controls=state.controls._replace(penalties=penalties, budget=budget))
+
+
+def _judge(setting: Setting, state: State, limits: Limits, reachable: Array) -> State:
+    """`reachable` is the tolerance, raised if need be to what the precision can confirm."""
+    latest, literal = state.latest, setting.method.literal
+    work = state.iterations if literal else state.effort.steps
+    now = Record(latest.error, work, state.checks)
+    record: Record = optax.tree.where(latest.error < 0.9 * state.record.error, now, state.record)
+    idle = state.checks - record.checks
+    searching = state.controls.emphasis == 0
+    verdicts = [
+        (~searching & (latest.error <= reachable) & (limits.tol >= reachable), Cause.SOLVED),
+        (~searching & (latest.error <= reachable), Cause.PRECISION),
+        (searching & (latest.primal_residual <= reachable), Cause.UNBOUNDED),
+        (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
+        (state.iterations >= limits.iterations, Cause.ITERATION_LIMIT),
+        ((work // 16 > record.work + (200 if literal else 2000)) | (state.effort.steps > 2**30), Cause.STALLED),
+        ((idle % 4 == 3) & (2 * idle > state.checks), Cause.SUSPECT),
+    ]
+    cause = jnp.int32(Cause.RUNNING)
+    for holds, verdict in reversed(verdicts):
+        cause = jnp.where(holds, jnp.int32(verdict), cause)
+    return state._replace(cause=cause, record=record)

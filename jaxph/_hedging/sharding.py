@@ -1,0 +1,70 @@
+"""Spread the scenarios over devices. XLA then turns each segment-sum into an all-reduce."""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxph._hedging.setting import Setting
+from jaxph._model.model import Model
+from jaxph._problem import Problem
+from jaxph._struct import is_traced
+from jaxph._tree import ScenarioTree
+
+T = TypeVar("T")
+
+
+def checked_mesh(mesh: Any) -> Mesh:
+    """The same devices, with the partitioning left to the compiler."""
+    if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
+        raise ValueError(f"mesh must be a jax.sharding.Mesh with one axis; got {mesh!r}")
+    return Mesh(mesh.devices, mesh.axis_names)
+
+
+def pad(problem: Problem, devices: int) -> Problem:
+    """Repeat the last scenario, with probability 0, until the devices get equal shares."""
+    count = problem.num_scenarios
+    extra = -count % devices
+    if not extra:
+        return problem
+
+    def repeat_last(leaf: Any) -> Any:
+        return jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), "edge")
+
+    nodes = np.pad(problem.tree._index, ((0, 0), (0, extra)), "edge")
+    # A stage with one node per scenario stays so, which keeps its variables on their own device.
+    nodes[1:][nodes[1:].max(axis=1) == count - 1] = np.arange(count + extra)
+    return problem._with(
+        scenarios=jax.tree.map(repeat_last, problem.scenarios),
+        probabilities=jnp.pad(jnp.asarray(problem.probabilities, float), (0, extra)),
+        tree=ScenarioTree(nodes.T),
+    )
+
+
+def place(model: Model, mesh: Mesh) -> Model:
+    sharding = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+
+    def put(leaf: Any) -> Any:
+        if isinstance(leaf, np.ndarray):
+            return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
+        return jax.lax.with_sharding_constraint(leaf, sharding) if is_traced(leaf) else jax.device_put(leaf, sharding)
+
+    scenarios, probabilities = jax.tree.map(put, (model.scenarios, model.probabilities))
+    return model._with(scenarios=scenarios, probabilities=probabilities)
+
+
+def constrain(setting: Setting, tree: T) -> T:
+    """Shard the arrays of `tree` whose last axis is the scenarios, and replicate the others."""
+    mesh, count = setting.method.mesh, setting.instance.count
+    if mesh is None:
+        return tree
+
+    def one(leaf: Any) -> Any:
+        axes = [None] * (leaf.ndim - 1) + [*mesh.axis_names] if leaf.shape[-1:] == (count,) else []
+        return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, PartitionSpec(*axes)))
+
+    return jax.tree.map(one, tree)

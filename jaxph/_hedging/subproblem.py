@@ -1,0 +1,128 @@
+"""The inner loop: accelerated projected gradient, on all bundles at once."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._grouping import Grouping
+from jaxph._numerics import divide
+from jaxph._struct import epsilon
+
+Policy = list[Array]
+
+
+class Space(NamedTuple):
+    """The inner product of each subproblem. `bundles` groups each variable's slots by subproblem."""
+
+    metric: Policy
+    bundles: list[Grouping]
+
+    def total(self, parts: Policy) -> Array:
+        """Each subproblem's sum of entries."""
+        sums = (b.sum(jnp.sum(part, axis=0)) for b, part in zip(self.bundles, parts, strict=True))
+        return sum(sums, jnp.zeros(1))
+
+    def inner(self, a: Policy, b: Policy) -> Array:
+        return self.total([m * u * v for m, u, v in zip(self.metric, a, b, strict=True)])
+
+    def scale(self, factors: Array, parts: Policy) -> Policy:
+        return [b.spread(factors) * part for b, part in zip(self.bundles, parts, strict=True)]
+
+    def choose(self, mask: Array, a: Policy, b: Policy) -> Policy:
+        return [jnp.where(g.spread(mask), u, v) for g, u, v in zip(self.bundles, a, b, strict=True)]
+
+
+class Descent(NamedTuple):
+    """The loop's state. Scalars of the method have one entry per subproblem."""
+
+    point: Policy  # the last point accepted
+    slope: Policy  # the gradient there, in the metric
+    landing: Policy  # the projected gradient step from there
+    trial: Policy
+    momentum: Array
+    curvature: Array
+    target: Array
+    done: Array
+    steps: Array
+    optimizer: Any
+
+
+def minimise(
+    gradient: Callable[[Policy], Policy],
+    project: Callable[[Policy], Policy],
+    space: Space,
+    start: Policy,
+    curvature: Array,
+    *,
+    least_curvature: float,
+    reduction: Any,
+    budget: Any,
+    optimizer: optax.GradientTransformation | None,
+) -> Descent:
+    """Reduce each subproblem's projected gradient by the factor `reduction`, in `budget` steps.
+
+    The step size follows the curvature between successive gradients. That takes one gradient per
+    step and no function values, whose differences would be lost in float32. Every point is in the
+    sets, and one with a gradient that is not finite is rejected.
+    """
+    add, subtract = optax.tree.add, optax.tree.sub
+    shares = space.total(space.metric)
+    shares = shares / jnp.sum(shares)
+    decay = float(os.environ.get("DECAY", 0.9)) if len(curvature) == 1 else 0.5
+
+    def step(state: Descent) -> Descent:
+        slope = optax.tree.div(gradient(state.trial), space.metric)
+        move = subtract(state.trial, state.point)
+        noise = (4 * epsilon()) ** 2 * space.inner(state.trial, state.trial)
+        length = space.inner(move, move)
+        seen = divide(space.inner(subtract(slope, state.slope), move), length + noise)
+        accepted = jnp.isfinite(space.total(slope)) & (seen <= float(os.environ.get("REJ", 2)) * state.curvature)
+        fitted = jnp.maximum(decay * state.curvature, float(os.environ.get("MARGIN", 1)) * seen)
+        backed_off = jnp.clip(jnp.nan_to_num(seen, nan=jnp.inf), 2 * state.curvature, 10 * state.curvature)
+        curvature = jnp.where(accepted, jnp.where(length > noise, fitted, state.curvature), backed_off)
+        curvature = jnp.clip(curvature, least_curvature, 1e30)
+        point = space.choose(accepted, state.trial, state.point)
+        slope = space.choose(accepted, slope, state.slope)
+
+        landing = project(subtract(point, space.scale(1 / curvature, slope)))
+        descent, progress = subtract(landing, point), subtract(landing, state.landing)
+        stride = space.inner(descent, descent)
+        residual = stride * curvature**2
+        first = reduction**2 * (residual + shares * jnp.sum(residual)) / 2
+        target = jnp.where(state.steps == 0, first, state.target)
+        done = ((residual <= target) & (state.steps > 0)) | (stride <= noise / 4)
+
+        # O'Donoghue and Candes (2015): drop the momentum when it points uphill.
+        onward = accepted & (space.inner(descent, progress) >= 0)
+        if optimizer is None:
+            momentum = jnp.where(onward, state.momentum + 1, 0)
+            push, memory = space.scale(jnp.maximum(momentum - 1, 0) / (momentum + 2), progress), None
+        else:
+            # The optimiser's step takes the momentum's place, damped whenever it overshoots.
+            onward &= space.inner(descent, move) >= 0
+            momentum = jnp.where(onward, jnp.minimum(1.1 * state.momentum, 1), state.momentum / 2)
+            update, memory = optimizer.update(optax.tree.scale(-1, descent), state.optimizer, point)
+            push = space.scale(jnp.where(onward, momentum, 0), update)
+        trial = project(add(landing, push))
+        return Descent(point, slope, landing, trial, momentum, curvature, target, done, state.steps + 1, memory)
+
+    zero = jnp.zeros_like(curvature)
+    state = Descent(
+        point=start,
+        slope=optax.tree.zeros_like(start),
+        landing=start,
+        trial=start,
+        momentum=zero if optimizer is None else zero + 1,
+        curvature=curvature,
+        target=zero,
+        done=zero > 0,
+        steps=jnp.int32(0),
+        optimizer=None if optimizer is None else optimizer.init(start),
+    )
+    return lax.while_loop(lambda state: ~jnp.all(state.done) & (state.steps < budget), step, state)

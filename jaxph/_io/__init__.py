@@ -1,0 +1,1 @@
+"""Files: SMPS problems in, MPS extensive forms out, and saved solutions."""

@@ -1,0 +1,69 @@
+"""Write a problem's extensive form as a free-format MPS file."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from jaxph._io.extensive import ExtensiveForm
+from jaxph._io.saved import replacing
+from jaxph._problem import Problem
+
+
+def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
+    """Write the extensive form of a linear problem, gzipped if `path` ends in ".gz".
+
+    Its optimum is the problem's, in the problem's sense. A name ends in "@" and the number of its
+    node or scenario. Measures with an exponential, and kinked costs, are refused.
+    """
+    form = ExtensiveForm(problem)
+    data = "".join(_lines(form, problem.maximize)).encode()
+    with replacing(path) as file:
+        file.write(gzip.compress(data) if os.fspath(path).endswith(".gz") else data)
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """Names that hold no white space, and differ."""
+    taken: dict[str, None] = {}
+    for number, name in enumerate(names):
+        name = re.sub(r"[^!-~]|^[*$']", "_", name) or "_"
+        while name in taken:
+            name += f"#{number}"
+        taken[name] = None
+    return list(taken)
+
+
+def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
+    stacked = sparse.vstack([-form.objective if maximize else form.objective, *form.blocks], format="csr")
+    shape = (stacked.shape[0], len(form.column_names))
+    matrix = sparse.csr_matrix((stacked.data, stacked.indices, stacked.indptr), shape).tocsc()
+    matrix.eliminate_zeros()
+    rows, columns = _distinct(["objective", *form.row_names]), _distinct(form.column_names)
+    senses = ["N", *("E" if flag else "L" for flags in form.equality for flag in flags)]
+
+    def entries(column: int) -> Iterator[tuple[str, float]]:
+        span = slice(matrix.indptr[column], matrix.indptr[column + 1])
+        return zip((rows[i] for i in matrix.indices[span]), matrix.data[span].tolist(), strict=True)
+
+    yield "NAME jaxph\n" + ("OBJSENSE\n    MAX\n" if maximize else "") + "ROWS\n"
+    yield from (f" {sense} {row}\n" for sense, row in zip(senses, rows, strict=True))
+    yield "COLUMNS\n"
+    for column, name in enumerate(columns[1:], 1):
+        yield from (f"    {name} {row} {value!r}\n" for row, value in list(entries(column)) or [(rows[0], 0.0)])
+    yield "RHS\n"
+    yield from (f"    RHS {row} {min(-value, 1e30)!r}\n" for row, value in entries(0))
+    yield "BOUNDS\n"
+    bounds = zip(columns, np.concatenate(form.lower).tolist(), np.concatenate(form.upper).tolist(), strict=True)
+    for name, lower, upper in list(bounds)[1:]:
+        if lower == -np.inf:
+            yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"
+        elif lower != 0 or upper < 0:
+            yield f" LO BOUND {name} {lower!r}\n"
+        if upper < np.inf:
+            yield f" UP BOUND {name} {upper!r}\n"
+    yield "ENDATA\n"

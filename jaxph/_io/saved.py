@@ -1,0 +1,149 @@
+"""Solutions on disk: one `.npz` file of plain arrays, with a JSON header. See docs/long-runs.md."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import jax
+import numpy as np
+
+from jaxph._display import optional_module
+from jaxph._labels import Labels
+from jaxph._solution import Context, Solution
+from jaxph._status import Cause
+from jaxph._tree import ScenarioTree
+
+VERSION = 1
+_FORMAT = "jaxph solution"
+_FIELDS = [name for name in Solution.__dataclass_fields__ if name not in ("_context", "_static")]
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
+    """A file that takes `path`'s place once it is whole, so that a crash never leaves half of one."""
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with open(temporary, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def save(path: str | os.PathLike[str], solution: Solution) -> None:
+    """Write `solution` to exactly `path`, atomically. With several processes, all must call this."""
+    if not isinstance(solution, Solution) or not isinstance(path, str | os.PathLike):
+        raise ValueError(f"save takes a path and a Solution; got {type(path).__name__} and {type(solution).__name__}")
+    context = solution._context
+    arrays: dict[str, Any] = {"nodes": context.tree.nodes}
+
+    def store(value: Any) -> Any:
+        """A structure like `value`, with the name of a stored array in place of each array."""
+        if value is None or isinstance(value, dict):
+            return value and {key: store(item) for key, item in value.items()}
+        name = f"array_{len(arrays)}"
+        arrays[name] = _on_host(value)
+        return name
+
+    header = {
+        "format": _FORMAT,
+        "version": VERSION,
+        "fields": {name: store(getattr(solution, name)) for name in _FIELDS},
+        "stages": context.stages,
+        "maximize": context.maximize,
+        "entries": context.labels.entries,
+        "columns": [label if isinstance(label, int) else str(label) for label in context.labels.columns],
+        "index": _store_index(context.labels.scenarios, store),
+    }
+    if jax.process_index() == 0:
+        with replacing(path) as file:
+            np.savez(file, header=np.array(json.dumps(header)), **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Solution:
+    """Read what `save` wrote. The arrays come back in NumPy, at the precision that they had."""
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must be a path; got {path!r}")
+    faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, RuntimeError)
+    with open(path, "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                if archive.testzip() is not None:
+                    raise ValueError("a checksum is wrong")
+            file.seek(0)
+            arrays = dict(np.load(file, allow_pickle=False))
+            header = json.loads(str(arrays["header"]))
+            if header["format"] != _FORMAT:
+                raise ValueError("its format has another name")
+            if header["version"] <= VERSION:
+                return _assemble(header, arrays)
+        except (*faults, NotImplementedError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged, or is not a saved jaxph solution ({error!r})") from None
+    raise ValueError(
+        f"{path} has format version {header['version']}, which is newer than this jaxph reads "
+        f"(up to {VERSION}): upgrade jaxph"
+    )
+
+
+def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:
+    def fetch(name: Any) -> Any:
+        if name is None or isinstance(name, dict):
+            return name and {key: fetch(item) for key, item in name.items()}
+        return arrays[name]
+
+    fields = {name: fetch(header["fields"][name]) for name in _FIELDS}
+    for cause in fields["_cause"].ravel():
+        Cause(cause)
+    entries = {name: tuple(labels) for name, labels in header["entries"].items()}
+    labels = Labels(_fetch_index(header["index"], fetch), entries, tuple(header["columns"]))
+    stages = tuple((name, stage) for name, stage in header["stages"])
+    return Solution(**fields, _context=Context(ScenarioTree(arrays["nodes"]), stages, header["maximize"], labels))
+
+
+def _on_host(value: Any) -> np.ndarray:
+    if isinstance(value, jax.Array) and not (value.is_fully_addressable or value.is_fully_replicated):
+        from jax.experimental import multihost_utils
+
+        value = multihost_utils.process_allgather(value, tiled=True)
+    return np.asarray(value)
+
+
+def _store_index(index: Any, store: Any) -> Any:
+    """A pandas index, level by level. Numbers and times keep their type; all else becomes text."""
+    if index is None:
+        return None
+    levels = []
+    for level in map(index.get_level_values, range(index.nlevels)):
+        zone = getattr(level, "tz", None)
+        values = np.asarray(level if zone is None else level.tz_convert(None))
+        values = np.array([str(v) for v in values]) if values.dtype == object else values
+        name = None if level.name is None else str(level.name)
+        levels.append({"values": store(values), "name": name, "zone": zone and str(zone)})
+    return levels
+
+
+def _fetch_index(levels: Any, fetch: Any) -> Any:
+    if levels is None:
+        return None
+    try:
+        pandas = optional_module("pandas", "pandas")
+    except ImportError:
+        return fetch(levels[0]["values"])
+    indexes = []
+    for level in levels:
+        index = pandas.Index(fetch(level["values"]), name=level["name"])
+        indexes.append(index.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else index)
+    return indexes[0] if len(indexes) == 1 else pandas.MultiIndex.from_arrays(indexes)

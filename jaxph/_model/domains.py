@@ -1,0 +1,72 @@
+"""A variable's set, applied to all of its slots at once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._grouping import Grouping
+from jaxph._model.layout import Slots
+from jaxph._struct import Struct
+from jaxph.sets import Ball, Box, Set, Simplex
+
+
+@dataclass(frozen=True, repr=False)
+class Domain(Struct):
+    """Sets for the columns of a `(size, slots)` array: one for all, or `stacked` on a last axis."""
+
+    _static = ("shape", "stacked")
+    set: Set
+    shape: tuple[int, ...]
+    stacked: bool
+
+    @property
+    def is_box(self) -> bool:
+        return isinstance(self.set, Box)
+
+    @property
+    def is_bounded(self) -> bool:
+        return isinstance(self.set, Simplex | Ball)
+
+    def project(self, x: Array) -> Array:
+        return self._map(lambda own, column: own.project(column), x).reshape(x.shape)
+
+    def inside(self, noise: Array) -> Array:
+        return self._map(lambda own, column: own._inside(column), noise).reshape(noise.shape)
+
+    def gap(self, x: Array, gradient: Array) -> Array:
+        return jnp.sum(self._map(lambda own, *columns: own._gap(*columns), x, gradient))
+
+    def _map(self, method: Callable[..., Array], *arrays: Array) -> Array:
+        axes = (-1 if self.stacked else None, *(-1 for _ in arrays))
+        shaped = (array.reshape(*self.shape, array.shape[-1]) for array in arrays)
+        return jax.vmap(method, axes, -1)(self.set, *shaped)
+
+    def on_nodes(self, nodes: Grouping) -> Domain | None:
+        """From a set per scenario to their intersection per node; `None` if it has no projection."""
+        own: Any = self.set
+        if not self.stacked or nodes.is_trivial:
+            return self
+        if self.is_box:
+            return self._with(set=own._with(lower=nodes.max(own.lower), upper=nodes.min(own.upper)))
+        return None
+
+    def on_slots(self, slots: Slots) -> Domain:
+        """From a set per node to one per slot."""
+        return self._with(set=jax.tree.map(slots.nodes.fill, self.set)) if self.stacked else self
+
+    def bounds(self) -> tuple[Array, Array]:
+        """A box's bounds, of shape `(size, 1 or columns)`."""
+        return self._map(
+            lambda own, x: jnp.stack([own.lower + x, own.upper + x]).reshape(2, -1),
+            jnp.zeros((int(np.prod(self.shape)), self._columns())),
+        )  # type: ignore[return-value]
+
+    def _columns(self) -> int:
+        return jax.tree.leaves(self.set)[0].shape[-1] if self.stacked else 1

@@ -1,0 +1,143 @@
+"""A user's function bound to the scenarios, and mapped over them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxph._model.kinks import Kink, find_kinks
+from jaxph._program import Program, Traced, run
+from jaxph._struct import Struct
+
+#: Given a kink's number, the kink, its operands and its own inputs: its result and a by-product.
+KinkRule = Callable[[int, Kink, list[Array], Any], tuple[Array, Any]]
+
+_kinks = functools.lru_cache(maxsize=256)(find_kinks)
+
+
+@dataclass(frozen=True, repr=False)
+class ScenarioFunction(Struct):
+    """All that does not depend on the decisions is computed once, and stored scenario axis last.
+
+    A decision array has shape `(size, S)`, or `(size, 1)` if all scenarios share it; what depends on
+    shared values alone is computed once.
+    """
+
+    _static = ("program", "count")
+    program: Program
+    count: int
+    shared: dict[int, Array]
+    random: dict[int, Array]
+
+    @staticmethod
+    def bind(traced: Traced, scenarios: Any, params: Any) -> ScenarioFunction:
+        program, leaves = traced.program, jax.tree.leaves(scenarios)
+        moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+        fixed = [op for op in program.ops if op.outputs[0] not in moving]
+        read = {value for op in program.ops if op.outputs[0] in moving for value in op.inputs}
+        read = (read | set(program.outputs)) - moving
+        read -= {op.outputs[0] for op in fixed if op.name == "literal"}
+
+        values = dict(zip(program.constants, map(jnp.asarray, traced.constants), strict=True))
+        values.update(zip(program.arguments[2], jax.tree.leaves(params), strict=True))
+        run((op for op in fixed if op.outputs[0] not in varying), values)
+
+        def prepare(xi: list[Array]) -> dict[int, Array]:
+            own = values | dict(zip(program.arguments[1], xi, strict=True))
+            run((op for op in fixed if op.outputs[0] in varying), own)
+            return {value: own[value] for value in read & varying}
+
+        shared = {value: values[value] for value in read - varying}
+        return ScenarioFunction(program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves))
+
+    @property
+    def kinks(self) -> list[Kink]:
+        return _kinks(self.program)
+
+    def subset(self, scenarios: Array) -> ScenarioFunction:
+        random = {value: array[..., scenarios] for value, array in self.random.items()}
+        return self._with(count=len(scenarios), random=random)
+
+    def kink_widths(self, x: Sequence[Array]) -> list[int]:
+        wide = self._wide(x)
+        return [self.count if kink.op.outputs[0] in wide else 1 for kink in self.kinks]
+
+    def __call__(self, x: Sequence[Array]) -> Array:
+        """The exact outputs, one after another: shape `(outputs, S)`."""
+        return self.apply(x)[0]
+
+    def smooth(
+        self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
+    ) -> tuple[Array, list[Array]]:
+        """The outputs with the kinks smoothed around `centres`, and the kinks' next multipliers."""
+
+        def rule(number: int, kink: Kink, operands: list[Array], own: Any) -> tuple[Array, Array]:
+            return kink.smooth(operands, own[0], own[1] * scales[number])
+
+        sizes = (
+            jnp.mean(penalty, keepdims=True) if c.shape[-1] == 1 else jnp.broadcast_to(penalty, self.count)
+            for c in centres
+        )
+        return self.apply(x, rule, list(zip(centres, sizes, strict=True)))
+
+    def apply(
+        self, x: Sequence[Array], rule: KinkRule | None = None, inputs: list[Any] | None = None
+    ) -> tuple[Array, list[Any]]:
+        """Evaluate with `rule` at the kinks. Their `inputs` and by-products have `kink_widths`."""
+        program, wide = self.program, self._wide(x)
+        moving = program.reach(program.arguments[0])
+        kinks = {k.op.outputs[0]: (n, k) for n, k in enumerate(self.kinks)} if rule else {}
+
+        def one(x: list[Array], random: dict[int, Array], inputs: list[Any]) -> Any:
+            values, extras = self.shared | random, []
+            for value, part in zip(program.arguments[0], x, strict=True):
+                values[value] = part.reshape(program.types[value].shape)
+            for op in program.ops:
+                result = op.outputs[0]
+                if result not in moving and op.name != "literal":
+                    continue
+                operands = [values[value] for value in op.inputs]
+                if rule and result in kinks:
+                    number, kink = kinks[result]
+                    smoothed, extra = rule(number, kink, operands, inputs[number])
+                    values[result] = smoothed.reshape(program.types[result].shape)
+                    extras.append(extra)
+                elif op.name == "dot_general" and _is_inner_product(op, operands, wide):
+                    values[result] = jnp.sum(operands[0] * operands[1])
+                else:
+                    run([op], values)
+            return jnp.concatenate([jnp.ravel(values[value]) for value in program.outputs]), extras
+
+        x_axes = [-1 if value in wide else None for value in program.arguments[0]]
+        axes = [-1 if value in wide else None for value in kinks]
+        mapped = jax.vmap(one, (x_axes, -1, axes), (-1, axes), axis_size=self.count)
+        outputs, extras = mapped(
+            _narrow(list(x), x_axes), self.random, _narrow(inputs or [None] * len(axes), axes)
+        )
+        return outputs, [e if axis else e[..., None] for e, axis in zip(extras, axes, strict=True)]
+
+    def _wide(self, x: Sequence[Array]) -> set[int]:
+        """The values that differ between scenarios."""
+        decisions = zip(self.program.arguments[0], x, strict=True)
+        own = [value for value, part in decisions if part.shape[-1] > 1]
+        return self.program.reach([*own, *self.program.arguments[1]])
+
+
+def _narrow(items: list[Any], axes: list[int | None]) -> list[Any]:
+    """Drop the last axis of the items that are not mapped."""
+    return [
+        item if axis else jax.tree.map(lambda array: array[..., 0], item)
+        for item, axis in zip(items, axes, strict=True)
+    ]
+
+
+def _is_inner_product(op: Any, operands: list[Array], wide: set[int]) -> bool:
+    """A product of two per-scenario vectors, which as a batched matrix product would be slow."""
+    summed = op.params["dimension_numbers"][0][0]
+    return bool(summed) and wide.issuperset(op.inputs) and all(v.ndim == 1 for v in operands)

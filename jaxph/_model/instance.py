@@ -1,0 +1,130 @@
+"""A model's numbers in the form that the iterations read. This runs under `jit`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._model.affine import AffineRows
+from jaxph._model.domains import Domain
+from jaxph._model.functions import ScenarioFunction
+from jaxph._model.layout import Layout
+from jaxph._model.model import Limit, Model, Outline
+from jaxph._numerics import positive_part
+from jaxph._program import Traced
+from jaxph._struct import Struct
+from jaxph.risk import Measure
+from jaxph.risk._outcomes import Outcomes
+from jaxph.sets import Box, Set
+
+_EVERYWHERE: Any = Box(-np.inf, np.inf)
+
+
+class Exact(NamedTuple):
+    """The problem's own functions at a policy, with nothing smoothed."""
+
+    value: Array
+    costs: Array
+    residuals: dict[str, Array]
+
+
+@dataclass(frozen=True, repr=False)
+class Instance(Struct):
+    """Constraints come in blocks of shape `(rows, 1 or S)`.
+
+    The blocks are "common" and "each" (affine), "curved", "limits" (risk constraints), and "set k":
+    variable k's sets, where they differ within a node and their intersection has no projection.
+    """
+
+    _static = ("outline",)
+    outline: Outline
+    outcomes: Outcomes
+    functions: dict[str, ScenarioFunction]
+    affine: AffineRows | None
+    scenario_domains: list[Domain]
+    domains: list[Domain]  # per node
+    set_blocks: dict[str, Domain]
+    risk: Measure
+    limits: tuple[Limit, ...]
+    nodes: Layout
+
+    @staticmethod
+    def of(model: Model) -> Instance:
+        data, outline = (model.scenarios, model.params), model.outline
+        functions = {k: ScenarioFunction.bind(f, *data) for k, f in model.functions.items()}
+        affine = None
+        if model.affine is not None and outline.pattern is not None:
+            affine = AffineRows.extract(model.affine, outline.pattern, model.roots, *data)
+        own = [bind_domain(model, k) for k in range(len(model.domains))]
+        domains, blocks = [], {}
+        for k, (domain, slots) in enumerate(zip(own, model.nodes.slots, strict=True)):
+            shared = domain.on_nodes(slots.scenarios)
+            if shared is None:
+                blocks[f"set {k}"] = domain
+                shared = Domain(jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False)
+            domains.append(shared)
+        outcomes = Outcomes.of(model.probabilities)
+        return Instance(
+            outline, outcomes, functions, affine, own, domains, blocks, model.risk, model.limits, model.nodes
+        )
+
+    @property
+    def count(self) -> int:
+        return self.outcomes.groups.size
+
+    def residuals(self, x: Sequence[Array], outputs: dict[str, Array], risks: list[Array]) -> dict[str, Array]:
+        """Every block, given the policy by scenario, the functions' outputs and the limits' risks."""
+        blocks = {} if self.affine is None else self.affine(x)
+        if "curved" in outputs:
+            blocks["curved"] = outputs["curved"]
+        if self.limits:
+            blocks["limits"] = jnp.stack([r - limit.bound for r, limit in zip(risks, self.limits, strict=True)])
+        for name in self.set_blocks:
+            part = x[variable_of(name)]
+            blocks[name] = jnp.broadcast_to(part, (len(part), self.count))
+        return blocks
+
+    def outside(self, block: str, residual: Array) -> Array:
+        """`residual` less its projection on the values that the block allows."""
+        if block in self.set_blocks:
+            return residual - self.set_blocks[block].project(residual)
+        if self.affine is not None and block in self.affine.pattern.groups:
+            equality = self.affine.pattern.equality[self.affine.pattern.groups[block]]
+            return jnp.where(equality[:, None], residual, positive_part(residual))
+        return positive_part(residual)
+
+    def exact(self, x: Sequence[Array]) -> Exact:
+        """`x` is a policy by node."""
+        spread = self.nodes.spread(x)
+        outputs = {name: function(spread) for name, function in self.functions.items()}
+        risks = [
+            limit.measure._value(outputs[f"loss {k}"][0], self.outcomes)
+            for k, limit in enumerate(self.limits)
+        ]
+        costs = outputs["cost"][0]
+        value = self.risk._value(costs, self.outcomes)[0]
+        return Exact(value, costs, self.residuals(spread, outputs, risks))
+
+    def project(self, x: Sequence[Array]) -> list[Array]:
+        return [domain.project(part) for domain, part in zip(self.domains, x, strict=True)]
+
+
+def variable_of(block: str) -> int:
+    return int(block.removeprefix("set "))
+
+
+def bind_domain(model: Model, number: int) -> Domain:
+    """A variable's set in each scenario."""
+    given, shape = model.domains[number], model.outline.variables[number].shape
+    if isinstance(given, Set):
+        return Domain(given, shape, False)
+    traced: Traced = given
+    if traced.program.reach(traced.program.arguments[0]).isdisjoint(traced.program.outputs):
+        return Domain(traced(jax.tree.map(lambda leaf: leaf[0], model.scenarios), model.params), shape, False)
+    return Domain(jax.vmap(lambda xi: traced(xi, model.params), out_axes=-1)(model.scenarios), shape, True)

@@ -1,0 +1,98 @@
+"""Kinks in a user's function, smoothed with multipliers as the max term of CVaR is.
+
+Each kink is `max over t in T of t . v`, for a simple convex set `T`. Around a multiplier `t0` it
+becomes `max of t . v - |t - t0|**2 / (2 size)`, which is smooth, never above the kink, and equal to
+it once `t0` is the maximiser. The maximiser is the next multiplier.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._numerics import clip, divide, norm, project_on_simplex
+from jaxph._program import Op, Program
+
+_NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm"}
+
+
+class Kink(NamedTuple):
+    op: Op
+    shape: tuple[int, ...]  # of the multiplier
+    axes: tuple[int, ...]  # that the operation reduces
+
+    def argument(self, operands: Sequence[Array]) -> Array:
+        """`v`, with a minimum seen as the maximum of the negatives."""
+        v = operands[0] - operands[1] if len(operands) == 2 else operands[0]
+        return jnp.broadcast_to(-v if self.op.name.endswith("min") else v, self.shape)
+
+    def project(self, t: Array) -> Array:
+        """The projection on `T`."""
+        if self.op.name in ("max", "min"):
+            return clip(t, 0, 1)
+        if self.op.name == "abs":
+            return clip(t, -1, 1)
+        if self.op.name == "norm":
+            length = norm(t, self.axes, keepdims=True)
+            return jnp.where(length > 1, divide(t, length), t)
+        return project_on_simplex(t, 1.0, self.axes)
+
+    def blend(self, level: Any) -> Array:
+        """A multiplier under which every branch counts, for `level` in (0, 1)."""
+        count = np.prod([self.shape[axis] for axis in self.axes])
+        return self.project(jnp.full(self.shape, level / np.sqrt(count), float))
+
+    def smooth(self, operands: Sequence[Array], centre: Array, size: Array) -> tuple[Array, Array]:
+        """The smoothed result, before any reshaping, and the next multiplier."""
+        t = self.project(centre + size * self.argument(operands))
+        slack = lax.stop_gradient((t - centre) ** 2 / (2 * size))
+        linear = _weigh(jnp.broadcast_to(operands[0], self.shape), t)
+        if len(operands) == 2:
+            linear += _weigh(jnp.broadcast_to(operands[1], self.shape), 1 - t)
+        smoothed = linear + slack if self.op.name.endswith("min") else linear - slack
+        return jnp.sum(smoothed, axis=self.axes), t
+
+
+@jax.custom_jvp
+def _weigh(value: Array, weight: Array) -> Array:
+    """`weight * value`. The weight is a maximiser, so its own change does not count (Danskin)."""
+    return jnp.where(weight == 0, 0, weight * value)
+
+
+@_weigh.defjvp
+def _weigh_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _weigh(*primals), primals[1] * tangents[0]
+
+
+def find_kinks(program: Program) -> list[Kink]:
+    """The kinks that lie between the program's first argument and its outputs."""
+    moving = program.reach(program.arguments[0])
+    zeros = {op.outputs[0] for op in program.ops if op.name == "literal" and op.params["value"] == 0}
+    # Going backwards: the values whose derivative matters, and those not only raised to a power.
+    live, unpowered = set(program.outputs), set(program.outputs)
+    kinks = []
+    for op in reversed(program.ops):
+        floating = jnp.issubdtype(program.types[op.outputs[0]].dtype, jnp.floating)
+        if live.isdisjoint(op.outputs) or not floating or op.name == "stop_gradient":
+            continue
+        live.update(op.inputs)
+        if not _is_power(op):
+            unpowered.update(op.inputs)
+        if op.name in _NAMES and op.outputs[0] in moving:
+            # A power of something that vanishes at its kink is smooth as it stands.
+            vanishes = op.name in ("abs", "norm") or not zeros.isdisjoint(op.inputs)
+            if op.outputs[0] in unpowered or not vanishes:
+                reduces = "axes" in op.params
+                shape = program.types[op.inputs[0] if reduces else op.outputs[0]].shape
+                kinks.append(Kink(op, shape, tuple(op.params.get("axes", ()))))
+    return kinks[::-1]
+
+
+def _is_power(op: Op) -> bool:
+    squares = op.name == "mul" and op.inputs[0] == op.inputs[1]
+    return squares or op.name in ("square", "pow") or (op.name == "integer_pow" and op.params["y"] > 1)

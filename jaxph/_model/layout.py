@@ -1,0 +1,71 @@
+"""Where the decisions are stored: one copy per node and bundle, called a slot."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxph._grouping import Grouping, coarsen, renumber
+from jaxph._struct import Struct
+from jaxph._tree import ScenarioTree
+
+
+class Slots(NamedTuple):
+    """The slots of one stage."""
+
+    scenarios: Grouping  # scenarios, by slot
+    nodes: Grouping  # slots, by node
+    bundles: Grouping  # slots, by bundle
+
+
+@dataclass(frozen=True, repr=False)
+class Layout(Struct):
+    """A policy is a list with an array of shape `(size, slots)` for each variable."""
+
+    _static = ("stages",)
+    stages: tuple[int, ...]
+    by_stage: dict[int, Slots]
+    bundles: Grouping  # scenarios, by bundle
+
+    @property
+    def slots(self) -> list[Slots]:
+        """Each variable's slots."""
+        return [self.by_stage[stage] for stage in self.stages]
+
+    def spread(self, x: Sequence[Array]) -> list[Array]:
+        """A policy by scenario; width 1 where there is one slot."""
+        return [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+
+    def collect(self, forces: Sequence[Array]) -> list[Array]:
+        """The transpose of `spread`."""
+        return [
+            part if part.shape[-1] == 1 else slots.scenarios.sum(part)
+            for slots, part in zip(self.slots, forces, strict=True)
+        ]
+
+    def totals(self, weights: Array) -> list[Array]:
+        """For each variable, the sum of the scenarios' `weights` in each slot."""
+        totals = {stage: slots.scenarios.sum(weights) for stage, slots in self.by_stage.items()}
+        return [totals[stage] for stage in self.stages]
+
+
+@functools.lru_cache(maxsize=16)
+def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, reshape: bool) -> Layout:
+    """Bundles are runs of scenarios in tree order, so that they split as few nodes as they can."""
+    count = tree.num_scenarios
+    bundle = np.zeros(count, np.int64)
+    if bundle_size < count:
+        bundle[np.lexsort(tree._index[::-1])] = np.arange(count) // bundle_size
+        bundle = renumber(bundle)
+    by_stage = {}
+    for stage in set(stages):
+        node = tree._index[stage]
+        slot = renumber(node * count + bundle) if bundle_size < count else node
+        labellings = (slot, coarsen(slot, node), coarsen(slot, bundle))
+        by_stage[stage] = Slots(*(Grouping.of(labels, reshape) for labels in labellings))
+    return Layout(stages, by_stage, Grouping.of(bundle, reshape))

@@ -1,0 +1,234 @@
+"""Trace a problem's functions and sort them by structure. This runs in Python, outside `jit`."""
+
+from __future__ import annotations
+
+import inspect
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._constraints import Constraint
+from jaxph._model.affine import Pattern, find_pattern
+from jaxph._model.affinity import curved_values, is_affine
+from jaxph._model.layout import Layout, make_layout
+from jaxph._problem import Problem
+from jaxph._program import Traced
+from jaxph._struct import Condition, Struct, float_dtype, in_working_precision
+from jaxph._trace_cache import trace_once
+from jaxph.risk import Measure
+from jaxph.sets import Set
+
+
+class Item(NamedTuple):
+    """A variable's or a constraint's name and shape."""
+
+    name: str
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+class Outline(NamedTuple):
+    """The part of a model that is structure."""
+
+    variables: tuple[Item, ...]
+    named: bool  # whether `x` is a dict
+    maximize: bool
+    affine: tuple[Item, ...]
+    curved: tuple[Item, ...]
+    empty: tuple[Item, ...]
+    limits: tuple[str, ...]
+    pattern: Pattern | None
+    linear: bool  # whether every function is affine
+
+
+class Limit(NamedTuple):
+    """A risk constraint's numbers."""
+
+    measure: Measure
+    bound: Any
+
+
+@dataclass(frozen=True, repr=False)
+class Model(Struct):
+    """A problem as programs and arrays. Its cost is to be minimised."""
+
+    _static = ("outline",)
+    outline: Outline
+    scenarios: Any
+    params: Any
+    probabilities: Any
+    functions: dict[str, Traced]  # "cost", "curved", and "loss 0", "loss 1", ...
+    affine: Traced | None
+    domains: tuple[Set | Traced, ...]
+    risk: Measure
+    limits: tuple[Limit, ...]
+    nodes: Layout
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from Problem._conditions(self)  # type: ignore[arg-type]
+        for limit in self.limits:
+            yield limit.bound > -np.inf, "a RiskConstraint's bound must be a number or inf", limit.bound
+
+    @property
+    def roots(self) -> tuple[bool, ...]:
+        return _roots(self.nodes)
+
+
+def _roots(nodes: Layout) -> tuple[bool, ...]:
+    return tuple(slots.scenarios.count == 1 for slots in nodes.slots)
+
+
+class _Call(NamedTuple):
+    """How to call a user's function, and what to call it in a message."""
+
+    title: str
+    names: tuple[str, ...] | None
+    with_params: bool
+    negate: bool = False
+    shape: tuple[int, ...] = ()
+
+    def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:
+        arguments = {"x": x, "xi": xi} | ({"params": params} if self.with_params else {})
+        if x is None:
+            del arguments["x"]
+        else:
+            arguments["x"] = x[0] if self.names is None else dict(zip(self.names, x, strict=True))
+        try:
+            inspect.signature(function).bind(*arguments.values())
+        except TypeError:
+            raise ValueError(f"{self.title} must take the arguments ({', '.join(arguments)})") from None
+        except ValueError:
+            pass  # it has no signature to check
+        try:
+            return function(*arguments.values())
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            raise ValueError(
+                f"{self.title} cannot be traced: write it with jax.numpy, using jnp.maximum or "
+                f"jnp.where in place of Python's max and if. {str(error).splitlines()[0]}"
+            ) from error
+        except (TypeError, IndexError, KeyError) as error:
+            shapes = jax.tree.map(lambda array: str(array.shape), arguments)
+            raise ValueError(f"{self.title} failed at the shapes {shapes}: {error!r}") from error
+
+
+def _scalar(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
+    result = call.invoke(function, x, xi, params)
+    if not isinstance(result, jax.Array | np.ndarray | np.number | int | float):
+        raise ValueError(f"{call.title} must return a scalar; got {type(result).__name__}")
+    if jnp.shape(result) != () or jnp.iscomplexobj(result):
+        raise ValueError(
+            f"{call.title} must return a real scalar for one scenario; got shape {jnp.shape(result)}"
+        )
+    return -jnp.asarray(result, float) if call.negate else jnp.asarray(result, float)
+
+
+def _constraints(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
+    result = call.invoke(function, x, xi, params)
+    if not isinstance(result, Mapping):
+        raise ValueError(f"constraints must return a dict; got {type(result).__name__}")
+    for name, constraint in result.items():
+        if not isinstance(name, str) or not isinstance(constraint, Constraint):
+            raise ValueError(
+                f"constraints must map strings to jaxph.leq, jaxph.geq or jaxph.eq; got "
+                f"{type(constraint).__name__} for {name!r}"
+            )
+    return dict(result)
+
+
+def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> Any:
+    result = call.invoke(function, None, xi, params)
+    if not isinstance(result, Set):
+        raise ValueError(f"{call.title} must return a set from jaxph.sets; got {result!r}")
+    return in_working_precision(result._fit(call.shape, call.title.removeprefix("the domain of ")))
+
+
+def build_model(problem: Problem, reshape: bool = True) -> Model:
+    """`reshape` is false if the scenarios will be sharded."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    variables = problem._variables
+    scenarios, params = in_working_precision((problem.scenarios, problem.params))
+    x = [jax.ShapeDtypeStruct(variable.shape, float_dtype()) for variable in variables.values()]
+    xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
+    named = isinstance(problem.variables, dict)
+    call = _Call("cost", tuple(variables) if named else None, params is not None)
+    stages = tuple(variable.stage for variable in variables.values())
+    nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
+
+    cost = trace_once(_scalar, problem.cost, call._replace(negate=problem.maximize), x, xi, like)
+    functions, limits = {"cost": cost}, []
+    for k, (name, limit) in enumerate(sorted(problem.risk_constraints.items())):
+        titled = call._replace(title=f"the loss of risk constraint {name!r}")
+        functions[f"loss {k}"] = trace_once(_scalar, limit.loss, titled, x, xi, like)
+        limits.append(Limit(limit.measure._fit(problem.tree, reshape), limit.bound))
+
+    domains = []
+    for name, variable in variables.items():
+        if isinstance(variable.domain, Set):
+            domains.append(variable.domain._fit(variable.shape, f"variable {name!r}"))
+        else:
+            titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
+            domains.append(trace_once(_domain, variable.domain, titled, xi, like))
+
+    items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
+    affine = pattern = None
+    if problem.constraints is not None:
+        titled = call._replace(title="constraints")
+        traced = trace_once(_constraints, problem.constraints, titled, x, xi, like)
+        parts, equalities = _sort_constraints(traced, items)
+        if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
+            raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")
+        if "curved" in parts:
+            functions["curved"] = parts["curved"]
+        if "affine" in parts:
+            affine = parts["affine"]
+            pattern = find_pattern(affine, equalities, _roots(nodes))
+
+    outline = Outline(
+        variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
+        named=named,
+        maximize=problem.maximize,
+        affine=tuple(items["affine"]),
+        curved=tuple(items["curved"]),
+        empty=tuple(items["empty"]),
+        limits=tuple(sorted(problem.risk_constraints)),
+        pattern=pattern,
+        linear=all(is_affine(function.program) for function in functions.values()),
+    )
+    risk = problem.risk._fit(problem.tree, reshape)
+    numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
+    return Model(outline, scenarios, params, numbers[0], functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+
+
+def _sort_constraints(
+    traced: Traced, items: dict[str, list[Item]]
+) -> tuple[dict[str, Traced], tuple[bool, ...]]:
+    """File each constraint in `items`; give a program per kind, and which affine ones are equalities."""
+    program = traced.program
+    curved = curved_values(program)
+    outputs: dict[str, list[int]] = {"affine": [], "curved": [], "empty": []}
+    equalities = []
+    for (name, constraint), value in zip(program.result_types().items(), program.outputs, strict=True):
+        item = Item(name, constraint.residual.shape)
+        kind = "empty" if item.size == 0 else "curved" if value in curved else "affine"
+        if kind == "curved" and constraint.equality:
+            first = next(op for op in program.select([value]).ops if op.outputs[0] in curved)
+            raise ValueError(
+                f"constraint {name!r} is an equality but is not affine in x (it uses {first.name}), "
+                "so its feasible set is not convex: use leq or geq"
+            )
+        items[kind].append(item)
+        outputs[kind].append(value)
+        if kind == "affine":
+            equalities.append(constraint.equality)
+    parts = {kind: traced._with(program=program.select(v)) for kind, v in outputs.items() if v}
+    return parts, tuple(equalities)

@@ -1,0 +1,155 @@
+"""From the solver's last state to the arrays of a `Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxph._differentiate import FixedPoint, follow, follow_multipliers, optimal_value
+from jaxph._hedging.convexity import is_visibly_nonconvex
+from jaxph._hedging.lagrangian import Multipliers, evaluate, to_scenarios
+from jaxph._hedging.setting import Setting
+from jaxph._hedging.state import Start, State, natural_penalty
+from jaxph._hedging.subproblem import Policy
+from jaxph._model.instance import Instance
+from jaxph._model.model import Item, Outline
+from jaxph._numerics import divide
+from jaxph._status import Cause, Status
+from jaxph._struct import epsilon
+
+
+def report(setting: Setting, state: State, instance: Instance | None = None) -> dict[str, Any]:
+    """Given `instance`, the setting's own but with its derivatives, the results get derivatives too."""
+    best, scaling = state.best, setting.scaling
+    x, multipliers, cause = best.x, best.multipliers, state.cause
+    nonconvex = is_visibly_nonconvex(setting, x) & (cause != Cause.BAD_INPUT)
+    cause = jnp.where(nonconvex, jnp.int32(Cause.NOT_CONVEX), cause)
+    point = None
+    if instance is not None:
+        stiffness = jnp.mean(state.effort.curvature) * best.penalties.proximal
+        metric = scaling.metric(instance.nodes, stiffness)
+        point = follow(instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, cause == Cause.SOLVED))
+        x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
+    instance = instance or setting.instance
+
+    outline, exact = instance.outline, instance.exact(x)
+    value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
+    broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
+    broken = lax.stop_gradient(broken | _crossings(instance))
+    scaled = {k: own * scaling.rows.get(k, 1.0) for k, own in broken.items()}
+    for k, (drift, column) in enumerate(zip(instance.nodes.spread(state.drift), scaling.columns, strict=True)):
+        scaled[f"drift {k}"] = jnp.abs(drift) / column
+    bound = best.certificate.bound - 16 * epsilon() * jnp.abs(best.certificate.bound)
+    bound = jnp.where(nonconvex | (cause == Cause.UNBOUNDED), -jnp.inf, bound)
+    sign = -1 if outline.maximize else 1
+    status = cause // 10
+    usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
+    stiffness = optax.tree.scale(1 / natural_penalty(setting), best.penalties)
+    return {
+        "x": policy_of(instance, x),
+        "value": sign * value,
+        "costs": sign * exact.costs,
+        "risk_weights": multipliers.weights,
+        "probabilities": instance.outcomes.probabilities,
+        "w": by_scenario(outline, _prices(setting, instance, state, x, multipliers)),
+        "y": instance.risk._thresholds(exact.costs, instance.outcomes),
+        "u": instance.risk._iterates(multipliers.risk, instance.outcomes)[1].T,
+        "duals": _duals(instance, multipliers),
+        "bound": sign * bound,
+        "gap": jnp.nan_to_num(best.certificate.gap, nan=jnp.inf, posinf=jnp.inf),
+        "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
+        "iterations": state.iterations,
+        "_cause": cause,
+        "_worst": {k: largest(own) for k, own in scaled.items() if own.size},
+        "_resume": name_leaves(outline, Start(best.x, state.new.prices, best.multipliers, stiffness, usable)),
+    }
+
+
+def _crossings(instance: Instance) -> dict[str, Array]:
+    """By how much each scenario's lower bounds lie above its node's upper ones."""
+    found = {}
+    for k, (own, shared) in enumerate(zip(instance.scenario_domains, instance.domains, strict=True)):
+        if own.is_box:
+            upper = instance.nodes.slots[k].scenarios.spread(shared.bounds()[1])
+            found[f"box {k}"] = jnp.maximum(own.bounds()[0] - upper, 0)
+    return found
+
+
+def largest(values: Array) -> tuple[Array, Array, Array]:
+    """The largest entry, with its row and its scenario (-1 if the row is common to all)."""
+    top = jnp.max(values)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, values.shape, axis) for axis in (0, 1))
+    column = jnp.max(jnp.where(values == top, columns, 0))
+    row = jnp.max(jnp.where((values == top) & (columns == column), rows, 0))
+    return top, row, column - (values.shape[1] == 1)
+
+
+def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
+    """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
+    names = [item.name for item in outline.variables]
+    named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
+    return {jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)}
+
+
+def structured(outline: Outline, parts: list[Array]) -> Any:
+    return dict(zip((item.name for item in outline.variables), parts, strict=True)) if outline.named else parts[0]
+
+
+def by_scenario(outline: Outline, parts: Sequence[Array]) -> Any:
+    """Arrays of shape `(size, S)` as the user sees them: like `variables`, scenario axis first."""
+    shaped = [p.T.reshape(p.shape[1], *item.shape) for p, item in zip(parts, outline.variables, strict=True)]
+    return structured(outline, shaped)
+
+
+def policy_of(instance: Instance, x: Policy) -> Any:
+    outline, parts = instance.outline, []
+    for item, stage, slots, part in zip(outline.variables, instance.nodes.stages, instance.nodes.slots, x, strict=True):
+        full = part if stage == 0 else slots.scenarios.fill(part).T
+        parts.append(full.reshape(item.shape if stage == 0 else (instance.count, *item.shape)))
+    return structured(outline, parts)
+
+
+def _prices(setting: Setting, instance: Instance, state: State, x: Policy, multipliers: Multipliers) -> Policy:
+    """The `w` in M under which each scenario would choose `x` by itself, as in (2.15)."""
+    probabilities, nodes = instance.outcomes.probabilities, instance.nodes
+    wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
+    centre = to_scenarios(multipliers, instance, probabilities)
+    gentle = optax.tree.scale(1e-3, state.best.penalties)
+    forces = evaluate(instance, setting.scaling, wide, centre, gentle).gradient
+    prices = []
+    for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
+        groups, shares = slots.scenarios, probabilities
+        total = groups.spread(groups.sum(force))
+        if domain.stacked and domain.is_box:  # a node's net force rests on the bounds that bind
+            lower, upper = domain.bounds()
+            binding = jnp.where(total > 0, lower >= own, upper <= own)
+            shares = jnp.where(groups.spread(groups.sum(binding * shares)) > 0, binding * shares, shares)
+        price = divide(total * groups.shares(shares) - force, probabilities)
+        prices.append(jnp.zeros_like(force) if groups.is_trivial else price)
+    return prices
+
+
+def _duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
+    outline, count = instance.outline, instance.count
+    rows = dict(multipliers.rows)
+    duals = {item.name: jnp.zeros((count, *item.shape)) for item in outline.empty}
+
+    def split(stacked: Array, items: tuple[Item, ...]) -> None:
+        parts = jnp.split(stacked, np.cumsum([item.size for item in items])[:-1])
+        duals.update({item.name: p.T.reshape(count, *item.shape) for item, p in zip(items, parts, strict=True)})
+
+    if outline.pattern is not None:
+        groups = outline.pattern.groups
+        if "common" in groups:
+            rows["common"] *= instance.outcomes.probabilities
+        order = np.argsort(np.concatenate(list(groups.values())))
+        split(jnp.concatenate([rows[group] for group in groups])[order], outline.affine)
+    if outline.curved:
+        split(rows["curved"], outline.curved)
+    return duals | {name: rows["limits"][k, 0] for k, name in enumerate(outline.limits)}

@@ -1,0 +1,216 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from jaxph._compile import compiled, is_tracing
+from jaxph._explain import explain
+from jaxph._hedging.loop import run
+from jaxph._hedging.setting import Method, Setting, prepare
+from jaxph._hedging.sharding import checked_mesh, constrain, pad, place
+from jaxph._hedging.state import Limits, Start, State, begin, cold_start
+from jaxph._io.saved import save
+from jaxph._model.instance import Instance
+from jaxph._model.model import Model, Outline, build_model
+from jaxph._monitor import Progress, Watch, drive
+from jaxph._problem import Problem
+from jaxph._report import name_leaves, report
+from jaxph._solution import Context, Solution
+from jaxph._solver import ProgressiveHedging
+from jaxph._struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
+
+_DEFAULT_SOLVER = ProgressiveHedging()
+_FOREVER = 2**31 - 1
+_LIGHT = 200_000  # numbers in a problem whose set-up is quicker run than optimised
+
+
+def solve(
+    problem: Problem,
+    solver: ProgressiveHedging = _DEFAULT_SOLVER,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 1_000_000,
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+) -> Solution:
+    """Solve `problem`. This can be differentiated, jitted and vmapped.
+
+    With the status `OPTIMAL`, the value is within `10 * tol` of the optimum, relative to the larger
+    of its own size and the mean absolute scenario cost. Outside `jit` any other status warns, and
+    Ctrl-C returns the best solution so far.
+
+    Args:
+        problem: What to solve.
+        solver: The solver's options.
+        tol: Relative; by default 1e-6 in float64 and 1e-4 in float32.
+        max_iterations: Of the outer loop. A solve that stops making progress ends sooner.
+        warm_start: An earlier solution, with the same variables, to go on from.
+        progress: Show a live bar. There is none under `jit` or `vmap`.
+        mesh: A mesh with one axis, to spread the scenarios over.
+        time_limit: In seconds, compilation included. This and the rest cannot be used under `jit`.
+        callback: Called with a `Progress` at each check; returning `True` stops the solve.
+        history: Keep each check's `Progress` in `solution.history`.
+        checkpoint: Save the best solution to this file now and then, and at the end.
+        checkpoint_interval: Seconds between those saves.
+    """
+    started = time.monotonic()
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    if not isinstance(solver, ProgressiveHedging):
+        raise ValueError(f"solver must be a jaxph.ProgressiveHedging; got {solver!r}")
+    watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
+    limits = _limits(tol, max_iterations)
+    warm = _warm_arrays(problem, warm_start)
+    mesh = None if mesh is None else checked_mesh(mesh)
+    padded = problem if mesh is None else pad(problem, mesh.size)
+    model = build_model(padded, reshape=mesh is None)
+    model = model if mesh is None else place(model, mesh)
+    method = solver._method(padded, model, mesh)
+
+    inputs = (model, method, limits, warm)
+    # Outside jit and vmap this strips what grad adds, and the iterations run as in a plain call.
+    constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
+    if is_traced(constants) or is_tracing():
+        watch.refuse_under_transformation()
+        fields = _solve_whole(*inputs)
+    else:
+        fields = _solve_in_legs(problem, *constants, watch, started, model if is_traced(inputs) else None)
+    solution = _package(problem, fields)
+    if checkpoint is not None:
+        save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
+    explain(solution, constants[0], fields["_worst"])
+    return solution
+
+
+def _prepare(model: Model, method: Method, instance: Instance | None = None) -> tuple[Setting, Start]:
+    setting, x, multipliers = prepare(model, instance or Instance.of(model), method)
+    return constrain(setting, (setting, cold_start(setting, x, multipliers)))
+
+
+def _begin(setting: Setting, cold: Start, warm: Start) -> State:
+    return constrain(setting, begin(setting, cold, warm))
+
+
+@jax.jit
+def _solve_whole(model: Model, method: Method, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
+    """The solve as one program. The iterations see constants; `report` adds the derivatives."""
+    instance = Instance.of(model)
+    model, method, constant, limits, warm = lax.stop_gradient((model, method, instance, limits, warm))
+    setting, cold = _prepare(model, method, constant)
+    state = run(setting, _begin(setting, cold, _adopt(model.outline, cold, warm)), limits)
+    return report(setting, state, instance)
+
+
+def _solve_in_legs(
+    problem: Problem,
+    model: Model,
+    method: Method,
+    limits: Limits,
+    warm: dict[str, Any],
+    watch: Watch,
+    started: float,
+    differentiable: Model | None,
+) -> dict[str, Any]:
+    """The same steps as `_solve_whole`, compiled apart so that the host can watch the loop."""
+    outline = model.outline
+    size = problem.num_scenarios * sum(item.size for item in outline.variables + outline.affine)
+    light = size + optax.tree.size((model.scenarios, model.functions)) < _LIGHT
+    setting, cold = compiled(_prepare, light)(model, method)
+    state = compiled(_begin, light)(setting, cold, _adopt(outline, cold, warm))
+
+    def write(state: State) -> None:
+        save(watch.checkpoint, _package(problem, compiled(report, light)(setting, state)))
+
+    state, records = drive(setting, state, limits, watch, light=light, started=started, save=write)
+    if differentiable is None:
+        fields = compiled(report, light)(setting, state)
+    else:
+        fields = _report_with_derivatives(setting, state, differentiable)
+    if watch.history:
+        fields["history"] = {name: np.array([getattr(r, name) for r in records]) for name in Progress._fields}
+    return fields
+
+
+@jax.jit
+def _report_with_derivatives(setting: Setting, state: State, model: Model) -> dict[str, Any]:
+    return report(setting, state, Instance.of(model))
+
+
+def _limits(tol: Any, max_iterations: Any) -> Limits:
+    tol = as_scalar((1e-6 if float_dtype() == np.float64 else 1e-4) if tol is None else tol, "tol")
+    require((tol > 0) & (tol < 1), "tol must lie between 0 and 1", tol)
+    if is_traced(max_iterations) or isinstance(max_iterations, jax.Array):
+        iterations = jnp.asarray(max_iterations, jnp.int32)
+    else:
+        whole = isinstance(max_iterations, float) and max_iterations.is_integer()
+        iterations = np.int32(min(as_count(int(max_iterations) if whole else max_iterations, "max_iterations"), _FOREVER))  # type: ignore[assignment]
+    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))  # type: ignore[arg-type]
+
+
+def _warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
+    if earlier is None:
+        return {}
+    if not isinstance(earlier, Solution):
+        raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
+    needed = {
+        name: (problem.num_scenarios,) * (variable.stage > 0) + variable.shape
+        for name, variable in problem._variables.items()
+    }
+    given = {name: part.shape for name, part in earlier._named(earlier.x).items()}
+    if given != needed:
+        raise ValueError(f"warm_start does not fit the problem: its x has the shapes {given}, not {needed}")
+    if earlier._context.tree.num_scenarios != problem.num_scenarios:
+        raise ValueError(
+            f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
+            f"scenarios, not {problem.num_scenarios}"
+        )
+    return in_working_precision(earlier._resume)
+
+
+def _adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
+    """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
+
+    def choose(name: str, own: Any) -> Any:
+        if name not in warm or warm[name].shape != own.shape:
+            return own
+        if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
+            return warm[name]
+        array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
+        return jax.device_put(warm[name], own.sharding) if array is None or array.sharding != own.sharding else array
+
+    return jax.tree.structure(cold).unflatten([choose(*pair) for pair in name_leaves(outline, cold).items()])
+
+
+def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
+    stages = tuple((name, variable.stage) for name, variable in problem._variables.items())
+    context = Context(problem.tree, stages, problem.maximize, problem._labels)
+    fields = {"history": None} | {name: value for name, value in fields.items() if name != "_worst"}
+    solution = Solution(**fields, _context=context)
+    count = problem.num_scenarios
+    if len(solution.costs) == count:
+        return solution
+
+    # Drop the copies of the last scenario that padding added; their multipliers are its own.
+    def trim(tree: Any) -> Any:
+        return jax.tree.map(lambda part: part[:count], tree)
+
+    x = {n: trim(solution._named(solution.x)[n]) if t else solution._named(solution.x)[n] for n, t in stages}
+    duals = {k: trim(d).at[-1].set(d[count - 1 :].sum(axis=0)) if d.ndim else d for k, d in solution.duals.items()}
+    trimmed = {name: trim(fields[name]) for name in ("costs", "risk_weights", "probabilities", "w", "u")}
+    return solution._with(x=x if isinstance(solution.x, dict) else x["x"], duals=duals, **trimmed)

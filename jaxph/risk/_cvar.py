@@ -1,0 +1,151 @@
+"""Value-at-risk, conditional value-at-risk, and their limit, the worst case."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._numerics import clip, divide, positive_part, with_tangent
+from jaxph._struct import Condition, as_scalar, epsilon, in_working_precision, is_traced, require
+from jaxph.risk._measure import Smoothed, as_distribution
+from jaxph.risk._outcomes import Outcomes, Penalty
+from jaxph.risk._regret import Envelope, RegretMeasure
+
+
+def value_at_risk(costs: Any, alpha: Any, probabilities: Any = None) -> Array:
+    """The least `z` with `P(X <= z) >= alpha`, (3.2).
+
+    >>> float(value_at_risk([1, 2, 3, 4], 0.5))
+    2.0
+    """
+    alpha = as_scalar(alpha, "alpha")
+    require((alpha >= 0) & (alpha <= 1), "alpha must lie in [0, 1]", alpha)
+    return _value_at_risk(*in_working_precision((alpha, *as_distribution(costs, probabilities))))
+
+
+@jax.jit
+def _value_at_risk(alpha: Array, costs: Array, probabilities: Array) -> Array:
+    return quantile(costs, Outcomes.of(probabilities), alpha)[0]
+
+
+def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
+    """(3.2) in each group, by bisection between costs: no sort, so only sums cross devices."""
+    values, frozen, tail = lax.stop_gradient((costs, outcomes, 1 - alpha))
+    tail = tail * (1 + 16 * epsilon()) + jnp.where(tail > 0, epsilon() / 2, 0)
+    spread = outcomes.groups.spread
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = low / 2 + high / 2
+        above = values > spread(jnp.where(middle < high, middle, low))
+        enough = frozen.mean(above) <= tail
+        next_up = frozen.min(jnp.where(above, values, jnp.inf))
+        next_down = frozen.max(jnp.where(above, -jnp.inf, values))
+        return jnp.where(enough, low, next_up), jnp.where(enough, next_down, high)
+
+    bracket = (frozen.min(values), frozen.max(values))
+    level = lax.while_loop(lambda b: jnp.any(b[0] < b[1]), narrow, bracket)[1]
+    return _follow_ties(level, costs, outcomes)
+
+
+def _follow_ties(level: Array, costs: Array, outcomes: Outcomes) -> Array:
+    """`level`, differentiated as the mean of the costs that equal it."""
+    tied = costs == outcomes.groups.spread(level)
+    weights = lax.stop_gradient(jnp.where(tied, outcomes.probabilities, 0))
+    total = outcomes.groups.sum(weights * jnp.where(tied, costs, 0))
+    return with_tangent(level, divide(total, outcomes.groups.sum(weights)))
+
+
+def capped_envelope(excess: Array, density: Array, size: Array, cap: Any) -> Envelope:
+    """The max term of (3.13) after minimising over `y`: a Huber function with slope in [0, cap]."""
+    unclipped = density + size * excess
+    slope = clip(unclipped, 0, cap)
+    value = slope * excess - (slope - density) ** 2 / (2 * size)
+    return Envelope(value, slope, jnp.where((unclipped > 0) & (unclipped < cap), size, 0))
+
+
+class CVaR(RegretMeasure):
+    """The mean of the worst `1 - alpha` of outcomes, atoms split: (3.8).
+
+    With `smoothing=m > 0`, `max(t, 0)` there becomes `m * log(1 + exp(t / m))`.
+
+    >>> float(CVaR(0.5)([1, 2, 3, 4]))
+    3.5
+    """
+
+    def __init__(self, alpha: Any, *, smoothing: Any = 0) -> None:
+        self.alpha = as_scalar(alpha, "alpha")
+        smoothing = as_scalar(smoothing, "smoothing")
+        self._smoothing = smoothing if is_traced(smoothing) or smoothing != 0 else None
+        self._check()
+
+    @property
+    def smoothing(self) -> Any:
+        return 0.0 if self._smoothing is None else self._smoothing
+
+    def __repr__(self) -> str:
+        extra = "" if self._smoothing is None else f", smoothing={self._smoothing}"
+        return f"CVaR({self.alpha}{extra})"
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield (self.alpha >= 0) & (self.alpha < 1), "alpha must lie in [0, 1), like 0.95", self.alpha
+        if self._smoothing is not None:
+            holds = (self._smoothing >= 0) & (self._smoothing < np.inf)
+            yield holds, "smoothing must be finite and non-negative", self._smoothing
+            yield self.alpha > 0, "alpha must be positive where there is smoothing", self.alpha
+
+    def regret(self, excess: Array) -> Array:
+        if self._smoothing is None:
+            return positive_part(excess) / (1 - self.alpha)
+        width = jnp.maximum(self._smoothing, 1e-12)
+        return width * jax.nn.softplus(excess / width) / (1 - self.alpha)
+
+    def _pivot(self) -> Any:
+        if self._smoothing is None:
+            return 0.0
+        return self._smoothing * jnp.log((1 - self.alpha) / self.alpha)
+
+    def _slopes(self, excess: Array, scale: Array) -> tuple[Array, Array]:
+        width = jnp.maximum(self.smoothing, 1e-12)
+        slope = jax.nn.sigmoid(excess / width) / (1 - self.alpha)
+        return slope, slope * jax.nn.sigmoid(-excess / width) / width
+
+    def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
+        if self._smoothing is None:
+            return capped_envelope(excess, density, size, 1 / (1 - self.alpha))
+        return super()._envelope(excess, density, size)
+
+    def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
+        if self._smoothing is None:
+            return quantile(costs, outcomes, self.alpha)
+        return super()._threshold(costs, outcomes)
+
+
+class WorstCase(RegretMeasure):
+    """The largest cost of positive probability."""
+
+    def regret(self, excess: Array) -> Array:
+        return jnp.where(excess <= 0, 0, jnp.inf)
+
+    def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
+        return capped_envelope(excess, density, size, jnp.inf)
+
+    def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
+        return _follow_ties(lax.stop_gradient(outcomes.max(costs)), costs, outcomes)
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        return self._threshold(costs, outcomes)
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        if not penalty.literal:
+            # An unlikely scenario matters as much as any, so its weight must move as fast.
+            groups = outcomes.groups
+            members = groups.spread(groups.sum(jnp.ones_like(costs)))
+            relative = lax.stop_gradient(outcomes.probabilities) * members
+            penalty = penalty._with(size=divide(penalty.size, relative, penalty.size))
+        return super()._smooth(costs, outcomes, state, penalty)

@@ -1,0 +1,197 @@
+"""What every measure can do, the expectation, and sums of measures."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._struct import Condition, Struct, as_probabilities, as_scalar, in_working_precision
+from jaxph._struct import is_traced, require
+from jaxph._tree import ScenarioTree, two_stage_tree
+from jaxph.risk._outcomes import Outcomes, Penalty
+
+
+class Smoothed(NamedTuple):
+    """A smooth convex minorant of a measure, at some costs.
+
+    The minorant is built around multipliers, the measure's `state`. Replacing them with the new
+    `state`, again and again, closes the gap to the measure: the smoothing leaves no bias.
+    """
+
+    value: Array
+    weights: Array
+    state: Any
+
+
+class Measure(Struct):
+    """A convex, monotone risk measure.
+
+    To add one that is differentiable, subclass this and define `value`. For one of the form (5.1),
+    with or without kinks, subclass `RegretMeasure`. Attributes are the measure's data.
+    """
+
+    __array_ufunc__ = None  # makes `array * measure` come to `__rmul__`
+
+    def value(self, costs: Array, probabilities: Array) -> Array:
+        """The risk of the vector `costs`, with no check of the arguments."""
+        if type(self)._value is Measure._value:
+            raise NotImplementedError(f"{type(self).__name__} must define value(costs, probabilities)")
+        return self._fit(two_stage_tree(len(costs)))._value(costs, Outcomes.of(probabilities))[0]
+
+    def __call__(
+        self, costs: Any, probabilities: Any = None, *, tree: ScenarioTree | None = None
+    ) -> Array:
+        """The exact risk of `costs`. Only a nested measure looks at `tree`."""
+        costs, probabilities = as_distribution(costs, probabilities)
+        if tree is not None and (
+            not isinstance(tree, ScenarioTree) or tree.num_scenarios != len(costs)
+        ):
+            raise ValueError(f"tree must be a ScenarioTree of {len(costs)} scenarios; got {tree!r}")
+        fitted = self._fit(tree or two_stage_tree(len(costs)))
+        return _evaluate(*in_working_precision((fitted, costs, probabilities)))
+
+    def __add__(self, other: Any) -> Measure:
+        if isinstance(other, int) and other == 0:  # the start of the built-in `sum`
+            return self
+        if not isinstance(other, Measure):
+            return NotImplemented
+        return Sum(self._terms() + other._terms())
+
+    def __mul__(self, factor: Any) -> Measure:
+        if isinstance(factor, Measure):
+            return NotImplemented
+        factor = as_scalar(factor, "the weight of a risk measure")
+        return Sum([(factor * weight, measure) for weight, measure in self._terms()])
+
+    def __truediv__(self, divisor: Any) -> Measure:
+        return self * (1 / divisor)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _terms(self) -> list[tuple[Any, Measure]]:
+        return [(np.float64(1), self)]
+
+    @property
+    def _separable(self) -> bool:
+        """Whether frozen thresholds make it an expectation, as in (5.6)."""
+        return False
+
+    @property
+    def _proximal(self) -> bool:
+        """Whether `_smooth` is a Euclidean proximal step on the risk weights."""
+        return False
+
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
+        """This measure, made ready for costs on `tree`."""
+        return self
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        """The exact value in each group."""
+        if outcomes.groups.count > 1:
+            raise ValueError(f"Nested needs a built-in measure or a RegretMeasure; got {self!r}")
+        return jnp.reshape(self.value(costs, outcomes.probabilities), (1,))
+
+    def _start(self, outcomes: Outcomes) -> Any:
+        """Neutral multipliers."""
+        return ()
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        value, pull_back = jax.vjp(lambda c: self._value(c, outcomes), costs)
+        return Smoothed(value, pull_back(jnp.ones_like(value))[0], state)
+
+    def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
+        """The exact thresholds `y` of (5.6), of shape `(m,)`."""
+        return jnp.zeros(0)
+
+    def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
+        """The paper's `y` and `u` that `state` stands for, of shapes `(m,)` and `(m, S)`."""
+        return jnp.zeros(0), jnp.zeros((0, outcomes.groups.size))
+
+
+@jax.jit
+def _evaluate(measure: Measure, costs: Array, probabilities: Array) -> Array:
+    return measure._value(costs, Outcomes.of(probabilities))[0]
+
+
+def as_distribution(costs: Any, probabilities: Any) -> tuple[Any, Any]:
+    costs = jnp.asarray(costs, float) if is_traced(costs) else np.asarray(costs, np.float64)
+    if costs.ndim != 1 or costs.size == 0:
+        raise ValueError(f"costs must be a vector with one entry per scenario; got shape {costs.shape}")
+    require(costs == costs, "costs must not hold NaN", costs)
+    return costs, as_probabilities(probabilities, len(costs))
+
+
+class Expectation(Measure):
+    """`E[X]`."""
+
+    _separable = True
+    _proximal = True
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        return outcomes.mean(jnp.where((outcomes.probabilities > 0) | jnp.isfinite(costs), costs, 0))
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        return Smoothed(self._value(costs, outcomes), outcomes.probabilities, state)
+
+
+class Sum(Measure):
+    """A weighted sum of measures, (5.4), each with its own thresholds."""
+
+    def __init__(self, terms: list[tuple[Any, Measure]]) -> None:
+        self.weights = tuple(weight for weight, _ in terms)
+        self.measures = tuple(measure for _, measure in terms)
+        self._check()
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{weight} * {measure!r}" for weight, measure in self._terms())
+
+    def _conditions(self) -> Iterator[Condition]:
+        for weight in self.weights:
+            holds = (weight >= 0) & (weight < np.inf)
+            yield holds, "the weight of a risk measure must be finite and not negative", weight
+
+    def _terms(self) -> list[tuple[Any, Measure]]:
+        return list(zip(self.weights, self.measures, strict=True))
+
+    @property
+    def _separable(self) -> bool:
+        return all(measure._separable for measure in self.measures)
+
+    @property
+    def _proximal(self) -> bool:
+        return all(measure._proximal for measure in self.measures)
+
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
+        return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        return self._combine([measure._value(costs, outcomes) for measure in self.measures])
+
+    def _start(self, outcomes: Outcomes) -> Any:
+        return tuple(measure._start(outcomes) for measure in self.measures)
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        moving = sum(w for w, own in zip(self.weights, state, strict=True) if jax.tree.leaves(own))
+        parts = [
+            measure._smooth(costs, outcomes, own, penalty.share(weight, jnp.asarray(moving)))
+            for (weight, measure), own in zip(self._terms(), state, strict=True)
+        ]
+        values, weights, states = zip(*parts, strict=True)
+        return Smoothed(self._combine(values), self._combine(weights), states)
+
+    def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
+        return jnp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])
+
+    def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
+        parts = [m._iterates(own, outcomes) for m, own in zip(self.measures, state, strict=True)]
+        prices = [weight * u for weight, (_, u) in zip(self.weights, parts, strict=True)]
+        return jnp.concatenate([y for y, _ in parts]), jnp.concatenate(prices)
+
+    def _combine(self, parts: Any) -> Any:
+        return sum(weight * part for weight, part in zip(self.weights, parts, strict=True))

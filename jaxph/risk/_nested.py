@@ -1,0 +1,76 @@
+"""Time-consistent risk: a measure applied at each node of the tree."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+
+from jaxph._grouping import Grouping, coarsen
+from jaxph._tree import ScenarioTree
+from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._outcomes import Outcomes, Penalty
+
+
+class Nested(Measure):
+    """`measure` applied at each node to its children's values, from total costs back to the root.
+
+    A list gives one measure per stage that has children, the root's first. If scenarios still share
+    nodes at the last stage, they count as those nodes' children.
+
+    >>> from jaxph import ScenarioTree
+    >>> from jaxph.risk import CVaR
+    >>> float(Nested(CVaR(0.5))([1, 2, 3, 4], tree=ScenarioTree.from_branching([2, 2])))
+    4.0
+    """
+
+    def __init__(self, measure: Measure | Sequence[Measure]) -> None:
+        listed = isinstance(measure, list | tuple)
+        self.measure: Any = tuple(measure) if isinstance(measure, list | tuple) else measure
+        for item in self.measure if listed else [self.measure]:
+            if not isinstance(item, Measure) or any(isinstance(m, Nested) for _, m in item._terms()):
+                raise ValueError(f"Nested needs measures that are not nested themselves; got {item!r}")
+        self._families: tuple[Grouping, ...] = ()
+
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
+        levels = list(tree._index)
+        listed = len(self.measure) if isinstance(self.measure, tuple) else None
+        scenarios = np.arange(tree.num_scenarios)
+        if len(levels) > 1 and levels[-1].max() == scenarios[-1] and listed != len(levels):
+            levels.pop()
+        if listed not in (None, len(levels)):
+            raise ValueError(
+                f"Nested needs {len(levels)} measures on this tree, one per stage with children; "
+                f"got {listed}"
+            )
+        pairs = zip(levels, [*levels[1:], scenarios], strict=True)
+        return self._with(_families=tuple(Grouping.of(coarsen(f, c), reshape) for c, f in pairs))
+
+    def _levels(self, outcomes: Outcomes) -> Iterator[tuple[Measure, Outcomes]]:
+        """Each stage's measure and conditional distributions, from the leaves to the root."""
+        mass = outcomes.probabilities
+        for stage, families in reversed(list(enumerate(self._families))):
+            measure = self.measure[stage] if isinstance(self.measure, tuple) else self.measure
+            yield measure, Outcomes(families.shares(mass), families)
+            mass = families.sum(mass)
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        for measure, children in self._levels(outcomes):
+            costs = measure._value(costs, children)
+        return costs
+
+    def _start(self, outcomes: Outcomes) -> Any:
+        return tuple(measure._start(children) for measure, children in self._levels(outcomes))
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        # Each level is convex and monotone, so their composition is still a smooth minorant.
+        parts = []
+        for (measure, children), own in zip(self._levels(outcomes), state, strict=True):
+            parts.append(measure._smooth(costs, children, own, penalty.joint()))
+            costs = parts[-1].value
+        weights = parts[-1].weights
+        for families, part in zip(self._families[1:], parts[-2::-1], strict=True):
+            weights = families.spread(weights) * part.weights
+        return Smoothed(costs, weights, tuple(part.state for part in parts))

@@ -1,0 +1,60 @@
+"""What a measure is given besides costs: their distribution, and how hard to smooth."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxph._grouping import Grouping
+from jaxph._numerics import divide
+from jaxph._struct import Struct
+
+
+@dataclass(frozen=True, repr=False)
+class Outcomes(Struct):
+    """Distributions side by side, one per group: all scenarios, or the children of each node."""
+
+    probabilities: Array
+    groups: Grouping
+
+    @staticmethod
+    def of(probabilities: Array) -> Outcomes:
+        return Outcomes(probabilities / jnp.sum(probabilities), Grouping.whole(len(probabilities)))
+
+    def mean(self, values: Array) -> Array:
+        return self.groups.sum(self.probabilities * values)
+
+    def max(self, values: Array) -> Array:
+        """The largest value of positive probability."""
+        return self.groups.max(jnp.where(self.probabilities > 0, values, -jnp.inf))
+
+    def min(self, values: Array) -> Array:
+        return -self.max(-values)
+
+    def excess(self, values: Array, level: Array) -> Array:
+        """`values` less their group's `level`; 0 where the probability is, so nothing overflows."""
+        return jnp.where(self.probabilities > 0, values - self.groups.spread(level), 0)
+
+
+@dataclass(frozen=True, repr=False)
+class Penalty(Struct):
+    """The step `size` on a measure's multipliers, one number or one per outcome.
+
+    `frozen` holds the thresholds still, as (3.13) does, which makes scenarios independent.
+    `literal` asks for the paper's own penalty on each threshold.
+    """
+
+    _static = ("frozen", "literal")
+    size: Array
+    frozen: bool = False
+    literal: bool = False
+
+    def share(self, weight: Array, total: Array) -> Penalty:
+        """The penalty for a term of `weight` in a sum whose weights add up to `total`."""
+        return self._with(size=divide(self.size, weight if self.literal else total, 1.0))
+
+    def joint(self) -> Penalty:
+        """One size for all, for a measure that ties the scenarios together."""
+        return Penalty(jnp.mean(self.size))

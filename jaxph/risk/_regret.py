@@ -1,0 +1,183 @@
+"""Measures of the form (5.1)-(5.2): `min_y y + E[v(X - y)]`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._numerics import find_root, with_tangent
+from jaxph._struct import epsilon, float_dtype, is_traced, require
+from jaxph._trace_cache import trace_once
+from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._outcomes import Outcomes, Penalty
+
+
+class RegretState(NamedTuple):
+    density: Array  # the risk weight over the probability: 1 + u
+    threshold: Array  # y, or another number that only starts the next search
+
+
+class Envelope(NamedTuple):
+    """The smoothed regret at an excess: value, slope (the new density) and curvature."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
+class RegretMeasure(Measure):
+    """`min_y y + E[regret(X - y)]`. A subclass defines `regret`; its attributes are its data."""
+
+    _separable = True
+    _proximal = True
+
+    def regret(self, excess: Array) -> Array:
+        """`v` at a scalar: convex and nondecreasing, with `v(0) = 0` and `v(t) >= t`."""
+        raise NotImplementedError(f"{type(self).__name__} must define regret(excess)")
+
+    def _pivot(self) -> Any:
+        """An excess at which 1 is a slope of the regret."""
+        return 0.0
+
+    def _slopes(self, excess: Array, scale: Array) -> tuple[Array, Array]:
+        """The regret's slope and curvature. A kink within rounding counts as a steep curve."""
+        width = lax.stop_gradient(16 * epsilon() * (jnp.abs(excess) + scale)) + 1e-30
+
+        def slope_at(point: Array) -> Array:
+            value, slope = jax.jvp(self.regret, (point,), (jnp.ones_like(point),))
+            return jnp.where(jnp.isfinite(value), slope, jnp.inf)
+
+        slope, smooth = jax.jvp(jax.vmap(slope_at), (excess,), (jnp.ones_like(excess),))
+        jump = jax.vmap(slope_at)(excess + width) - jax.vmap(slope_at)(excess - width)
+        kinked = jump > 1e3 * epsilon() * (1 + slope) + 8 * width * smooth
+        extra = lax.stop_gradient(jnp.where(kinked, jnp.minimum(jump, 1e6) / (2 * width), 0))
+        return with_tangent(slope, slope + extra * excess), smooth + extra
+
+    def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
+        """`min_s v(s) + density * (excess - s) + size / 2 * (excess - s)**2`."""
+        target = excess + (density - 1) / size
+        scale = jnp.abs(excess) + (1 + jnp.abs(density)) / size
+
+        def optimality(point: Array) -> tuple[Array, Array]:
+            slope, curvature = self._slopes(point, scale)
+            return slope - density + size * (point - excess), curvature + size
+
+        # The search starts next to the pivot, where most regrets have their kink.
+        pivot = self._pivot() + jnp.zeros_like(target)
+        low, high = jnp.minimum(pivot, target), jnp.maximum(pivot, target)
+        start = pivot + jnp.sign(target - pivot) * epsilon() * scale
+        point = find_root(optimality, low, high, start, 4 * epsilon(), scale)
+        change = size * (excess - point)
+        value = jax.vmap(self.regret)(point) + (excess - point) * (density + change / 2)
+        curvature = self._slopes(point, scale)[1]
+        return Envelope(value, density + change, size / (1 + size / jnp.maximum(curvature, 1e-30)))
+
+    def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
+        """The minimising `y` in each group."""
+        low, high = outcomes.min(costs) - self._pivot(), outcomes.max(costs) - self._pivot()
+        scale = outcomes.mean(jnp.abs(outcomes.excess(costs, 0 * low)))
+
+        def optimality(level: Array) -> tuple[Array, Array]:
+            excess = outcomes.excess(costs, level)
+            size = outcomes.groups.spread(scale + jnp.abs(level))
+            slope, curvature = self._slopes(excess, size)
+            # Beyond the regret's domain the slope is infinite and the threshold must rise.
+            return 1 - outcomes.mean(slope), jnp.nan_to_num(outcomes.mean(curvature), nan=0.0)
+
+        return find_root(optimality, low, high, high, 4 * epsilon(), scale)
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        level = self._threshold(costs, outcomes)
+        return level + outcomes.mean(jax.vmap(self.regret)(outcomes.excess(costs, level)))
+
+    def _start(self, outcomes: Outcomes) -> RegretState:
+        return RegretState(jnp.ones(outcomes.groups.size), jnp.zeros(outcomes.groups.count))
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        density, threshold = state
+        size = jnp.broadcast_to(penalty.size, costs.shape)
+        spread = outcomes.groups.spread
+        excess = outcomes.excess(costs, threshold)
+        if penalty.frozen:
+            # (3.13), minimised over the scenario's own y; then (3.14) for y and u.
+            envelope = self._envelope(excess, density, size)
+            shift = (outcomes.mean(envelope.slope) - 1) / outcomes.mean(size)
+            following = RegretState(envelope.slope - size * spread(shift), threshold + shift)
+            value = threshold + outcomes.mean(envelope.value)
+            return Smoothed(value, outcomes.probabilities * envelope.slope, following)
+
+        def optimality(shift: Array) -> tuple[Array, Array]:
+            envelope = self._envelope(outcomes.excess(excess, shift), density, size)
+            return 1 - outcomes.mean(envelope.slope), outcomes.mean(envelope.curvature)
+
+        neutral = excess + (density - 1) / size - self._pivot()
+        low, high = outcomes.min(neutral), outcomes.max(neutral)
+        resolution = 1 / outcomes.mean(size)
+        shift = find_root(optimality, low, high, 0.0, 8 * epsilon(), resolution)
+        envelope = self._envelope(outcomes.excess(excess, shift), density, size)
+        level = threshold + shift
+        weights = outcomes.probabilities * envelope.slope
+        return Smoothed(level + outcomes.mean(envelope.value), weights, RegretState(envelope.slope, level))
+
+    def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
+        return self._threshold(costs, outcomes)
+
+    def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
+        return state.threshold, state.density[None] - 1
+
+
+class Regret(RegretMeasure):
+    """`min_y y + E[v(X - y)]` for a JAX function `v` of a scalar, smooth or kinked.
+
+    `v` must be convex and nondecreasing, with `v(0) = 0` and `v(t) >= t`. It may be infinite from
+    some point on.
+
+    >>> float(Regret(lambda t: 2 * jnp.maximum(t, 0))([1, 2, 3, 4]))
+    3.5
+    """
+
+    def __init__(self, v: Callable[[Array], Array]) -> None:
+        if not callable(v):
+            raise ValueError(f"Regret v must be a function; got {v!r}")
+        self._v = trace_once(_call, v, None, jax.ShapeDtypeStruct((), float_dtype()))
+        if not is_traced(self._v):
+            with jax.ensure_compile_time_eval():
+                _check_axioms(np.asarray(_tabulate(self._v, _GRID.astype(float_dtype())), np.float64))
+
+    def regret(self, excess: Array) -> Array:
+        return self._v(excess)
+
+
+def _call(v: Callable[[Array], Array], _: None, excess: Array) -> Array:
+    value = jnp.asarray(v(excess), excess.dtype)
+    if value.shape != ():
+        raise ValueError(f"Regret v must map a scalar to a scalar; got shape {value.shape}")
+    return value
+
+
+_GRID = np.concatenate([-np.logspace(4, -3, 57), [0], np.logspace(-3, 4, 57)])
+_tabulate = jax.jit(lambda v, grid: jax.vmap(v)(grid))
+
+
+def _check_axioms(values: np.ndarray) -> None:
+    """Refuse a regret whose values on `_GRID` break the axioms by more than rounding."""
+
+    def check(holds: np.ndarray, points: np.ndarray, axiom: str) -> None:
+        if not holds.all():
+            raise ValueError(f"Regret v must be {axiom}, but is not at t = {points[~holds][0]:.4g}")
+
+    check(np.isfinite(values) | (_GRID > 0), _GRID, "finite for t <= 0")
+    grid, values = _GRID[np.isfinite(values)], values[np.isfinite(values)]
+    noise = 64 * epsilon() * (1 + np.abs(values) + np.abs(grid))
+    slopes = np.diff(values) / np.diff(grid)
+    blur = (noise[1:] + noise[:-1]) / np.diff(grid)
+    check(slopes >= -blur, grid[1:], "nondecreasing")
+    check(np.diff(slopes) >= -(blur[1:] + blur[:-1]), grid[1:-1], "convex")
+    at_zero = values[grid == 0][0]
+    require(abs(at_zero) <= 64 * epsilon(), "Regret v must have v(0) = 0", at_zero)
+    check(values >= grid - noise, grid, "at least t (else the risk is below the mean, or -inf)")

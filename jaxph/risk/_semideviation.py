@@ -1,0 +1,42 @@
+"""The mean plus the upper semideviation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxph._numerics import positive_part
+from jaxph._struct import Condition, as_scalar
+from jaxph.risk._cvar import capped_envelope
+from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._outcomes import Outcomes, Penalty
+
+
+class MeanSemideviation(Measure):
+    """`E[X] + c * E[max(X - E[X], 0)]`, for `0 <= c <= 1`."""
+
+    _proximal = True
+
+    def __init__(self, c: Any) -> None:
+        self.c = as_scalar(c, "c")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield (self.c >= 0) & (self.c <= 1), "MeanSemideviation c must lie in [0, 1]", self.c
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        mean = outcomes.mean(costs)
+        return mean + self.c * outcomes.mean(positive_part(outcomes.excess(costs, mean)))
+
+    def _start(self, outcomes: Outcomes) -> Any:
+        return jnp.zeros(outcomes.groups.size)
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        mean = outcomes.mean(costs)
+        size = jnp.min(penalty.size)  # the mean ties each scenario to the softest one
+        value, slope, _ = capped_envelope(outcomes.excess(costs, mean), state, size, self.c)
+        density = 1 + slope - outcomes.groups.spread(outcomes.mean(slope))
+        return Smoothed(mean + outcomes.mean(value), outcomes.probabilities * density, slope)

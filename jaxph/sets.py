@@ -1,0 +1,294 @@
+"""Closed convex sets with a cheap projection, for `Variable(domain=...)`.
+
+A set applies to all entries of its variable together, whatever the variable's shape.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph._numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
+from jaxph._struct import Condition, Struct, as_numbers, as_scalar, epsilon, float_dtype
+from jaxph._trace_cache import trace_once
+
+__all__ = [
+    "Ball",
+    "Box",
+    "Budget",
+    "Halfspace",
+    "NonNegative",
+    "Projection",
+    "Reals",
+    "SecondOrderCone",
+    "Set",
+    "Simplex",
+]
+
+
+class Set(Struct):
+    """A closed convex set. A subclass defines `project`; its attributes are its data."""
+
+    def project(self, x: Array) -> Array:
+        """The nearest point of the set, in the Euclidean norm."""
+        raise NotImplementedError(f"{type(self).__name__} must define project(x)")
+
+    def _gap(self, x: Array, gradient: Array) -> Array:
+        """The most that `gradient . (x - z)` can be for `z` in the set; infinite if not known."""
+        return jnp.where(jnp.any(gradient != 0), jnp.inf, 0.0)
+
+    def _inside(self, noise: Array) -> Array:
+        """A point off the boundary, if that is easy to find. `noise` lies in (0.5, 1)."""
+        return self.project(0.1 * noise)
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        """This set, checked and made ready for a variable of `shape`."""
+        return self
+
+    def _require_broadcast(self, shape: tuple[int, ...], name: str, *fields: str) -> Self:
+        for field in fields:
+            given = getattr(self, field).shape
+            aligned = zip(given[::-1], shape[::-1], strict=False)
+            if len(given) > len(shape) or any(a not in (1, b) for a, b in aligned):
+                raise ValueError(
+                    f"the domain of {name} has {type(self).__name__} {field} of shape {given}, "
+                    f"which does not fit the variable's shape {shape}"
+                )
+        return self
+
+
+class Box(Set):
+    """`lower <= x <= upper`, entry by entry. Bounds broadcast, and may be infinite."""
+
+    def __init__(self, lower: Any, upper: Any) -> None:
+        self.lower, self.upper = _as_bounds(lower, upper)
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from _bound_conditions("Box", self.lower, self.upper)
+
+    def project(self, x: Array) -> Array:
+        return clip(jnp.asarray(x), self.lower, self.upper)
+
+    def _gap(self, x: Array, gradient: Array) -> Array:
+        best = jnp.where(gradient > 0, self.lower, jnp.where(gradient < 0, self.upper, x))
+        return jnp.sum(gradient * (x - best))
+
+    def _inside(self, noise: Array) -> Array:
+        size = jnp.abs(clip(0 * noise, self.lower, self.upper))
+        margin = noise * jnp.minimum((self.upper - self.lower) / 2, 0.1 + 0.01 * size)
+        return clip(margin, self.lower + margin, self.upper - margin)
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        return self._require_broadcast(shape, name, "lower", "upper")
+
+
+class Reals(Box):
+    """No restriction."""
+
+    def __init__(self) -> None:
+        super().__init__(-np.inf, np.inf)
+
+    def __repr__(self) -> str:
+        return "Reals()"
+
+
+class NonNegative(Box):
+    """`x >= 0`."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0, np.inf)
+
+    def __repr__(self) -> str:
+        return "NonNegative()"
+
+
+class Simplex(Set):
+    """`x >= 0` and `sum(x) == total`."""
+
+    def __init__(self, total: Any = 1) -> None:
+        self.total = as_scalar(total, "Simplex total")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        holds = (self.total >= 0) & (self.total < np.inf)
+        yield holds, "Simplex total must be finite and non-negative", self.total
+
+    def project(self, x: Array) -> Array:
+        return project_on_simplex(jnp.asarray(x, float), self.total)
+
+    def _gap(self, x: Array, gradient: Array) -> Array:
+        return jnp.sum(x * (gradient - jnp.min(gradient)))
+
+    def _inside(self, noise: Array) -> Array:
+        return self.total * noise / jnp.sum(noise)
+
+
+class Budget(Set):
+    """`lower <= x <= upper` and `sum(x) == total`."""
+
+    def __init__(self, lower: Any, upper: Any, total: Any) -> None:
+        self.lower, self.upper = _as_bounds(lower, upper)
+        self.total = as_scalar(total, "Budget total")
+        self._size = np.float64(np.nan)  # how many entries there are, once a variable says
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from _bound_conditions("Budget", self.lower, self.upper)
+        yield abs(self.total) < np.inf, "Budget total must be finite", self.total
+        least, most = self.lower.mean() * self._size, self.upper.mean() * self._size
+        slack = 16 * epsilon() * abs(self.total) + 1e-30
+        holds = ~(least > self.total + slack) & ~(most < self.total - slack)
+        yield holds, "Budget total must lie between the sums of lower and of upper", self.total
+
+    def project(self, x: Array) -> Array:
+        x = jnp.asarray(x, float)
+
+        def shortfall(shift: Array) -> tuple[Array, Array]:
+            free = (x - shift > self.lower) & (x - shift < self.upper)
+            moved = clip(x - shift, self.lower, self.upper)
+            return self.total - jnp.sum(moved), jnp.sum(free, dtype=x.dtype)
+
+        # Past the last breakpoint the sum is constant, or moves at least as fast as the shift.
+        breaks = jnp.stack([x - self.lower, x - self.upper, x])
+        breaks = jnp.where(jnp.isfinite(breaks), breaks, x)
+        low, high = jnp.min(breaks), jnp.max(breaks)
+        low, high = low - jnp.abs(shortfall(low)[0]), high + jnp.abs(shortfall(high)[0])
+        even = (jnp.sum(x) - self.total) / x.size
+        shift = find_root(shortfall, low, high, even, 0.0, jnp.mean(jnp.abs(x)) / 8)
+        return clip(x - shift, self.lower, self.upper)
+
+    def _gap(self, x: Array, gradient: Array) -> Array:
+        # Any price on the sum gives a bound. The best is where the cheapest entries use up the total.
+        cheapest = jnp.argsort(gradient.ravel())
+        prices = gradient.ravel()[cheapest]
+        lower, upper = (jnp.broadcast_to(b, x.shape).ravel()[cheapest] for b in (self.lower, self.upper))
+        rest = jnp.append(jnp.cumsum(lower[::-1])[::-1][1:], 0)
+        price = prices[jnp.minimum(jnp.sum(jnp.cumsum(upper) + rest < self.total), x.size - 1)]
+        return Box._gap(self, x, gradient - price)  # type: ignore[arg-type]
+
+    def _inside(self, noise: Array) -> Array:
+        return self.project(self.total * noise / jnp.sum(noise))
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        self._require_broadcast(shape, name, "lower", "upper")
+        fitted = self._with(_size=np.float64(np.prod(shape)))
+        fitted._check()
+        return fitted
+
+
+class Ball(Set):
+    """`norm(x - center) <= radius`."""
+
+    def __init__(self, radius: Any, center: Any = 0) -> None:
+        self.radius = as_scalar(radius, "Ball radius")
+        self.center = as_numbers(center, "Ball center")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield self.radius >= 0, "Ball radius must be non-negative", self.radius
+        yield abs(self.center) < np.inf, "Ball center must be finite", self.center
+
+    def project(self, x: Array) -> Array:
+        offset = jnp.asarray(x) - self.center
+        outside = norm(offset) > self.radius
+        shrink = divide(jnp.where(outside, self.radius, 0), norm(offset))
+        return jnp.where(outside, self.center + shrink * offset, jnp.asarray(x))
+
+    def _gap(self, x: Array, gradient: Array) -> Array:
+        reach = jnp.where(norm(gradient) > 0, self.radius, 0) * norm(gradient)
+        return jnp.sum(gradient * (x - self.center)) + reach
+
+    def _inside(self, noise: Array) -> Array:
+        return self.center + jnp.minimum(self.radius / 2, 0.1) * noise / norm(noise)
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        return self._require_broadcast(shape, name, "center")
+
+
+class Halfspace(Set):
+    """`sum(normal * x) <= offset`."""
+
+    def __init__(self, normal: Any, offset: Any) -> None:
+        self.normal = as_numbers(normal, "Halfspace normal")
+        self.offset = as_scalar(offset, "Halfspace offset")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield abs(self.normal) < np.inf, "Halfspace normal must be finite", self.normal
+        holds = (self.offset >= 0) | ((self.offset > -np.inf) & (self.normal != 0).any())
+        yield holds, "Halfspace is empty with this normal and offset", self.offset
+
+    def project(self, x: Array) -> Array:
+        x = jnp.asarray(x)
+        normal = jnp.broadcast_to(self.normal, x.shape)
+        excess = positive_part(jnp.sum(normal * x) - self.offset)
+        return x - divide(excess, jnp.sum(normal**2)) * normal
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        return self._require_broadcast(shape, name, "normal")
+
+
+class SecondOrderCone(Set):
+    """`norm(x[1:]) <= x[0]`, for a vector `x`."""
+
+    def project(self, x: Array) -> Array:
+        x = jnp.asarray(x, float)
+        height, length = x[0], norm(x[1:])
+        middle = positive_part((height + length) / 2)
+        edge = jnp.concatenate([middle[None], divide(middle, length) * x[1:]])
+        return jnp.where(length < height, x, edge)
+
+    def _inside(self, noise: Array) -> Array:
+        return 0.1 * noise.at[0].set(2 * norm(noise))
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        if len(shape) != 1:
+            raise ValueError(f"SecondOrderCone needs a vector, but {name} has shape {shape}")
+        return self
+
+
+class Projection(Set):
+    """The closed convex set that `fn(x)`, written in JAX, is the Euclidean projection on."""
+
+    def __init__(self, fn: Callable[[Array], Array]) -> None:
+        if not callable(fn):
+            raise ValueError(f"Projection fn must be a function; got {fn!r}")
+        self.fn = fn
+
+    def project(self, x: Array) -> Array:
+        return self.fn(x)
+
+    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
+        traced = trace_once(_call, self.fn, None, jax.ShapeDtypeStruct(shape, float_dtype()))
+        given = traced.program.result_types().shape
+        if given != shape:
+            raise ValueError(f"Projection fn of {name} must keep the shape {shape}; got {given}")
+        return self._with(fn=traced)
+
+
+def _call(function: Callable[[Array], Array], _: None, x: Array) -> Array:
+    return jnp.asarray(function(x), x.dtype)
+
+
+def _as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    lower = as_numbers(-np.inf if lower is None else lower, "lower")
+    upper = as_numbers(np.inf if upper is None else upper, "upper")
+    try:
+        np.broadcast_shapes(lower.shape, upper.shape)
+    except ValueError:
+        raise ValueError(
+            f"lower and upper must have shapes that match; got {lower.shape} and {upper.shape}"
+        ) from None
+    return lower, upper
+
+
+def _bound_conditions(kind: str, lower: Any, upper: Any) -> Iterator[Condition]:
+    yield lower < np.inf, f"{kind} lower must be a number or -inf", lower
+    yield upper > -np.inf, f"{kind} upper must be a number or inf", upper
+    yield lower <= upper, f"{kind} lower must not exceed upper", lower
