@@ -12,10 +12,11 @@ import optax
 from jax import Array, lax
 
 from jaxph._differentiate import FixedPoint, follow, follow_multipliers, optimal_value
+from jaxph._hedging.acceleration import natural_penalty
 from jaxph._hedging.convexity import is_visibly_nonconvex
 from jaxph._hedging.lagrangian import Multipliers, evaluate, to_scenarios
 from jaxph._hedging.setting import Setting
-from jaxph._hedging.state import Start, State, natural_penalty
+from jaxph._hedging.state import Start, State
 from jaxph._hedging.subproblem import Policy
 from jaxph._model.instance import Instance
 from jaxph._model.model import Item, Outline

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxph._hedging.certificate import Certificate
 from jaxph._hedging.lagrangian import Penalties
+from jaxph._hedging.reach import Reach, scaling_for, update_reach
+from jaxph._hedging.scaling import Scaling
 from jaxph._hedging.setting import Point, Setting
-from jaxph._hedging.step import Effort
+from jaxph._hedging.step import Controls, Effort
 from jaxph._numerics import divide
 from jaxph._struct import epsilon
 
@@ -29,28 +31,32 @@ class Epoch(NamedTuple):
     length: Array
     first_residual: Array
     last_residual: Array
+    reach: Reach | None  # for linearised subproblems
 
 
 def halpern(setting: Setting, new: Point, old: Point, epoch: Epoch) -> Point:
     """Reflect `old` through its image `new`, and pull the result a little towards the anchor."""
-    pull = 1 / (epoch.length + 1.0).astype(float)
+    pull = 1 / (epoch.length + 1).astype(float)
+    # Inexact subproblems do not bear a full reflection.
     reflection = 1.0 if setting.linearised else E("REFL", 0.8)
     return jax.tree.map(
         lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, epoch.anchor
     )
 
 
+def natural_penalty(setting: Setting) -> Array:
+    return setting.scaling.slope / setting.scaling.length
+
+
 def penalties_for(setting: Setting, r: Array) -> Penalties:
-    """The multipliers' steps that go with a proximal weight `r`."""
+    """The multipliers' steps that go with a proximal weight `r`: longer, the more exact the subproblems."""
     ratio = 0.99 if setting.linearised else E("KAPPA", 3) if setting.anchored else 30.0 if setting.bundled else 1.0
     return Penalties(ratio * r, ratio * r, r)
 
 
-def movement(setting: Setting, a: Point, b: Point) -> tuple[Array, Array]:
-    """Per scenario, the squared scaled distance between two points: in decisions, and in multipliers."""
-    scaling, layout = setting.scaling, setting.method.layout
-    change = optax.tree.sub(a, b)
-    mass = scaling.mass
+def _movement(setting: Setting, scaling: Scaling, change: Point) -> tuple[Array, Array]:
+    """Per scenario, the squared scaled size of `change`: in the decisions, and in the multipliers."""
+    layout, mass = setting.method.layout, scaling.mass
     primal = jnp.zeros_like(mass)
     dual = (change.multipliers.weights / (mass * scaling.cost)) ** 2
     for k, (slots, total) in enumerate(zip(layout.slots, layout.totals(mass), strict=True)):
@@ -64,51 +70,56 @@ def movement(setting: Setting, a: Point, b: Point) -> tuple[Array, Array]:
 
 
 def restart(
-    setting: Setting, new: Point, old: Point, epoch: Epoch, penalties: Penalties, iterations: Array, certificate: Certificate
-) -> tuple[Array, Epoch, Penalties]:
-    """Whether to restart from `new`, with the epoch and penalties to go on with.
+    setting: Setting, new: Point, old: Point, epoch: Epoch, controls: Controls, iterations: Array
+) -> tuple[Epoch, Controls]:
+    """Start a new epoch from `new`, with new step sizes, if one is due.
 
     The criteria are those of Lu and Yang (2024): the fixed-point residual has fallen enough, or has
     fallen some and turned, or the epoch is a good part of the whole run.
     """
-    mass, r = setting.scaling.mass, penalties.proximal
-    primal, dual = movement(setting, new, old)
 
-    def residual_at(r: Array) -> Array:
-        return jnp.sqrt(jnp.sum(mass * (r * primal + dual / r)))
+    def residual_under(controls: Controls) -> Array:
+        primal, dual = _movement(setting, controls.scaling or setting.scaling, optax.tree.sub(new, old))
+        r = controls.penalties.proximal
+        return jnp.sqrt(jnp.sum(setting.scaling.mass * (r * primal + dual / r)))
 
-    residual = residual_at(r)
+    def renew() -> tuple[Epoch, Controls]:
+        change, reach, scaling = optax.tree.sub(new, epoch.anchor), None, None
+        if epoch.reach is not None:
+            reach = update_reach(setting, epoch.reach, change)
+            scaling = scaling_for(setting, reach)
+        r = controls.penalties.proximal
+        if setting.method.r is None or not setting.bundled:
+            r = _balance(setting, r, *_movement(setting, scaling or setting.scaling, change))
+        renewed = controls._replace(penalties=penalties_for(setting, r), scaling=scaling)
+        first = residual_under(renewed)
+        return Epoch(new, jnp.int32(0), first, first, reach), renewed
+
+    residual = residual_under(controls)
     due = residual <= 0.2 * epoch.first_residual
-    due |= (residual <= E("NEC", 0.6) * epoch.first_residual) & (residual > epoch.last_residual)
-    due |= epoch.length >= E("ART", 0.25) * iterations
-    if setting.method.r is None:
-        r = jnp.where(due, _balance(setting, r, *movement(setting, new, epoch.anchor), certificate), r)
-    fresh = Epoch(new, jnp.zeros_like(epoch.length), residual_at(r), residual_at(r))
-    return due, optax.tree.where(due, fresh, epoch._replace(last_residual=residual)), penalties_for(setting, r)
+    due |= (residual <= 0.6 * epoch.first_residual) & (residual > epoch.last_residual)
+    due |= epoch.length >= E("ART", 0.1 if setting.linearised else 0.2) * iterations
+    return lax.cond(due, renew, lambda: (epoch._replace(last_residual=residual), controls))
 
 
-def _balance(setting: Setting, r: Array, primal: Array, dual: Array, certificate: Certificate) -> Array:
+def _balance(setting: Setting, r: Array, primal: Array, dual: Array) -> Array:
     """Move `r` towards the ratio of the distances that multipliers and decisions went in an epoch."""
-    scaling = setting.scaling
-    shares = scaling.mass / jnp.sum(scaling.mass)
+    shares = setting.scaling.mass / jnp.sum(setting.scaling.mass)
     mean_primal, mean_dual = jnp.sum(shares * primal), jnp.sum(shares * dual)
     if len(r) > 1:
-        floor = E("FLOOR", 0.01)
-        primal, dual = primal + E("PFLOOR", 1) * mean_primal, dual + floor * mean_dual
+        primal, dual = primal + E("PFLOOR", 1) * mean_primal, dual + E("FLOOR", 0.01) * mean_dual
     else:
         primal, dual = mean_primal, mean_dual
-    # A side that did not move at all is stuck behind the other.
+    # Decisions that did not move at all are waiting for the multipliers.
     wanted = jnp.sqrt(divide(dual, primal, jnp.where(mean_dual > 0, 100.0, 1.0) * r**2))
-    skew = (certificate.constraint + certificate.smoothing + 1e-30) / (certificate.stationarity + 1e-30)
-    wanted *= jnp.clip(skew, 1e-2, 1e2) ** E("SKEW", 0)
-    change = jnp.clip(wanted / r, 1e-2, 1e2) ** E("GAIN", 0.5)
-    natural = scaling.slope / scaling.length
-    return jnp.clip(r * change, natural * 1e-8, natural * 1e8)
+    change = jnp.clip(wanted / r, 1e-2, 1e2) ** E("GAIN", 0.9 if setting.linearised else 0.5)
+    span = epsilon() ** -0.5
+    return jnp.clip(r * change, natural_penalty(setting) / span, natural_penalty(setting) * span)
 
 
 def adapt(setting: Setting, penalties: Penalties, certificate: Certificate, effort: Effort, tol: Array) -> Penalties:
     """With one bundle: stiffen what holds the error up, and soften what slows the inner loop."""
-    natural = setting.scaling.slope / setting.scaling.length
+    natural = natural_penalty(setting)
 
     def adjusted(size: Array, error: Array, other: Array) -> Array:
         matters = (error > E("UP", 0.3) * certificate.stationarity) & (error > 0.1 * other) & (error > 0.3 * tol)

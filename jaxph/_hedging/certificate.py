@@ -142,7 +142,7 @@ def _violation(setting: Setting, x: Policy, exact: Exact, length: Array) -> tupl
     """The norm of the violations, and a tenth of the worst one relative to its own row's terms."""
     instance, scaling = setting.instance, setting.scaling
     broken = violations(setting, exact)
-    terms = {} if instance.affine is None else instance.affine(instance.nodes.spread(x), absolute=True)
+    terms = {} if instance.affine is None else instance.affine.absolute()(instance.nodes.spread([jnp.abs(part) for part in x]))
     worst = jnp.zeros(())
     for block, own in broken.items():
         scale = terms.get(block, length / scaling.rows[block]) + scaling.entry / scaling.rows[block]

@@ -22,31 +22,23 @@ def geometric_mean(values: Array) -> tuple[Array, Array]:
 
 
 def equilibrate(
-    affine: AffineRows | None, dense: Array, tied: np.ndarray, moving: bool, literal: bool
+    affine: AffineRows | None, dense: Array, tied: np.ndarray, linearised: bool, literal: bool
 ) -> tuple[Array, Array, Array]:
     """Scales for the columns, the affine rows and the `dense` rows, giving a matrix of norm at most 1.
 
-    `dense` holds the slopes of the other functions. Unless they have multipliers (`moving`), they
-    only scale the columns that no affine row has. Columns with the same positive number in `tied`
+    `dense` holds the slopes of the other functions. For `linearised` subproblems they only
+    scale the columns that no affine row has. Columns with the same positive number in `tied`
     get one scale, which their set's projection needs. With `literal`, all columns keep scale 1.
     """
     count, width = (0, dense.shape[1]) if affine is None else affine.pattern.shape
     places = [] if affine is None else list(affine.pattern.places.values())
     entries = [] if affine is None else [affine.magnitudes[kind] for kind in affine.pattern.places]
-    if not moving and not os.environ.get("COSTROW"):
-        used = np.zeros(width, bool)
-        for _, columns in places:
-            used[columns] = True
     at = np.indices(dense.shape).reshape(2, -1)
     row = np.concatenate([*(rows for rows, _ in places), count + at[0]])
     column = np.concatenate([*(columns for _, columns in places), at[1]])
     sizes = jnp.concatenate([*entries, dense.ravel()])
     height = count + len(dense)
-    influence = np.ones(len(row), bool)
-    if not moving and not os.environ.get("COSTROW") or os.environ.get("COSTROW") == "never":
-        used = np.zeros(width, bool)
-        used[column[row < count]] = True
-        influence = (row < count) | ~used[column]
+    influence = (row < count) | ~np.isin(column, column[row < count]) | (not linearised)
     # Tied columns are scaled as one.
     group = np.unique(np.where(tied > 0, -tied, np.arange(width)), return_inverse=True)[1]
     groups = int(group.max()) + 1
@@ -81,10 +73,10 @@ def equilibrate(
         rows = shrink(scales[0], by_row(sizes**2))
         return scales[1], rows[:count], rows[count:]
     scales = lax.fori_loop(0, int(os.environ.get("GEO", 8)), centre, scales)
-    scales = lax.fori_loop(0, int(os.environ.get("RUIZ", 8)), level, scales)
+    scales = lax.fori_loop(0, 8, level, scales)
     # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
     values = scaled(scales)
-    sums = jax.ops.segment_sum(jnp.where(influence | moving, values, 0), column, width)
+    sums = jax.ops.segment_sum(values, column, width)
     sums = jax.ops.segment_max(sums, group, groups)[group]
     rows, columns = shrink(scales[0], by_row(values)), shrink(scales[1], sums)
     columns = jnp.where(sums > 0, columns, geometric_mean(jnp.where(sums > 0, columns, 0))[0])

@@ -58,11 +58,11 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
     """Some iterations and then a check, which costs about as much as a few gradients."""
     period = jnp.int32(1)
     if setting.anchored:
-        period = jnp.clip(before.iterations // 16, 40, 400) if setting.linearised else jnp.int32(E("PERIOD", 10))
+        period = jnp.clip(before.iterations // 20, 40, 200) if setting.linearised else jnp.int32(E("PERIOD", 10))
     state = _iterate(setting, before, jnp.minimum(period, limits.iterations - before.iterations))
 
     penalties, tol = state.controls.penalties, jnp.maximum(limits.tol, 4 * epsilon())
-    x, centre = setting.on_nodes(state.new, penalties.proximal)
+    x, centre = setting.on_nodes(state.new, state.controls.scaling)
     if setting.bundled or setting.linearised:
         # These multipliers belong to other points, so they are taken almost as they stand.
         gentle = Penalties(*(0.01 * size for size in penalties))
@@ -71,7 +71,7 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
         centre = before.new.multipliers
         certificate, multipliers = certify(setting, x, centre, penalties, tol)
         state = state._replace(new=Point(x, [], multipliers))
-    drift = optax.tree.sub(x, setting.on_nodes(before.new, penalties.proximal)[0])
+    drift = optax.tree.sub(x, setting.on_nodes(before.new, state.controls.scaling)[0])
     drift = optax.tree.where(state.controls.emphasis > 0, drift, state.drift)  # keep a ray once found
     state = state._replace(checks=state.checks + 1, drift=drift, latest=certificate)
     state = _keep_best(state, Candidate(x, centre, penalties, multipliers, certificate))
@@ -88,14 +88,12 @@ def _keep_best(state: State, latest: Candidate) -> State:
 
 
 def _adapt(setting: Setting, state: State, tol: Array) -> State:
-    penalties = state.controls.penalties
-    if state.epoch is not None and state.old is not None:
-        _, epoch, penalties = restart(setting, state.new, state.old, state.epoch, penalties, state.iterations, state.latest)
-        state = state._replace(epoch=epoch)
+    epoch, controls = state.epoch, state.controls._replace(budget=inner_budget(setting, state.effort.steps))
+    if epoch is not None and state.old is not None:
+        epoch, controls = restart(setting, state.new, state.old, epoch, controls, state.iterations)
     elif not setting.bundled:
-        penalties = adapt(setting, penalties, state.latest, state.effort, tol)
-    budget = inner_budget(setting, state.effort.steps)
-    return state._replace(controls=state.controls._replace(penalties=penalties, budget=budget))
+        controls = controls._replace(penalties=adapt(setting, controls.penalties, state.latest, state.effort, tol))
+    return state._replace(epoch=epoch, controls=controls)
 
 
 def _judge(setting: Setting, state: State, limits: Limits, reachable: Array) -> State:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxph._hedging.acceleration import penalties_for
+from jaxph._hedging.acceleration import natural_penalty, penalties_for
 from jaxph._hedging.certificate import projected_gradient, violation_norm, violations
 from jaxph._hedging.lagrangian import Multipliers, Penalties, evaluate
 from jaxph._hedging.scaling import squared_norm
 from jaxph._hedging.setting import Point, Setting
 from jaxph._hedging.sharding import constrain
-from jaxph._hedging.state import Limits, State, natural_penalty
+from jaxph._hedging.state import Limits, State
 from jaxph._hedging.subproblem import Policy
 from jaxph._status import Cause
 from jaxph._struct import epsilon
@@ -24,7 +24,7 @@ from jaxph._struct import epsilon
 def diagnose(setting: Setting, state: State, limits: Limits) -> State:
     """Turn a suspicion into a verdict, or go on."""
     penalties = state.controls.penalties
-    x, multipliers = setting.on_nodes(state.new, penalties.proximal)
+    x, multipliers = setting.on_nodes(state.new, state.controls.scaling)
     feasible = state.latest.primal_residual <= jnp.maximum(limits.tol, 4 * epsilon())
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in setting.instance.domains):

@@ -6,7 +6,6 @@ so the user's sets and functions stay as they are.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -74,8 +73,7 @@ def find_scaling(instance: Instance, inside: list[Array], linearised: bool, lite
         dense = largest_slopes(instance.functions["cost"], spread, probabilities > 0)[None]
 
     tied = np.repeat([0 if d.is_box else k + 1 for k, d in enumerate(instance.scenario_domains)], sizes)
-    moving = bool(jax.tree.leaves(instance.risk._start(instance.outcomes))) or not linearised
-    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, tied, moving, literal)
+    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, tied, linearised, literal)
     parts = [part[:, None] for part in jnp.split(columns, cuts)]
 
     slope = jnp.linalg.norm(cost.slopes * columns)
@@ -99,10 +97,6 @@ def find_scaling(instance: Instance, inside: list[Array], linearised: bool, lite
         rows[block] = 1 / parts[variable_of(block)]
 
     mass = jnp.maximum(probabilities, 1 / instance.count)
-    if os.environ.get("MASS") == "p":
-        mass = jnp.maximum(probabilities, 0.01 / instance.count)
-    if os.environ.get("MASS") == "sqrt":
-        mass = jnp.maximum(probabilities, jnp.sqrt(jnp.maximum(probabilities, 1e-4 / instance.count) / instance.count))
     if literal:
         mass = jnp.where(probabilities > 0, probabilities, 1e-12)
     slope = jnp.where(slope > 0, slope, 1 / cost_scale)

@@ -66,12 +66,12 @@ class Setting(Struct):
         """Whether the subproblems share nothing, not even a scalar."""
         return self.instance.risk._separable and not self.instance.limits
 
-    def on_nodes(self, point: Point, stiffness: Array) -> tuple[list[Array], Multipliers]:
+    def on_nodes(self, point: Point, scaling: Scaling | None) -> tuple[list[Array], Multipliers]:
         """A nonanticipative policy in the sets, and multipliers to go with it."""
         if not self.bundled:
             return point.x, point.multipliers
         layout = self.method.layout
-        weights = layout.totals(self.scaling.mass * stiffness)
+        weights = (scaling or self.scaling).metric(layout)
         x = [s.nodes.average(p, w) for s, p, w in zip(layout.slots, point.x, weights, strict=True)]
         x = self.instance.project(x)
         return x, to_nodes(point.multipliers, self.instance, self.instance.nodes.spread(x))

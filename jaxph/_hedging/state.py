@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxph._hedging.acceleration import E, Epoch, penalties_for
+from jaxph._hedging.acceleration import E, Epoch, natural_penalty, penalties_for
 from jaxph._hedging.certificate import Certificate
 from jaxph._hedging.lagrangian import Multipliers, Penalties, to_scenarios
+from jaxph._hedging.reach import even_reach, widened
 from jaxph._hedging.setting import Point, Setting
 from jaxph._hedging.step import Controls, Effort
 from jaxph._hedging.subproblem import Policy
@@ -67,14 +68,10 @@ class Limits(NamedTuple):
     checks: Array  # pause after this many, to let the caller look
 
 
-def natural_penalty(setting: Setting) -> Array:
-    return setting.scaling.slope / setting.scaling.length
-
-
 def cold_start(setting: Setting, x: Policy, multipliers: Multipliers) -> Start:
     slots = setting.method.layout.slots
     prices = [jnp.zeros((len(part), own.scenarios.count)) for part, own in zip(x, slots, strict=True)]
-    per_scenario = setting.anchored and (setting.bundled and not setting.linearised or E("PERS", 0))
+    per_scenario = setting.anchored and not setting.linearised
     ones = jnp.ones(setting.instance.count if per_scenario else 1)
     return Start(x, prices if setting.bundled else [], multipliers, Penalties(ones, ones, ones), jnp.asarray(True))
 
@@ -92,21 +89,25 @@ def begin(setting: Setting, cold: Start, warm: Start) -> State:
         point = Point(copies, start.prices, to_scenarios(start.multipliers, instance, setting.scaling.mass))
 
     penalties = optax.tree.scale(natural_penalty(setting), start.stiffness)
-    if method.r is not None:
+    if method.r is not None and setting.bundled:
         unit = jnp.mean(jnp.concatenate(setting.scaling.columns) ** 2)
-        penalties = penalties_for(setting, method.r * unit * cold.stiffness.proximal) if setting.bundled else penalties
+        penalties = penalties_for(setting, method.r * unit * cold.stiffness.proximal)
     elif setting.anchored:
         penalties = penalties_for(setting, penalties.proximal)
 
     zero, infinite = jnp.int32(0), jnp.full((), jnp.inf, float)
     subproblems = method.layout.bundles.count if setting.independent else 1
     unknown = Certificate(*(infinite for _ in Certificate._fields))._replace(bound=-infinite)
+    reach = scaling = None
+    if setting.linearised:
+        reach = even_reach(point)
+        scaling = widened(setting, reach)
     cause = jnp.where(setting.crossed, Cause.EMPTY_BOX, Cause.RUNNING)
     return State(
         new=point,
         old=point if setting.anchored else None,
-        epoch=Epoch(point, zero, infinite, infinite) if setting.anchored else None,
-        controls=Controls(penalties, jnp.ones(()), inner_budget(setting, zero)),
+        epoch=Epoch(point, zero, infinite, infinite, reach) if setting.anchored else None,
+        controls=Controls(penalties, jnp.ones(()), inner_budget(setting, zero), scaling),
         effort=Effort(jnp.ones(subproblems), zero, jnp.asarray(True)),
         latest=unknown,
         best=Candidate(x, start.multipliers, penalties, start.multipliers, unknown),

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxph._grouping import Grouping
 from jaxph._hedging.lagrangian import Evaluation, Multipliers, Penalties, evaluate
+from jaxph._hedging.scaling import Scaling
 from jaxph._hedging.setting import Point, Setting
 from jaxph._hedging.subproblem import Policy, Space, minimise
 from jaxph._model.domains import Domain
@@ -30,6 +31,7 @@ class Controls(NamedTuple):
     penalties: Penalties
     emphasis: Array  # 0 while looking for a feasible point only
     budget: Array  # of inner steps
+    scaling: Scaling | None  # where it has been adapted
 
 
 def step(setting: Setting, point: Point, controls: Controls, effort: Effort) -> tuple[Point, Effort]:
@@ -98,7 +100,7 @@ def aggregate(setting: Setting, x: Policy, prices: Policy, r: Array) -> tuple[Po
 def _evaluate(setting: Setting, x: Policy, point: Point, controls: Controls) -> Evaluation:
     return evaluate(
         setting.instance,
-        setting.scaling,
+        controls.scaling or setting.scaling,
         setting.method.layout.spread(x),
         point.multipliers,
         controls.penalties,
@@ -149,13 +151,12 @@ def _linearised_step(setting: Setting, point: Point, controls: Controls) -> Poin
     """
     layout, r = setting.method.layout, controls.penalties.proximal
     evaluation = _evaluate(setting, point.x, point, controls)
-    slopes, metric = layout.collect(evaluation.gradient), setting.scaling.metric(layout, r)
+    slopes, metric = layout.collect(evaluation.gradient), (controls.scaling or setting.scaling).metric(layout, r)
     prices = list(point.prices)
     if setting.bundled:
-        weights = layout.totals(setting.scaling.mass * r)
         for k, slots in enumerate(layout.slots):
             if not slots.nodes.is_trivial:
-                apart = point.x[k] - slots.nodes.spread(slots.nodes.average(point.x[k], weights[k]))
+                apart = point.x[k] - slots.nodes.spread(slots.nodes.average(point.x[k], metric[k]))
                 prices[k] = point.prices[k] + metric[k] * apart
                 slopes[k] += 2 * prices[k] - point.prices[k]
                 metric[k] *= 2  # the constraint adds 1 to the squared norm of these columns

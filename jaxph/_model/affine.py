@@ -149,13 +149,20 @@ class AffineRows(Struct):
         place = np.where(np.isin(rows, random), np.searchsorted(random, rows), -1)
         return shared + take_rows_or_zero(self.random_offsets, place)
 
-    def __call__(self, x: Sequence[Array], absolute: bool = False) -> dict[str, Array]:
-        """The residuals of each group, or with `absolute` the sums of their terms' sizes."""
-        size: Any = (lambda tree: jax.tree.map(jnp.abs, tree)) if absolute else (lambda tree: tree)
+    def __call__(self, x: Sequence[Array]) -> dict[str, Array]:
+        """The residuals of each group."""
+        return {group: product + self.offsets(group) for group, product in self.multiply(x).items()}
+
+    def absolute(self) -> AffineRows:
+        """`|A|` and `|b|`."""
+        return jax.tree.map(jnp.abs, self)
+
+    def multiply(self, x: Sequence[Array]) -> dict[str, Array]:
+        """`A x`, for each group."""
         sides = {root: _stack(x, self.roots, root) for root in set(self.roots)}
-        result = {group: size(self.offsets(group)) for group in self.pattern.groups}
+        result = {group: jnp.zeros((len(rows), 1)) for group, rows in self.pattern.groups.items()}
         for block, (tables, _) in zip(self.pattern.blocks, self.tables, strict=True):
-            result[block.group] += _product(block.forward, size(tables), size(sides[block.root]))
+            result[block.group] += _product(block.forward, tables, sides[block.root])
         return result
 
     def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array]) -> list[Array]:

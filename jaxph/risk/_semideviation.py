@@ -36,7 +36,9 @@ class MeanSemideviation(Measure):
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         mean = outcomes.mean(costs)
-        size = jnp.min(penalty.size)  # the mean ties each scenario to the softest one
+        # The mean ties the scenarios together. Capped so, the step is no stiffer than the one asked for.
+        harmonic = 1 / outcomes.mean(1 / penalty.size)
+        size = jnp.minimum(penalty.size, outcomes.groups.spread(harmonic)) / 4
         value, slope, _ = capped_envelope(outcomes.excess(costs, mean), state, size, self.c)
         density = 1 + slope - outcomes.groups.spread(outcomes.mean(slope))
         return Smoothed(mean + outcomes.mean(value), outcomes.probabilities * density, slope)

@@ -1,0 +1,100 @@
+"""Step sizes for linearised subproblems that follow how far each unknown has lately moved.
+
+For any positive `d` on the columns and `e` on the rows, the steps `d / (|A|' e)` and `e / (|A| d)`
+are stable, by Schur's test. They give the best bound on the error when `d` and `e` are the distances
+still to go, and the last epoch's movement stands in for those. So a variable at rest on a bound, or a
+slack row, stops holding its neighbours' steps back.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxph._hedging.scaling import Scaling
+from jaxph._hedging.setting import Point, Setting
+from jaxph._numerics import divide
+
+_FLOOR = 0.02  # what an unknown at rest keeps, as a share of the mean movement
+
+
+class Reach(NamedTuple):
+    """`d` and `e`, relative to the fixed scaling. The risk weights count as one more block of rows."""
+
+    columns: list[Array]
+    rows: dict[str, Array]
+
+
+def _row_sides(point: Point) -> dict[str, Array]:
+    multipliers = point.multipliers
+    return multipliers.rows | ({"risk": multipliers.weights[None]} if jax.tree.leaves(multipliers.risk) else {})
+
+
+def _row_units(setting: Setting, rows: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The mass and the scale of each block's rows."""
+    scaling = setting.scaling
+    masses = {k: scaling.mass if own.shape[1] > 1 else jnp.sum(scaling.mass) for k, own in rows.items()}
+    return masses, {k: scaling.rows.get(k, scaling.cost) for k in rows}
+
+
+def even_reach(point: Point) -> Reach:
+    return jax.tree.map(jnp.ones_like, Reach(point.x, _row_sides(point)))
+
+
+def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
+    """Move halfway, in logarithms, to the sizes of the entries of `change`."""
+
+    def blend(old: list[Array], moves: list[Array], masses: list[Array]) -> list[Array]:
+        def mean(parts: list[Array]) -> Array:
+            total = sum(jnp.sum(jnp.broadcast_to(m, part.shape)) for m, part in zip(masses, parts, strict=True))
+            return sum(jnp.sum(m * part) for m, part in zip(masses, parts, strict=True)) / total
+
+        typical = mean(moves)
+        return [jnp.sqrt(own * (divide(move, typical, own) + _FLOOR)) for own, move in zip(old, moves, strict=True)]
+
+    scaling, sides = setting.scaling, _row_sides(change)
+    moves = [jnp.abs(move) / column for move, column in zip(change.x, scaling.columns, strict=True)]
+    columns = blend(reach.columns, moves, setting.method.layout.totals(scaling.mass))
+    masses, scales = _row_units(setting, sides)
+    moves = [jnp.abs(move) / (masses[k] * scales[k]) for k, move in sides.items()]
+    rows = blend([reach.rows[k] for k in sides], moves, list(masses.values()))
+    return Reach(columns, dict(zip(sides, rows, strict=True)))
+
+
+def widened(setting: Setting, reach: Reach) -> Scaling:
+    """The fixed scaling, in the shapes that `scaling_for` gives."""
+    scaling = setting.scaling
+    return scaling._with(
+        columns=[own * column for own, column in zip(reach.columns, scaling.columns, strict=True)],
+        rows={k: reach.rows[k] * row for k, row in scaling.rows.items()},
+        cost=scaling.cost * reach.rows["risk"][0] if "risk" in reach.rows else scaling.cost,
+    )
+
+
+def scaling_for(setting: Setting, reach: Reach) -> Scaling:
+    """Scales under which unit steps are the stable ones, with an entry for each slot and scenario."""
+    scaling, instance, layout = setting.scaling, setting.instance, setting.method.layout
+    assert instance.affine is not None
+    masses, scales = _row_units(setting, reach.rows)
+    d = [own * column for own, column in zip(reach.columns, scaling.columns, strict=True)]
+    e = {k: own * masses[k] * scales[k] for k, own in reach.rows.items()}
+    spread, sizes = layout.spread(d), instance.affine.absolute()
+    row_sums, column_sums = sizes.multiply(spread), sizes.pull_back(e, spread)
+    if "risk" in e:
+        cost = instance.functions["cost"]
+        wide = [jnp.broadcast_to(part, (len(part), instance.count)) for part in spread]
+        slopes = jax.grad(lambda x: jnp.sum(jnp.where(instance.outcomes.probabilities > 0, cost(x), 0)))(wide)
+        row_sums["risk"] = sum(jnp.sum(jnp.abs(c) * part, axis=0) for c, part in zip(slopes, spread, strict=True))[None]
+        for k, c in enumerate(slopes):
+            pulled = jnp.abs(c) * e["risk"]
+            column_sums[k] += pulled.sum(axis=1, keepdims=True) if spread[k].shape[1] == 1 else pulled
+
+    rows = {k: jnp.sqrt(divide(reach.rows[k] * scales[k], row_sums[k], scales[k] ** 2)) for k in e}
+    parts = zip(d, layout.collect(column_sums), layout.totals(scaling.mass), scaling.columns, strict=True)
+    # A column in no row would get an endless step.
+    columns = [jnp.sqrt(own / (total / mass + 1e-2 * _FLOOR / column)) for own, total, mass, column in parts]
+    cost_scale = rows.pop("risk")[0] if "risk" in rows else scaling.cost
+    return scaling._with(columns=columns, rows=rows, cost=cost_scale)
