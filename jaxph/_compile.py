@@ -8,15 +8,20 @@ from typing import Any
 
 import jax
 
-_QUICKER = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_ALWAYS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # these take twice as long to compile
+    "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are several times slower here
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # it removes the barriers to fusion
+}
+_LIGHT = {"xla_backend_optimization_level": 0}
 
 
 @functools.cache
-def _accepted(**options: Any) -> dict[str, Any]:
+def _accepted(name: str, value: Any) -> dict[str, Any]:
     """XLA's options come and go between releases, so each is tried first."""
     if jax.default_backend() != "cpu":
         return {}
+    options = {name: value}
     try:
         jax.jit(lambda: None).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -27,7 +32,9 @@ def _accepted(**options: Any) -> dict[str, Any]:
 @functools.cache
 def compiled(function: Callable[..., Any], light: bool = False) -> Callable[..., Any]:
     """For calls from outside any transformation. `light` work is not worth optimising."""
-    options = _accepted(**_QUICKER) | (_accepted(**_UNOPTIMISED) if light else {})
+    options: dict[str, Any] = {}
+    for name, value in (_ALWAYS | _LIGHT if light else _ALWAYS).items():
+        options |= _accepted(name, value)
     return jax.jit(function, compiler_options=options)
 
 

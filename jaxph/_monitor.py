@@ -1,6 +1,6 @@
 """Watch a solve from the host: progress, history, callbacks, time limits, checkpoints and Ctrl-C.
 
-The compiled loop never calls back. It pauses a few times a second, and is entered again.
+The compiled loop never calls back. It pauses about once a second, and is entered again.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from jaxph._hedging.setting import Setting
 from jaxph._hedging.state import Limits, State
 from jaxph._status import Cause
 
-_PAUSE = 0.2  # seconds between looks
+_PAUSE = 0.5  # seconds between looks
 
 
 class Progress(NamedTuple):
@@ -81,7 +81,7 @@ def drive(
     """Run to a verdict, or until the user or the clock says stop."""
     records: list[Progress] = []
     every_check = watch.history or watch.callback is not None
-    stride, checks, saved = 1, 0, time.monotonic()
+    stride, checks, saved = 1 if every_check or watch.progress or watch.time_limit is not None else 4, 0, time.monotonic()
     cause = int(state.cause)
     with _bar(watch.progress) as show:
         try:
@@ -100,7 +100,7 @@ def drive(
                 late = watch.time_limit is not None and now - started >= watch.time_limit
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
                 took = now - before
-                stop, late, due, quick, slow = _agree(stop, late, due, took < _PAUSE / 4, took > 2 * _PAUSE)
+                stop, late, due, quick, slow = _agree(stop, late, due, took < _PAUSE / 2, took > 3 * _PAUSE)
                 stride = 1 if every_check else min(4 * stride, 2**20) if quick else max(stride // (1 + slow), 1)
                 if cause == Cause.RUNNING and (stop or late):
                     cause = Cause.INTERRUPTED if stop else Cause.TIME_LIMIT

@@ -34,14 +34,11 @@ class Epoch(NamedTuple):
     reach: Reach | None  # for linearised subproblems
 
 
-def halpern(setting: Setting, new: Point, old: Point, epoch: Epoch) -> Point:
-    """Reflect `old` through its image `new`, and pull the result a little towards the anchor."""
-    pull = 1 / (epoch.length + 1).astype(float)
-    # Inexact subproblems do not bear a full reflection.
-    reflection = 1.0 if setting.linearised else E("REFL", 0.8)
-    return jax.tree.map(
-        lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, epoch.anchor
-    )
+def halpern(setting: Setting, new: Point, old: Point, anchor: Point, length: Array) -> Point:
+    """Reflect `old` through its image `new`, with a pull to the anchor that fades with the epoch's `length`."""
+    pull = 1 / (length + 1).astype(float)
+    reflection = 1.0 if setting.linearised else E("REFL", 0.8)  # inexact subproblems do not bear a full one
+    return jax.tree.map(lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, anchor)
 
 
 def natural_penalty(setting: Setting) -> Array:

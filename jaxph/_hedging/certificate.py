@@ -42,7 +42,7 @@ def certify(
     instance, scaling = setting.instance, setting.scaling
     metric = scaling.metric(instance.nodes)
     smoothed = evaluate(instance, scaling, instance.nodes.spread(x), centre, penalties)
-    multipliers, exact = smoothed.multipliers, instance.exact(x)
+    multipliers, exact = smoothed.multipliers, instance.exact(x, smoothed.residuals)
     gradient = instance.nodes.collect(smoothed.gradient)
     length = jnp.sqrt(squared_norm(x, metric))
 

@@ -100,7 +100,7 @@ def evaluate(
     cotangents |= {f"loss {k}": forces["limits"][k] * limit.weights[None] for k, limit in enumerate(limits)}
     if "curved" in forces:
         cotangents["curved"] = forces["curved"]
-    gradient = pull_back(cotangents)[0]
+    gradient = pull_back(jax.lax.optimization_barrier(cotangents))[0]  # else recomputed for each variable
     if instance.affine is not None:
         gradient = optax.tree.add(gradient, instance.affine.pull_back(forces, x))
     for block in instance.set_blocks:

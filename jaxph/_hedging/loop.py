@@ -40,18 +40,19 @@ def advance(setting: Setting, state: State, limits: Limits) -> State:
 
 
 def _iterate(setting: Setting, state: State, count: Array) -> State:
-    def once(_: Any, carry: Any) -> Any:
-        new, old, length, effort = carry
-        if state.epoch is not None:
-            old = new = halpern(setting, new, old, state.epoch._replace(length=length))
-        new, effort = step(setting, new, state.controls, effort)
-        return new, old, length + 1, effort
+    epoch, iterations = state.epoch, state.iterations + count
+    if epoch is None or state.old is None:
+        new, effort = step(setting, state.new, state.controls, state.effort)
+        return state._replace(new=new, effort=effort, iterations=iterations)
 
-    length = jnp.int32(0) if state.epoch is None else state.epoch.length
-    carry = (state.new, state.old, length, state.effort)
-    new, old, length, effort = lax.fori_loop(0, count, once, carry) if setting.anchored else once(0, carry)
-    epoch = None if state.epoch is None else state.epoch._replace(length=length)
-    return state._replace(new=new, old=old, epoch=epoch, effort=effort, iterations=state.iterations + count)
+    def once(length: Array, carry: Any) -> Any:
+        old = halpern(setting, carry[0], carry[1], epoch.anchor, length)
+        new, effort = step(setting, old, state.controls, carry[2])
+        return new, old, effort
+
+    end = epoch.length + count
+    new, old, effort = lax.fori_loop(epoch.length, end, once, (state.new, state.old, state.effort))
+    return state._replace(new=new, old=old, epoch=epoch._replace(length=end), effort=effort, iterations=iterations)
 
 
 def _round(setting: Setting, before: State, limits: Limits) -> State:

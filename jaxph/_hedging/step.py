@@ -149,17 +149,16 @@ def _linearised_step(setting: Setting, point: Point, controls: Controls) -> Poin
 
     Agreement between bundles is then one more linear constraint, with `w` as its multiplier.
     """
-    layout, r = setting.method.layout, controls.penalties.proximal
+    layout, scaling = setting.method.layout, controls.scaling or setting.scaling
     evaluation = _evaluate(setting, point.x, point, controls)
-    slopes, metric = layout.collect(evaluation.gradient), (controls.scaling or setting.scaling).metric(layout, r)
-    prices = list(point.prices)
-    if setting.bundled:
-        for k, slots in enumerate(layout.slots):
-            if not slots.nodes.is_trivial:
-                apart = point.x[k] - slots.nodes.spread(slots.nodes.average(point.x[k], metric[k]))
-                prices[k] = point.prices[k] + metric[k] * apart
-                slopes[k] += 2 * prices[k] - point.prices[k]
-                metric[k] *= 2  # the constraint adds 1 to the squared norm of these columns
-    moved = optax.tree.sub(point.x, optax.tree.div(slopes, metric))
+    totals = layout.totals(scaling.mass * controls.penalties.proximal)
+    slopes, prices, moved = layout.collect(evaluation.gradient), list(point.prices), []
+    for k, (slots, own) in enumerate(zip(layout.slots, point.x, strict=True)):
+        length = scaling.columns[k] ** 2 * (1 / totals[k])
+        if not slots.nodes.is_trivial:
+            prices[k] += (own - slots.nodes.spread(slots.nodes.average(own, 1 / length))) / length
+            slopes[k] += 2 * prices[k] - point.prices[k]
+            length /= 2  # the constraint adds 1 to the squared norm of these columns
+        moved.append(own - length * slopes[k])
     x = [domain.project(part) for domain, part in zip(_subproblem_domains(setting), moved, strict=True)]
     return Point(x, prices, evaluation.multipliers)

@@ -78,9 +78,11 @@ class Instance(Struct):
     def count(self) -> int:
         return self.outcomes.groups.size
 
-    def residuals(self, x: Sequence[Array], outputs: dict[str, Array], risks: list[Array]) -> dict[str, Array]:
+    def residuals(
+        self, x: Sequence[Array], outputs: dict[str, Array], risks: list[Array], known: dict[str, Array] | None = None
+    ) -> dict[str, Array]:
         """Every block, given the policy by scenario, the functions' outputs and the limits' risks."""
-        blocks = {} if self.affine is None else self.affine(x)
+        blocks = dict(known or {}) if known or self.affine is None else self.affine(x)
         if "curved" in outputs:
             blocks["curved"] = outputs["curved"]
         if self.limits:
@@ -99,8 +101,8 @@ class Instance(Struct):
             return jnp.where(equality[:, None], residual, positive_part(residual))
         return positive_part(residual)
 
-    def exact(self, x: Sequence[Array]) -> Exact:
-        """`x` is a policy by node."""
+    def exact(self, x: Sequence[Array], known: dict[str, Array] | None = None) -> Exact:
+        """`x` is a policy by node. The affine residuals are taken from `known`, if given."""
         spread = self.nodes.spread(x)
         outputs = {name: function(spread) for name, function in self.functions.items()}
         risks = [
@@ -109,7 +111,7 @@ class Instance(Struct):
         ]
         costs = outputs["cost"][0]
         value = self.risk._value(costs, self.outcomes)[0]
-        return Exact(value, costs, self.residuals(spread, outputs, risks))
+        return Exact(value, costs, self.residuals(spread, outputs, risks, known))
 
     def project(self, x: Sequence[Array]) -> list[Array]:
         return [domain.project(part) for domain, part in zip(self.domains, x, strict=True)]
