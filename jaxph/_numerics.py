@@ -33,6 +33,14 @@ def norm(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def materialise(x: Array) -> Array:
+    """Keep XLA from computing `x` again inside each fused loop that reads it.
+
+    A small array is left alone: the CPU back end makes one kernel of a small loop, with no barriers.
+    """
+    return lax.optimization_barrier(x) if x.size >= 1024 else x
+
+
 @jax.custom_jvp
 def with_tangent(value: Array, surrogate: Array) -> Array:
     """`value`, with the derivative of `surrogate`, which is only computed when differentiating."""

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +19,6 @@ from jaxph._numerics import divide
 from jaxph._struct import epsilon
 
 
-def E(name, default):
-    return float(os.environ.get(name, default))
-
-
 class Epoch(NamedTuple):
     """The iterations since the last restart."""
 
@@ -37,7 +32,7 @@ class Epoch(NamedTuple):
 def halpern(setting: Setting, new: Point, old: Point, anchor: Point, length: Array) -> Point:
     """Reflect `old` through its image `new`, with a pull to the anchor that fades with the epoch's `length`."""
     pull = 1 / (length + 1).astype(float)
-    reflection = 1.0 if setting.linearised else E("REFL", 0.8)  # inexact subproblems do not bear a full one
+    reflection = 1.0 if setting.linearised else 0.8  # inexact subproblems do not bear a full one
     return jax.tree.map(lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, anchor)
 
 
@@ -47,7 +42,7 @@ def natural_penalty(setting: Setting) -> Array:
 
 def penalties_for(setting: Setting, r: Array) -> Penalties:
     """The multipliers' steps that go with a proximal weight `r`: longer, the more exact the subproblems."""
-    ratio = 0.99 if setting.linearised else E("KAPPA", 3) if setting.anchored else 30.0 if setting.bundled else 1.0
+    ratio = 0.99 if setting.linearised else 3 if setting.anchored else 30.0 if setting.bundled else 1.0
     return Penalties(ratio * r, ratio * r, r)
 
 
@@ -95,7 +90,7 @@ def restart(
     residual = residual_under(controls)
     due = residual <= 0.2 * epoch.first_residual
     due |= (residual <= 0.6 * epoch.first_residual) & (residual > epoch.last_residual)
-    due |= epoch.length >= E("ART", 0.1 if setting.linearised else 0.2) * iterations
+    due |= epoch.length >= (0.1 if setting.linearised else 0.2) * iterations
     return lax.cond(due, renew, lambda: (epoch._replace(last_residual=residual), controls))
 
 
@@ -104,27 +99,27 @@ def _balance(setting: Setting, r: Array, primal: Array, dual: Array) -> Array:
     shares = setting.scaling.mass / jnp.sum(setting.scaling.mass)
     mean_primal, mean_dual = jnp.sum(shares * primal), jnp.sum(shares * dual)
     if len(r) > 1:
-        primal, dual = primal + E("PFLOOR", 1) * mean_primal, dual + E("FLOOR", 0.01) * mean_dual
+        primal, dual = primal + mean_primal, dual + 0.03 * mean_dual
     else:
         primal, dual = mean_primal, mean_dual
     # Decisions that did not move at all are waiting for the multipliers.
     wanted = jnp.sqrt(divide(dual, primal, jnp.where(mean_dual > 0, 100.0, 1.0) * r**2))
-    change = jnp.clip(wanted / r, 1e-2, 1e2) ** E("GAIN", 0.9 if setting.linearised else 0.5)
+    change = jnp.clip(wanted / r, 1e-2, 1e2) ** (0.9 if setting.linearised else 0.5)
     span = epsilon() ** -0.5
     return jnp.clip(r * change, natural_penalty(setting) / span, natural_penalty(setting) * span)
 
 
-def adapt(setting: Setting, penalties: Penalties, certificate: Certificate, effort: Effort, tol: Array) -> Penalties:
+def adapt(setting: Setting, penalties: Penalties, certificate: Certificate, earlier: Certificate, effort: Effort, tol: Array) -> Penalties:
     """With one bundle: stiffen what holds the error up, and soften what slows the inner loop."""
     natural = natural_penalty(setting)
 
-    def adjusted(size: Array, error: Array, other: Array) -> Array:
-        matters = (error > E("UP", 0.3) * certificate.stationarity) & (error > 0.1 * other) & (error > 0.3 * tol)
-        idle = error < E("DOWN", 0.1) * certificate.stationarity
-        factor = jnp.where(matters, jnp.where(effort.finished, E("GROW", 4), 1.5), jnp.where(idle & ~effort.finished, 0.4, 1.0))
+    def adjusted(size: Array, error: Array, other: Array, slow: Any) -> Array:
+        matters = slow & (error > 0.5 * certificate.stationarity) & (error > 0.1 * other) & (error > 0.3 * tol)
+        idle = error < 0.1 * certificate.stationarity
+        factor = jnp.where(matters, jnp.where(effort.finished, 4, 1.5), jnp.where(idle & ~effort.finished, 0.4, 1.0))
         return jnp.clip(size * factor, natural * 1e-6, natural / epsilon() ** 0.75)
 
     return penalties._replace(
-        smoothing=adjusted(penalties.smoothing, certificate.smoothing, certificate.constraint),
-        constraint=adjusted(penalties.constraint, certificate.constraint, certificate.smoothing),
+        smoothing=adjusted(penalties.smoothing, certificate.smoothing, certificate.constraint, True),
+        constraint=adjusted(penalties.constraint, certificate.constraint, certificate.smoothing, certificate.constraint > 0.5 * earlier.constraint),
     )

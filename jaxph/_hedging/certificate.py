@@ -12,7 +12,6 @@ from jaxph._hedging.scaling import squared_norm
 from jaxph._hedging.setting import Setting
 from jaxph._hedging.subproblem import Policy
 from jaxph._model.instance import Exact
-from jaxph._numerics import divide
 from jaxph._struct import epsilon
 
 # Products of norms bound the effect of residuals on the value by Cauchy-Schwarz. OPTIMAL allows an
@@ -21,18 +20,18 @@ _SLACK = 5
 
 
 class Certificate(NamedTuple):
-    """The errors are relative; a policy is optimal when the largest, `error`, is within `tol`."""
+    """The errors are relative, and each compares with `tol`."""
 
     value: Array
     bound: Array
     gap: Array
-    error: Array
+    error: Array  # next to the problem's own scale, if the value vanishes beside that
+    strict_error: Array  # next to the value, however small
     primal_residual: Array
     dual_residual: Array
     stationarity: Array  # the part of the error that is the inner loop's to remove
     smoothing: Array  # the part from smoothed measures and kinks
     constraint: Array  # the part from constraints
-    size: Array  # what errors in the value are relative to
 
 
 def certify(
@@ -61,44 +60,48 @@ def certify(
     estimate = near + residual * length / _SLACK
     stationarity = jnp.where(descent < jnp.inf, jnp.minimum(descent, 100 * estimate), estimate)
 
-    violation, worst = _violation(setting, x, exact, length)
     smoothing = jnp.abs(exact.value - smoothed.objective)
     constraint = jnp.abs(smoothed.objective - smoothed.value)
     hidden = jnp.zeros(())  # how much smoothing hides of the constraints
-    for block in {"curved", "limits"} & multipliers.rows.keys():
+    for block in sorted({"curved", "limits"} & multipliers.rows.keys()):
         own = multipliers.rows[block]
         difference = jnp.where(own > 0, exact.residuals[block] - smoothed.residuals[block], 0)
         hidden += jnp.sum(own * jnp.abs(difference))
-    shortfall = violation * price / _SLACK
+    shortfall = violation_norm(setting, exact.residuals) * price / _SLACK
 
-    size = _size(setting, x, exact, multipliers, tol, force * length)
-    gap = jnp.maximum(jnp.abs(exact.value - smoothed.value) + stationarity, shortfall) / size
-    primal_residual = jnp.maximum(worst, divide(violation, jnp.maximum(length, scaling.entry)))
+    distance = jnp.maximum(jnp.abs(exact.value - smoothed.value) + stationarity, shortfall)
+    primal_residual = _primal_residual(setting, x, exact.residuals, length)
+    unsmoothed = primal_residual
+    if {"curved", "limits"} & exact.residuals.keys():
+        unsmoothed = _primal_residual(setting, x, smoothed.residuals, length)
     dual_residual = residual / (10 * force)
-    error = jnp.maximum(gap, jnp.maximum(primal_residual, dual_residual))
+    size, nominal = _sizes(setting, exact, multipliers, tol, force * length)
+    gap = distance / jnp.where(distance <= tol * size, size, nominal)
+    residuals = jnp.maximum(primal_residual, dual_residual)
+    error = jnp.maximum(distance / nominal, residuals)
     certificate = Certificate(
         value=exact.value,
         bound=bound,
         gap=gap,
         error=jnp.where(jnp.isfinite(error), error, jnp.inf),
+        strict_error=jnp.maximum(distance / size, residuals),
         primal_residual=primal_residual,
         dual_residual=dual_residual,
         stationarity=jnp.maximum(stationarity / size, dual_residual),
-        smoothing=(smoothing + hidden) / size,
-        constraint=jnp.maximum(jnp.maximum(constraint, shortfall) / size, primal_residual),
-        size=size,
+        smoothing=jnp.maximum((smoothing + hidden) / size, primal_residual - unsmoothed),
+        constraint=jnp.maximum(jnp.maximum(constraint, shortfall - hidden) / size, unsmoothed),
     )
     return certificate, multipliers
 
 
-def _size(setting: Setting, x: Policy, exact: Exact, multipliers: Multipliers, tol: Array, terms: Array) -> Array:
-    """What errors in the value are relative to: its size, or if that vanishes, the problem's scale."""
+def _sizes(setting: Setting, exact: Exact, multipliers: Multipliers, tol: Array, terms: Array) -> tuple[Array, Array]:
+    """What errors in the value are relative to: its own size, and a stand-in for when that vanishes."""
     outcomes, scaling = setting.instance.outcomes, setting.scaling
     mean = outcomes.mean(jnp.abs(outcomes.excess(exact.costs, jnp.zeros(1))))[0]
     size = jnp.maximum(jnp.abs(exact.value), mean * jnp.minimum(jnp.sum(multipliers.weights), 1))
     own = jnp.maximum(terms, scaling.slope * scaling.length)
-    vanishing = own * jnp.maximum(4 * epsilon(), jnp.minimum(100 * tol**2, 1e-8))
-    return jnp.where(size > vanishing, size, vanishing / tol)
+    vanishing = own * jnp.maximum(8 * epsilon(), jnp.minimum(100 * tol**2, 1e-8))
+    return jnp.maximum(size, epsilon() ** 2 * own), jnp.where(size > vanishing, size, vanishing / tol)
 
 
 def _largest_descent(setting: Setting, x: Policy, gradient: Policy) -> Array:
@@ -128,23 +131,20 @@ def projected_gradient(setting: Setting, x: Policy, gradient: Policy, stride: Ar
     return jnp.maximum(near, 0), jnp.sqrt(residual)
 
 
-def violations(setting: Setting, exact: Exact) -> dict[str, Array]:
-    """How much each constraint is broken by, in the user's units."""
-    return {k: jnp.abs(setting.instance.outside(k, residual)) for k, residual in exact.residuals.items()}
+def violation_norm(setting: Setting, residuals: dict[str, Array]) -> Array:
+    broken = [setting.instance.outside(block, own) for block, own in residuals.items()]
+    weights = [setting.scaling.row_weights(block, own.shape[1]) for block, own in residuals.items()]
+    return jnp.sqrt(squared_norm(broken, weights))
 
 
-def violation_norm(setting: Setting, broken: dict[str, Array]) -> Array:
-    weights = [setting.scaling.row_weights(block, own.shape[1]) for block, own in broken.items()]
-    return jnp.sqrt(squared_norm(list(broken.values()), weights))
-
-
-def _violation(setting: Setting, x: Policy, exact: Exact, length: Array) -> tuple[Array, Array]:
-    """The norm of the violations, and a tenth of the worst one relative to its own row's terms."""
+def _primal_residual(setting: Setting, x: Policy, residuals: dict[str, Array], length: Array) -> Array:
+    """The violations' norm next to the policy's, or a tenth of the worst one next to its row's terms."""
     instance, scaling = setting.instance, setting.scaling
-    broken = violations(setting, exact)
-    terms = {} if instance.affine is None else instance.affine.absolute()(instance.nodes.spread([jnp.abs(part) for part in x]))
-    worst = jnp.zeros(())
-    for block, own in broken.items():
+    terms = {}
+    if instance.affine is not None:
+        terms = instance.affine.absolute()(instance.nodes.spread([jnp.abs(part) for part in x]))
+    worst = violation_norm(setting, residuals) / jnp.maximum(length, scaling.entry)
+    for block, own in residuals.items():
         scale = terms.get(block, length / scaling.rows[block]) + scaling.entry / scaling.rows[block]
-        worst = jnp.maximum(worst, jnp.max(own / scale) / 10)
-    return violation_norm(setting, broken), worst
+        worst = jnp.maximum(worst, jnp.max(jnp.abs(instance.outside(block, own)) / scale) / 10)
+    return worst

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 import jax
@@ -72,7 +71,7 @@ def equilibrate(
     if literal:
         rows = shrink(scales[0], by_row(sizes**2))
         return scales[1], rows[:count], rows[count:]
-    scales = lax.fori_loop(0, int(os.environ.get("GEO", 8)), centre, scales)
+    scales = lax.fori_loop(0, 8, centre, scales)
     scales = lax.fori_loop(0, 8, level, scales)
     # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
     values = scaled(scales)

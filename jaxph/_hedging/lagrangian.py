@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxph._hedging.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
-from jaxph._numerics import divide
+from jaxph._numerics import divide, materialise
 from jaxph.risk._outcomes import Penalty
 
 
@@ -100,7 +100,7 @@ def evaluate(
     cotangents |= {f"loss {k}": forces["limits"][k] * limit.weights[None] for k, limit in enumerate(limits)}
     if "curved" in forces:
         cotangents["curved"] = forces["curved"]
-    gradient = pull_back(jax.lax.optimization_barrier(cotangents))[0]  # else recomputed for each variable
+    gradient = pull_back(jax.tree.map(materialise, cotangents))[0]
     if instance.affine is not None:
         gradient = optax.tree.add(gradient, instance.affine.pull_back(forces, x))
     for block in instance.set_blocks:

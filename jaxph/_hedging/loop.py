@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.acceleration import E, adapt, halpern, restart
-from jaxph._hedging.certificate import certify
+from jaxph._hedging.acceleration import adapt, halpern, restart
+from jaxph._hedging.certificate import Certificate, certify
 from jaxph._hedging.lagrangian import Penalties
 from jaxph._hedging.rays import diagnose
 from jaxph._hedging.setting import Point, Setting
@@ -59,7 +59,7 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
     """Some iterations and then a check, which costs about as much as a few gradients."""
     period = jnp.int32(1)
     if setting.anchored:
-        period = jnp.clip(before.iterations // 20, 40, 200) if setting.linearised else jnp.int32(E("PERIOD", 10))
+        period = jnp.clip(before.iterations // 20, 40, 200) if setting.linearised else jnp.int32(10)
     state = _iterate(setting, before, jnp.minimum(period, limits.iterations - before.iterations))
 
     penalties, tol = state.controls.penalties, jnp.maximum(limits.tol, 4 * epsilon())
@@ -75,25 +75,26 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
     drift = optax.tree.sub(x, setting.on_nodes(before.new, state.controls.scaling)[0])
     drift = optax.tree.where(state.controls.emphasis > 0, drift, state.drift)  # keep a ray once found
     state = state._replace(checks=state.checks + 1, drift=drift, latest=certificate)
-    state = _keep_best(state, Candidate(x, centre, penalties, multipliers, certificate))
-    return _judge(setting, _adapt(setting, state, tol), limits, tol)
+    state = _keep_best(state, Candidate(x, centre, penalties, multipliers, certificate), tol)
+    return _judge(setting, _adapt(setting, state, before.latest, tol), limits, tol)
 
 
-def _keep_best(state: State, latest: Candidate) -> State:
+def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
     """Keep the best policy, and the best bound, which may come from different checks."""
     kept = state.best.certificate
     better = (latest.certificate.error < kept.error) | (state.checks == 1)
+    better |= latest.certificate.strict_error <= tol
     best: Candidate = optax.tree.where(better, latest, state.best)
     bound = jnp.maximum(kept.bound, latest.certificate.bound)
     return state._replace(best=best._replace(certificate=best.certificate._replace(bound=bound)))
 
 
-def _adapt(setting: Setting, state: State, tol: Array) -> State:
+def _adapt(setting: Setting, state: State, earlier: Certificate, tol: Array) -> State:
     epoch, controls = state.epoch, state.controls._replace(budget=inner_budget(setting, state.effort.steps))
     if epoch is not None and state.old is not None:
         epoch, controls = restart(setting, state.new, state.old, epoch, controls, state.iterations)
     elif not setting.bundled:
-        controls = controls._replace(penalties=adapt(setting, controls.penalties, state.latest, state.effort, tol))
+        controls = controls._replace(penalties=adapt(setting, controls.penalties, state.latest, earlier, state.effort, tol))
     return state._replace(epoch=epoch, controls=controls)
 
 
@@ -105,9 +106,12 @@ def _judge(setting: Setting, state: State, limits: Limits, reachable: Array) -> 
     record: Record = optax.tree.where(latest.error < 0.9 * state.record.error, now, state.record)
     idle = state.checks - record.checks
     searching = state.controls.emphasis == 0
+    # A value that only looks like zero, from a start far away, is told apart by going on: it settles.
+    vanished = (state.best.certificate.error <= reachable) & (idle >= 6)
+    solved = ~searching & ((latest.strict_error <= reachable) | vanished)
     verdicts = [
-        (~searching & (latest.error <= reachable) & (limits.tol >= reachable), Cause.SOLVED),
-        (~searching & (latest.error <= reachable), Cause.PRECISION),
+        (solved & (limits.tol >= reachable), Cause.SOLVED),
+        (solved, Cause.PRECISION),
         (searching & (latest.primal_residual <= reachable), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (state.iterations >= limits.iterations, Cause.ITERATION_LIMIT),

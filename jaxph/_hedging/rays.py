@@ -10,7 +10,7 @@ import optax
 from jax import Array
 
 from jaxph._hedging.acceleration import natural_penalty, penalties_for
-from jaxph._hedging.certificate import projected_gradient, violation_norm, violations
+from jaxph._hedging.certificate import projected_gradient, violation_norm
 from jaxph._hedging.lagrangian import Multipliers, Penalties, evaluate
 from jaxph._hedging.scaling import squared_norm
 from jaxph._hedging.setting import Point, Setting
@@ -68,7 +68,7 @@ def _proves_unbounded(setting: Setting, x: Policy, direction: Policy, value: Arr
     there = instance.exact(far)
     drop = (value - there.value) / scaling.slope
     margin = epsilon() ** 0.45
-    return (drop > margin * distance) & (violation_norm(setting, violations(setting, there)) < margin * drop)
+    return (drop > margin * distance) & (violation_norm(setting, there.residuals) < margin * drop)
 
 
 def _largest_finite(values: Array) -> Array:

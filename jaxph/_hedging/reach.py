@@ -57,6 +57,9 @@ def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
 
     scaling, sides = setting.scaling, _row_sides(change)
     moves = [jnp.abs(move) / column for move, column in zip(change.x, scaling.columns, strict=True)]
+    for k, domain in enumerate(setting.instance.domains):
+        if not domain.is_box:
+            moves[k] = jnp.mean(moves[k], axis=0) * jnp.ones_like(moves[k])
     columns = blend(reach.columns, moves, setting.method.layout.totals(scaling.mass))
     masses, scales = _row_units(setting, sides)
     moves = [jnp.abs(move) / (masses[k] * scales[k]) for k, move in sides.items()]
@@ -96,5 +99,9 @@ def scaling_for(setting: Setting, reach: Reach) -> Scaling:
     parts = zip(d, layout.collect(column_sums), layout.totals(scaling.mass), scaling.columns, strict=True)
     # A column in no row would get an endless step.
     columns = [jnp.sqrt(own / (total / mass + 1e-2 * _FLOOR / column)) for own, total, mass, column in parts]
+    # A projection other than a box's needs one step for all of its entries.
+    for k, domain in enumerate(instance.domains):
+        if not domain.is_box:
+            columns[k] = jnp.broadcast_to(jnp.min(columns[k], axis=0), columns[k].shape)
     cost_scale = rows.pop("risk")[0] if "risk" in rows else scaling.cost
     return scaling._with(columns=columns, rows=rows, cost=cost_scale)

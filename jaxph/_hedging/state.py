@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxph._hedging.acceleration import E, Epoch, natural_penalty, penalties_for
+from jaxph._hedging.acceleration import Epoch, natural_penalty, penalties_for
 from jaxph._hedging.certificate import Certificate
 from jaxph._hedging.lagrangian import Multipliers, Penalties, to_scenarios
 from jaxph._hedging.reach import even_reach, widened
@@ -124,5 +124,5 @@ def inner_budget(setting: Setting, steps: Array) -> Array:
     if setting.method.literal:
         return jnp.int32(5000)
     if setting.bundled:
-        return jnp.int32(E("BB", 50))
-    return jnp.clip(steps // int(E("BDIV", 10)), int(E("BMIN", 20)), 2000).astype(jnp.int32)
+        return jnp.clip(steps // 2000, 8, 200).astype(jnp.int32)
+    return jnp.clip(steps // 5, 30, 2000).astype(jnp.int32)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +73,7 @@ def solve_subproblems(
         project(guess),
         effort.curvature,
         least_curvature=1.0 if setting.bundled else 1e-12,
-        reduction=8 * epsilon() if method.literal else float(os.environ.get("REDB", 0.03)) if setting.bundled else float(os.environ.get("RED", 0.1)),
+        reduction=8 * epsilon() if method.literal else 0.2 if setting.bundled else 0.03,
         budget=controls.budget,
         optimizer=method.optimizer,
     )

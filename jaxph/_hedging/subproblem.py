@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -74,16 +73,17 @@ def minimise(
     add, subtract = optax.tree.add, optax.tree.sub
     shares = space.total(space.metric)
     shares = shares / jnp.sum(shares)
-    decay = float(os.environ.get("DECAY", 0.9)) if len(curvature) == 1 else 0.5
+    decay = 0.95 if len(curvature) == 1 else 0.5  # a small subproblem's curvature comes and goes
 
     def step(state: Descent) -> Descent:
         slope = optax.tree.div(gradient(state.trial), space.metric)
         move = subtract(state.trial, state.point)
-        noise = (4 * epsilon()) ** 2 * space.inner(state.trial, state.trial)
+        rounding = [jnp.where(d == 0, 0, 4 * epsilon() * own) for d, own in zip(move, state.trial, strict=True)]
+        noise = space.inner(rounding, rounding)
         length = space.inner(move, move)
         seen = divide(space.inner(subtract(slope, state.slope), move), length + noise)
-        accepted = jnp.isfinite(space.total(slope)) & (seen <= float(os.environ.get("REJ", 2)) * state.curvature)
-        fitted = jnp.maximum(decay * state.curvature, float(os.environ.get("MARGIN", 1)) * seen)
+        accepted = jnp.isfinite(space.total(slope)) & (seen <= 4 * state.curvature)
+        fitted = jnp.maximum(decay * state.curvature, 1.2 * seen)
         backed_off = jnp.clip(jnp.nan_to_num(seen, nan=jnp.inf), 2 * state.curvature, 10 * state.curvature)
         curvature = jnp.where(accepted, jnp.where(length > noise, fitted, state.curvature), backed_off)
         curvature = jnp.clip(curvature, least_curvature, 1e30)
@@ -92,11 +92,11 @@ def minimise(
 
         landing = project(subtract(point, space.scale(1 / curvature, slope)))
         descent, progress = subtract(landing, point), subtract(landing, state.landing)
-        stride = space.inner(descent, descent)
-        residual = stride * curvature**2
+        visible = [jnp.where(jnp.abs(d) > epsilon() * jnp.abs(own), d, 0) for d, own in zip(descent, point, strict=True)]
+        residual = space.inner(visible, visible) * curvature**2
         first = reduction**2 * (residual + shares * jnp.sum(residual)) / 2
         target = jnp.where(state.steps == 0, first, state.target)
-        done = ((residual <= target) & (state.steps > 0)) | (stride <= noise / 4)
+        done = ((residual <= target) & (state.steps > 0)) | ((residual == 0) & accepted)
 
         # O'Donoghue and Candes (2015): drop the momentum when it points uphill.
         onward = accepted & (space.inner(descent, progress) >= 0)

@@ -162,7 +162,7 @@ class AffineRows(Struct):
         sides = {root: _stack(x, self.roots, root) for root in set(self.roots)}
         result = {group: jnp.zeros((len(rows), 1)) for group, rows in self.pattern.groups.items()}
         for block, (tables, _) in zip(self.pattern.blocks, self.tables, strict=True):
-            result[block.group] += _product(block.forward, tables, sides[block.root])
+            result[block.group] += multiply(block.forward, tables, sides[block.root])
         return result
 
     def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array]) -> list[Array]:
@@ -174,7 +174,7 @@ class AffineRows(Struct):
             operand = multipliers[block.group]
             if narrow and block.kind == SHARED:
                 operand = jnp.sum(operand, axis=1, keepdims=True)
-            product, start = _product(block.backward, tables, operand), 0
+            product, start = multiply(block.backward, tables, operand), 0
             for k in members:
                 part, start = product[start : start + len(x[k])], start + len(x[k])
                 result[k] += jnp.sum(part, axis=1, keepdims=True) if narrow else part
@@ -206,11 +206,6 @@ def read_coefficients(
     shared = residuals(first, jnp.zeros(size)).at[pattern.random_offsets].set(0)
     random = each(lambda xi: residuals(xi, jnp.zeros(size))[pattern.random_offsets])
     return values, shared, random
-
-
-def _product(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
-    # The barrier stops XLA from recomputing the operand for every entry that reads it.
-    return multiply(layers, tables, lax.optimization_barrier(operand))
 
 
 def _stack(x: Sequence[Array], roots: tuple[bool, ...], root: bool) -> Array:

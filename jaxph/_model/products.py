@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+
+from jaxph._numerics import materialise
 
 # Rough costs per scenario, in units of one gathered entry.
 _DENSE_ENTRY, _REDUCED_ENTRY, _LAYER_ROW, _LAYER = 0.2, 8.0, 2.5, 60.0
@@ -73,6 +75,7 @@ def lay_out(layers: list[Layer], values: Array, columns: int) -> list[Array]:
 
 
 def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
+    operand = materialise(operand)
     result: Any = None
     for layer, table in reversed(list(zip(layers, tables, strict=True))):
         terms = []
@@ -83,8 +86,7 @@ def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
         else:
             terms += [table[k] * take_rows(operand, at) for k, at in enumerate(layer.columns)]
         if layer.deeper is not None:
-            # Fused into the gather, the deeper layer would be computed once for every row.
-            terms.append(take_rows_or_zero(lax.optimization_barrier(result), layer.deeper))
+            terms.append(take_rows_or_zero(materialise(result), layer.deeper))
         result = sum(terms[1:], terms[0])
     return result
 
