@@ -29,9 +29,16 @@ def _accepted(name: str, value: Any) -> dict[str, Any]:
     return options
 
 
+def compiled(function: Callable[..., Any], size: int, repeated: bool = False) -> Callable[..., Any]:
+    """For calls from outside any transformation, on a problem of `size` numbers.
+
+    Machine code is optimised only where that saves more time than it takes.
+    """
+    return _jitted(function, size < (2000 if repeated else 300_000))
+
+
 @functools.cache
-def compiled(function: Callable[..., Any], light: bool = False) -> Callable[..., Any]:
-    """For calls from outside any transformation. `light` work is not worth optimising."""
+def _jitted(function: Callable[..., Any], light: bool) -> Callable[..., Any]:
     options: dict[str, Any] = {}
     for name, value in (_ALWAYS | _LIGHT if light else _ALWAYS).items():
         options |= _accepted(name, value)

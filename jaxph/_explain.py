@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxph._labels import Labels
 from jaxph._model.instance import bind_domain
-from jaxph._model.model import Item, Model, Outline
+from jaxph._model.model import Model, Outline
+from jaxph._model.packing import Item
 from jaxph._solution import Solution
 from jaxph._status import ADVICE, Cause, SolveWarning, Status
 from jaxph._struct import Struct, float_dtype, is_traced
@@ -30,7 +31,7 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
     if solution.status == Status.INFEASIBLE:
         message += f" Most at fault: {_culprit(model.outline, solution, worst, cause)}."
     if solution.status == Status.UNBOUNDED:
-        message += f" Growing fastest: {_runaway(solution, worst)}."
+        message += f" Growing fastest: {_runaway(model.outline, solution, worst)}."
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
     warnings.warn(message, SolveWarning, stacklevel=3)
@@ -85,13 +86,11 @@ def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause:
     elif outline.pattern is not None and block in outline.pattern.groups:
         what = _entry("constraint", outline.affine, int(outline.pattern.groups[block][row]), labels)
     else:
-        what = _entry("the domain of variable", (outline.variables[int(block.split()[1])],), row, labels)
+        what = _entry("the domain of variable", outline.members[int(block.split()[1])], row, labels)
     return what + _scenario(solution, scenario)
 
 
-def _runaway(solution: Solution, worst: dict[str, Any]) -> str:
+def _runaway(outline: Outline, solution: Solution, worst: dict[str, Any]) -> str:
     block = max((k for k in worst if k.startswith("drift")), key=lambda name: float(worst[name][0]))
-    name, stage = solution._context.stages[int(block.split()[1])]
-    shape = solution._named(solution.x)[name].shape[stage > 0 :]
-    what = _entry("variable", (Item(name, shape),), int(worst[block][1]), solution._context.labels)
+    what = _entry("variable", outline.members[int(block.split()[1])], int(worst[block][1]), solution._context.labels)
     return what + _scenario(solution, int(worst[block][2]))

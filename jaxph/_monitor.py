@@ -74,7 +74,7 @@ def drive(
     limits: Limits,
     watch: Watch,
     *,
-    light: bool,
+    size: int,
     started: float,
     save: Callable[[State], None],
 ) -> tuple[State, list[Progress]]:
@@ -87,9 +87,9 @@ def drive(
         try:
             while cause == Cause.RUNNING:
                 before = time.monotonic()
-                state = compiled(advance)(setting, state, limits._replace(checks=np.int32(checks + stride)))
+                state = compiled(advance, size, repeated=True)(setting, state, limits._replace(checks=np.int32(checks + stride)))
                 if int(state.cause) == Cause.SUSPECT:
-                    state = compiled(diagnose, light)(setting, state, limits)
+                    state = compiled(diagnose, size)(setting, state, limits)
                 cause, checks = int(state.cause), int(state.checks)
                 now, stop = time.monotonic(), False
                 if every_check or watch.progress:

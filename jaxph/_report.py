@@ -19,7 +19,8 @@ from jaxph._hedging.setting import Setting
 from jaxph._hedging.state import Start, State
 from jaxph._hedging.subproblem import Policy
 from jaxph._model.instance import Instance
-from jaxph._model.model import Item, Outline
+from jaxph._model.model import Outline
+from jaxph._model.packing import Item, unpack
 from jaxph._numerics import divide
 from jaxph._status import Cause, Status
 from jaxph._struct import epsilon
@@ -98,22 +99,21 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
     return {jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)}
 
 
-def structured(outline: Outline, parts: list[Array]) -> Any:
-    return dict(zip((item.name for item in outline.variables), parts, strict=True)) if outline.named else parts[0]
+def _as_variables(outline: Outline, parts: Sequence[Array], leading: list[tuple[int, ...]]) -> Any:
+    found = unpack(outline.members, [part.T for part in parts], leading)
+    return found if outline.named else found["x"]
 
 
 def by_scenario(outline: Outline, parts: Sequence[Array]) -> Any:
     """Arrays of shape `(size, S)` as the user sees them: like `variables`, scenario axis first."""
-    shaped = [p.T.reshape(p.shape[1], *item.shape) for p, item in zip(parts, outline.variables, strict=True)]
-    return structured(outline, shaped)
+    return _as_variables(outline, parts, [part.shape[1:] for part in parts])
 
 
 def policy_of(instance: Instance, x: Policy) -> Any:
-    outline, parts = instance.outline, []
-    for item, stage, slots, part in zip(outline.variables, instance.nodes.stages, instance.nodes.slots, x, strict=True):
-        full = part if stage == 0 else slots.scenarios.fill(part).T
-        parts.append(full.reshape(item.shape if stage == 0 else (instance.count, *item.shape)))
-    return structured(outline, parts)
+    """A policy by node as the user sees it."""
+    nodes = instance.nodes
+    parts = [s.scenarios.fill(part) if t else part for t, s, part in zip(nodes.stages, nodes.slots, x, strict=True)]
+    return _as_variables(instance.outline, parts, [(instance.count,) if t else () for t in nodes.stages])
 
 
 def _prices(setting: Setting, instance: Instance, state: State, x: Policy, multipliers: Multipliers) -> Policy:

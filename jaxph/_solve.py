@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import lax
 
 from jaxph._compile import compiled, is_tracing
@@ -31,7 +30,6 @@ from jaxph._struct import as_count, as_scalar, float_dtype, in_working_precision
 
 _DEFAULT_SOLVER = ProgressiveHedging()
 _FOREVER = 2**31 - 1
-_LIGHT = 200_000  # numbers in a problem whose set-up is quicker run than optimised
 
 
 def solve(
@@ -129,17 +127,16 @@ def _solve_in_legs(
 ) -> dict[str, Any]:
     """The same steps as `_solve_whole`, compiled apart so that the host can watch the loop."""
     outline = model.outline
-    size = problem.num_scenarios * sum(item.size for item in outline.variables + outline.affine)
-    light = size + optax.tree.size((model.scenarios, model.functions)) < _LIGHT
-    setting, cold = compiled(_prepare, light)(model, method)
-    state = compiled(_begin, light)(setting, cold, _adopt(outline, cold, warm))
+    size = model.size
+    setting, cold = compiled(_prepare, size)(model, method)
+    state = compiled(_begin, size)(setting, cold, _adopt(outline, cold, warm))
 
     def write(state: State) -> None:
-        save(watch.checkpoint, _package(problem, compiled(report, light)(setting, state)))
+        save(watch.checkpoint, _package(problem, compiled(report, size)(setting, state)))
 
-    state, records = drive(setting, state, limits, watch, light=light, started=started, save=write)
+    state, records = drive(setting, state, limits, watch, size=size, started=started, save=write)
     if differentiable is None:
-        fields = compiled(report, light)(setting, state)
+        fields = compiled(report, size)(setting, state)
     else:
         fields = _report_with_derivatives(setting, state, differentiable)
     if watch.history:

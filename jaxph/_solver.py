@@ -104,7 +104,7 @@ class ProgressiveHedging(Struct):
             raise ValueError("init and step belong to ProgressiveHedging.textbook(r); use solve for this solver")
         model = build_model(problem)
         args = (model, self._method(problem, model), *args)
-        return (jax.jit(function) if is_traced(args) or is_tracing() else compiled(function))(*args)
+        return (jax.jit(function) if is_traced(args) or is_tracing() else compiled(function, model.size, repeated=True))(*args)
 
 
 def _opening(model: Model, method: Method) -> tuple[Setting, State]:

@@ -33,7 +33,7 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
     stage alone count as met if moving it by 1e-4 of its size (1e-3 in float32) could meet them, and
     `violation` shows what is left. A decision further out is `INFEASIBLE`.
     """
-    model = build_model(problem)
+    model = build_model(problem, merge=False)
     fixed = _as_decisions(problem, first_stage)
     idle = _idle_rows(problem, model)
     violation, worst = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)

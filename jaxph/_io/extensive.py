@@ -12,7 +12,8 @@ from scipy import sparse
 from jaxph import risk, sets
 from jaxph._model.affine import read_coefficients
 from jaxph._model.instance import Instance
-from jaxph._model.model import Item, Model, build_model
+from jaxph._model.model import Model, build_model
+from jaxph._model.packing import Item
 from jaxph._problem import Problem
 from jaxph.risk._outcomes import Outcomes
 
@@ -43,7 +44,7 @@ class ExtensiveForm:
     """
 
     def __init__(self, problem: Problem) -> None:
-        model = build_model(problem)
+        model = build_model(problem, merge=False)
         if not model.outline.linear:
             what = f"constraint {model.outline.curved[0].name!r}" if model.outline.curved else "the cost or a loss"
             raise ValueError(f"problem must be linear to be written as MPS, but {what} is not affine in x")

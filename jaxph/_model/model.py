@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -16,6 +15,7 @@ from jaxph._constraints import Constraint
 from jaxph._model.affine import Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
 from jaxph._model.layout import Layout, make_layout
+from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._problem import Problem
 from jaxph._program import Traced
 from jaxph._struct import Condition, Struct, float_dtype, in_working_precision
@@ -24,21 +24,11 @@ from jaxph.risk import Measure
 from jaxph.sets import Set
 
 
-class Item(NamedTuple):
-    """A variable's or a constraint's name and shape."""
-
-    name: str
-    shape: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
-
-
 class Outline(NamedTuple):
     """The part of a model that is structure."""
 
-    variables: tuple[Item, ...]
+    variables: tuple[Item, ...]  # as stored
+    members: Members
     named: bool  # whether `x` is a dict
     maximize: bool
     affine: tuple[Item, ...]
@@ -78,6 +68,13 @@ class Model(Struct):
             yield limit.bound > -np.inf, "a RiskConstraint's bound must be a number or inf", limit.bound
 
     @property
+    def size(self) -> int:
+        """Roughly how many numbers an iteration reads."""
+        entries = sum(item.size for item in self.outline.variables + self.outline.affine + self.outline.curved)
+        data = (self.scenarios, self.params, self.functions, self.affine)
+        return len(self.probabilities) * entries + sum(leaf.size for leaf in jax.tree.leaves(data))
+
+    @property
     def roots(self) -> tuple[bool, ...]:
         return _roots(self.nodes)
 
@@ -90,7 +87,8 @@ class _Call(NamedTuple):
     """How to call a user's function, and what to call it in a message."""
 
     title: str
-    names: tuple[str, ...] | None
+    members: Members
+    named: bool
     with_params: bool
     negate: bool = False
     shape: tuple[int, ...] = ()
@@ -100,7 +98,7 @@ class _Call(NamedTuple):
         if x is None:
             del arguments["x"]
         else:
-            arguments["x"] = x[0] if self.names is None else dict(zip(self.names, x, strict=True))
+            arguments["x"] = unpack(self.members, x) if self.named else x[0]
         try:
             inspect.signature(function).bind(*arguments.values())
         except TypeError:
@@ -150,17 +148,17 @@ def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> 
     return in_working_precision(result._fit(call.shape, call.title.removeprefix("the domain of ")))
 
 
-def build_model(problem: Problem, reshape: bool = True) -> Model:
-    """`reshape` is false if the scenarios will be sharded."""
+def build_model(problem: Problem, reshape: bool = True, merge: bool = True) -> Model:
+    """`reshape` is false if the scenarios will be sharded. Without `merge`, variables are stored as given."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
-    variables = problem._variables
+    variables, members = pack(problem._variables, merge)
     scenarios, params = in_working_precision((problem.scenarios, problem.params))
     x = [jax.ShapeDtypeStruct(variable.shape, float_dtype()) for variable in variables.values()]
     xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
     named = isinstance(problem.variables, dict)
-    call = _Call("cost", tuple(variables) if named else None, params is not None)
+    call = _Call("cost", members, named, params is not None)
     stages = tuple(variable.stage for variable in variables.values())
     nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
 
@@ -174,7 +172,7 @@ def build_model(problem: Problem, reshape: bool = True) -> Model:
     domains = []
     for name, variable in variables.items():
         if isinstance(variable.domain, Set):
-            domains.append(variable.domain._fit(variable.shape, f"variable {name!r}"))
+            domains.append(variable.domain)
         else:
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
             domains.append(trace_once(_domain, variable.domain, titled, xi, like))
@@ -195,6 +193,7 @@ def build_model(problem: Problem, reshape: bool = True) -> Model:
 
     outline = Outline(
         variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
+        members=members,
         named=named,
         maximize=problem.maximize,
         affine=tuple(items["affine"]),

@@ -1,0 +1,63 @@
+"""Store a stage's box-bounded variables as one array, so that a program's size follows its stages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._problem import Variable
+from jaxph._struct import is_traced
+from jaxph.sets import Box, Set
+
+
+class Item(NamedTuple):
+    """A variable's or a constraint's name and shape."""
+
+    name: str
+    shape: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+#: For each stored variable, the user's variables that lie in it, one after another.
+Members = tuple[tuple[Item, ...], ...]
+
+
+def pack(variables: dict[str, Variable], merge: bool) -> tuple[dict[str, Variable], Members]:
+    """The variables to store, with their sets fitted to them."""
+    groups: dict[Any, dict[str, Variable]] = {}
+    for name, variable in variables.items():
+        if isinstance(variable.domain, Set):
+            variable = variable._with(domain=variable.domain._fit(variable.shape, f"variable {name!r}"))
+        key = variable.stage if merge and isinstance(variable.domain, Box) else name
+        groups.setdefault(key, {})[name] = variable
+    stored = {"+".join(group): _merge(list(group.values())) for group in groups.values()}
+    return stored, tuple(tuple(Item(name, v.shape) for name, v in group.items()) for group in groups.values())
+
+
+def _merge(variables: list[Any]) -> Variable:
+    if len(variables) == 1:
+        return variables[0]
+    xp: Any = jnp if is_traced(variables) else np
+    lower, upper = (
+        xp.concatenate([xp.broadcast_to(getattr(v.domain, side), v.shape).ravel() for v in variables])
+        for side in ("lower", "upper")
+    )
+    return Variable(len(lower), stage=variables[0].stage, domain=Box(0, 0)._with(lower=lower, upper=upper))
+
+
+def unpack(members: Members, parts: Sequence[Any], leading: Sequence[tuple[int, ...]] | None = None) -> dict[str, Any]:
+    """The user's variables, from stored ones. `leading` gives any axes that come before the entries."""
+    found = {}
+    for items, part, lead in zip(members, parts, leading or [()] * len(parts), strict=True):
+        flat, start = part.reshape(*lead, sum(item.size for item in items)), 0
+        for item in items:
+            found[item.name] = flat[..., start : start + item.size].reshape((*lead, *item.shape))
+            start += item.size
+    return dict(sorted(found.items()))
