@@ -59,11 +59,13 @@ def find_root(
     start: Any,
     tolerance: Any,
     scale: Any = 0.0,
+    split: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
     """Where nondecreasing functions cross zero, elementwise, by Newton steps inside a bracket.
 
     `function` gives values and slopes, and may jump. The search ends at a value within `tolerance`
     or a step lost in rounding, next to the point or to `scale`. The derivative is the implicit one.
+    Where a Newton step fails, `split` may propose a better point in the bracket than its middle.
     """
     lower, upper, start, tolerance, scale = lax.stop_gradient((lower, upper, start, tolerance, scale))
 
@@ -76,9 +78,13 @@ def find_root(
         done = (jnp.abs(value) <= tolerance) | ~(high - low > resolution)
         done |= (jnp.abs(newton - point) <= resolution) & (slope < jnp.inf)
         # Newton steps can cycle around a jump, so a slow search bisects at every other step.
-        trusted = (newton >= low) & (newton <= high) & (newton != point)
-        trusted &= (count < 6) | (count % 2 == 1)
-        following = jnp.where(trusted, newton, low + (high - low) / 2)
+        untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < 2)
+        trusted = ((newton > low) & (newton < high) | untried) & ((count < 6) | (count % 2 == 1))
+        middle = low + (high - low) / 2
+        if split is not None:
+            proposal = lax.stop_gradient(split(low, high))
+            middle = jnp.where((proposal > low) & (proposal < high) & (count % 4 != 2), proposal, middle)
+        following = jnp.where(trusted, newton, middle)
         return jnp.where(done, point, following), low, high, done, count + 1
 
     first = (jnp.clip(start, lower, upper), lower, upper, jnp.zeros(lower.shape, bool), jnp.int32(0))

@@ -38,3 +38,11 @@ def _release_programs():
     """Thousands of live programs would exhaust the process's memory maps."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def quick_compile():
+    """Skips code optimisation, which for a tiny problem under `jit` is most of the test's time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

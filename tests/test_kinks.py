@@ -27,7 +27,7 @@ CASES = {
     "clip": Case(lambda x, d, ops: 0.7 * PRICE @ x - PRICE @ ops.clip(x, d), ORDERS, DEMAND),
     "relu": Case(lambda x, d, ops: ops.sum(x) + PRICE @ ops.relu(d - x), ORDERS, DEMAND, risk=risk.Entropic(0.02)),
     "transaction costs": problems.portfolio(cost=lambda x, r, ops: -(r @ x) + 0.2 * ops.sum(ops.abs(x - HELD))),
-    "max": Case(lambda x, d, ops: ops.max(d - x) + 0.2 * ops.sum(x), ORDERS, DEMAND),
+    "max": Case(lambda x, d, ops: ops.max(d - x) + 0.34 * ops.sum(x), ORDERS, DEMAND),
     "min": Case(lambda x, d, ops: 0.1 * ops.sum(x) - ops.min(x - d), Variable(3, domain=sets.Box(0, 90)), DEMAND),
     "median point": Case(lambda x, d, ops: ops.norm(x - d), Variable(3), DEMAND),
     "norm at its tip": Case(lambda x, r, ops: 1 + r @ x + 3 * ops.norm(x), Variable(4), FEATURES),

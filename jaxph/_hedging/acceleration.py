@@ -62,7 +62,7 @@ def _movement(setting: Setting, scaling: Scaling, change: Point) -> tuple[Array,
 
 
 def restart(
-    setting: Setting, new: Point, old: Point, epoch: Epoch, controls: Controls, iterations: Array
+    setting: Setting, new: Point, old: Point, epoch: Epoch, controls: Controls, iterations: Array, latest: Certificate
 ) -> tuple[Epoch, Controls]:
     """Start a new epoch from `new`, with new step sizes, if one is due.
 
@@ -82,7 +82,7 @@ def restart(
             scaling = scaling_for(setting, reach)
         r = controls.penalties.proximal
         if setting.method.r is None or not setting.bundled:
-            r = _balance(setting, r, *_movement(setting, scaling or setting.scaling, change))
+            r = _balance(setting, r, *_movement(setting, scaling or setting.scaling, change), latest)
         renewed = controls._replace(penalties=penalties_for(setting, r), scaling=scaling)
         first = residual_under(renewed)
         return Epoch(new, jnp.int32(0), first, first, reach), renewed
@@ -94,7 +94,7 @@ def restart(
     return lax.cond(due, renew, lambda: (epoch._replace(last_residual=residual), controls))
 
 
-def _balance(setting: Setting, r: Array, primal: Array, dual: Array) -> Array:
+def _balance(setting: Setting, r: Array, primal: Array, dual: Array, latest: Certificate) -> Array:
     """Move `r` towards the ratio of the distances that multipliers and decisions went in an epoch."""
     shares = setting.scaling.mass / jnp.sum(setting.scaling.mass)
     mean_primal, mean_dual = jnp.sum(shares * primal), jnp.sum(shares * dual)
@@ -105,6 +105,9 @@ def _balance(setting: Setting, r: Array, primal: Array, dual: Array) -> Array:
     # Decisions that did not move at all are waiting for the multipliers.
     wanted = jnp.sqrt(divide(dual, primal, jnp.where(mean_dual > 0, 100.0, 1.0) * r**2))
     change = jnp.clip(wanted / r, 1e-2, 1e2) ** (0.9 if setting.linearised else 0.5)
+    # A side whose steps rounding swallows looks settled, and would be slowed further. Its error shows it.
+    lag = latest.stationarity / (latest.constraint + latest.smoothing)
+    change = jnp.clip(change, jnp.where(lag < 1e-3, 1.5, 0), jnp.where(lag > 1e2, 1 / 1.5, jnp.inf))
     span = epsilon() ** -0.5
     return jnp.clip(r * change, natural_penalty(setting) / span, natural_penalty(setting) * span)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,11 +11,14 @@ from jaxph._hedging.scaling import squared_norm
 from jaxph._hedging.setting import Setting
 from jaxph._hedging.subproblem import Policy
 from jaxph._model.affinity import is_affine
+from jaxph._model.kinks import Kink
+from jaxph._numerics import divide
 from jaxph._struct import epsilon
 
 _FRACTIONS = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1])
 # Segments go this far, in lengths of the policy; the one with radius 0 goes back to the start.
 _RADII = np.array([0, 0.3, -0.3, 2, -2, 20, -20])
+_DOWNHILL_RADII = np.array([0.3, 2, 20])
 
 
 def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
@@ -29,6 +33,13 @@ def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
     noise = [rng.normal(size=(len(_RADII) // 2 + 1, len(part), 1)).repeat(2, 0)[1:] for part in x]
     spans = np.sqrt(sum(np.sum(part**2, axis=(1, 2)) for part in noise))
     noise = [jnp.asarray(part * (_RADII / spans)[:, None, None], float) for part in noise]
+    if instance.functions["cost"].kinks:
+        downhill = _towards_other_branches(setting, x, metric)
+        radii = jnp.asarray(_DOWNHILL_RADII, float)[:, None, None]
+        noise = [
+            jnp.concatenate([jnp.broadcast_to(own, (len(own), *d.shape)), radii * d])
+            for own, d in zip(noise, downhill, strict=True)
+        ]
     fractions = jnp.asarray(_FRACTIONS, float)
 
     def along(segment: tuple[Array, Policy]) -> Array:
@@ -50,4 +61,19 @@ def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
         rounding += 16 * epsilon() * scaling.slope * length
         return jnp.any(above > rounding + 1e-4 * jnp.ptp(found, axis=0))
 
-    return jnp.any(lax.map(along, (jnp.asarray(_RADII == 0), noise)))
+    return jnp.any(lax.map(along, (jnp.arange(len(noise[0])) == 0, noise)))
+
+
+def _towards_other_branches(setting: Setting, x: Policy, metric: Policy) -> Policy:
+    """The scaled descent direction if every branch of the cost's kinks counted: a cap may hide a dip."""
+    instance = setting.instance
+
+    def blend(_: int, kink: Kink, operands: list[Array], __: None) -> tuple[Array, Array]:
+        return kink.smooth(operands, kink.blend(0.5), jnp.asarray(1e-20))
+
+    def mean_cost(x: Policy) -> Array:
+        return instance.outcomes.mean(instance.functions["cost"].apply(instance.nodes.spread(x), blend)[0][0])[0]
+
+    direction = [-slope / m for slope, m in zip(jax.grad(mean_cost)(x), metric, strict=True)]
+    length = jnp.sqrt(squared_norm(direction, metric))
+    return [divide(part, length * column) for part, column in zip(direction, setting.scaling.columns, strict=True)]

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxph._hedging.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
-from jaxph._numerics import divide, materialise
+from jaxph._numerics import materialise
 from jaxph.risk._outcomes import Penalty
 
 
@@ -146,17 +146,7 @@ def to_scenarios(multipliers: Multipliers, instance: Instance, mass: Array) -> M
     return multipliers._replace(kinks=kinks, rows=rows)
 
 
-def to_nodes(multipliers: Multipliers, instance: Instance, x: Sequence[Array]) -> Multipliers:
-    """Undo `to_scenarios`, keeping the gradient. `x` is a policy by scenario, from one by node."""
-    kinks = {}
-    for name, own in multipliers.kinks.items():
-        weights = multipliers.weights if name == "cost" else instance.outcomes.probabilities
-        if name == "curved":
-            weights = jnp.sum(multipliers.rows[name], axis=0)
-        shares = divide(weights, jnp.sum(weights), 1 / instance.count)
-        kinks[name] = [
-            t if t.shape[-1] == width else jnp.sum(t * shares, axis=-1, keepdims=True)
-            for t, width in zip(own, instance.functions[name].kink_widths(x), strict=True)
-        ]
+def to_nodes(multipliers: Multipliers) -> Multipliers:
+    """Add up the shares of the common rows. Kinks keep their copies, whose effects differ by scenario."""
     rows = {k: v.sum(axis=1, keepdims=True) if k == "common" else v for k, v in multipliers.rows.items()}
-    return multipliers._replace(kinks=kinks, rows=rows)
+    return multipliers._replace(rows=rows)

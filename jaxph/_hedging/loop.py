@@ -92,7 +92,7 @@ def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
 def _adapt(setting: Setting, state: State, earlier: Certificate, tol: Array) -> State:
     epoch, controls = state.epoch, state.controls._replace(budget=inner_budget(setting, state.effort.steps))
     if epoch is not None and state.old is not None:
-        epoch, controls = restart(setting, state.new, state.old, epoch, controls, state.iterations)
+        epoch, controls = restart(setting, state.new, state.old, epoch, controls, state.iterations, state.latest)
     elif not setting.bundled:
         controls = controls._replace(penalties=adapt(setting, controls.penalties, state.latest, earlier, state.effort, tol))
     return state._replace(epoch=epoch, controls=controls)

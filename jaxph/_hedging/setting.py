@@ -73,8 +73,7 @@ class Setting(Struct):
         layout = self.method.layout
         weights = (scaling or self.scaling).metric(layout)
         x = [s.nodes.average(p, w) for s, p, w in zip(layout.slots, point.x, weights, strict=True)]
-        x = self.instance.project(x)
-        return x, to_nodes(point.multipliers, self.instance, self.instance.nodes.spread(x))
+        return self.instance.project(x), to_nodes(point.multipliers)
 
 
 def prepare(model: Model, instance: Instance, method: Method) -> tuple[Setting, list[Array], Multipliers]:
@@ -91,7 +90,8 @@ def prepare(model: Model, instance: Instance, method: Method) -> tuple[Setting, 
 
     # Each kink starts on the branch that it takes inside the sets. One that lies on their boundary,
     # such as that of clip(x, 0, d) for x >= 0, then never leaves that branch.
-    spread, kinks = model.nodes.spread(inside), {}
+    copies = [slots.nodes.fill(part) for slots, part in zip(method.layout.slots, inside, strict=True)]
+    spread, kinks = method.layout.spread(copies), {}
     for name, function in instance.functions.items():
         centres = [
             jnp.broadcast_to(kink.blend(0.5)[..., None], (*kink.shape, width))

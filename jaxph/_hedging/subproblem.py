@@ -98,6 +98,9 @@ def minimise(
         target = jnp.where(state.steps == 0, first, state.target)
         done = ((residual <= target) & (state.steps > 0)) | ((residual == 0) & accepted)
 
+        # A step that rounding swallowed may just have been too short.
+        curvature = jnp.where(residual == 0, jnp.maximum(curvature / 2, least_curvature), curvature)
+
         # O'Donoghue and Candes (2015): drop the momentum when it points uphill.
         onward = accepted & (space.inner(descent, progress) >= 0)
         if optimizer is None:

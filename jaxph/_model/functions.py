@@ -80,6 +80,8 @@ class ScenarioFunction(Struct):
         def rule(number: int, kink: Kink, operands: list[Array], own: Any) -> tuple[Array, Array]:
             return kink.smooth(operands, own[0], own[1] * scales[number])
 
+        if [centre.shape[-1] for centre in centres] != self.kink_widths(x):  # they come from bundles
+            x = [jnp.broadcast_to(part, (len(part), self.count)) for part in x]
         sizes = (
             jnp.mean(penalty, keepdims=True) if c.shape[-1] == 1 else jnp.broadcast_to(penalty, self.count)
             for c in centres

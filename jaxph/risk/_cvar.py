@@ -110,11 +110,6 @@ class CVaR(RegretMeasure):
             return 0.0
         return self._smoothing * jnp.log((1 - self.alpha) / self.alpha)
 
-    def _slopes(self, excess: Array, scale: Array) -> tuple[Array, Array]:
-        width = jnp.maximum(self.smoothing, 1e-12)
-        slope = jax.nn.sigmoid(excess / width) / (1 - self.alpha)
-        return slope, slope * jax.nn.sigmoid(-excess / width) / width
-
     def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
         if self._smoothing is None:
             return capped_envelope(excess, density, size, 1 / (1 - self.alpha))

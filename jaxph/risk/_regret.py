@@ -30,6 +30,21 @@ class Envelope(NamedTuple):
     curvature: Array
 
 
+class Slopes(NamedTuple):
+    """A nondecreasing function that may jump, seen from just left and just right of a point."""
+
+    left: Array
+    right: Array
+    moving: Array  # carries the derivative, in which a jump counts as a steep rise
+    curvature: Array  # the rise apart from any jump
+    steep: Array
+
+    def residual(self) -> tuple[Array, Array]:
+        """A value and slope for `find_root`; the value is zero if the jump passes zero."""
+        value = lax.stop_gradient(jnp.clip(0.0, self.left, self.right))
+        return with_tangent(value, self.moving), self.curvature + jnp.where(value == 0, self.steep, 0)
+
+
 class RegretMeasure(Measure):
     """`min_y y + E[regret(X - y)]`. A subclass defines `regret`; its attributes are its data."""
 
@@ -44,38 +59,41 @@ class RegretMeasure(Measure):
         """An excess at which 1 is a slope of the regret."""
         return 0.0
 
-    def _slopes(self, excess: Array, scale: Array) -> tuple[Array, Array]:
-        """The regret's slope and curvature. A kink within rounding counts as a steep curve."""
+    def _tangent(self, excess: Array) -> tuple[Array, Array]:
+        """The regret and its slope, which is infinite beyond its domain."""
+        value, slope = jax.jvp(jax.vmap(self.regret), (excess,), (jnp.ones_like(excess),))
+        return value, jnp.where(jnp.isfinite(value), slope, jnp.inf)
+
+    def _slopes(self, excess: Array, scale: Array) -> Slopes:
+        """The regret's slopes within rounding of `excess`, for numbers of the size `scale`."""
         width = lax.stop_gradient(16 * epsilon() * (jnp.abs(excess) + scale)) + 1e-30
-
-        def slope_at(point: Array) -> Array:
-            value, slope = jax.jvp(self.regret, (point,), (jnp.ones_like(point),))
-            return jnp.where(jnp.isfinite(value), slope, jnp.inf)
-
-        slope, smooth = jax.jvp(jax.vmap(slope_at), (excess,), (jnp.ones_like(excess),))
-        jump = jax.vmap(slope_at)(excess + width) - jax.vmap(slope_at)(excess - width)
-        kinked = jump > 1e3 * epsilon() * (1 + slope) + 8 * width * smooth
-        extra = lax.stop_gradient(jnp.where(kinked, jnp.minimum(jump, 1e6) / (2 * width), 0))
-        return with_tangent(slope, slope + extra * excess), smooth + extra
+        slope, curvature = jax.jvp(lambda t: self._tangent(t)[1], (excess,), (jnp.ones_like(excess),))
+        left, right = (lax.stop_gradient(self._tangent(excess + side * width)[1]) for side in (-1, 1))
+        kinked = right - left > 1e3 * epsilon() * (1 + slope) + 8 * width * curvature
+        steep = jnp.where(kinked, jnp.minimum(right - left, 1e6) / (2 * width), 0)
+        return Slopes(left, right, slope + steep * excess, jnp.nan_to_num(curvature, nan=0.0), steep)
 
     def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
         """`min_s v(s) + density * (excess - s) + size / 2 * (excess - s)**2`."""
-        target = excess + (density - 1) / size
         scale = jnp.abs(excess) + (1 + jnp.abs(density)) / size
 
         def optimality(point: Array) -> tuple[Array, Array]:
-            slope, curvature = self._slopes(point, scale)
-            return slope - density + size * (point - excess), curvature + size
+            rest = size * (point - excess) - density
+            left, right, moving, curvature, steep = self._slopes(point, scale)
+            return Slopes(left + rest, right + rest, moving + rest, curvature + size, steep).residual()
 
-        # The search starts next to the pivot, where most regrets have their kink.
-        pivot = self._pivot() + jnp.zeros_like(target)
+        def crossing(low: Array, high: Array) -> Array:
+            """Where the tangents meet: exactly at a kink between straight pieces."""
+            (a, slope_a), (b, slope_b) = self._tangent(low), self._tangent(high)
+            return low + (slope_b * (high - low) - (b - a)) / (slope_b - slope_a)
+
+        # The search starts at the pivot, where most regrets have their kink.
+        pivot, target = self._pivot() + jnp.zeros_like(excess), excess + (density - 1) / size
         low, high = jnp.minimum(pivot, target), jnp.maximum(pivot, target)
-        start = pivot + jnp.sign(target - pivot) * epsilon() * scale
-        point = find_root(optimality, low, high, start, 4 * epsilon(), scale)
+        point = find_root(optimality, low, high, pivot, 4 * epsilon(), scale, crossing)
         change = size * (excess - point)
         value = jax.vmap(self.regret)(point) + (excess - point) * (density + change / 2)
-        curvature = self._slopes(point, scale)[1]
-        return Envelope(value, density + change, size / (1 + size / jnp.maximum(curvature, 1e-30)))
+        return Envelope(value, density + change, size * (1 - size / optimality(point)[1]))
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
         """The minimising `y` in each group."""
@@ -83,11 +101,9 @@ class RegretMeasure(Measure):
         scale = outcomes.mean(jnp.abs(outcomes.excess(costs, 0 * low)))
 
         def optimality(level: Array) -> tuple[Array, Array]:
-            excess = outcomes.excess(costs, level)
-            size = outcomes.groups.spread(scale + jnp.abs(level))
-            slope, curvature = self._slopes(excess, size)
-            # Beyond the regret's domain the slope is infinite and the threshold must rise.
-            return 1 - outcomes.mean(slope), jnp.nan_to_num(outcomes.mean(curvature), nan=0.0)
+            slopes = self._slopes(outcomes.excess(costs, level), outcomes.groups.spread(scale + jnp.abs(level)))
+            left, right, moving, curvature, steep = (outcomes.mean(part) for part in slopes)
+            return Slopes(1 - right, 1 - left, -moving, curvature, steep).residual()
 
         return find_root(optimality, low, high, high, 4 * epsilon(), scale)
 

@@ -1,0 +1,83 @@
+"""The benchmark's problems. Each is named by a function here and its arguments."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+SMPS = Path(__file__).resolve().parents[2] / "shared" / "smps"
+ALPHA, RIDGE = 0.95, 0.01
+RISKS = {"expected": "mean", "cvar90": "cvar(0.9)", "mix": "0.5*mean+0.5*cvar(0.9)"}
+
+
+def returns(days: int, assets: int) -> np.ndarray:
+    """The S&P 500 data for 0 days; otherwise Student-t factors and noise."""
+    if days == 0:
+        from skfolio.datasets import load_sp500_dataset
+
+        return load_sp500_dataset().pct_change().dropna().to_numpy()
+    from jaxph import examples
+
+    return np.asarray(examples.portfolio(days, assets).scenarios)
+
+
+def cvar(losses: np.ndarray, alpha: float = ALPHA) -> float:
+    """By sorting, apart from jaxph."""
+    tail = (1 - alpha) * len(losses)
+    return float(np.sort(losses)[::-1] @ np.clip(tail - np.arange(len(losses)), 0, 1) / tail)
+
+
+def cvar_limit(data: np.ndarray) -> float:
+    return cvar(-data.mean(axis=1))
+
+
+def with_risk(problem: Any, risk: str | None) -> Any:
+    from jaxph._risk_syntax import parse_risk
+
+    return problem if risk is None else problem.replace(risk=parse_risk(risk))
+
+
+def portfolio(days: int, assets: int, risk: str | None = None) -> Any:
+    from jaxph import examples
+
+    if days == 0:
+        return examples.portfolio(2, 20).replace(scenarios=returns(0, 20))
+    return with_risk(examples.portfolio(days, assets), risk)
+
+
+def limited_portfolio(days: int, assets: int) -> Any:
+    """The best mean return whose CVaR is at most the equal-weight portfolio's."""
+    import jaxph
+
+    problem = portfolio(days, assets)
+    limit = jaxph.RiskConstraint(problem.risk, problem.cost, cvar_limit(np.asarray(problem.scenarios)))
+    return problem.replace(risk=jaxph.risk.Expectation(), risk_constraints={"tail": limit})
+
+
+def smps(name: str, sample: int | None, risk: str) -> Any:
+    import jaxph
+
+    return with_risk(jaxph.read_smps(SMPS / name, sample=sample, relax_integers=True), risk)
+
+
+def hydro(risk: str) -> Any:
+    from jaxph import examples
+
+    return with_risk(examples.hydro((10, 10, 10, 10)), risk)
+
+
+def yields(count: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.8, 1.2, (count, 3)) * [2.5, 3, 20]
+
+
+def farmer(count: int) -> Any:
+    from jaxph import examples
+
+    return examples.farmer().replace(scenarios=yields(count))
+
+
+def bonuses(batch: int, assets: int) -> np.ndarray:
+    """The inputs of the differentiated layer: a shift of each asset's return."""
+    return 1e-3 * np.random.default_rng(0).normal(size=(batch, assets))

@@ -1,0 +1,125 @@
+"""Measurements of jaxph."""
+
+from __future__ import annotations
+
+import re
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import instances
+import numpy as np
+from isolate import Result, timed
+
+
+def _best(function: Callable[[], Any], seconds: float = 2.0) -> float:
+    """The least time of up to five calls, as many as fit in `seconds`."""
+    import jax
+
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < seconds:
+        start = time.perf_counter()
+        jax.block_until_ready(function())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Result:
+    """Set-up, the first call and a later one. `options` may hold `x64`, `bundle_size`, `textbook`, `once`."""
+    import jax
+
+    import jaxph
+
+    options, result = {"tol": 1e-4} | options, {}
+    jax.config.update("jax_enable_x64", options.pop("x64", True))
+    solver = jaxph.ProgressiveHedging(bundle_size=options.pop("bundle_size", "auto"))
+    if "textbook" in options:
+        solver = jaxph.ProgressiveHedging.textbook(options.pop("textbook"))
+    once = options.pop("once", False)
+    with timed(result, "setup"):
+        problem = make(*args)
+    with timed(result, "first_call"):
+        solution = jax.block_until_ready(jaxph.solve(problem, solver, **options))
+    result |= {name: float(getattr(solution, name)) for name in ("value", "gap", "violation", "iterations")}
+    result |= {"status": solution.status.name.lower(), "device": jax.devices()[0].device_kind}
+    if make is instances.portfolio and len(args) == 2:
+        weights = np.asarray(solution.x, np.float64)
+        result["violation"] = max(abs(weights.sum() - 1), -weights.min())
+        result["value"] = instances.cvar(-(np.asarray(problem.scenarios) @ weights))
+    del solution
+    result["seconds"] = result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options))
+    return result
+
+
+def export(make: Callable[..., Any], args: tuple[Any, ...], path: str) -> Result:
+    import jaxph
+
+    jaxph.write_mps(make(*args), path)
+    return {"status": "written"}
+
+
+def layer(days: int, assets: int, batch: int, tol: float) -> Result:
+    """The decision of a CVaR problem with a ridge term, and the gradient of a loss on it."""
+    import jax
+    import jax.numpy as jnp
+
+    import jaxph
+
+    problem, result = instances.portfolio(days, assets), {}
+    problem = problem.replace(cost=lambda x, r, bonus: instances.RIDGE * x @ x - r @ x - bonus @ x)
+
+    def loss(bonus: Any, problem: Any) -> Any:
+        return jaxph.solve(problem.replace(params=bonus), tol=tol).x @ jnp.linspace(-1, 1, assets)
+
+    inputs = instances.bonuses(batch, assets)
+    inputs = inputs[0] if batch == 1 else inputs
+    forward, both = (jax.jit(f if batch == 1 else jax.vmap(f, (0, None))) for f in (loss, jax.value_and_grad(loss)))
+    with timed(result, "first_call"):
+        gradient = np.atleast_2d(both(inputs, problem)[1])
+    result |= {"seconds": _best(lambda: both(inputs, problem)), "gradient": gradient, "status": "optimal"}
+    if days > 10_000:
+        jax.block_until_ready(forward(inputs, problem))
+        result["forward"] = _best(lambda: forward(inputs, problem))
+    return result
+
+
+def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
+    """The time of a gradient step, checks included, beside that of streaming its arrays once."""
+    import jax
+    import jax.numpy as jnp
+
+    from jaxph import ProgressiveHedging, _solve
+    from jaxph._compile import compiled
+    from jaxph._hedging.loop import advance
+    from jaxph._model.model import build_model
+
+    problem = make(*args)
+    model = build_model(problem)
+    setting, cold = compiled(_solve._prepare, model.size)(model, ProgressiveHedging()._method(problem, model))
+    state = compiled(_solve._begin, model.size)(setting, cold, cold)
+    limits = _solve._limits(1e-12, 10**6)._replace(checks=np.int32(8))
+    run = compiled(advance, model.size, repeated=True)
+    steps = int(run(setting, state, limits).effort.steps)
+    clock, wall = time.process_time(), time.perf_counter()
+    seconds = _best(lambda: run(setting, state, limits)) / steps
+    cores = (time.process_time() - clock) / (time.perf_counter() - wall)
+
+    # Data and step sizes are read; iterates are read and written. A matrix product streams fastest.
+    iterates = (state.new, state.old)
+    read = (setting.instance.functions, setting.instance.affine, state.controls, state.epoch and state.epoch.anchor)
+    size = sum(leaf.size for leaf in jax.tree.leaves((iterates, iterates, read)))
+    block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)
+    stream = jax.jit(lambda block, vector: block @ vector)
+    stream(block, vector)
+    return {"seconds": seconds, "stream": _best(lambda: stream(block, vector)), "cores": cores, "status": "optimal"}
+
+
+def readme() -> Result:
+    """From starting Python to the answer of the README's first program."""
+    text = (Path(__file__).parents[1] / "README.md").read_text()
+    program = re.findall(r"```python\n(.*?)```", text, re.DOTALL)[0]
+    command = ["env", "-u", "JAX_ENABLE_X64", sys.executable, "-c", program]
+    return {"seconds": _best(lambda: subprocess.run(command, check=True).returncode, 12), "status": "optimal"}

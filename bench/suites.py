@@ -1,0 +1,184 @@
+"""What is compared with what. Each suite yields rows of a table."""
+
+from __future__ import annotations
+
+import json
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import instances
+import numpy as np
+import ours
+import peers
+from isolate import Result, measure
+
+Row = dict[str, Any]
+#: A peer is stopped once it has taken this many times jaxph's time, or at the run's limit.
+PATIENCE = 12
+
+
+def jaxph(make: Callable[..., Any], *args: Any, **options: Any) -> Result:
+    return measure(ours.solve, make, args, options)
+
+
+def patience(own: Result, limit: float, factor: float = PATIENCE) -> float:
+    return min(limit, max(10.0, factor * own.get("seconds", 0)))
+
+
+def compare(problem: str, own: Result, others: dict[str, Result]) -> Iterator[Row]:
+    """A row per peer. Errors are against a simplex optimum if there is one, or else the first peer's."""
+    finished = [peer for peer in others.values() if peer["status"] == "optimal" and "value" in peer]
+    truth = max(finished, key=lambda peer: peer.get("exact", False), default=None)
+
+    def error(result: Result) -> float | None:
+        known = truth is not None and "value" in result and result is not truth
+        return abs(result["value"] / truth["value"] - 1) if known else None
+
+    for name, peer in others.items():
+        timed = "seconds" in peer and own["status"] == "optimal"
+        yield {
+            "problem": problem,
+            "jaxph s": own.get("seconds") if own["status"] == "optimal" else own["status"],
+            "first call s": own.get("first_call"),
+            "error": own.get("error", error(own)),
+            "peer": name,
+            "peer s": peer.get("seconds", peer["status"]),
+            "peer error": peer.get("error", error(peer)),
+            "ratio": peer["seconds"] / own["seconds"] if timed else None,
+            "at least": peer["status"] != "optimal",
+        }
+
+
+def extensive(problem: str, own: Result, limit: float, make: Any, *args: Any, mpax: bool = False) -> Iterator[Row]:
+    """Beside the faster of Clarabel and HiGHS, of which the second gets only as long as the first took."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = f"{folder}/extensive.mps"
+        measure(ours.export, make, args, path)
+        wait = patience(own, limit)
+        others = {"Clarabel": measure(peers.clarabel, path, limit=wait)}
+        if others["Clarabel"]["status"] == "optimal":
+            wait = max(others["Clarabel"]["seconds"], 5)
+        others["HiGHS"] = measure(peers.highs, path, limit=wait)
+        if mpax:
+            others["MPAX"] = measure(peers.mpax, path, limit=patience(own, limit, 6))
+    yield from compare(problem, own, others)
+
+
+def portfolio(limit: float) -> Iterator[Row]:
+    """Minimum CVaR(0.95), long only."""
+    for name, size in (("S&P 500, 8,312 x 20", (0, 20)), ("100,000 x 100", (100_000, 100))):
+        own = jaxph(instances.portfolio, *size)
+        highs = {"HiGHS, dual LP": measure(peers.highs_dual, *size, limit=limit)}
+        clarabel = measure(peers.clarabel_portfolio, *size, limit=patience(own, limit, 110))
+        yield from compare(name, own, highs | {"Clarabel": clarabel})
+        yield from compare(f"{name}, tol 1e-6", jaxph(instances.portfolio, *size, tol=1e-6), highs)
+        yield from compare(f"{name}, float32", jaxph(instances.portfolio, *size, x64=False), highs)
+    for days in (100, 1000, 3000):
+        highs = {"HiGHS, dual LP": measure(peers.highs_dual, days, 20, limit=limit)}
+        yield from compare(f"{days:,} x 20", jaxph(instances.portfolio, days, 20), highs)
+
+
+def recourse(limit: float) -> Iterator[Row]:
+    """Sampled two-stage programs, under the expectation and under 0.5 E + 0.5 CVaR(0.9)."""
+    for name, count in {"lands3": 50_000, "20term": 1000, "storm": 1000, "ssn": 500}.items():
+        for key in ("expected", "mix") if instances.SMPS.is_dir() else ():
+            args = (name, count, instances.RISKS[key])
+            own = jaxph(instances.smps, *args)
+            yield from extensive(f"{name}, {count:,}, {key}", own, limit, instances.smps, *args, mpax=key == "expected")
+
+
+def trees(limit: float) -> Iterator[Row]:
+    """Hydro-thermal scheduling over 5 stages and 10,000 scenarios."""
+    for risk in (instances.RISKS["mix"], "nested(0.5*mean+0.5*cvar(0.7))"):
+        yield from extensive(risk, jaxph(instances.hydro, risk), limit, instances.hydro, risk)
+
+
+def bundles(limit: float) -> Iterator[Row]:
+    """One subproblem per scenario. The textbook solver gets the best of three values of r."""
+    own = jaxph(instances.farmer, 1000, bundle_size=1)
+    with tempfile.TemporaryDirectory() as folder:
+        measure(ours.export, instances.farmer, (1000,), f"{folder}/farmer.mps")
+        others = {"HiGHS": measure(peers.highs, f"{folder}/farmer.mps", limit=limit)}
+    others["mpi-sppy"] = measure(peers.mpi_sppy, 1000, limit=patience(own, limit, 200))
+    yield from compare("farmer, 1,000", own, others)
+    size = (20_000, 50)
+    own = jaxph(instances.portfolio, *size, bundle_size=1, once=True, time_limit=2 * limit)
+    runs = {r: jaxph(instances.portfolio, *size, textbook=r, once=True, time_limit=limit / 6) for r in (0.3, 3, 30)}
+    r = min(runs, key=lambda r: runs[r]["gap"])
+    others = {f"textbook, r = {r}": runs[r], "HiGHS, dual LP": measure(peers.highs_dual, *size, limit=limit)}
+    yield from compare("portfolio, 20,000 x 50, with compilation", own, others)
+
+
+def measures(limit: float) -> Iterator[Row]:
+    """Other measures at 100,000 x 50, beside jaxph's own plain CVaR."""
+    size = (100_000, 50)
+    plain = jaxph(instances.portfolio, *size)
+    del plain["value"]  # of another problem
+    cases = {
+        "spectral": jaxph(instances.portfolio, *size, "spectral(exponential(10), levels=10)"),
+        "evar": jaxph(instances.portfolio, *size, "evar(0.95)"),
+        "limit": jaxph(instances.limited_portfolio, *size),
+    }
+    for name, own in cases.items():
+        others = {"Clarabel": measure(peers.clarabel_portfolio, *size, name, limit=patience(own, limit))}
+        if name == "limit":
+            others["CVQP"] = measure(peers.cvqp, *size, limit=patience(own, limit, 30))
+        yield from compare(name, own, others | {"plain CVaR": plain})
+
+
+def gradients(limit: float) -> Iterator[Row]:
+    """A CVaR decision with a ridge term, and the gradient of a loss on it. Errors are the gradient's."""
+    truth = measure(peers.true_gradient, 1000, 20)["gradient"]
+    for batch in (1, 64):
+        own, peer = measure(ours.layer, 1000, 20, batch, 1e-6), measure(peers.cvxpylayers, 1000, 20, batch, limit=limit)
+        for result in (own, peer):
+            if "gradient" in result:
+                result["error"] = np.abs(result["gradient"][0] - truth).max() / np.abs(truth).max()
+        yield from compare(f"1,000 x 20, batch of {batch}", own, {"cvxpylayers": peer})
+    both = measure(ours.layer, 100_000, 50, 1, 1e-6)
+    backward = both | {"seconds": max(both["seconds"] - both["forward"], 1e-3)}
+    yield from compare("100,000 x 50, backward pass", backward, {"its forward solve": {"status": "optimal", "seconds": both["forward"]}})
+
+
+def scaling(limit: float) -> Iterator[Row]:
+    """Growth with the number of scenarios. Set-up is generating or reading the data."""
+    cases = [("portfolio, 50 assets", days, instances.portfolio, (days, 50)) for days in (10**4, 10**5, 10**6)]
+    if instances.SMPS.is_dir():
+        cases += [("lands3", count, instances.smps, ("lands3", count, "mean")) for count in (10**4, 10**5)]
+    for name, count, make, args in cases:
+        own = jaxph(make, *args)
+        times = {"set-up s": own["setup"], "solve s": own["seconds"], "compilation s": own["first_call"] - own["seconds"]}
+        yield {"problem": name, "scenarios": f"{count:,}", "status": own["status"], **times, "peak GB": own["peak_gb"]}
+    yield {"problem": "the README's program, from starting Python", "solve s": measure(ours.readme)["seconds"]}
+
+
+def loops(limit: float) -> Iterator[Row]:
+    """The time of one gradient step over the time to stream its arrays once."""
+    cases = [("portfolio, 100,000 x 100", instances.portfolio, (100_000, 100))]
+    if instances.SMPS.is_dir():
+        cases += [(f"{name}, {n:,}", instances.smps, (name, n, "mean")) for name, n in (("lands3", 50_000), ("20term", 1000))]
+    for name, make, args in cases:
+        own = measure(ours.hot_loop, make, args)
+        times = {"step ms": 1e3 * own["seconds"], "stream ms": 1e3 * own["stream"]}
+        yield {"problem": name, **times, "distance": own["seconds"] / own["stream"], "cores busy": own["cores"]}
+
+
+def smps(limit: float) -> Iterator[Row]:
+    """The public problems at tol 1e-5, two at a time: seconds with compilation, and error."""
+    index = json.loads((instances.SMPS / "index.json").read_text()) if instances.SMPS.is_dir() else {}
+
+    def row(name: str) -> Row:
+        found: Row = {"problem": name}
+        for key, risk in instances.RISKS.items():
+            own = jaxph(instances.smps, name, None, risk, tol=1e-5, once=True, time_limit=120)
+            found[f"{key} s"] = own["seconds"] + own["setup"] if own["status"] == "optimal" else own["status"]
+            found[f"{key} error"] = abs(own["value"] / index[name][f"opt_{key}"] - 1)
+        return found
+
+    with ThreadPoolExecutor(2) as pool:
+        yield from pool.map(row, [name for name, entry in index.items() if entry["opt_expected"] is not None])
+
+
+SUITES = {suite.__name__: suite for suite in (portfolio, recourse, trees, bundles, measures, gradients, scaling, loops, smps)}
