@@ -50,7 +50,9 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
         result["violation"] = max(abs(weights.sum() - 1), -weights.min())
         result["value"] = instances.cvar(-(np.asarray(problem.scenarios) @ weights))
     del solution
-    result["seconds"] = result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options))
+    result["seconds"] = (
+        result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options))
+    )
     return result
 
 
@@ -76,7 +78,9 @@ def layer(days: int, assets: int, batch: int, tol: float) -> Result:
 
     inputs = instances.bonuses(batch, assets)
     inputs = inputs[0] if batch == 1 else inputs
-    forward, both = (jax.jit(f if batch == 1 else jax.vmap(f, (0, None))) for f in (loss, jax.value_and_grad(loss)))
+    forward, both = (
+        jax.jit(f if batch == 1 else jax.vmap(f, (0, None))) for f in (loss, jax.value_and_grad(loss))
+    )
     with timed(result, "first_call"):
         gradient = np.atleast_2d(both(inputs, problem)[1])
     result |= {"seconds": _best(lambda: both(inputs, problem)), "gradient": gradient, "status": "optimal"}
@@ -109,12 +113,22 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
 
     # Data and step sizes are read; iterates are read and written. A matrix product streams fastest.
     iterates = (state.new, state.old)
-    read = (setting.instance.functions, setting.instance.affine, state.controls, state.epoch and state.epoch.anchor)
+    read = (
+        setting.instance.functions,
+        setting.instance.affine,
+        state.controls,
+        state.epoch and state.epoch.anchor,
+    )
     size = sum(leaf.size for leaf in jax.tree.leaves((iterates, iterates, read)))
     block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)
     stream = jax.jit(lambda block, vector: block @ vector)
     stream(block, vector)
-    return {"seconds": seconds, "stream": _best(lambda: stream(block, vector)), "cores": cores, "status": "optimal"}
+    return {
+        "seconds": seconds,
+        "stream": _best(lambda: stream(block, vector)),
+        "cores": cores,
+        "status": "optimal",
+    }
 
 
 def readme() -> Result:

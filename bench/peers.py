@@ -26,7 +26,9 @@ def highs_dual(days: int, assets: int) -> Result:
 
     data = instances.returns(days, assets)
     count, assets = data.shape
-    matrix = sparse.csc_matrix(np.block([[data.T, np.ones((assets, 1))], [np.ones((1, count)), np.zeros((1, 1))]]))
+    matrix = sparse.csc_matrix(
+        np.block([[data.T, np.ones((assets, 1))], [np.ones((1, count)), np.zeros((1, 1))]])
+    )
     lp = highspy.HighsLp()
     lp.num_col_, lp.num_row_, lp.sense_ = count + 1, assets + 1, highspy.ObjSense.kMaximize
     lp.col_cost_ = np.append(np.zeros(count), 1)
@@ -56,7 +58,9 @@ def _arrays(path: str) -> tuple[Any, ...]:
     """An MPS file with E and L rows: cost, constant, `A x = b`, `G x <= h` and bounds."""
     lp = _read(path).getLp()
     stored = lp.a_matrix_
-    matrix = sparse.csc_matrix((stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)).tocsr()
+    matrix = sparse.csc_matrix(
+        (stored.value_, stored.index_, stored.start_), (lp.num_row_, lp.num_col_)
+    ).tocsr()
     rhs = np.array(lp.row_upper_)
     equal = rhs == np.array(lp.row_lower_)
     bounds = np.array(lp.col_lower_), np.array(lp.col_upper_)
@@ -74,8 +78,13 @@ def clarabel(path: str) -> Result:
     settings, result = clarabel.DefaultSettings(), {}
     settings.tol_gap_rel = settings.tol_feas = TOL
     with timed(result):
-        found = clarabel.DefaultSolver(sparse.csc_matrix(eye.shape), cost, matrix, rhs, cones, settings).solve()
-    return result | {"value": found.obj_val + constant, "status": str(found.status).lower().replace("solved", "optimal")}
+        found = clarabel.DefaultSolver(
+            sparse.csc_matrix(eye.shape), cost, matrix, rhs, cones, settings
+        ).solve()
+    return result | {
+        "value": found.obj_val + constant,
+        "status": str(found.status).lower().replace("solved", "optimal"),
+    }
 
 
 def clarabel_portfolio(days: int, assets: int, measure: str = "cvar") -> Result:
@@ -179,7 +188,9 @@ def _layer_problem(days: int, assets: int) -> tuple[Any, Any, Any]:
     import cvxpy as cp
 
     x, level, bonus = cp.Variable(assets, nonneg=True), cp.Variable(), cp.Parameter(assets)
-    tail = level + cp.sum(cp.pos(-100 * instances.returns(days, assets) @ x - level)) / days / (1 - instances.ALPHA)
+    tail = level + cp.sum(cp.pos(-100 * instances.returns(days, assets) @ x - level)) / days / (
+        1 - instances.ALPHA
+    )
     objective = tail + 100 * instances.RIDGE * cp.sum_squares(x) - 100 * bonus @ x
     return cp.Problem(cp.Minimize(objective), [cp.sum(x) == 1]), bonus, x
 

@@ -23,7 +23,8 @@ def machine() -> str:
     device = subprocess.run(ask, capture_output=True, text=True, check=True).stdout.strip()
     installed = {own.name.replace("_", "-").lower(): own.version for own in metadata.distributions()}
     versions = ", ".join(f"{name} {installed[name]}" for name in PACKAGES if name in installed)
-    return f"Device: {device}; {os.cpu_count()} {platform.machine()} cores; Python {platform.python_version()}; {versions}."
+    host = f"{os.cpu_count()} {platform.machine()} cores; Python {platform.python_version()}"
+    return f"Device: {device}; {host}; {versions}."
 
 
 def cell(row: Row, key: str) -> str:
@@ -49,8 +50,12 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
         colour = "C0" if row["ratio"] >= 1 else "C3"
         ax.plot([1, row["ratio"]], [place] * 2, color=colour)
         ax.plot(row["ratio"], place, ">" if row["at least"] else "o", color=colour)
-    ax.set_yticks(range(len(rows)), [f"{suite}: {row['problem']} / {row['peer']}" for suite, row in rows], fontsize=7)
-    ax.set(xscale="log", xlabel="peer's time over jaxph's (an arrow: the peer was stopped)", ylim=(len(rows), -1))
+    ax.set_yticks(
+        range(len(rows)), [f"{suite}: {row['problem']} / {row['peer']}" for suite, row in rows], fontsize=7
+    )
+    ax.set(
+        xscale="log", xlabel="peer's time over jaxph's (an arrow: the peer was stopped)", ylim=(len(rows), -1)
+    )
     ax.axvline(1, color="0.3")
     figure.savefig(path, dpi=110)
 

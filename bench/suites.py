@@ -51,7 +51,9 @@ def compare(problem: str, own: Result, others: dict[str, Result]) -> Iterator[Ro
         }
 
 
-def extensive(problem: str, own: Result, limit: float, make: Any, *args: Any, mpax: bool = False) -> Iterator[Row]:
+def extensive(
+    problem: str, own: Result, limit: float, make: Any, *args: Any, mpax: bool = False
+) -> Iterator[Row]:
     """Beside the faster of Clarabel and HiGHS, of which the second gets only as long as the first took."""
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/extensive.mps"
@@ -86,7 +88,9 @@ def recourse(limit: float) -> Iterator[Row]:
         for key in ("expected", "mix") if instances.SMPS.is_dir() else ():
             args = (name, count, instances.RISKS[key])
             own = jaxph(instances.smps, *args)
-            yield from extensive(f"{name}, {count:,}, {key}", own, limit, instances.smps, *args, mpax=key == "expected")
+            yield from extensive(
+                f"{name}, {count:,}, {key}", own, limit, instances.smps, *args, mpax=key == "expected"
+            )
 
 
 def trees(limit: float) -> Iterator[Row]:
@@ -105,7 +109,10 @@ def bundles(limit: float) -> Iterator[Row]:
     yield from compare("farmer, 1,000", own, others)
     size = (20_000, 50)
     own = jaxph(instances.portfolio, *size, bundle_size=1, once=True, time_limit=2 * limit)
-    runs = {r: jaxph(instances.portfolio, *size, textbook=r, once=True, time_limit=limit / 6) for r in (0.3, 3, 30)}
+    runs = {
+        r: jaxph(instances.portfolio, *size, textbook=r, once=True, time_limit=limit / 6)
+        for r in (0.3, 3, 30)
+    }
     r = min(runs, key=lambda r: runs[r]["gap"])
     others = {f"textbook, r = {r}": runs[r], "HiGHS, dual LP": measure(peers.highs_dual, *size, limit=limit)}
     yield from compare("portfolio, 20,000 x 50, with compilation", own, others)
@@ -132,37 +139,67 @@ def gradients(limit: float) -> Iterator[Row]:
     """A CVaR decision with a ridge term, and the gradient of a loss on it. Errors are the gradient's."""
     truth = measure(peers.true_gradient, 1000, 20)["gradient"]
     for batch in (1, 64):
-        own, peer = measure(ours.layer, 1000, 20, batch, 1e-6), measure(peers.cvxpylayers, 1000, 20, batch, limit=limit)
+        own, peer = (
+            measure(ours.layer, 1000, 20, batch, 1e-6),
+            measure(peers.cvxpylayers, 1000, 20, batch, limit=limit),
+        )
         for result in (own, peer):
             if "gradient" in result:
                 result["error"] = np.abs(result["gradient"][0] - truth).max() / np.abs(truth).max()
         yield from compare(f"1,000 x 20, batch of {batch}", own, {"cvxpylayers": peer})
     both = measure(ours.layer, 100_000, 50, 1, 1e-6)
     backward = both | {"seconds": max(both["seconds"] - both["forward"], 1e-3)}
-    yield from compare("100,000 x 50, backward pass", backward, {"its forward solve": {"status": "optimal", "seconds": both["forward"]}})
+    yield from compare(
+        "100,000 x 50, backward pass",
+        backward,
+        {"its forward solve": {"status": "optimal", "seconds": both["forward"]}},
+    )
 
 
 def scaling(limit: float) -> Iterator[Row]:
     """Growth with the number of scenarios. Set-up is generating or reading the data."""
-    cases = [("portfolio, 50 assets", days, instances.portfolio, (days, 50)) for days in (10**4, 10**5, 10**6)]
+    cases = [
+        ("portfolio, 50 assets", days, instances.portfolio, (days, 50)) for days in (10**4, 10**5, 10**6)
+    ]
     if instances.SMPS.is_dir():
         cases += [("lands3", count, instances.smps, ("lands3", count, "mean")) for count in (10**4, 10**5)]
     for name, count, make, args in cases:
         own = jaxph(make, *args)
-        times = {"set-up s": own["setup"], "solve s": own["seconds"], "compilation s": own["first_call"] - own["seconds"]}
-        yield {"problem": name, "scenarios": f"{count:,}", "status": own["status"], **times, "peak GB": own["peak_gb"]}
-    yield {"problem": "the README's program, from starting Python", "solve s": measure(ours.readme)["seconds"]}
+        times = {
+            "set-up s": own["setup"],
+            "solve s": own["seconds"],
+            "compilation s": own["first_call"] - own["seconds"],
+        }
+        yield {
+            "problem": name,
+            "scenarios": f"{count:,}",
+            "status": own["status"],
+            **times,
+            "peak GB": own["peak_gb"],
+        }
+    yield {
+        "problem": "the README's program, from starting Python",
+        "solve s": measure(ours.readme)["seconds"],
+    }
 
 
 def loops(limit: float) -> Iterator[Row]:
     """The time of one gradient step over the time to stream its arrays once."""
     cases = [("portfolio, 100,000 x 100", instances.portfolio, (100_000, 100))]
     if instances.SMPS.is_dir():
-        cases += [(f"{name}, {n:,}", instances.smps, (name, n, "mean")) for name, n in (("lands3", 50_000), ("20term", 1000))]
+        cases += [
+            (f"{name}, {n:,}", instances.smps, (name, n, "mean"))
+            for name, n in (("lands3", 50_000), ("20term", 1000))
+        ]
     for name, make, args in cases:
         own = measure(ours.hot_loop, make, args)
         times = {"step ms": 1e3 * own["seconds"], "stream ms": 1e3 * own["stream"]}
-        yield {"problem": name, **times, "distance": own["seconds"] / own["stream"], "cores busy": own["cores"]}
+        yield {
+            "problem": name,
+            **times,
+            "distance": own["seconds"] / own["stream"],
+            "cores busy": own["cores"],
+        }
 
 
 def smps(limit: float) -> Iterator[Row]:
@@ -181,4 +218,7 @@ def smps(limit: float) -> Iterator[Row]:
         yield from pool.map(row, [name for name, entry in index.items() if entry["opt_expected"] is not None])
 
 
-SUITES = {suite.__name__: suite for suite in (portfolio, recourse, trees, bundles, measures, gradients, scaling, loops, smps)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (portfolio, recourse, trees, bundles, measures, gradients, scaling, loops, smps)
+}

@@ -34,7 +34,9 @@ def _parser() -> argparse.ArgumentParser:
     example = commands.add_parser("example", help="solve a built-in problem")
     example.add_argument("name", choices=examples.__all__)
     solve = commands.add_parser("solve", help="solve a problem in SMPS files")
-    solve.add_argument("path", nargs="+", metavar="PATH", help="a folder, a file, the files' stem, or CORE TIME STOCH")
+    solve.add_argument(
+        "path", nargs="+", metavar="PATH", help="a folder, a file, the files' stem, or CORE TIME STOCH"
+    )
     solve.add_argument("--sample", type=int, metavar="N", help="draw N scenarios instead of listing all")
     solve.add_argument("--seed", type=int, default=0, metavar="K", help="for --sample (default 0)")
     solve.add_argument("--relax-integers", action="store_true", help="treat integer columns as continuous")
@@ -63,7 +65,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except (ValueError, OSError, MemoryError) as error:
             _say(f"error: {error or 'out of memory'}")
             if as_json:
-                print(json.dumps({"status": "error", "message": str(error), "value": None, "bound": None, "first_stage": {}}))
+                print(
+                    json.dumps(
+                        {
+                            "status": "error",
+                            "message": str(error),
+                            "value": None,
+                            "bound": None,
+                            "first_stage": {},
+                        }
+                    )
+                )
             return 2
         except KeyboardInterrupt:
             _say("interrupted before there was a solution")
@@ -81,14 +93,18 @@ def _say(message: str) -> None:
 
 def _solve(options: argparse.Namespace) -> jaxph.Solution:
     measure = None if options.risk is None else parse_risk(options.risk)
-    solver = jaxph.ProgressiveHedging(bundle_size="auto" if options.bundle_size is None else options.bundle_size)
+    solver = jaxph.ProgressiveHedging(
+        bundle_size="auto" if options.bundle_size is None else options.bundle_size
+    )
     if options.command == "example":
         problem = getattr(examples, options.name)()
     else:
         if len(options.path) not in (1, 3):
             raise ValueError(f"give one PATH, or the core, time and stoch files; got {len(options.path)}")
         path = options.path[0] if len(options.path) == 1 else tuple(options.path)
-        problem = jaxph.read_smps(path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers)
+        problem = jaxph.read_smps(
+            path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers
+        )
     resuming = options.checkpoint is not None and os.path.exists(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:

@@ -40,7 +40,9 @@ class FixedPoint(NamedTuple):
 
     def target(self, instance: Instance, evaluation: Evaluation) -> Policy:
         """The gradient step, before its projection."""
-        return optax.tree.sub(self.x, optax.tree.div(instance.nodes.collect(evaluation.gradient), self.metric))
+        return optax.tree.sub(
+            self.x, optax.tree.div(instance.nodes.collect(evaluation.gradient), self.metric)
+        )
 
 
 def _is_state(node: Any) -> bool:
@@ -54,7 +56,9 @@ def _unknowns(multipliers: Multipliers) -> Multipliers:
 
 
 def _with_unknowns(multipliers: Multipliers, unknowns: Multipliers) -> Multipliers:
-    return jax.tree.map(lambda new, old: old if new is None else new, unknowns, multipliers, is_leaf=lambda n: n is None)
+    return jax.tree.map(
+        lambda new, old: old if new is None else new, unknowns, multipliers, is_leaf=lambda n: n is None
+    )
 
 
 def _units(point: FixedPoint) -> Any:
@@ -62,7 +66,10 @@ def _units(point: FixedPoint) -> Any:
     scaling, unknowns = point.scaling, _unknowns(point.centre)
     smoothing = jnp.mean(point.penalties.smoothing) * scaling.cost**2
     weights = jax.tree.map(lambda leaf: 1 / (leaf.shape[-1] * smoothing), unknowns)
-    rows = {k: 1 / scaling.row_weights(k, v.shape[1], point.penalties.constraint) for k, v in unknowns.rows.items()}
+    rows = {
+        k: 1 / scaling.row_weights(k, v.shape[1], point.penalties.constraint)
+        for k, v in unknowns.rows.items()
+    }
     return jax.tree.map(jnp.sqrt, (point.metric, weights._replace(rows=rows)))
 
 

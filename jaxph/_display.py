@@ -70,5 +70,9 @@ def frame(solution: Solution) -> Any:
         part = np.broadcast_to(part, (count, *part.shape)) if stage == 0 else part
         names += context.labels.of(name, part.shape[1:])
         blocks.append(part.reshape(count, -1))
-    index = pandas.RangeIndex(count, name="scenario") if context.labels.scenarios is None else context.labels.scenarios
+    index = (
+        pandas.RangeIndex(count, name="scenario")
+        if context.labels.scenarios is None
+        else context.labels.scenarios
+    )
     return pandas.DataFrame(np.concatenate(blocks, axis=1), index=index, columns=names)

@@ -53,7 +53,11 @@ def _raise_cause(model: Model) -> None:
             if is_traced(domain):
                 break
             try:
-                check(jax.tree.map(lambda a, s=scenario: np.asarray(a)[..., s], domain.set) if domain.stacked else domain.set)
+                check(
+                    jax.tree.map(lambda a, s=scenario: np.asarray(a)[..., s], domain.set)
+                    if domain.stacked
+                    else domain.set
+                )
             except ValueError as error:
                 place = f" in scenario {scenario}" if domain.stacked else ""
                 raise ValueError(f"the domain of variable {item.name!r}{place}: {error}") from None
@@ -76,7 +80,9 @@ def _scenario(solution: Solution, scenario: int) -> str:
 
 def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause: Cause) -> str:
     labels = solution._context.labels
-    blocks = [k for k in worst if k.startswith("box") == (cause == Cause.EMPTY_BOX) and not k.startswith("drift")]
+    blocks = [
+        k for k in worst if k.startswith("box") == (cause == Cause.EMPTY_BOX) and not k.startswith("drift")
+    ]
     block = max(blocks, key=lambda name: float(worst[name][0]))
     row, scenario = int(worst[block][1]), int(worst[block][2])
     if block == "limits":
@@ -92,5 +98,7 @@ def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause:
 
 def _runaway(outline: Outline, solution: Solution, worst: dict[str, Any]) -> str:
     block = max((k for k in worst if k.startswith("drift")), key=lambda name: float(worst[name][0]))
-    what = _entry("variable", outline.members[int(block.split()[1])], int(worst[block][1]), solution._context.labels)
+    what = _entry(
+        "variable", outline.members[int(block.split()[1])], int(worst[block][1]), solution._context.labels
+    )
     return what + _scenario(solution, int(worst[block][2]))

@@ -59,7 +59,9 @@ class Watch:
         if self.checkpoint is not None:
             is_path = isinstance(self.checkpoint, str | os.PathLike)
             if not is_path or not os.path.isdir(os.path.dirname(self.checkpoint) or "."):
-                raise ValueError(f"checkpoint must be a path in a folder that exists; got {self.checkpoint!r}")
+                raise ValueError(
+                    f"checkpoint must be a path in a folder that exists; got {self.checkpoint!r}"
+                )
 
     def refuse_under_transformation(self) -> None:
         """A bar is only a convenience and is left out; the others would change what the caller gets."""
@@ -81,13 +83,19 @@ def drive(
     """Run to a verdict, or until the user or the clock says stop."""
     records: list[Progress] = []
     every_check = watch.history or watch.callback is not None
-    stride, checks, saved = 1 if every_check or watch.progress or watch.time_limit is not None else 4, 0, time.monotonic()
+    stride, checks, saved = (
+        1 if every_check or watch.progress or watch.time_limit is not None else 4,
+        0,
+        time.monotonic(),
+    )
     cause = int(state.cause)
     with _bar(watch.progress) as show:
         try:
             while cause == Cause.RUNNING:
                 before = time.monotonic()
-                state = compiled(advance, size, repeated=True)(setting, state, limits._replace(checks=np.int32(checks + stride)))
+                state = compiled(advance, size, repeated=True)(
+                    setting, state, limits._replace(checks=np.int32(checks + stride))
+                )
                 if int(state.cause) == Cause.SUSPECT:
                     state = compiled(diagnose, size)(setting, state, limits)
                 cause, checks = int(state.cause), int(state.checks)
@@ -101,7 +109,9 @@ def drive(
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
                 took = now - before
                 stop, late, due, quick, slow = _agree(stop, late, due, took < _PAUSE / 2, took > 3 * _PAUSE)
-                stride = 1 if every_check else min(4 * stride, 2**20) if quick else max(stride // (1 + slow), 1)
+                stride = (
+                    1 if every_check else min(4 * stride, 2**20) if quick else max(stride // (1 + slow), 1)
+                )
                 if cause == Cause.RUNNING and (stop or late):
                     cause = Cause.INTERRUPTED if stop else Cause.TIME_LIMIT
                 elif cause == Cause.RUNNING and due:
@@ -125,7 +135,13 @@ def _agree(*flags: bool) -> list[bool]:
 
 def _progress(setting: Setting, state: State, seconds: float) -> Progress:
     latest, sign = jax.device_get(state.latest), -1 if setting.instance.outline.maximize else 1
-    numbers = (sign * latest.value, sign * latest.bound, latest.gap, latest.primal_residual, latest.dual_residual)
+    numbers = (
+        sign * latest.value,
+        sign * latest.bound,
+        latest.gap,
+        latest.primal_residual,
+        latest.dual_residual,
+    )
     return Progress(int(state.iterations), seconds, *map(float, numbers))
 
 

@@ -69,7 +69,7 @@ def find_root(
     """
     lower, upper, start, tolerance, scale = lax.stop_gradient((lower, upper, start, tolerance, scale))
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: Any) -> Any:
         point, low, high, _, count = carry
         value, slope = lax.stop_gradient(function(point))
         low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)

@@ -177,7 +177,9 @@ class Problem(Struct):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{n}: {v.shape} at stage {v.stage}" for n, v in self._variables.items())
-        return f"Problem({'maximize' if self.maximize else 'minimize'} {self.risk!r}; {shapes}; {self.tree!r})"
+        return (
+            f"Problem({'maximize' if self.maximize else 'minimize'} {self.risk!r}; {shapes}; {self.tree!r})"
+        )
 
 
 def _expect(holds: bool, name: str, what: str, value: Any) -> None:
@@ -245,4 +247,4 @@ def _as_scenarios(scenarios: Any) -> tuple[Any, int, Labels]:
                 f"the arrays in scenarios must agree in their first axis, but {names[0]} has "
                 f"{len(leaves[0])} and {name} has {len(leaf)}"
             )
-    return structure.unflatten(leaves), len(leaves[0]), labels_of([leaf for _, leaf in pairs])
+    return jax.tree.unflatten(structure, leaves), len(leaves[0]), labels_of([leaf for _, leaf in pairs])

@@ -249,7 +249,6 @@ def _jaxpr_key(closed: Any) -> Any:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     eqns = tuple(
-        (e.primitive, _hashable(e.params), tuple(map(key, [*e.invars, *e.outvars])))
-        for e in jaxpr.eqns
+        (e.primitive, _hashable(e.params), tuple(map(key, [*e.invars, *e.outvars]))) for e in jaxpr.eqns
     )
     return eqns, tuple(map(key, jaxpr.outvars)), tuple(map(id, getattr(closed, "consts", ())))

@@ -36,7 +36,9 @@ def report(setting: Setting, state: State, instance: Instance | None = None) -> 
     if instance is not None:
         stiffness = jnp.mean(state.effort.curvature) * best.penalties.proximal
         metric = scaling.metric(instance.nodes, stiffness)
-        point = follow(instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, cause == Cause.SOLVED))
+        point = follow(
+            instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, cause == Cause.SOLVED)
+        )
         x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
     instance = instance or setting.instance
 
@@ -45,7 +47,9 @@ def report(setting: Setting, state: State, instance: Instance | None = None) -> 
     broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
     broken = lax.stop_gradient(broken | _crossings(instance))
     scaled = {k: own * scaling.rows.get(k, 1.0) for k, own in broken.items()}
-    for k, (drift, column) in enumerate(zip(instance.nodes.spread(state.drift), scaling.columns, strict=True)):
+    for k, (drift, column) in enumerate(
+        zip(instance.nodes.spread(state.drift), scaling.columns, strict=True)
+    ):
         scaled[f"drift {k}"] = jnp.abs(drift) / column
     bound = best.certificate.bound - 16 * epsilon() * jnp.abs(best.certificate.bound)
     bound = jnp.where(nonconvex | (cause == Cause.UNBOUNDED), -jnp.inf, bound)
@@ -96,7 +100,9 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
     """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
     names = [item.name for item in outline.variables]
     named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
-    return {jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)}
+    return {
+        jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)
+    }
 
 
 def _as_variables(outline: Outline, parts: Sequence[Array], leading: list[tuple[int, ...]]) -> Any:
@@ -112,11 +118,15 @@ def by_scenario(outline: Outline, parts: Sequence[Array]) -> Any:
 def policy_of(instance: Instance, x: Policy) -> Any:
     """A policy by node as the user sees it."""
     nodes = instance.nodes
-    parts = [s.scenarios.fill(part) if t else part for t, s, part in zip(nodes.stages, nodes.slots, x, strict=True)]
+    parts = [
+        s.scenarios.fill(part) if t else part for t, s, part in zip(nodes.stages, nodes.slots, x, strict=True)
+    ]
     return _as_variables(instance.outline, parts, [(instance.count,) if t else () for t in nodes.stages])
 
 
-def _prices(setting: Setting, instance: Instance, state: State, x: Policy, multipliers: Multipliers) -> Policy:
+def _prices(
+    setting: Setting, instance: Instance, state: State, x: Policy, multipliers: Multipliers
+) -> Policy:
     """The `w` in M under which each scenario would choose `x` by itself, as in (2.15)."""
     probabilities, nodes = instance.outcomes.probabilities, instance.nodes
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
@@ -143,7 +153,9 @@ def _duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
 
     def split(stacked: Array, items: tuple[Item, ...]) -> None:
         parts = jnp.split(stacked, np.cumsum([item.size for item in items])[:-1])
-        duals.update({item.name: p.T.reshape(count, *item.shape) for item, p in zip(items, parts, strict=True)})
+        duals.update(
+            {item.name: p.T.reshape(count, *item.shape) for item, p in zip(items, parts, strict=True)}
+        )
 
     if outline.pattern is not None:
         groups = outline.pattern.groups

@@ -84,7 +84,9 @@ class Solution(Struct):
         tree = self._context.tree
         if as_count(stage, "stage", 0) >= tree.num_stages:
             raise ValueError(f"stage must be below {tree.num_stages}; got {stage}")
-        parts = {name: np.asarray(self._named(self.x)[name]) for name, t in self._context.stages if t == stage}
+        parts = {
+            name: np.asarray(self._named(self.x)[name]) for name, t in self._context.stages if t == stage
+        }
         found = {}
         for label, first in zip(*np.unique(tree.nodes[:, stage], return_index=True), strict=True):
             own = {name: part if stage == 0 else part[first] for name, part in parts.items()}
@@ -104,7 +106,9 @@ class Solution(Struct):
         for name, stage in self._context.stages:
             if stage == 0:
                 part = np.asarray(self._named(self.x)[name])
-                found.update(zip(self._context.labels.of(name, part.shape), part.ravel().tolist(), strict=True))
+                found.update(
+                    zip(self._context.labels.of(name, part.shape), part.ravel().tolist(), strict=True)
+                )
         return found
 
     def _is_single(self) -> bool:

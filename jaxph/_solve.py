@@ -88,7 +88,7 @@ def solve(
         watch.refuse_under_transformation()
         fields = _solve_whole(*inputs)
     else:
-        fields = _solve_in_legs(problem, *constants, watch, started, model if is_traced(inputs) else None)
+        fields = _solve_in_legs(problem, constants, watch, started, model if is_traced(inputs) else None)
     solution = _package(problem, fields)
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
@@ -117,17 +117,14 @@ def _solve_whole(model: Model, method: Method, limits: Limits, warm: dict[str, A
 
 def _solve_in_legs(
     problem: Problem,
-    model: Model,
-    method: Method,
-    limits: Limits,
-    warm: dict[str, Any],
+    inputs: tuple[Model, Method, Limits, dict[str, Any]],
     watch: Watch,
     started: float,
     differentiable: Model | None,
 ) -> dict[str, Any]:
     """The same steps as `_solve_whole`, compiled apart so that the host can watch the loop."""
-    outline = model.outline
-    size = model.size
+    model, method, limits, warm = inputs
+    outline, size = model.outline, model.size
     setting, cold = compiled(_prepare, size)(model, method)
     state = compiled(_begin, size)(setting, cold, _adopt(outline, cold, warm))
 
@@ -153,11 +150,12 @@ def _limits(tol: Any, max_iterations: Any) -> Limits:
     tol = as_scalar((1e-6 if float_dtype() == np.float64 else 1e-4) if tol is None else tol, "tol")
     require((tol > 0) & (tol < 1), "tol must lie between 0 and 1", tol)
     if is_traced(max_iterations) or isinstance(max_iterations, jax.Array):
-        iterations = jnp.asarray(max_iterations, jnp.int32)
+        iterations: Any = jnp.asarray(max_iterations, jnp.int32)
     else:
         whole = isinstance(max_iterations, float) and max_iterations.is_integer()
-        iterations = np.int32(min(as_count(int(max_iterations) if whole else max_iterations, "max_iterations"), _FOREVER))  # type: ignore[assignment]
-    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))  # type: ignore[arg-type]
+        count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
+        iterations = np.int32(min(count, _FOREVER))
+    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))
 
 
 def _warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
@@ -189,9 +187,14 @@ def _adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
         if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
             return warm[name]
         array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
-        return jax.device_put(warm[name], own.sharding) if array is None or array.sharding != own.sharding else array
+        return (
+            jax.device_put(warm[name], own.sharding)
+            if array is None or array.sharding != own.sharding
+            else array
+        )
 
-    return jax.tree.structure(cold).unflatten([choose(*pair) for pair in name_leaves(outline, cold).items()])
+    leaves = [choose(*pair) for pair in name_leaves(outline, cold).items()]
+    return jax.tree.unflatten(jax.tree.structure(cold), leaves)
 
 
 def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
@@ -208,6 +211,8 @@ def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
         return jax.tree.map(lambda part: part[:count], tree)
 
     x = {n: trim(solution._named(solution.x)[n]) if t else solution._named(solution.x)[n] for n, t in stages}
-    duals = {k: trim(d).at[-1].set(d[count - 1 :].sum(axis=0)) if d.ndim else d for k, d in solution.duals.items()}
+    duals = {
+        k: trim(d).at[-1].set(d[count - 1 :].sum(axis=0)) if d.ndim else d for k, d in solution.duals.items()
+    }
     trimmed = {name: trim(fields[name]) for name in ("costs", "risk_weights", "probabilities", "w", "u")}
     return solution._with(x=x if isinstance(solution.x, dict) else x["x"], duals=duals, **trimmed)

@@ -57,7 +57,9 @@ class ProgressiveHedging(Struct):
         optimizer: optax.GradientTransformation | None = None,
     ) -> None:
         if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError(f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}")
+            raise ValueError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}"
+            )
         self.r = None if r is None else as_scalar(r, "r")
         is_auto = isinstance(bundle_size, str) and bundle_size == "auto"
         self.bundle_size = "auto" if is_auto else as_count(bundle_size, 'bundle_size, unless "auto",')
@@ -101,10 +103,16 @@ class ProgressiveHedging(Struct):
 
     def _run(self, function: Any, problem: Problem, *args: Any) -> Iterate:
         if not self._literal:
-            raise ValueError("init and step belong to ProgressiveHedging.textbook(r); use solve for this solver")
+            raise ValueError(
+                "init and step belong to ProgressiveHedging.textbook(r); use solve for this solver"
+            )
         model = build_model(problem)
         args = (model, self._method(problem, model), *args)
-        return (jax.jit(function) if is_traced(args) or is_tracing() else compiled(function, model.size, repeated=True))(*args)
+        return (
+            jax.jit(function)
+            if is_traced(args) or is_tracing()
+            else compiled(function, model.size, repeated=True)
+        )(*args)
 
 
 def _opening(model: Model, method: Method) -> tuple[Setting, State]:

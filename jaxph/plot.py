@@ -61,7 +61,9 @@ def risk_weights(solution: Solution, *, ax: Any = None) -> Any:
     return ax
 
 
-def tree(solution: Solution, variables: Sequence[str] | None = None, *, entry: int = 0, ax: Any = None) -> Any:
+def tree(
+    solution: Solution, variables: Sequence[str] | None = None, *, entry: int = 0, ax: Any = None
+) -> Any:
     """The scenario tree, with each node's decision. Thicker branches are likelier.
 
     `variables` names at most one variable per stage (by default the first of each), and `entry` says
@@ -74,7 +76,9 @@ def tree(solution: Solution, variables: Sequence[str] | None = None, *, entry: i
     ax = _axes(ax, "stage", "")
     rank = np.argsort(np.lexsort(nodes[::-1]))
     heights = [np.bincount(own, rank) / np.bincount(own) for own in nodes]
-    scale = optional_module("matplotlib.colors", "plot").Normalize(np.min(list(decisions.values())), np.max(list(decisions.values())))
+    scale = optional_module("matplotlib.colors", "plot").Normalize(
+        np.min(list(decisions.values())), np.max(list(decisions.values()))
+    )
     for stage, own in enumerate(nodes):
         first, mass = np.unique(own, return_index=True)[1], np.bincount(own, probabilities)
         for node in range(len(first) if stage else 0):
@@ -83,8 +87,16 @@ def tree(solution: Solution, variables: Sequence[str] | None = None, *, entry: i
         if stage in decisions:
             values = decisions[stage][first]
             dots = ax.scatter(np.full(len(first), stage), heights[stage], c=values, norm=scale, zorder=2)
-            for height, value in zip(heights[stage], values if len(first) <= _MOST_LABELS else (), strict=False):
-                ax.annotate(f"{value + 0.0:.3g}", (stage, height), xytext=(6, 3), textcoords="offset points", fontsize=8)
+            for height, value in zip(
+                heights[stage], values if len(first) <= _MOST_LABELS else (), strict=False
+            ):
+                ax.annotate(
+                    f"{value + 0.0:.3g}",
+                    (stage, height),
+                    xytext=(6, 3),
+                    textcoords="offset points",
+                    fontsize=8,
+                )
     ax.set(xticks=range(len(nodes)), yticks=[])
     ax.margins(x=0.12)
     ax.figure.colorbar(dots, ax=ax, label=title)
@@ -96,7 +108,9 @@ def fan(solution: Solution, variables: Sequence[str] | None = None, *, entry: in
     decisions, title = _by_stage(solution, variables, entry)
     ax, stages = _axes(ax, "stage", title), sorted(decisions)
     levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], np.asarray(solution.probabilities)
-    bands = np.array([np.quantile(decisions[t], levels, weights=weights, method="inverted_cdf") for t in stages]).T
+    bands = np.array(
+        [np.quantile(decisions[t], levels, weights=weights, method="inverted_cdf") for t in stages]
+    ).T
     ax.fill_between(stages, bands[0], bands[4], color="C0", alpha=0.2, linewidth=0, label="90%")
     ax.fill_between(stages, bands[1], bands[3], color="C0", alpha=0.4, linewidth=0, label="50%")
     ax.plot(stages, bands[2], color="C0", marker="o", label="median")
@@ -126,11 +140,15 @@ def _outcome(solution: Solution) -> str:
     return "reward" if solution._context.maximize else "cost"
 
 
-def _by_stage(solution: Solution, variables: Sequence[str] | None, entry: int) -> tuple[dict[int, np.ndarray], str]:
+def _by_stage(
+    solution: Solution, variables: Sequence[str] | None, entry: int
+) -> tuple[dict[int, np.ndarray], str]:
     """One decision per stage, by scenario, and a title for them."""
     stages = dict(solution._context.stages)
     if variables is None:
-        variables = sorted({stage: name for name, stage in reversed(stages.items())}.values(), key=stages.__getitem__)
+        variables = sorted(
+            {stage: name for name, stage in reversed(stages.items())}.values(), key=stages.__getitem__
+        )
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names or not set(names) <= stages.keys() or len({stages[name] for name in names}) < len(names):
         raise ValueError(f"variables must name at most one of {sorted(stages)} per stage; got {names}")

@@ -45,14 +45,21 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
     """
     stages = [_as_samples(own, "each entry of outcomes", 1) for own in outcomes]
     if len({own.shape[1:] for own in stages}) != 1:
-        raise ValueError(f"outcomes must be one or more arrays that differ in the first axis only; got {[own.shape for own in stages]}")
+        shapes = [own.shape for own in stages]
+        raise ValueError(
+            f"outcomes must be one or more arrays that differ in the first axis only; got {shapes}"
+        )
     if probabilities is not None and len(probabilities) != len(stages):
-        raise ValueError(f"probabilities must have a vector for each of the {len(stages)} stages; got {len(probabilities)}")
+        raise ValueError(
+            f"probabilities must have a vector for each of the {len(stages)} stages; got {len(probabilities)}"
+        )
     counts = [len(own) for own in stages]
-    if np.prod(counts, dtype=float) > _MOST_SCENARIOS:
-        raise ValueError(f"outcomes give {np.prod(counts, dtype=float):.3g} scenarios, over the limit of {_MOST_SCENARIOS:,}")
+    if (total := np.prod(counts, dtype=float)) > _MOST_SCENARIOS:
+        raise ValueError(f"outcomes give {total:.3g} scenarios, over the limit of {_MOST_SCENARIOS:,}")
     picks = np.indices(counts).reshape(len(counts), -1)
-    chances = [as_probabilities(None if probabilities is None else probabilities[t], n) for t, n in enumerate(counts)]
+    chances = [
+        as_probabilities(None if probabilities is None else probabilities[t], n) for t, n in enumerate(counts)
+    ]
     return TreeData(
         np.stack([own[pick] for own, pick in zip(stages, picks, strict=True)], axis=1),
         np.prod([own[pick] / own.sum() for own, pick in zip(chances, picks, strict=True)], axis=0),
@@ -74,7 +81,9 @@ def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = Non
     """
     paths = _as_samples(paths, "paths", 2)
     if np.shape(branching) != (paths.shape[1],):
-        raise ValueError(f"branching must have an entry for each of the {paths.shape[1]} stages of paths; got {branching!r}")
+        raise ValueError(
+            f"branching must have an entry for each of the {paths.shape[1]} stages; got {branching!r}"
+        )
     weights = as_probabilities(probabilities, len(paths))
     paths, weights = paths[weights > 0], weights[weights > 0] / weights.sum()
     rng = np.random.default_rng(as_count(seed, "seed", 0))
@@ -104,7 +113,9 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     points = points.reshape(len(points), -1)
     weights = as_probabilities(probabilities, len(points))
     if as_count(count, "count") > len(points) or len(points) > _MOST_REDUCED:
-        raise ValueError(f"count must not exceed the scenarios, nor they {_MOST_REDUCED:,}; got {count} of {len(points)}")
+        raise ValueError(
+            f"count must not exceed the scenarios, nor they {_MOST_REDUCED:,}; got {count} of {len(points)}"
+        )
     distances = cdist(points, points)
     nearest, kept = np.full(len(points), np.inf), np.zeros(0, int)
     for _ in range(count):
@@ -123,7 +134,9 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
 def _as_samples(values: Any, name: str, axes: int) -> np.ndarray:
     array = as_numbers(values, name)
     if array.ndim < axes or array.size == 0:
-        raise ValueError(f"{name} must be an array with {axes} or more axes, not empty; got shape {array.shape}")
+        raise ValueError(
+            f"{name} must be an array with {axes} or more axes, not empty; got shape {array.shape}"
+        )
     require(np.isfinite(array), f"{name} must be finite", array)
     return array
 

@@ -23,7 +23,9 @@ def float32():
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: _compilations.append(event) if event.endswith("backend_compile_duration") else None
+    lambda event, *_, **__: (
+        _compilations.append(event) if event.endswith("backend_compile_duration") else None
+    )
 )
 
 

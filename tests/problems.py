@@ -6,7 +6,9 @@ from reference import Case
 from jaxph import ScenarioTree, Variable, risk, sets
 
 #: Nodes with 1, 3 and 4 children, shuffled and with arbitrary labels.
-UNBALANCED = ScenarioTree([[5, 9, 0], [5, -2, 1], [5, 4, 2], [5, 9, 3], [5, 4, 4], [5, 9, 5], [5, 4, 6], [5, 4, 7]])
+UNBALANCED = ScenarioTree(
+    [[5, 9, 0], [5, -2, 1], [5, 4, 2], [5, 9, 3], [5, 4, 4], [5, 9, 5], [5, 4, 6], [5, 4, 7]]
+)
 
 
 def chances(count, seed=0):
@@ -15,14 +17,16 @@ def chances(count, seed=0):
 
 def portfolio(count=30, assets=4, seed=0, **changes):
     rng = np.random.default_rng(seed)
-    returns = 0.3 * rng.normal(size=(count, 1)) + rng.normal(0.2, 1, (count, assets)) * rng.uniform(0.5, 1.5, assets)
+    returns = 0.3 * rng.normal(size=(count, 1)) + rng.normal(0.2, 1, (count, assets)) * rng.uniform(
+        0.5, 1.5, assets
+    )
     variables = Variable(assets, domain=sets.Simplex())
     case = Case(lambda x, r, ops: -(r @ x), variables, returns, chances(count, seed), risk=risk.CVaR(0.8))
     return case.replace(**changes)
 
 
 def inventory(tree=UNBALANCED, seed=0, **changes):
-    """A linear three-stage problem: order two goods, reorder once a first demand is seen, then buy the rest."""
+    """Linear, three stages: order two goods, reorder once a first demand is seen, then buy the rest."""
     rng = np.random.default_rng(seed)
     count = tree.num_scenarios
     first = rng.uniform(1, 4, (count, 2))[np.unique(tree.nodes[:, 1], return_inverse=True)[1]]
@@ -60,4 +64,6 @@ def tracking(tree=UNBALANCED, seed=0, **changes):
         "c": Variable(2, stage=2),
     }
     count = tree.num_scenarios
-    return Case(cost, variables, rng.normal(0.5, 1, (count, 3, 2)), chances(count, seed), tree).replace(**changes)
+    return Case(cost, variables, rng.normal(0.5, 1, (count, 3, 2)), chances(count, seed), tree).replace(
+        **changes
+    )

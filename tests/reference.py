@@ -99,7 +99,10 @@ def regret(v):
 def risk_of(measure, costs, p, rows, nodes=None):
     """An expression whose least value, under the constraints added to `rows`, is the measure's."""
     if hasattr(measure, "measures"):
-        return sum(float(w) * risk_of(m, costs, p, rows, nodes) for w, m in zip(measure.weights, measure.measures, strict=True))
+        return sum(
+            float(w) * risk_of(m, costs, p, rows, nodes)
+            for w, m in zip(measure.weights, measure.measures, strict=True)
+        )
     if isinstance(measure, risk.Nested):
         return _nested(measure.measure, costs, p, rows, nodes, 0)
     costs, p, y = costs[np.flatnonzero(p > 0)], p[p > 0], cp.Variable()
@@ -107,9 +110,14 @@ def risk_of(measure, costs, p, rows, nodes=None):
         return p @ costs
     if isinstance(measure, risk.CVaR):
         m = float(measure.smoothing)
-        return y + p @ (m * cp.logistic((costs - y) / m) if m else cp.pos(costs - y)) / (1 - float(measure.alpha))
+        return y + p @ (m * cp.logistic((costs - y) / m) if m else cp.pos(costs - y)) / (
+            1 - float(measure.alpha)
+        )
     if isinstance(measure, risk.Spectral):
-        return sum(w * risk_of(risk.CVaR(a), costs, p, rows) for w, a in zip(measure.weights, measure.alphas, strict=True))
+        return sum(
+            w * risk_of(risk.CVaR(a), costs, p, rows)
+            for w, a in zip(measure.weights, measure.alphas, strict=True)
+        )
     if isinstance(measure, risk.Entropic):
         return cp.log_sum_exp(float(measure.gamma) * costs + np.log(p)) / float(measure.gamma)
     if isinstance(measure, risk.WorstCase):
@@ -203,10 +211,15 @@ class Case:
         limits = {}
         for name, (measure, loss, bound) in self.limits.items():
             xs = policy if isinstance(self.variables, dict) else [x["x"] for x in policy]
-            limits[name] = measured(measure, [loss(x, self.scenario(s), CVXPY) for s, x in enumerate(xs)]) <= bound
+            limits[name] = (
+                measured(measure, [loss(x, self.scenario(s), CVXPY) for s, x in enumerate(xs)]) <= bound
+            )
         objective = measured(self.risk, costs)
         value = optimise(objective, rows + list(limits.values()))
-        x = {n: np.array([own[n].value for own in policy])[0 if v.stage == 0 else ...] for n, v in variables.items()}
+        x = {
+            n: np.array([own[n].value for own in policy])[0 if v.stage == 0 else ...]
+            for n, v in variables.items()
+        }
         duals = {name: np.array([own[name].dual_value for own in named]) for name in named[0]}
         return SimpleNamespace(
             value=value,

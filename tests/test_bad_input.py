@@ -10,7 +10,11 @@ from jaxph import Problem, ProgressiveHedging, ScenarioTree, Variable, risk, set
 
 
 def problem(**changes):
-    arguments = {"cost": lambda x, xi: jnp.sum((x - xi) ** 2), "variables": Variable(2), "scenarios": [[1.0, 2], [3, 4]]}
+    arguments = {
+        "cost": lambda x, xi: jnp.sum((x - xi) ** 2),
+        "variables": Variable(2),
+        "scenarios": [[1.0, 2], [3, 4]],
+    }
     return Problem(**arguments | changes)
 
 
@@ -24,7 +28,9 @@ FAULTS = {
     "probabilities.*nan": lambda: problem(probabilities=[np.nan, 1]),
     r"probabilities.*\(2,\).*\(3,\)": lambda: problem(probabilities=[0.2, 0.3, 0.5]),
     r"scenarios\['a'\].*NaN.*\(1, 0\)": lambda: problem(scenarios={"a": np.array([[1], [np.nan]])}),
-    r"scenarios\['a'\] has 2.*scenarios\['b'\] has 3": lambda: problem(scenarios={"a": np.ones(2), "b": np.ones(3)}),
+    r"scenarios\['a'\] has 2.*scenarios\['b'\] has 3": lambda: problem(
+        scenarios={"a": np.ones(2), "b": np.ones(3)}
+    ),
     "scenarios must have a first axis": lambda: problem(scenarios=np.ones((0, 2))),
     "scenarios must hold real numbers": lambda: problem(scenarios=np.array(["a"])),
     "params.*NaN": lambda: problem(params={"k": np.nan}),
@@ -55,7 +61,9 @@ FAULTS = {
     "Ball radius.*-1": lambda: sets.Ball(-1),
     "Budget total": lambda: solve(variables=Variable(2, domain=sets.Budget(0, 0.4, 1))),
     r"Box lower of shape \(3,\)": lambda: solve(variables=Variable(2, domain=sets.Box(np.zeros(3), 1))),
-    "variable 'x' in scenario 1: Ball radius.*-1": lambda: solve(variables=Variable(2, domain=lambda xi: sets.Ball(2 - xi[0]))),
+    "variable 'x' in scenario 1: Ball radius.*-1": lambda: solve(
+        variables=Variable(2, domain=lambda xi: sets.Ball(2 - xi[0]))
+    ),
     "domain must be a set": lambda: Variable(2, domain=sets.NonNegative),
     r"cost must return a real scalar.*\(2,\)": lambda: solve(cost=lambda x, xi: x - xi),
     r"cost must take the arguments \(x, xi, params\)": lambda: solve(params=1.0),
@@ -63,7 +71,9 @@ FAULTS = {
     "cost failed at the shapes": lambda: solve(cost=lambda x, xi: x @ jnp.ones(3)),
     "constraints must return a dict": lambda: solve(constraints=lambda x, xi: [jaxph.leq(x, 1)]),
     "constraints must map.*'cap'": lambda: solve(constraints=lambda x, xi: {"cap": x <= 1}),
-    "'ring' is an equality but is not affine": lambda: solve(constraints=lambda x, xi: {"ring": jaxph.eq(x @ x, 1)}),
+    "'ring' is an equality but is not affine": lambda: solve(
+        constraints=lambda x, xi: {"ring": jaxph.eq(x @ x, 1)}
+    ),
     "tol": lambda: jaxph.solve(problem(), tol=0),
     "max_iterations": lambda: jaxph.solve(problem(), max_iterations=0),
     "warm_start must be a Solution": lambda: jaxph.solve(problem(), warm_start=np.zeros(2)),

@@ -30,14 +30,22 @@ def solve_quietly(*args, **options):
 @pytest.mark.parametrize("probabilities", [[0.1] * 10, np.full(100_000, 1e-5, np.float32)])
 def test_probabilities_that_sum_to_one_within_rounding(probabilities, float32):
     targets = np.linspace(0, 2, len(probabilities))
-    problem = Problem(cost=squared_error, variables=Variable(), scenarios=targets, probabilities=probabilities)
+    problem = Problem(
+        cost=squared_error, variables=Variable(), scenarios=targets, probabilities=probabilities
+    )
     assert_optimal(jaxph.solve(problem), targets.var(), 1e-4)
 
 
 @pytest.mark.parametrize("bundle_size", BUNDLES)
 @pytest.mark.parametrize("measure", [risk.CVaR(0.9), pytest.param(risk.WorstCase(), marks=pytest.mark.slow)])
 def test_tiny_and_zero_probabilities(measure, bundle_size):
-    problem = Problem(cost=squared_error, variables=Variable(), scenarios=[1.0, 3.0, 1e6], probabilities=[1 - 1e-9, 1e-9, 0], risk=measure)
+    problem = Problem(
+        cost=squared_error,
+        variables=Variable(),
+        scenarios=[1.0, 3.0, 1e6],
+        probabilities=[1 - 1e-9, 1e-9, 0],
+        risk=measure,
+    )
     problem = problem.replace(cost=lambda x, target: 1 + (x - target) ** 2)
     solution = jaxph.solve(problem, ProgressiveHedging(bundle_size=bundle_size))
     assert_optimal(solution, 2.0 if isinstance(measure, risk.WorstCase) else 1 + 4e-8)
@@ -71,7 +79,10 @@ def test_the_averse_farmer_in_any_unit_of_money(precision, bundle_size):
         np.testing.assert_allclose(solution.x["acres"], [100, 100, 300], rtol=100 * precision)
 
 
-@pytest.mark.parametrize("solver", [ProgressiveHedging(r=1e6, bundle_size=1), ProgressiveHedging.textbook(1e6), ProgressiveHedging(r=1e6)])
+@pytest.mark.parametrize(
+    "solver",
+    [ProgressiveHedging(r=1e6, bundle_size=1), ProgressiveHedging.textbook(1e6), ProgressiveHedging(r=1e6)],
+)
 def test_agreement_is_not_convergence(solver):
     problem = Problem(cost=squared_error, variables=Variable(), scenarios=[100.0, 100.0])
     solution = solve_quietly(problem, solver, max_iterations=200)
@@ -80,7 +91,9 @@ def test_agreement_is_not_convergence(solver):
 
 @pytest.mark.parametrize("bundle_size", ["auto", 1])
 def test_a_scenario_that_is_unbounded_alone(bundle_size):
-    problem = Problem(cost=lambda x, k: jnp.where(k == 0, -x, 2 * jnp.abs(x)), variables=Variable(), scenarios=[0, 1])
+    problem = Problem(
+        cost=lambda x, k: jnp.where(k == 0, -x, 2 * jnp.abs(x)), variables=Variable(), scenarios=[0, 1]
+    )
     solution = jaxph.solve(problem, ProgressiveHedging(bundle_size=bundle_size))
     assert solution.converged
     assert abs(solution.x) <= 1e-6 and abs(solution.value) <= 1e-6
@@ -109,7 +122,9 @@ def test_boxes_that_contradict_each_other():
 
 @pytest.mark.parametrize("bundle_size", BUNDLES)
 def test_a_cost_that_falls_for_ever(bundle_size, precision):
-    problem = Problem(cost=lambda x, xi: -x, variables=Variable(domain=sets.NonNegative()), scenarios=[1.0, 2.0])
+    problem = Problem(
+        cost=lambda x, xi: -x, variables=Variable(domain=sets.NonNegative()), scenarios=[1.0, 2.0]
+    )
     with pytest.warns(jaxph.SolveWarning, match="UNBOUNDED.*variable 'x'"):
         solution = jaxph.solve(problem, ProgressiveHedging(bundle_size=bundle_size))
     assert solution.status == Status.UNBOUNDED
@@ -117,7 +132,12 @@ def test_a_cost_that_falls_for_ever(bundle_size, precision):
 
 
 def test_a_solve_cut_short_is_honest_and_resumes():
-    problem = Problem(cost=lambda x, d: x, constraints=lambda x, d: {"cover": jaxph.geq(x, d)}, variables=Variable(), scenarios=[1.0, 2.0])
+    problem = Problem(
+        cost=lambda x, d: x,
+        constraints=lambda x, d: {"cover": jaxph.geq(x, d)},
+        variables=Variable(),
+        scenarios=[1.0, 2.0],
+    )
     with pytest.warns(jaxph.SolveWarning, match="max_iterations"):
         early = jaxph.solve(problem, max_iterations=3)
     assert early.status == Status.ITERATION_LIMIT
@@ -136,8 +156,12 @@ def test_a_warm_start_after_new_probabilities(compilations):
     assert_optimal(second, changed.reference().value)
 
 
-@pytest.mark.parametrize("bundle_size", ["auto", pytest.param(1, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("tree", [ScenarioTree.from_branching([2, 3]), ScenarioTree.from_branching([3, 2]), problems.UNBALANCED])
+@pytest.mark.parametrize(
+    "bundle_size", ["auto", pytest.param(1, marks=pytest.mark.slow), pytest.param(4, marks=pytest.mark.slow)]
+)
+@pytest.mark.parametrize(
+    "tree", [ScenarioTree.from_branching([2, 3]), ScenarioTree.from_branching([3, 2]), problems.UNBALANCED]
+)
 def test_trees_of_any_shape(tree, bundle_size):
     solution = agree(problems.tracking(tree, risk=AVERSE), bundle_size=bundle_size)
     for label in np.unique(tree.nodes[:, 1]):
@@ -149,7 +173,9 @@ def test_maximising_is_the_mirror_of_minimising():
     low = case.problem()
     high = low.replace(cost=lambda x, r: r @ x, maximize=True)
     a, b = jaxph.solve(low), jaxph.solve(high)
-    chex.assert_trees_all_close((b.value, b.bound, b.costs, b.x), (-a.value, -a.bound, -a.costs, a.x), atol=1e-6)
+    chex.assert_trees_all_close(
+        (b.value, b.bound, b.costs, b.x), (-a.value, -a.bound, -a.costs, a.x), atol=1e-6
+    )
     assert b.value == pytest.approx(float(-risk.CVaR(0.8)(-b.costs, case.probabilities)))
     assert b.bound >= b.value
 
@@ -163,7 +189,9 @@ def test_maximising_mirrors_the_analysis():
 
     def interval(problem):
         plan = {"acres": [170, 80, 250]}
-        return jaxph.gap_interval(problem, plan, lambda rng: rng.uniform(0.8, 1.2, (3, 1)) * [2.5, 3, 20], replications=3)
+        return jaxph.gap_interval(
+            problem, plan, lambda rng: rng.uniform(0.8, 1.2, (3, 1)) * [2.5, 3, 20], replications=3
+        )
 
     assert interval(high).upper == pytest.approx(interval(low).upper, rel=1e-3)
 
@@ -177,14 +205,29 @@ ODDITIES = {
     },
     "empty constraint": {"constraints": lambda x, xi: {"none": jaxph.leq(x["x"][:0], 1)}},
     "no constraints": {"constraints": lambda x, xi: {}},
-    "zero row": {"constraints": lambda x, xi: {"zero": jaxph.eq(np.zeros((1, 2)) @ x["x"], 0), "void": jaxph.leq(0 * xi * x["x"], 1)}},
+    "zero row": {
+        "constraints": lambda x, xi: {
+            "zero": jaxph.eq(np.zeros((1, 2)) @ x["x"], 0),
+            "void": jaxph.leq(0 * xi * x["x"], 1),
+        }
+    },
     "one scenario": {"scenarios": np.array([[1.0, 2.0]])},
 }
 
 
-@pytest.mark.parametrize("name", [n if n in ("infinite bounds", "zero cost") else pytest.param(n, marks=pytest.mark.slow) for n in ODDITIES])
+@pytest.mark.parametrize(
+    "name",
+    [
+        n if n in ("infinite bounds", "zero cost") else pytest.param(n, marks=pytest.mark.slow)
+        for n in ODDITIES
+    ],
+)
 def test_oddities_give_finite_values_and_gradients(name):
-    defaults = {"cost": lambda x, xi: 1 + jnp.sum((x["x"] - xi) ** 2), "variables": {"x": Variable(2)}, "scenarios": np.array([[1.0, 2], [3, 0]])}
+    defaults = {
+        "cost": lambda x, xi: 1 + jnp.sum((x["x"] - xi) ** 2),
+        "variables": {"x": Variable(2)},
+        "scenarios": np.array([[1.0, 2], [3, 0]]),
+    }
     problem = Problem(**defaults | ODDITIES[name], risk=AVERSE)
 
     def outcome(scenarios):
@@ -206,8 +249,16 @@ def test_ten_solves_compile_once(compilations):
     counts = []
     for seed in range(10):
         case = problems.portfolio(seed=seed, risk=risk.CVaR(0.5 + 0.04 * seed))
-        problem = Problem(cost=cost, variables=Variable(4, domain=sets.Simplex()), scenarios=case.scenarios, probabilities=case.probabilities, risk=case.risk)
-        solution = jaxph.solve(problem, ProgressiveHedging(), tol=1e-6 / (1 + seed), max_iterations=10_000 + seed)
+        problem = Problem(
+            cost=cost,
+            variables=Variable(4, domain=sets.Simplex()),
+            scenarios=case.scenarios,
+            probabilities=case.probabilities,
+            risk=case.risk,
+        )
+        solution = jaxph.solve(
+            problem, ProgressiveHedging(), tol=1e-6 / (1 + seed), max_iterations=10_000 + seed
+        )
         assert_optimal(solution, case.reference().value)
         counts.append(len(compilations))
     assert counts[-1] == counts[0]
@@ -215,12 +266,18 @@ def test_ten_solves_compile_once(compilations):
 
 def test_entropy_over_the_simplex_gives_the_softmax(precision):
     def choice(scores):
-        problem = Problem(cost=lambda x, s: x @ (jnp.log(x) - s), variables=Variable(5, domain=sets.Simplex()), scenarios=scores[None])
+        problem = Problem(
+            cost=lambda x, s: x @ (jnp.log(x) - s),
+            variables=Variable(5, domain=sets.Simplex()),
+            scenarios=scores[None],
+        )
         return jaxph.solve(problem).x
 
     scores = jnp.array([1.0, -2.0, 0.3, 2.5, 0.0])
     np.testing.assert_allclose(choice(scores), jax.nn.softmax(scores), atol=10 * precision)
-    np.testing.assert_allclose(jax.jacrev(choice)(scores), jax.jacrev(jax.nn.softmax)(scores), atol=10 * precision)
+    np.testing.assert_allclose(
+        jax.jacrev(choice)(scores), jax.jacrev(jax.nn.softmax)(scores), atol=10 * precision
+    )
 
 
 def test_float32_cannot_promise_nine_digits(float32):
@@ -232,7 +289,10 @@ def test_float32_cannot_promise_nine_digits(float32):
 
 
 SCALES = {
-    "far optimum on a gentle slope": (lambda x, d, ops: 1 + (x[0] - d) ** 2 + 1e-8 * (x[1] - 1e6) ** 2, 1 + 2 / 3),
+    "far optimum on a gentle slope": (
+        lambda x, d, ops: 1 + (x[0] - d) ** 2 + 1e-8 * (x[1] - 1e6) ** 2,
+        1 + 2 / 3,
+    ),
     "huge constant": (lambda x, d, ops: 1e7 + (x[0] - d) ** 2 + x[1] ** 2, 1e7 + 2 / 3),
     "tiny variables": (lambda x, d, ops: ops.sum((1e6 * x - d) ** 2), 4 / 3),
     "narrow valley": (lambda x, d, ops: (x[0] + x[1] - d) ** 2 + 1e-4 * (x[0] - x[1] - 200) ** 2, 2 / 3),
@@ -245,4 +305,6 @@ SCALES = {
 @pytest.mark.parametrize("name", SCALES)
 def test_awkward_scales(name, precision):
     cost, optimum = SCALES[name]
-    assert_optimal(jaxph.solve(Case(cost, Variable(2), np.array([1.0, 2.0, 3.0])).problem()), optimum, precision)
+    assert_optimal(
+        jaxph.solve(Case(cost, Variable(2), np.array([1.0, 2.0, 3.0])).problem()), optimum, precision
+    )

@@ -12,7 +12,9 @@ from jaxph._risk_syntax import parse_risk
 
 
 def test_the_farmer_from_a_fresh_process():
-    result = subprocess.run([sys.executable, "-m", "jaxph", "example", "farmer"], capture_output=True, text=True)
+    result = subprocess.run(
+        [sys.executable, "-m", "jaxph", "example", "farmer"], capture_output=True, text=True
+    )
     assert (result.returncode, result.stderr) == (0, "")
     fields = dict(line.split()[:2] for line in result.stdout.splitlines())
     assert fields["status"] == "optimal"
@@ -23,14 +25,19 @@ def test_the_farmer_from_a_fresh_process():
 def test_json_is_all_that_is_printed(capsys):
     assert main(["solve", str(DEPOT), "--risk", "0.5*mean+0.5*cvar(0.9)", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
-    expected = STOCH["indep and blocks"][1].replace(risk=0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)).reference()
+    expected = (
+        STOCH["indep and blocks"][1].replace(risk=0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)).reference()
+    )
     assert (found["status"], found["value"]) == ("optimal", pytest.approx(expected.value, rel=1e-5))
     assert found["first_stage"] == {"ORDER": pytest.approx(float(expected.x["order"]), abs=1e-3)}
     assert found["bound"] is None or found["bound"] <= expected.value + 1e-9
 
 
 def test_not_solved_is_exit_status_one(capsys):
-    assert main(["solve", str(DEPOT), "--risk", "0.5*mean+0.5*cvar(0.9)", "--json", "--max-iterations", "2"]) == 1
+    assert (
+        main(["solve", str(DEPOT), "--risk", "0.5*mean+0.5*cvar(0.9)", "--json", "--max-iterations", "2"])
+        == 1
+    )
     printed = capsys.readouterr()
     assert json.loads(printed.out)["status"] == "iteration_limit"
     assert printed.err.startswith("jaxph: warning:")
@@ -47,7 +54,19 @@ def test_not_solved_is_exit_status_one(capsys):
         ["solve", str(DEPOT), "--checkpoint", str(DEPOT / "depot.cor")],
         *(
             ["solve", str(DEPOT), "--risk", text]
-            for text in ("cvar(95)", "cvar", "mean*mean", "-1*mean", "3", "", "mean.value", "print(1)", "9**9**9*mean", "regret(-t)", "(" * 500)
+            for text in (
+                "cvar(95)",
+                "cvar",
+                "mean*mean",
+                "-1*mean",
+                "3",
+                "",
+                "mean.value",
+                "print(1)",
+                "9**9**9*mean",
+                "regret(-t)",
+                "(" * 500,
+            )
         ),
     ],
 )

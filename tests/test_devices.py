@@ -24,7 +24,9 @@ MIX = risk.Expectation() + risk.CVaR(0.7)
 
 
 def mesh_of(count):
-    return jax.make_mesh((count,), ("scenarios",), (jax.sharding.AxisType.Explicit,), devices=jax.devices()[:count])
+    return jax.make_mesh(
+        (count,), ("scenarios",), (jax.sharding.AxisType.Explicit,), devices=jax.devices()[:count]
+    )
 
 
 @pytest.mark.parametrize(
@@ -34,7 +36,11 @@ def mesh_of(count):
         (problems.portfolio(31), "auto"),
         pytest.param(problems.inventory(risk=risk.Nested(risk.CVaR(0.5))), "auto", marks=pytest.mark.slow),
         pytest.param(problems.tracking(risk=risk.EVaR(0.5) + risk.WorstCase()), 1, marks=pytest.mark.slow),
-        pytest.param(problems.tracking(risk=risk.Spectral.power(2, levels=3) + risk.Entropic(1)), 2, marks=pytest.mark.slow),
+        pytest.param(
+            problems.tracking(risk=risk.Spectral.power(2, levels=3) + risk.Entropic(1)),
+            2,
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_counts_that_do_not_divide(case, bundle_size):
@@ -52,12 +58,17 @@ def test_gradients_on_a_mesh():
         return solution.value + solution.x.sum()
 
     theta = jnp.array([2.0, 0.5])
-    np.testing.assert_allclose(jax.jit(jax.grad(solved))(theta), jax.grad(lambda t: closed_form.exact(t).sum())(theta), rtol=1e-4)
+    np.testing.assert_allclose(
+        jax.jit(jax.grad(solved))(theta), jax.grad(lambda t: closed_form.exact(t).sum())(theta), rtol=1e-4
+    )
 
 
 def inside_loops(text):
     """The lines of a compiled program that some loop can reach."""
-    bodies = {match[1]: match[2] for match in re.finditer(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)}
+    bodies = {
+        match[1]: match[2]
+        for match in re.finditer(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", text, re.M | re.S)
+    }
     pending, seen = re.findall(r"(?:body|condition)=(%[\w.-]+)", text), set()
     while pending:
         name = pending.pop()
@@ -72,15 +83,26 @@ def inside_loops(text):
     [
         lambda: problems.inventory(ScenarioTree.from_branching([5, 200]), risk=MIX).problem(),
         pytest.param(lambda: examples.portfolio(1000, 6), marks=pytest.mark.slow),
-        pytest.param(lambda: problems.tracking(ScenarioTree.from_branching([5, 200]), risk=risk.Nested(MIX / 2)).problem(), marks=pytest.mark.slow),
+        pytest.param(
+            lambda: problems.tracking(
+                ScenarioTree.from_branching([5, 200]), risk=risk.Nested(MIX / 2)
+            ).problem(),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_only_node_sums_cross_devices(make):
-    text = jax.jit(lambda problem: jaxph.solve(problem, mesh=mesh_of(4)).value).lower(make()).compile().as_text()
+    text = (
+        jax.jit(lambda problem: jaxph.solve(problem, mesh=mesh_of(4)).value).lower(make()).compile().as_text()
+    )
     pattern = r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
     collectives = [match for line in inside_loops(text) if (match := re.search(pattern, line))]
     assert {match[2] for match in collectives} == {"all-reduce"}
-    sizes = [math.prod(map(int, filter(None, shape.split(",")))) for m in collectives for shape in re.findall(r"\[([\d,]*)\]", m[1])]
+    sizes = [
+        math.prod(map(int, filter(None, shape.split(","))))
+        for m in collectives
+        for shape in re.findall(r"\[([\d,]*)\]", m[1])
+    ]
     assert max(sizes) < 250  # a device's share of the scenarios
 
 
@@ -122,5 +144,7 @@ def test_the_solve_and_its_gradient_lower_for_cuda(float32):
 
 def test_the_root_is_summed_without_a_scatter():
     text = jax.jit(jaxph.solve).lower(examples.portfolio(100, 3), ProgressiveHedging(bundle_size=1)).as_text()
-    operands = re.findall(r"\}\) : \(tensor<\w+>, tensor<(\w+)xi32>, tensor<\w+>\)", text)  # the indices of each scatter
+    operands = re.findall(
+        r"\}\) : \(tensor<\w+>, tensor<(\w+)xi32>, tensor<\w+>\)", text
+    )  # the indices of each scatter
     assert "stablehlo.reduce" in text and not [shape for shape in operands if shape.startswith("100x")]

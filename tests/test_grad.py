@@ -35,7 +35,12 @@ def compare(make, size, solver=None, step=1e-3):
     found = jax.jacrev(solved)(jnp.zeros(size))
     for k, nudge in enumerate(step * np.eye(size)):
         above, below = (outputs(make(theta).reference(), None) for theta in (nudge, -nudge))
-        np.testing.assert_allclose(found[:, k], (above - below) / (2 * step), atol=1e-4 * max(1, np.abs(found[:, k]).max()), err_msg=f"input {k}")
+        np.testing.assert_allclose(
+            found[:, k],
+            (above - below) / (2 * step),
+            atol=1e-4 * max(1, np.abs(found[:, k]).max()),
+            err_msg=f"input {k}",
+        )
     assert np.abs(found[0]).min() > 1e-3  # every input matters
 
 
@@ -68,19 +73,25 @@ MEASURES = {
 }
 
 
-@pytest.mark.parametrize("name", [n if n in ("cvar", "entropic") else pytest.param(n, marks=pytest.mark.slow) for n in MEASURES])
+@pytest.mark.parametrize(
+    "name", [n if n in ("cvar", "entropic") else pytest.param(n, marks=pytest.mark.slow) for n in MEASURES]
+)
 def test_every_kind_of_input(name):
     compare(lambda theta: single_stage(theta, MEASURES[name]), 5)
 
 
 @pytest.mark.parametrize("bundle_size", [1, pytest.param(5, marks=pytest.mark.slow)])
 def test_in_bundles(bundle_size):
-    compare(lambda theta: single_stage(theta, MEASURES["cvar"]), 5, ProgressiveHedging(bundle_size=bundle_size))
+    compare(
+        lambda theta: single_stage(theta, MEASURES["cvar"]), 5, ProgressiveHedging(bundle_size=bundle_size)
+    )
 
 
 def test_a_tree_with_nested_risk_kinks_and_constraints():
     def make(theta):
-        case = problems.tracking(risk=risk.Nested(0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.35 + theta[0])))
+        case = problems.tracking(
+            risk=risk.Nested(0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.35 + theta[0]))
+        )
 
         def constraints(x, xi, ops):
             return {
@@ -88,7 +99,10 @@ def test_a_tree_with_nested_risk_kinks_and_constraints():
                 "size": ops.leq(ops.sum(x["c"] ** 2), 0.3 + theta[2]),
             }
 
-        return case.replace(cost=lambda x, xi, ops: case.cost(x, xi, ops) + (0.7 + theta[3]) * ops.norm(x["c"], 1), constraints=constraints)
+        return case.replace(
+            cost=lambda x, xi, ops: case.cost(x, xi, ops) + (0.7 + theta[3]) * ops.norm(x["c"], 1),
+            constraints=constraints,
+        )
 
     compare(make, 4)
 
@@ -97,8 +111,14 @@ def test_a_tree_with_nested_risk_kinks_and_constraints():
 def test_a_linear_program(bundle_size):
     def make(theta):
         case = problems.inventory(risk=risk.Expectation() + risk.CVaR(0.7))
-        data = case.scenarios | {"second": case.scenarios["second"] * (1 + theta[0]), "price": case.scenarios["price"] + theta[1]}
-        return case.replace(scenarios=data, variables=case.variables | {"reorder": Variable(2, stage=1, domain=sets.Box(0, 2.5 + theta[2]))})
+        data = case.scenarios | {
+            "second": case.scenarios["second"] * (1 + theta[0]),
+            "price": case.scenarios["price"] + theta[1],
+        }
+        return case.replace(
+            scenarios=data,
+            variables=case.variables | {"reorder": Variable(2, stage=1, domain=sets.Box(0, 2.5 + theta[2]))},
+        )
 
     compare(make, 3, ProgressiveHedging(bundle_size=bundle_size))
 
@@ -116,7 +136,13 @@ def test_the_newsvendors_order_and_threshold_follow_single_demands(precision):
     demands = jnp.array([4.0, 9, 1, 7, 6, 3, 8])
 
     def solved(demands, price):
-        problem = Problem(cost=lambda x, d, k: x - k * jnp.minimum(x, d), variables=Variable(), scenarios=demands, params=price, risk=risk.CVaR(0.2))
+        problem = Problem(
+            cost=lambda x, d, k: x - k * jnp.minimum(x, d),
+            variables=Variable(),
+            scenarios=demands,
+            params=price,
+            risk=risk.CVaR(0.2),
+        )
         solution = jaxph.solve(problem)
         return solution.x, solution.y[0]
 
@@ -134,9 +160,17 @@ def test_degenerate_points_give_the_shortest_derivative():
         def constraints(x, xi):
             return {"once": jaxph.leq(x.sum(), cap), "twice": jaxph.leq(2 * x.sum(), 2 * cap)}
 
-        problem = Problem(cost=lambda x, xi: (x.sum() - xi) ** 2, constraints=constraints, variables=Variable(2), scenarios=[3.0] * 4, risk=risk.CVaR(0.5))
+        problem = Problem(
+            cost=lambda x, xi: (x.sum() - xi) ** 2,
+            constraints=constraints,
+            variables=Variable(2),
+            scenarios=[3.0] * 4,
+            risk=risk.CVaR(0.5),
+        )
         solution = jaxph.solve(problem)
-        return jnp.array([solution.value, *solution.x, solution.duals["once"].sum() + 2 * solution.duals["twice"].sum()])
+        return jnp.array(
+            [solution.value, *solution.x, solution.duals["once"].sum() + 2 * solution.duals["twice"].sum()]
+        )
 
     np.testing.assert_allclose(jax.jacrev(solved)(1.0), [-4, 0.5, 0.5, -2], atol=1e-4)
 
@@ -157,7 +191,11 @@ def test_smoothing_and_a_ridge_revive_a_linear_problems_gradient():
 
     def sensitivity(cost, measure):
         case = Case(cost, Variable(4, domain=sets.Simplex()), returns, risk=measure)
-        choose = lambda bonus: jaxph.solve(case.replace(cost=lambda x, r, ops: cost(x, r, ops) - bonus @ x).problem(), tol=1e-8).x[0]  # noqa: E731
+
+        def choose(bonus):
+            shifted = case.replace(cost=lambda x, r, ops: cost(x, r, ops) - bonus @ x)
+            return jaxph.solve(shifted.problem(), tol=1e-8).x[0]
+
         return np.abs(jax.grad(choose)(jnp.zeros(4))).max()
 
     linear = lambda x, r, ops: -(r @ x)  # noqa: E731

@@ -26,7 +26,9 @@ def test_the_solve_is_one_program_with_no_callback():
 def test_grad_of_jit(precision):
     theta = jnp.array([2.0, 0.5], float)
     found = jax.grad(jax.jit(lambda theta: closed_form.solved(theta).sum()))(theta)
-    np.testing.assert_allclose(found, jax.grad(lambda theta: closed_form.exact(theta).sum())(theta), rtol=20 * precision)
+    np.testing.assert_allclose(
+        found, jax.grad(lambda theta: closed_form.exact(theta).sum())(theta), rtol=20 * precision
+    )
 
 
 def test_bad_input_becomes_a_status():
@@ -34,7 +36,9 @@ def test_bad_input_becomes_a_status():
 
     @jax.jit
     def status(returns, probabilities, alpha):
-        return jaxph.solve(case.replace(scenarios=returns, probabilities=probabilities, risk=risk.CVaR(alpha)).problem()).status
+        return jaxph.solve(
+            case.replace(scenarios=returns, probabilities=probabilities, risk=risk.CVaR(alpha)).problem()
+        ).status
 
     returns, p = jnp.asarray(case.scenarios), case.probabilities
     assert status(returns, p, 0.8) == Status.OPTIMAL

@@ -25,15 +25,27 @@ CASES = {
     "minimum": Case(newsvendor, ORDERS, DEMAND, risk=risk.CVaR(0.6)),
     "maximum": Case(lambda x, d, ops: ops.sum(ops.maximum(2 * (x - d), 5 * (d - x))), Variable(3), DEMAND),
     "clip": Case(lambda x, d, ops: 0.7 * PRICE @ x - PRICE @ ops.clip(x, d), ORDERS, DEMAND),
-    "relu": Case(lambda x, d, ops: ops.sum(x) + PRICE @ ops.relu(d - x), ORDERS, DEMAND, risk=risk.Entropic(0.02)),
-    "transaction costs": problems.portfolio(cost=lambda x, r, ops: -(r @ x) + 0.2 * ops.sum(ops.abs(x - HELD))),
+    "relu": Case(
+        lambda x, d, ops: ops.sum(x) + PRICE @ ops.relu(d - x), ORDERS, DEMAND, risk=risk.Entropic(0.02)
+    ),
+    "transaction costs": problems.portfolio(
+        cost=lambda x, r, ops: -(r @ x) + 0.2 * ops.sum(ops.abs(x - HELD))
+    ),
     "max": Case(lambda x, d, ops: ops.max(d - x) + 0.34 * ops.sum(x), ORDERS, DEMAND),
-    "min": Case(lambda x, d, ops: 0.1 * ops.sum(x) - ops.min(x - d), Variable(3, domain=sets.Box(0, 90)), DEMAND),
+    "min": Case(
+        lambda x, d, ops: 0.1 * ops.sum(x) - ops.min(x - d), Variable(3, domain=sets.Box(0, 90)), DEMAND
+    ),
     "median point": Case(lambda x, d, ops: ops.norm(x - d), Variable(3), DEMAND),
     "norm at its tip": Case(lambda x, r, ops: 1 + r @ x + 3 * ops.norm(x), Variable(4), FEATURES),
-    "other norms": Case(lambda x, d, ops: ops.norm(x - d, np.inf) + 0.1 * ops.norm(x - 60, 1), Variable(3), DEMAND),
-    "lasso": Case(lambda x, r, ops: (r @ x - r[0] - 0.1 * r[1]) ** 2 + 0.5 * ops.norm(x, 1), Variable(4), FEATURES),
-    "powers": Case(lambda x, r, ops: ops.relu(1 - r @ x) ** 2 + ops.sum(ops.abs(x) ** 1.5), Variable(4), FEATURES),
+    "other norms": Case(
+        lambda x, d, ops: ops.norm(x - d, np.inf) + 0.1 * ops.norm(x - 60, 1), Variable(3), DEMAND
+    ),
+    "lasso": Case(
+        lambda x, r, ops: (r @ x - r[0] - 0.1 * r[1]) ** 2 + 0.5 * ops.norm(x, 1), Variable(4), FEATURES
+    ),
+    "powers": Case(
+        lambda x, r, ops: ops.relu(1 - r @ x) ** 2 + ops.sum(ops.abs(x) ** 1.5), Variable(4), FEATURES
+    ),
     "kink in a kink": Case(lambda x, d, ops: ops.maximum(ops.sum(ops.abs(x - d)), 70), Variable(3), DEMAND),
     "in constraints": problems.portfolio(
         constraints=lambda x, r, ops: {
@@ -42,14 +54,29 @@ CASES = {
         }
     ),
     "on a tree": problems.tracking(
-        cost=lambda x, xi, ops: ops.norm(x["a"] - xi[0], 1) + ops.max(x["b"] - xi[1]) + ops.norm(x["c"] + x["b"] - xi[2]) + 0.6 * ops.sum(ops.abs(x["c"])),
+        cost=lambda x, xi, ops: (
+            ops.norm(x["a"] - xi[0], 1)
+            + ops.max(x["b"] - xi[1])
+            + ops.norm(x["c"] + x["b"] - xi[2])
+            + 0.6 * ops.sum(ops.abs(x["c"]))
+        ),
         risk=0.5 * risk.Expectation() + risk.CVaR(0.6),
     ),
 }
-QUICK = {"minimum", "clip", "transaction costs", "norm at its tip", "other norms", "in constraints", "on a tree"}
+QUICK = {
+    "minimum",
+    "clip",
+    "transaction costs",
+    "norm at its tip",
+    "other norms",
+    "in constraints",
+    "on a tree",
+}
 
 
-@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CASES])
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CASES]
+)
 def test_full_accuracy(name):
     agree(CASES[name])
 
@@ -88,9 +115,13 @@ NOT_CONVEX = {
 }
 
 
-@pytest.mark.parametrize("name", [n if n in ("concave", "wavy") else pytest.param(n, marks=pytest.mark.slow) for n in NOT_CONVEX])
+@pytest.mark.parametrize(
+    "name", [n if n in ("concave", "wavy") else pytest.param(n, marks=pytest.mark.slow) for n in NOT_CONVEX]
+)
 def test_a_cost_that_is_not_convex_is_reported(name):
-    problem = jaxph.Problem(cost=NOT_CONVEX[name], variables=Variable(3, domain=sets.Box(-1, 2)), scenarios=DEMAND)
+    problem = jaxph.Problem(
+        cost=NOT_CONVEX[name], variables=Variable(3, domain=sets.Box(-1, 2)), scenarios=DEMAND
+    )
     with pytest.warns(jaxph.SolveWarning, match="not convex"):
         solution = jaxph.solve(problem)
     assert not solution.converged

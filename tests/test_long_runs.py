@@ -38,7 +38,11 @@ def press_ctrl_c(progress):
 
 @pytest.mark.parametrize(
     "options, status",
-    [({"time_limit": 0}, Status.TIME_LIMIT), ({"callback": press_ctrl_c}, Status.INTERRUPTED), ({"callback": lambda _: True}, Status.INTERRUPTED)],
+    [
+        ({"time_limit": 0}, Status.TIME_LIMIT),
+        ({"callback": press_ctrl_c}, Status.INTERRUPTED),
+        ({"callback": lambda _: True}, Status.INTERRUPTED),
+    ],
 )
 def test_stopping_early_gives_the_best_so_far(options, status):
     with pytest.warns(jaxph.SolveWarning, match=status.name):
@@ -50,7 +54,9 @@ def test_stopping_early_gives_the_best_so_far(options, status):
 
 def test_a_saved_solution_comes_back_whole(tmp_path):
     days = pd.date_range("2020-01-01", periods=3, tz="Europe/Oslo", name="day")
-    solution = jaxph.solve(FARMER.replace(scenarios=pd.DataFrame(np.asarray(FARMER.scenarios), index=days)), history=True)
+    solution = jaxph.solve(
+        FARMER.replace(scenarios=pd.DataFrame(np.asarray(FARMER.scenarios), index=days)), history=True
+    )
     jaxph.save(tmp_path / "plan", solution)
     loaded = jaxph.load(tmp_path / "plan")
     chex.assert_trees_all_equal(loaded, solution)
@@ -99,7 +105,9 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
 def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
     path = tmp_path / "run.npz"
     command = [sys.executable, "-m", "jaxph", "example", "portfolio", "--json", "--checkpoint", str(path)]
-    with subprocess.Popen([*command, "--bundle-size", "1", "--tol", "1e-12", "--checkpoint-interval", "0"]) as run:
+    with subprocess.Popen(
+        [*command, "--bundle-size", "1", "--tol", "1e-12", "--checkpoint-interval", "0"]
+    ) as run:
         deadline = time.monotonic() + 240
         while not path.exists() and run.poll() is None and time.monotonic() < deadline:
             time.sleep(0.05)

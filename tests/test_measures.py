@@ -10,7 +10,18 @@ import pytest
 from scipy import optimize
 
 import jaxph
-from jaxph.risk import CVaR, Entropic, EVaR, Expectation, MeanSemideviation, Nested, Regret, Spectral, WorstCase, value_at_risk
+from jaxph.risk import (
+    CVaR,
+    Entropic,
+    EVaR,
+    Expectation,
+    MeanSemideviation,
+    Nested,
+    Regret,
+    Spectral,
+    WorstCase,
+    value_at_risk,
+)
 
 COHERENT = {
     "expectation": Expectation,
@@ -54,7 +65,9 @@ def test_value_at_risk_is_the_left_end(precision):
 def test_closed_forms():
     costs, p = np.array([3.0, -1, 0.5, 8, 100]), np.array([0.3, 0.4, 0.2, 0.1, 0])
     mean = p @ costs
-    evar = optimize.minimize_scalar(lambda t: t * np.log(p[:4] @ np.exp(costs[:4] / t) / 0.6), bounds=(0.1, 99), options={"xatol": 1e-9})
+    evar = optimize.minimize_scalar(
+        lambda t: t * np.log(p[:4] @ np.exp(costs[:4] / t) / 0.6), bounds=(0.1, 99), options={"xatol": 1e-9}
+    )
     expected = [
         (Entropic(0.5), 2 * np.log(p @ np.exp(costs / 2))),
         (Entropic(1e-9), mean),
@@ -72,7 +85,9 @@ def test_closed_forms():
 
 def test_a_regret_that_becomes_infinite():
     costs = np.array([0.0, 1.0, 5.0])
-    best = optimize.minimize_scalar(lambda y: y - np.mean(np.log(1 - costs + y)), bounds=(4.001, 9), options={"xatol": 1e-9})
+    best = optimize.minimize_scalar(
+        lambda y: y - np.mean(np.log(1 - costs + y)), bounds=(4.001, 9), options={"xatol": 1e-9}
+    )
     assert float(Regret(lambda t: -jnp.log1p(-t))(costs)) == pytest.approx(best.fun, rel=1e-9)
 
 
@@ -81,8 +96,14 @@ def test_a_regret_that_becomes_infinite():
     [
         (lambda levels: Spectral.power(3, levels=levels), lambda b: b**3),
         (lambda levels: Spectral.exponential(8, levels=levels), lambda b: np.expm1(8 * b) / np.expm1(8)),
-        (lambda levels: Spectral(lambda b: 10.0 if b > 0.9 else 0.0, levels=levels), lambda b: np.maximum(10 * b - 9, 0)),
-        (lambda levels: Spectral(lambda b: 0.5 / math.sqrt(1 - b), levels=levels), lambda b: 1 - np.sqrt(1 - b)),
+        (
+            lambda levels: Spectral(lambda b: 10.0 if b > 0.9 else 0.0, levels=levels),
+            lambda b: np.maximum(10 * b - 9, 0),
+        ),
+        (
+            lambda levels: Spectral(lambda b: 0.5 / math.sqrt(1 - b), levels=levels),
+            lambda b: 1 - np.sqrt(1 - b),
+        ),
     ],
 )
 def test_a_spectrum_is_within_its_reported_error(make, integral):
@@ -112,7 +133,13 @@ def test_axioms(name):
             assert value(abs(shift) * a) == pytest.approx(abs(shift) * value(a), abs=1e-9)
 
 
-@pytest.mark.parametrize("name", [n if n in ("cvar", "nested", "entropic") else pytest.param(n, marks=pytest.mark.slow) for n in COHERENT | CONVEX])
+@pytest.mark.parametrize(
+    "name",
+    [
+        n if n in ("cvar", "nested", "entropic") else pytest.param(n, marks=pytest.mark.slow)
+        for n in COHERENT | CONVEX
+    ],
+)
 def test_risk_weights_are_the_worst_distribution(name):
     """They are a subgradient of the measure at the costs, and a distribution."""
     case = problems.tracking(risk=(COHERENT | CONVEX)[name]())
@@ -121,7 +148,10 @@ def test_risk_weights_are_the_worst_distribution(name):
     assert weights.min() >= -1e-9 and weights.sum() == pytest.approx(1)
     for size in np.logspace(-2, 1, 20):
         change = size * rng.normal(size=8)
-        assert case.risk(solution.costs + change, case.probabilities, tree=case.tree) >= solution.value + weights @ change - 1e-4
+        assert (
+            case.risk(solution.costs + change, case.probabilities, tree=case.tree)
+            >= solution.value + weights @ change - 1e-4
+        )
     if name in COHERENT:
         assert weights @ solution.costs == pytest.approx(solution.value, rel=1e-5)
 
@@ -129,4 +159,6 @@ def test_risk_weights_are_the_worst_distribution(name):
 def test_a_measure_is_a_differentiable_pytree():
     costs = jnp.array([1.0, 4.0, 2.0, 8.0])
     np.testing.assert_allclose(jax.grad(CVaR(0.6))(costs), [0, 0.375, 0, 0.625])
-    assert jax.jit(jax.grad(lambda measure: measure(costs)))(CVaR(0.6)).alpha == pytest.approx(0.25 * 4 / 0.4**2)
+    assert jax.jit(jax.grad(lambda measure: measure(costs)))(CVaR(0.6)).alpha == pytest.approx(
+        0.25 * 4 / 0.4**2
+    )

@@ -67,7 +67,9 @@ def test_bundles_and_precisions(make, name, bundle_size, x64):
 def test_nested(name):
     case = problems.inventory(risk=NESTED[name]())
     solution = agree(case)
-    assert solution.value == pytest.approx(float(case.risk(solution.costs, case.probabilities, tree=case.tree)))
+    assert solution.value == pytest.approx(
+        float(case.risk(solution.costs, case.probabilities, tree=case.tree))
+    )
 
 
 @pytest.mark.slow
@@ -84,7 +86,9 @@ def test_best_return_under_two_cvar_limits(bundle_size, precision):
 
     case = problems.portfolio(60, 5, seed=3, risk=Expectation())
     safest = case.replace(risk=CVaR(0.6) + CVaR(0.9)).reference().costs
-    limits = {f"cvar {a}": (CVaR(a), loss, 0.02 + float(CVaR(a)(safest, case.probabilities))) for a in (0.6, 0.9)}
+    limits = {
+        f"cvar {a}": (CVaR(a), loss, 0.02 + float(CVaR(a)(safest, case.probabilities))) for a in (0.6, 0.9)
+    }
     case = case.replace(limits=limits)
     solution, expected = agree(case, precision, bundle_size=bundle_size), case.reference()
     assert max(expected.duals.values()) > 0.05
@@ -99,11 +103,20 @@ def test_limit_on_a_kinked_loss_in_a_tree(measure):
         return ops.sum(ops.relu(x["reorder"] + x["rush"] - 1))
 
     case = problems.inventory()
-    agree(case.replace(limits={"late": (measure, late, 7.0), "rush": (Expectation(), lambda x, xi, ops: ops.sum(x["rush"]), 0.2)}))
+    agree(
+        case.replace(
+            limits={
+                "late": (measure, late, 7.0),
+                "rush": (Expectation(), lambda x, xi, ops: ops.sum(x["rush"]), 0.2),
+            }
+        )
+    )
 
 
 def test_a_risk_limit_that_cannot_be_met_is_named():
-    case = problems.portfolio(risk=Expectation(), limits={"tail": (CVaR(0.9), lambda x, r, ops: -(r @ x), -2.0)})
+    case = problems.portfolio(
+        risk=Expectation(), limits={"tail": (CVaR(0.9), lambda x, r, ops: -(r @ x), -2.0)}
+    )
     with pytest.warns(jaxph.SolveWarning, match="INFEASIBLE.*risk constraint 'tail'"):
         assert jaxph.solve(case.problem()).status == jaxph.Status.INFEASIBLE
 
@@ -125,14 +138,24 @@ def test_a_users_own_measures():
 
     case = problems.portfolio()
     same = 0.5 * Expectation() + 0.5 * CVaR(0.8)
-    assert_optimal(jaxph.solve(case.replace(risk=Expectile(0.5, 3)).problem()), case.replace(risk=same).reference().value)
+    assert_optimal(
+        jaxph.solve(case.replace(risk=Expectile(0.5, 3)).problem()), case.replace(risk=same).reference().value
+    )
     squares = Case(lambda x, r, ops: (10 - r @ x) ** 2, case.variables, case.scenarios, case.probabilities)
-    assert_optimal(jaxph.solve(case.replace(risk=MeanNorm(10.0)).problem()), np.sqrt(squares.reference().value) - 10)
+    assert_optimal(
+        jaxph.solve(case.replace(risk=MeanNorm(10.0)).problem()), np.sqrt(squares.reference().value) - 10
+    )
 
 
 def test_entropic_does_not_overflow(precision):
-    case = Case(lambda x, r, ops: -1e4 * (r @ x), Variable(4, domain=sets.Simplex()), problems.portfolio().scenarios)
+    case = Case(
+        lambda x, r, ops: -1e4 * (r @ x), Variable(4, domain=sets.Simplex()), problems.portfolio().scenarios
+    )
     worst = case.replace(risk=WorstCase()).reference().value
     solution = jaxph.solve(case.replace(risk=Entropic(50)).problem())
     assert solution.converged
-    assert worst - np.log(30) / 50 - 10 * precision * abs(worst) <= solution.value <= worst + 10 * precision * abs(worst)
+    assert (
+        worst - np.log(30) / 50 - 10 * precision * abs(worst)
+        <= solution.value
+        <= worst + 10 * precision * abs(worst)
+    )

@@ -38,7 +38,11 @@ def random_case(seed):
     count, stages, size = tree.num_scenarios, tree.num_stages, 3
     variables = {f"x{t}": Variable(size, stage=t, domain=random_domain(rng, size)) for t in range(stages)}
     matrices = rng.normal(size=(stages, 2, size)) * (rng.random((stages, 2, size)) < 0.7)
-    data = {"c": rng.normal(size=(count, stages, size)), "room": rng.random(count), "a": rng.normal(size=(count, size))}
+    data = {
+        "c": rng.normal(size=(count, stages, size)),
+        "room": rng.random(count),
+        "a": rng.normal(size=(count, size)),
+    }
     shape, curved, unit = rng.integers(3), rng.random() < 0.4, 10.0 ** rng.integers(-3, 4)
 
     def cost(x, xi, ops):
@@ -61,12 +65,21 @@ def random_case(seed):
         return rows
 
     level = rng.uniform(0.3, 0.9)
-    measures = [risk.Expectation(), risk.CVaR(level), risk.Expectation() + risk.CVaR(level), risk.Nested(risk.CVaR(level / 2))]
-    case = Case(cost, variables, data, rng.dirichlet(np.ones(count)), tree, constraints, measures[rng.integers(4)])
+    measures = [
+        risk.Expectation(),
+        risk.CVaR(level),
+        risk.Expectation() + risk.CVaR(level),
+        risk.Nested(risk.CVaR(level / 2)),
+    ]
+    case = Case(
+        cost, variables, data, rng.dirichlet(np.ones(count)), tree, constraints, measures[rng.integers(4)]
+    )
     return case, ["auto", "auto", 1, 2][rng.integers(4)]
 
 
-@pytest.mark.parametrize("seed", [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(30)])
+@pytest.mark.parametrize(
+    "seed", [seed if seed < 4 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(30)]
+)
 def test_agrees_with_the_extensive_form(seed):
     case, bundle_size = random_case(seed)
     solution = agree(case, bundle_size=bundle_size)

@@ -49,7 +49,7 @@ def by_highs(problem, folder):
 
 
 def depot(rows, probabilities, nodes):
-    """The depot by hand. A row is (early, late, rush price, share that keeps, most to reorder, space range)."""
+    """The depot in cvxpy. A row is (early, late, rush price, share kept, most to reorder, space range)."""
 
     def constraints(x, xi, ops):
         return {
@@ -65,24 +65,38 @@ def depot(rows, probabilities, nodes):
         "rush": Variable(stage=2, domain=sets.NonNegative()),
     }
     cost = lambda x, xi, ops: 2.5 + x["order"] + 1.6 * x["reorder"] + (xi[2] + 0.05) * x["rush"]  # noqa: E731
-    return Case(cost, variables, np.array(rows, float), np.array(probabilities), ScenarioTree(nodes), constraints)
+    return Case(
+        cost, variables, np.array(rows, float), np.array(probabilities), ScenarioTree(nodes), constraints
+    )
 
 
 FULL = ScenarioTree.from_branching([2, 3]).nodes
 STOCH = {
     "indep and blocks": (
         CLEAN["sto"],
-        depot([[e, *m, 0.9, 4, 6] for e in (2, 5.5) for m in ((6, 3), (9, 3), (12, 6))], np.outer([0.4, 0.6], [0.5, 0.3, 0.2]).ravel(), FULL),
+        depot(
+            [[e, *m, 0.9, 4, 6] for e in (2, 5.5) for m in ((6, 3), (9, 3), (12, 6))],
+            np.outer([0.4, 0.6], [0.5, 0.3, 0.2]).ravel(),
+            FULL,
+        ),
     ),
     "add, multiply, bounds, no periods": (
         "STOCH\nINDEP DISCRETE ADD\n UP BND REORDER -3.5 0.5\n UP BND REORDER 1 0.5\n"
         "INDEP DISCRETE MULTIPLY\n ORDER LATE 0.2 0.25\n ORDER LATE 0.5 0.25\n ORDER LATE 1 0.5\nENDATA",
-        depot([[3, 7, 4, k, u, 6] for u in (0.5, 5) for k in (0.18, 0.45, 0.9)], np.outer([0.5, 0.5], [0.25, 0.25, 0.5]).ravel(), FULL),
+        depot(
+            [[3, 7, 4, k, u, 6] for u in (0.5, 5) for k in (0.18, 0.45, 0.9)],
+            np.outer([0.5, 0.5], [0.25, 0.25, 0.5]).ravel(),
+            FULL,
+        ),
     ),
     "scenarios": (
-        "STOCH\nSCENARIOS DISCRETE\n SC A 'ROOT' 0.2 NOW\n RHS EARLY 4 LATE 11\n RUSH COST 2\n SC B A 0.3 LAST\n RHS LATE 5\n"
-        " SC C B 0.5 SOON\n RHS EARLY 1\n RNG SPACE 3\nENDATA",
-        depot([[4, 11, 2, 0.9, 4, 6], [4, 5, 2, 0.9, 4, 6], [1, 5, 2, 0.9, 4, 3]], [0.2, 0.3, 0.5], [[0, 0, 0], [0, 0, 1], [0, 1, 2]]),
+        "STOCH\nSCENARIOS DISCRETE\n SC A 'ROOT' 0.2 NOW\n RHS EARLY 4 LATE 11\n RUSH COST 2\n"
+        " SC B A 0.3 LAST\n RHS LATE 5\n SC C B 0.5 SOON\n RHS EARLY 1\n RNG SPACE 3\nENDATA",
+        depot(
+            [[4, 11, 2, 0.9, 4, 6], [4, 5, 2, 0.9, 4, 6], [1, 5, 2, 0.9, 4, 3]],
+            [0.2, 0.3, 0.5],
+            [[0, 0, 0], [0, 0, 1], [0, 1, 2]],
+        ),
     ),
 }
 
@@ -100,11 +114,20 @@ def signature(problem):
     """Enough to tell two problems apart without solving them."""
     x = {name: np.arange(1.0, v.shape[0] + 1) + v.stage for name, v in problem.variables.items()}
     xi = jax.tree.map(lambda leaf: leaf[-1], problem.scenarios)
-    found = (problem.scenarios, problem.probabilities, problem.tree._index, problem.cost(x, xi), problem.constraints(x, xi))
+    found = (
+        problem.scenarios,
+        problem.probabilities,
+        problem.tree._index,
+        problem.cost(x, xi),
+        problem.constraints(x, xi),
+    )
     return [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(found)]
 
 
-KEYWORDS = r"\b(NAME|ROWS|COLUMNS|RANGES|BOUNDS|ENDATA|TIME|PERIODS|IMPLICIT|STOCH|INDEP|BLOCKS|DISCRETE|BL|UP|N|L|G|E)\b|^RHS"
+KEYWORDS = (
+    r"\b(NAME|ROWS|COLUMNS|RANGES|BOUNDS|ENDATA|TIME|PERIODS|IMPLICIT|STOCH|INDEP|BLOCKS|DISCRETE"
+    r"|BL|UP|N|L|G|E)\b|^RHS"
+)
 SAVED_AS = {
     "crlf": lambda text: text.replace("\n", "\r\n"),
     "cr": lambda text: text.replace("\n", "\r"),
@@ -143,7 +166,10 @@ def test_ways_to_name_the_files(tmp_path):
 
 
 def test_an_explicit_time_file(tmp_path):
-    rows, columns = " LATE LAST\n SPACE NOW\n WASTE LAST\n EARLY SOON\n", " RUSH LAST\n ORDER NOW\n SPOILED LAST\n REORDER SOON\n"
+    rows, columns = (
+        " LATE LAST\n SPACE NOW\n WASTE LAST\n EARLY SOON\n",
+        " RUSH LAST\n ORDER NOW\n SPOILED LAST\n REORDER SOON\n",
+    )
     write(tmp_path, tim=f"TIME\nPERIODS EXPLICIT\n NOW\n SOON\n LAST\nROWS\n{rows}COLUMNS\n{columns}ENDATA")
     assert signature(jaxph.read_smps(tmp_path)) == signature(jaxph.read_smps(DEPOT))
 
@@ -152,12 +178,22 @@ CORES = {
     "no set names": lambda text: text.replace("    RHS  ", " ").replace("RNG", "").replace("BND", ""),
     "negative upper bound": lambda text: text.replace("REORDER   4.0", "REORDER   -1.0"),
     "negative bounds": lambda text: text.replace("REORDER   4.0", "REORDER   -1.0\n MI BND REORDER"),
-    "1e30": lambda text: text.replace("REORDER   4.0", "REORDER   1e30\n LO BND ORDER -1e30").replace("EARLY     3.0", "EARLY -1e30"),
-    "maximise": lambda text: text.replace("ROWS", "OBJSENSE\n    MAX\nROWS").replace("REORDER   4.0", "REORDER 4\n UP BND RUSH 9"),
+    "1e30": lambda text: text.replace("REORDER   4.0", "REORDER   1e30\n LO BND ORDER -1e30").replace(
+        "EARLY     3.0", "EARLY -1e30"
+    ),
+    "maximise": lambda text: text.replace("ROWS", "OBJSENSE\n    MAX\nROWS").replace(
+        "REORDER   4.0", "REORDER 4\n UP BND RUSH 9"
+    ),
     "ranges": lambda text: text.replace("SPACE     6.0", "SPACE -1.5 EARLY -4\n RNG WASTE -2"),
-    "positive range on an equality": lambda text: text.replace("SPACE     6.0", "SPACE 0.5 WASTE 2").replace("COST      -2.5", "WASTE -3"),
-    "fixed and free": lambda text: text.replace(" UP BND       REORDER   4.0", " FX BND REORDER 1\n FR BND RUSH"),
-    "a free row": lambda text: text.replace(" L  SPACE", " N  NOTE\n L  SPACE").replace("REORDER   LATE      1.0", "REORDER LATE 1 NOTE 7"),
+    "positive range on an equality": lambda text: text.replace("SPACE     6.0", "SPACE 0.5 WASTE 2").replace(
+        "COST      -2.5", "WASTE -3"
+    ),
+    "fixed and free": lambda text: text.replace(
+        " UP BND       REORDER   4.0", " FX BND REORDER 1\n FR BND RUSH"
+    ),
+    "a free row": lambda text: text.replace(" L  SPACE", " N  NOTE\n L  SPACE").replace(
+        "REORDER   LATE      1.0", "REORDER LATE 1 NOTE 7"
+    ),
 }
 
 
@@ -198,16 +234,24 @@ def test_probabilities_that_nearly_sum_to_one(tmp_path):
     with pytest.warns(UserWarning, match="sum to 0.98"):
         problem = jaxph.read_smps(write(tmp_path, sto=CLEAN["sto"].replace("0.6", "0.58")))
     assert problem.probabilities[:3].sum() == pytest.approx(0.4 / 0.98)
-    assert jaxph.read_smps(write(tmp_path, sto=CLEAN["sto"].replace("0.6", "0.60001"))).probabilities.sum() == pytest.approx(1)
+    assert jaxph.read_smps(
+        write(tmp_path, sto=CLEAN["sto"].replace("0.6", "0.60001"))
+    ).probabilities.sum() == pytest.approx(1)
 
 
 def test_sampling_is_seeded_and_conditional(tmp_path):
-    write(tmp_path, sto="STOCH\nINDEP UNIFORM\n RHS EARLY 2 SOON 4\nINDEP NORMAL ADD\n RHS LATE 1 LAST 4\nENDATA")
-    with pytest.raises(ValueError, match="line 3: .*sample"):
+    write(
+        tmp_path,
+        sto="STOCH\nINDEP UNIFORM\n RHS EARLY 2 SOON 4\nINDEP NORMAL ADD\n RHS LATE 1 LAST 4\nENDATA",
+    )
+    with pytest.raises(ValueError, match=r"line 3: .*sample"):
         jaxph.read_smps(tmp_path)
     problem = jaxph.read_smps(tmp_path, sample=10_001, seed=1)
     (early, late), middle = np.asarray(problem.scenarios["at_least rhs"]).T, problem.tree.nodes[:, 1]
-    assert len(late) == 10_001 and len(set(middle)) == len(set(early)) == len(set(zip(middle, early, strict=True))) == 100
+    assert (
+        len(late) == 10_001
+        and len(set(middle)) == len(set(early)) == len(set(zip(middle, early, strict=True))) == 100
+    )
     assert 2 <= early.min() < 2.3 and 3.7 < early.max() <= 4
     np.testing.assert_allclose([late.mean(), late.var()], [8, 4], rtol=0.04)
     assert signature(problem) == signature(jaxph.read_smps(tmp_path, sample=10_001, seed=1))
@@ -223,7 +267,9 @@ def test_a_sample_of_scenarios_keeps_to_the_tree(tmp_path):
 
 
 def test_too_many_scenarios_are_refused_at_once(tmp_path):
-    entries = [f"{column} {row}" for column in ("ORDER", "REORDER", "RUSH") for row in ("EARLY", "LATE", "WASTE")]
+    entries = [
+        f"{column} {row}" for column in ("ORDER", "REORDER", "RUSH") for row in ("EARLY", "LATE", "WASTE")
+    ]
     lines = "".join(f" {entry} {k} 0.01\n" for entry in entries for k in range(100))
     with pytest.raises(ValueError, match=r"about 1e18 scenarios.*200,000.*sample"):
         jaxph.read_smps(write(tmp_path, sto=f"STOCH\nINDEP DISCRETE\n{lines}ENDATA"))
@@ -231,7 +277,21 @@ def test_too_many_scenarios_are_refused_at_once(tmp_path):
 
 def test_mutated_files_give_a_problem_or_a_clear_error(tmp_path):
     rng, outcomes = np.random.default_rng(0), set()
-    words = [*" ".join(CLEAN.values()).split(), "", "-1", "1e999", "0", "'MARKER'", "\x00", "SC", "FX", "MI", "ADD", "NORMAL", "\n"]
+    words = [
+        *" ".join(CLEAN.values()).split(),
+        "",
+        "-1",
+        "1e999",
+        "0",
+        "'MARKER'",
+        "\x00",
+        "SC",
+        "FX",
+        "MI",
+        "ADD",
+        "NORMAL",
+        "\n",
+    ]
     for _ in range(1500):
         kind = rng.choice(list(CLEAN))
         original = STOCH[rng.choice(list(STOCH))][0] if kind == "sto" else CLEAN[kind]
@@ -251,7 +311,10 @@ def test_mutated_files_give_a_problem_or_a_clear_error(tmp_path):
 
 @pytest.mark.parametrize(
     "measure",
-    [risk.Nested(0.5 * risk.WorstCase() + 0.5 * risk.MeanSemideviation(0.5)), risk.Spectral.power(2, levels=3)],
+    [
+        risk.Nested(0.5 * risk.WorstCase() + 0.5 * risk.MeanSemideviation(0.5)),
+        risk.Spectral.power(2, levels=3),
+    ],
 )
 def test_written_models_have_the_same_optimum(measure, tmp_path):
     limit = (risk.CVaR(0.5), lambda x, xi, ops: ops.sum(x["rush"]), 0.8)
@@ -259,7 +322,9 @@ def test_written_models_have_the_same_optimum(measure, tmp_path):
     case.variables["order"] = Variable(2, domain=sets.Simplex(6.5))
     expected, problem = case.reference().value, case.problem()
     assert by_highs(problem, tmp_path) == pytest.approx(expected)
-    assert by_highs(problem.replace(cost=lambda x, xi: -problem.cost(x, xi), maximize=True), tmp_path) == pytest.approx(-expected)
+    assert by_highs(
+        problem.replace(cost=lambda x, xi: -problem.cost(x, xi), maximize=True), tmp_path
+    ) == pytest.approx(-expected)
 
 
 def test_only_linear_problems_are_written(tmp_path):
@@ -277,7 +342,10 @@ SOLVED = [name for name, entry in INDEX.items() if entry["opt_expected"] is not 
 @pytest.mark.filterwarnings("ignore:.*rescaled")
 @pytest.mark.parametrize(
     "name, objective",
-    [*sorted(QUICK), *(pytest.param(name, "opt_mix", marks=pytest.mark.slow) for name in SOLVED if name != "prod_mixR")],
+    [
+        *sorted(QUICK),
+        *(pytest.param(name, "opt_mix", marks=pytest.mark.slow) for name in SOLVED if name != "prod_mixR"),
+    ],
 )
 def test_public_problems(name, objective):
     problem = jaxph.read_smps(PUBLIC / name, relax_integers=True).replace(risk=OBJECTIVES[objective])
@@ -289,6 +357,10 @@ def test_public_problems(name, objective):
 
 @needs_public
 def test_public_problems_that_are_refused():
-    for name, message in {"hv21_icc": "line 2.*ICC", "storm": "sample", "sslp_5_25_50": "relax_integers"}.items():
+    for name, message in {
+        "hv21_icc": "line 2.*ICC",
+        "storm": "sample",
+        "sslp_5_25_50": "relax_integers",
+    }.items():
         with pytest.raises(ValueError, match=message):
             jaxph.read_smps(PUBLIC / name)

@@ -34,18 +34,28 @@ def test_the_sp500_portfolio(sp500, precision):
 @pytest.mark.parametrize("bundle_size", [1, 1000])
 def test_the_sp500_portfolio_in_bundles(sp500, bundle_size):
     problem = examples.portfolio(2, 20).replace(scenarios=sp500)
-    assert_optimal(jaxph.solve(problem, ProgressiveHedging(bundle_size=bundle_size), tol=1e-4), 0.0225343258, 1e-4)
+    assert_optimal(
+        jaxph.solve(problem, ProgressiveHedging(bundle_size=bundle_size), tol=1e-4), 0.0225343258, 1e-4
+    )
 
 
 def boxed_by_scenario():
     variable = Variable(2, domain=lambda xi: sets.Box(-xi[1], xi[1]))
     scenarios = np.random.default_rng(0).uniform(0.2, 1, (6, 2, 2)) * [[[3, -3], [1, 1]]]
-    return Case(lambda x, xi, ops: ops.sum((x["a"] - xi[0]) ** 2), {"a": variable}, scenarios, problems.chances(6))
+    return Case(
+        lambda x, xi, ops: ops.sum((x["a"] - xi[0]) ** 2), {"a": variable}, scenarios, problems.chances(6)
+    )
 
 
 @pytest.mark.parametrize(
     "make, bundle_size",
-    [(problems.tracking, "auto"), (problems.tracking, 3), (problems.tracking, 1), (problems.inventory, 3), (boxed_by_scenario, "auto")],
+    [
+        (problems.tracking, "auto"),
+        (problems.tracking, 3),
+        (problems.tracking, 1),
+        (problems.inventory, 3),
+        (boxed_by_scenario, "auto"),
+    ],
 )
 def test_w_and_u_form_a_saddle_point(make, bundle_size):
     """With these prices, no scenario gains by leaving the policy: (3.12)."""
@@ -78,10 +88,15 @@ DOMAINS = {
 
 
 @pytest.mark.parametrize("name", DOMAINS)
-@pytest.mark.parametrize("stage, bundle_size", [(0, "auto"), pytest.param(0, 1, marks=pytest.mark.slow), pytest.param(1, 7, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "stage, bundle_size",
+    [(0, "auto"), pytest.param(0, 1, marks=pytest.mark.slow), pytest.param(1, 7, marks=pytest.mark.slow)],
+)
 def test_sets(name, stage, bundle_size):
     variable = Variable(4, stage=stage, domain=DOMAINS[name])
-    case = problems.portfolio(cost=lambda x, r, ops: -(r @ x) + 0.2 * ops.sum((x - 3) ** 2), variables=variable)
+    case = problems.portfolio(
+        cost=lambda x, r, ops: -(r @ x) + 0.2 * ops.sum((x - 3) ** 2), variables=variable
+    )
     assert agree(case, bundle_size=bundle_size).violation <= 1e-4
 
 
@@ -91,7 +106,12 @@ def test_a_projection_params_and_a_matrix_variable():
 
     targets = np.random.default_rng(0).normal(size=(5, 2, 2))
     domain = lambda xi, params: sets.Projection(lambda x: jnp.maximum((x + x.T) / 2, params["floor"]))  # noqa: E731
-    problem = Problem(cost=cost, variables=Variable((2, 2), domain=domain), scenarios=targets, params={"scale": 3, "floor": -0.1})
+    problem = Problem(
+        cost=cost,
+        variables=Variable((2, 2), domain=domain),
+        scenarios=targets,
+        params={"scale": 3, "floor": -0.1},
+    )
     mean = targets.mean(axis=0)
     np.testing.assert_allclose(jaxph.solve(problem).x, np.maximum((mean + mean.T) / 2, -0.1), atol=1e-5)
 
@@ -112,7 +132,9 @@ def test_multipliers_are_those_of_the_extensive_form():
         assert np.abs(expected[name]).max() > 0.01
 
 
-@pytest.mark.parametrize("optimizer", [optax.adam(1e-2), pytest.param(optax.sgd(1.0, momentum=0.9), marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "optimizer", [optax.adam(1e-2), pytest.param(optax.sgd(1.0, momentum=0.9), marks=pytest.mark.slow)]
+)
 def test_an_optax_optimiser_as_the_inner_step(optimizer):
     agree(problems.portfolio(), optimizer=optimizer)
 
@@ -135,7 +157,9 @@ def test_the_hydro_example():
 def test_the_warning_names_the_constraint_and_scenario_at_fault(precision):
     case = problems.inventory()
     case.scenarios["first"][3, 1] = 12  # more than the space and the largest reorder together
-    with pytest.warns(jaxph.SolveWarning, match=r"INFEASIBLE.*constraint 'first' \(entry first\[1\]\) in scenario 3"):
+    with pytest.warns(
+        jaxph.SolveWarning, match=r"INFEASIBLE.*constraint 'first' \(entry first\[1\]\) in scenario 3"
+    ):
         solution = jaxph.solve(case.problem())
     assert solution.violation > 0.1
 
@@ -146,23 +170,37 @@ def test_a_ray_means_unbounded_only_if_there_is_a_policy(quadratic, precision):
         return x["a"][0] - 2 * x["b"] + (x["a"][2] ** 2 if quadratic else x["a"][2])
 
     def constraints(x, xi):
-        return {"pace": jaxph.leq(x["b"], x["a"][0] + xi[0]), "gate": jaxph.leq(jnp.array([1, -1]) * x["a"][1], xi[1:])}
+        return {
+            "pace": jaxph.leq(x["b"], x["a"][0] + xi[0]),
+            "gate": jaxph.leq(jnp.array([1, -1]) * x["a"][1], xi[1:]),
+        }
 
     variables = {"a": Variable(3, domain=sets.NonNegative()), "b": Variable(stage=1)}
-    problem = Problem(cost=cost, constraints=constraints, variables=variables, scenarios=[[1.0, 5, -2], [2, 4, -3]])
+    problem = Problem(
+        cost=cost, constraints=constraints, variables=variables, scenarios=[[1.0, 5, -2], [2, 4, -3]]
+    )
     with pytest.warns(jaxph.SolveWarning, match="UNBOUNDED"):
         assert jaxph.solve(problem).status == Status.UNBOUNDED
     with pytest.warns(jaxph.SolveWarning, match="INFEASIBLE.*'gate'"):
-        assert jaxph.solve(problem.replace(scenarios=[[1.0, 5, -4.5], [2, 4, -3]])).status == Status.INFEASIBLE
+        assert (
+            jaxph.solve(problem.replace(scenarios=[[1.0, 5, -4.5], [2, 4, -3]])).status == Status.INFEASIBLE
+        )
 
 
 def test_a_distant_bound_is_not_unbounded():
-    problem = Problem(cost=lambda x, cap: -x, constraints=lambda x, cap: {"cap": jaxph.leq(x, cap)}, variables=Variable(), scenarios=[1e12, 2e12])
+    problem = Problem(
+        cost=lambda x, cap: -x,
+        constraints=lambda x, cap: {"cap": jaxph.leq(x, cap)},
+        variables=Variable(),
+        scenarios=[1e12, 2e12],
+    )
     assert_optimal(jaxph.solve(problem), -1e12)
 
 
 def test_a_cost_that_is_never_finite():
-    problem = Problem(cost=lambda x, xi: -jnp.log(x - xi), variables=Variable(domain=sets.Box(0, 1)), scenarios=[2.0])
+    problem = Problem(
+        cost=lambda x, xi: -jnp.log(x - xi), variables=Variable(domain=sets.Box(0, 1)), scenarios=[2.0]
+    )
     with pytest.warns(jaxph.SolveWarning, match="NaN or infinite"):
         assert jaxph.solve(problem).status == Status.NUMERICAL_ERROR
 

@@ -66,13 +66,17 @@ def gap_interval(
     def draw() -> tuple[Problem, Array]:
         """A sample, and the candidate's least cost in each of its scenarios."""
         sample = problem.replace(scenarios=sampler(rng), probabilities=None, tree=None)
-        return sample, sign * _solved(evaluate(sample._with(risk=Expectation()), first_stage, **options)).costs
+        return sample, sign * _solved(
+            evaluate(sample._with(risk=Expectation()), first_stage, **options)
+        ).costs
 
     pilot = jnp.concatenate([draw()[1] for _ in range(5)])
     gaps = np.zeros(count)
     for k in range(count):
         sample, costs = draw()
-        gaps[k] = max(_upper_estimate(terms, pilot, costs) - sign * _solved(solve(sample, **options)).value, 0)
+        gaps[k] = max(
+            _upper_estimate(terms, pilot, costs) - sign * _solved(solve(sample, **options)).value, 0
+        )
     margin = stdtrit(count - 1, level) * gaps.std(ddof=1) / np.sqrt(count)
     return GapInterval(float(gaps.mean()), float(gaps.mean() + margin), gaps)
 

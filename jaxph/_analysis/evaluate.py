@@ -56,7 +56,9 @@ def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
     fixed = {name: as_numbers(given[name], "first_stage") for name in needed}
     for name, value in fixed.items():
         if value.shape != variables[name].shape:
-            raise ValueError(f"first_stage must give {name!r} the shape {variables[name].shape}; got {value.shape}")
+            raise ValueError(
+                f"first_stage must give {name!r} the shape {variables[name].shape}; got {value.shape}"
+            )
         require(abs(value) < np.inf, f"first_stage must give {name!r} finite values", value)
     return fixed
 
@@ -77,15 +79,19 @@ def _idle_rows(problem: Problem, model: Model) -> dict[str, np.ndarray]:
         for rows, columns in outline.pattern.places.values():
             idle["affine"][rows[is_later[columns]]] = False
     if outline.curved:
-        idle["curved"] = np.repeat(idle_outputs(model.functions["curved"].program), [i.size for i in outline.curved])
+        idle["curved"] = np.repeat(
+            idle_outputs(model.functions["curved"].program), [i.size for i in outline.curved]
+        )
     if outline.limits:
-        idle["limits"] = np.concatenate([idle_outputs(model.functions[f"loss {k}"].program) for k in range(len(outline.limits))])
+        idle["limits"] = np.concatenate(
+            [idle_outputs(model.functions[f"loss {k}"].program) for k in range(len(outline.limits))]
+        )
     return idle
 
 
 def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[str, np.ndarray]) -> Problem:
     """The problem with the first stage fixed, and without the constraints on it alone."""
-    masks = {}
+    masks: dict[str, np.ndarray] = {}
     for kind in idle.keys() - {"limits"}:
         items = getattr(model.outline, kind)
         parts = np.split(idle[kind], np.cumsum([item.size for item in items])[:-1])
@@ -100,7 +106,9 @@ def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[
 
     variables = problem._variables | {name: Variable(v.shape, domain=Box(v, v)) for name, v in fixed.items()}
     limits = {
-        name: problem.risk_constraints[name]._with(bound=np.float64(np.inf)) if idle["limits"][k] else problem.risk_constraints[name]
+        name: problem.risk_constraints[name]._with(bound=np.float64(np.inf))
+        if idle["limits"][k]
+        else problem.risk_constraints[name]
         for k, name in enumerate(model.outline.limits)
     }
     return problem._with(
@@ -119,9 +127,14 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
         value = fixed.get(item.name, jnp.zeros(item.size))
         x.append(jnp.broadcast_to(value.reshape(-1, 1), (item.size, slots.scenarios.count)))
         leeway.append((1e-4 if epsilon() < 1e-10 else 1e-3) * jnp.max(jnp.abs(value), initial=0))
-    signs = [np.where(rng.random((6, len(part), 1)) < np.linspace(1, 0.5, 6)[:, None, None], 1, -1).astype(np.float32) for part in x]
+    signs = [
+        np.where(rng.random((6, len(part), 1)) < np.linspace(1, 0.5, 6)[:, None, None], 1, -1).astype(
+            np.float32
+        )
+        for part in x
+    ]
 
-    def residuals(direction: list[Array]) -> dict[str, Array]:
+    def residuals(direction: list[Any]) -> dict[str, Array]:
         return instance.exact([p + own * d for p, own, d in zip(x, leeway, direction, strict=True)]).residuals
 
     here, nearby = residuals([0 * part for part in x]), jax.vmap(residuals)(signs)
@@ -136,4 +149,6 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
             wide = jnp.broadcast_to(x[k], (item.size, instance.count if domain.stacked else 1))
             broken[f"set {k}"], forgiven[f"set {k}"] = jnp.abs(domain.project(wide) - wide), leeway[k]
     violation = jnp.max(jnp.array([0.0, *(jnp.max(own) for own in broken.values())], float))
-    return violation, {k: largest(jnp.where(own > 0, own / (forgiven[k] + 1e-12), 0)) for k, own in broken.items()}
+    return violation, {
+        k: largest(jnp.where(own > 0, own / (forgiven[k] + 1e-12), 0)) for k, own in broken.items()
+    }

@@ -33,7 +33,12 @@ def evpi(problem: Problem, **options: Any) -> Array:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*status UNBOUNDED", SolveWarning)
         wait_and_see = solve(informed, **options)
-    return _advantage(problem, wait_and_see, here_and_now, here_and_now.converged & (wait_and_see.status == Status.UNBOUNDED))
+    return _advantage(
+        problem,
+        wait_and_see,
+        here_and_now,
+        here_and_now.converged & (wait_and_see.status == Status.UNBOUNDED),
+    )
 
 
 def vss(problem: Problem, **options: Any) -> Array:

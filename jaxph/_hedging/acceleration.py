@@ -30,7 +30,7 @@ class Epoch(NamedTuple):
 
 
 def halpern(setting: Setting, new: Point, old: Point, anchor: Point, length: Array) -> Point:
-    """Reflect `old` through its image `new`, with a pull to the anchor that fades with the epoch's `length`."""
+    """Reflect `old` through its image `new`, with a pull to the anchor that fades with `length`."""
     pull = 1 / (length + 1).astype(float)
     reflection = 1.0 if setting.linearised else 0.8  # inexact subproblems do not bear a full one
     return jax.tree.map(lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, anchor)
@@ -54,7 +54,9 @@ def _movement(setting: Setting, scaling: Scaling, change: Point) -> tuple[Array,
     for k, (slots, total) in enumerate(zip(layout.slots, layout.totals(mass), strict=True)):
         primal += slots.scenarios.spread(jnp.sum((change.x[k] / scaling.columns[k]) ** 2, axis=0))
         if change.prices:
-            dual += slots.scenarios.spread(jnp.sum((change.prices[k] * scaling.columns[k] / total) ** 2, axis=0))
+            dual += slots.scenarios.spread(
+                jnp.sum((change.prices[k] * scaling.columns[k] / total) ** 2, axis=0)
+            )
     for block, rows in change.multipliers.rows.items():
         weight = jnp.sum(mass) if rows.shape[1] == 1 else mass
         dual += jnp.sum((rows / (scaling.rows[block] * weight)) ** 2, axis=0)
@@ -62,7 +64,13 @@ def _movement(setting: Setting, scaling: Scaling, change: Point) -> tuple[Array,
 
 
 def restart(
-    setting: Setting, new: Point, old: Point, epoch: Epoch, controls: Controls, iterations: Array, latest: Certificate
+    setting: Setting,
+    new: Point,
+    old: Point,
+    epoch: Epoch,
+    controls: Controls,
+    iterations: Array,
+    latest: Certificate,
 ) -> tuple[Epoch, Controls]:
     """Start a new epoch from `new`, with new step sizes, if one is due.
 
@@ -112,17 +120,33 @@ def _balance(setting: Setting, r: Array, primal: Array, dual: Array, latest: Cer
     return jnp.clip(r * change, natural_penalty(setting) / span, natural_penalty(setting) * span)
 
 
-def adapt(setting: Setting, penalties: Penalties, certificate: Certificate, earlier: Certificate, effort: Effort, tol: Array) -> Penalties:
+def adapt(
+    setting: Setting,
+    penalties: Penalties,
+    certificate: Certificate,
+    earlier: Certificate,
+    effort: Effort,
+    tol: Array,
+) -> Penalties:
     """With one bundle: stiffen what holds the error up, and soften what slows the inner loop."""
     natural = natural_penalty(setting)
 
     def adjusted(size: Array, error: Array, other: Array, slow: Any) -> Array:
-        matters = slow & (error > 0.5 * certificate.stationarity) & (error > 0.1 * other) & (error > 0.3 * tol)
+        matters = (
+            slow & (error > 0.5 * certificate.stationarity) & (error > 0.1 * other) & (error > 0.3 * tol)
+        )
         idle = error < 0.1 * certificate.stationarity
-        factor = jnp.where(matters, jnp.where(effort.finished, 4, 1.5), jnp.where(idle & ~effort.finished, 0.4, 1.0))
+        factor = jnp.where(
+            matters, jnp.where(effort.finished, 4, 1.5), jnp.where(idle & ~effort.finished, 0.4, 1.0)
+        )
         return jnp.clip(size * factor, natural * 1e-6, natural / epsilon() ** 0.75)
 
     return penalties._replace(
         smoothing=adjusted(penalties.smoothing, certificate.smoothing, certificate.constraint, True),
-        constraint=adjusted(penalties.constraint, certificate.constraint, certificate.smoothing, certificate.constraint > 0.5 * earlier.constraint),
+        constraint=adjusted(
+            penalties.constraint,
+            certificate.constraint,
+            certificate.smoothing,
+            certificate.constraint > 0.5 * earlier.constraint,
+        ),
     )

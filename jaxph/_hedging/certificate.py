@@ -94,7 +94,9 @@ def certify(
     return certificate, multipliers
 
 
-def _sizes(setting: Setting, exact: Exact, multipliers: Multipliers, tol: Array, terms: Array) -> tuple[Array, Array]:
+def _sizes(
+    setting: Setting, exact: Exact, multipliers: Multipliers, tol: Array, terms: Array
+) -> tuple[Array, Array]:
     """What errors in the value are relative to: its own size, and a stand-in for when that vanishes."""
     outcomes, scaling = setting.instance.outcomes, setting.scaling
     mean = outcomes.mean(jnp.abs(outcomes.excess(exact.costs, jnp.zeros(1))))[0]
@@ -115,7 +117,10 @@ def _beyond_rounding(setting: Setting, x: Policy, gradient: Policy) -> Policy:
         return gradient
     totals = setting.instance.nodes.totals(setting.instance.outcomes.probabilities)
     parts = zip(gradient, x, setting.scaling.curvature, totals, strict=True)
-    return [jnp.sign(g) * jnp.maximum(jnp.abs(g) - 4 * epsilon() * h * jnp.abs(own) * p, 0) for g, own, h, p in parts]
+    return [
+        jnp.sign(g) * jnp.maximum(jnp.abs(g) - 4 * epsilon() * h * jnp.abs(own) * p, 0)
+        for g, own, h, p in parts
+    ]
 
 
 def projected_gradient(setting: Setting, x: Policy, gradient: Policy, stride: Array) -> tuple[Array, Array]:

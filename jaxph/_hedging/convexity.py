@@ -30,9 +30,9 @@ def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
     metric = scaling.metric(instance.nodes)
     length = jnp.maximum(jnp.sqrt(squared_norm(x, metric)), scaling.length)
     rng = np.random.default_rng(0)
-    noise = [rng.normal(size=(len(_RADII) // 2 + 1, len(part), 1)).repeat(2, 0)[1:] for part in x]
-    spans = np.sqrt(sum(np.sum(part**2, axis=(1, 2)) for part in noise))
-    noise = [jnp.asarray(part * (_RADII / spans)[:, None, None], float) for part in noise]
+    draws = [rng.normal(size=(len(_RADII) // 2 + 1, len(part), 1)).repeat(2, 0)[1:] for part in x]
+    spans = np.sqrt(sum(np.sum(part**2, axis=(1, 2)) for part in draws))
+    noise = [jnp.asarray(part * (_RADII / spans)[:, None, None], float) for part in draws]
     if instance.functions["cost"].kinks:
         downhill = _towards_other_branches(setting, x, metric)
         radii = jnp.asarray(_DOWNHILL_RADII, float)[:, None, None]
@@ -50,7 +50,9 @@ def is_visibly_nonconvex(setting: Setting, x: Policy) -> Array:
         def values(fraction: Array) -> Array:
             point = instance.nodes.spread([a + fraction * (b - a) for a, b in zip(x, end, strict=True)])
             counted = instance.outcomes.probabilities > 0
-            return jnp.concatenate([jnp.where(counted | (k == "curved"), f(point), 0) for k, f in functions.items()])
+            return jnp.concatenate(
+                [jnp.where(counted | (k == "curved"), f(point), 0) for k, f in functions.items()]
+            )
 
         found = lax.map(values, fractions)
         share = ((fractions[1:-1] - fractions[:-2]) / (fractions[2:] - fractions[:-2]))[:, None, None]
@@ -72,8 +74,12 @@ def _towards_other_branches(setting: Setting, x: Policy, metric: Policy) -> Poli
         return kink.smooth(operands, kink.blend(0.5), jnp.asarray(1e-20))
 
     def mean_cost(x: Policy) -> Array:
-        return instance.outcomes.mean(instance.functions["cost"].apply(instance.nodes.spread(x), blend)[0][0])[0]
+        return instance.outcomes.mean(
+            instance.functions["cost"].apply(instance.nodes.spread(x), blend)[0][0]
+        )[0]
 
     direction = [-slope / m for slope, m in zip(jax.grad(mean_cost)(x), metric, strict=True)]
     length = jnp.sqrt(squared_norm(direction, metric))
-    return [divide(part, length * column) for part, column in zip(direction, setting.scaling.columns, strict=True)]
+    return [
+        divide(part, length * column) for part, column in zip(direction, setting.scaling.columns, strict=True)
+    ]

@@ -58,7 +58,9 @@ def equilibrate(
 
     def centre(_: Any, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         """Curtis and Reid (1972): centre the entries' logarithms, which undoes the choice of units."""
-        rows = scales[0] * jnp.exp(-divide(by_row(jnp.log(jnp.where(sizes > 0, scaled(scales), 1))), by_row(present)))
+        rows = scales[0] * jnp.exp(
+            -divide(by_row(jnp.log(jnp.where(sizes > 0, scaled(scales), 1))), by_row(present))
+        )
         logs = jnp.log(jnp.where(sizes > 0, scaled((rows, scales[1])), 1))
         return rows, scales[1] * jnp.exp(-divide(by_column(logs), by_column(present)))
 

@@ -109,7 +109,9 @@ def evaluate(
     return Evaluation(value, emphasis * risk.value[0], residuals, multipliers, gradient)
 
 
-def _row_step(instance: Instance, block: str, residual: Array, old: Array, step: Array) -> tuple[Array, Array]:
+def _row_step(
+    instance: Instance, block: str, residual: Array, old: Array, step: Array
+) -> tuple[Array, Array]:
     """A block's next multipliers, and its term `(new**2 - old**2) / (2 step)` of the Lagrangian."""
     if block in instance.set_blocks:
         new = step * instance.outside(block, residual + old / step)
@@ -121,7 +123,9 @@ def _row_step(instance: Instance, block: str, residual: Array, old: Array, step:
     return new, jnp.sum(change * (new + old)) / 2
 
 
-def starting_multipliers(instance: Instance, x: Sequence[Array], kinks: dict[str, list[Array]]) -> Multipliers:
+def starting_multipliers(
+    instance: Instance, x: Sequence[Array], kinks: dict[str, list[Array]]
+) -> Multipliers:
     """Neutral multipliers for a policy by scenario shaped like `x`."""
     outcomes = instance.outcomes
     shapes = jax.eval_shape(instance.exact, list(x)).residuals

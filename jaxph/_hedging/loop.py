@@ -52,7 +52,9 @@ def _iterate(setting: Setting, state: State, count: Array) -> State:
 
     end = epoch.length + count
     new, old, effort = lax.fori_loop(epoch.length, end, once, (state.new, state.old, state.effort))
-    return state._replace(new=new, old=old, epoch=epoch._replace(length=end), effort=effort, iterations=iterations)
+    return state._replace(
+        new=new, old=old, epoch=epoch._replace(length=end), effort=effort, iterations=iterations
+    )
 
 
 def _round(setting: Setting, before: State, limits: Limits) -> State:
@@ -92,9 +94,13 @@ def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
 def _adapt(setting: Setting, state: State, earlier: Certificate, tol: Array) -> State:
     epoch, controls = state.epoch, state.controls._replace(budget=inner_budget(setting, state.effort.steps))
     if epoch is not None and state.old is not None:
-        epoch, controls = restart(setting, state.new, state.old, epoch, controls, state.iterations, state.latest)
+        epoch, controls = restart(
+            setting, state.new, state.old, epoch, controls, state.iterations, state.latest
+        )
     elif not setting.bundled:
-        controls = controls._replace(penalties=adapt(setting, controls.penalties, state.latest, earlier, state.effort, tol))
+        controls = controls._replace(
+            penalties=adapt(setting, controls.penalties, state.latest, earlier, state.effort, tol)
+        )
     return state._replace(epoch=epoch, controls=controls)
 
 
@@ -115,7 +121,10 @@ def _judge(setting: Setting, state: State, limits: Limits, reachable: Array) -> 
         (searching & (latest.primal_residual <= reachable), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (state.iterations >= limits.iterations, Cause.ITERATION_LIMIT),
-        ((work // 16 > record.work + (200 if literal else 2000)) | (state.effort.steps > 2**30), Cause.STALLED),
+        (
+            (work // 16 > record.work + (200 if literal else 2000)) | (state.effort.steps > 2**30),
+            Cause.STALLED,
+        ),
         ((idle % 4 == 3) & (2 * idle > state.checks), Cause.SUSPECT),
     ]
     cause = jnp.int32(Cause.RUNNING)

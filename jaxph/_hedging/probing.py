@@ -30,7 +30,7 @@ class Profile(NamedTuple):
 
 
 def signs(seed: int, *shape: int) -> np.ndarray:
-    return np.random.default_rng(seed).choice(np.float32([-1, 1]), shape)
+    return np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), shape)
 
 
 def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
@@ -42,7 +42,9 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
 
     def blend(_: int, kink: Kink, operands: list[Array], level: Any) -> tuple[Array, Array]:
         value = kink.smooth(operands, kink.blend(level), jnp.asarray(1e-20))[0]
-        return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(operands)
+        return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(
+            operands
+        )
 
     def blended(flat: Array) -> tuple[Array, list[Array]]:
         widths = function.kink_widths(x)
@@ -61,14 +63,18 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
         directions = signs(1, *flat.shape)
 
         def stripe(total: Array, number: Array) -> tuple[Array, None]:
-            direction = (jnp.arange(len(flat)) % stripes == number)[:, None] * directions * jnp.ones_like(flat)
+            direction = (
+                (jnp.arange(len(flat)) % stripes == number)[:, None] * directions * jnp.ones_like(flat)
+            )
             return total + direction * jax.jvp(gradient, (flat,), (direction,))[1], None
 
         curvatures = _rms(lax.scan(stripe, jnp.zeros_like(flat), jnp.arange(stripes))[0])
 
     def gradient_norms(columns: list[Array]) -> tuple[Array, list[Array]]:
         """The scaled gradient norms of the outputs and of the kinks' arguments, by random directions."""
-        direction = jnp.concatenate(columns) * np.random.default_rng(2).normal(size=flat.shape).astype(flat.dtype)
+        direction = jnp.concatenate(columns) * np.random.default_rng(2).normal(size=flat.shape).astype(
+            flat.dtype
+        )
         changes, arguments = jax.jvp(blended, (flat,), (direction,))[1]
         return _rms(changes), [
             jnp.max(_rms(argument), axis=kink.axes, keepdims=True)

@@ -60,11 +60,18 @@ def _proves_unbounded(setting: Setting, x: Policy, direction: Policy, value: Arr
     metric = scaling.metric(instance.nodes)
     known: Any = [jnp.sqrt(squared_norm(x, metric)), scaling.length]
     for domain, column in zip(instance.domains, scaling.columns, strict=True):
-        known += [_largest_finite(leaf) / jnp.min(column, initial=jnp.inf) for leaf in jax.tree.leaves(domain.set)]
+        known += [
+            _largest_finite(leaf) / jnp.min(column, initial=jnp.inf) for leaf in jax.tree.leaves(domain.set)
+        ]
     if instance.affine is not None:
-        known += [_largest_finite(instance.affine.offsets(k) * scaling.rows[k]) for k in instance.affine.pattern.groups]
+        known += [
+            _largest_finite(instance.affine.offsets(k) * scaling.rows[k])
+            for k in instance.affine.pattern.groups
+        ]
     distance = jnp.max(jnp.stack(known)) * max(1e7, epsilon() ** -0.75)
-    far = instance.project(optax.tree.add_scale(x, distance / jnp.sqrt(squared_norm(direction, metric)), direction))
+    far = instance.project(
+        optax.tree.add_scale(x, distance / jnp.sqrt(squared_norm(direction, metric)), direction)
+    )
     there = instance.exact(far)
     drop = (value - there.value) / scaling.slope
     margin = epsilon() ** 0.45
@@ -80,8 +87,12 @@ def _seek_feasibility(setting: Setting, state: State) -> State:
     slots = setting.method.layout.slots
     x = [own.nodes.fill(part) for own, part in zip(slots, setting.inside, strict=True)]
     old = state.new.multipliers
-    point = Point(x, optax.tree.zeros_like(state.new.prices), old._replace(rows=optax.tree.zeros_like(old.rows)))
-    penalties = penalties_for(setting, natural_penalty(setting) * jnp.ones_like(state.controls.penalties.proximal))
+    point = Point(
+        x, optax.tree.zeros_like(state.new.prices), old._replace(rows=optax.tree.zeros_like(old.rows))
+    )
+    penalties = penalties_for(
+        setting, natural_penalty(setting) * jnp.ones_like(state.controls.penalties.proximal)
+    )
     epoch = None if state.epoch is None else state.epoch._replace(anchor=point, length=jnp.int32(0))
     return state._replace(
         new=point,

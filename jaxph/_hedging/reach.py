@@ -30,7 +30,9 @@ class Reach(NamedTuple):
 
 def _row_sides(point: Point) -> dict[str, Array]:
     multipliers = point.multipliers
-    return multipliers.rows | ({"risk": multipliers.weights[None]} if jax.tree.leaves(multipliers.risk) else {})
+    return multipliers.rows | (
+        {"risk": multipliers.weights[None]} if jax.tree.leaves(multipliers.risk) else {}
+    )
 
 
 def _row_units(setting: Setting, rows: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -48,12 +50,17 @@ def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
     """Move halfway, in logarithms, to the sizes of the entries of `change`."""
 
     def blend(old: list[Array], moves: list[Array], masses: list[Array]) -> list[Array]:
-        def mean(parts: list[Array]) -> Array:
-            total = sum(jnp.sum(jnp.broadcast_to(m, part.shape)) for m, part in zip(masses, parts, strict=True))
+        def mean(parts: list[Array]) -> Any:
+            total = sum(
+                jnp.sum(jnp.broadcast_to(m, part.shape)) for m, part in zip(masses, parts, strict=True)
+            )
             return sum(jnp.sum(m * part) for m, part in zip(masses, parts, strict=True)) / total
 
         typical = mean(moves)
-        return [jnp.sqrt(own * (divide(move, typical, own) + _FLOOR)) for own, move in zip(old, moves, strict=True)]
+        return [
+            jnp.sqrt(own * (divide(move, typical, own) + _FLOOR))
+            for own, move in zip(old, moves, strict=True)
+        ]
 
     scaling, sides = setting.scaling, _row_sides(change)
     moves = [jnp.abs(move) / column for move, column in zip(change.x, scaling.columns, strict=True)]
@@ -90,7 +97,10 @@ def scaling_for(setting: Setting, reach: Reach) -> Scaling:
         cost = instance.functions["cost"]
         wide = [jnp.broadcast_to(part, (len(part), instance.count)) for part in spread]
         slopes = jax.grad(lambda x: jnp.sum(jnp.where(instance.outcomes.probabilities > 0, cost(x), 0)))(wide)
-        row_sums["risk"] = sum(jnp.sum(jnp.abs(c) * part, axis=0) for c, part in zip(slopes, spread, strict=True))[None]
+        row_sums["risk"] = sum(
+            (jnp.sum(jnp.abs(c) * part, axis=0) for c, part in zip(slopes, spread, strict=True)),
+            jnp.zeros((1, 1)),
+        )
         for k, c in enumerate(slopes):
             pulled = jnp.abs(c) * e["risk"]
             column_sums[k] += pulled.sum(axis=1, keepdims=True) if spread[k].shape[1] == 1 else pulled

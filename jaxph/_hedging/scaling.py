@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -62,7 +61,9 @@ def find_scaling(instance: Instance, inside: list[Array], linearised: bool, lite
     # Systematic sampling gives a few scenarios that stand for all.
     count = min(64, 4 * instance.count)
     marks = (jnp.arange(count) + 0.5) / count
-    sample = jnp.minimum(jnp.searchsorted(jnp.cumsum(probabilities), marks, method="compare_all"), instance.count - 1)
+    sample = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(probabilities), marks, method="compare_all"), instance.count - 1
+    )
     at = [part[:, sample] if part.shape[1] > 1 else jnp.repeat(part, count, axis=1) for part in spread]
     profiles: dict[str, Profile] = {
         name: profile(function.subset(sample), at) for name, function in instance.functions.items()

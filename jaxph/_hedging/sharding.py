@@ -51,7 +51,11 @@ def place(model: Model, mesh: Mesh) -> Model:
     def put(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray):
             return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-        return jax.lax.with_sharding_constraint(leaf, sharding) if is_traced(leaf) else jax.device_put(leaf, sharding)
+        return (
+            jax.lax.with_sharding_constraint(leaf, sharding)
+            if is_traced(leaf)
+            else jax.device_put(leaf, sharding)
+        )
 
     scenarios, probabilities = jax.tree.map(put, (model.scenarios, model.probabilities))
     return model._with(scenarios=scenarios, probabilities=probabilities)

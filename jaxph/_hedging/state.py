@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,9 +63,9 @@ class State(NamedTuple):
 
 
 class Limits(NamedTuple):
-    tol: Array
-    iterations: Array
-    checks: Array  # pause after this many, to let the caller look
+    tol: Any
+    iterations: Any
+    checks: Any  # pause after this many, to let the caller look
 
 
 def cold_start(setting: Setting, x: Policy, multipliers: Multipliers) -> Start:
@@ -73,7 +73,9 @@ def cold_start(setting: Setting, x: Policy, multipliers: Multipliers) -> Start:
     prices = [jnp.zeros((len(part), own.scenarios.count)) for part, own in zip(x, slots, strict=True)]
     per_scenario = setting.anchored and not setting.linearised
     ones = jnp.ones(setting.instance.count if per_scenario else 1)
-    return Start(x, prices if setting.bundled else [], multipliers, Penalties(ones, ones, ones), jnp.asarray(True))
+    return Start(
+        x, prices if setting.bundled else [], multipliers, Penalties(ones, ones, ones), jnp.asarray(True)
+    )
 
 
 def begin(setting: Setting, cold: Start, warm: Start) -> State:

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from jaxph._grouping import Grouping
@@ -65,7 +64,9 @@ def solve_subproblems(
     def project(x: Policy) -> Policy:
         return [part if d is None else d.project(part) for d, part in zip(domains, x, strict=True)]
 
-    bundles = [s.bundles if setting.independent else Grouping.whole(s.bundles.size) for s in method.layout.slots]
+    bundles = [
+        s.bundles if setting.independent else Grouping.whole(s.bundles.size) for s in method.layout.slots
+    ]
     result = minimise(
         gradient,
         project,
@@ -78,7 +79,11 @@ def solve_subproblems(
         optimizer=method.optimizer,
     )
     multipliers = _evaluate(setting, result.point, point, controls).multipliers
-    return result.point, multipliers, Effort(result.curvature, effort.steps + result.steps, jnp.all(result.done))
+    return (
+        result.point,
+        multipliers,
+        Effort(result.curvature, effort.steps + result.steps, jnp.all(result.done)),
+    )
 
 
 def aggregate(setting: Setting, x: Policy, prices: Policy, r: Array) -> tuple[Policy, Policy]:

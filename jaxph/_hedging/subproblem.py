@@ -78,7 +78,9 @@ def minimise(
     def step(state: Descent) -> Descent:
         slope = optax.tree.div(gradient(state.trial), space.metric)
         move = subtract(state.trial, state.point)
-        rounding = [jnp.where(d == 0, 0, 4 * epsilon() * own) for d, own in zip(move, state.trial, strict=True)]
+        rounding = [
+            jnp.where(d == 0, 0, 4 * epsilon() * own) for d, own in zip(move, state.trial, strict=True)
+        ]
         noise = space.inner(rounding, rounding)
         length = space.inner(move, move)
         seen = divide(space.inner(subtract(slope, state.slope), move), length + noise)
@@ -92,7 +94,10 @@ def minimise(
 
         landing = project(subtract(point, space.scale(1 / curvature, slope)))
         descent, progress = subtract(landing, point), subtract(landing, state.landing)
-        visible = [jnp.where(jnp.abs(d) > epsilon() * jnp.abs(own), d, 0) for d, own in zip(descent, point, strict=True)]
+        visible = [
+            jnp.where(jnp.abs(d) > epsilon() * jnp.abs(own), d, 0)
+            for d, own in zip(descent, point, strict=True)
+        ]
         residual = space.inner(visible, visible) * curvature**2
         first = reduction**2 * (residual + shares * jnp.sum(residual)) / 2
         target = jnp.where(state.steps == 0, first, state.target)
@@ -113,7 +118,9 @@ def minimise(
             update, memory = optimizer.update(optax.tree.scale(-1, descent), state.optimizer, point)
             push = space.scale(jnp.where(onward, momentum, 0), update)
         trial = project(add(landing, push))
-        return Descent(point, slope, landing, trial, momentum, curvature, target, done, state.steps + 1, memory)
+        return Descent(
+            point, slope, landing, trial, momentum, curvature, target, done, state.steps + 1, memory
+        )
 
     zero = jnp.zeros_like(curvature)
     state = Descent(

@@ -21,7 +21,9 @@ _WIDTH = 2**31 - 1  # of an expression; column 0 is the constant
 
 
 def _expressions(values: Any, rows: Any, columns: Any, count: int) -> Any:
-    values, rows, columns = (np.ravel(a) for a in np.broadcast_arrays(np.asarray(values, float), rows, columns))
+    values, rows, columns = (
+        np.ravel(a) for a in np.broadcast_arrays(np.asarray(values, float), rows, columns)
+    )
     return sparse.csr_matrix((values, (rows, columns)), shape=(count, _WIDTH))
 
 
@@ -34,7 +36,8 @@ def _times(weights: Any, expressions: Any) -> Any:
 
 def _plus(*terms: Any) -> Any:
     parts = [term.tocoo() for term in terms]
-    return _expressions(*(np.concatenate([getattr(p, k) for p in parts]) for k in ("data", "row", "col")), terms[0].shape[0])
+    values, rows, columns = (np.concatenate([getattr(p, k) for p in parts]) for k in ("data", "row", "col"))
+    return _expressions(values, rows, columns, terms[0].shape[0])
 
 
 class ExtensiveForm:
@@ -46,7 +49,11 @@ class ExtensiveForm:
     def __init__(self, problem: Problem) -> None:
         model = build_model(problem, merge=False)
         if not model.outline.linear:
-            what = f"constraint {model.outline.curved[0].name!r}" if model.outline.curved else "the cost or a loss"
+            what = (
+                f"constraint {model.outline.curved[0].name!r}"
+                if model.outline.curved
+                else "the cost or a loss"
+            )
             raise ValueError(f"problem must be linear to be written as MPS, but {what} is not affine in x")
         self.instance, self.labels = jax.jit(Instance.of)(model), problem._labels
         self.column_names, self.lower, self.upper = ["constant"], [np.ones(1)], [np.ones(1)]
@@ -54,7 +61,9 @@ class ExtensiveForm:
         self.blocks: list[Any] = []
         self.equality: list[np.ndarray] = []
         #: Each decision's column, by scenario.
-        self.places = np.concatenate([self._variable(k, item) for k, item in enumerate(model.outline.variables)])
+        self.places = np.concatenate(
+            [self._variable(k, item) for k, item in enumerate(model.outline.variables)]
+        )
         self._affine(model)
         outcomes = self.instance.outcomes
         for k, (name, limit) in enumerate(zip(model.outline.limits, model.limits, strict=True)):
@@ -97,8 +106,15 @@ class ExtensiveForm:
         elif isinstance(own, sets.Simplex):
             lower[:] = 0
         elif not isinstance(own, sets.Halfspace):
-            raise ValueError(f"problem must be linear to be written as MPS, but variable {item.name!r} is in a {type(own).__name__}")
-        names = [f"{label}@{n}" if nodes.count > 1 else label for label in self.labels.of(item.name, item.shape) for n in range(nodes.count)]
+            raise ValueError(
+                f"problem must be linear to be written as MPS, but variable {item.name!r} is in a "
+                f"{type(own).__name__}"
+            )
+        names = [
+            f"{label}@{n}" if nodes.count > 1 else label
+            for label in self.labels.of(item.name, item.shape)
+            for n in range(nodes.count)
+        ]
         places = self._columns(names, lower.ravel(), upper.ravel()).reshape(lower.shape)[:, node]
         if not isinstance(own, sets.Box):
             kept = np.arange(nodes.size) if domain.stacked else np.unique(node, return_index=True)[1]
@@ -106,7 +122,10 @@ class ExtensiveForm:
             normal = table(own.normal)[:, kept] if half else 1
             level = np.broadcast_to(own.offset if half else own.total, nodes.size)[kept]
             rows = np.arange(len(kept))
-            both = _expressions(normal, rows, places[:, kept], len(kept)), _expressions(-level, rows, 0, len(kept))
+            both = (
+                _expressions(normal, rows, places[:, kept], len(kept)),
+                _expressions(-level, rows, 0, len(kept)),
+            )
             self._constrain([f"{item.name}.domain@{s}" for s in kept], _plus(*both), not half)
         return places
 
@@ -141,7 +160,10 @@ class ExtensiveForm:
         constants, pull_back = jax.vjp(function, origin)
         slopes = np.concatenate(pull_back(jnp.ones_like(constants))[0])
         scenarios = np.arange(count)
-        return _plus(_expressions(slopes, scenarios, self.places, count), _expressions(constants[0], scenarios, 0, count))
+        return _plus(
+            _expressions(slopes, scenarios, self.places, count),
+            _expressions(constants[0], scenarios, 0, count),
+        )
 
     def _risk(self, measure: Any, costs: Any, outcomes: Outcomes) -> Any:
         """An expression per group, whose least value over the new columns is the measure's."""
@@ -156,7 +178,9 @@ class ExtensiveForm:
                 excess = self._fresh("excess", groups.size, 0)
                 terms, result = [*terms, -excess], _plus(level, weight * _times(mean, excess))
             kept = np.flatnonzero(probabilities > 0)
-            self._constrain([f"risk{len(self.row_names) + k}" for k in range(len(kept))], _plus(*terms)[kept], False)
+            self._constrain(
+                [f"risk{len(self.row_names) + k}" for k in range(len(kept))], _plus(*terms)[kept], False
+            )
             return result
 
         def cvar(alpha: Any) -> Any:
@@ -181,4 +205,6 @@ class ExtensiveForm:
             for own, children in measure._levels(outcomes):
                 costs = self._risk(own, costs, children)
             return costs
-        raise ValueError(f"problem must be linear to be written as MPS, but the risk measure {measure!r} is not")
+        raise ValueError(
+            f"problem must be linear to be written as MPS, but the risk measure {measure!r} is not"
+        )

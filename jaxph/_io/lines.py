@@ -144,7 +144,7 @@ def read_sections(path: Path) -> list[Section]:
 
 
 def guess_role(path: Path) -> str | None:
-    """"core", "time" or "stoch", by the first section that tells."""
+    """ "core", "time" or "stoch", by the first section that tells."""
     roles = {"ROWS": "core", "PERIODS": "time", "TIME": "time"}
     roles |= dict.fromkeys(["STOCH", "INDEP", "BLOCKS", "SCENARIOS"], "stoch")
     try:

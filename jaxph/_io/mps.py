@@ -54,11 +54,15 @@ def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
     yield from (f" {sense} {row}\n" for sense, row in zip(senses, rows, strict=True))
     yield "COLUMNS\n"
     for column, name in enumerate(columns[1:], 1):
-        yield from (f"    {name} {row} {value!r}\n" for row, value in list(entries(column)) or [(rows[0], 0.0)])
+        yield from (
+            f"    {name} {row} {value!r}\n" for row, value in list(entries(column)) or [(rows[0], 0.0)]
+        )
     yield "RHS\n"
     yield from (f"    RHS {row} {min(-value, 1e30)!r}\n" for row, value in entries(0))
     yield "BOUNDS\n"
-    bounds = zip(columns, np.concatenate(form.lower).tolist(), np.concatenate(form.upper).tolist(), strict=True)
+    bounds = zip(
+        columns, np.concatenate(form.lower).tolist(), np.concatenate(form.upper).tolist(), strict=True
+    )
     for name, lower, upper in list(bounds)[1:]:
         if lower == -np.inf:
             yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"

@@ -25,15 +25,18 @@ def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
     """Every combination of outcomes. Sources revealed later vary faster."""
     for source in sources:
         if source.distribution != "DISCRETE":
-            raise source.line.error(f"a {source.distribution} distribution must be sampled: pass sample=N (--sample N)")
+            raise source.line.error(
+                f"a {source.distribution} distribution must be sampled: pass sample=N (--sample N)"
+            )
     count = math.prod(len(source.outcomes) for source in sources)
     if count > MOST_SCENARIOS:
-        size = f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
+        shown = f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
         raise ValueError(
-            f"{sources[0].line.path} describes {size} scenarios, more than the limit of "
+            f"{sources[0].line.path} describes {shown} scenarios, more than the limit of "
             f"{MOST_SCENARIOS:,}: pass sample=N (--sample N) to draw some"
         )
-    values, probabilities, run = {}, np.ones(count), count
+    values: dict[Element, np.ndarray] = {}
+    probabilities, run = np.ones(count), count
     nodes = np.zeros((count, stages), np.int64)
     for source in sorted(sources, key=lambda source: min(source.stages)):
         size = len(source.outcomes)
@@ -78,10 +81,12 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
         nodes[:, stage:] = history[:, None]
     nodes[:, -1] = np.arange(count)
 
-    values = {}
+    values: dict[Element, np.ndarray] = {}
     for source, own in zip(sources, draws, strict=True):
         table = source.table(core)
-        drawn = table[own] if source.distribution == "DISCRETE" else table[0] + np.outer(own, table[1] - table[0])
+        drawn = (
+            table[own] if source.distribution == "DISCRETE" else table[0] + np.outer(own, table[1] - table[0])
+        )
         values.update(zip(source.elements(), drawn.T, strict=True))
     return Scenarios(values, probabilities, nodes)
 

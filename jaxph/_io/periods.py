@@ -17,7 +17,9 @@ class Periods:
         self.of_column = np.full(len(core.columns), -1)
         sections = read_sections(path)
         if not sections or sections[0].name != "PERIODS" or not sections[0].lines:
-            raise (sections[0].header if sections else Line(path, 1, [])).error("PERIODS must come first, with at least one period")
+            raise (sections[0].header if sections else Line(path, 1, [])).error(
+                "PERIODS must come first, with at least one period"
+            )
         periods, *others = sections
         if others or periods.header.fields[-1].upper() == "EXPLICIT":
             self._read_explicit(periods, others, core)
@@ -58,7 +60,10 @@ class Periods:
             if len(line.fields) not in (1, 3):
                 raise line.malformed("a period name")
             self._add(line, line.fields[-1])
-        targets = {"ROWS": ("row", core.rows, self.of_row), "COLUMNS": ("column", core.columns, self.of_column)}
+        targets = {
+            "ROWS": ("row", core.rows, self.of_row),
+            "COLUMNS": ("column", core.columns, self.of_column),
+        }
         for section in others:
             if section.name not in targets:
                 raise section.unsupported()

@@ -46,7 +46,9 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
     """Write `solution` to exactly `path`, atomically. With several processes, all must call this."""
     if not isinstance(solution, Solution) or not isinstance(path, str | os.PathLike):
-        raise ValueError(f"save takes a path and a Solution; got {type(path).__name__} and {type(solution).__name__}")
+        raise ValueError(
+            f"save takes a path and a Solution; got {type(path).__name__} and {type(solution).__name__}"
+        )
     context = solution._context
     arrays: dict[str, Any] = {"nodes": context.tree.nodes}
 
@@ -77,7 +79,16 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """Read what `save` wrote. The arrays come back in NumPy, at the precision that they had."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a path; got {path!r}")
-    faults = (zipfile.BadZipFile, zlib.error, EOFError, OSError, ValueError, KeyError, TypeError, RuntimeError)
+    faults = (
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        RuntimeError,
+    )
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -110,7 +121,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
     entries = {name: tuple(labels) for name, labels in header["entries"].items()}
     labels = Labels(_fetch_index(header["index"], fetch), entries, tuple(header["columns"]))
     stages = tuple((name, stage) for name, stage in header["stages"])
-    return Solution(**fields, _context=Context(ScenarioTree(arrays["nodes"]), stages, header["maximize"], labels))
+    return Solution(
+        **fields, _context=Context(ScenarioTree(arrays["nodes"]), stages, header["maximize"], labels)
+    )
 
 
 def _on_host(value: Any) -> np.ndarray:

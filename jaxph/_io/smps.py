@@ -21,7 +21,9 @@ from jaxph._tree import ScenarioTree
 from jaxph.sets import Box
 
 
-def read_smps(path: Any, *, sample: int | None = None, seed: int = 0, relax_integers: bool = False) -> Problem:
+def read_smps(
+    path: Any, *, sample: int | None = None, seed: int = 0, relax_integers: bool = False
+) -> Problem:
     """Read a stochastic linear program.
 
     The variables are "stage0", "stage1", ..., each with that period's columns in file order, and
@@ -56,7 +58,7 @@ class _Builder:
         self.core, self.scenarios = core, scenarios
         self.data: dict[str, np.ndarray] = {}
         used = np.unique(periods.of_column)
-        self.columns = {int(t): np.flatnonzero(periods.of_column == t) for t in used}
+        self.columns = {int(t): np.flatnonzero(periods.of_column == t).tolist() for t in used}
         self.labels: dict[str, tuple[str, ...]] = {}
 
     def value(self, element: Element) -> Any:
@@ -76,7 +78,9 @@ class _Builder:
     def problem(self) -> Problem:
         variables = {f"stage{t}": self._variable(t) for t in self.columns}
         prices = {
-            f"stage{t}": self.vector(f"stage{t} cost", [self.value(Element("entry", OBJECTIVE, j)) for j in at])
+            f"stage{t}": self.vector(
+                f"stage{t} cost", [self.value(Element("entry", OBJECTIVE, j)) for j in at]
+            )
             for t, at in self.columns.items()
         }
         constant = self.vector("objective rhs", [self.value(Element("rhs", OBJECTIVE))])
@@ -132,7 +136,9 @@ class _Builder:
                 vacuous = bound == {"at_least": -np.inf, "at_most": np.inf}.get(name)
                 if not np.all(np.isfinite(bound) | vacuous):
                     label = next(label for label, number in self.core.rows.items() if number == row)
-                    raise ValueError(f"{self.core.path}: row {label!r} has an infinite right-hand side that it cannot meet")
+                    raise ValueError(
+                        f"{self.core.path}: row {label!r} has an infinite right-hand side that it cannot meet"
+                    )
                 if not np.all(vacuous):
                     sides[name][row] = bound
         return sides

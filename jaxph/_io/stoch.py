@@ -67,7 +67,9 @@ def read_sources(path: Path, core: Core, periods: Periods) -> list[Source]:
     for source in reader.sources.values():
         for element in source.elements():
             if owners.setdefault(element, source) is not source:
-                raise source.line.error(f"this makes an element random that line {owners[element].line.number} already does")
+                raise source.line.error(
+                    f"this makes an element random that line {owners[element].line.number} already does"
+                )
         if -1 in source.stages:  # no period was written
             first = min((periods.of(element) for element in source.elements()), default=1)
             source.stages = [max(source.stages) if max(source.stages) >= 0 else first] * len(source.stages)
@@ -187,7 +189,9 @@ class _Reader:
             return
         a, b = line.value(fields[size - 1]), line.value(fields[-1])
         if b < (a if distribution == "UNIFORM" else 0):
-            raise line.malformed("lower <= upper" if distribution == "UNIFORM" else "a variance of at least 0")
+            raise line.malformed(
+                "lower <= upper" if distribution == "UNIFORM" else "a variance of at least 0"
+            )
         for point in (a, b if distribution == "UNIFORM" else a + np.sqrt(b)):
             source.add(0.5, -1, stage).update({e: self._apply(line, e, point) for e in first})
         if not np.isfinite(list(source.outcomes[0].values())).all():

@@ -67,7 +67,9 @@ class Instance(Struct):
             shared = domain.on_nodes(slots.scenarios)
             if shared is None:
                 blocks[f"set {k}"] = domain
-                shared = Domain(jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False)
+                shared = Domain(
+                    jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False
+                )
             domains.append(shared)
         outcomes = Outcomes.of(model.probabilities)
         return Instance(
@@ -79,14 +81,20 @@ class Instance(Struct):
         return self.outcomes.groups.size
 
     def residuals(
-        self, x: Sequence[Array], outputs: dict[str, Array], risks: list[Array], known: dict[str, Array] | None = None
+        self,
+        x: Sequence[Array],
+        outputs: dict[str, Array],
+        risks: list[Array],
+        known: dict[str, Array] | None = None,
     ) -> dict[str, Array]:
         """Every block, given the policy by scenario, the functions' outputs and the limits' risks."""
         blocks = dict(known or {}) if known or self.affine is None else self.affine(x)
         if "curved" in outputs:
             blocks["curved"] = outputs["curved"]
         if self.limits:
-            blocks["limits"] = jnp.stack([r - limit.bound for r, limit in zip(risks, self.limits, strict=True)])
+            blocks["limits"] = jnp.stack(
+                [r - limit.bound for r, limit in zip(risks, self.limits, strict=True)]
+            )
         for name in self.set_blocks:
             part = x[variable_of(name)]
             blocks[name] = jnp.broadcast_to(part, (len(part), self.count))

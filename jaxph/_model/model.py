@@ -70,7 +70,9 @@ class Model(Struct):
     @property
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
-        entries = sum(item.size for item in self.outline.variables + self.outline.affine + self.outline.curved)
+        entries = sum(
+            item.size for item in self.outline.variables + self.outline.affine + self.outline.curved
+        )
         data = (self.scenarios, self.params, self.functions, self.affine)
         return len(self.probabilities) * entries + sum(leaf.size for leaf in jax.tree.leaves(data))
 
@@ -169,7 +171,7 @@ def build_model(problem: Problem, reshape: bool = True, merge: bool = True) -> M
         functions[f"loss {k}"] = trace_once(_scalar, limit.loss, titled, x, xi, like)
         limits.append(Limit(limit.measure._fit(problem.tree, reshape), limit.bound))
 
-    domains = []
+    domains: list[Set | Traced] = []
     for name, variable in variables.items():
         if isinstance(variable.domain, Set):
             domains.append(variable.domain)

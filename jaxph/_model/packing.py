@@ -52,7 +52,9 @@ def _merge(variables: list[Any]) -> Variable:
     return Variable(len(lower), stage=variables[0].stage, domain=Box(0, 0)._with(lower=lower, upper=upper))
 
 
-def unpack(members: Members, parts: Sequence[Any], leading: Sequence[tuple[int, ...]] | None = None) -> dict[str, Any]:
+def unpack(
+    members: Members, parts: Sequence[Any], leading: Sequence[tuple[int, ...]] | None = None
+) -> dict[str, Any]:
     """The user's variables, from stored ones. `leading` gives any axes that come before the entries."""
     found = {}
     for items, part, lead in zip(members, parts, leading or [()] * len(parts), strict=True):

@@ -18,7 +18,9 @@ _WATER_VALUE = 25.0  # of what is left at the end
 
 def _cost(x: Any, inflows: Any) -> Any:
     last = len(inflows)
-    return sum(jnp.dot(_PRICES, x[f"thermal{t}"]) for t in range(last + 1)) - _WATER_VALUE * x[f"stored{last}"]
+    return (
+        sum(jnp.dot(_PRICES, x[f"thermal{t}"]) for t in range(last + 1)) - _WATER_VALUE * x[f"stored{last}"]
+    )
 
 
 def _constraints(x: Any, inflows: Any) -> Any:

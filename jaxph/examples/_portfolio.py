@@ -20,4 +20,6 @@ def portfolio(days: int = 5000, assets: int = 12, *, seed: int = 0) -> Problem:
     returns *= rng.uniform(0.005, 0.015, assets)
     returns += rng.standard_t(5, (days, 5)) @ rng.normal(0.0015, 0.002, (5, assets))
     returns += rng.uniform(0, 0.001, assets)
-    return Problem(cost=_loss, variables=Variable(assets, domain=sets.Simplex()), scenarios=returns, risk=risk.CVaR(0.95))
+    return Problem(
+        cost=_loss, variables=Variable(assets, domain=sets.Simplex()), scenarios=returns, risk=risk.CVaR(0.95)
+    )

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from typing import Any
 
 import jax
 import numpy as np
@@ -45,10 +46,14 @@ def main() -> None:
     # Devices hold equal shares, so the days are rounded up with some of probability 0.
     mesh = Mesh(np.array(jax.devices()), ("scenarios",))
     count = options.days + -options.days % mesh.size
+
+    def load_share(index: Any) -> np.ndarray:
+        return load_returns(*index[0].indices(count)[:2])
+
     returns = jax.make_array_from_callback(
         (count, _ASSETS),
         NamedSharding(mesh, PartitionSpec("scenarios")),
-        lambda index: load_returns(*index[0].indices(count)[:2]),
+        load_share,
     )
     problem = jaxph.Problem(
         cost=lambda weights, day: -(day @ weights),

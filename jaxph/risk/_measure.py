@@ -10,8 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._struct import Condition, Struct, as_probabilities, as_scalar, in_working_precision
-from jaxph._struct import is_traced, require
+from jaxph._struct import (
+    Condition,
+    Struct,
+    as_probabilities,
+    as_scalar,
+    in_working_precision,
+    is_traced,
+    require,
+)
 from jaxph._tree import ScenarioTree, two_stage_tree
 from jaxph.risk._outcomes import Outcomes, Penalty
 
@@ -43,14 +50,10 @@ class Measure(Struct):
             raise NotImplementedError(f"{type(self).__name__} must define value(costs, probabilities)")
         return self._fit(two_stage_tree(len(costs)))._value(costs, Outcomes.of(probabilities))[0]
 
-    def __call__(
-        self, costs: Any, probabilities: Any = None, *, tree: ScenarioTree | None = None
-    ) -> Array:
+    def __call__(self, costs: Any, probabilities: Any = None, *, tree: ScenarioTree | None = None) -> Array:
         """The exact risk of `costs`. Only a nested measure looks at `tree`."""
         costs, probabilities = as_distribution(costs, probabilities)
-        if tree is not None and (
-            not isinstance(tree, ScenarioTree) or tree.num_scenarios != len(costs)
-        ):
+        if tree is not None and (not isinstance(tree, ScenarioTree) or tree.num_scenarios != len(costs)):
             raise ValueError(f"tree must be a ScenarioTree of {len(costs)} scenarios; got {tree!r}")
         fitted = self._fit(tree or two_stage_tree(len(costs)))
         return _evaluate(*in_working_precision((fitted, costs, probabilities)))

@@ -27,9 +27,8 @@ class Nested(Measure):
     """
 
     def __init__(self, measure: Measure | Sequence[Measure]) -> None:
-        listed = isinstance(measure, list | tuple)
         self.measure: Any = tuple(measure) if isinstance(measure, list | tuple) else measure
-        for item in self.measure if listed else [self.measure]:
+        for item in measure if isinstance(measure, list | tuple) else [measure]:
             if not isinstance(item, Measure) or any(isinstance(m, Nested) for _, m in item._terms()):
                 raise ValueError(f"Nested needs measures that are not nested themselves; got {item!r}")
         self._families: tuple[Grouping, ...] = ()
@@ -42,8 +41,7 @@ class Nested(Measure):
             levels.pop()
         if listed not in (None, len(levels)):
             raise ValueError(
-                f"Nested needs {len(levels)} measures on this tree, one per stage with children; "
-                f"got {listed}"
+                f"Nested needs {len(levels)} measures on this tree, one per stage with children; got {listed}"
             )
         pairs = zip(levels, [*levels[1:], scenarios], strict=True)
         return self._with(_families=tuple(Grouping.of(coarsen(f, c), reshape) for c, f in pairs))

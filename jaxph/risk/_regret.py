@@ -101,7 +101,9 @@ class RegretMeasure(Measure):
         scale = outcomes.mean(jnp.abs(outcomes.excess(costs, 0 * low)))
 
         def optimality(level: Array) -> tuple[Array, Array]:
-            slopes = self._slopes(outcomes.excess(costs, level), outcomes.groups.spread(scale + jnp.abs(level)))
+            slopes = self._slopes(
+                outcomes.excess(costs, level), outcomes.groups.spread(scale + jnp.abs(level))
+            )
             left, right, moving, curvature, steep = (outcomes.mean(part) for part in slopes)
             return Slopes(1 - right, 1 - left, -moving, curvature, steep).residual()
 
