@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -43,6 +44,13 @@ def _jitted(function: Callable[..., Any], light: bool) -> Callable[..., Any]:
     for name, value in (_ALWAYS | _LIGHT if light else _ALWAYS).items():
         options |= _accepted(name, value)
     return jax.jit(function, compiler_options=options)
+
+
+@contextlib.contextmanager
+def default_promotion() -> Iterator[None]:
+    """The solver broadcasts and mixes types, whatever the caller has asked of their own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @jax.jit

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._compile import default_promotion
 from jaxph._hedging.lagrangian import Evaluation, Multipliers, Penalties, evaluate
 from jaxph._hedging.scaling import Scaling
 from jaxph._hedging.subproblem import Policy
@@ -96,8 +97,9 @@ def follow(instance: Instance, point: FixedPoint) -> FixedPoint:
         nothing = 0 * optax.tree.sum(rhs)
         return lax.custom_linear_solve(jacobian, jax.tree.map(lambda b: b + nothing, rhs), solve, solve)
 
-    shift = lax.custom_root(residual, optax.tree.zeros_like(found), lambda _, zero: zero, tangent_solve)
-    return moved(shift)
+    # Under vmap the root must be batched whenever its derivative is, so this zero depends on the solve.
+    start = jax.tree.map(lambda leaf: jnp.zeros_like(leaf) * point.trusted.astype(leaf.dtype), found)
+    return moved(lax.custom_root(residual, start, lambda _, zero: zero, tangent_solve))
 
 
 def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> Any:
@@ -147,6 +149,7 @@ def optimal_value(value: Array, instance: Instance, point: FixedPoint) -> Array:
 
 
 @optimal_value.defjvp
+@default_promotion()
 def _optimal_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     _, instance, point = primals
     target = point.target(instance, point.evaluate(instance))

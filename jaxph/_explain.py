@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+import traceback
 import warnings
 from typing import Any
 
@@ -34,7 +36,14 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
         message += f" Growing fastest: {_runaway(model.outline, solution, worst)}."
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
-    warnings.warn(message, SolveWarning, stacklevel=3)
+    warnings.warn(message, SolveWarning, stacklevel=_caller_depth())
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` of the first frame outside jaxph, seen from `explain`."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    return next((k for k, name in enumerate(packages, 1) if name not in ("jaxph", "contextlib")), 1)
 
 
 def _raise_cause(model: Model) -> None:

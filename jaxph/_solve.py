@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxph._compile import compiled, is_tracing
+from jaxph._compile import compiled, default_promotion, is_tracing
 from jaxph._explain import explain
 from jaxph._hedging.loop import run
 from jaxph._hedging.setting import Method, Setting, prepare
@@ -32,6 +32,7 @@ _DEFAULT_SOLVER = ProgressiveHedging()
 _FOREVER = 2**31 - 1
 
 
+@default_promotion()
 def solve(
     problem: Problem,
     solver: ProgressiveHedging = _DEFAULT_SOLVER,

@@ -1,4 +1,4 @@
-"""Problems written once for both jaxph and cvxpy, and their extensive forms solved by Clarabel."""
+"""Problems written once for both jaxph and cvxpy, and their extensive forms solved by Clarabel or SCS."""
 
 import dataclasses
 import warnings
@@ -54,8 +54,13 @@ CVXPY = SimpleNamespace(
 )
 
 
-def optimise(objective, constraints):
+def optimise(objective, constraints, precise=False):
+    """An interior point is only accurate to the root of its gap, so a `precise` policy comes from SCS."""
     problem = cp.Problem(cp.Minimize(objective), constraints)
+    if precise:
+        problem.solve(solver=cp.SCS, eps=1e-10, max_iters=10**6)
+        assert problem.status == cp.OPTIMAL
+        return problem.value
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for tol in (1e-11, 1e-9, 1e-8):
@@ -190,7 +195,7 @@ class Case:
         x = x if isinstance(self.variables, dict) else x["x"]
         return self.cost(x, xi, CVXPY), rows, self.constraints(x, xi, CVXPY) if self.constraints else {}
 
-    def reference(self):
+    def reference(self, precise=False):
         """The extensive form's value, policy, costs and multipliers."""
         count = len(jax.tree.leaves(self.scenarios)[0])
         p = np.full(count, 1 / count) if self.probabilities is None else np.asarray(self.probabilities)
@@ -215,7 +220,7 @@ class Case:
                 measured(measure, [loss(x, self.scenario(s), CVXPY) for s, x in enumerate(xs)]) <= bound
             )
         objective = measured(self.risk, costs)
-        value = optimise(objective, rows + list(limits.values()))
+        value = optimise(objective, rows + list(limits.values()), precise)
         x = {
             n: np.array([own[n].value for own in policy])[0 if v.stage == 0 else ...]
             for n, v in variables.items()

@@ -34,7 +34,7 @@ def compare(make, size, solver=None, step=1e-3):
 
     found = jax.jacrev(solved)(jnp.zeros(size))
     for k, nudge in enumerate(step * np.eye(size)):
-        above, below = (outputs(make(theta).reference(), None) for theta in (nudge, -nudge))
+        above, below = (outputs(make(theta).reference(precise=True), None) for theta in (nudge, -nudge))
         np.testing.assert_allclose(
             found[:, k],
             (above - below) / (2 * step),

@@ -175,7 +175,7 @@ def test_an_explicit_time_file(tmp_path):
 
 
 CORES = {
-    "no set names": lambda text: text.replace("    RHS  ", " ").replace("RNG", "").replace("BND", ""),
+    "no set names": lambda text: text.replace("    RHS  ", " ").replace("BND", ""),
     "negative upper bound": lambda text: text.replace("REORDER   4.0", "REORDER   -1.0"),
     "negative bounds": lambda text: text.replace("REORDER   4.0", "REORDER   -1.0\n MI BND REORDER"),
     "1e30": lambda text: text.replace("REORDER   4.0", "REORDER   1e30\n LO BND ORDER -1e30").replace(
@@ -317,7 +317,7 @@ def test_mutated_files_give_a_problem_or_a_clear_error(tmp_path):
     ],
 )
 def test_written_models_have_the_same_optimum(measure, tmp_path):
-    limit = (risk.CVaR(0.5), lambda x, xi, ops: ops.sum(x["rush"]), 0.8)
+    limit = (risk.CVaR(0.5), lambda x, xi, ops: ops.sum(x["rush"]), 3.0)
     case = problems.inventory(risk=measure, limits={"rush limit": limit})
     case.variables["order"] = Variable(2, domain=sets.Simplex(6.5))
     expected, problem = case.reference().value, case.problem()

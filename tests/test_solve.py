@@ -222,5 +222,5 @@ def test_what_a_function_refers_to_may_change_between_solves(compilations):
 
 
 def test_strict_settings_are_no_obstacle():
-    with jax.numpy_rank_promotion("raise"), jax.check_tracer_leaks(False):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jaxph.solve(examples.farmer().replace(risk=risk.CVaR(0.5)), tol=1e-5).converged

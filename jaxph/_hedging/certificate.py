@@ -50,10 +50,7 @@ def certify(
     bound = jnp.nan_to_num(smoothed.value - descent, nan=-jnp.inf, neginf=-jnp.inf, posinf=-jnp.inf)
 
     # Where the sets are unbounded that is rarely finite, and the policy's own length stands in.
-    price = jnp.zeros(())
-    for block, own in multipliers.rows.items():
-        price += jnp.sum(own**2 / scaling.row_weights(block, own.shape[1]))
-    price = jnp.sqrt(price)
+    price = scaling.multiplier_norm(multipliers.rows)
     force = jnp.maximum(scaling.slope * jnp.sum(multipliers.weights), price)
     stride = jnp.maximum(length, 1e-3 * scaling.length) / force
     near, residual = projected_gradient(setting, x, _beyond_rounding(setting, x, gradient), stride)

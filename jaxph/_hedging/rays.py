@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxph._hedging.acceleration import natural_penalty, penalties_for
 from jaxph._hedging.certificate import projected_gradient, violation_norm
@@ -42,16 +42,24 @@ def diagnose(setting: Setting, state: State, limits: Limits) -> State:
 
 
 def _proves_infeasible(setting: Setting, x: Policy, centre: Multipliers, penalties: Penalties) -> Array:
-    """Whether the squared violation has a positive lower bound, out to a vast distance from `x`."""
+    """Whether some sum of the constraints stays positive, out to a vast distance from `x` (Farkas).
+
+    Two sets of weights are tried: the violations at `x`, and the multipliers, which grow without end.
+    """
     instance, scaling = setting.instance, setting.scaling
-    bare = centre._replace(rows=optax.tree.zeros_like(centre.rows))
-    size = jnp.max(penalties.constraint)
-    penalties = penalties._replace(constraint=penalties.constraint / size)
-    found = evaluate(instance, scaling, instance.nodes.spread(x), bare, penalties, 0.0)
-    gradient, metric = instance.nodes.collect(found.gradient), scaling.metric(instance.nodes)
+    metric = scaling.metric(instance.nodes)
     reach = jnp.maximum(jnp.sqrt(squared_norm(x, metric)), scaling.length) * epsilon() ** -0.33
-    near, residual = projected_gradient(setting, x, gradient, reach / jnp.sqrt(found.value))
-    return near + residual * reach < found.value
+
+    def proves(with_multipliers: Array) -> Array:
+        rows = optax.tree.scale(with_multipliers, centre.rows)
+        size = jnp.where(with_multipliers > 0, epsilon(), 1 / jnp.max(penalties.constraint))
+        steps = penalties._replace(constraint=size * penalties.constraint)
+        found = evaluate(instance, scaling, instance.nodes.spread(x), centre._replace(rows=rows), steps, 0.0)
+        stride = reach / scaling.multiplier_norm(found.multipliers.rows)
+        near, residual = projected_gradient(setting, x, instance.nodes.collect(found.gradient), stride)
+        return near + residual * reach < found.value / 2
+
+    return jnp.any(lax.map(proves, jnp.arange(2.0)))
 
 
 def _proves_unbounded(setting: Setting, x: Policy, direction: Policy, value: Array) -> Array:

@@ -8,7 +8,7 @@ slack row, stops holding its neighbours' steps back.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

@@ -46,6 +46,11 @@ class Scaling(Struct):
         mass = self.mass * stiffness
         return self.rows[block] ** 2 * (jnp.sum(mass) if width == 1 else mass)
 
+    def multiplier_norm(self, rows: dict[str, Array]) -> Array:
+        """The norm that is dual to that of the residuals."""
+        weights = [1 / self.row_weights(block, own.shape[1]) for block, own in rows.items()]
+        return jnp.sqrt(squared_norm(list(rows.values()), weights))
+
 
 def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
     return sum((jnp.sum(w * p**2) for p, w in zip(parts, weights, strict=True)), jnp.zeros(()))

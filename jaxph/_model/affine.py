@@ -204,8 +204,9 @@ def read_coefficients(
     if RANDOM in pattern.probes:
         values[RANDOM] = each(functools.partial(entries, RANDOM))
     shared = residuals(first, jnp.zeros(size)).at[pattern.random_offsets].set(0)
-    random = each(lambda xi: residuals(xi, jnp.zeros(size))[pattern.random_offsets])
-    return values, shared, random
+    if not len(pattern.random_offsets):
+        return values, shared, jnp.zeros((0, 1))
+    return values, shared, each(lambda xi: residuals(xi, jnp.zeros(size))[pattern.random_offsets])
 
 
 def _stack(x: Sequence[Array], roots: tuple[bool, ...], root: bool) -> Array:

@@ -74,7 +74,7 @@ class Model(Struct):
             item.size for item in self.outline.variables + self.outline.affine + self.outline.curved
         )
         data = (self.scenarios, self.params, self.functions, self.affine)
-        return len(self.probabilities) * entries + sum(leaf.size for leaf in jax.tree.leaves(data))
+        return len(self.probabilities) * entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
     @property
     def roots(self) -> tuple[bool, ...]:

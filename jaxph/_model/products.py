@@ -16,7 +16,7 @@ from jax import Array
 from jaxph._numerics import materialise
 
 # Rough costs per scenario, in units of one gathered entry.
-_DENSE_ENTRY, _REDUCED_ENTRY, _LAYER_ROW, _LAYER = 0.2, 8.0, 2.5, 60.0
+_DENSE_ENTRY, _RANDOM_ENTRY, _REDUCED_ENTRY, _LAYER_ROW, _LAYER = 0.2, 2.0, 8.0, 2.5, 60.0
 _WIDEST = 16
 
 
@@ -47,16 +47,17 @@ def plan_product(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], 
 
 def _cheapest(counts: np.ndarray, columns: int, random: bool, depth: int = 3) -> tuple[float, list[Any]]:
     rows, longest = len(counts), int(counts.max())
-    options = [(rows * longest * (_REDUCED_ENTRY / 4 if random else _REDUCED_ENTRY), [("reduce", longest)])]
+    entry = _RANDOM_ENTRY if random else 1.0
+    options = [(rows * longest * (1.2 * entry if random else _REDUCED_ENTRY), [("reduce", longest)])]
     if not random:
         options.append((rows * (columns * _DENSE_ENTRY + 1), [("dense", longest)]))
     if longest <= _WIDEST:
-        options.append((float(rows * longest), [("gather", longest)]))
+        options.append((rows * longest * entry, [("gather", longest)]))
     for width in (0, 1, 2, 3, 4, 6, 8, 12, _WIDEST):
         rest = counts[counts > width] - width
         if depth and len(rest) and (width or len(rest) < rows):
             cost, layers = _cheapest(rest, columns, random, depth - 1)
-            cost += rows * (width + 1) + len(rest) * _LAYER_ROW + _LAYER
+            cost += rows * (width * entry + 1) + len(rest) * _LAYER_ROW + _LAYER
             options.append((cost, [("gather", width), *layers]))
     return min(options, key=lambda option: option[0])
 
