@@ -13,7 +13,7 @@ import optax
 from jax import Array
 
 from jaxph._compile import compiled, is_tracing
-from jaxph._hedging.setting import Method, Point, Setting, prepare
+from jaxph._hedging.setting import Method, Point, Setting, prepare, suits_one_step
 from jaxph._hedging.state import State, begin, cold_start
 from jaxph._hedging.step import step
 from jaxph._model.instance import Instance
@@ -98,8 +98,11 @@ class ProgressiveHedging(Struct):
             )
         count = problem.num_scenarios
         size = count if isinstance(self.bundle_size, str) else min(self.bundle_size, count)
-        layout = make_layout(problem.tree, model.nodes.stages, size, mesh is None)
-        return Method(layout, in_working_precision(self.r), self._literal, self.optimizer, mesh)
+        r = in_working_precision(self.r) if size < count or self._literal else None
+        linearised = not self._literal and self.optimizer is None and suits_one_step(model, size < count)
+        # The bundles' copies of a node's variables cancel out of a linearised step, so none is stored.
+        layout = make_layout(problem.tree, model.nodes.stages, count if linearised else size, mesh is None)
+        return Method(layout, r, self._literal, linearised, self.optimizer, mesh)
 
     def _run(self, function: Any, problem: Problem, *args: Any) -> Iterate:
         if not self._literal:

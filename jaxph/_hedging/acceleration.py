@@ -89,7 +89,7 @@ def restart(
             reach = update_reach(setting, epoch.reach, change)
             scaling = scaling_for(setting, reach)
         r = controls.penalties.proximal
-        if setting.method.r is None or not setting.bundled:
+        if setting.method.r is None:
             r = _balance(setting, r, *_movement(setting, scaling or setting.scaling, change), latest)
         renewed = controls._replace(penalties=penalties_for(setting, r), scaling=scaling)
         first = residual_under(renewed)

@@ -65,7 +65,7 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
     state = _iterate(setting, before, jnp.minimum(period, limits.iterations - before.iterations))
 
     penalties, tol = state.controls.penalties, jnp.maximum(limits.tol, 4 * epsilon())
-    x, centre = setting.on_nodes(state.new, state.controls.scaling)
+    x, centre = setting.on_nodes(state.new)
     if setting.bundled or setting.linearised:
         # These multipliers belong to other points, so they are taken almost as they stand.
         gentle = Penalties(*(0.01 * size for size in penalties))
@@ -74,7 +74,7 @@ def _round(setting: Setting, before: State, limits: Limits) -> State:
         centre = before.new.multipliers
         certificate, multipliers = certify(setting, x, centre, penalties, tol)
         state = state._replace(new=Point(x, [], multipliers))
-    drift = optax.tree.sub(x, setting.on_nodes(before.new, state.controls.scaling)[0])
+    drift = optax.tree.sub(x, setting.on_nodes(before.new)[0])
     drift = optax.tree.where(state.controls.emphasis > 0, drift, state.drift)  # keep a ray once found
     state = state._replace(checks=state.checks + 1, drift=drift, latest=certificate)
     state = _keep_best(state, Candidate(x, centre, penalties, multipliers, certificate), tol)

@@ -24,7 +24,7 @@ from jaxph._struct import epsilon
 def diagnose(setting: Setting, state: State, limits: Limits) -> State:
     """Turn a suspicion into a verdict, or go on."""
     penalties = state.controls.penalties
-    x, multipliers = setting.on_nodes(state.new, state.controls.scaling)
+    x, multipliers = setting.on_nodes(state.new)
     feasible = state.latest.primal_residual <= jnp.maximum(limits.tol, 4 * epsilon())
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in setting.instance.domains):

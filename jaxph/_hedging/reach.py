@@ -56,7 +56,7 @@ def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
             )
             return sum(jnp.sum(m * part) for m, part in zip(masses, parts, strict=True)) / total
 
-        typical = mean(moves)
+        typical = mean(moves) if moves else None
         return [
             jnp.sqrt(own * (divide(move, typical, own) + _FLOOR))
             for own, move in zip(old, moves, strict=True)
@@ -87,12 +87,14 @@ def widened(setting: Setting, reach: Reach) -> Scaling:
 def scaling_for(setting: Setting, reach: Reach) -> Scaling:
     """Scales under which unit steps are the stable ones, with an entry for each slot and scenario."""
     scaling, instance, layout = setting.scaling, setting.instance, setting.method.layout
-    assert instance.affine is not None
     masses, scales = _row_units(setting, reach.rows)
     d = [own * column for own, column in zip(reach.columns, scaling.columns, strict=True)]
     e = {k: own * masses[k] * scales[k] for k, own in reach.rows.items()}
-    spread, sizes = layout.spread(d), instance.affine.absolute()
-    row_sums, column_sums = sizes.multiply(spread), sizes.pull_back(e, spread)
+    spread = layout.spread(d)
+    row_sums, column_sums = {}, [jnp.zeros_like(part) for part in spread]
+    if instance.affine is not None:
+        sizes = instance.affine.absolute()
+        row_sums, column_sums = sizes.multiply(spread), sizes.pull_back(e, spread)
     if "risk" in e:
         cost = instance.functions["cost"]
         wide = [jnp.broadcast_to(part, (len(part), instance.count)) for part in spread]

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxph._hedging.lagrangian import Multipliers, starting_multipliers, to_nodes
 from jaxph._hedging.scaling import Scaling, find_scaling
-from jaxph._model.instance import Instance
+from jaxph._model.instance import Instance, has_set_blocks
 from jaxph._model.layout import Layout
 from jaxph._model.model import Model
 from jaxph._struct import Struct, all_hold
@@ -21,12 +21,13 @@ from jaxph._struct import Struct, all_hold
 
 @dataclass(frozen=True, repr=False)
 class Method(Struct):
-    """The solver's options for one problem."""
+    """The solver's options for one problem. If `linearised`, a subproblem gets one projected step."""
 
-    _static = ("literal", "optimizer", "mesh")
+    _static = ("literal", "linearised", "optimizer", "mesh")
     layout: Layout
     r: Any  # None to adapt it
     literal: bool
+    linearised: bool
     optimizer: optax.GradientTransformation | None
     mesh: jax.sharding.Mesh | None = None
 
@@ -41,16 +42,16 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Setting(Struct):
-    """`linearised` says that a subproblem gets one projected step, which suits linear recourse."""
-
-    _static = ("linearised",)
     instance: Instance
     scaling: Scaling
     method: Method
-    linearised: bool
     inside: list[Array]  # a policy by node, off the boundary of the sets
     valid: Array  # whether the input passed its checks
     crossed: Array  # whether some node's box is empty
+
+    @property
+    def linearised(self) -> bool:
+        return self.method.linearised
 
     @property
     def bundled(self) -> bool:
@@ -66,12 +67,12 @@ class Setting(Struct):
         """Whether the subproblems share nothing, not even a scalar."""
         return self.instance.risk._separable and not self.instance.limits
 
-    def on_nodes(self, point: Point, scaling: Scaling | None) -> tuple[list[Array], Multipliers]:
+    def on_nodes(self, point: Point) -> tuple[list[Array], Multipliers]:
         """A nonanticipative policy in the sets, and multipliers to go with it."""
         if not self.bundled:
             return point.x, point.multipliers
         layout = self.method.layout
-        weights = (scaling or self.scaling).metric(layout)
+        weights = self.scaling.metric(layout)
         x = [s.nodes.average(p, w) for s, p, w in zip(layout.slots, point.x, weights, strict=True)]
         return self.instance.project(x), to_nodes(point.multipliers)
 
@@ -85,8 +86,7 @@ def prepare(model: Model, instance: Instance, method: Method) -> tuple[Setting, 
         noise = jnp.broadcast_to(noise, (item.size, slots.scenarios.count))
         inside.append(domain.inside(noise))
         origin.append(jnp.zeros_like(noise))
-    linearised = _suits_one_step(instance, model, method)
-    scaling = find_scaling(instance, inside, linearised, method.literal)
+    scaling = find_scaling(instance, inside, method.linearised, method.literal)
 
     # Each kink starts on the branch that it takes inside the sets. One that lies on their boundary,
     # such as that of clip(x, 0, d) for x >= 0, then never leaves that branch.
@@ -107,7 +107,7 @@ def prepare(model: Model, instance: Instance, method: Method) -> tuple[Setting, 
         valid &= jnp.all(jax.vmap(_is_sound, -1)(domain.set) if domain.stacked else _is_sound(domain.set))
     if method.r is not None:
         valid &= (method.r > 0) & (method.r < jnp.inf)
-    setting = Setting(instance, scaling, method, linearised, inside, valid, crossed)
+    setting = Setting(instance, scaling, method, inside, valid, crossed)
     start = origin if method.literal else instance.project(origin) if model.outline.linear else inside
     return setting, start, starting_multipliers(instance, start, kinks)
 
@@ -119,10 +119,12 @@ def _is_sound(domain: Any) -> Array:
     return all_hold(domain)
 
 
-def _suits_one_step(instance: Instance, model: Model, method: Method) -> bool:
-    """With many linear rows per scenario, multipliers are best updated after every projected step."""
-    pattern = model.outline.pattern
-    if pattern is None or method.literal or method.optimizer is not None:
-        return False
-    simple = model.outline.linear and not instance.limits and not instance.set_blocks
-    return simple and instance.risk._proximal and "each" in pattern.groups
+def suits_one_step(model: Model, split: bool) -> bool:
+    """Whether multipliers are best updated after every projected step.
+
+    That needs a linear model, and pays where scenarios have rows of their own or are `split` up.
+    """
+    outline = model.outline
+    has_rows = outline.pattern is not None and "each" in outline.pattern.groups
+    simple = outline.linear and model.risk._proximal and not model.limits and not has_set_blocks(model)
+    return simple and (has_rows or split)

@@ -91,7 +91,7 @@ def begin(setting: Setting, cold: Start, warm: Start) -> State:
         point = Point(copies, start.prices, to_scenarios(start.multipliers, instance, setting.scaling.mass))
 
     penalties = optax.tree.scale(natural_penalty(setting), start.stiffness)
-    if method.r is not None and setting.bundled:
+    if method.r is not None:
         unit = jnp.mean(jnp.concatenate(setting.scaling.columns) ** 2)
         penalties = penalties_for(setting, method.r * unit * cold.stiffness.proximal)
     elif setting.anchored:

@@ -109,7 +109,7 @@ def _evaluate(setting: Setting, x: Policy, point: Point, controls: Controls) -> 
         point.multipliers,
         controls.penalties,
         controls.emphasis,
-        frozen=setting.bundled and not setting.linearised,
+        frozen=setting.bundled,
         literal=setting.method.literal,
         reflect=setting.linearised,
     )
@@ -118,7 +118,7 @@ def _evaluate(setting: Setting, x: Policy, point: Point, controls: Controls) -> 
 def _subproblem_domains(setting: Setting) -> list[Any]:
     """The sets that the subproblems keep to. `None` leaves a costly one to the aggregation alone."""
     instance = setting.instance
-    defer = setting.bundled and instance.outline.linear and not (setting.linearised or setting.method.literal)
+    defer = setting.bundled and instance.outline.linear and not setting.method.literal
     domains: list[Domain | None] = []
     for k, slots in enumerate(setting.method.layout.slots):
         own = instance.scenario_domains[k]
@@ -151,18 +151,12 @@ def _solve_exactly(
 def _linearised_step(setting: Setting, point: Point, controls: Controls) -> Point:
     """Multipliers first, then one projected step against their reflection (Chambolle and Pock).
 
-    Agreement between bundles is then one more linear constraint, with `w` as its multiplier.
+    Each bundle steps from the agreed `x` to `x - (slope + w) / r`. In the average (2.17) the prices
+    add up to zero, which leaves the sum of the slopes over the sum of `r`, at any bundle size.
     """
-    layout, scaling = setting.method.layout, controls.scaling or setting.scaling
+    nodes, scaling = setting.instance.nodes, controls.scaling or setting.scaling
     evaluation = _evaluate(setting, point.x, point, controls)
-    totals = layout.totals(scaling.mass * controls.penalties.proximal)
-    slopes, prices, moved = layout.collect(evaluation.gradient), list(point.prices), []
-    for k, (slots, own) in enumerate(zip(layout.slots, point.x, strict=True)):
-        length = scaling.columns[k] ** 2 * (1 / totals[k])
-        if not slots.nodes.is_trivial:
-            prices[k] += (own - slots.nodes.spread(slots.nodes.average(own, 1 / length))) / length
-            slopes[k] += 2 * prices[k] - point.prices[k]
-            length /= 2  # the constraint adds 1 to the squared norm of these columns
-        moved.append(own - length * slopes[k])
-    x = [domain.project(part) for domain, part in zip(_subproblem_domains(setting), moved, strict=True)]
-    return Point(x, prices, evaluation.multipliers)
+    totals = nodes.totals(scaling.mass * controls.penalties.proximal)
+    parts = zip(point.x, nodes.collect(evaluation.gradient), scaling.columns, totals, strict=True)
+    moved = [own - column**2 * (1 / total) * slope for own, slope, column, total in parts]
+    return Point(setting.instance.project(moved), [], evaluation.multipliers)

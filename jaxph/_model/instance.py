@@ -129,12 +129,27 @@ def variable_of(block: str) -> int:
     return int(block.removeprefix("set "))
 
 
+def has_set_blocks(model: Model) -> bool:
+    """Whether some variable's sets differ within a node, and are not boxes."""
+    return any(
+        isinstance(given, Traced)
+        and _is_random(given)
+        and not isinstance(given.program.result_types(), Box)
+        and not slots.scenarios.is_trivial
+        for given, slots in zip(model.domains, model.nodes.slots, strict=True)
+    )
+
+
+def _is_random(domain: Traced) -> bool:
+    return not domain.program.reach(domain.program.arguments[0]).isdisjoint(domain.program.outputs)
+
+
 def bind_domain(model: Model, number: int) -> Domain:
     """A variable's set in each scenario."""
     given, shape = model.domains[number], model.outline.variables[number].shape
     if isinstance(given, Set):
         return Domain(given, shape, False)
     traced: Traced = given
-    if traced.program.reach(traced.program.arguments[0]).isdisjoint(traced.program.outputs):
+    if not _is_random(traced):
         return Domain(traced(jax.tree.map(lambda leaf: leaf[0], model.scenarios), model.params), shape, False)
     return Domain(jax.vmap(lambda xi: traced(xi, model.params), out_axes=-1)(model.scenarios), shape, True)

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxph._struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
-from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._measure import Expectation, Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 _CELLS = 20_000
@@ -79,26 +79,30 @@ class Spectral(Measure):
         yield self.weights >= 0, "spectrum must give non-negative weights", self.weights
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
-        return self._mix(jax.vmap(lambda alpha: CVaR(alpha)._value(costs, outcomes))(self.alphas))
+        tails = jax.vmap(lambda alpha: CVaR(alpha)._value(costs, outcomes))(self.alphas[1:])
+        return self._mix(Expectation()._value(costs, outcomes), tails)
 
     def _start(self, outcomes: Outcomes) -> Any:
-        return jax.vmap(lambda alpha: CVaR(alpha)._start(outcomes))(self.alphas)
+        return jax.vmap(lambda alpha: CVaR(alpha)._start(outcomes))(self.alphas[1:])
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         def term(alpha: Array, weight: Array, own: Any) -> Smoothed:
             return CVaR(alpha)._smooth(costs, outcomes, own, penalty.share(weight, jnp.ones(())))
 
-        values, weights, state = jax.vmap(term)(self.alphas, self.weights, state)
-        return Smoothed(self._mix(values), self._mix(weights), state)
+        # The first level is 0: an expectation, which needs no multipliers.
+        values, weights, state = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
+        value = self._mix(Expectation()._value(costs, outcomes), values)
+        return Smoothed(value, self._mix(outcomes.probabilities, weights), state)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return jax.vmap(lambda alpha: CVaR(alpha)._threshold(costs, outcomes)[0])(self.alphas)
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
-        return state.threshold[:, 0], self.weights[:, None] * (state.density - 1)
+        prices = self.weights[1:, None] * (state.density - 1)
+        return jnp.pad(state.threshold[:, 0], (1, 0)), jnp.pad(prices, ((1, 0), (0, 0)))
 
-    def _mix(self, terms: Array) -> Array:
-        return jnp.matmul(self.weights, terms, precision="highest")
+    def _mix(self, first: Array, others: Array) -> Array:
+        return self.weights[0] * first + jnp.matmul(self.weights[1:], others, precision="highest")
 
 
 def _tabulate(spectrum: Callable[[Any], Any], points: np.ndarray) -> Any:
