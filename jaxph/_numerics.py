@@ -52,6 +52,18 @@ def _with_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return with_tangent(*primals), tangents[1]
 
 
+@jax.custom_jvp
+def sum_together(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Each array's sum along its last axis, in one pass that stores none of the terms."""
+    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (arrays[0].ndim - 1,))
+
+
+@sum_together.defjvp
+def _sum_together_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return sum_together(*primals), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
+
+
 def find_root(
     function: Callable[[Array], tuple[Array, Array]],
     lower: Array,

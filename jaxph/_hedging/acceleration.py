@@ -29,10 +29,12 @@ class Epoch(NamedTuple):
     reach: Reach | None  # for linearised subproblems
 
 
-def halpern(setting: Setting, new: Point, old: Point, anchor: Point, length: Array) -> Point:
+def halpern(
+    setting: Setting, new: Point, old: Point, anchor: Point, length: Array, active: Any = True
+) -> Point:
     """Reflect `old` through its image `new`, with a pull to the anchor that fades with `length`."""
-    pull = 1 / (length + 1).astype(float)
-    reflection = 1.0 if setting.linearised else 0.8  # inexact subproblems do not bear a full one
+    pull = jnp.where(active, 1 / (length + 1).astype(float), 0)
+    reflection = jnp.where(active, 1.0 if setting.linearised else 0.8, 0)  # inexact steps do not bear 1
     return jax.tree.map(lambda n, o, a: (1 - pull) * (n + reflection * (n - o)) + pull * a, new, old, anchor)
 
 

@@ -45,13 +45,20 @@ def _iterate(setting: Setting, state: State, count: Array) -> State:
         new, effort = step(setting, state.new, state.controls, state.effort)
         return state._replace(new=new, effort=effort, iterations=iterations)
 
-    def once(length: Array, carry: Any) -> Any:
-        old = halpern(setting, carry[0], carry[1], epoch.anchor, length)
-        new, effort = step(setting, old, state.controls, carry[2])
-        return new, old, effort
-
     end = epoch.length + count
-    new, old, effort = lax.fori_loop(epoch.length, end, once, (state.new, state.old, state.effort))
+
+    def once(length: Array, carry: Any) -> Any:
+        new, effort = step(setting, carry[0], state.controls, carry[1])
+        return halpern(setting, new, carry[0], epoch.anchor, length, length < end), effort
+
+    # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the
+    # last point and its plain image too, so the last step gets a second pass of the same loop.
+    def stretch(carry: Any, span: Array) -> Any:
+        return (carry[1], *lax.fori_loop(span[0], span[1], once, carry[1:])), None
+
+    first = halpern(setting, state.new, state.old, epoch.anchor, epoch.length)
+    spans = jnp.array([[epoch.length + 1, end], [end, end + 1]])
+    old, new, effort = lax.scan(stretch, (first, first, state.effort), spans)[0]
     return state._replace(
         new=new, old=old, epoch=epoch._replace(length=end), effort=effort, iterations=iterations
     )
@@ -125,7 +132,7 @@ def _judge(setting: Setting, state: State, limits: Limits, reachable: Array) -> 
             (work // 16 > record.work + (200 if literal else 2000)) | (state.effort.steps > 2**30),
             Cause.STALLED,
         ),
-        ((idle % 4 == 3) & (2 * idle > state.checks), Cause.SUSPECT),
+        ((idle % 12 == 11) & (2 * idle > state.checks), Cause.SUSPECT),
     ]
     cause = jnp.int32(Cause.RUNNING)
     for holds, verdict in reversed(verdicts):

@@ -83,10 +83,8 @@ class EVaR(Measure):
         def overshoot(log_rate: Array) -> tuple[Array, Array]:
             exponents = spread(jnp.exp(log_rate)) * scores
             tilted = jnp.exp(exponents)
-            mass = outcomes.mean(tilted)
-            mean = outcomes.mean(tilted * exponents) / mass
-            variance = outcomes.mean(tilted * exponents**2) / mass - mean**2
-            return mean - jnp.log(mass) - radius, variance
+            mass, first, second = outcomes.means(tilted, tilted * exponents, tilted * exponents**2)
+            return first / mass - jnp.log(mass) - radius, second / mass - (first / mass) ** 2
 
         high = jnp.log(most)
         # By Hoeffding's lemma no smaller rate reaches the radius.

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxph._grouping import Grouping
-from jaxph._numerics import divide
+from jaxph._numerics import divide, sum_together
 from jaxph._struct import Struct
 
 
@@ -25,6 +26,12 @@ class Outcomes(Struct):
 
     def mean(self, values: Array) -> Array:
         return self.groups.sum(self.probabilities * values)
+
+    def means(self, *values: Array) -> Sequence[Array]:
+        """Several means at once, which is faster. In float32 they stay apart, to be summed pairwise."""
+        if self.groups.count > 1 or self.probabilities.dtype == jnp.float32:
+            return [self.mean(own) for own in values]
+        return [total[None] for total in sum_together(tuple(self.probabilities * own for own in values))]
 
     def max(self, values: Array) -> Array:
         """The largest value of positive probability."""

@@ -131,7 +131,8 @@ class RegretMeasure(Measure):
 
         def optimality(shift: Array) -> tuple[Array, Array]:
             envelope = self._envelope(outcomes.excess(excess, shift), density, size)
-            return 1 - outcomes.mean(envelope.slope), outcomes.mean(envelope.curvature)
+            slope, curvature = outcomes.means(envelope.slope, envelope.curvature)
+            return 1 - slope, curvature
 
         neutral = excess + (density - 1) / size - self._pivot()
         low, high = outcomes.min(neutral), outcomes.max(neutral)
