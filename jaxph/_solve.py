@@ -26,7 +26,15 @@ from jaxph._problem import Problem
 from jaxph._report import name_leaves, report
 from jaxph._solution import Context, Solution
 from jaxph._solver import ProgressiveHedging
-from jaxph._struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
+from jaxph._struct import (
+    as_count,
+    as_scalar,
+    float_dtype,
+    in_working_precision,
+    is_traced,
+    require,
+    require_shapes,
+)
 
 _DEFAULT_SOLVER = ProgressiveHedging()
 _FOREVER = 2**31 - 1
@@ -165,12 +173,10 @@ def _warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
     if not isinstance(earlier, Solution):
         raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
     needed = {
-        name: (problem.num_scenarios,) * (variable.stage > 0) + variable.shape
+        name: jax.ShapeDtypeStruct((problem.num_scenarios,) * (variable.stage > 0) + variable.shape, float)
         for name, variable in problem._variables.items()
     }
-    given = {name: part.shape for name, part in earlier._named(earlier.x).items()}
-    if given != needed:
-        raise ValueError(f"warm_start does not fit the problem: its x has the shapes {given}, not {needed}")
+    require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
     if earlier._context.tree.num_scenarios != problem.num_scenarios:
         raise ValueError(
             f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
@@ -22,7 +21,15 @@ from jaxph._model.model import Model, build_model
 from jaxph._numerics import divide
 from jaxph._problem import Problem
 from jaxph._report import by_scenario, policy_of
-from jaxph._struct import Condition, Struct, as_count, as_scalar, in_working_precision, is_traced
+from jaxph._struct import (
+    Condition,
+    Struct,
+    as_count,
+    as_scalar,
+    in_working_precision,
+    is_traced,
+    require_shapes,
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -131,8 +138,7 @@ def _first_iterate(model: Model, method: Method) -> Iterate:
 
 def _next_iterate(model: Model, method: Method, point: Point) -> Iterate:
     setting, state = _opening(model, method)
-    if jax.tree.map(jnp.shape, point) != jax.tree.map(jnp.shape, state.new):
-        raise ValueError("state does not fit this problem: start again from solver.init(problem)")
+    require_shapes(jax.tree.leaves(point), jax.tree.leaves(state.new), "state does not fit this problem")
     return _as_iterate(setting, step(setting, point, state.controls, state.effort)[0])
 
 

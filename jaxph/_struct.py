@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,6 +80,15 @@ def require(holds: Any, message: str, value: Any) -> None:
     culprit = np.broadcast_to(np.asarray(value), holds.shape)[index]
     place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
     raise ValueError(f"{message}; got {culprit:.10g}{place}")
+
+
+def require_shapes(found: Any, wanted: Any, message: str) -> None:
+    """Raise `ValueError` unless two pytrees agree in structure and shapes."""
+    try:
+        chex.assert_trees_all_equal_shapes(found, wanted)
+    except AssertionError:
+        found, wanted = jax.tree.map(lambda leaf: str(leaf.shape), (found, wanted))
+        raise ValueError(f"{message}: the shapes are {found}, not {wanted}".replace("'", "")) from None
 
 
 def all_hold(tree: Any) -> jax.Array:

@@ -53,8 +53,9 @@ def certify(
     price = scaling.multiplier_norm(multipliers.rows)
     force = jnp.maximum(scaling.slope * jnp.sum(multipliers.weights), price)
     stride = jnp.maximum(length, 1e-3 * scaling.length) / force
-    near, residual = projected_gradient(setting, x, _beyond_rounding(setting, x, gradient), stride)
-    estimate = near + residual * length / _SLACK
+    near, residuals = projected_gradient(setting, x, _beyond_rounding(setting, x, gradient), stride)
+    residual = jnp.linalg.norm(residuals)
+    estimate = near + jnp.maximum(jnp.sum(residuals * _distances(setting, x)), residual * length / 3) / _SLACK
     stationarity = jnp.where(descent < jnp.inf, jnp.minimum(descent, 100 * estimate), estimate)
 
     smoothing = jnp.abs(exact.value - smoothed.objective)
@@ -74,14 +75,14 @@ def certify(
     dual_residual = residual / (10 * force)
     size, nominal = _sizes(setting, exact, multipliers, tol, force * length)
     gap = distance / jnp.where(distance <= tol * size, size, nominal)
-    residuals = jnp.maximum(primal_residual, dual_residual)
-    error = jnp.maximum(distance / nominal, residuals)
+    worst = jnp.maximum(primal_residual, dual_residual)
+    error = jnp.maximum(distance / nominal, worst)
     certificate = Certificate(
         value=exact.value,
         bound=bound,
         gap=gap,
         error=jnp.where(jnp.isfinite(error), error, jnp.inf),
-        strict_error=jnp.maximum(distance / size, residuals),
+        strict_error=jnp.maximum(distance / size, worst),
         primal_residual=primal_residual,
         dual_residual=dual_residual,
         stationarity=jnp.maximum(stationarity / size, dual_residual),
@@ -121,16 +122,23 @@ def _beyond_rounding(setting: Setting, x: Policy, gradient: Policy) -> Policy:
 
 
 def projected_gradient(setting: Setting, x: Policy, gradient: Policy, stride: Array) -> tuple[Array, Array]:
-    """`(near, residual)` such that `gradient . (x - z) <= near + residual * |x - z|` in the sets."""
+    """`near`, and `residuals` by entry: in the sets, `gradient . (x - z) <= near + residuals . |x - z|`."""
     metric = setting.scaling.metric(setting.instance.nodes)
-    near = residual = jnp.zeros(())
+    near, residuals = jnp.zeros(()), []
     for domain, own, slope, m in zip(setting.instance.domains, x, gradient, metric, strict=True):
         target = own - stride * slope / m
         landing = domain.project(target)
         normal = m * (target - landing) / stride
         near += jnp.sum(normal * (landing - own))
-        residual += jnp.sum((slope + normal) ** 2 / m)
-    return jnp.maximum(near, 0), jnp.sqrt(residual)
+        residuals.append(jnp.sum((slope + normal) ** 2 / m, axis=1))
+    return jnp.maximum(near, 0), jnp.sqrt(jnp.concatenate(residuals))
+
+
+def _distances(setting: Setting, x: Policy) -> Array:
+    """How far each entry may be from its optimum: its own length over the nodes, or a share of all."""
+    metric = setting.scaling.metric(setting.instance.nodes)
+    squares = jnp.concatenate([jnp.sum(m * own**2, axis=1) for own, m in zip(x, metric, strict=True)])
+    return jnp.sqrt(squares + 0.1 * jnp.mean(squares))
 
 
 def violation_norm(setting: Setting, residuals: dict[str, Array]) -> Array:

@@ -56,8 +56,8 @@ def _proves_infeasible(setting: Setting, x: Policy, centre: Multipliers, penalti
         steps = penalties._replace(constraint=size * penalties.constraint)
         found = evaluate(instance, scaling, instance.nodes.spread(x), centre._replace(rows=rows), steps, 0.0)
         stride = reach / scaling.multiplier_norm(found.multipliers.rows)
-        near, residual = projected_gradient(setting, x, instance.nodes.collect(found.gradient), stride)
-        return near + residual * reach < found.value / 2
+        near, residuals = projected_gradient(setting, x, instance.nodes.collect(found.gradient), stride)
+        return near + jnp.linalg.norm(residuals) * reach < found.value / 2
 
     return jnp.any(lax.map(proves, jnp.arange(2.0)))
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxph._grouping import Grouping
 from jaxph._model.layout import Slots
-from jaxph._struct import Struct
+from jaxph._struct import Struct, require_shapes
 from jaxph.sets import Ball, Box, Set, Simplex
 
 
@@ -35,7 +35,12 @@ class Domain(Struct):
         return isinstance(self.set, Simplex | Ball)
 
     def project(self, x: Array) -> Array:
-        return self._map(lambda own, column: own.project(column), x).reshape(x.shape)
+        def one(own: Set, column: Array) -> Array:
+            nearest = own.project(column)
+            require_shapes(nearest, column, f"{type(own).__name__}.project must keep the shape of x")
+            return nearest
+
+        return self._map(one, x).reshape(x.shape)
 
     def inside(self, noise: Array) -> Array:
         return self._map(lambda own, column: own._inside(column), noise).reshape(noise.shape)

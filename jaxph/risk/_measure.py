@@ -18,6 +18,7 @@ from jaxph._struct import (
     in_working_precision,
     is_traced,
     require,
+    require_shapes,
 )
 from jaxph._tree import ScenarioTree, two_stage_tree
 from jaxph.risk._outcomes import Outcomes, Penalty
@@ -98,7 +99,9 @@ class Measure(Struct):
         """The exact value in each group."""
         if outcomes.groups.count > 1:
             raise ValueError(f"Nested needs a built-in measure or a RegretMeasure; got {self!r}")
-        return jnp.reshape(self.value(costs, outcomes.probabilities), (1,))
+        value = jnp.asarray(self.value(costs, outcomes.probabilities))
+        require_shapes(value, np.zeros(()), f"{type(self).__name__}.value must give a scalar")
+        return value[None]
 
     def _start(self, outcomes: Outcomes) -> Any:
         """Neutral multipliers."""
