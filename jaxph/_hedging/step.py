@@ -75,6 +75,7 @@ def solve_subproblems(
         effort.curvature,
         least_curvature=1.0 if setting.bundled else 1e-12,
         reduction=8 * epsilon() if method.literal else 0.2 if setting.bundled else 0.03,
+        resolution=64 * epsilon() if method.literal else 0,
         budget=controls.budget,
         optimizer=method.optimizer,
     )

@@ -61,11 +61,13 @@ def minimise(
     *,
     least_curvature: float,
     reduction: Any,
+    resolution: float,
     budget: Any,
     optimizer: optax.GradientTransformation | None,
 ) -> Descent:
     """Reduce each subproblem's projected gradient by the factor `reduction`, in `budget` steps.
 
+    A step shorter than `resolution` times the point's length ends the search too.
     The step size follows the curvature between successive gradients. That takes one gradient per
     step and no function values, whose differences would be lost in float32. Every point is in the
     sets, and one with a gradient that is not finite is rejected.
@@ -101,6 +103,8 @@ def minimise(
         residual = space.inner(visible, visible) * curvature**2
         first = reduction**2 * (residual + shares * jnp.sum(residual)) / 2
         target = jnp.where(state.steps == 0, first, state.target)
+        if resolution:
+            target = jnp.maximum(target, (resolution * curvature) ** 2 * space.inner(point, point))
         done = ((residual <= target) & (state.steps > 0)) | ((residual == 0) & accepted)
 
         # A step that rounding swallowed may just have been too short.

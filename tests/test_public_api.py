@@ -1,0 +1,68 @@
+"""Public names and signatures are kept for good: `public_api.txt` may only grow."""
+
+import enum
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxph
+from jaxph import _cli, examples
+
+PACKAGE = Path(jaxph.__file__).parent
+
+
+def signature(function):
+    own = inspect.signature(function)
+    bare = [parameter.replace(annotation=parameter.empty) for parameter in own.parameters.values()]
+    return str(own.replace(parameters=bare, return_annotation=own.empty))
+
+
+def describe(name, item):
+    if inspect.ismodule(item):
+        for member in item.__all__:
+            yield from describe(f"{name}.{member}", getattr(item, member))
+    elif isinstance(item, enum.EnumType):
+        yield from (f"{name}.{member.name} = {member.value}" for member in item)
+    elif inspect.isclass(item) and (issubclass(item, tuple) or item is jaxph.Solution):
+        members = [*item.__annotations__, *([] if issubclass(item, tuple) else vars(item))]
+        for member in members:
+            if not member.startswith("_"):
+                yield from describe(f"{name}.{member}", getattr(item, member, None))
+    elif inspect.isclass(item):
+        yield name + (signature(item) if inspect.isfunction(item.__init__) else "")
+        for member in vars(item):
+            if not member.startswith("_") or member == "__call__":
+                yield from describe(f"{name}.{member}", getattr(item, member))
+    else:
+        yield name + (signature(item) if callable(item) else "")
+
+
+def surface(capsys):
+    lines = {*describe("jaxph", jaxph), *describe("jaxph.examples", examples)}
+    for command in ("example", "solve"):
+        try:
+            _cli.main([command, "--help"])
+        except SystemExit:
+            lines |= {
+                f"jaxph {command} {flag}" for flag in re.findall(r"\[(--[a-z-]+)", capsys.readouterr().out)
+            }
+    return sorted(lines)
+
+
+def test_the_public_surface_is_pinned(capsys):
+    assert surface(capsys) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_nothing_private_is_taken_from_jax():
+    assert not [path for path in PACKAGE.rglob("*.py") if re.search(r"jax(lib)?\._", path.read_text())]
+
+
+def test_importing_changes_no_setting_and_needs_no_extra():
+    code = (
+        "import sys, jax; before = dict(jax.config.values); import jaxph\n"
+        "print([k for k in before if before[k] != jax.config.values[k]],"
+        " sorted({'pandas', 'matplotlib', 'cvxpy'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[] []"
