@@ -17,6 +17,8 @@ from jaxph._solver import ProgressiveHedging
 from jaxph._status import SolveWarning, Status
 from jaxph._tree import ScenarioTree
 
+from jaxph import examples  # isort: skip  (it imports the names above)
+
 __version__ = "0.1.0"
 __all__ = [
     "Frontier",
@@ -33,6 +35,7 @@ __all__ = [
     "eq",
     "evaluate",
     "evpi",
+    "examples",
     "frontier",
     "gap_interval",
     "geq",

@@ -82,24 +82,25 @@ def find_root(
     lower, upper, start, tolerance, scale = lax.stop_gradient((lower, upper, start, tolerance, scale))
 
     def refine(carry: Any) -> Any:
-        point, low, high, _, count = carry
+        point, low, high, _, count, stride = carry
         value, slope = lax.stop_gradient(function(point))
         low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)
         newton = point - value / slope
         resolution = 2 * epsilon() * (jnp.abs(point) + scale)
         done = (jnp.abs(value) <= tolerance) | ~(high - low > resolution)
         done |= (jnp.abs(newton - point) <= resolution) & (slope < jnp.inf)
-        # Newton steps can cycle around a jump, so a slow search bisects at every other step.
+        # Newton steps can cycle around a jump, so in a slow search each must be half the one before.
         untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < 2)
-        trusted = ((newton > low) & (newton < high) | untried) & ((count < 6) | (count % 2 == 1))
+        brisk = (count < 6) | (jnp.abs(newton - point) < stride / 2)
+        trusted = ((newton > low) & (newton < high) | untried) & brisk
         middle = low + (high - low) / 2
         if split is not None:
             proposal = lax.stop_gradient(split(low, high))
             middle = jnp.where((proposal > low) & (proposal < high) & (count % 4 != 2), proposal, middle)
         following = jnp.where(trusted, newton, middle)
-        return jnp.where(done, point, following), low, high, done, count + 1
+        return jnp.where(done, point, following), low, high, done, count + 1, jnp.abs(following - point)
 
-    first = (jnp.clip(start, lower, upper), lower, upper, jnp.zeros(lower.shape, bool), jnp.int32(0))
+    first = (jnp.clip(start, lower, upper), lower, upper, jnp.zeros(lower.shape, bool), jnp.int32(0), upper - lower)
     root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < 200), refine, first)[0]
     value, slope = function(root)
     return with_tangent(root, -divide(value, lax.stop_gradient(slope)))

@@ -86,7 +86,7 @@ def solve(
     warm = _warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
     padded = problem if mesh is None else pad(problem, mesh.size)
-    model = build_model(padded, reshape=mesh is None)
+    model = build_model(padded, sharded=mesh is not None)
     model = model if mesh is None else place(model, mesh)
     method = solver._method(padded, model, mesh)
 

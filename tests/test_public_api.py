@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import jaxph
-from jaxph import _cli, examples
+from jaxph import _cli
 
 PACKAGE = Path(jaxph.__file__).parent
 
@@ -40,7 +40,7 @@ def describe(name, item):
 
 
 def surface(capsys):
-    lines = {*describe("jaxph", jaxph), *describe("jaxph.examples", examples)}
+    lines = set(describe("jaxph", jaxph))
     for command in ("example", "solve"):
         try:
             _cli.main([command, "--help"])

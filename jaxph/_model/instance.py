@@ -71,7 +71,7 @@ class Instance(Struct):
                     jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False
                 )
             domains.append(shared)
-        outcomes = Outcomes.of(model.probabilities)
+        outcomes = Outcomes.of(model.probabilities, outline.sharded)
         return Instance(
             outline, outcomes, functions, affine, own, domains, blocks, model.risk, model.limits, model.nodes
         )

@@ -37,6 +37,7 @@ class Outline(NamedTuple):
     limits: tuple[str, ...]
     pattern: Pattern | None
     linear: bool  # whether every function is affine
+    sharded: bool
 
 
 class Limit(NamedTuple):
@@ -150,8 +151,8 @@ def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> 
     return in_working_precision(result._fit(call.shape, call.title.removeprefix("the domain of ")))
 
 
-def build_model(problem: Problem, reshape: bool = True, merge: bool = True) -> Model:
-    """`reshape` is false if the scenarios will be sharded. Without `merge`, variables are stored as given."""
+def build_model(problem: Problem, sharded: bool = False, merge: bool = True) -> Model:
+    """Without `merge`, variables are stored as given."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
     variables, members = pack(problem._variables, merge)
@@ -162,6 +163,7 @@ def build_model(problem: Problem, reshape: bool = True, merge: bool = True) -> M
     named = isinstance(problem.variables, dict)
     call = _Call("cost", members, named, params is not None)
     stages = tuple(variable.stage for variable in variables.values())
+    reshape = not sharded
     nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
 
     cost = trace_once(_scalar, problem.cost, call._replace(negate=problem.maximize), x, xi, like)
@@ -204,6 +206,7 @@ def build_model(problem: Problem, reshape: bool = True, merge: bool = True) -> M
         limits=tuple(sorted(problem.risk_constraints)),
         pattern=pattern,
         linear=all(is_affine(function.program) for function in functions.values()),
+        sharded=sharded,
     )
     risk = problem.risk._fit(problem.tree, reshape)
     numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))

@@ -69,6 +69,34 @@ def capped_envelope(excess: Array, density: Array, size: Array, cap: Any) -> Env
     return Envelope(value, slope, jnp.where((unclipped > 0) & (unclipped < cap), size, 0))
 
 
+def softplus_envelope(excess: Array, density: Array, size: Array, cap: Any, width: Any) -> Envelope:
+    """The same for the regret `cap * width * softplus(t / width)`, by a fixed number of Newton steps.
+
+    The slope is `cap * sigmoid(t)`, where `t + steepness * sigmoid(t) = target`.
+    """
+    steepness, target = cap / (size * width), (excess + density / size) / width
+    # By symmetry t <= 0. There the sigmoid is nearly exp, and Lambert's W gives a close start.
+    upper = lax.stop_gradient(2 * target > steepness)
+    target = jnp.where(upper, ((cap - density) / size - excess) / width, target)
+
+    def newton(t: Array, steepness: Array, target: Array) -> Array:
+        share = jax.nn.sigmoid(t)
+        return t - (t + steepness * share - target) / (1 + steepness * share * (1 - share))
+
+    k, c = lax.stop_gradient((steepness, target))
+    rough = jax.nn.softplus(c + jnp.log(k))
+    lambert = rough * (1 - jnp.log1p(rough) / (2 + rough))  # Winitzki (2003)
+    t = jnp.where(lambert > 1, jnp.log(jnp.maximum(lambert, 1) / k), c - lambert)
+    t = lax.fori_loop(0, 4, lambda _, t: newton(t, k, c), t)
+    t = newton(t, steepness, target)
+    share = jax.nn.sigmoid(t)
+    slope, bend = cap * jnp.where(upper, 1 - share, share), cap * share * (1 - share) / width
+    entropy = jax.nn.softplus(t) - t * share
+    # The dual form, which is stationary in the slope, and so loses nothing to its rounding.
+    value = slope * excess + cap * width * entropy - (slope - density) ** 2 / (2 * size)
+    return Envelope(value, slope, size * bend / (size + bend))
+
+
 class CVaR(RegretMeasure):
     """The mean of the worst `1 - alpha` of outcomes, atoms split: (3.8).
 
@@ -102,8 +130,11 @@ class CVaR(RegretMeasure):
     def regret(self, excess: Array) -> Array:
         if self._smoothing is None:
             return positive_part(excess) / (1 - self.alpha)
-        width = jnp.maximum(self._smoothing, 1e-12)
-        return width * jax.nn.softplus(excess / width) / (1 - self.alpha)
+        return self._width * jax.nn.softplus(excess / self._width) / (1 - self.alpha)
+
+    @property
+    def _width(self) -> Array:
+        return jnp.maximum(self._smoothing, 1e-12)
 
     def _pivot(self) -> Any:
         if self._smoothing is None:
@@ -113,7 +144,7 @@ class CVaR(RegretMeasure):
     def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
         if self._smoothing is None:
             return capped_envelope(excess, density, size, 1 / (1 - self.alpha))
-        return super()._envelope(excess, density, size)
+        return softplus_envelope(excess, density, size, 1 / (1 - self.alpha), self._width)
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
         if self._smoothing is None:

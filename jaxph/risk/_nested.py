@@ -51,7 +51,7 @@ class Nested(Measure):
         mass = outcomes.probabilities
         for stage, families in reversed(list(enumerate(self._families))):
             measure = self.measure[stage] if isinstance(self.measure, tuple) else self.measure
-            yield measure, Outcomes(families.shares(mass), families)
+            yield measure, Outcomes(families.shares(mass), families, outcomes.sharded)
             mass = families.sum(mass)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:

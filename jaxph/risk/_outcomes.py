@@ -17,19 +17,24 @@ from jaxph._struct import Struct
 class Outcomes(Struct):
     """Distributions side by side, one per group: all scenarios, or the children of each node."""
 
+    _static = ("sharded",)
     probabilities: Array
     groups: Grouping
+    sharded: bool = False
 
     @staticmethod
-    def of(probabilities: Array) -> Outcomes:
-        return Outcomes(probabilities / jnp.sum(probabilities), Grouping.whole(len(probabilities)))
+    def of(probabilities: Array, sharded: bool = False) -> Outcomes:
+        return Outcomes(probabilities / jnp.sum(probabilities), Grouping.whole(len(probabilities)), sharded)
 
     def mean(self, values: Array) -> Array:
         return self.groups.sum(self.probabilities * values)
 
     def means(self, *values: Array) -> Sequence[Array]:
-        """Several means at once, which is faster. In float32 they stay apart, to be summed pairwise."""
-        if self.groups.count > 1 or self.probabilities.dtype == jnp.float32:
+        """Several means at once, which is faster.
+
+        They stay apart in float32, to be summed pairwise, and on a mesh, where XLA would gather them.
+        """
+        if self.groups.count > 1 or self.sharded or self.probabilities.dtype == jnp.float32:
             return [self.mean(own) for own in values]
         return [total[None] for total in sum_together(tuple(self.probabilities * own for own in values))]
 

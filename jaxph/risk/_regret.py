@@ -89,11 +89,15 @@ class RegretMeasure(Measure):
 
         # The search starts at the pivot, where most regrets have their kink.
         pivot, target = self._pivot() + jnp.zeros_like(excess), excess + (density - 1) / size
+        target += (target - pivot) / 64  # the root is often the target, which Newton's steps must reach
         low, high = jnp.minimum(pivot, target), jnp.maximum(pivot, target)
         point = find_root(optimality, low, high, pivot, 4 * epsilon(), scale, crossing)
         change = size * (excess - point)
         value = jax.vmap(self.regret)(point) + (excess - point) * (density + change / 2)
-        return Envelope(value, density + change, size * (1 - size / optimality(point)[1]))
+        # `change` has lost digits if `size` is large, which the regret's own slopes restore.
+        left, right = self._slopes(point, scale)[:2]
+        slope = with_tangent(jnp.clip(density + change, left, right), density + change)
+        return Envelope(value, slope, size * (1 - size / optimality(point)[1]))
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
         """The minimising `y` in each group."""
@@ -137,7 +141,7 @@ class RegretMeasure(Measure):
         neutral = excess + (density - 1) / size - self._pivot()
         low, high = outcomes.min(neutral), outcomes.max(neutral)
         resolution = 1 / outcomes.mean(size)
-        shift = find_root(optimality, low, high, 0.0, 8 * epsilon(), resolution)
+        shift = find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), resolution)
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
         weights = outcomes.probabilities * envelope.slope
