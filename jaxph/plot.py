@@ -56,6 +56,7 @@ def risk_weights(solution: Solution, *, ax: Any = None) -> Any:
     likely = probabilities > 0
     ratios = np.asarray(solution.risk_weights)[likely] / probabilities[likely]
     ax.scatter(np.asarray(solution.costs)[likely], ratios, s=14)
+    ax.locator_params(axis="x", nbins=6)
     ax.axhline(1, color="0.5", linestyle=":", label="risk-neutral")
     ax.legend()
     return ax
@@ -79,6 +80,7 @@ def tree(
     scale = optional_module("matplotlib.colors", "plot").Normalize(
         np.min(list(decisions.values())), np.max(list(decisions.values()))
     )
+    places = 2 - int(np.floor(np.log10(max(-scale.vmin, scale.vmax) or 1)))  # three digits of the largest
     for stage, own in enumerate(nodes):
         first, mass = np.unique(own, return_index=True)[1], np.bincount(own, probabilities)
         for node in range(len(first) if stage else 0):
@@ -91,7 +93,7 @@ def tree(
                 heights[stage], values if len(first) <= _MOST_LABELS else (), strict=False
             ):
                 ax.annotate(
-                    f"{value + 0.0:.3g}",
+                    f"{np.round(value, places) + 0.0:.3g}",
                     (stage, height),
                     xytext=(6, 3),
                     textcoords="offset points",
@@ -124,6 +126,7 @@ def frontier(points: Frontier, *, ax: Any = None) -> Any:
     outcome = _outcome(points.solutions[0])
     ax = _axes(ax, f"risk-adjusted {outcome}", f"mean {outcome}")
     ax.plot(points.risk, points.mean, color="0.7", zorder=1)
+    ax.locator_params(axis="x", nbins=5)
     dots = ax.scatter(points.risk, points.mean, c=points.weights, vmin=0, vmax=1, zorder=2)
     ax.figure.colorbar(dots, ax=ax, label="weight on risk")
     return ax
