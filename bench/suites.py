@@ -108,7 +108,7 @@ def bundles(limit: float) -> Iterator[Row]:
     others["mpi-sppy"] = measure(peers.mpi_sppy, 1000, limit=patience(own, limit, 200))
     yield from compare("farmer, 1,000", own, others)
     size = (20_000, 50)
-    own = jaxph(instances.portfolio, *size, bundle_size=1, once=True, time_limit=2 * limit)
+    own = jaxph(instances.portfolio, *size, bundle_size=1)
     runs = {
         r: jaxph(instances.portfolio, *size, textbook=r, once=True, time_limit=limit / 6)
         for r in (0.3, 3, 30)

@@ -100,7 +100,14 @@ def find_root(
         following = jnp.where(trusted, newton, middle)
         return jnp.where(done, point, following), low, high, done, count + 1, jnp.abs(following - point)
 
-    first = (jnp.clip(start, lower, upper), lower, upper, jnp.zeros(lower.shape, bool), jnp.int32(0), upper - lower)
+    first = (
+        jnp.clip(start, lower, upper),
+        lower,
+        upper,
+        jnp.zeros(lower.shape, bool),
+        jnp.int32(0),
+        upper - lower,
+    )
     root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < 200), refine, first)[0]
     value, slope = function(root)
     return with_tangent(root, -divide(value, lax.stop_gradient(slope)))

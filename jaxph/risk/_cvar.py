@@ -134,7 +134,7 @@ class CVaR(RegretMeasure):
 
     @property
     def _width(self) -> Array:
-        return jnp.maximum(self._smoothing, 1e-12)
+        return jnp.maximum(self.smoothing, 1e-12)
 
     def _pivot(self) -> Any:
         if self._smoothing is None:
