@@ -110,12 +110,12 @@ def bundles(limit: float) -> Iterator[Row]:
     size = (20_000, 50)
     own = jaxph(instances.portfolio, *size, bundle_size=1)
     runs = {
-        r: jaxph(instances.portfolio, *size, textbook=r, once=True, time_limit=limit / 6)
+        r: jaxph(instances.portfolio, *size, textbook=r, once=True, compile_first=True, time_limit=limit / 6)
         for r in (0.3, 3, 30)
     }
     r = min(runs, key=lambda r: runs[r]["gap"])
     others = {f"textbook, r = {r}": runs[r], "HiGHS, dual LP": measure(peers.highs_dual, *size, limit=limit)}
-    yield from compare("portfolio, 20,000 x 50, with compilation", own, others)
+    yield from compare("portfolio, 20,000 x 50", own, others)
 
 
 def measures(limit: float) -> Iterator[Row]:
