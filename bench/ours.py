@@ -30,8 +30,8 @@ def _best(function: Callable[[], Any], seconds: float = 2.0) -> float:
 def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> Result:
     """Set-up, the first call and a later one.
 
-    Beside those of `jaxph.solve`, `options` may hold `x64`, `bundle_size`, `textbook` (its r), `once` (make no
-    later call) and `compile_first`.
+    Beside those of `jaxph.solve`, `options` may hold `x64`, `bundle_size`, `textbook` (its r), `once`
+    (make no later call) and `compile_first`.
     """
     import jax
 
@@ -46,7 +46,7 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
     with timed(result, "setup"):
         problem = make(*args)
     if options.pop("compile_first", False):
-        jaxph.solve(problem, solver, **options, max_iter=1)
+        jaxph.solve(problem, solver, **options, max_iterations=1)
     with timed(result, "first_call"):
         solution = jax.block_until_ready(jaxph.solve(problem, solver, **options))
     result |= {name: float(getattr(solution, name)) for name in ("value", "gap", "violation", "iterations")}

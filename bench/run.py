@@ -45,6 +45,8 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
     import matplotlib.pyplot as plt
 
     rows = [(suite, row) for suite, own in results.items() for row in own if row.get("ratio")]
+    if not rows:
+        return
     figure, ax = plt.subplots(figsize=(9, 1 + 0.2 * len(rows)), layout="constrained")
     for place, (_, row) in enumerate(rows):
         colour = "C0" if row["ratio"] >= 1 else "C3"
@@ -63,7 +65,7 @@ def draw(results: dict[str, list[Row]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; all by default")
-    parser.add_argument("--limit", type=float, default=120, help="the most seconds for a peer (default 120)")
+    parser.add_argument("--limit", type=float, default=180, help="the most seconds for a peer (default 180)")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
     options = parser.parse_args()
     if unknown := set(options.suites) - SUITES.keys():
@@ -81,7 +83,7 @@ def main() -> None:
         (options.output / "table.md").write_text(report)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))
     draw(results, options.output / "ratios.png")
-    print(f"Wrote {options.output / 'table.md'} and ratios.png")
+    print(f"Wrote {options.output}")
 
 
 if __name__ == "__main__":
