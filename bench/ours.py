@@ -111,7 +111,7 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     setting, cold = compiled(_solve._prepare, model.size)(model, ProgressiveHedging()._method(problem, model))
     state = compiled(_solve._begin, model.size)(setting, cold, cold)
     limits = _solve._limits(1e-12, 10**6)._replace(checks=np.int32(8))
-    run = compiled(advance, model.size, repeated=True)
+    run = compiled(advance, model.size, repeated=True, in_place=setting.anchored)
     steps = int(run(setting, state, limits).effort.steps)
     clock, wall = time.process_time(), time.perf_counter()
     seconds = _best(lambda: run(setting, state, limits)) / steps

@@ -143,11 +143,13 @@ def mpax(path: str) -> Result:
     from jax.experimental.sparse import BCOO
 
     cost, constant, a, b, g, h, lower, upper = _arrays(path)
-    lp = mpax.create_lp(cost, BCOO.from_scipy_sparse(a), b, BCOO.from_scipy_sparse(-g), -h, lower, upper)
+    data = (cost, BCOO.from_scipy_sparse(a), b, BCOO.from_scipy_sparse(-g), -h, lower, upper)
     solver, result = mpax.r2HPDHG(eps_abs=TOL, eps_rel=TOL), {}
-    optimise = jax.jit(lambda: solver.optimize(lp).primal_solution).lower().compile()
+    # As arguments: XLA would spend minutes folding the data as constants.
+    optimise = jax.jit(lambda *data: solver.optimize(mpax.create_lp(*data)).primal_solution)
+    optimise = optimise.lower(*data).compile()
     with timed(result):
-        x = np.asarray(optimise())
+        x = np.asarray(optimise(*data))
     return result | {"value": cost @ x + constant, "status": "optimal"}
 
 

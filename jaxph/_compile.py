@@ -10,11 +10,13 @@ from typing import Any
 import jax
 
 _ALWAYS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,  # these take twice as long to compile
     "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are several times slower here
     "xla_disable_hlo_passes": "cse_barrier_expander",  # it removes the barriers to fusion
 }
+# XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 _LIGHT = {"xla_backend_optimization_level": 0}
+_LARGE = 300_000
 
 
 @functools.cache
@@ -30,18 +32,22 @@ def _accepted(name: str, value: Any) -> dict[str, Any]:
     return options
 
 
-def compiled(function: Callable[..., Any], size: int, repeated: bool = False) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], size: int, repeated: bool = False, in_place: bool = False
+) -> Callable[..., Any]:
     """For calls from outside any transformation, on a problem of `size` numbers.
 
-    Machine code is optimised only where that saves more time than it takes.
+    Machine code is optimised only where that saves more time than it takes. `in_place` says that
+    the time goes into updating arrays, and not into reading data.
     """
-    return _jitted(function, size < (2000 if repeated else 300_000))
+    return _jitted(function, size < (2000 if repeated else _LARGE), in_place and size >= _LARGE)
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], light: bool) -> Callable[..., Any]:
+def _jitted(function: Callable[..., Any], light: bool, vectorised: bool) -> Callable[..., Any]:
     options: dict[str, Any] = {}
-    for name, value in (_ALWAYS | _LIGHT if light else _ALWAYS).items():
+    wanted = _ALWAYS | (_LIGHT if light else {}) | ({} if vectorised else _OLDER_EMITTERS)
+    for name, value in wanted.items():
         options |= _accepted(name, value)
     return jax.jit(function, compiler_options=options)
 

@@ -22,7 +22,7 @@ from jaxph._hedging.setting import Setting
 from jaxph._hedging.state import Limits, State
 from jaxph._status import Cause
 
-_PAUSE = 0.5  # seconds between looks
+_PAUSE, _LONG_PAUSE = 0.5, 1.0  # seconds between looks
 
 
 class Progress(NamedTuple):
@@ -88,14 +88,14 @@ def drive(
         0,
         time.monotonic(),
     )
-    cause = int(state.cause)
+    cause, run = int(state.cause), compiled(advance, size, repeated=True, in_place=setting.anchored)
+    # Each pause costs a fresh set of buffers, so there are fewer where only Ctrl-C needs them.
+    pause = _PAUSE if watch.progress or watch.time_limit is not None else _LONG_PAUSE
     with _bar(watch.progress) as show:
         try:
             while cause == Cause.RUNNING:
                 before = time.monotonic()
-                state = compiled(advance, size, repeated=True)(
-                    setting, state, limits._replace(checks=np.int32(checks + stride))
-                )
+                state = run(setting, state, limits._replace(checks=np.int32(checks + stride)))
                 if int(state.cause) == Cause.SUSPECT:
                     state = compiled(diagnose, size)(setting, state, limits)
                 cause, checks = int(state.cause), int(state.checks)
@@ -108,7 +108,7 @@ def drive(
                 late = watch.time_limit is not None and now - started >= watch.time_limit
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
                 took = now - before
-                stop, late, due, quick, slow = _agree(stop, late, due, took < _PAUSE / 2, took > 3 * _PAUSE)
+                stop, late, due, quick, slow = _agree(stop, late, due, took < pause / 2, took > 3 * pause)
                 stride = (
                     1 if every_check else min(4 * stride, 2**20) if quick else max(stride // (1 + slow), 1)
                 )

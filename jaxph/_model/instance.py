@@ -16,7 +16,7 @@ from jaxph._model.domains import Domain
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.layout import Layout
 from jaxph._model.model import Limit, Model, Outline
-from jaxph._numerics import positive_part
+from jaxph._numerics import materialise, positive_part
 from jaxph._program import Traced
 from jaxph._struct import Struct
 from jaxph.risk import Measure
@@ -89,6 +89,7 @@ class Instance(Struct):
     ) -> dict[str, Array]:
         """Every block, given the policy by scenario, the functions' outputs and the limits' risks."""
         blocks = dict(known or {}) if known or self.affine is None else self.affine(x)
+        blocks = jax.tree.map(materialise, blocks)
         if "curved" in outputs:
             blocks["curved"] = outputs["curved"]
         if self.limits:
