@@ -115,8 +115,10 @@ def _balance(setting: Setting, r: Array, primal: Array, dual: Array, latest: Cer
     # Decisions that did not move at all are waiting for the multipliers.
     wanted = jnp.sqrt(divide(dual, primal, jnp.where(mean_dual > 0, 100.0, 1.0) * r**2))
     change = jnp.clip(wanted / r, 1e-2, 1e2) ** (0.9 if setting.linearised else 0.5)
-    # A side whose steps rounding swallows looks settled, and would be slowed further. Its error shows it.
     lag = latest.stationarity / (latest.constraint + latest.smoothing)
+    if setting.linearised:  # lean towards the side whose error holds the certificate up
+        change *= jnp.clip(jnp.nan_to_num(lag, nan=1.0), 1e-2, 1e2) ** -0.25
+    # A side whose steps rounding swallows looks settled, and would be slowed further. Its error shows it.
     change = jnp.clip(change, jnp.where(lag < 1e-3, 1.5, 0), jnp.where(lag > 1e2, 1 / 1.5, jnp.inf))
     span = epsilon() ** -0.5
     return jnp.clip(r * change, natural_penalty(setting) / span, natural_penalty(setting) * span)

@@ -18,7 +18,7 @@ from jaxph._hedging.scaling import Scaling
 from jaxph._hedging.setting import Point, Setting
 from jaxph._numerics import divide
 
-_FLOOR = 0.02  # what an unknown at rest keeps, as a share of the mean movement
+_FLOOR = 0.1  # what an unknown at rest keeps, as a share of the mean movement
 
 
 class Reach(NamedTuple):
@@ -46,8 +46,14 @@ def even_reach(point: Point) -> Reach:
     return jax.tree.map(jnp.ones_like, Reach(point.x, _row_sides(point)))
 
 
+def _towards(old: Array, new: Array) -> Array:
+    """Three eighths of the way, in logarithms. Square roots are much faster than a power."""
+    half = jnp.sqrt(new / old)
+    return old * jnp.sqrt(half * jnp.sqrt(half))
+
+
 def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
-    """Move halfway, in logarithms, to the sizes of the entries of `change`."""
+    """Move part of the way to the sizes of the entries of `change`."""
 
     def blend(old: list[Array], moves: list[Array], masses: list[Array]) -> list[Array]:
         def mean(parts: list[Array]) -> Any:
@@ -58,8 +64,7 @@ def update_reach(setting: Setting, reach: Reach, change: Point) -> Reach:
 
         typical = mean(moves) if moves else None
         return [
-            jnp.sqrt(own * (divide(move, typical, own) + _FLOOR))
-            for own, move in zip(old, moves, strict=True)
+            _towards(own, divide(move, typical, own) + _FLOOR) for own, move in zip(old, moves, strict=True)
         ]
 
     scaling, sides = setting.scaling, _row_sides(change)
@@ -110,7 +115,7 @@ def scaling_for(setting: Setting, reach: Reach) -> Scaling:
     rows = {k: jnp.sqrt(divide(reach.rows[k] * scales[k], row_sums[k], scales[k] ** 2)) for k in e}
     parts = zip(d, layout.collect(column_sums), layout.totals(scaling.mass), scaling.columns, strict=True)
     # A column in no row would get an endless step.
-    columns = [jnp.sqrt(own / (total / mass + 1e-2 * _FLOOR / column)) for own, total, mass, column in parts]
+    columns = [jnp.sqrt(own / (total / mass + 2e-4 / column)) for own, total, mass, column in parts]
     # A projection other than a box's needs one step for all of its entries.
     for k, domain in enumerate(instance.domains):
         if not domain.is_box:
