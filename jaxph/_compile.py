@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -50,6 +51,20 @@ def _jitted(function: Callable[..., Any], light: bool, vectorised: bool) -> Call
     for name, value in wanted.items():
         options |= _accepted(name, value)
     return jax.jit(function, compiler_options=options)
+
+
+def make_room() -> None:
+    """Drop JAX's compiled programs if their memory maps near Linux's limit, at which XLA aborts.
+
+    On a CPU each shape of problem takes about a thousand, and the usual limit is 65,530.
+    """
+    with contextlib.suppress(OSError):
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * _map_limit():
+            jax.clear_caches()
+
+
+def _map_limit() -> int:
+    return int(Path("/proc/sys/vm/max_map_count").read_text())
 
 
 @contextlib.contextmanager

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxph._compile import compiled, default_promotion, is_tracing
+from jaxph._compile import compiled, default_promotion, is_tracing, make_room
 from jaxph._explain import explain
 from jaxph._hedging.loop import run
 from jaxph._hedging.setting import Method, Setting, prepare
@@ -106,6 +106,7 @@ def solve(
 
 
 def _prepare(model: Model, method: Method, instance: Instance | None = None) -> tuple[Setting, Start]:
+    make_room()  # this line runs only while tracing, so once per compilation
     setting, x, multipliers = prepare(model, instance or Instance.of(model), method)
     return constrain(setting, (setting, cold_start(setting, x, multipliers)))
 

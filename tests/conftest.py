@@ -37,7 +37,7 @@ def compilations():
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Thousands of live programs would exhaust the process's memory maps."""
+    """Programs that no later test uses would only hold memory."""
     yield
     jax.clear_caches()
 

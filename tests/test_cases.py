@@ -297,8 +297,18 @@ SCALES = {
     "tiny variables": (lambda x, d, ops: ops.sum((1e6 * x - d) ** 2), 4 / 3),
     "narrow valley": (lambda x, d, ops: (x[0] + x[1] - d) ** 2 + 1e-4 * (x[0] - x[1] - 200) ** 2, 2 / 3),
     "large offset": (lambda x, d, ops: ops.sum((x - 100 - d) ** 2), 4 / 3),
-    "steep penalty": (lambda x, d, ops: ops.sum(x + 1e4 * ops.relu(d - x)), 6),
+    "steep penalty": (lambda x, d, ops: ops.sum(x + 1e3 * ops.relu(d - x)), 6),
 }
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
+def test_a_penalty_so_steep_that_rounding_shows(precision):
+    """In float32 the last bit of `x` changes the value by more than `tol`, so the gap may stay open."""
+    case = Case(lambda x, d, ops: ops.sum(x + 1e4 * ops.relu(d - x)), Variable(2), np.array([1.0, 2.0, 3.0]))
+    solution = jaxph.solve(case.problem())
+    assert solution.value == pytest.approx(6, rel=10 * precision)
+    assert solution.converged or (solution.status == Status.ITERATION_LIMIT and not jax.config.jax_enable_x64)
 
 
 @pytest.mark.slow

@@ -25,7 +25,7 @@ def outputs(result, case):
     return jnp.concatenate([jnp.asarray(result.value)[None], jnp.ravel(first), result.costs, *duals])
 
 
-def compare(make, size, solver=None, step=1e-3):
+def compare(make, size, solver=None, step=1e-3, idle=()):
     """`make(theta)` is a case. Compares reverse mode at `theta = 0` with central differences."""
 
     def solved(theta):
@@ -41,7 +41,7 @@ def compare(make, size, solver=None, step=1e-3):
             atol=1e-4 * max(1, np.abs(found[:, k]).max()),
             err_msg=f"input {k}",
         )
-    assert np.abs(found[0]).min() > 1e-3  # every input matters
+    assert np.delete(np.abs(found[0]), list(idle)).min() > 1e-3  # every other input matters
 
 
 DATA, TILT = RNG.normal(size=(12, 3)), RNG.normal(size=12)
@@ -77,7 +77,8 @@ MEASURES = {
     "name", [n if n in ("cvar", "entropic") else pytest.param(n, marks=pytest.mark.slow) for n in MEASURES]
 )
 def test_every_kind_of_input(name):
-    compare(lambda theta: single_stage(theta, MEASURES[name]), 5)
+    idle = [1] if name == "worst" else []  # the worst case ignores the probabilities
+    compare(lambda theta: single_stage(theta, MEASURES[name]), 5, idle=idle)
 
 
 @pytest.mark.parametrize("bundle_size", [1, pytest.param(5, marks=pytest.mark.slow)])

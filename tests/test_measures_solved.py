@@ -99,18 +99,11 @@ def test_best_return_under_two_cvar_limits(bundle_size, precision):
 @pytest.mark.slow
 @pytest.mark.parametrize("measure", [EVaR(0.5), Nested(CVaR(0.4)), WorstCase()])
 def test_limit_on_a_kinked_loss_in_a_tree(measure):
-    def late(x, xi, ops):
-        return ops.sum(ops.relu(x["reorder"] + x["rush"] - 1))
-
-    case = problems.inventory()
-    agree(
-        case.replace(
-            limits={
-                "late": (measure, late, 7.0),
-                "rush": (Expectation(), lambda x, xi, ops: ops.sum(x["rush"]), 0.2),
-            }
-        )
-    )
+    limits = {
+        "late": (measure, lambda x, xi, ops: ops.sum(ops.relu(x["reorder"] - 1)), 2.0),
+        "rush": (Expectation(), lambda x, xi, ops: ops.sum(x["rush"]), 4.0),
+    }
+    assert agree(problems.inventory().replace(limits=limits)).duals["late"] > 0.01
 
 
 def test_a_risk_limit_that_cannot_be_met_is_named():

@@ -1,5 +1,7 @@
 """The default solver: real data, bundles, prices, multipliers and statuses."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -224,3 +226,15 @@ def test_what_a_function_refers_to_may_change_between_solves(compilations):
 def test_strict_settings_are_no_obstacle():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         assert jaxph.solve(examples.farmer().replace(risk=risk.CVaR(0.5)), tol=1e-5).converged
+
+
+def test_old_programs_are_dropped_before_memory_maps_run_out(monkeypatch, compilations):
+    first, second = problems.portfolio(7, 2), problems.portfolio(9, 2)
+    problem = first.problem()
+    jaxph.solve(problem)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxph._compile._map_limit", lambda: 1)
+        agree(second)
+    before = len(compilations)
+    assert_optimal(jaxph.solve(problem), first.reference().value)
+    assert len(compilations) > before or not Path("/proc/self/maps").exists()

@@ -47,7 +47,11 @@ def certify(
 
     # The Lagrangian is convex and below the objective, so its tangent's least value is a bound.
     descent = _largest_descent(setting, x, gradient)
-    bound = jnp.nan_to_num(smoothed.value - descent, nan=-jnp.inf, neginf=-jnp.inf, posinf=-jnp.inf)
+    # A gently smoothed regret is a difference of numbers as large as its penalty is small.
+    rounding = 4 * epsilon() / jnp.mean(penalties.smoothing * scaling.cost**2)
+    bound = jnp.nan_to_num(
+        smoothed.value - descent - rounding, nan=-jnp.inf, neginf=-jnp.inf, posinf=-jnp.inf
+    )
 
     # Where the sets are unbounded that is rarely finite, and the policy's own length stands in.
     price = scaling.multiplier_norm(multipliers.rows)
