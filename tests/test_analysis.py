@@ -16,6 +16,7 @@ from jaxph import Problem, Status, Variable, plot, risk, sets, trees
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.7)
 
 
+@pytest.mark.slow
 def test_evaluate_in_and_out_of_sample():
     case = problems.inventory(risk=MIX)
     best = jaxph.solve(case.problem())

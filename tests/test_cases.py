@@ -264,6 +264,7 @@ def test_ten_solves_compile_once(compilations):
     assert counts[-1] == counts[0]
 
 
+@pytest.mark.slow
 def test_entropy_over_the_simplex_gives_the_softmax(precision):
     def choice(scores):
         problem = Problem(

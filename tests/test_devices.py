@@ -52,6 +52,7 @@ def test_counts_that_do_not_divide(case, bundle_size):
     assert_optimal(jaxph.solve(problem, solver, mesh=mesh_of(3), warm_start=solution), expected.value)
 
 
+@pytest.mark.slow
 def test_gradients_on_a_mesh():
     def solved(theta):
         solution = jaxph.solve(closed_form.problem(theta), mesh=mesh_of(3))
@@ -106,6 +107,7 @@ def test_only_node_sums_cross_devices(make):
     assert max(sizes) < 250  # a device's share of the scenarios
 
 
+@pytest.mark.slow
 def test_two_processes_match_one():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

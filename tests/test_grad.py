@@ -74,7 +74,7 @@ MEASURES = {
 
 
 @pytest.mark.parametrize(
-    "name", [n if n in ("cvar", "entropic") else pytest.param(n, marks=pytest.mark.slow) for n in MEASURES]
+    "name", [n if n == "cvar" else pytest.param(n, marks=pytest.mark.slow) for n in MEASURES]
 )
 def test_every_kind_of_input(name):
     idle = [1] if name == "worst" else []  # the worst case ignores the probabilities
@@ -88,6 +88,7 @@ def test_in_bundles(bundle_size):
     )
 
 
+@pytest.mark.slow
 def test_a_tree_with_nested_risk_kinks_and_constraints():
     def make(theta):
         case = problems.tracking(
@@ -108,7 +109,8 @@ def test_a_tree_with_nested_risk_kinks_and_constraints():
     compare(make, 4)
 
 
-@pytest.mark.parametrize("bundle_size", ["auto", pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("bundle_size", ["auto", 1])
 def test_a_linear_program(bundle_size):
     def make(theta):
         case = problems.inventory(risk=risk.Expectation() + risk.CVaR(0.7))
@@ -133,6 +135,7 @@ def test_a_risk_constraint():
     compare(make, 2)
 
 
+@pytest.mark.slow
 def test_the_newsvendors_order_and_threshold_follow_single_demands(precision):
     demands = jnp.array([4.0, 9, 1, 7, 6, 3, 8])
 
@@ -154,6 +157,7 @@ def test_the_newsvendors_order_and_threshold_follow_single_demands(precision):
     np.testing.assert_allclose([by_price, threshold_by_price], [0, -6], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_degenerate_points_give_the_shortest_derivative():
     """Tied scenarios, a repeated constraint, and a direction in which the optimum is not unique."""
 
@@ -187,6 +191,7 @@ def test_a_failed_solve_has_no_gradient():
         assert np.isnan(jax.jacrev(solved)(case.scenarios)).any(axis=(1, 2)).all()
 
 
+@pytest.mark.slow
 def test_smoothing_and_a_ridge_revive_a_linear_problems_gradient():
     returns = problems.portfolio().scenarios
 

@@ -102,6 +102,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert jaxph.load(path).converged and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.slow
 def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path):
     path = tmp_path / "run.npz"
     command = [sys.executable, "-m", "jaxph", "example", "portfolio", "--json", "--checkpoint", str(path)]

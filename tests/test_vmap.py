@@ -11,6 +11,7 @@ pytestmark = pytest.mark.usefixtures("quick_compile")
 THETAS = np.array([[2.0, 0.5], [3.0, -1.0], [1.0, -20.0]])  # the last has its cap below its floor
 
 
+@pytest.mark.slow
 def test_jit_of_vmap_of_grad():
     found = jax.jit(jax.vmap(jax.grad(lambda theta: closed_form.solved(theta).sum())))(THETAS)
     expected = jax.vmap(jax.grad(lambda theta: closed_form.exact(theta).sum()))(THETAS)
