@@ -34,7 +34,7 @@ def cvar_limit(data: np.ndarray) -> float:
 
 
 def with_risk(problem: Any, risk: str | None) -> Any:
-    from jaxph._risk_syntax import parse_risk
+    from jaxph._cli.risk_syntax import parse_risk
 
     return problem if risk is None else problem.replace(risk=parse_risk(risk))
 

@@ -102,8 +102,8 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     import jax.numpy as jnp
 
     from jaxph import ProgressiveHedging, _solve
-    from jaxph._compile import compiled
-    from jaxph._hedging.loop import advance
+    from jaxph._tracing.compile import compiled
+    from jaxph._hedging.driver import advance
     from jaxph._model.model import build_model
 
     problem = make(*args)

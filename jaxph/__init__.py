@@ -5,17 +5,17 @@ from jaxph._analysis.confidence import GapInterval, gap_interval
 from jaxph._analysis.evaluate import evaluate
 from jaxph._analysis.frontier import Frontier, frontier
 from jaxph._analysis.information import evpi, vss
-from jaxph._constraints import RiskConstraint, eq, geq, leq
+from jaxph._base.tree import ScenarioTree
 from jaxph._io.mps import write_mps
 from jaxph._io.saved import load, save
 from jaxph._io.smps import read_smps
-from jaxph._monitor import Progress
-from jaxph._problem import Problem, Variable
-from jaxph._solution import Solution
-from jaxph._solve import solve
-from jaxph._solver import ProgressiveHedging
-from jaxph._status import SolveWarning, Status
-from jaxph._tree import ScenarioTree
+from jaxph._run.monitor import Progress
+from jaxph._run.solve import solve
+from jaxph._run.solver import ProgressiveHedging
+from jaxph._statement.constraints import RiskConstraint, eq, geq, leq
+from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.solution import Solution
+from jaxph._statement.status import SolveWarning, Status
 
 from jaxph import examples  # isort: skip  (it imports the names above)
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxph._analysis.frontier import Frontier
-from jaxph._display import optional_module
-from jaxph._solution import Solution
+from jaxph._statement.display import optional_module
+from jaxph._statement.solution import Solution
 from jaxph.risk import CVaR, value_at_risk
 
 __all__ = ["convergence", "distribution", "fan", "frontier", "risk_weights", "tree"]

@@ -6,6 +6,7 @@ A set applies to all entries of its variable together, whatever the variable's s
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -13,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
-from jaxph._struct import Condition, Struct, as_numbers, as_scalar, epsilon, float_dtype
-from jaxph._trace_cache import trace_once
+from jaxph._base.numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
+from jaxph._base.struct import Condition, Struct, as_numbers, as_scalar, epsilon, float_dtype, is_users
+from jaxph._tracing.trace import trace
 
 __all__ = [
     "Ball",
@@ -45,6 +46,14 @@ class Set(Struct):
     def _inside(self, noise: Array) -> Array:
         """A point off the boundary, if that is easy to find. `noise` lies in (0.5, 1)."""
         return self.project(0.1 * noise)
+
+    def _hull(self) -> tuple[Any, Any]:
+        """Bounds that every entry keeps to."""
+        return -np.inf, np.inf
+
+    def _current(self) -> Set:
+        """This set in a form that is traced for each solve, if its projection is the user's."""
+        return Projection(self.project) if is_users(self, "project") else self
 
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
         """This set, checked and made ready for a variable of `shape`."""
@@ -78,6 +87,9 @@ class Box(Set):
     def _gap(self, x: Array, gradient: Array) -> Array:
         best = jnp.where(gradient > 0, self.lower, jnp.where(gradient < 0, self.upper, x))
         return jnp.sum(gradient * (x - best))
+
+    def _hull(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
 
     def _inside(self, noise: Array) -> Array:
         size = jnp.abs(clip(0 * noise, self.lower, self.upper))
@@ -124,6 +136,9 @@ class Simplex(Set):
 
     def _gap(self, x: Array, gradient: Array) -> Array:
         return jnp.sum(x * (gradient - jnp.min(gradient)))
+
+    def _hull(self) -> tuple[Any, Any]:
+        return 0.0, self.total
 
     def _inside(self, noise: Array) -> Array:
         return self.total * noise / jnp.sum(noise)
@@ -172,6 +187,9 @@ class Budget(Set):
         price = prices[jnp.minimum(jnp.sum(jnp.cumsum(upper) + rest < self.total), x.size - 1)]
         return Box._gap(self, x, gradient - price)  # type: ignore[arg-type]
 
+    def _hull(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
     def _inside(self, noise: Array) -> Array:
         return self.project(self.total * noise / jnp.sum(noise))
 
@@ -203,6 +221,9 @@ class Ball(Set):
     def _gap(self, x: Array, gradient: Array) -> Array:
         reach = jnp.where(norm(gradient) > 0, self.radius, 0) * norm(gradient)
         return jnp.sum(gradient * (x - self.center)) + reach
+
+    def _hull(self) -> tuple[Any, Any]:
+        return self.center - self.radius, self.center + self.radius
 
     def _inside(self, noise: Array) -> Array:
         return self.center + jnp.minimum(self.radius / 2, 0.1) * noise / norm(noise)
@@ -265,14 +286,15 @@ class Projection(Set):
         return self.fn(x)
 
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
-        traced = trace_once(_call, self.fn, None, jax.ShapeDtypeStruct(shape, float_dtype()))
+        traced = trace(partial(_call, self.fn), jax.ShapeDtypeStruct(shape, float_dtype()))
         given = traced.program.result_types().shape
         if given != shape:
-            raise ValueError(f"Projection fn of {name} must keep the shape {shape}; got {given}")
+            title = getattr(self.fn, "__qualname__", "") if hasattr(self.fn, "__self__") else "Projection fn"
+            raise ValueError(f"{title} of {name} must keep the shape {shape}; got {given}")
         return self._with(fn=traced)
 
 
-def _call(function: Callable[[Array], Array], _: None, x: Array) -> Array:
+def _call(function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.asarray(function(x), x.dtype)
 
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._struct import as_count, as_numbers, as_probabilities, require
-from jaxph._tree import ScenarioTree
+from jaxph._base.struct import as_count, as_numbers, as_probabilities, require
+from jaxph._base.tree import ScenarioTree
 
 __all__ = ["Reduction", "TreeData", "from_outcomes", "from_paths", "reduce"]
 

@@ -8,7 +8,7 @@ from test_smps import DEPOT, STOCH
 
 from jaxph import risk
 from jaxph._cli import main
-from jaxph._risk_syntax import parse_risk
+from jaxph._cli.risk_syntax import parse_risk
 
 
 def test_the_farmer_from_a_fresh_process():

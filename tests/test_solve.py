@@ -233,7 +233,7 @@ def test_old_programs_are_dropped_before_memory_maps_run_out(monkeypatch, compil
     problem = first.problem()
     jaxph.solve(problem)
     with monkeypatch.context() as patch:
-        patch.setattr("jaxph._compile._map_limit", lambda: 1)
+        patch.setattr("jaxph._tracing.compile._map_limit", lambda: 1)
         agree(second)
     before = len(compilations)
     assert_optimal(jaxph.solve(problem), first.reference().value)

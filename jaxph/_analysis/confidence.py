@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxph._analysis.evaluate import evaluate
-from jaxph._problem import Problem
-from jaxph._solution import Solution
-from jaxph._solve import solve
-from jaxph._struct import as_count, as_scalar, in_working_precision, require
+from jaxph._base.struct import as_count, as_scalar, in_working_precision, require
+from jaxph._run.solve import solve
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
 from jaxph.risk import CVaR, Expectation, Measure, RegretMeasure, Spectral, WorstCase
 from jaxph.risk._outcomes import Outcomes
 
@@ -60,7 +60,7 @@ def gap_interval(
         raise ValueError("gap_interval needs a problem with at most two stages and no risk_constraints")
     if not callable(sampler):
         raise ValueError(f"sampler must be a function of a NumPy generator; got {sampler!r}")
-    terms = in_working_precision(_expectational_terms(problem.risk))
+    terms = in_working_precision(_expectational_terms(problem.risk._fit(problem.tree)))
     rng, sign = np.random.default_rng(as_count(seed, "seed", 0)), -1 if problem.maximize else 1
 
     def draw() -> tuple[Problem, Array]:

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._explain import explain
+from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
-from jaxph._problem import Problem, Variable
-from jaxph._program import Program
-from jaxph._report import largest
-from jaxph._solution import Solution
-from jaxph._solve import solve
-from jaxph._status import Cause
-from jaxph._struct import as_numbers, epsilon, in_working_precision, is_traced, require
+from jaxph._run.explain import explain
+from jaxph._run.report import largest
+from jaxph._run.solve import solve
+from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.solution import Solution
+from jaxph._statement.status import Cause
+from jaxph._tracing.program import Program
 from jaxph.sets import Box
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._problem import Problem
-from jaxph._solution import Solution
-from jaxph._solve import solve
-from jaxph._struct import as_count, as_numbers, require
+from jaxph._base.struct import as_count, as_numbers, require
+from jaxph._run.solve import solve
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
 from jaxph.risk import Expectation
 
 _NUDGE = 1e-3

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxph._analysis.evaluate import evaluate
-from jaxph._problem import Problem
-from jaxph._solution import Solution
-from jaxph._solve import solve
-from jaxph._status import SolveWarning, Status
-from jaxph._tree import ScenarioTree
+from jaxph._base.tree import ScenarioTree
+from jaxph._run.solve import solve
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
+from jaxph._statement.status import SolveWarning, Status
 from jaxph.risk import Expectation
 
 

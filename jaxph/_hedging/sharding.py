@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxph._hedging.setting import Setting
+from jaxph._base.struct import is_traced
+from jaxph._base.tree import ScenarioTree
 from jaxph._model.model import Model
-from jaxph._problem import Problem
-from jaxph._struct import is_traced
-from jaxph._tree import ScenarioTree
+from jaxph._statement.problem import Problem
 
 T = TypeVar("T")
 
@@ -61,9 +60,8 @@ def place(model: Model, mesh: Mesh) -> Model:
     return model._with(scenarios=scenarios, probabilities=probabilities)
 
 
-def constrain(setting: Setting, tree: T) -> T:
-    """Shard the arrays of `tree` whose last axis is the scenarios, and replicate the others."""
-    mesh, count = setting.method.mesh, setting.instance.count
+def constrain(mesh: Mesh | None, count: int, tree: T) -> T:
+    """Shard the arrays of `tree` whose last axis is the `count` scenarios, and replicate the others."""
     if mesh is None:
         return tree
 

@@ -14,7 +14,7 @@ from jaxph._model.affine import read_coefficients
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._model.packing import Item
-from jaxph._problem import Problem
+from jaxph._statement.problem import Problem
 from jaxph.risk._outcomes import Outcomes
 
 _WIDTH = 2**31 - 1  # of an expression; column 0 is the constant

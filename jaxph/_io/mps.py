@@ -12,7 +12,7 @@ from scipy import sparse
 
 from jaxph._io.extensive import ExtensiveForm
 from jaxph._io.saved import replacing
-from jaxph._problem import Problem
+from jaxph._statement.problem import Problem
 
 
 def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxph._grouping import renumber
+from jaxph._base.grouping import renumber
 from jaxph._io.core import Core, Element
 from jaxph._io.stoch import Source
 

@@ -15,11 +15,11 @@ from typing import IO, Any
 import jax
 import numpy as np
 
-from jaxph._display import optional_module
-from jaxph._labels import Labels
-from jaxph._solution import Context, Solution
-from jaxph._status import Cause
-from jaxph._tree import ScenarioTree
+from jaxph._base.tree import ScenarioTree
+from jaxph._statement.display import optional_module
+from jaxph._statement.labels import Labels
+from jaxph._statement.solution import Context, Solution
+from jaxph._statement.status import Cause
 
 VERSION = 1
 _FORMAT = "jaxph solution"

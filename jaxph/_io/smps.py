@@ -8,16 +8,16 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._constraints import eq, geq, leq
+from jaxph._base.struct import as_count
+from jaxph._base.tree import ScenarioTree
 from jaxph._io.core import OBJECTIVE, Core, Element
 from jaxph._io.locate import locate
 from jaxph._io.outcomes import Scenarios, draw, list_all
 from jaxph._io.periods import Periods
 from jaxph._io.stoch import read_sources
-from jaxph._labels import Labels
-from jaxph._problem import Problem, Variable
-from jaxph._struct import as_count
-from jaxph._tree import ScenarioTree
+from jaxph._statement.constraints import eq, geq, leq
+from jaxph._statement.labels import Labels
+from jaxph._statement.problem import Problem, Variable
 from jaxph.sets import Box
 
 

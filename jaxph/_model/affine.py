@@ -17,11 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.struct import Struct, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED, coefficient_kinds
-from jaxph._program import Program, Traced
-from jaxph._struct import Struct, is_traced
+from jaxph._tracing.program import Program, Traced
 
 
 class Block(NamedTuple):
@@ -121,7 +121,7 @@ class AffineRows(Struct):
     _static = ("pattern", "roots")
     pattern: Pattern
     roots: tuple[bool, ...]
-    magnitudes: dict[int, Array]  # of each entry, the largest in any scenario
+    ranges: dict[int, tuple[Array, Array]]  # of each entry, over the scenarios
     tables: list[tuple[list[Array], list[Array]]]
     shared_offsets: Array
     random_offsets: Array
@@ -138,8 +138,8 @@ class AffineRows(Struct):
             )
             for block in pattern.blocks
         ]
-        magnitudes = {kind: jnp.max(jnp.abs(v), axis=1) for kind, v in values.items()}
-        return AffineRows(pattern, roots, lax.stop_gradient(magnitudes), tables, shared, random)
+        ranges = {kind: (jnp.min(v, axis=1), jnp.max(v, axis=1)) for kind, v in values.items()}
+        return AffineRows(pattern, roots, lax.stop_gradient(ranges), tables, shared, random)
 
     def offsets(self, group: str) -> Array:
         rows, random = self.pattern.groups[group], self.pattern.random_offsets

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+
 import jax.numpy as jnp
 
-from jaxph._program import Op, Program
+from jaxph._tracing.program import Op, Program, closure
 
 #: Operations that only copy entries, and which of their operands are data rather than indices.
 MOVES = {
@@ -35,20 +37,23 @@ def curved_values(program: Program) -> set[int]:
     """The values that are not known to be affine in the program's first argument."""
     moving = program.reach(program.arguments[0])
     curved: set[int] = set()
-    for op in program.ops:
+
+    def adds(op: Op) -> tuple[int, ...]:
         depends = [value in moving for value in op.inputs]
-        if any(depends) and not (curved.isdisjoint(op.inputs) and _is_affine(op, depends, program)):
-            curved.update(op.outputs)
-    return curved
+        straight = not any(depends) or (curved.isdisjoint(op.inputs) and _is_affine(op, depends, program))
+        return () if straight else op.outputs
+
+    return closure(program.opened, curved, adds)
 
 
+@functools.lru_cache(maxsize=256)
 def is_affine(program: Program) -> bool:
     return curved_values(program).isdisjoint(program.outputs)
 
 
 def _is_affine(op: Op, depends: list[bool], program: Program) -> bool:
     # An index that depends on the decisions is curved already: it went through an integer.
-    if op.name in MOVES or op.name in SUMS:
+    if op.name in MOVES or op.name in SUMS or op.name == "pass":
         return True
     if op.name in ("mul", "dot_general", "scatter-mul", "conv_general_dilated"):
         return sum(depends) == 1

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._grouping import Grouping
+from jaxph._base.grouping import Grouping
+from jaxph._base.struct import Struct
 from jaxph._model.layout import Slots
-from jaxph._struct import Struct, require_shapes
 from jaxph.sets import Ball, Box, Set, Simplex
 
 
@@ -35,12 +35,7 @@ class Domain(Struct):
         return isinstance(self.set, Simplex | Ball)
 
     def project(self, x: Array) -> Array:
-        def one(own: Set, column: Array) -> Array:
-            nearest = own.project(column)
-            require_shapes(nearest, column, f"{type(own).__name__}.project must keep the shape of x")
-            return nearest
-
-        return self._map(one, x).reshape(x.shape)
+        return self._map(lambda own, column: own.project(column), x).reshape(x.shape)
 
     def inside(self, noise: Array) -> Array:
         return self._map(lambda own, column: own._inside(column), noise).reshape(noise.shape)
@@ -67,9 +62,9 @@ class Domain(Struct):
         return self._with(set=jax.tree.map(slots.nodes.fill, self.set)) if self.stacked else self
 
     def bounds(self) -> tuple[Array, Array]:
-        """A box's bounds, of shape `(size, 1 or columns)`."""
+        """The bounds of a box around the set, of shape `(size, 1 or columns)`."""
         return self._map(
-            lambda own, x: jnp.stack([own.lower + x, own.upper + x]).reshape(2, -1),
+            lambda own, x: jnp.stack([side + x for side in own._hull()]).reshape(2, -1),
             jnp.zeros((int(np.prod(self.shape)), self._columns())),
         )  # type: ignore[return-value]
 

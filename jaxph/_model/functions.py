@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxph._base.struct import Struct
 from jaxph._model.kinks import Kink, find_kinks
-from jaxph._program import Program, Traced, run
-from jaxph._struct import Struct
+from jaxph._tracing.program import Op, Program, Traced, flow, run
 
-#: Given a kink's number, the kink, its operands and its own inputs: its result and a by-product.
-KinkRule = Callable[[int, Kink, list[Array], Any], tuple[Array, Any]]
+#: Given a kink, its operands and its own inputs: its result and a by-product.
+KinkRule = Callable[[Kink, list[Array], Any], tuple[Array, Any]]
+#: Given an operation, its operands and, for a kink, that kink and its inputs: results and a by-product.
+Rule = Callable[[Op, list[Any], tuple[Kink, Any] | None], tuple[list[Any], Any]]
 
 _kinks = functools.lru_cache(maxsize=256)(find_kinks)
 
@@ -68,6 +70,12 @@ class ScenarioFunction(Struct):
         wide = self._wide(x)
         return [self.count if kink.op.outputs[0] in wide else 1 for kink in self.kinks]
 
+    def fitted(self, x: Sequence[Array], centres: list[Array]) -> Sequence[Array]:
+        """`x`, with a copy for each scenario if the kinks' multipliers come from bundles."""
+        if [centre.shape[-1] for centre in centres] == self.kink_widths(x):
+            return x
+        return [jnp.broadcast_to(part, (len(part), self.count)) for part in x]
+
     def __call__(self, x: Sequence[Array]) -> Array:
         """The exact outputs, one after another: shape `(outputs, S)`."""
         return self.apply(x)[0]
@@ -77,58 +85,90 @@ class ScenarioFunction(Struct):
     ) -> tuple[Array, list[Array]]:
         """The outputs with the kinks smoothed around `centres`, and the kinks' next multipliers."""
 
-        def rule(number: int, kink: Kink, operands: list[Array], own: Any) -> tuple[Array, Array]:
-            return kink.smooth(operands, own[0], own[1] * scales[number])
+        def rule(kink: Kink, operands: list[Array], own: Any) -> tuple[Array, Array]:
+            return kink.smooth(operands, *own)
 
-        if [centre.shape[-1] for centre in centres] != self.kink_widths(x):  # they come from bundles
-            x = [jnp.broadcast_to(part, (len(part), self.count)) for part in x]
+        x = self.fitted(x, centres)
         sizes = (
             jnp.mean(penalty, keepdims=True) if c.shape[-1] == 1 else jnp.broadcast_to(penalty, self.count)
             for c in centres
         )
-        return self.apply(x, rule, list(zip(centres, sizes, strict=True)))
+        parts = zip(centres, scales, sizes, strict=True)
+        return self.apply(x, rule, [(centre, scale[..., None] * size) for centre, scale, size in parts])
 
     def apply(
         self, x: Sequence[Array], rule: KinkRule | None = None, inputs: list[Any] | None = None
     ) -> tuple[Array, list[Any]]:
         """Evaluate with `rule` at the kinks. Their `inputs` and by-products have `kink_widths`."""
+        types, wide = self.program.types, self._wide(x)
+
+        def evaluate(op: Op, operands: list[Array], kink: tuple[Kink, Any] | None) -> tuple[list[Any], Any]:
+            if rule and kink:
+                smoothed, product = rule(kink[0], operands, kink[1])
+                return [smoothed.reshape(types[op.outputs[0]].shape)], product
+            if op.name == "dot_general" and _is_inner_product(op, operands, wide):
+                return [jnp.sum(operands[0] * operands[1])], None
+            return op(*operands), None
+
+        return self.interpret(x, evaluate, inputs)
+
+    def interpret(
+        self,
+        x: Sequence[Array],
+        rule: Rule,
+        inputs: list[Any] | None = None,
+        lift: Callable[[Array], Any] = lambda value: value,
+    ) -> tuple[Any, list[Any]]:
+        """Run the program by `rule`, on what `lift` makes of the decisions and the data."""
         program, wide = self.program, self._wide(x)
         moving = program.reach(program.arguments[0])
-        kinks = {k.op.outputs[0]: (n, k) for n, k in enumerate(self.kinks)} if rule else {}
+        ops = [op for op in program.ops if op.outputs[0] in moving or op.name == "literal"]
+        kinks = {kink.op.outputs[0]: kink for kink in self.kinks}
 
         def one(x: list[Array], random: dict[int, Array], inputs: list[Any]) -> Any:
-            values, extras = self.shared | random, []
+            values = self.shared | random
             for value, part in zip(program.arguments[0], x, strict=True):
                 values[value] = part.reshape(program.types[value].shape)
-            for op in program.ops:
-                result = op.outputs[0]
-                if result not in moving and op.name != "literal":
-                    continue
-                operands = [values[value] for value in op.inputs]
-                if rule and result in kinks:
-                    number, kink = kinks[result]
-                    smoothed, extra = rule(number, kink, operands, inputs[number])
-                    values[result] = smoothed.reshape(program.types[result].shape)
-                    extras.append(extra)
-                elif op.name == "dot_general" and _is_inner_product(op, operands, wide):
-                    values[result] = jnp.sum(operands[0] * operands[1])
-                else:
-                    run([op], values)
-            return jnp.concatenate([jnp.ravel(values[value]) for value in program.outputs]), extras
+            values = {value: lift(array) for value, array in values.items()}
+            products = _walk(ops, values, rule, kinks, dict(zip(kinks, inputs, strict=True)))[1]
+            outputs = (values[value] for value in program.outputs)
+            joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(p) for p in parts]), *outputs)
+            return joined, [products[value] for value in kinks]
 
         x_axes = [-1 if value in wide else None for value in program.arguments[0]]
         axes = [-1 if value in wide else None for value in kinks]
         mapped = jax.vmap(one, (x_axes, -1, axes), (-1, axes), axis_size=self.count)
-        outputs, extras = mapped(
+        outputs, products = mapped(
             _narrow(list(x), x_axes), self.random, _narrow(inputs or [None] * len(axes), axes)
         )
-        return outputs, [e if axis else e[..., None] for e, axis in zip(extras, axes, strict=True)]
+        pairs = zip(products, axes, strict=True)
+        return outputs, [own if axis or own is None else own[..., None] for own, axis in pairs]
 
     def _wide(self, x: Sequence[Array]) -> set[int]:
         """The values that differ between scenarios."""
         decisions = zip(self.program.arguments[0], x, strict=True)
         own = [value for value, part in decisions if part.shape[-1] > 1]
         return self.program.reach([*own, *self.program.arguments[1]])
+
+
+def _walk(
+    ops: Sequence[Op], values: dict[int, Any], rule: Rule, kinks: dict[int, Kink], inputs: dict[int, Any]
+) -> tuple[dict[int, Any], dict[int, Any]]:
+    """Complete `values`, and give each kink's by-product. In a loop, its inputs have a step axis."""
+    products = {}
+    for op in ops:
+        operands, first = [values[value] for value in op.inputs], op.outputs[0]
+        if op.name == "loop":
+            body = op.params["body"].ops
+            own = {v: inputs[v] for inner, _ in flow(body) for v in inner.outputs if v in kinks}
+            results, stacked = op.loop(operands, lambda v, i, ops=body: _walk(ops, v, rule, kinks, i), own)  # type: ignore[misc]
+            products |= stacked
+        elif first in kinks:
+            results, products[first] = rule(op, operands, (kinks[first], inputs[first]))
+        else:
+            results = rule(op, operands, None)[0]
+        values.update(zip(op.outputs, results, strict=True))
+    return values, products
 
 
 def _narrow(items: list[Any], axes: list[int | None]) -> list[Any]:

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.numerics import materialise, positive_part
+from jaxph._base.struct import Struct
 from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.layout import Layout
 from jaxph._model.model import Limit, Model, Outline
-from jaxph._numerics import materialise, positive_part
-from jaxph._program import Traced
-from jaxph._struct import Struct
+from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 from jaxph.sets import Box, Set
@@ -80,6 +80,11 @@ class Instance(Struct):
     def count(self) -> int:
         return self.outcomes.groups.size
 
+    @property
+    def is_separable(self) -> bool:
+        """Whether scenarios share nothing but decisions, not even a scalar, once thresholds are frozen."""
+        return self.risk._separable and not self.limits
+
     def residuals(
         self,
         x: Sequence[Array],
@@ -88,8 +93,9 @@ class Instance(Struct):
         known: dict[str, Array] | None = None,
     ) -> dict[str, Array]:
         """Every block, given the policy by scenario, the functions' outputs and the limits' risks."""
-        blocks = dict(known or {}) if known or self.affine is None else self.affine(x)
-        blocks = jax.tree.map(materialise, blocks)
+        blocks = dict(known or {})
+        if self.affine is not None and not known:
+            blocks = jax.tree.map(materialise, self.affine(x))
         if "curved" in outputs:
             blocks["curved"] = outputs["curved"]
         if self.limits:
@@ -113,7 +119,14 @@ class Instance(Struct):
     def exact(self, x: Sequence[Array], known: dict[str, Array] | None = None) -> Exact:
         """`x` is a policy by node. The affine residuals are taken from `known`, if given."""
         spread = self.nodes.spread(x)
-        outputs = {name: function(spread) for name, function in self.functions.items()}
+        return self.assess(
+            spread, {name: function(spread) for name, function in self.functions.items()}, known
+        )
+
+    def assess(
+        self, spread: Sequence[Array], outputs: dict[str, Array], known: dict[str, Array] | None = None
+    ) -> Exact:
+        """The same from a policy by scenario and the functions' outputs there."""
         risks = [
             limit.measure._value(outputs[f"loss {k}"][0], self.outcomes)
             for k, limit in enumerate(self.limits)
@@ -121,6 +134,12 @@ class Instance(Struct):
         costs = outputs["cost"][0]
         value = self.risk._value(costs, self.outcomes)[0]
         return Exact(value, costs, self.residuals(spread, outputs, risks, known))
+
+    def row_terms(self, x: Sequence[Array]) -> dict[str, Array]:
+        """`|A| |x| + |b|` for the affine blocks, at a policy by node."""
+        if self.affine is None:
+            return {}
+        return self.affine.absolute()(self.nodes.spread([jnp.abs(part) for part in x]))
 
     def project(self, x: Sequence[Array]) -> list[Array]:
         return [domain.project(part) for domain, part in zip(self.domains, x, strict=True)]

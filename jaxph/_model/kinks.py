@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._numerics import clip, divide, norm, project_on_simplex
-from jaxph._program import Op, Program
+from jaxph._base.numerics import clip, divide, norm, project_on_simplex
+from jaxph._tracing.program import Op, Program, closure, flow
 
 _NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm"}
 
@@ -25,6 +25,7 @@ class Kink(NamedTuple):
     op: Op
     shape: tuple[int, ...]  # of the multiplier
     axes: tuple[int, ...]  # that the operation reduces
+    steps: tuple[int, ...]  # the lengths of the loops around it, each step of which has a multiplier
 
     def argument(self, operands: Sequence[Array]) -> Array:
         """`v`, with a minimum seen as the maximum of the negatives."""
@@ -73,24 +74,24 @@ def find_kinks(program: Program) -> list[Kink]:
     """The kinks that lie between the program's first argument and its outputs."""
     moving = program.reach(program.arguments[0])
     zeros = {op.outputs[0] for op in program.ops if op.name == "literal" and op.params["value"] == 0}
-    # Going backwards: the values whose derivative matters, and those not only raised to a power.
-    live, unpowered = set(program.outputs), set(program.outputs)
+    live = set(program.outputs)  # the values whose derivative matters
+
+    def passes_derivative(op: Op) -> bool:
+        floating = any(jnp.issubdtype(program.types[value].dtype, jnp.floating) for value in op.outputs)
+        return floating and not live.isdisjoint(op.outputs) and op.name != "stop_gradient"
+
+    closure(program.opened[::-1], live, lambda op: op.inputs if passes_derivative(op) else ())
+    unpowered = set(program.outputs)
+    unpowered.update(*(op.inputs for op in program.opened if passes_derivative(op) and not _is_power(op)))
     kinks = []
-    for op in reversed(program.ops):
-        floating = jnp.issubdtype(program.types[op.outputs[0]].dtype, jnp.floating)
-        if live.isdisjoint(op.outputs) or not floating or op.name == "stop_gradient":
-            continue
-        live.update(op.inputs)
-        if not _is_power(op):
-            unpowered.update(op.inputs)
-        if op.name in _NAMES and op.outputs[0] in moving:
+    for op, steps in flow(program.ops):
+        if op.name in _NAMES and op.outputs[0] in moving and passes_derivative(op):
             # A power of something that vanishes at its kink is smooth as it stands.
             vanishes = op.name in ("abs", "norm") or not zeros.isdisjoint(op.inputs)
             if op.outputs[0] in unpowered or not vanishes:
-                reduces = "axes" in op.params
-                shape = program.types[op.inputs[0] if reduces else op.outputs[0]].shape
-                kinks.append(Kink(op, shape, tuple(op.params.get("axes", ()))))
-    return kinks[::-1]
+                shape = program.types[op.inputs[0] if "axes" in op.params else op.outputs[0]].shape
+                kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
+    return kinks
 
 
 def _is_power(op: Op) -> bool:

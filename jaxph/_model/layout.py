@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxph._grouping import Grouping, coarsen, renumber
-from jaxph._struct import Struct
-from jaxph._tree import ScenarioTree
+from jaxph._base.grouping import Grouping, coarsen, renumber
+from jaxph._base.struct import Struct
+from jaxph._base.tree import ScenarioTree
+
+#: An array of shape `(size, slots)` for each variable.
+Policy = list[Array]
 
 
 class Slots(NamedTuple):
@@ -25,7 +28,7 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Layout(Struct):
-    """A policy is a list with an array of shape `(size, slots)` for each variable."""
+    """The slots of a policy."""
 
     _static = ("stages",)
     stages: tuple[int, ...]
@@ -47,6 +50,10 @@ class Layout(Struct):
             part if part.shape[-1] == 1 else slots.scenarios.sum(part)
             for slots, part in zip(self.slots, forces, strict=True)
         ]
+
+    def copies(self, x: Sequence[Array]) -> list[Array]:
+        """A policy by node, copied to each of the node's slots."""
+        return [slots.nodes.fill(part) for slots, part in zip(self.slots, x, strict=True)]
 
     def totals(self, weights: Array) -> list[Array]:
         """For each variable, the sum of the scenarios' `weights` in each slot."""

@@ -5,21 +5,22 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._constraints import Constraint
+from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._model.affine import Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.packing import Item, Members, pack, unpack
-from jaxph._problem import Problem
-from jaxph._program import Traced
-from jaxph._struct import Condition, Struct, float_dtype, in_working_precision
-from jaxph._trace_cache import trace_once
+from jaxph._statement.constraints import Constraint
+from jaxph._statement.problem import Problem
+from jaxph._tracing.program import Traced
+from jaxph._tracing.trace import trace
 from jaxph.risk import Measure
 from jaxph.sets import Set
 
@@ -56,6 +57,7 @@ class Model(Struct):
     scenarios: Any
     params: Any
     probabilities: Any
+    stated: Any  # how many scenarios are the user's; the rest are padding
     functions: dict[str, Traced]  # "cost", "curved", and "loss 0", "loss 1", ...
     affine: Traced | None
     domains: tuple[Set | Traced, ...]
@@ -148,11 +150,13 @@ def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> 
     result = call.invoke(function, None, xi, params)
     if not isinstance(result, Set):
         raise ValueError(f"{call.title} must return a set from jaxph.sets; got {result!r}")
-    return in_working_precision(result._fit(call.shape, call.title.removeprefix("the domain of ")))
+    return in_working_precision(result._current()._fit(call.shape, call.title.removeprefix("the domain of ")))
 
 
-def build_model(problem: Problem, sharded: bool = False, merge: bool = True) -> Model:
-    """Without `merge`, variables are stored as given."""
+def build_model(
+    problem: Problem, sharded: bool = False, merge: bool = True, stated: int | None = None
+) -> Model:
+    """Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
     variables, members = pack(problem._variables, merge)
@@ -166,11 +170,11 @@ def build_model(problem: Problem, sharded: bool = False, merge: bool = True) -> 
     reshape = not sharded
     nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
 
-    cost = trace_once(_scalar, problem.cost, call._replace(negate=problem.maximize), x, xi, like)
+    cost = trace(partial(_scalar, problem.cost, call._replace(negate=problem.maximize)), x, xi, like)
     functions, limits = {"cost": cost}, []
     for k, (name, limit) in enumerate(sorted(problem.risk_constraints.items())):
         titled = call._replace(title=f"the loss of risk constraint {name!r}")
-        functions[f"loss {k}"] = trace_once(_scalar, limit.loss, titled, x, xi, like)
+        functions[f"loss {k}"] = trace(partial(_scalar, limit.loss, titled), x, xi, like)
         limits.append(Limit(limit.measure._fit(problem.tree, reshape), limit.bound))
 
     domains: list[Set | Traced] = []
@@ -179,13 +183,13 @@ def build_model(problem: Problem, sharded: bool = False, merge: bool = True) -> 
             domains.append(variable.domain)
         else:
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
-            domains.append(trace_once(_domain, variable.domain, titled, xi, like))
+            domains.append(trace(partial(_domain, variable.domain, titled), xi, like, unroll=True))
 
     items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
     affine = pattern = None
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
-        traced = trace_once(_constraints, problem.constraints, titled, x, xi, like)
+        traced = trace(partial(_constraints, problem.constraints, titled), x, xi, like, unroll=True)
         parts, equalities = _sort_constraints(traced, items)
         if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
             raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")
@@ -210,7 +214,8 @@ def build_model(problem: Problem, sharded: bool = False, merge: bool = True) -> 
     )
     risk = problem.risk._fit(problem.tree, reshape)
     numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
-    return Model(outline, scenarios, params, numbers[0], functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+    count = np.int32(stated or problem.num_scenarios)
+    return Model(outline, scenarios, params, numbers[0], count, functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
 
 
 def _sort_constraints(

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._problem import Variable
-from jaxph._struct import is_traced
+from jaxph._base.struct import is_traced
+from jaxph._statement.problem import Variable
 from jaxph.sets import Box, Set
 
 
@@ -34,7 +34,9 @@ def pack(variables: dict[str, Variable], merge: bool) -> tuple[dict[str, Variabl
     groups: dict[Any, dict[str, Variable]] = {}
     for name, variable in variables.items():
         if isinstance(variable.domain, Set):
-            variable = variable._with(domain=variable.domain._fit(variable.shape, f"variable {name!r}"))
+            variable = variable._with(
+                domain=variable.domain._current()._fit(variable.shape, f"variable {name!r}")
+            )
         key = variable.stage if merge and isinstance(variable.domain, Box) else name
         groups.setdefault(key, {})[name] = variable
     stored = {"+".join(group): _merge(list(group.values())) for group in groups.values()}

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._numerics import materialise
+from jaxph._base.numerics import materialise
 
 # Rough costs per scenario, in units of one gathered entry.
 _DENSE_ENTRY, _RANDOM_ENTRY, _REDUCED_ENTRY, _LAYER_ROW, _LAYER = 0.2, 2.0, 8.0, 2.5, 60.0

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxph._model.affinity import MOVES
-from jaxph._program import Op, Program
+from jaxph._tracing.program import Op, Program
 
 ZERO, SHARED, RANDOM = 0, 1, 2
 _SUMMED = {"add", "add_any", "sub", "neg", "convert_element_type"}

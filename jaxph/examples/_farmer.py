@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph import Problem, Variable, geq, leq, sets
-from jaxph._labels import Labels
+from jaxph._statement.labels import Labels
 
 _PLANTING = np.array([150.0, 230.0, 260.0])  # per acre of wheat, corn and beets
 _BUYING = np.array([238.0, 210.0])  # per ton of wheat and corn

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._numerics import clip, divide, positive_part, with_tangent
-from jaxph._struct import Condition, as_scalar, epsilon, in_working_precision, is_traced, require
+from jaxph._base.numerics import clip, divide, positive_part, with_tangent
+from jaxph._base.struct import Condition, as_scalar, epsilon, in_working_precision, is_traced, require
 from jaxph.risk._measure import Smoothed, as_distribution
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure

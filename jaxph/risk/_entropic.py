@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._numerics import find_root
-from jaxph._struct import Condition, as_scalar, epsilon
+from jaxph._base.numerics import find_root
+from jaxph._base.struct import Condition, as_scalar, epsilon
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure, RegretState

@@ -10,17 +10,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._struct import (
+from jaxph._base.struct import (
     Condition,
     Struct,
     as_probabilities,
     as_scalar,
+    float_dtype,
     in_working_precision,
     is_traced,
     require,
     require_shapes,
 )
-from jaxph._tree import ScenarioTree, two_stage_tree
+from jaxph._base.tree import ScenarioTree, two_stage_tree
+from jaxph._tracing.program import Traced
+from jaxph._tracing.trace import trace
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 
@@ -91,17 +94,19 @@ class Measure(Struct):
         """Whether `_smooth` is a Euclidean proximal step on the risk weights."""
         return False
 
-    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
-        """This measure, made ready for costs on `tree`."""
-        return self
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
+        """This measure, made ready for costs on `tree`. What a user wrote of it is traced here."""
+        if type(self)._value is not Measure._value:
+            return self
+        like = jax.ShapeDtypeStruct((tree.num_scenarios,), float_dtype())
+        traced = trace(lambda costs, chances: jnp.asarray(self.value(costs, chances), float), like, like)
+        name = type(self).__name__
+        require_shapes(traced.program.result_types(), np.zeros(()), f"{name}.value must give a scalar")
+        return _Fitted(traced, name)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         """The exact value in each group."""
-        if outcomes.groups.count > 1:
-            raise ValueError(f"Nested needs a built-in measure or a RegretMeasure; got {self!r}")
-        value = jnp.asarray(self.value(costs, outcomes.probabilities))
-        require_shapes(value, np.zeros(()), f"{type(self).__name__}.value must give a scalar")
-        return value[None]
+        raise NotImplementedError
 
     def _start(self, outcomes: Outcomes) -> Any:
         """Neutral multipliers."""
@@ -118,6 +123,21 @@ class Measure(Struct):
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         """The paper's `y` and `u` that `state` stands for, of shapes `(m,)` and `(m, S)`."""
         return jnp.zeros(0), jnp.zeros((0, outcomes.groups.size))
+
+
+class _Fitted(Measure):
+    """A user's measure, with the numbers that it read when it was traced."""
+
+    def __init__(self, value: Traced, name: str) -> None:
+        self._traced, self._name = value, name
+
+    def __repr__(self) -> str:
+        return f"{self._name}(...)"
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        if outcomes.groups.count > 1:
+            raise ValueError(f"Nested needs a built-in measure or a RegretMeasure; got {self!r}")
+        return self._traced(costs, outcomes.probabilities)[None]
 
 
 @jax.jit

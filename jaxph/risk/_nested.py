@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
-from jaxph._grouping import Grouping, coarsen
-from jaxph._tree import ScenarioTree
+from jaxph._base.grouping import Grouping, coarsen
+from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
@@ -44,14 +44,16 @@ class Nested(Measure):
                 f"Nested needs {len(levels)} measures on this tree, one per stage with children; got {listed}"
             )
         pairs = zip(levels, [*levels[1:], scenarios], strict=True)
-        return self._with(_families=tuple(Grouping.of(coarsen(f, c), reshape) for c, f in pairs))
+        families = tuple(Grouping.of(coarsen(fine, coarse), reshape) for coarse, fine in pairs)
+        stated = self.measure if isinstance(self.measure, tuple) else (self.measure,) * len(families)
+        fitted = (m._fit(two_stage_tree(own.size)) for m, own in zip(stated, families, strict=True))
+        return self._with(measure=tuple(fitted), _families=families)
 
     def _levels(self, outcomes: Outcomes) -> Iterator[tuple[Measure, Outcomes]]:
         """Each stage's measure and conditional distributions, from the leaves to the root."""
         mass = outcomes.probabilities
         for stage, families in reversed(list(enumerate(self._families))):
-            measure = self.measure[stage] if isinstance(self.measure, tuple) else self.measure
-            yield measure, Outcomes(families.shares(mass), families, outcomes.sharded)
+            yield self.measure[stage], Outcomes(families.shares(mass), families, outcomes.sharded)
             mass = families.sum(mass)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:

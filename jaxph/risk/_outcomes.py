@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from jaxph._grouping import Grouping
-from jaxph._numerics import divide, sum_together
-from jaxph._struct import Struct
+from jaxph._base.grouping import Grouping
+from jaxph._base.numerics import divide, sum_together
+from jaxph._base.struct import Struct
 
 
 @dataclass(frozen=True, repr=False)

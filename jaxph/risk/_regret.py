@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._numerics import find_root, with_tangent
-from jaxph._struct import epsilon, float_dtype, is_traced, require
-from jaxph._trace_cache import trace_once
+from jaxph._base.numerics import find_root, with_tangent
+from jaxph._base.struct import epsilon, float_dtype, is_traced, is_users, require
+from jaxph._base.tree import ScenarioTree
+from jaxph._tracing.program import Traced
+from jaxph._tracing.trace import trace
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
@@ -54,6 +57,9 @@ class RegretMeasure(Measure):
     def regret(self, excess: Array) -> Array:
         """`v` at a scalar: convex and nondecreasing, with `v(0) = 0` and `v(t) >= t`."""
         raise NotImplementedError(f"{type(self).__name__} must define regret(excess)")
+
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
+        return _FittedRegret(_traced(self.regret)) if is_users(self, "regret") else self
 
     def _pivot(self) -> Any:
         """An excess at which 1 is a slope of the regret."""
@@ -167,16 +173,34 @@ class Regret(RegretMeasure):
     def __init__(self, v: Callable[[Array], Array]) -> None:
         if not callable(v):
             raise ValueError(f"Regret v must be a function; got {v!r}")
-        self._v = trace_once(_call, v, None, jax.ShapeDtypeStruct((), float_dtype()))
-        if not is_traced(self._v):
+        self._v = v
+        traced = _traced(v)
+        if not is_traced(traced):
             with jax.ensure_compile_time_eval():
-                _check_axioms(np.asarray(_tabulate(self._v, _GRID.astype(float_dtype())), np.float64))
+                _check_axioms(np.asarray(_tabulate(traced, _GRID.astype(float_dtype())), np.float64))
+
+    def regret(self, excess: Array) -> Array:
+        return _call(self._v, jnp.asarray(excess, float))
+
+    def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
+        return _FittedRegret(_traced(self._v))
+
+
+class _FittedRegret(RegretMeasure):
+    """A user's regret, with the numbers that it read when it was traced."""
+
+    def __init__(self, v: Traced) -> None:
+        self._v = v
 
     def regret(self, excess: Array) -> Array:
         return self._v(excess)
 
 
-def _call(v: Callable[[Array], Array], _: None, excess: Array) -> Array:
+def _traced(v: Callable[[Array], Array]) -> Traced:
+    return trace(partial(_call, v), jax.ShapeDtypeStruct((), float_dtype()))
+
+
+def _call(v: Callable[[Array], Array], excess: Array) -> Array:
     value = jnp.asarray(v(excess), excess.dtype)
     if value.shape != ():
         raise ValueError(f"Regret v must map a scalar to a scalar; got shape {value.shape}")

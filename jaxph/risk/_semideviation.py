@@ -8,8 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxph._numerics import positive_part
-from jaxph._struct import Condition, as_scalar
+from jaxph._base.numerics import positive_part
+from jaxph._base.struct import Condition, as_scalar
 from jaxph.risk._cvar import capped_envelope
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty

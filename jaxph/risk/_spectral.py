@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._struct import Condition, as_count, as_scalar, epsilon, is_traced, require
+from jaxph._base.struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
 from jaxph.risk._measure import Expectation, Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty

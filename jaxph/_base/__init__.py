@@ -1,0 +1,1 @@
+"""Pytrees, scenario trees, segment-sums and root finding."""

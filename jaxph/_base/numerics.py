@@ -1,0 +1,134 @@
+"""Small numerical tools: guarded arithmetic, a root finder, and the simplex threshold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxph._base.struct import epsilon
+
+
+def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+    """`top / bottom` where `bottom > 0`, with a finite derivative everywhere."""
+    positive = bottom > 0
+    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+
+
+def clip(x: Any, lower: Any, upper: Any) -> Array:
+    """Like `jnp.clip`, but a tie follows the bound, so the derivative is 0 or 1 and never 1/2."""
+    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+
+
+def positive_part(x: Array) -> Array:
+    return jnp.where(x <= 0, 0, x)
+
+
+def norm(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
+    """The Euclidean norm, with derivative 0 at 0."""
+    square = jnp.sum(x * x, axis=axis, keepdims=keepdims)
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
+
+
+def materialise(x: Array) -> Array:
+    """Keep XLA from computing `x` again inside each fused loop that reads it.
+
+    A small array is left alone: the CPU back end makes one kernel of a small loop, with no barriers.
+    """
+    return lax.optimization_barrier(x) if x.size >= 1024 else x
+
+
+@jax.custom_jvp
+def with_tangent(value: Array, surrogate: Array) -> Array:
+    """`value`, with the derivative of `surrogate`, which is only computed when differentiating."""
+    return value
+
+
+@with_tangent.defjvp
+def _with_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return with_tangent(*primals), tangents[1]
+
+
+@jax.custom_jvp
+def sum_together(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
+    """Each array's sum along its last axis, in one pass that stores none of the terms."""
+    zeros = tuple(jnp.zeros((), array.dtype) for array in arrays)
+    return lax.reduce(arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (arrays[0].ndim - 1,))
+
+
+@sum_together.defjvp
+def _sum_together_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return sum_together(*primals), tuple(jnp.sum(tangent, axis=-1) for tangent in tangents[0])
+
+
+def find_root(
+    function: Callable[[Array], tuple[Array, Array]],
+    lower: Array,
+    upper: Array,
+    start: Any,
+    tolerance: Any,
+    scale: Any = 0.0,
+    split: Callable[[Array, Array], Array] | None = None,
+) -> Array:
+    """Where nondecreasing functions cross zero, elementwise, by Newton steps inside a bracket.
+
+    `function` gives values and slopes, and may jump. The search ends at a value within `tolerance`
+    or a step lost in rounding, next to the point or to `scale`. The derivative is the implicit one.
+    Where a Newton step fails, `split` may propose a better point in the bracket than its middle.
+    """
+    lower, upper, start, tolerance, scale = lax.stop_gradient((lower, upper, start, tolerance, scale))
+
+    def refine(carry: Any) -> Any:
+        point, low, high, _, count, stride = carry
+        value, slope = lax.stop_gradient(function(point))
+        low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)
+        newton = point - value / slope
+        resolution = 2 * epsilon() * (jnp.abs(point) + scale)
+        done = (jnp.abs(value) <= tolerance) | ~(high - low > resolution)
+        done |= (jnp.abs(newton - point) <= resolution) & (slope < jnp.inf)
+        # Newton steps can cycle around a jump, so in a slow search each must be half the one before.
+        untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < 2)
+        brisk = (count < 6) | (jnp.abs(newton - point) < stride / 2)
+        trusted = ((newton > low) & (newton < high) | untried) & brisk
+        middle = low + (high - low) / 2
+        if split is not None:
+            proposal = lax.stop_gradient(split(low, high))
+            middle = jnp.where((proposal > low) & (proposal < high) & (count % 4 != 2), proposal, middle)
+        following = jnp.where(trusted, newton, middle)
+        return jnp.where(done, point, following), low, high, done, count + 1, jnp.abs(following - point)
+
+    first = (
+        jnp.clip(start, lower, upper),
+        lower,
+        upper,
+        jnp.zeros(lower.shape, bool),
+        jnp.int32(0),
+        upper - lower,
+    )
+    root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < 200), refine, first)[0]
+    value, slope = function(root)
+    return with_tangent(root, -divide(value, lax.stop_gradient(slope)))
+
+
+def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:
+    """Michelot's (1986) iteration: drop the entries under the threshold until none is. No sort."""
+    x = x - lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
+
+    def threshold(values: Array, cut: Array, mass: Any) -> Array:
+        kept = values >= cut
+        excess = jnp.sum(jnp.where(kept, values, 0), axis=axis, keepdims=True) - mass
+        return excess / jnp.sum(kept, axis=axis, keepdims=True, dtype=x.dtype)
+
+    values, mass = lax.stop_gradient((x, total))
+
+    def raise_cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        cut = jnp.maximum(carry[0], threshold(values, carry[0], mass))
+        return cut, jnp.any(cut > carry[0])
+
+    lowest = jnp.zeros_like(jnp.max(values, axis=axis, keepdims=True)) - mass
+    cut = lax.while_loop(lambda carry: carry[1], raise_cut, (lowest, jnp.asarray(True)))[0]
+    projected = x - threshold(x, cut, total)
+    return jnp.where((x >= cut) & (projected >= 0), projected, 0)

@@ -1,0 +1,137 @@
+"""The `jaxph` command."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import jax
+
+import jaxph
+from jaxph import examples
+from jaxph._cli.risk_syntax import SYNTAX, parse_risk
+from jaxph._statement import display
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="jaxph",
+        description="Solve stochastic programs under risk measures.",
+        epilog="Exit status: 0 optimal, 1 not solved, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxph {jaxph.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    example = commands.add_parser("example", help="solve a built-in problem")
+    example.add_argument("name", choices=examples.__all__)
+    solve = commands.add_parser("solve", help="solve a problem in SMPS files")
+    solve.add_argument(
+        "path", nargs="+", metavar="PATH", help="a folder, a file, the files' stem, or CORE TIME STOCH"
+    )
+    solve.add_argument("--sample", type=int, metavar="N", help="draw N scenarios instead of listing all")
+    solve.add_argument("--seed", type=int, default=0, metavar="K", help="for --sample (default 0)")
+    solve.add_argument("--relax-integers", action="store_true", help="treat integer columns as continuous")
+    for command in (example, solve):
+        add = command.add_argument
+        add("--risk", metavar="MEASURE", help=f'such as "0.5*mean+0.5*cvar(0.9)"; from {SYNTAX}')
+        add("--tol", type=float, metavar="T", help="relative tolerance (default 1e-6)")
+        add("--bundle-size", type=int, metavar="N", help="scenarios per subproblem (default: all)")
+        add("--max-iterations", type=int, default=1_000_000, metavar="N")
+        add("--time-limit", type=float, metavar="SECONDS")
+        add("--checkpoint", metavar="FILE", help="save here now and then, and go on from it if it exists")
+        add("--checkpoint-interval", type=float, default=60.0, metavar="SECONDS", help="default 60")
+        add("--json", action="store_true", help="print one JSON object")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    as_json = "--json" in (sys.argv if arguments is None else arguments)
+    with warnings.catch_warnings(), jax.enable_x64(True):
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            options = _parser().parse_args(arguments)
+            solution = _solve(options)
+        except (ValueError, OSError, MemoryError) as error:
+            _say(f"error: {error or 'out of memory'}")
+            if as_json:
+                print(
+                    json.dumps(
+                        {
+                            "status": "error",
+                            "message": str(error),
+                            "value": None,
+                            "bound": None,
+                            "first_stage": {},
+                        }
+                    )
+                )
+            return 2
+        except KeyboardInterrupt:
+            _say("interrupted before there was a solution")
+            return 1
+    try:
+        print(json.dumps(_summary(solution)) if options.json else display.text(solution, None), flush=True)
+    except BrokenPipeError:  # the reader, such as head, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0 if solution.converged else 1
+
+
+def _say(message: str) -> None:
+    print("jaxph:", " ".join(message.splitlines()), file=sys.stderr)
+
+
+def _solve(options: argparse.Namespace) -> jaxph.Solution:
+    measure = None if options.risk is None else parse_risk(options.risk)
+    solver = jaxph.ProgressiveHedging(
+        bundle_size="auto" if options.bundle_size is None else options.bundle_size
+    )
+    if options.command == "example":
+        problem = getattr(examples, options.name)()
+    else:
+        if len(options.path) not in (1, 3):
+            raise ValueError(f"give one PATH, or the core, time and stoch files; got {len(options.path)}")
+        path = options.path[0] if len(options.path) == 1 else tuple(options.path)
+        problem = jaxph.read_smps(
+            path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers
+        )
+    resuming = options.checkpoint is not None and os.path.exists(options.checkpoint)
+    earlier = jaxph.load(options.checkpoint) if resuming else None
+    if earlier is not None:
+        _say(f"going on from {options.checkpoint}")
+    return jaxph.solve(
+        problem if measure is None else problem.replace(risk=measure),
+        solver,
+        tol=options.tol,
+        max_iterations=options.max_iterations,
+        warm_start=earlier,
+        progress=sys.stderr.isatty(),
+        time_limit=options.time_limit,
+        checkpoint=options.checkpoint,
+        checkpoint_interval=options.checkpoint_interval,
+    )
+
+
+def _summary(solution: jaxph.Solution) -> dict[str, Any]:
+    def number(value: Any) -> float | None:
+        """JSON has no infinity."""
+        return float(value) if math.isfinite(value) else None
+
+    return {
+        "status": solution.status.name.lower(),
+        **{name: number(getattr(solution, name)) for name in ("value", "bound", "gap", "violation")},
+        "iterations": int(solution.iterations),
+        "scenarios": len(solution.costs),
+        "first_stage": {name: number(value) for name, value in solution._first_stage().items()},
+    }

@@ -1,0 +1,126 @@
+"""The outer loop, for every kind of step: iterate, check, restart, and decide when to stop."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._hedging.inquiries import INQUIRIES
+from jaxph._hedging.state import Epoch, Limits, Record, State
+from jaxph._hedging.steps.base import Clock, Step
+from jaxph._statement.status import Cause
+from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
+
+# Lu and Yang (2024) restart when the fixed-point residual has fallen enough, or has fallen some and turned.
+_ENOUGH, _SOME = 0.2, 0.6
+_PROGRESS = 0.9  # an error must fall to this share of the record to set a new one
+# A solve has stalled when its work is this many times that at its record, after a head start.
+_PATIENCE, _HEAD_START = 16, 2000
+_MOST_WORK = 2**30  # the counter has 32 bits
+_SUSPICION = 12  # checks without a record between inquiries into a solve that is mostly idle
+_SETTLING = 6  # checks without a record, after which a value that looks like zero is audited
+_BACK_OFF = 4  # after a failed audit the work must grow by one part in this many
+_STRICTER = 0.1  # and the step aims at this share of the tolerance
+
+
+def run(step: Step, state: State, limits: Limits) -> State:
+    """Iterate until there is a verdict."""
+
+    def inquire(state: State, cause: Cause, inquiry: Callable[[Step, State, Limits], State]) -> State:
+        return lax.cond(state.cause == cause, lambda: inquiry(step, state, limits), lambda: state)
+
+    def leg(state: State) -> State:
+        state = advance(step, state, limits)
+        for cause, inquiry in INQUIRIES.items():
+            state = inquire(state, cause, inquiry)
+        return state
+
+    return lax.while_loop(lambda state: state.cause == Cause.RUNNING, leg, state)
+
+
+def advance(step: Step, state: State, limits: Limits) -> State:
+    """Iterate until a verdict or an inquiry is due, or until the pause that `limits` asks for."""
+
+    def going(state: State) -> Array:
+        return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
+
+    return lax.while_loop(going, lambda state: step.shard(_round(step, state, limits)), state)
+
+
+def _round(step: Step, before: State, limits: Limits) -> State:
+    """Some iterations and then a check, which costs about as much as a few gradients."""
+    count = jnp.minimum(step.period(before.iterations), limits.iterations - before.iterations)
+    own, work = step.iterate(before.own, Clock(count, before.epoch.length, before.work, before.emphasis))
+
+    tol, (x, centre) = reachable(limits.tol), step.propose(own)
+    penalties = optax.tree.scale(step.gentleness, own.penalties)
+    certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol)
+    drift = optax.tree.sub(x, step.propose(before.own)[0])
+    state = before._replace(
+        own=step.absorb(own, multipliers),
+        epoch=before.epoch._replace(length=before.epoch.length + count),
+        latest=certificate,
+        drift=optax.tree.where(before.emphasis > 0, drift, before.drift),  # keep a ray once found
+        iterations=before.iterations + count,
+        work=before.work + work,
+        checks=before.checks + 1,
+    )
+    state = _keep_best(state, Candidate(x, centre, own.penalties, multipliers, certificate), tol)
+    aim = reachable(tol * _STRICTER ** state.refusals.number.astype(float))
+    return _decide(_restart(step, state, before.latest, aim), limits)
+
+
+def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
+    """Keep the best policy, and the best bound, which may come from different checks."""
+    kept = state.best.certificate
+    better = (latest.certificate.error < kept.error) | (state.checks == 1)
+    better |= latest.certificate.strict_error <= tol
+    best: Candidate = optax.tree.where(better, latest, state.best)
+    bound = jnp.maximum(kept.bound, latest.certificate.bound)
+    return state._replace(best=best._replace(certificate=best.certificate._replace(bound=bound)))
+
+
+def _restart(step: Step, state: State, earlier: Certificate, tol: Array) -> State:
+    """Start a new epoch, with new step sizes, if one is due."""
+    epoch, residual = state.epoch, step.residual(state.own)
+
+    def renew() -> tuple[object, Epoch]:
+        own = step.restart(state.own, state.latest, earlier, tol)
+        first = step.residual(own)
+        return own, Epoch(jnp.int32(0), first, first)
+
+    due = residual <= _ENOUGH * epoch.first_residual
+    due |= (residual <= _SOME * epoch.first_residual) & (residual > epoch.last_residual)
+    due |= epoch.length >= step.longest_epoch * state.iterations
+    own, epoch = lax.cond(due, renew, lambda: (state.own, epoch._replace(last_residual=residual)))
+    return state._replace(own=own, epoch=epoch)
+
+
+def _decide(state: State, limits: Limits) -> State:
+    """Only a proof ends the loop as solved. Whatever else looks solved is claimed, and then audited."""
+    latest, best, tol = state.latest, state.best.certificate, reachable(limits.tol)
+    now = Record(latest.error, state.work, state.checks)
+    record: Record = optax.tree.where(latest.error < _PROGRESS * state.record.error, now, state.record)
+    idle = state.checks - record.checks
+    stuck = (idle >= _SUSPICION - 1) & (2 * idle > state.checks)
+    searching, passes = state.emphasis == 0, latest.strict_error <= tol
+    claimed = passes | ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & (best.mismatch <= tol))
+    last = state.iterations >= limits.iterations
+    claimed &= (state.work > state.refusals.work + state.refusals.work // _BACK_OFF) | last
+    stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
+    verdicts = [
+        (~searching & passes & best.is_proof(tol), Cause.SOLVED),
+        (~searching & claimed, Cause.CLAIMED),
+        (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
+        (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
+        (last, Cause.ITERATION_LIMIT),
+        (stalled, jnp.where(state.refusals.number > 0, Cause.UNCONFIRMED, Cause.STALLED)),
+        (stuck & (idle % _SUSPICION == _SUSPICION - 1), Cause.SUSPECT),
+    ]
+    cause = jnp.int32(Cause.RUNNING)
+    for holds, verdict in reversed(verdicts):
+        cause = jnp.where(holds, jnp.int32(verdict), cause)
+    return state._replace(cause=cause, record=record)

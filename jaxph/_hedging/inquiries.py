@@ -1,0 +1,67 @@
+"""The two costly questions that the driver puts to the verdict, and what it does with the answers.
+
+A plain call compiles each only when it is first asked.
+"""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+import optax
+
+from jaxph._hedging.state import Limits, Refusals, State
+from jaxph._hedging.steps.base import Start, Step
+from jaxph._statement.status import Cause
+from jaxph._verdict.audit import audit
+from jaxph._verdict.certificate import reachable
+from jaxph._verdict.rays import proves_infeasible, proves_unbounded
+
+
+def review(step: Step, state: State, limits: Limits) -> State:
+    """Have the best candidate audited. If it fails, go on, and let the next one take its place."""
+    tol, refusals = reachable(limits.tol), state.refusals
+    cause, best, lowest = audit(step.instance, step.scaling, state.best, tol, state.work, refusals.number)
+    failed = cause == Cause.RUNNING
+    certificate = best.certificate._replace(error=jnp.where(failed, jnp.inf, best.certificate.error))
+    refusals = Refusals(refusals.number + failed, state.work, certificate.estimate)
+    cause = jnp.where(failed & (state.iterations >= limits.iterations), Cause.ITERATION_LIMIT, cause)
+    best, own = best._replace(certificate=certificate), step.adopt(state.own, lowest)
+    return step.shard(state._replace(own=own, best=best, refusals=refusals, cause=cause.astype(jnp.int32)))
+
+
+def diagnose(step: Step, state: State, limits: Limits) -> State:
+    """Turn a suspicion that the problem is infeasible or unbounded into a verdict, or go on."""
+    instance, scaling, penalties = step.instance, step.scaling, state.own.penalties
+    x, multipliers = step.propose(state.own)
+    cause = jnp.int32(Cause.RUNNING)
+    if not all(domain.is_bounded for domain in instance.domains):
+        ray = proves_unbounded(instance, scaling, x, state.drift, state.latest.value) & (state.emphasis > 0)
+        if multipliers.rows:
+            state = optax.tree.where(ray, _seek_feasibility(step, state), state)
+        else:
+            cause = jnp.where(ray, jnp.int32(Cause.UNBOUNDED), cause)
+    if multipliers.rows:
+        infeasible = ~(state.latest.primal_residual <= reachable(limits.tol))
+        infeasible &= proves_infeasible(instance, scaling, x, multipliers, penalties)
+        cause = jnp.where(infeasible, jnp.int32(Cause.INFEASIBLE), cause)
+        # The least violation shows best which constraints are at fault.
+        state = state._replace(best=state.best._replace(x=optax.tree.where(infeasible, x, state.best.x)))
+    return step.shard(state._replace(cause=cause))
+
+
+def _seek_feasibility(step: Step, state: State) -> State:
+    """Start again without the cost: a descent ray means unbounded only if some policy is feasible."""
+    multipliers = step.propose(state.own)[1]
+    multipliers = multipliers._replace(rows=optax.tree.zeros_like(multipliers.rows))
+    prices, stiffness = (
+        optax.tree.zeros_like(step.prices(state.own)),
+        optax.tree.ones_like(state.own.penalties),
+    )
+    return state._replace(
+        own=step.begin(Start(step.inside, prices, multipliers, stiffness, jnp.asarray(True))),
+        epoch=state.epoch._replace(length=jnp.int32(0)),
+        emphasis=jnp.zeros(()),
+        record=state.record._replace(error=jnp.full((), jnp.inf, float)),
+    )
+
+
+INQUIRIES = {Cause.CLAIMED: review, Cause.SUSPECT: diagnose}

@@ -1,0 +1,1 @@
+"""The augmented Lagrangian and its units, from which both the steps and the verdict are computed."""

@@ -1,0 +1,99 @@
+"""Measure a function's slopes and curvature near a point, for the scaling."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._model.affinity import is_affine
+from jaxph._model.functions import ScenarioFunction
+from jaxph._model.kinks import Kink
+
+_STRIPES = 32  # probes of the Hessian, whose diagonal is exact for up to this many entries
+
+
+class Profile(NamedTuple):
+    """Root mean squares over a sample of scenarios, per variable entry."""
+
+    size: Array
+    slopes: Array
+    curvatures: Array
+    gradient_norms: Callable[[list[Array]], tuple[Array, list[Array]]]
+
+    @property
+    def magnitudes(self) -> Array:
+        """Slopes that also count curvature: both change in the same way with the variable's unit."""
+        return jnp.sqrt(self.slopes**2 + self.size * self.curvatures)
+
+
+def signs(seed: int, *shape: int) -> np.ndarray:
+    return np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), shape)
+
+
+def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
+    """`x` is a policy with a column for each of the function's scenarios."""
+    count, cuts = function.count, np.cumsum([len(part) for part in x])[:-1]
+    flat = jnp.concatenate(x)
+    # Each scenario blends the branches of the kinks differently, so that no slope cancels in all.
+    levels = np.linspace(0.25, 0.95, count)
+
+    def blend(kink: Kink, operands: list[Array], level: Any) -> tuple[Array, Array]:
+        value = kink.smooth(operands, kink.blend(level), jnp.asarray(1e-20))[0]
+        return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(
+            operands
+        )
+
+    def blended(flat: Array) -> tuple[Array, list[Array]]:
+        pairs = zip(function.kinks, function.kink_widths(x), strict=True)
+        own = [jnp.broadcast_to(jnp.asarray(levels[:w], float), (*kink.steps, w)) for kink, w in pairs]
+        return function.apply(jnp.split(flat, cuts), blend, own)
+
+    outputs = blended(flat)[0]
+    mixture = signs(0, *outputs.shape)
+
+    def gradient(flat: Array) -> Array:
+        return jax.grad(lambda z: jnp.sum(mixture * blended(z)[0]))(flat)
+
+    curvatures = jnp.zeros(len(flat))
+    if not is_affine(function.program):
+        stripes = min(_STRIPES, len(flat))
+        directions = signs(1, *flat.shape)
+
+        def stripe(total: Array, number: Array) -> tuple[Array, None]:
+            direction = (
+                (jnp.arange(len(flat)) % stripes == number)[:, None] * directions * jnp.ones_like(flat)
+            )
+            return total + direction * jax.jvp(gradient, (flat,), (direction,))[1], None
+
+        curvatures = _rms(lax.scan(stripe, jnp.zeros_like(flat), jnp.arange(stripes))[0])
+
+    def gradient_norms(columns: list[Array]) -> tuple[Array, list[Array]]:
+        """The scaled gradient norms of the outputs and of the kinks' arguments, by random directions."""
+        direction = jnp.concatenate(columns) * np.random.default_rng(2).normal(size=flat.shape).astype(
+            flat.dtype
+        )
+        changes, arguments = jax.jvp(blended, (flat,), (direction,))[1]
+        return _rms(changes), [
+            jnp.max(_rms(argument), axis=tuple(len(kink.steps) + a for a in kink.axes), keepdims=True)
+            for kink, argument in zip(function.kinks, arguments, strict=True)
+        ]
+
+    size = jnp.sqrt(jnp.mean(_rms(outputs) ** 2))
+    return Profile(size, _rms(gradient(flat)), curvatures, gradient_norms)
+
+
+def largest_slopes(function: ScenarioFunction, x: list[Array], counted: Array) -> Array:
+    """The size of each coefficient of an affine function, in the scenario where it is largest."""
+    wide = [jnp.broadcast_to(part, (len(part), function.count)) for part in x]
+    gradient = jax.grad(lambda z: jnp.sum(jnp.where(counted, function(z), 0)))(wide)
+    return jnp.concatenate([jnp.max(jnp.abs(part), axis=1) for part in gradient])
+
+
+def _rms(values: Array) -> Array:
+    values = jnp.where(jnp.isfinite(values), values, 0)
+    return jnp.sqrt(jnp.mean(values**2, axis=-1))

@@ -1,0 +1,148 @@
+"""Units for variables, rows and kinks, so that one step size serves them all.
+
+Nothing is rescaled in place. The scales define the norms in which steps and residuals are measured,
+so the user's sets and functions stay as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.numerics import divide
+from jaxph._base.struct import Struct
+from jaxph._lagrangian.equilibrate import equilibrate, geometric_mean
+from jaxph._lagrangian.probing import Profile, largest_slopes, profile
+from jaxph._model.instance import Instance, variable_of
+from jaxph._model.layout import Layout
+
+_SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
+_LEAST_MASS = 1e-12  # a scenario of probability 0 still needs a norm
+
+
+@dataclass(frozen=True, repr=False)
+class Scaling(Struct):
+    """`x / columns`, `rows * residual` and `cost * f` are in scaled units."""
+
+    columns: list[Array]
+    rows: dict[str, Array]
+    cost: Array
+    kinks: dict[str, list[Array]]
+    mass: Array  # each scenario's weight in the norms
+    length: Array  # of a typical policy
+    entry: Array  # the size of a typical scaled right-hand side
+    slope: Array  # the length of a typical gradient
+
+    @property
+    def natural_penalty(self) -> Array:
+        """The penalty under which a typical gradient moves the policy by its own length."""
+        return self.slope / self.length
+
+    def metric(self, layout: Layout, stiffness: Any = 1.0) -> list[Array]:
+        """The weights of the squared norm of a policy: (2.8), scaled."""
+        totals = layout.totals(self.mass * stiffness)
+        return [total / column**2 for total, column in zip(totals, self.columns, strict=True)]
+
+    def row_weights(self, block: str, width: int, stiffness: Any = 1.0) -> Array:
+        """The weights of the squared norm of a block's residuals."""
+        mass = self.mass * stiffness
+        return self.rows[block] ** 2 * (jnp.sum(mass) if width == 1 else mass)
+
+    def multiplier_norm(self, rows: dict[str, Array]) -> Array:
+        """The norm that is dual to that of the residuals."""
+        weights = [1 / self.row_weights(block, own.shape[1]) for block, own in rows.items()]
+        return jnp.sqrt(squared_norm(list(rows.values()), weights))
+
+
+def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
+    return sum((jnp.sum(w * p**2) for p, w in zip(parts, weights, strict=True)), jnp.zeros(()))
+
+
+def find_scaling(
+    instance: Instance, inside: list[Array], *, safe: bool = False, raw: bool = False
+) -> Scaling:
+    """Scales from the functions' slopes at `inside`, a policy by node.
+
+    With `safe`, a unit step on a linear model is stable in every scenario. With `raw`, variables keep
+    their units and scenarios their probabilities.
+    """
+    probabilities, outline = instance.outcomes.probabilities, instance.outline
+    sizes = [item.size for item in outline.variables]
+    cuts = np.cumsum(sizes)[:-1]
+    spread = instance.nodes.spread(inside)
+
+    # Systematic sampling gives a few scenarios that stand for all.
+    count = min(_SAMPLE, 4 * instance.count)
+    marks = (jnp.arange(count) + 0.5) / count
+    sample = jnp.minimum(
+        jnp.searchsorted(jnp.cumsum(probabilities), marks, method="compare_all"), instance.count - 1
+    )
+    at = [part[:, sample] if part.shape[1] > 1 else jnp.repeat(part, count, axis=1) for part in spread]
+    profiles: dict[str, Profile] = {
+        name: profile(function.subset(sample), at) for name, function in instance.functions.items()
+    }
+    cost = profiles["cost"]
+    dense = jnp.stack([p.magnitudes for p in profiles.values()])
+    if safe:
+        dense = largest_slopes(instance.functions["cost"], spread, probabilities > 0)[None]
+
+    tied = np.repeat([0 if d.is_box else k + 1 for k, d in enumerate(instance.scenario_domains)], sizes)
+    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, tied, safe, raw)
+    parts = [part[:, None] for part in jnp.split(columns, cuts)]
+
+    slope = jnp.linalg.norm(cost.slopes * columns)
+    cost_scale = divide(1.0, jnp.linalg.norm(cost.magnitudes * columns), 1.0)
+    if safe:
+        cost_scale = dense_rows[0]
+    rows = {}
+    if instance.affine is not None:
+        rows = {name: affine_rows[at][:, None] for name, at in instance.affine.pattern.groups.items()}
+    kinks, limits = {}, []
+    for name, found in profiles.items():
+        outputs, arguments = found.gradient_norms(parts)
+        kinks[name] = [cost_scale * _inverse(size) for size in arguments]
+        if name == "curved":
+            rows[name] = _inverse(outputs)[:, None]
+        elif name != "cost":
+            limits.append(divide(1.0, jnp.linalg.norm(found.magnitudes * columns), 1.0))
+    if limits:
+        rows["limits"] = jnp.stack(limits)[:, None]
+    for block in instance.set_blocks:
+        rows[block] = 1 / parts[variable_of(block)]
+
+    mass = jnp.maximum(probabilities, 1 / instance.count)
+    if raw:
+        mass = jnp.where(probabilities > 0, probabilities, _LEAST_MASS)
+    slope = jnp.where(slope > 0, slope, 1 / cost_scale)
+    entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
+    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope)
+    return lax.stop_gradient(scaling)
+
+
+def _inverse(sizes: Array) -> Array:
+    """Reciprocals, with the typical one standing in where a size is zero."""
+    return 1 / jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, geometric_mean(sizes)[0])
+
+
+def _lengths(
+    instance: Instance, rows: dict[str, Array], reach: Array, inside: list[Array], columns: list[Array]
+) -> tuple[Array, Array]:
+    """A typical scaled entry and policy length, from the right-hand sides or else from `reach`.
+
+    The geometric mean is not misled by a few huge right-hand sides that stand for infinity.
+    """
+    own = jnp.sqrt(sum(jnp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
+    reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, jnp.where(own > 0, own, 1))
+    if instance.affine is None:
+        return reach, reach
+    sides = [
+        rows[group][:, 0] * jnp.mean(jnp.abs(instance.affine.offsets(group)), axis=1)
+        for group in instance.affine.pattern.groups
+    ]
+    entry, count = geometric_mean(jnp.concatenate(sides))
+    return jnp.where(count > 0, entry, reach), jnp.where(count > 0, entry * jnp.sqrt(count), reach)

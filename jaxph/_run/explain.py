@@ -1,0 +1,113 @@
+"""Tell the user why a solve did not end with `OPTIMAL`."""
+
+from __future__ import annotations
+
+import sys
+import traceback
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxph._base.struct import Struct, float_dtype, is_traced
+from jaxph._model.instance import bind_domain
+from jaxph._model.model import Model, Outline
+from jaxph._model.packing import Item
+from jaxph._statement.labels import Labels
+from jaxph._statement.solution import Solution
+from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
+
+
+def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
+    """Warn, or raise for bad input, unless the status is traced or optimal."""
+    if is_traced(solution._cause) or solution.converged:
+        return
+    cause = Cause(int(solution._cause))
+    if cause == Cause.BAD_INPUT:
+        _raise_cause(model)
+    message = f"jaxph stopped with status {solution.status.name} after {int(solution.iterations)} iterations"
+    if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
+        message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
+    message += f". {ADVICE[cause]}"
+    if solution.status == Status.INFEASIBLE:
+        message += f" Most at fault: {_culprit(model.outline, solution, worst, cause)}."
+    if solution.status == Status.UNBOUNDED:
+        message += f" Growing fastest: {_runaway(model.outline, solution, worst)}."
+    if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
+        message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
+    warnings.warn(message, SolveWarning, stacklevel=_caller_depth())
+
+
+def _caller_depth() -> int:
+    """The `stacklevel` of the first frame outside jaxph, seen from `explain`."""
+    frames = (frame for frame, _ in traceback.walk_stack(sys._getframe(1)))
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    return next((k for k, name in enumerate(packages, 1) if name not in ("jaxph", "contextlib")), 1)
+
+
+def _raise_cause(model: Model) -> None:
+    """Repeat outside `jit` the checks that failed inside, to get their message."""
+
+    def check(tree: Any) -> None:
+        for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
+            if isinstance(node, Struct):
+                node._check()
+                check([child for _, child in node._flatten()[0]])
+
+    check(model._with(domains=()))
+    for k, item in enumerate(model.outline.variables):
+        domain = bind_domain(model, k)
+        for scenario in range(len(model.probabilities) if domain.stacked else 1):
+            if is_traced(domain):
+                break
+            try:
+                check(
+                    jax.tree.map(lambda a, s=scenario: np.asarray(a)[..., s], domain.set)
+                    if domain.stacked
+                    else domain.set
+                )
+            except ValueError as error:
+                place = f" in scenario {scenario}" if domain.stacked else ""
+                raise ValueError(f"the domain of variable {item.name!r}{place}: {error}") from None
+
+
+def _entry(kind: str, items: tuple[Item, ...], row: int, labels: Labels) -> str:
+    for item in items:
+        if row < item.size:
+            label = labels.of(item.name, item.shape)[row]
+            return f"{kind} {item.name!r}" + ("" if label == item.name else f" (entry {label})")
+        row -= item.size
+    raise AssertionError("a row outside all constraints")
+
+
+def _scenario(solution: Solution, scenario: int) -> str:
+    if scenario < 0:
+        return " in every scenario"
+    return f" in scenario {solution._context.labels.scenario(min(scenario, len(solution.costs) - 1))}"
+
+
+def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause: Cause) -> str:
+    labels = solution._context.labels
+    blocks = [
+        k for k in worst if k.startswith("box") == (cause == Cause.EMPTY_BOX) and not k.startswith("drift")
+    ]
+    block = max(blocks, key=lambda name: float(worst[name][0]))
+    row, scenario = int(worst[block][1]), int(worst[block][2])
+    if block == "limits":
+        return f"risk constraint {outline.limits[row]!r}"
+    if block == "curved":
+        what = _entry("constraint", outline.curved, row, labels)
+    elif outline.pattern is not None and block in outline.pattern.groups:
+        what = _entry("constraint", outline.affine, int(outline.pattern.groups[block][row]), labels)
+    else:
+        what = _entry("the domain of variable", outline.members[int(block.split()[1])], row, labels)
+    return what + _scenario(solution, scenario)
+
+
+def _runaway(outline: Outline, solution: Solution, worst: dict[str, Any]) -> str:
+    block = max((k for k in worst if k.startswith("drift")), key=lambda name: float(worst[name][0]))
+    what = _entry(
+        "variable", outline.members[int(block.split()[1])], int(worst[block][1]), solution._context.labels
+    )
+    return what + _scenario(solution, int(worst[block][2]))

@@ -1,0 +1,173 @@
+"""From the solver's last state to the arrays of a `Solution`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxph._base.numerics import divide
+from jaxph._hedging.state import State
+from jaxph._hedging.steps.base import Start, Step
+from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
+from jaxph._lagrangian.scaling import Scaling
+from jaxph._model.instance import Instance
+from jaxph._model.layout import Policy
+from jaxph._model.model import Outline
+from jaxph._model.packing import Item, unpack
+from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
+from jaxph._statement.status import Status
+from jaxph._verdict.conclusion import conclude
+
+_GENTLE = 1e-3  # the share of the penalties under which multipliers are read as they stand
+
+
+def report(step: Step, state: State, tol: Array, instance: Instance | None = None) -> dict[str, Any]:
+    """Given `instance`, the step's own but with its derivatives, the results get derivatives too."""
+    best, scaling = state.best, step.scaling
+    x, multipliers = best.x, best.multipliers
+    # What an audit found against an earlier policy stands until one passes.
+    doubt = jnp.where(state.cause // 10 == Status.OPTIMAL, 0, state.refusals.gap)
+    stated = best.certificate._replace(estimate=jnp.maximum(best.certificate.estimate, doubt))
+    cause, bound, gap = conclude(
+        step.instance, scaling, step.inside, best._replace(certificate=stated), state.cause, tol
+    )
+    status = cause // 10
+    point = None
+    if instance is not None:
+        stiffness = step.curvature(state.own) * best.penalties.proximal
+        metric = scaling.metric(instance.nodes, stiffness)
+        point = follow(
+            instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
+        )
+        x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
+    instance = instance or step.instance
+
+    outline, exact = instance.outline, instance.exact(x)
+    value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
+    broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
+    broken = lax.stop_gradient(broken | _crossings(instance))
+    scaled = {k: own * scaling.rows.get(k, 1.0) for k, own in broken.items()}
+    for k, (drift, column) in enumerate(
+        zip(instance.nodes.spread(state.drift), scaling.columns, strict=True)
+    ):
+        scaled[f"drift {k}"] = jnp.abs(drift) / column
+    sign = -1 if outline.maximize else 1
+    usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
+    stiffness = optax.tree.scale(1 / scaling.natural_penalty, best.penalties)
+    return {
+        "x": policy_of(instance, x),
+        "value": sign * value,
+        "costs": sign * exact.costs,
+        "risk_weights": multipliers.weights,
+        "probabilities": instance.outcomes.probabilities,
+        "w": by_scenario(outline, _prices(instance, scaling, x, multipliers, best.penalties)),
+        "y": instance.risk._thresholds(exact.costs, instance.outcomes),
+        "u": instance.risk._iterates(multipliers.risk, instance.outcomes)[1].T,
+        "duals": _duals(instance, multipliers),
+        "bound": sign * bound,
+        "gap": gap,
+        "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
+        "iterations": state.iterations,
+        "_cause": cause,
+        "_worst": {k: largest(own) for k, own in scaled.items() if own.size},
+        "_resume": name_leaves(
+            outline, Start(best.x, step.prices(state.own), best.multipliers, stiffness, usable)
+        ),
+    }
+
+
+def _crossings(instance: Instance) -> dict[str, Array]:
+    """By how much each scenario's lower bounds lie above its node's upper ones."""
+    found = {}
+    for k, (own, shared) in enumerate(zip(instance.scenario_domains, instance.domains, strict=True)):
+        if own.is_box:
+            upper = instance.nodes.slots[k].scenarios.spread(shared.bounds()[1])
+            found[f"box {k}"] = jnp.maximum(own.bounds()[0] - upper, 0)
+    return found
+
+
+def largest(values: Array) -> tuple[Array, Array, Array]:
+    """The largest entry, with its row and its scenario (-1 if the row is common to all)."""
+    top = jnp.max(values)
+    rows, columns = (lax.broadcasted_iota(jnp.int32, values.shape, axis) for axis in (0, 1))
+    column = jnp.max(jnp.where(values == top, columns, 0))
+    row = jnp.max(jnp.where((values == top) & (columns == column), rows, 0))
+    return top, row, column - (values.shape[1] == 1)
+
+
+def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
+    """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
+    names = [item.name for item in outline.variables]
+    named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
+    return {
+        jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)
+    }
+
+
+def _as_variables(outline: Outline, parts: Sequence[Array], leading: list[tuple[int, ...]]) -> Any:
+    found = unpack(outline.members, [part.T for part in parts], leading)
+    return found if outline.named else found["x"]
+
+
+def by_scenario(outline: Outline, parts: Sequence[Array]) -> Any:
+    """Arrays of shape `(size, S)` as the user sees them: like `variables`, scenario axis first."""
+    return _as_variables(outline, parts, [part.shape[1:] for part in parts])
+
+
+def policy_of(instance: Instance, x: Policy) -> Any:
+    """A policy by node as the user sees it."""
+    nodes = instance.nodes
+    parts = [
+        s.scenarios.fill(part) if t else part for t, s, part in zip(nodes.stages, nodes.slots, x, strict=True)
+    ]
+    return _as_variables(instance.outline, parts, [(instance.count,) if t else () for t in nodes.stages])
+
+
+def _prices(
+    instance: Instance, scaling: Scaling, x: Policy, multipliers: Multipliers, penalties: Penalties
+) -> Policy:
+    """The `w` in M under which each scenario would choose `x` by itself, as in (2.15)."""
+    probabilities, nodes = instance.outcomes.probabilities, instance.nodes
+    wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
+    centre = to_scenarios(multipliers, instance, probabilities)
+    gentle = optax.tree.scale(_GENTLE, penalties)
+    forces = evaluate(instance, scaling, wide, centre, gentle).gradient
+    prices = []
+    for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
+        groups, shares = slots.scenarios, probabilities
+        total = groups.spread(groups.sum(force))
+        if domain.stacked and domain.is_box:  # a node's net force rests on the bounds that bind
+            lower, upper = domain.bounds()
+            binding = jnp.where(total > 0, lower >= own, upper <= own)
+            shares = jnp.where(groups.spread(groups.sum(binding * shares)) > 0, binding * shares, shares)
+        price = divide(total * groups.shares(shares) - force, probabilities)
+        prices.append(jnp.zeros_like(force) if groups.is_trivial else price)
+    return prices
+
+
+def _duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
+    outline, count = instance.outline, instance.count
+    rows = dict(multipliers.rows)
+    duals = {item.name: jnp.zeros((count, *item.shape)) for item in outline.empty}
+
+    def split(stacked: Array, items: tuple[Item, ...]) -> None:
+        parts = jnp.split(stacked, np.cumsum([item.size for item in items])[:-1])
+        duals.update(
+            {item.name: p.T.reshape(count, *item.shape) for item, p in zip(items, parts, strict=True)}
+        )
+
+    if outline.pattern is not None:
+        groups = outline.pattern.groups
+        if "common" in groups:
+            rows["common"] *= instance.outcomes.probabilities
+        order = np.argsort(np.concatenate(list(groups.values())))
+        split(jnp.concatenate([rows[group] for group in groups])[order], outline.affine)
+    if outline.curved:
+        split(rows["curved"], outline.curved)
+    return duals | {name: rows["limits"][k, 0] for k, name in enumerate(outline.limits)}

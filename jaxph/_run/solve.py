@@ -1,0 +1,222 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxph._base.struct import (
+    as_count,
+    as_scalar,
+    float_dtype,
+    in_working_precision,
+    is_traced,
+    require,
+    require_shapes,
+)
+from jaxph._hedging.driver import run
+from jaxph._hedging.sharding import checked_mesh, pad, place
+from jaxph._hedging.start import Opening, begin, prepare
+from jaxph._hedging.state import Limits, State
+from jaxph._hedging.steps.base import Plan, Start, Step
+from jaxph._io.saved import save
+from jaxph._model.instance import Instance
+from jaxph._model.model import Model, Outline, build_model
+from jaxph._run.explain import explain
+from jaxph._run.monitor import Progress, Watch, drive
+from jaxph._run.report import name_leaves, report
+from jaxph._run.solver import ProgressiveHedging
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Context, Solution
+from jaxph._tracing.compile import compiled, default_promotion, is_tracing, make_room
+
+_DEFAULT_SOLVER = ProgressiveHedging()
+_FOREVER = 2**31 - 1
+
+
+@default_promotion()
+def solve(
+    problem: Problem,
+    solver: ProgressiveHedging = _DEFAULT_SOLVER,
+    *,
+    tol: float | None = None,
+    max_iterations: int = 1_000_000,
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Progress], Any] | None = None,
+    history: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float = 60.0,
+) -> Solution:
+    """Solve `problem`. This can be differentiated, jitted and vmapped.
+
+    With the status `OPTIMAL`, the value is within `10 * tol` of the optimum, relative to the larger
+    of its own size and the mean absolute scenario cost. Outside `jit` any other status warns, and
+    Ctrl-C returns the best solution so far.
+
+    Args:
+        problem: What to solve.
+        solver: The solver's options.
+        tol: Relative; by default 1e-6 in float64 and 1e-4 in float32.
+        max_iterations: Of the outer loop. A solve that stops making progress ends sooner.
+        warm_start: An earlier solution, with the same variables, to go on from.
+        progress: Show a live bar. There is none under `jit` or `vmap`.
+        mesh: A mesh with one axis, to spread the scenarios over.
+        time_limit: In seconds, compilation included. This and the rest cannot be used under `jit`.
+        callback: Called with a `Progress` at each check; returning `True` stops the solve.
+        history: Keep each check's `Progress` in `solution.history`.
+        checkpoint: Save the best solution to this file now and then, and at the end.
+        checkpoint_interval: Seconds between those saves.
+    """
+    started = time.monotonic()
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    if not isinstance(solver, ProgressiveHedging):
+        raise ValueError(f"solver must be a jaxph.ProgressiveHedging; got {solver!r}")
+    watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
+    limits = _limits(tol, max_iterations)
+    warm = _warm_arrays(problem, warm_start)
+    mesh = None if mesh is None else checked_mesh(mesh)
+    padded = problem if mesh is None else pad(problem, mesh.size)
+    model = build_model(padded, sharded=mesh is not None)
+    model = model if mesh is None else place(model, mesh)
+    plan = solver._plan(padded, model, mesh)
+
+    inputs = (model, plan, limits, warm)
+    # Outside jit and vmap this strips what grad adds, and the iterations run as in a plain call.
+    constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
+    if is_traced(constants) or is_tracing():
+        watch.refuse_under_transformation()
+        fields = _solve_whole(*inputs)
+    else:
+        fields = _solve_in_legs(problem, constants, watch, started, model if is_traced(inputs) else None)
+    solution = _package(problem, fields)
+    if checkpoint is not None:
+        save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
+    explain(solution, constants[0], fields["_worst"])
+    return solution
+
+
+def _prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Opening:
+    make_room()  # this line runs only while tracing, so once per compilation
+    return prepare(model, instance or Instance.of(model), plan)
+
+
+@jax.jit
+def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
+    """The solve as one program. The iterations see constants; `report` adds the derivatives."""
+    instance = Instance.of(model)
+    model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
+    opening = _prepare(model, plan, constant)
+    state = run(opening.step, begin(opening, _adopt(model.outline, opening.cold, warm)), limits)
+    return report(opening.step, state, limits.tol, instance)
+
+
+def _solve_in_legs(
+    problem: Problem,
+    inputs: tuple[Model, Plan, Limits, dict[str, Any]],
+    watch: Watch,
+    started: float,
+    differentiable: Model | None,
+) -> dict[str, Any]:
+    """The same steps as `_solve_whole`, compiled apart so that the host can watch the loop."""
+    model, plan, limits, warm = inputs
+    outline, size = model.outline, model.size
+    opening = compiled(_prepare, size)(model, plan)
+    step, state = opening.step, compiled(begin, size)(opening, _adopt(outline, opening.cold, warm))
+
+    def write(state: State) -> None:
+        save(watch.checkpoint, _package(problem, compiled(report, size)(step, state, limits.tol)))
+
+    state, records = drive(step, state, limits, watch, size=size, started=started, save=write)
+    if differentiable is None:
+        fields = compiled(report, size)(step, state, limits.tol)
+    else:
+        fields = _report_with_derivatives(step, state, limits.tol, differentiable)
+    if watch.history:
+        fields["history"] = {name: np.array([getattr(r, name) for r in records]) for name in Progress._fields}
+    return fields
+
+
+@jax.jit
+def _report_with_derivatives(step: Step, state: State, tol: Any, model: Model) -> dict[str, Any]:
+    return report(step, state, tol, Instance.of(model))
+
+
+def _limits(tol: Any, max_iterations: Any) -> Limits:
+    tol = as_scalar((1e-6 if float_dtype() == np.float64 else 1e-4) if tol is None else tol, "tol")
+    require((tol > 0) & (tol < 1), "tol must lie between 0 and 1", tol)
+    if is_traced(max_iterations) or isinstance(max_iterations, jax.Array):
+        iterations: Any = jnp.asarray(max_iterations, jnp.int32)
+    else:
+        whole = isinstance(max_iterations, float) and max_iterations.is_integer()
+        count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
+        iterations = np.int32(min(count, _FOREVER))
+    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))
+
+
+def _warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
+    if earlier is None:
+        return {}
+    if not isinstance(earlier, Solution):
+        raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
+    needed = {
+        name: jax.ShapeDtypeStruct((problem.num_scenarios,) * (variable.stage > 0) + variable.shape, float)
+        for name, variable in problem._variables.items()
+    }
+    require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
+    if earlier._context.tree.num_scenarios != problem.num_scenarios:
+        raise ValueError(
+            f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
+            f"scenarios, not {problem.num_scenarios}"
+        )
+    return in_working_precision(earlier._resume)
+
+
+def _adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
+    """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
+
+    def choose(name: str, own: Any) -> Any:
+        if name not in warm or warm[name].shape != own.shape:
+            return own
+        if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
+            return warm[name]
+        array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
+        return (
+            jax.device_put(warm[name], own.sharding)
+            if array is None or array.sharding != own.sharding
+            else array
+        )
+
+    leaves = [choose(*pair) for pair in name_leaves(outline, cold).items()]
+    return jax.tree.unflatten(jax.tree.structure(cold), leaves)
+
+
+def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
+    stages = tuple((name, variable.stage) for name, variable in problem._variables.items())
+    context = Context(problem.tree, stages, problem.maximize, problem._labels)
+    fields = {"history": None} | {name: value for name, value in fields.items() if name != "_worst"}
+    solution = Solution(**fields, _context=context)
+    count = problem.num_scenarios
+    if len(solution.costs) == count:
+        return solution
+
+    # Drop the copies of the last scenario that padding added; their multipliers are its own.
+    def trim(tree: Any) -> Any:
+        return jax.tree.map(lambda part: part[:count], tree)
+
+    x = {n: trim(solution._named(solution.x)[n]) if t else solution._named(solution.x)[n] for n, t in stages}
+    duals = {
+        k: trim(d).at[-1].set(d[count - 1 :].sum(axis=0)) if d.ndim else d for k, d in solution.duals.items()
+    }
+    trimmed = {name: trim(fields[name]) for name in ("costs", "risk_weights", "probabilities", "w", "u")}
+    return solution._with(x=x if isinstance(solution.x, dict) else x["x"], duals=duals, **trimmed)

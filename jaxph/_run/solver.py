@@ -1,0 +1,142 @@
+"""The solver's options, and the paper's algorithm one step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxph._base.numerics import divide
+from jaxph._base.struct import (
+    Condition,
+    Struct,
+    as_count,
+    as_scalar,
+    is_traced,
+    require_shapes,
+)
+from jaxph._hedging.equations import Point
+from jaxph._hedging.start import prepare
+from jaxph._hedging.steps import choose_step
+from jaxph._hedging.steps.base import Clock, Plan, Step
+from jaxph._model.instance import Instance
+from jaxph._model.model import Model, build_model
+from jaxph._run.report import by_scenario, policy_of
+from jaxph._statement.problem import Problem
+from jaxph._tracing.compile import compiled, is_tracing
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Iterate(Struct):
+    """The paper's `x`, `w`, `y` and `u`, laid out as in a `Solution`."""
+
+    x: Any
+    w: Any
+    y: Array
+    u: Array
+    _point: Point
+
+
+class ProgressiveHedging(Struct):
+    """Progressive hedging, scaled and accelerated. The defaults need no tuning.
+
+    Args:
+        r: The proximal weight between bundles, in the problem's units. `None` adapts it.
+        bundle_size: Scenarios per subproblem. "auto" puts all in one, which is fastest; 1 gives one
+            subproblem per scenario, as in the paper.
+        optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
+            the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
+    """
+
+    _static = ("bundle_size", "optimizer", "_literal")
+
+    def __init__(
+        self,
+        *,
+        r: Any = None,
+        bundle_size: int | str = "auto",
+        optimizer: optax.GradientTransformation | None = None,
+    ) -> None:
+        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+            raise ValueError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}"
+            )
+        self.r = None if r is None else as_scalar(r, "r")
+        is_auto = isinstance(bundle_size, str) and bundle_size == "auto"
+        self.bundle_size = "auto" if is_auto else as_count(bundle_size, 'bundle_size, unless "auto",')
+        self.optimizer = optimizer
+        self._literal = False
+        self._check()
+
+    @classmethod
+    def textbook(cls, r: Any) -> ProgressiveHedging:
+        """Algorithms 1 and 2 to the letter, from `x = w = y = u = 0`.
+
+        There is one subproblem per scenario, solved tightly, with a fixed `r` and no scaling or
+        acceleration. Run it with `solve`, or by hand with `init` and `step`.
+        """
+        return cls(r=as_scalar(r, "r"), bundle_size=1)._with(_literal=True)
+
+    def init(self, problem: Problem) -> Iterate:
+        """The textbook solver's first iterate."""
+        return self._run(_first_iterate, problem)
+
+    def step(self, problem: Problem, state: Iterate) -> Iterate:
+        """One iteration of the textbook solver: (3.13), then (3.14)."""
+        if not isinstance(state, Iterate):
+            raise ValueError(f"state must come from init or step; got {type(state).__name__}")
+        return self._run(_next_iterate, problem, state._point)
+
+    def _conditions(self) -> Iterator[Condition]:
+        if self.r is not None:
+            yield (self.r > 0) & (self.r < np.inf), "r must be positive and finite", self.r
+
+    def _plan(self, problem: Problem, model: Model, mesh: Any = None) -> Plan:
+        if self._literal and not (model.risk._separable and not model.limits):
+            raise ValueError(
+                "the textbook solver covers expectations and measures of the form (5.6), with no "
+                f"risk_constraints; got risk={problem.risk!r}. Use ProgressiveHedging(bundle_size=1)"
+            )
+        size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
+        options = {"r": self.r, "optimizer": self.optimizer, "mesh": mesh}
+        return choose_step(model, problem.tree, textbook=self._literal, bundle_size=size, **options)
+
+    def _run(self, function: Any, problem: Problem, *args: Any) -> Iterate:
+        if not self._literal:
+            raise ValueError(
+                "init and step belong to ProgressiveHedging.textbook(r); use solve for this solver"
+            )
+        model = build_model(problem)
+        args = (model, self._plan(problem, model), *args)
+        return (
+            jax.jit(function)
+            if is_traced(args) or is_tracing()
+            else compiled(function, model.size, repeated=True)
+        )(*args)
+
+
+def _first_iterate(model: Model, plan: Plan) -> Iterate:
+    step, cold, _ = prepare(model, Instance.of(model), plan)
+    return _as_iterate(step, step.begin(cold).point)
+
+
+def _next_iterate(model: Model, plan: Plan, point: Point) -> Iterate:
+    step, cold, _ = prepare(model, Instance.of(model), plan)
+    own, zero = step.begin(cold), jnp.int32(0)
+    require_shapes(jax.tree.leaves(point), jax.tree.leaves(own.point), "state does not fit this problem")
+    own = step.iterate(own._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(())))[0]
+    return _as_iterate(step, own.point)
+
+
+def _as_iterate(step: Step, point: Point) -> Iterate:
+    instance, slots = step.instance, step.plan.layout.slots
+    x = [own.nodes.max(part) for own, part in zip(slots, point.x, strict=True)]  # the copies are equal
+    w = [divide(price, step.scaling.mass) for price in point.prices]
+    y, u = instance.risk._iterates(point.multipliers.risk, instance.outcomes)
+    return Iterate(policy_of(instance, x), by_scenario(instance.outline, w), y, u.T, point)

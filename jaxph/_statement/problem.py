@@ -1,0 +1,250 @@
+"""What the user states: variables and problems."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.struct import (
+    Condition,
+    Struct,
+    as_count,
+    as_probabilities,
+    in_working_precision,
+    is_traced,
+    probability_conditions,
+    require,
+)
+from jaxph._base.tree import ScenarioTree, two_stage_tree
+from jaxph._statement.constraints import RiskConstraint
+from jaxph._statement.labels import Labels, is_pandas, labels_of
+from jaxph.risk import Expectation, Measure
+from jaxph.sets import Reals, Set
+
+_EXPECTATION = Expectation()
+
+
+class Variable(Struct):
+    """An array of decisions, equal across the scenarios in each node at `stage`.
+
+    Args:
+        shape: An integer or a tuple of them; `()` for a scalar.
+        stage: When the decision is made, counting from 0.
+        domain: A set from `jaxph.sets`, or a function of `xi` that gives one.
+    """
+
+    _static = ("shape", "stage")
+
+    def __init__(
+        self, shape: Any = (), *, stage: int = 0, domain: Set | Callable[..., Set] | None = None
+    ) -> None:
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        self.shape = tuple(as_count(size, "each entry of a variable's shape", 0) for size in sizes)
+        self.stage = as_count(stage, "stage", 0)
+        if isinstance(domain, type) or not (domain is None or isinstance(domain, Set) or callable(domain)):
+            raise ValueError(
+                f"domain must be a set, such as sets.NonNegative(), or a function that gives one; "
+                f"got {domain!r}"
+            )
+        self.domain = Reals() if domain is None else domain
+
+
+class Problem(Struct):
+    """Minimise `risk(cost(x, xi))` over nonanticipative policies. An immutable pytree.
+
+    Args:
+        cost: `cost(x, xi)` gives one scenario's cost, convex in `x`.
+        variables: A `Variable` or a dict of them; `x` has the same structure.
+        scenarios: An array or a pytree of arrays, scenario axis first; `xi` is one slice.
+        probabilities: One per scenario; equal if omitted.
+        tree: If omitted, stage 0 is shared and stage 1 is each scenario's own.
+        constraints: `constraints(x, xi)` gives a dict of `leq`, `geq` and `eq`.
+        risk: A measure from `jaxph.risk`.
+        risk_constraints: A dict of `RiskConstraint`.
+        params: A pytree that the cost, constraints, losses and domains get as a last argument.
+        maximize: `cost` is a concave reward.
+    """
+
+    _static = ("maximize",)
+    cost: Callable[..., Any]
+    variables: Any
+    scenarios: Any
+    probabilities: Any
+    tree: ScenarioTree
+    constraints: Callable[..., Any] | None
+    risk: Measure
+    risk_constraints: dict[str, RiskConstraint]
+    params: Any
+    maximize: bool
+    _labels: Labels
+
+    def __init__(
+        self,
+        *,
+        cost: Callable[..., Any],
+        variables: Variable | Mapping[str, Variable],
+        scenarios: Any,
+        probabilities: Any = None,
+        tree: ScenarioTree | None = None,
+        constraints: Callable[..., Any] | None = None,
+        risk: Measure = _EXPECTATION,
+        risk_constraints: Mapping[str, RiskConstraint] | None = None,
+        params: Any = None,
+        maximize: bool = False,
+    ) -> None:
+        _expect(callable(cost), "cost", "a function of (x, xi)", cost)
+        _expect(constraints is None or callable(constraints), "constraints", "a function", constraints)
+        _expect(isinstance(risk, Measure), "risk", "a measure, such as risk.CVaR(0.95)", risk)
+        _expect(isinstance(maximize, bool | np.bool_), "maximize", "True or False", maximize)
+        limits = {} if risk_constraints is None else risk_constraints
+        _expect(_is_dict_of(limits, RiskConstraint), "risk_constraints", "a dict of RiskConstraint", limits)
+        if not isinstance(variables, Variable):
+            holds = _is_dict_of(variables, Variable) and len(variables) > 0
+            _expect(holds, "variables", "a Variable, or a dict of them with string keys", variables)
+            variables = dict(variables)
+
+        scenarios, count, labels = _as_scenarios(scenarios)
+        if labels.scenarios is not None and is_pandas(probabilities):
+            probabilities = _align(probabilities, labels.scenarios)
+        tree = two_stage_tree(count) if tree is None else tree
+        _expect(isinstance(tree, ScenarioTree), "tree", "a ScenarioTree", tree)
+        if tree.num_scenarios != count:
+            raise ValueError(f"tree has {tree.num_scenarios} scenarios, but scenarios has {count}")
+        vars(self).update(
+            cost=cost,
+            variables=variables,
+            scenarios=scenarios,
+            probabilities=as_probabilities(probabilities, count),
+            tree=tree,
+            constraints=constraints,
+            risk=risk,
+            risk_constraints=dict(limits),
+            params=_as_params(params),
+            maximize=bool(maximize),
+            _labels=labels,
+        )
+        for name, variable in self._variables.items():
+            if variable.stage >= tree.num_stages:
+                raise ValueError(
+                    f"variable {name!r} has stage {variable.stage}, but the tree's stages are 0 to "
+                    f"{tree.num_stages - 1}: pass a tree with more"
+                )
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some arguments changed.
+
+        Equal probabilities and the default tree follow a change in the number of scenarios.
+        """
+        arguments = {name: value for name, value in vars(self).items() if name != "_labels"}
+        if unknown := changes.keys() - arguments.keys():
+            raise ValueError(f"Problem has no argument {min(unknown)!r}; it has {sorted(arguments)}")
+        if "scenarios" in changes:
+            if not is_traced(self.probabilities) and np.ptp(np.asarray(self.probabilities)) == 0:
+                arguments["probabilities"] = None
+            if self.tree == two_stage_tree(self.num_scenarios):
+                arguments["tree"] = None
+        elif is_pandas(changes.get("probabilities")) and self._labels.scenarios is not None:
+            changes["probabilities"] = _align(changes["probabilities"], self._labels.scenarios)
+        changed = Problem(**arguments | changes)
+        labels = changed._labels if "scenarios" in changes else self._labels
+        entries = {} if "variables" in changes else self._labels.entries
+        return changed._with(_labels=replace(labels, entries=entries))
+
+    @property
+    def num_scenarios(self) -> int:
+        return self.tree.num_scenarios
+
+    @property
+    def _variables(self) -> dict[str, Variable]:
+        """The variables by name, in pytree order. A lone variable is called "x"."""
+        if isinstance(self.variables, Variable):
+            return {"x": self.variables}
+        return dict(sorted(self.variables.items()))
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from probability_conditions(self.probabilities)
+        for name, tree in (("scenarios", self.scenarios), ("params", self.params)):
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                yield leaf == leaf, f"{name}{jax.tree_util.keystr(path)} must not hold NaN", leaf
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"a Problem is immutable: use problem.replace({name}=...)")
+
+    def __repr__(self) -> str:
+        shapes = ", ".join(f"{n}: {v.shape} at stage {v.stage}" for n, v in self._variables.items())
+        return (
+            f"Problem({'maximize' if self.maximize else 'minimize'} {self.risk!r}; {shapes}; {self.tree!r})"
+        )
+
+
+def _expect(holds: bool, name: str, what: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {what}; got {value!r}")
+
+
+def _is_dict_of(value: Any, kind: type) -> bool:
+    return isinstance(value, Mapping) and all(
+        isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
+    )
+
+
+def _align(probabilities: Any, index: Any) -> Any:
+    """A pandas series in the order of `index`, if it has the same labels."""
+    same = index.is_unique and len(index) == len(probabilities) and index.isin(probabilities.index).all()
+    return probabilities.loc[index] if same else probabilities
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, int | float | np.number) or _is_number_list(item) for item in value
+    )
+
+
+def _as_array(leaf: Any, name: str) -> Any:
+    """One leaf of the data, checked and moved to the device. Integers stay so, to serve as indices."""
+    if is_traced(leaf):
+        return leaf
+    with jax.ensure_compile_time_eval():
+        if not isinstance(leaf, jax.Array):
+            try:
+                leaf = np.asarray(leaf)
+                if leaf.dtype == object:
+                    leaf = leaf.astype(np.float64)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} must be an array of numbers: {error}") from None
+            if leaf.dtype.kind in "iu" and np.abs(leaf).max(initial=0) >= 2**31:
+                leaf = leaf.astype(np.float64)
+        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.kind in "biu"):
+            raise ValueError(f"{name} must hold real numbers; got {leaf.dtype}")
+        for part in [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]:
+            values = np.asarray(part)
+            require(values == values, f"{name} must not hold NaN", values)
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(in_working_precision(leaf))
+
+
+def _as_params(params: Any) -> Any:
+    return jax.tree.map_with_path(
+        lambda path, leaf: _as_array(leaf, f"params{jax.tree_util.keystr(path)}"), params
+    )
+
+
+def _as_scenarios(scenarios: Any) -> tuple[Any, int, Labels]:
+    pairs, structure = jax.tree.flatten_with_path(scenarios, is_leaf=_is_number_list)
+    names = [f"scenarios{jax.tree_util.keystr(path)}" for path, _ in pairs]
+    leaves = [_as_array(leaf, name) for name, (_, leaf) in zip(names, pairs, strict=True)]
+    if not leaves:
+        raise ValueError(f"scenarios must hold at least one array; got {scenarios!r}")
+    for name, leaf in zip(names, leaves, strict=True):
+        if leaf.ndim == 0 or len(leaf) == 0:
+            raise ValueError(f"{name} must have a first axis of scenarios; got shape {leaf.shape}")
+        if len(leaf) != len(leaves[0]):
+            raise ValueError(
+                f"the arrays in scenarios must agree in their first axis, but {names[0]} has "
+                f"{len(leaves[0])} and {name} has {len(leaf)}"
+            )
+    return jax.tree.unflatten(structure, leaves), len(leaves[0]), labels_of([leaf for _, leaf in pairs])

@@ -1,0 +1,123 @@
+"""What a solve gives back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxph._base.struct import Struct, as_count, is_traced
+from jaxph._base.tree import ScenarioTree
+from jaxph._statement import display
+from jaxph._statement.labels import Labels
+from jaxph._statement.status import Status
+
+
+class Context(NamedTuple):
+    """What a solution keeps of its problem, to present itself."""
+
+    tree: ScenarioTree
+    stages: tuple[tuple[str, int], ...]
+    maximize: bool
+    labels: Labels
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Solution(Struct):
+    """A policy with its value, prices and status. An immutable pytree.
+
+    Attributes:
+        x: The policy, structured like `variables`. Variables after stage 0 have the scenario axis first.
+        value: The problem's measure of `costs`, exactly.
+        costs: Each scenario's cost under `x`.
+        risk_weights: The weight that the measure gives each cost. Ties are split as the optimum needs.
+        probabilities: The problem's.
+        w: The prices of information, structured like `variables`, scenario axis first.
+        y: The measure's thresholds, of shape `(m,)`.
+        u: Their prices, of shape `(S, m)`.
+        duals: The constraints' multipliers in the extensive form, scenario axis first: relaxing one
+            scenario's constraint by `d` lowers the cost by `d` times its multiplier. A risk
+            constraint has one number.
+        bound: A valid bound on the optimum; infinite where none is known.
+        gap: The relative gap; an estimate where there is no bound.
+        violation: The most by which `x` breaks a constraint.
+        iterations: Of the outer loop.
+        history: With `solve(history=True)`, an array for each field of `Progress`.
+    """
+
+    _static = ("_context",)
+    x: Any
+    value: Array
+    costs: Array
+    risk_weights: Array
+    probabilities: Array
+    w: Any
+    y: Array
+    u: Array
+    duals: dict[str, Array]
+    bound: Array
+    gap: Array
+    violation: Array
+    iterations: Array
+    history: dict[str, np.ndarray] | None
+    _cause: Array
+    _resume: dict[str, Array]
+    _context: Context
+
+    @property
+    def status(self) -> Any:
+        """A `Status`; under `jit`, or for a batch, an integer array that compares with one."""
+        if is_traced(self._cause) or np.ndim(self._cause):
+            return self._cause // 10
+        return Status(int(self._cause) // 10)
+
+    @property
+    def converged(self) -> Any:
+        """Whether the status is `OPTIMAL`."""
+        return self.status == Status.OPTIMAL
+
+    def policy(self, stage: int) -> dict[int, Any]:
+        """The decisions made at `stage`, by the label of the node, structured like `variables`."""
+        tree = self._context.tree
+        if as_count(stage, "stage", 0) >= tree.num_stages:
+            raise ValueError(f"stage must be below {tree.num_stages}; got {stage}")
+        parts = {
+            name: np.asarray(self._named(self.x)[name]) for name, t in self._context.stages if t == stage
+        }
+        found = {}
+        for label, first in zip(*np.unique(tree.nodes[:, stage], return_index=True), strict=True):
+            own = {name: part if stage == 0 else part[first] for name, part in parts.items()}
+            found[int(label)] = own if isinstance(self.x, dict) else own.get("x")
+        return found
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row per scenario: probability, cost, risk weight and every decision."""
+        return display.frame(self)
+
+    def _named(self, like_variables: Any) -> dict[str, Any]:
+        return like_variables if isinstance(like_variables, dict) else {"x": like_variables}
+
+    def _first_stage(self) -> dict[str, float]:
+        """The stage-0 decisions, entry by entry."""
+        found: dict[str, float] = {}
+        for name, stage in self._context.stages:
+            if stage == 0:
+                part = np.asarray(self._named(self.x)[name])
+                found.update(
+                    zip(self._context.labels.of(name, part.shape), part.ravel().tolist(), strict=True)
+                )
+        return found
+
+    def _is_single(self) -> bool:
+        return isinstance(self.value, jax.Array | np.ndarray) and not is_traced(self) and self.value.ndim == 0
+
+    def __repr__(self) -> str:
+        if not self._is_single():
+            return f"Solution(value={self.value!r}, ...)"
+        return display.text(self)
+
+    def _repr_html_(self) -> str | None:
+        return display.html(self) if self._is_single() else None

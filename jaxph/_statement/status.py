@@ -1,0 +1,82 @@
+"""How a solve ended, and what to tell the user about it."""
+
+from __future__ import annotations
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Compare with `==`; under `jit` or `vmap` a solution's status is an integer array."""
+
+    OPTIMAL = 0
+    ITERATION_LIMIT = 1
+    INFEASIBLE = 2
+    UNBOUNDED = 3
+    NUMERICAL_ERROR = 4
+    TIME_LIMIT = 5
+    INTERRUPTED = 6
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class SolveWarning(UserWarning):
+    """A solve ended with a status other than `OPTIMAL`."""
+
+
+class Cause(enum.IntEnum):
+    """The reason behind a status, whose number is the tens. Saved files hold these numbers."""
+
+    SOLVED = 0
+    ZERO = 1  # solved, by the absolute rule for an optimum of zero
+    ITERATION_LIMIT = 10
+    STALLED = 11
+    PRECISION = 12
+    UNCONFIRMED = 13
+    INFEASIBLE = 20
+    EMPTY_BOX = 21
+    UNBOUNDED = 30
+    NOT_FINITE = 40
+    BAD_INPUT = 41
+    NOT_CONVEX = 42
+    TIME_LIMIT = 50
+    INTERRUPTED = 60
+    RUNNING = 61
+    SUSPECT = 62  # running, but due for a test of infeasibility and unboundedness
+    CLAIMED = 63  # running, but due for an audit of its best policy
+
+
+ADVICE = {
+    Cause.ITERATION_LIMIT: (
+        "max_iterations was reached first. Raise it, loosen tol, or go on with warm_start=solution."
+    ),
+    Cause.STALLED: (
+        "The error stopped falling. Likely causes are a tol too tight for the precision, a kink "
+        "written with jnp.where or jnp.sort (use jnp.maximum), or data of very mixed sizes. "
+        "Loosen tol, or go on with warm_start=solution."
+    ),
+    Cause.PRECISION: (
+        "tol is below what the working precision can confirm, perhaps because large terms cancel in "
+        "the cost or in a constraint. Loosen tol, or measure the variables from a nearer origin."
+    ),
+    Cause.UNCONFIRMED: (
+        "The iterations came to rest, but a search around the policy did not confirm it. Likely causes "
+        "are nearly collinear variables, a pole near the edge of a domain, or a huge penalty. Rescale "
+        "the model, bound its variables, or state the penalty as a constraint."
+    ),
+    Cause.INFEASIBLE: "No policy meets all the constraints. Relax them, or add recourse.",
+    Cause.EMPTY_BOX: "A variable's bounds cross within a node. Widen them, or decide it later.",
+    Cause.UNBOUNDED: "The objective improves without end. A bound or a constraint is missing.",
+    Cause.NOT_FINITE: (
+        "The cost, a constraint or a gradient was NaN or infinite. Give the variables domains on "
+        "which the functions are finite."
+    ),
+    Cause.BAD_INPUT: "The input is not valid. Solve outside jit to be told which argument is at fault.",
+    Cause.NOT_CONVEX: (
+        "The cost or a constraint is not convex on the variables' domains (with maximize=True the "
+        "cost must be concave), so the result may not be the optimum. Check its signs."
+    ),
+    Cause.TIME_LIMIT: "time_limit was reached first. Go on with warm_start=solution.",
+    Cause.INTERRUPTED: "The solve was stopped early. Go on with warm_start=solution.",
+    Cause.RUNNING: "This is a checkpoint of an unfinished solve. Go on with warm_start=solution.",
+}

@@ -1,0 +1,1 @@
+"""A user's functions as programs, and how jaxph's own are compiled."""

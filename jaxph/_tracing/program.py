@@ -1,0 +1,240 @@
+"""A user's function as a list of operations, apart from the numbers that it closes over.
+
+Two functions that differ only in their numbers give equal programs and so share a compilation, and
+those numbers become pytree leaves that can be differentiated.
+"""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend import core
+
+from jaxph._base.numerics import norm
+from jaxph._base.struct import Struct
+
+
+class Body(NamedTuple):
+    """The inside of a loop, or of a function with its own derivative. It may read outer values too."""
+
+    ops: tuple[Op, ...]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    def __call__(self, outer: dict[int, Any], args: Sequence[Any]) -> list[Any]:
+        values = run(self.ops, outer | dict(zip(self.inputs, args, strict=True)))
+        return [values[value] for value in self.outputs]
+
+
+class Op(NamedTuple):
+    """One operation, reading and writing numbered values.
+
+    One with a `Body` reads the outer values that the body uses first, and then the body's inputs.
+    """
+
+    name: str
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+    params: dict[str, Any]
+    primitive: Any = None
+
+    def __call__(self, *args: Any) -> list[Any]:
+        if self.name == "literal":
+            return [self.params["value"]]
+        if self.name == "number":
+            return [args[0][self.params["position"]]]
+        if self.name == "norm":
+            return [norm(args[0], self.params["axes"]).reshape(self.params["shape"])]
+        if self.name == "loop":
+            return self.loop(args, lambda values, _: (run(self.params["body"].ops, values), None))[0]
+        if self.name == "custom":
+            return self._custom(args)
+        result = self.primitive.bind(*args, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
+    def loop(
+        self, args: Sequence[Any], turn: Callable[[dict[int, Any], Any], Any], extras: Any = None
+    ) -> tuple[list[Any], Any]:
+        """Run a loop, in which `turn(values, extra)` completes the body's values and gives a by-product."""
+        body, carried = self.params["body"], self.params["carried"]
+        outer, own = self._split(args)
+
+        def once(carry: list[Any], sliced: Any) -> tuple[list[Any], Any]:
+            values, product = turn(outer | dict(zip(body.inputs, carry + sliced[0], strict=True)), sliced[1])
+            results = [values[value] for value in body.outputs]
+            return results[:carried], (results[carried:], product)
+
+        length, reverse = self.params["length"], self.params["reverse"]
+        last, (stacked, products) = lax.scan(once, own[:carried], (own[carried:], extras), length, reverse)
+        return last + stacked, products
+
+    def _custom(self, args: Sequence[Any]) -> list[Any]:
+        body, rule = self.params["body"], self.params["rule"]
+        function = jax.custom_jvp(lambda outer, own: body(outer, own))
+
+        @function.defjvp
+        def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
+            moving = [tangent for tangent in tangents[1] if tangent.dtype != jax.dtypes.float0]
+            results = rule(primals[0], primals[1] + moving)
+            return results[: len(self.outputs)], results[len(self.outputs) :]
+
+        return function(*self._split(args))
+
+    def _split(self, args: Sequence[Any]) -> tuple[dict[int, Any], list[Any]]:
+        count = len(args) - len(self.params["body"].inputs)
+        return dict(zip(self.inputs[:count], args, strict=False)), list(args[count:])
+
+
+def flow(ops: Iterable[Op], steps: tuple[int, ...] = ()) -> Iterator[tuple[Op, tuple[int, ...]]]:
+    """The operations with loops opened, each with the lengths of the loops around it.
+
+    Values pass into a loop, round it and out of it by copies, so a value may be read before it is written.
+    """
+    for op in ops:
+        if op.name != "loop":
+            yield op, steps
+            continue
+        body, inner = op.params["body"], (*steps, op.params["length"])
+        given = op.inputs[len(op.inputs) - len(body.inputs) :]
+        for k, (source, target) in enumerate(zip(given, body.inputs, strict=True)):
+            again = body.outputs[k : k + 1] if k < op.params["carried"] else ()
+            yield Op("pass", (source, *again), (target,), {}), inner
+        yield from flow(body.ops, inner)
+        for source, target in zip(body.outputs, op.outputs, strict=True):
+            yield Op("pass", (source,), (target,), {}), steps
+
+
+def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[int]]) -> set[int]:
+    """Grow `found` by what each operation `adds`, until nothing is new."""
+    size = -1
+    while size != len(found):
+        size = len(found)
+        for op in ops:
+            found.update(adds(op))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Operations in order. `arguments[k]` numbers the leaves of the function's argument `k`."""
+
+    ops: tuple[Op, ...]
+    constants: tuple[int, ...]
+    arguments: tuple[tuple[int, ...], ...]
+    outputs: tuple[int, ...]
+    types: tuple[jax.ShapeDtypeStruct, ...]
+    structure: Any
+
+    @functools.cached_property
+    def _key(self) -> tuple[int, Any]:
+        types = tuple((like.shape, like.dtype) for like in self.types)
+        key = (_hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
+        return hash(key), key
+
+    def __hash__(self) -> int:
+        return self._key[0]
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    @functools.cached_property
+    def opened(self) -> list[Op]:
+        return [op for op, _ in flow(self.ops)]
+
+    def reach(self, sources: Iterable[int]) -> set[int]:
+        """The values that depend on any of `sources`. A loop's results count as one."""
+        reached = set(sources)
+        ops = self.opened + [op for op in self.ops if op.name == "loop"]
+        return closure(ops, reached, lambda op: () if reached.isdisjoint(op.inputs) else op.outputs)
+
+    def select(self, outputs: Sequence[int], structure: Any = None) -> Program:
+        """The part that computes `outputs`."""
+        needed, ops = set(outputs), []
+        for op in reversed(self.ops):
+            if not needed.isdisjoint(op.outputs):
+                needed.update(op.inputs)
+                ops.append(op)
+        structure = structure or jax.tree.structure(list(outputs))
+        return _first_seen(
+            Program(tuple(ops[::-1]), self.constants, self.arguments, tuple(outputs), self.types, structure)
+        )
+
+    def result_types(self) -> Any:
+        return self.structure.unflatten([self.types[value] for value in self.outputs])
+
+
+@functools.lru_cache(maxsize=256)
+def _first_seen(program: Program) -> Program:
+    """One object for equal programs, so that each later comparison is of identity."""
+    return program
+
+
+def run(ops: Iterable[Op], values: dict[int, Any]) -> dict[int, Any]:
+    """Apply `ops`, adding their results to `values`."""
+    for op in ops:
+        values.update(zip(op.outputs, op(*(values[i] for i in op.inputs)), strict=True))
+    return values
+
+
+@dataclass(frozen=True, repr=False)
+class Traced(Struct):
+    """A program with its numbers; called like the function that it came from."""
+
+    _static = ("program",)
+    program: Program
+    constants: tuple[Any, ...]
+
+    def __call__(self, *args: Any) -> Any:
+        program = self.program
+        values = dict(zip(program.constants, self.constants, strict=True))
+        for numbers, arg in zip(program.arguments, args, strict=True):
+            values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
+        run(program.ops, values)
+        return program.structure.unflatten([jnp.asarray(values[i]) for i in program.outputs])
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, dict):
+        # Only JAX's own derivative rules are still attached. Their function decides them.
+        return tuple((k, _hashable(v)) for k, v in sorted(value.items()) if k != "jvp_jaxpr_fun")
+    if isinstance(value, Op):
+        return value.name, value.inputs, value.outputs, _hashable(value.params)
+    if isinstance(value, tuple | list):
+        return tuple(_hashable(item) for item in value)
+    if isinstance(value, np.generic | np.ndarray):
+        return _content(value)
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        return _jaxpr_key(value)
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+def _content(value: Any) -> Any:
+    array = np.asarray(value)
+    return array.dtype, array.shape, hashlib.blake2b(array.tobytes(), digest_size=16).digest()
+
+
+def _jaxpr_key(closed: Any) -> Any:
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbers = {var: k for k, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def key(var: Any) -> Any:
+        if isinstance(var, core.Literal):
+            return _content(var.val)
+        return var.aval, numbers.setdefault(var, len(numbers))
+
+    eqns = tuple(
+        (e.primitive, _hashable(e.params), tuple(map(key, [*e.invars, *e.outvars]))) for e in jaxpr.eqns
+    )
+    return eqns, tuple(map(key, jaxpr.outvars)), tuple(map(_content, getattr(closed, "consts", ())))

@@ -1,0 +1,1 @@
+"""Judges a point, and knows nothing of how it was found."""

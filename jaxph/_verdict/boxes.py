@@ -1,0 +1,82 @@
+"""The bounds on each entry of a policy that its set and the affine rows imply."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.struct import epsilon
+from jaxph._model.affine import AffineRows
+from jaxph._model.instance import Instance
+from jaxph._model.layout import Policy
+
+_MOST_PASSES = 100  # a bound moves one row along a chain in each
+_MARGIN = 8  # roundings of a row's terms, by which each bound is widened
+
+Boxes = list[tuple[Array, Array]]
+
+
+def implied_boxes(instance: Instance) -> Boxes:
+    """Boxes that hold every feasible policy."""
+    boxes = [domain.bounds() for domain in instance.domains]
+    if instance.affine is None or not instance.affine.ranges:
+        return boxes
+    lower = jnp.concatenate([jnp.min(low, axis=1) for low, _ in boxes])
+    upper = jnp.concatenate([jnp.max(high, axis=1) for _, high in boxes])
+    cuts = np.cumsum([len(low) for low, _ in boxes])[:-1]
+    lows, highs = (jnp.split(side[:, None], cuts) for side in _propagate(instance.affine, lower, upper))
+    return [
+        (jnp.maximum(own[0], low), jnp.minimum(own[1], high))
+        for own, low, high in zip(boxes, lows, highs, strict=True)
+    ]
+
+
+def largest_descent(instance: Instance, boxes: Boxes, x: Policy, gradient: Policy) -> Array:
+    """The most that a tangent falls from `x` to a feasible policy."""
+    total = jnp.zeros(())
+    for domain, (lower, upper), own, slope in zip(instance.domains, boxes, x, gradient, strict=True):
+        corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, own))
+        fall = jnp.sum(jnp.maximum(slope * (own - corner), 0))
+        total += fall if domain.is_box else jnp.minimum(fall, jnp.maximum(domain.gap(own, slope), 0))
+    return total
+
+
+def _propagate(affine: AffineRows, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Interval arithmetic, with each coefficient anywhere in its range over the scenarios."""
+    pattern, (height, width) = affine.pattern, affine.pattern.shape
+    row, column = (np.concatenate([at[k] for at in pattern.places.values()]) for k in (0, 1))
+    least, most = (jnp.concatenate([affine.ranges[kind][k] for kind in pattern.places]) for k in (0, 1))
+    order = np.argsort(np.concatenate(list(pattern.groups.values())))
+    offsets = [
+        jnp.concatenate([extreme(affine.offsets(group), axis=1) for group in pattern.groups])[order]
+        for extreme in (jnp.min, jnp.max)
+    ]
+    # An equality is two rows of the form `a . x + offset <= 0`.
+    twice = np.flatnonzero(pattern.equality[row])
+    row, column = np.append(row, height + row[twice]), np.append(column, column[twice])
+    least, most = jnp.append(least, -most[twice]), jnp.append(most, -least[twice])
+    offset = jnp.append(offsets[0], -offsets[1])[row]
+
+    def narrow(carry: Any) -> Any:
+        low, high, _, passes = carry
+        ends = [jnp.where(a == 0, 0, a * side[column]) for a in (least, most) for side in (low, high)]
+        smallest = jnp.min(jnp.stack(ends), axis=0)
+        endless = ~jnp.isfinite(smallest)
+        own = jnp.where(endless, 0, smallest)
+        parts = jnp.stack([own, jnp.abs(own), endless.astype(float)], axis=1)
+        total, terms, unbounded = jax.ops.segment_sum(parts, row, 2 * height)[row].T
+        room = own - total - offset + _MARGIN * epsilon() * (terms + jnp.abs(offset))
+        usable = (unbounded == endless) & jnp.isfinite(room)
+        above = jnp.where(usable & (least > 0), jnp.maximum(room / least, room / most), jnp.inf)
+        below = jnp.where(usable & (most < 0), jnp.minimum(room / least, room / most), -jnp.inf)
+        new_low = jnp.maximum(low, jax.ops.segment_max(below, column, width))
+        new_high = jnp.minimum(high, jax.ops.segment_min(above, column, width))
+        closed = jnp.any((jnp.isinf(low) & (new_low > low)) | (jnp.isinf(high) & (new_high < high)))
+        return new_low, new_high, closed, passes + 1
+
+    first = (lower, upper, jnp.asarray(True), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_PASSES), narrow, first)[:2]

@@ -1,0 +1,211 @@
+"""How far a policy is from optimal: what can be proved, and estimates that steer the iterations.
+
+The estimates take sizes from the scaling and from the policy's length. Those can be wrong by any
+factor, so an estimate never makes a verdict: it asks for an audit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxph._base.numerics import divide
+from jaxph._base.struct import epsilon
+from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
+from jaxph._lagrangian.scaling import Scaling, squared_norm
+from jaxph._model.instance import Exact, Instance
+from jaxph._model.layout import Policy
+
+_FINEST = 4  # roundings: no tolerance below this can be confirmed
+_MARGIN = 16  # roundings of its terms, by which a bound is lowered
+_PROVED = 2  # times the tolerance, which leaves room for that margin
+# Products of norms bound the effect of residuals on the value by Cauchy-Schwarz. OPTIMAL allows an
+# error of 10 * tol, so each may use half of that.
+_SLACK = 5
+_OVERLAP = 3  # the gradient and the way to the optimum are taken to be this far from parallel
+_LEAST_DISTANCE = 0.1  # an entry at zero may be off by this share of the mean square
+_LEAST_LENGTH = 1e-3  # of a policy near zero, relative to a typical one
+_PROOF_PREMIUM = 100  # a finite bound is waited for until it is this many times the estimate
+_LENIENCY = 10  # for the residuals that do not bear on the value: the gradient's, and the worst row's
+# A value may be zero once it is this small beside the problem's terms: a multiple of the tolerance's
+# square, as at the bottom of a parabola, within limits.
+_VANISHING, _MOST_VANISHING, _LEAST_ROUNDINGS = 100, 1e-8, 8
+
+
+class Certificate(NamedTuple):
+    """The errors are relative, and each compares with `tol`."""
+
+    value: Array
+    bound: Array
+    size: Array  # what errors in the value are relative to
+    vanished: Array  # whether that is so small that the optimum may be zero
+    estimate: Array  # of the gap
+    error: Array  # next to the problem's own scale, if the value has vanished
+    strict_error: Array  # next to the value, however small
+    mismatch: Array  # the part of that which the gradient has no share in
+    primal_residual: Array
+    dual_residual: Array
+    stationarity: Array  # the part of the error that is the inner loop's to remove
+    smoothing: Array  # the part from smoothed measures and kinks
+    constraint: Array  # the part from constraints
+
+    @property
+    def gap(self) -> Array:
+        """Proved where the bound is finite, and estimated where it is not."""
+        return jnp.where(
+            self.bound > -jnp.inf, relative(jnp.abs(self.value - self.bound), self.size), self.estimate
+        )
+
+    def is_proof(self, tol: Array) -> Array:
+        """Whether the optimum lies between the bound and the value, and those are close."""
+        closed = (self.bound > -jnp.inf) & (self.gap <= _PROVED * tol)
+        return closed & (self.primal_residual == 0) & ~self.vanished
+
+
+class Candidate(NamedTuple):
+    """A policy by node, with multipliers one step on from `centre`, and the penalties that found it."""
+
+    x: Policy
+    centre: Multipliers
+    penalties: Penalties
+    multipliers: Multipliers
+    certificate: Certificate
+
+
+def no_certificate() -> Certificate:
+    infinite = jnp.full((), jnp.inf, float)
+    unknown = Certificate(*(infinite for _ in Certificate._fields))
+    return unknown._replace(bound=-infinite, vanished=jnp.asarray(False))
+
+
+def reachable(tol: Array) -> Array:
+    """The tolerance, raised if need be to what the precision can confirm."""
+    return jnp.maximum(tol, _FINEST * epsilon())
+
+
+def relative(error: Array, size: Array) -> Array:
+    ratio = divide(error, size, jnp.where(error == 0, 0, jnp.inf))
+    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+
+
+def lower_bound(value: Array, descent: Array, terms: Array) -> Array:
+    """The Lagrangian is convex and below the objective, so its tangent's least value is a bound."""
+    bound = value - descent - _MARGIN * epsilon() * (jnp.abs(value) + descent + terms)
+    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+
+
+def hidden_terms(scaling: Scaling, centre: Multipliers, penalties: Penalties) -> Array:
+    """A gently smoothed measure is a difference of numbers as large as its penalty is small."""
+    smoothed = bool(jax.tree.leaves(centre.risk))
+    return smoothed / (_FINEST * jnp.mean(penalties.smoothing * scaling.cost**2))
+
+
+def certify(
+    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, tol: Array
+) -> tuple[Certificate, Multipliers]:
+    """Judge a policy by node with the multipliers that follow `centre`, and return those too."""
+    smoothed = evaluate(instance, scaling, instance.nodes.spread(x), centre, penalties)
+    multipliers, exact = smoothed.multipliers, instance.exact(x, smoothed.residuals)
+    gradient = instance.nodes.collect(smoothed.gradient)
+    length = jnp.sqrt(squared_norm(x, scaling.metric(instance.nodes)))
+    size = _size(instance, exact, multipliers)
+    parts = zip(instance.domains, x, gradient, strict=True)
+    descent = jnp.maximum(sum((domain.gap(own, slope) for domain, own, slope in parts), jnp.zeros(())), 0)
+
+    # Where the sets are unbounded the descent is rarely finite, and the policy's own length stands in.
+    price = scaling.multiplier_norm(multipliers.rows)
+    force = jnp.maximum(scaling.slope * jnp.sum(multipliers.weights), price)
+    stride = jnp.maximum(length, _LEAST_LENGTH * scaling.length) / force
+    near, residuals = projected_gradient(instance, scaling, x, gradient, stride)
+    residual = jnp.linalg.norm(residuals)
+    far = jnp.maximum(jnp.sum(residuals * _distances(instance, scaling, x)), residual * length / _OVERLAP)
+    estimate = near + far / _SLACK
+    stationarity = jnp.where(descent < jnp.inf, jnp.minimum(descent, _PROOF_PREMIUM * estimate), estimate)
+
+    smoothing = jnp.abs(exact.value - smoothed.objective)
+    constraint = jnp.abs(smoothed.objective - smoothed.value)
+    hidden = jnp.zeros(())  # how much smoothing hides of the constraints
+    for block in sorted({"curved", "limits"} & multipliers.rows.keys()):
+        own = multipliers.rows[block]
+        difference = jnp.where(own > 0, exact.residuals[block] - smoothed.residuals[block], 0)
+        hidden += jnp.sum(own * jnp.abs(difference))
+    shortfall = violation_norm(instance, scaling, exact.residuals) * price / _SLACK
+
+    apart = jnp.abs(exact.value - smoothed.value)
+    distance = jnp.maximum(apart + stationarity, shortfall)
+    primal_residual = unsmoothed = _primal_residual(instance, scaling, x, exact.residuals, length)
+    if {"curved", "limits"} & exact.residuals.keys():
+        unsmoothed = _primal_residual(instance, scaling, x, smoothed.residuals, length)
+    dual_residual = residual / (_LENIENCY * force)
+    worst = jnp.maximum(primal_residual, dual_residual)
+
+    terms = jnp.maximum(force * length, scaling.slope * scaling.length)
+    share = jnp.maximum(_LEAST_ROUNDINGS * epsilon(), jnp.minimum(_VANISHING * tol**2, _MOST_VANISHING))
+    vanished, positive = size <= share * terms, jnp.maximum(size, epsilon() ** 2 * terms)
+    error = jnp.maximum(distance / jnp.where(vanished, share * terms / tol, size), worst)
+    certificate = Certificate(
+        value=exact.value,
+        bound=lower_bound(smoothed.value, descent, size + hidden_terms(scaling, centre, penalties)),
+        size=size,
+        vanished=vanished,
+        estimate=relative(distance, size),
+        error=jnp.where(jnp.isfinite(error), error, jnp.inf),
+        strict_error=jnp.maximum(distance / positive, worst),
+        mismatch=jnp.maximum(relative(jnp.maximum(apart, shortfall), size), primal_residual),
+        primal_residual=primal_residual,
+        dual_residual=dual_residual,
+        stationarity=jnp.maximum(stationarity / positive, dual_residual),
+        smoothing=jnp.maximum((smoothing + hidden) / positive, primal_residual - unsmoothed),
+        constraint=jnp.maximum(jnp.maximum(constraint, shortfall - hidden) / positive, unsmoothed),
+    )
+    return certificate, multipliers
+
+
+def _size(instance: Instance, exact: Exact, multipliers: Multipliers) -> Array:
+    """The larger of the value and the mean absolute cost, as far as the measure weighs that."""
+    outcomes = instance.outcomes
+    mean = outcomes.mean(jnp.abs(outcomes.excess(exact.costs, jnp.zeros(1))))[0]
+    return jnp.maximum(jnp.abs(exact.value), mean * jnp.minimum(jnp.sum(multipliers.weights), 1))
+
+
+def projected_gradient(
+    instance: Instance, scaling: Scaling, x: Policy, gradient: Policy, stride: Array
+) -> tuple[Array, Array]:
+    """`near`, and `residuals` by entry: in the sets, `gradient . (x - z) <= near + residuals . |x - z|`."""
+    metric = scaling.metric(instance.nodes)
+    near, residuals = jnp.zeros(()), []
+    for domain, own, slope, m in zip(instance.domains, x, gradient, metric, strict=True):
+        target = own - stride * slope / m
+        landing = domain.project(target)
+        normal = m * (target - landing) / stride
+        near += jnp.sum(normal * (landing - own))
+        residuals.append(jnp.sum((slope + normal) ** 2 / m, axis=1))
+    return jnp.maximum(near, 0), jnp.sqrt(jnp.concatenate(residuals))
+
+
+def _distances(instance: Instance, scaling: Scaling, x: Policy) -> Array:
+    """How far each entry may be from its optimum: its own length over the nodes, or a share of all."""
+    metric = scaling.metric(instance.nodes)
+    squares = jnp.concatenate([jnp.sum(m * own**2, axis=1) for own, m in zip(x, metric, strict=True)])
+    return jnp.sqrt(squares + _LEAST_DISTANCE * jnp.mean(squares))
+
+
+def violation_norm(instance: Instance, scaling: Scaling, residuals: dict[str, Array]) -> Array:
+    broken = [instance.outside(block, own) for block, own in residuals.items()]
+    weights = [scaling.row_weights(block, own.shape[1]) for block, own in residuals.items()]
+    return jnp.sqrt(squared_norm(broken, weights))
+
+
+def _primal_residual(
+    instance: Instance, scaling: Scaling, x: Policy, residuals: dict[str, Array], length: Array
+) -> Array:
+    """The violations' norm next to the policy's, or the worst one next to its row's terms."""
+    terms = instance.row_terms(x)
+    worst = violation_norm(instance, scaling, residuals) / jnp.maximum(length, scaling.entry)
+    for block, own in residuals.items():
+        scale = terms.get(block, length / scaling.rows[block]) + scaling.entry / scaling.rows[block]
+        worst = jnp.maximum(worst, jnp.max(jnp.abs(instance.outside(block, own)) / scale) / _LENIENCY)
+    return worst

@@ -1,0 +1,134 @@
+"""How much of a value or a gradient may be rounding, from the sizes of the terms that cancel in it.
+
+Each value of a function is carried with its terms: how much it could change if every decision and
+every number in the data changed by its own size. Times the precision, that is its rounding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._base.struct import epsilon
+from jaxph._lagrangian.augmented import Multipliers
+from jaxph._model.affinity import MOVES, SUMS
+from jaxph._model.functions import ScenarioFunction
+from jaxph._model.instance import Instance, variable_of
+from jaxph._model.kinks import Kink
+from jaxph._model.layout import Policy
+from jaxph._tracing.program import Op
+
+_PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
+
+
+class Sized(NamedTuple):
+    value: Array
+    terms: Array
+
+
+class Rounding(NamedTuple):
+    """Of the Lagrangian at one point."""
+
+    value: Array
+    gradient: Policy
+
+
+def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Rounding:
+    """Each term counts with its multiplier, so a price that is not paid adds nothing."""
+    nodes, rows = instance.nodes, jax.tree.map(jnp.abs, multipliers.rows)
+    weights = {"cost": multipliers.weights, "curved": rows.get("curved")}
+    for k in range(len(instance.limits)):
+        weights[f"loss {k}"] = rows["limits"][k] * instance.outcomes.probabilities
+
+    def total(x: Policy) -> Array:
+        spread, parts = nodes.spread(x), []
+        for name, function in instance.functions.items():
+            parts.append(weights[name] * _weighed(function, spread, multipliers.kinks[name]))
+        parts += [rows[block] * own for block, own in instance.row_terms(x).items()]
+        parts += [rows[block] * jnp.abs(spread[variable_of(block)]) for block in instance.set_blocks]
+        return sum((jnp.sum(_finite(part)) for part in parts), jnp.zeros(()))
+
+    value, gradient = jax.value_and_grad(total)(x)
+    sizes = [_finite(jnp.abs(part)) for part in gradient]
+    return Rounding(epsilon() / 2 * value, optax.tree.scale(epsilon(), sizes))
+
+
+def snapped(function: ScenarioFunction, x: Sequence[Array], resolution: float) -> Array:
+    """The outputs, if every value under `resolution` times its terms is taken to be exactly zero."""
+
+    def rule(op: Op, operands: list[Sized], _: Any) -> tuple[list[Sized], None]:
+        results = _propagate(op, operands)
+        for k, (value, terms) in enumerate(results):
+            if _is_float(value) and op.name not in MOVES:
+                lost = jnp.isfinite(value) & (jnp.abs(value) <= resolution * terms)
+                results[k] = Sized(jnp.where(lost, 0, value), jnp.where(lost, 0, terms))
+        return results, None
+
+    return function.interpret(x, rule, lift=_lift)[0].value
+
+
+def _weighed(function: ScenarioFunction, x: Sequence[Array], centres: list[Array]) -> Array:
+    """The outputs' terms, with the branches of each kink weighed by its multiplier."""
+
+    def rule(op: Op, operands: list[Sized], kink: tuple[Kink, Array] | None) -> tuple[list[Sized], None]:
+        if kink is None:
+            return _propagate(op, operands), None
+        value, shares = op(*(own.value for own in operands))[0], (jnp.abs(kink[1]), 1 - kink[1])
+        terms = sum(share * own.terms for share, own in zip(shares, operands, strict=False))
+        return [Sized(value, jnp.sum(terms, axis=kink[0].axes).reshape(value.shape))], None
+
+    return function.interpret(function.fitted(x, centres), rule, centres, _lift)[0].terms
+
+
+def _lift(value: Array) -> Sized:
+    return Sized(lax.stop_gradient(value), _finite(jnp.abs(jnp.asarray(value, float))))
+
+
+def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
+    """The results of `op`. Their terms are linear in the operands', with the slopes' absolute values."""
+    values = [own.value for own in operands]
+    results = op(*values)
+    floats = [k for k, value in enumerate(values) if _is_float(value)]
+    if not floats or not all(map(_is_float, results)):
+        return [_lift(result) for result in results]
+
+    def varied(k: int, operand: Array, others: list[Array]) -> list[Array]:
+        return op(*others[:k], operand.astype(values[k].dtype), *others[k + 1 :])
+
+    if op.name in ("sub", "neg"):
+        terms = [sum(own.terms for own in operands)]
+    elif op.name in MOVES or op.name in SUMS - {"scatter-sub"}:
+        terms = op(
+            *(
+                own.terms.astype(own.value.dtype) if k in floats else own.value
+                for k, own in enumerate(operands)
+            )
+        )
+    elif op.name in _PRODUCTS and len(floats) == 2:
+        sizes = [_finite(jnp.abs(value)) for value in values]
+        terms = [sum(varied(k, operands[k].terms, sizes)[0] for k in floats)]
+    else:
+        terms = [0.0 for _ in results]
+        for k in floats:
+            slope = jax.linearize(lambda v, k=k: varied(k, v, values), jnp.asarray(values[k], float))[1]  # type: ignore[misc]
+            pairs = zip(terms, slope(jnp.ones_like(operands[k].terms)), slope(operands[k].terms), strict=True)
+            terms = [total + _finite(jnp.sign(sign) * change) for total, sign, change in pairs]
+    return [_at_least_itself(*pair) for pair in zip(results, terms, strict=True)]
+
+
+def _at_least_itself(value: Array, terms: Any) -> Sized:
+    terms = jnp.broadcast_to(jnp.asarray(terms, float), jnp.shape(value))
+    return Sized(value, terms + lax.stop_gradient(_finite(jnp.maximum(jnp.abs(value) - terms, 0))))
+
+
+def _finite(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def _is_float(value: Any) -> bool:
+    return bool(jnp.issubdtype(value.dtype, jnp.floating))

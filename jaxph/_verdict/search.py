@@ -1,0 +1,286 @@
+"""Look for lower values of a smooth convex function near a policy, with no assumption on scale.
+
+Each round measures the curvature where it stands, finds a Newton direction on the current face of the
+sets by conjugate gradients, and searches along it. A direction with slope and no curvature is followed
+until it has gained enough, or meets a bound or a kink. A slope within rounding is not followed.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._base.numerics import divide, norm
+from jaxph._base.struct import epsilon
+from jaxph._model.domains import Domain
+from jaxph._model.instance import Instance
+from jaxph._model.layout import Policy
+from jaxph._verdict.rounding import Rounding
+
+_GROWTH = 30  # a round may aim at this many times what has been gained so far
+_NEGLIGIBLE = 0.01  # of the gain that matters: Newton's steps on a logarithm gain 40 times the first
+_QUIET, _FRUITLESS = 2, 5  # rounds without gain that end a search: if they saw no slope, and in any case
+_FIRST_PROBES, _PROBES = 5, 2  # of the curvature; each halves the logarithm of the error in its scales
+_TRIALS = 6  # of a line search, which is exact for one kink by the third
+_LEVEL = 0.5  # the share of the slope that may be left after it
+_SHRINK = 1 / 8  # of a step that tells nothing: it left the function's domain, or was projected uphill
+_EDGE = 1e-4  # trials keep this share of a bracket from its ends
+_NUDGE = 1e-3  # of a policy's length: a step this short stays on the face of a set, and is above rounding
+
+Function = Callable[[Policy], tuple[Array, Policy]]
+_add_scale, _vdot = optax.tree.add_scale, optax.tree.vdot
+
+
+class Errand(NamedTuple):
+    scale: Array  # the gain that matters
+    enough: Array  # a fall to this value ends the search
+    wanted: Array  # and so does a bound this high
+    budget: Array  # of gradients and products with the Hessian
+
+
+class Finding(NamedTuple):
+    point: Policy
+    lowest: Array  # the value there, with what rounding may have taken off added back
+    gained: Array
+    bound: Array  # the best that was met on the way
+    settled: Array  # whether the search ended for lack of any slope
+    exhausted: Array  # or for lack of budget
+
+
+class _Round(NamedTuple):
+    found: Finding
+    roots: Policy  # of the Hessian's diagonal, roughly
+    held: Policy  # -1 or 1 where the last directions ran into a lower or an upper bound
+    quiet: Array
+    fruitless: Array
+    spent: Array
+    done: Array
+
+
+def search(
+    function: Function,
+    bound: Callable[[Policy, Array, Policy], Array],
+    instance: Instance,
+    x: Policy,
+    roots: Policy,
+    noise: Rounding,
+    errand: Errand,
+) -> Finding:
+    """`function` gives a value and a gradient, and `bound` what they prove. `roots` is a first guess."""
+
+    def once(state: _Round) -> _Round:
+        found, first = state.found, state.spent == 0
+        (value, gradient), linear = jax.linearize(function, found.point)
+        found = found._replace(
+            lowest=jnp.where(first, value, found.lowest),
+            bound=jnp.maximum(found.bound, bound(found.point, value, gradient)),
+            settled=state.quiet >= _QUIET,
+            exhausted=state.spent >= errand.budget,
+        )
+        done = found.settled | found.exhausted | (state.fruitless >= _FRUITLESS)
+        done |= (found.lowest <= errand.enough) | (found.bound >= errand.wanted)
+
+        def bend(direction: Policy) -> Policy:
+            return linear(direction)[1]
+
+        # No variable's own step may promise more than the round's aim.
+        aim = jnp.maximum(errand.scale, _GROWTH * found.gained)
+        floors = [(jnp.abs(g) + n) / jnp.sqrt(aim) for g, n in zip(gradient, noise.gradient, strict=True)]
+        probes = jnp.where(done, 0, jnp.where(first, _FIRST_PROBES, _PROBES))
+        measured = _equilibrate(bend, instance.domains, state.roots, floors, state.spent, probes)
+        parts = zip(instance.domains, found.point, gradient, measured, state.held, strict=True)
+        moves, faces = zip(*(_face(*part) for part in parts), strict=True)
+
+        def precondition(slopes: Policy) -> Policy:
+            return [face(own / root) / root for face, own, root in zip(faces, slopes, measured, strict=True)]
+
+        most = jnp.where(done, 0, jnp.maximum(errand.budget - state.spent, 2 * _FIRST_PROBES))
+        direction, products, level = _newton(bend, precondition, gradient, list(moves), noise, aim, most)
+        trials = jnp.where(done, 0, _TRIALS)
+        point, gain, tried = _line_search(
+            function, instance, found.point, value, gradient, direction, noise, trials
+        )
+
+        futile = gain <= _NEGLIGIBLE * errand.scale
+        promise = -_vdot(direction, gradient)
+        level &= promise <= 2 * _NEGLIGIBLE * errand.scale
+        parts = zip(instance.domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
+        held = [jnp.where(futile, _blocked(*part), 0) for part in parts]  # type: ignore[call-arg]
+        return _Round(
+            found._replace(point=point, lowest=found.lowest - gain, gained=found.gained + gain),
+            measured,
+            held,
+            jnp.where(futile & level, state.quiet + jnp.where(promise == 0, _QUIET, 1), 0),
+            jnp.where(futile, state.fruitless + 1, 0),
+            state.spent + 1 + probes + products + tried,
+            done,
+        )
+
+    zero, no = jnp.int32(0), jnp.asarray(False)
+    start = Finding(x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
+    roots = [jnp.broadcast_to(root, own.shape) for root, own in zip(roots, x, strict=True)]
+    first = _Round(start, roots, optax.tree.zeros_like(x), zero, zero, zero, no)
+    return lax.while_loop(lambda state: ~state.done, once, first).found
+
+
+def _equilibrate(
+    bend: Callable[[Policy], Policy],
+    domains: list[Domain],
+    roots: Policy,
+    floors: Policy,
+    seed: Array,
+    count: Array,
+) -> Policy:
+    """Scales that give the Hessian's rows unit length, from random products (Bradley and Murray, 2011)."""
+
+    def probe(k: Array, carry: tuple[Policy, Policy]) -> tuple[Policy, Policy]:
+        roots, earlier = carry
+        images = bend(
+            [_signs(root.shape, (seed + k) * len(roots) + n) / root for n, root in enumerate(roots)]
+        )
+        seen = [jnp.sqrt(root) * jnp.sqrt(jnp.abs(image)) for root, image in zip(roots, images, strict=True)]
+        following = []
+        for domain, root, new, old, floor in zip(domains, roots, seen, earlier, floors, strict=True):
+            own = jnp.maximum(jnp.maximum(new, old), floor)  # one product may cancel by chance
+            if not domain.is_box:  # its projection needs one scale for all entries
+                own = jnp.broadcast_to(jnp.mean(own, axis=0), own.shape)
+            following.append(jnp.where((own > 0) & (own < jnp.inf), own, root))
+        return following, seen
+
+    return lax.fori_loop(0, count, probe, (roots, optax.tree.zeros_like(roots)))[0]
+
+
+def _signs(shape: tuple[int, ...], seed: Array) -> Array:
+    """Signs from a multiplicative hash, which compiles in a fraction of a random generator's time."""
+    bits = seed.astype(jnp.uint32)
+    for axis in range(len(shape)):
+        bits = (bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, shape, axis)) * jnp.uint32(
+            0x85EBCA6B
+        )
+        bits ^= bits >> 15
+    return jnp.where(bits * jnp.uint32(0xC2B2AE35) >> 31, 1.0, -1.0)
+
+
+def _face(
+    domain: Domain, x: Array, slope: Array, root: Array, held: Array
+) -> tuple[Array, Callable[[Array], Array]]:
+    """A move to the bounds that are within a gradient step, and the projection on what is left free."""
+    if domain.is_box:
+        lower, upper = domain.bounds()
+        way = jnp.where(slope > 0, lower, upper) - x
+        binding = (slope != 0) & (jnp.abs(way) * root <= jnp.abs(slope) / root)
+        return jnp.where(binding, way, 0), lambda v: jnp.where(binding | (held != 0), 0, v)
+    length = norm(x, 0)
+    length = jnp.where(length > 0, length, norm(slope / root, 0) / root[0])
+    target = x + length * (held - _NUDGE * divide(slope, norm(slope, 0)))
+    try:
+        return jnp.zeros_like(x), jax.linearize(domain.project, target)[1]
+    except (ValueError, NotImplementedError, TypeError):  # a user's projection may have no derivative
+        return jnp.zeros_like(x), lambda v: v
+
+
+def _blocked(domain: Domain, x: Array, direction: Array, held: Array) -> Array:
+    lower, upper = domain.bounds()
+    return jnp.where(x + direction < lower, -1, jnp.where(x + direction > upper, 1, held))
+
+
+def _newton(
+    bend: Callable[[Policy], Policy],
+    precondition: Callable[[Policy], Policy],
+    gradient: Policy,
+    move: Policy,
+    noise: Rounding,
+    aim: Array,
+    most: Array,
+) -> tuple[Policy, Array, Array]:
+    """Conjugate gradients after `move`, up to a gain of `aim`; their number; and whether no slope is left."""
+
+    def iterate(carry: Any) -> Any:
+        total, residual, direction, previous, gain, count, *_ = carry
+        image, slope = bend(direction), _vdot(residual, direction)
+        level = ~(slope > _vdot(noise.gradient, jax.tree.map(jnp.abs, direction)))
+        longest = jnp.where(count == 0, 1, divide(aim - gain, slope))
+        length = jnp.where(level, 0, jnp.minimum(divide(slope, _vdot(direction, image), jnp.inf), longest))
+        total, residual = _add_scale(total, length, direction), _add_scale(residual, -length, image)
+        scaled = precondition(residual)
+        square = _vdot(residual, scaled)
+        direction = _add_scale(scaled, divide(square, previous), direction)
+        gain, later = gain + (count > 0) * length * slope, count > 0
+        return total, residual, direction, square, gain, count + 1, later & level, later & (length == longest)
+
+    zero, no = jnp.zeros(()), jnp.asarray(False)
+    first = (
+        optax.tree.zeros_like(move),
+        optax.tree.scale(-1, gradient),
+        move,
+        zero,
+        zero,
+        jnp.int32(0),
+        no,
+        no,
+    )
+    last = lax.while_loop(lambda c: (c[5] < most) & ~c[6] & ~c[7], iterate, first)
+    return last[0], last[5], last[6]
+
+
+class _Trial(NamedTuple):
+    length: Array
+    change: Array
+    slope: Array
+
+
+def _line_search(
+    function: Function,
+    instance: Instance,
+    x: Policy,
+    value: Array,
+    gradient: Policy,
+    direction: Policy,
+    noise: Rounding,
+    most: Array,
+) -> tuple[Policy, Array, Array]:
+    """The best point found on the projected ray, its gain beyond rounding, and the number of trials."""
+    blur = 2 * noise.value + 4 * epsilon() * jnp.abs(value)
+
+    def at(length: Array) -> Policy:
+        return instance.project(_add_scale(x, length, direction))
+
+    def attempt(carry: Any) -> Any:
+        length, low, high, best, gain, count, _ = carry
+        point = at(length)
+        (found, slopes), move = function(point), optax.tree.sub(point, x)
+        before, after = _vdot(gradient, move), _vdot(slopes, move)
+        # By convexity the change lies between the slopes, which still show it where values cannot.
+        change = jnp.clip((before + after) / 2, found - value - blur, found - value + blur)
+        change = jnp.clip(change, before, after)
+        net = -change - _vdot(noise.gradient, jax.tree.map(jnp.abs, move))
+        sound = jnp.isfinite(found + after)
+        best, gain = optax.tree.where(sound & (net > gain), (length, net), (best, gain))
+        done = (
+            sound & (change <= 0) & (after <= -_LEVEL * before) & ((count == 0) | (after >= _LEVEL * before))
+        )
+
+        trial = _Trial(length, change, jnp.where(sound & (before < 0), after / length, jnp.nan))
+        short = (trial.slope < 0) & (change < 0)
+        low, high = optax.tree.where(short, (trial, high), (low, trial))
+        return _next_length(low, high, count), low, high, best, gain, count + 1, done
+
+    zero, one = jnp.zeros(()), jnp.ones(())
+    low = _Trial(zero, zero, jnp.asarray(_vdot(gradient, direction)))
+    first = (one, low, _Trial(one, zero, zero), zero, zero, jnp.int32(0), ~(low.slope < 0))
+    *_, best, gain, count, _ = lax.while_loop(lambda c: (c[5] < most) & ~c[6], attempt, first)
+    return optax.tree.where(best > 0, at(best), x), gain, count
+
+
+def _next_length(low: _Trial, high: _Trial, count: Array) -> Array:
+    """By turns, the least of a line that bends into a parabola, and the corner of two lines."""
+    width, rise = high.length - low.length, high.slope - low.slope
+    corner = (high.change - low.change - low.slope * width) / rise  # how far before `high` the tangents meet
+    back = jnp.where(count % 2 == 0, jnp.minimum(2 * corner, width) * high.slope / rise, corner)
+    back = jnp.where(back > 0, jnp.clip(back, _EDGE * width, (1 - _EDGE) * width), (1 - _SHRINK) * width)
+    return high.length - back
