@@ -102,9 +102,9 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     import jax.numpy as jnp
 
     from jaxph import ProgressiveHedging, _solve
-    from jaxph._tracing.compile import compiled
     from jaxph._hedging.driver import advance
     from jaxph._model.model import build_model
+    from jaxph._tracing.compile import compiled
 
     problem = make(*args)
     model = build_model(problem)

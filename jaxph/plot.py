@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxph._analysis.frontier import Frontier
-from jaxph._statement.display import optional_module
+from jaxph._base.optional import optional_module
 from jaxph._statement.solution import Solution
 from jaxph.risk import CVaR, value_at_risk
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.axes import Axes
 from jaxph._base.numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
 from jaxph._base.struct import Condition, Struct, as_numbers, as_scalar, epsilon, float_dtype, is_users
 from jaxph._tracing.trace import trace
@@ -35,6 +36,8 @@ __all__ = [
 class Set(Struct):
     """A closed convex set. A subclass defines `project`; its attributes are its data."""
 
+    _axes = Axes()  # of its pandas arguments
+
     def project(self, x: Array) -> Array:
         """The nearest point of the set, in the Euclidean norm."""
         raise NotImplementedError(f"{type(self).__name__} must define project(x)")
@@ -51,9 +54,17 @@ class Set(Struct):
         """Bounds that every entry keeps to."""
         return -np.inf, np.inf
 
+    def _note_axes(self, **arguments: Any) -> None:
+        if (axes := Axes.of(**arguments)).found:
+            self._axes = axes
+
     def _current(self) -> Set:
-        """This set in a form that is traced for each solve, if its projection is the user's."""
-        return Projection(self.project) if is_users(self, "project") else self
+        """This set without labels, and in a form that is traced for each solve if it is the user's."""
+        if is_users(self, "project"):
+            return Projection(self.project)
+        bare = self._with()
+        vars(bare).pop("_axes", None)
+        return bare
 
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
         """This set, checked and made ready for a variable of `shape`."""
@@ -76,6 +87,7 @@ class Box(Set):
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
+        self._note_axes(lower=lower, upper=upper)
         self._check()
 
     def _conditions(self) -> Iterator[Condition]:
@@ -149,6 +161,7 @@ class Budget(Set):
 
     def __init__(self, lower: Any, upper: Any, total: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
+        self._note_axes(lower=lower, upper=upper)
         self.total = as_scalar(total, "Budget total")
         self._size = np.float64(np.nan)  # how many entries there are, once a variable says
         self._check()
@@ -206,6 +219,7 @@ class Ball(Set):
     def __init__(self, radius: Any, center: Any = 0) -> None:
         self.radius = as_scalar(radius, "Ball radius")
         self.center = as_numbers(center, "Ball center")
+        self._note_axes(center=center)
         self._check()
 
     def _conditions(self) -> Iterator[Condition]:
@@ -237,6 +251,7 @@ class Halfspace(Set):
 
     def __init__(self, normal: Any, offset: Any) -> None:
         self.normal = as_numbers(normal, "Halfspace normal")
+        self._note_axes(normal=normal)
         self.offset = as_scalar(offset, "Halfspace offset")
         self._check()
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._base.axes import Axes
 from jaxph._base.struct import as_count, as_numbers, as_probabilities, require
 from jaxph._base.tree import ScenarioTree
 
@@ -53,16 +54,21 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
         raise ValueError(
             f"probabilities must have a vector for each of the {len(stages)} stages; got {len(probabilities)}"
         )
+    Axes.of(
+        outcomes=[own[:0] for own in outcomes if hasattr(own, "columns")]
+    )  # stages may order their rows freely
+    for own, chances in zip(outcomes, () if probabilities is None else probabilities, strict=False):
+        Axes.of(outcomes=own, probabilities=chances)
     counts = [len(own) for own in stages]
     if (total := np.prod(counts, dtype=float)) > _MOST_SCENARIOS:
         raise ValueError(f"outcomes give {total:.3g} scenarios, over the limit of {_MOST_SCENARIOS:,}")
     picks = np.indices(counts).reshape(len(counts), -1)
-    chances = [
+    weights = [
         as_probabilities(None if probabilities is None else probabilities[t], n) for t, n in enumerate(counts)
     ]
     return TreeData(
         np.stack([own[pick] for own, pick in zip(stages, picks, strict=True)], axis=1),
-        np.prod([own[pick] / own.sum() for own, pick in zip(chances, picks, strict=True)], axis=0),
+        np.prod([own[pick] / own.sum() for own, pick in zip(weights, picks, strict=True)], axis=0),
         ScenarioTree.from_branching(counts),
     )
 
@@ -79,6 +85,7 @@ def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = Non
         probabilities: Of the paths; equal if omitted.
         seed: For the clustering.
     """
+    Axes.of(paths=paths, probabilities=probabilities)
     paths = _as_samples(paths, "paths", 2)
     if np.shape(branching) != (paths.shape[1],):
         raise ValueError(
@@ -109,6 +116,7 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     """
     from scipy.spatial.distance import cdist
 
+    Axes.of(scenarios=scenarios, probabilities=probabilities)
     points = _as_samples(scenarios, "scenarios", 1)
     points = points.reshape(len(points), -1)
     weights = as_probabilities(probabilities, len(points))

@@ -1,4 +1,6 @@
+import json
 import os
+from pathlib import Path
 
 import jax
 import pytest
@@ -6,6 +8,26 @@ import pytest
 os.environ.setdefault("MPLBACKEND", "Agg")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--smps", type=Path, metavar="FOLDER", help="public SMPS problems: see docs/smps.md")
+
+
+def pytest_generate_tests(metafunc):
+    """A test that takes `public` gets each public problem's folder and its entry in the index."""
+    if "public" in metafunc.fixturenames:
+        folder = metafunc.config.getoption("--smps")
+        index = json.loads((folder / "index.json").read_text()) if folder else {}
+        wanted = metafunc.definition.get_closest_marker("public_where").kwargs["holds"]
+        found = {name: (folder / name, entry) for name, entry in index.items() if wanted(name, entry)}
+        metafunc.parametrize("public", found.values(), ids=found)
+
+
+@pytest.fixture(autouse=True)
+def _own_cache_folder(tmp_path_factory, monkeypatch):
+    """The command line must not write to the cache of whoever runs the tests."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
 
 
 @pytest.fixture(params=["float64", "float32"])

@@ -141,7 +141,9 @@ def plant(family, measure, seed):
         p["rows"], tight = with_twins(ROWS), g.random((COUNT, ROWS)) < [1, 0.5, 0.3, 0.3]
         prices = tight * g.uniform(0.2, 1, tight.shape) * shares[:, None]
         if "parallel" in hard:  # two rows that nearly cancel, and so have huge multipliers
-            angle = 10 ** g.uniform(-5, -1)
+            # Below this angle, rounding the rows would move the optimum by more than the tolerance.
+            least = np.finfo(jnp.result_type(float)).eps ** 0.5 * np.abs(y[0, :2]).max()
+            angle = max(10 ** g.uniform(-5, -1), min(least, 1))
             p["rows"][1], tight[:, 1] = angle * p["rows"][1] - p["rows"][0], True
             prices[:, :2] += shares[:, None] / angle
         xi["limits"] = y @ p["rows"].T + ~tight * g.uniform(0.1, 1, tight.shape)

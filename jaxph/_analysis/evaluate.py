@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
@@ -53,6 +54,7 @@ def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping) or not set(needed) <= given.keys() <= variables.keys():
         got = sorted(given) if isinstance(given, Mapping) else type(given).__name__
         raise ValueError(f"first_stage must be a dict with the stage-0 variables {needed}; got {got}")
+    problem._all_axes().joined(Axes.of(first_stage=first_stage))
     fixed = {name: as_numbers(given[name], "first_stage") for name in needed}
     for name, value in fixed.items():
         if value.shape != variables[name].shape:

@@ -12,11 +12,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
+import platformdirs
 
 import jaxph
 from jaxph import examples
 from jaxph._cli.risk_syntax import SYNTAX, parse_risk
 from jaxph._statement import display
+from jaxph._tracing import store
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,7 +59,11 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     as_json = "--json" in (sys.argv if arguments is None else arguments)
-    with warnings.catch_warnings(), jax.enable_x64(True):
+    with (
+        warnings.catch_warnings(),
+        jax.enable_x64(True),
+        store.falling_back_on(platformdirs.user_cache_path()),
+    ):
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
@@ -82,7 +88,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             _say("interrupted before there was a solution")
             return 1
     try:
-        print(json.dumps(_summary(solution)) if options.json else display.text(solution, None), flush=True)
+        print(
+            json.dumps(_summary(solution)) if options.json else display.text(*solution._tables(None)),
+            flush=True,
+        )
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if solution.converged else 1
@@ -106,7 +115,7 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
         problem = jaxph.read_smps(
             path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers
         )
-    resuming = options.checkpoint is not None and os.path.exists(options.checkpoint)
+    resuming = options.checkpoint is not None and os.path.isfile(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:
         _say(f"going on from {options.checkpoint}")

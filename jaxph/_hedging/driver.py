@@ -106,8 +106,11 @@ def _decide(state: State, limits: Limits) -> State:
     record: Record = optax.tree.where(latest.error < _PROGRESS * state.record.error, now, state.record)
     idle = state.checks - record.checks
     stuck = (idle >= _SUSPICION - 1) & (2 * idle > state.checks)
+    suspect = stuck & (idle % _SUSPICION == _SUSPICION - 1)
     searching, passes = state.emphasis == 0, latest.strict_error <= tol
-    claimed = passes | ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & (best.mismatch <= tol))
+    claimed = (
+        passes | ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & ~suspect & (best.mismatch <= tol))
+    )
     last = state.iterations >= limits.iterations
     claimed &= (state.work > state.refusals.work + state.refusals.work // _BACK_OFF) | last
     stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
@@ -118,7 +121,7 @@ def _decide(state: State, limits: Limits) -> State:
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),
         (stalled, jnp.where(state.refusals.number > 0, Cause.UNCONFIRMED, Cause.STALLED)),
-        (stuck & (idle % _SUSPICION == _SUSPICION - 1), Cause.SUSPECT),
+        (suspect, Cause.SUSPECT),
     ]
     cause = jnp.int32(Cause.RUNNING)
     for holds, verdict in reversed(verdicts):

@@ -5,14 +5,11 @@ from __future__ import annotations
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxph._base.struct import is_traced
-from jaxph._base.tree import ScenarioTree
 from jaxph._model.model import Model
-from jaxph._statement.problem import Problem
 
 T = TypeVar("T")
 
@@ -22,26 +19,6 @@ def checked_mesh(mesh: Any) -> Mesh:
     if not isinstance(mesh, Mesh) or len(mesh.axis_names) != 1:
         raise ValueError(f"mesh must be a jax.sharding.Mesh with one axis; got {mesh!r}")
     return Mesh(mesh.devices, mesh.axis_names)
-
-
-def pad(problem: Problem, devices: int) -> Problem:
-    """Repeat the last scenario, with probability 0, until the devices get equal shares."""
-    count = problem.num_scenarios
-    extra = -count % devices
-    if not extra:
-        return problem
-
-    def repeat_last(leaf: Any) -> Any:
-        return jnp.pad(leaf, [(0, extra)] + [(0, 0)] * (leaf.ndim - 1), "edge")
-
-    nodes = np.pad(problem.tree._index, ((0, 0), (0, extra)), "edge")
-    # A stage with one node per scenario stays so, which keeps its variables on their own device.
-    nodes[1:][nodes[1:].max(axis=1) == count - 1] = np.arange(count + extra)
-    return problem._with(
-        scenarios=jax.tree.map(repeat_last, problem.scenarios),
-        probabilities=jnp.pad(jnp.asarray(problem.probabilities, float), (0, extra)),
-        tree=ScenarioTree(nodes.T),
-    )
 
 
 def place(model: Model, mesh: Mesh) -> Model:

@@ -28,7 +28,8 @@ class Opening(NamedTuple):
     cause: Array  # RUNNING, unless the input already rules a solve out
 
 
-def prepare(model: Model, instance: Instance, plan: Plan) -> Opening:
+def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Opening:
+    instance = instance or Instance.of(model)
     rng, inside = np.random.default_rng(0), []
     for item, slots, domain in zip(model.outline.variables, model.nodes.slots, instance.domains, strict=True):
         noise = jnp.asarray(rng.uniform(0.5, 1, (item.size, 1)), float)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ _EXTENSIONS = {
     "stoch": {"sto", "stoc", "stoch"},
 }
 _LARGEST_GUESSED = 200_000_000
+_MOST_LISTED = 5
 
 
 def locate(given: Any) -> tuple[Path, Path, Path]:
@@ -61,6 +63,20 @@ def _stem(file: Path) -> str:
     return ".".join(parts[:end])
 
 
+def _belongs_elsewhere(file: Path, stem: str, roles: dict[Path, str | None]) -> bool:
+    """Whether a file's name gives another number than `stem`, or fits another core file better."""
+    own = _stem(file)
+    numbers = zip(*(re.findall(r"\d+", name) for name in (own, stem)), strict=False)
+    cores = {
+        _stem(other) for other, role in roles.items() if role == "core" and ".mps" not in other.name.lower()
+    }
+    rivals = [
+        core for core in cores - {stem} if own == core or (own.startswith(core) and len(core) > len(stem))
+    ]
+    has_core = stem in cores and roles[file] == "stoch"
+    return any(int(a) != int(b) for a, b in numbers) or (has_core and bool(rivals))
+
+
 def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | None]) -> Path:
     found = [file for file, own in roles.items() if own == role]
     if path in found:
@@ -69,7 +85,15 @@ def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | Non
         same = [file for file in found if _stem(file) == stem]
         alike = [f for f in found if _stem(f).startswith(stem) or stem.startswith(_stem(f))]
         one_problem = list(roles.values()).count("core") == 1
-        found = same or alike or (found if one_problem else [])
+        guessed = alike or (found if one_problem else [])
+        if role != "time":  # instances of a family may share that file, but not their data
+            guessed = [file for file in guessed if not _belongs_elsewhere(file, stem, roles)]
+        if not same and not guessed and found:
+            raise ValueError(
+                f"{path}: no {role} file was found with the stem {stem!r}. To use one with another name "
+                f"({', '.join(file.name for file in found[:_MOST_LISTED])}), name all three files"
+            )
+        found = same or guessed
     if len(found) > 1:  # an extensive form written beside the core is no core
         found = [file for file in found if ".mps" not in file.name.lower()] or found
     if not found:

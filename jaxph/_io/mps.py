@@ -11,15 +11,23 @@ import numpy as np
 from scipy import sparse
 
 from jaxph._io.extensive import ExtensiveForm
-from jaxph._io.saved import replacing
+from jaxph._io.files import replacing
 from jaxph._statement.problem import Problem
+
+# Readers take these for the start of a section or for the name of a vector, wherever they stand.
+_KEYWORDS = re.compile(
+    "NAME|OBJ(ECT|NAME|SENSE?)|(MAX|MIN)(IMI[SZ]E)?|ROWS|COLUMNS|RHS|RANGES|BOUNDS?|ENDATA|MARKER|SOS|SETS|"
+    "[CQ]SECTION|QC?MATRIX|QUADOBJ|INDICATORS|(DELAYED|LAZY|MODEL|USER)(ROWS|CONS|CUTS)|GENCONS|PWL(OBJ|NAM|CON)",
+    re.IGNORECASE,
+)
 
 
 def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
     """Write the extensive form of a linear problem, gzipped if `path` ends in ".gz".
 
     Its optimum is the problem's, in the problem's sense. A name ends in "@" and the number of its
-    node or scenario. Measures with an exponential, and kinked costs, are refused.
+    node or scenario, if there are several, and a keyword of the format gets a leading "_".
+    Measures with an exponential, and kinked costs, are refused.
     """
     form = ExtensiveForm(problem)
     data = "".join(_lines(form, problem.maximize)).encode()
@@ -28,10 +36,11 @@ def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
 
 
 def _distinct(names: list[str]) -> list[str]:
-    """Names that hold no white space, and differ."""
+    """Names that hold no white space, are no keywords, and differ."""
     taken: dict[str, None] = {}
     for number, name in enumerate(names):
         name = re.sub(r"[^!-~]|^[*$']", "_", name) or "_"
+        name = f"_{name}" if _KEYWORDS.fullmatch(name) else name
         while name in taken:
             name += f"#{number}"
         taken[name] = None

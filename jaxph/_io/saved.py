@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 import os
-import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
-from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxph._base.tree import ScenarioTree
-from jaxph._statement.display import optional_module
+from jaxph._io.files import replacing
+from jaxph._io.indexes import fetch_index, store_index
 from jaxph._statement.labels import Labels
 from jaxph._statement.solution import Context, Solution
 from jaxph._statement.status import Cause
@@ -24,23 +21,6 @@ from jaxph._statement.status import Cause
 VERSION = 1
 _FORMAT = "jaxph solution"
 _FIELDS = [name for name in Solution.__dataclass_fields__ if name not in ("_context", "_static")]
-
-
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[IO[bytes]]:
-    """A file that takes `path`'s place once it is whole, so that a crash never leaves half of one."""
-    target = Path(path).resolve()
-    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
-    try:
-        with open(temporary, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -68,7 +48,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
         "maximize": context.maximize,
         "entries": context.labels.entries,
         "columns": [label if isinstance(label, int) else str(label) for label in context.labels.columns],
-        "index": _store_index(context.labels.scenarios, store),
+        "index": store_index(context.labels.scenarios, store),
     }
     if jax.process_index() == 0:
         with replacing(path) as file:
@@ -119,7 +99,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
     for cause in fields["_cause"].ravel():
         Cause(cause)
     entries = {name: tuple(labels) for name, labels in header["entries"].items()}
-    labels = Labels(_fetch_index(header["index"], fetch), entries, tuple(header["columns"]))
+    labels = Labels(fetch_index(header["index"], fetch), entries, tuple(header["columns"]))
     stages = tuple((name, stage) for name, stage in header["stages"])
     return Solution(
         **fields, _context=Context(ScenarioTree(arrays["nodes"]), stages, header["maximize"], labels)
@@ -132,31 +112,3 @@ def _on_host(value: Any) -> np.ndarray:
 
         value = multihost_utils.process_allgather(value, tiled=True)
     return np.asarray(value)
-
-
-def _store_index(index: Any, store: Any) -> Any:
-    """A pandas index, level by level. Numbers and times keep their type; all else becomes text."""
-    if index is None:
-        return None
-    levels = []
-    for level in map(index.get_level_values, range(index.nlevels)):
-        zone = getattr(level, "tz", None)
-        values = np.asarray(level if zone is None else level.tz_convert(None))
-        values = np.array([str(v) for v in values]) if values.dtype == object else values
-        name = None if level.name is None else str(level.name)
-        levels.append({"values": store(values), "name": name, "zone": zone and str(zone)})
-    return levels
-
-
-def _fetch_index(levels: Any, fetch: Any) -> Any:
-    if levels is None:
-        return None
-    try:
-        pandas = optional_module("pandas", "pandas")
-    except ImportError:
-        return fetch(levels[0]["values"])
-    indexes = []
-    for level in levels:
-        index = pandas.Index(fetch(level["values"]), name=level["name"])
-        indexes.append(index.tz_localize("UTC").tz_convert(level["zone"]) if level["zone"] else index)
-    return indexes[0] if len(indexes) == 1 else pandas.MultiIndex.from_arrays(indexes)

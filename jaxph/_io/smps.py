@@ -18,6 +18,7 @@ from jaxph._io.stoch import read_sources
 from jaxph._statement.constraints import eq, geq, leq
 from jaxph._statement.labels import Labels
 from jaxph._statement.problem import Problem, Variable
+from jaxph._tracing.trace import Sealed
 from jaxph.sets import Box
 
 
@@ -96,8 +97,8 @@ class _Builder:
             return {name: relations[name](*both_sides(flat, xi)) for name, both_sides in rows.items()}
 
         problem = Problem(
-            cost=cost,
-            constraints=constraints,
+            cost=Sealed(cost),
+            constraints=Sealed(constraints),
             variables=variables,
             scenarios=self.data or np.zeros(len(self.scenarios.nodes)),
             probabilities=self.scenarios.probabilities,

@@ -115,7 +115,7 @@ def find_scaling(
     for block in instance.set_blocks:
         rows[block] = 1 / parts[variable_of(block)]
 
-    mass = jnp.maximum(probabilities, 1 / instance.count)
+    mass = jnp.maximum(probabilities, instance.even_shares)
     if raw:
         mass = jnp.where(probabilities > 0, probabilities, _LEAST_MASS)
     slope = jnp.where(slope > 0, slope, 1 / cost_scale)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base.grouping import Grouping
+from jaxph._base.numerics import clip
 from jaxph._base.struct import Struct
 from jaxph._model.layout import Slots
 from jaxph.sets import Ball, Box, Set, Simplex
@@ -35,6 +36,8 @@ class Domain(Struct):
         return isinstance(self.set, Simplex | Ball)
 
     def project(self, x: Array) -> Array:
+        if self.is_box and not self.stacked:
+            return clip(x, *self.bounds())
         return self._map(lambda own, column: own.project(column), x).reshape(x.shape)
 
     def inside(self, noise: Array) -> Array:
@@ -63,6 +66,9 @@ class Domain(Struct):
 
     def bounds(self) -> tuple[Array, Array]:
         """The bounds of a box around the set, of shape `(size, 1 or columns)`."""
+        if self.is_box and not self.stacked:  # the usual case, in fewer operations
+            lower, upper = (jnp.broadcast_to(side, self.shape).reshape(-1, 1) for side in self.set._hull())
+            return lower, upper
         return self._map(
             lambda own, x: jnp.stack([side + x for side in own._hull()]).reshape(2, -1),
             jnp.zeros((int(np.prod(self.shape)), self._columns())),

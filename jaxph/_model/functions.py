@@ -155,7 +155,7 @@ def _walk(
     ops: Sequence[Op], values: dict[int, Any], rule: Rule, kinks: dict[int, Kink], inputs: dict[int, Any]
 ) -> tuple[dict[int, Any], dict[int, Any]]:
     """Complete `values`, and give each kink's by-product. In a loop, its inputs have a step axis."""
-    products = {}
+    products: dict[int, Any] = {}
     for op in ops:
         operands, first = [values[value] for value in op.inputs], op.outputs[0]
         if op.name == "loop":

@@ -53,6 +53,7 @@ class Instance(Struct):
     risk: Measure
     limits: tuple[Limit, ...]
     nodes: Layout
+    stated: Array  # how many scenarios are the user's; the rest are copies of the last
 
     @staticmethod
     def of(model: Model) -> Instance:
@@ -73,12 +74,28 @@ class Instance(Struct):
             domains.append(shared)
         outcomes = Outcomes.of(model.probabilities, outline.sharded)
         return Instance(
-            outline, outcomes, functions, affine, own, domains, blocks, model.risk, model.limits, model.nodes
+            outline,
+            outcomes,
+            functions,
+            affine,
+            own,
+            domains,
+            blocks,
+            model.risk,
+            model.limits,
+            model.nodes,
+            model.stated,
         )
 
     @property
     def count(self) -> int:
         return self.outcomes.groups.size
+
+    @property
+    def even_shares(self) -> Array:
+        """The probabilities, had the user's scenarios been equally likely."""
+        copies = jnp.where(jnp.arange(self.count) < self.stated - 1, 1, self.count - self.stated + 1)
+        return 1 / (copies.astype(float) * self.stated.astype(float))
 
     @property
     def is_separable(self) -> bool:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._model.affine import Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
@@ -20,7 +21,7 @@ from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._statement.constraints import Constraint
 from jaxph._statement.problem import Problem
 from jaxph._tracing.program import Traced
-from jaxph._tracing.trace import trace
+from jaxph._tracing.trace import Sealed, trace
 from jaxph.risk import Measure
 from jaxph.sets import Set
 
@@ -57,7 +58,7 @@ class Model(Struct):
     scenarios: Any
     params: Any
     probabilities: Any
-    stated: Any  # how many scenarios are the user's; the rest are padding
+    stated: Any  # how many scenarios are the user's; the rest are copies of the last
     functions: dict[str, Traced]  # "cost", "curved", and "loss 0", "loss 1", ...
     affine: Traced | None
     domains: tuple[Set | Traced, ...]
@@ -95,8 +96,21 @@ class _Call(NamedTuple):
     members: Members
     named: bool
     with_params: bool
+    axes: list[Axes]  # the last holds all that have been met so far
     negate: bool = False
     shape: tuple[int, ...] = ()
+
+    def meet(self, axes: Axes, where: str) -> None:
+        self.axes.append(self.axes[-1].joined(axes, f" in {where}"))
+
+    def trace(self, check: Callable[..., Any], function: Any, *args: Any, unroll: bool = False) -> Traced:
+        """The trace of `function`, whose results `check` looks at."""
+        kept = function.traces if isinstance(function, Sealed) else {}
+        leaves, structure = jax.tree.flatten(args)
+        key = (check, self._replace(axes=None), structure, *leaves)  # type: ignore[arg-type]
+        if key not in kept:
+            kept[key] = trace(partial(check, function, self), *args, unroll=unroll)
+        return kept[key]
 
     def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:
         arguments = {"x": x, "xi": xi} | ({"params": params} if self.with_params else {})
@@ -143,13 +157,15 @@ def _constraints(function: Callable[..., Any], call: _Call, x: Any, xi: Any, par
                 f"constraints must map strings to jaxph.leq, jaxph.geq or jaxph.eq; got "
                 f"{type(constraint).__name__} for {name!r}"
             )
-    return dict(result)
+        call.meet(constraint.axes, f"constraint {name!r}")
+    return {name: constraint._with(axes=Axes()) for name, constraint in result.items()}
 
 
 def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> Any:
     result = call.invoke(function, None, xi, params)
     if not isinstance(result, Set):
         raise ValueError(f"{call.title} must return a set from jaxph.sets; got {result!r}")
+    call.meet(result._axes, call.title)
     return in_working_precision(result._current()._fit(call.shape, call.title.removeprefix("the domain of ")))
 
 
@@ -165,16 +181,16 @@ def build_model(
     xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
     named = isinstance(problem.variables, dict)
-    call = _Call("cost", members, named, params is not None)
+    call = _Call("cost", members, named, params is not None, [problem._all_axes()])
     stages = tuple(variable.stage for variable in variables.values())
     reshape = not sharded
     nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
 
-    cost = trace(partial(_scalar, problem.cost, call._replace(negate=problem.maximize)), x, xi, like)
+    cost = call._replace(negate=problem.maximize).trace(_scalar, problem.cost, x, xi, like)
     functions, limits = {"cost": cost}, []
     for k, (name, limit) in enumerate(sorted(problem.risk_constraints.items())):
         titled = call._replace(title=f"the loss of risk constraint {name!r}")
-        functions[f"loss {k}"] = trace(partial(_scalar, limit.loss, titled), x, xi, like)
+        functions[f"loss {k}"] = titled.trace(_scalar, limit.loss, x, xi, like)
         limits.append(Limit(limit.measure._fit(problem.tree, reshape), limit.bound))
 
     domains: list[Set | Traced] = []
@@ -183,13 +199,13 @@ def build_model(
             domains.append(variable.domain)
         else:
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
-            domains.append(trace(partial(_domain, variable.domain, titled), xi, like, unroll=True))
+            domains.append(titled.trace(_domain, variable.domain, xi, like, unroll=True))
 
     items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
     affine = pattern = None
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
-        traced = trace(partial(_constraints, problem.constraints, titled), x, xi, like, unroll=True)
+        traced = titled.trace(_constraints, problem.constraints, x, xi, like, unroll=True)
         parts, equalities = _sort_constraints(traced, items)
         if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
             raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")

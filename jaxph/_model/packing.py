@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxph._base.struct import is_traced
 from jaxph._statement.problem import Variable
@@ -60,8 +61,13 @@ def unpack(
     """The user's variables, from stored ones. `leading` gives any axes that come before the entries."""
     found = {}
     for items, part, lead in zip(members, parts, leading or [()] * len(parts), strict=True):
-        flat, start = part.reshape(*lead, sum(item.size for item in items)), 0
-        for item in items:
-            found[item.name] = flat[..., start : start + item.size].reshape((*lead, *item.shape))
-            start += item.size
+        if len(items) == 1:
+            found[items[0].name] = part.reshape((*lead, *items[0].shape))
+            continue
+        pieces = lax.split(
+            part.reshape(*lead, sum(item.size for item in items)), [item.size for item in items], len(lead)
+        )
+        found |= {
+            item.name: own.reshape((*lead, *item.shape)) for item, own in zip(items, pieces, strict=True)
+        }
     return dict(sorted(found.items()))

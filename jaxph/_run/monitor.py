@@ -1,12 +1,14 @@
 """Watch a solve from the host: progress, history, callbacks, time limits, checkpoints and Ctrl-C.
 
-The compiled loop never calls back. It pauses about once a second, and is entered again.
+The compiled loop never calls back. It pauses about twice a second, and is entered again.
 """
 
 from __future__ import annotations
 
 import contextlib
 import os
+import signal
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,14 +17,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._hedging.driver import advance
-from jaxph._hedging.inquiries import INQUIRIES
-from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Step
+from jaxph._hedging.state import State
+from jaxph._io.files import why_unwritable
+from jaxph._run.legs import Legs
 from jaxph._statement.status import Cause
-from jaxph._tracing.compile import compiled
 
-_PAUSE, _LONG_PAUSE = 0.5, 1.0  # seconds between looks
+_PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
+_GROWTH, _LONGEST = 4, 2**20  # of a leg, in checks, while legs are much shorter than that
 
 
 class Progress(NamedTuple):
@@ -57,10 +58,15 @@ class Watch:
             if not (is_number and seconds >= 0) and (name, seconds) != ("time_limit", None):
                 raise ValueError(f"{name} must be a number of seconds, at least 0; got {seconds!r}")
         if self.checkpoint is not None:
-            is_path = isinstance(self.checkpoint, str | os.PathLike)
-            if not is_path or not os.path.isdir(os.path.dirname(self.checkpoint) or "."):
+            if not isinstance(self.checkpoint, str | os.PathLike):
                 raise ValueError(
                     f"checkpoint must be a path in a folder that exists; got {self.checkpoint!r}"
+                )
+            fault = why_unwritable(self.checkpoint) if jax.process_index() == 0 else None
+            if agree(fault is not None)[0]:
+                raise ValueError(
+                    f"checkpoint must be a file that can be written, in a folder that exists; got "
+                    f"{self.checkpoint!r}: {fault or 'the first process cannot write it'}"
                 )
 
     def refuse_under_transformation(self) -> None:
@@ -71,47 +77,35 @@ class Watch:
 
 
 def drive(
-    step: Step,
-    state: State,
-    limits: Limits,
-    watch: Watch,
-    *,
-    size: int,
-    started: float,
-    save: Callable[[State], None],
+    legs: Legs, watch: Watch, *, started: float, save: Callable[[State], None]
 ) -> tuple[State, list[Progress]]:
     """Run to a verdict, or until the user or the clock says stop."""
     records: list[Progress] = []
+    state, saved = legs.first, time.monotonic()
     every_check = watch.history or watch.callback is not None
-    stride, checks, saved = (
-        1 if every_check or watch.progress or watch.time_limit is not None else 4,
-        0,
-        time.monotonic(),
-    )
-    cause, run = int(state.cause), compiled(advance, size, repeated=True, in_place=step.in_place)
-    # Each pause costs a fresh set of buffers, so there are fewer where only Ctrl-C needs them.
-    pause = _PAUSE if watch.progress or watch.time_limit is not None else _LONG_PAUSE
-    with _bar(watch.progress) as show:
+    # Processes may have been given different arguments, and must still pause at the same checks.
+    in_step, prompt = agree(every_check, watch.progress or watch.time_limit is not None)
+    stride = 1 if in_step or prompt else _GROWTH
+    cause, sign = int(state.cause), -1 if legs.step.instance.outline.maximize else 1
+    with _bar(watch.progress) as show, _deferred_interrupts() as interrupts:
         try:
             while cause == Cause.RUNNING:
                 before = time.monotonic()
-                state = run(step, state, limits._replace(checks=np.int32(checks + stride)))
-                if inquiry := INQUIRIES.get(Cause(int(state.cause))):
-                    state = compiled(inquiry, size, repeated=True)(step, state, limits)
-                cause, checks = int(state.cause), int(state.checks)
-                now, stop = time.monotonic(), False
+                state = legs.advance(state, int(state.checks) + stride)
+                cause, now, stop = int(state.cause), time.monotonic(), False
                 if every_check or watch.progress:
-                    record = _progress(step, state, now - started)
+                    record = _progress(state, sign, now - started)
                     show(record)
                     records += [record] * watch.history
-                    stop = watch.callback is not None and watch.callback(record) in (True, np.True_)
+                    stop = watch.callback is not None and _asks_to_stop(watch.callback, record)
                 late = watch.time_limit is not None and now - started >= watch.time_limit
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
-                took = now - before
-                stop, late, due, quick, slow = _agree(stop, late, due, took < pause / 2, took > 3 * pause)
-                stride = (
-                    1 if every_check else min(4 * stride, 2**20) if quick else max(stride // (1 + slow), 1)
-                )
+                pace = (now - before < _PAUSE / 2, now - before > 3 * _PAUSE)
+                stop, late, due, quick, slow = agree(stop or bool(interrupts), late, due, *pace)
+                if not in_step:
+                    stride = (
+                        max(stride // 2, 1) if slow else min(stride * (_GROWTH if quick else 1), _LONGEST)
+                    )
                 if cause == Cause.RUNNING and (stop or late):
                     cause = Cause.INTERRUPTED if stop else Cause.TIME_LIMIT
                 elif cause == Cause.RUNNING and due:
@@ -124,7 +118,38 @@ def drive(
     return state, records
 
 
-def _agree(*flags: bool) -> list[bool]:
+def _asks_to_stop(callback: Callable[[Progress], Any], record: Progress) -> bool:
+    try:
+        return callback(record) in (True, np.True_)
+    except KeyboardInterrupt:
+        return True
+
+
+@contextlib.contextmanager
+def _deferred_interrupts() -> Iterator[list[int]]:
+    """With several processes, note the first Ctrl-C: a process that left alone would strand the others."""
+    noted: list[int] = []
+    usual = signal.getsignal(signal.SIGINT)
+    if (
+        jax.process_count() == 1
+        or threading.current_thread() is not threading.main_thread()
+        or not callable(usual)
+    ):
+        yield noted
+        return
+
+    def note(number: int, _: Any) -> None:
+        noted.append(number)
+        signal.signal(signal.SIGINT, usual)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield noted
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def agree(*flags: bool) -> list[bool]:
     """Each flag as any process has it: they must all pause and stop together."""
     if jax.process_count() == 1:
         return list(flags)
@@ -133,12 +158,12 @@ def _agree(*flags: bool) -> list[bool]:
     return np.any(multihost_utils.process_allgather(np.array(flags)), axis=0).tolist()
 
 
-def _progress(step: Step, state: State, seconds: float) -> Progress:
-    latest, sign = jax.device_get(state.latest), -1 if step.instance.outline.maximize else 1
+def _progress(state: State, sign: int, seconds: float) -> Progress:
+    latest = jax.device_get(state.latest)
     numbers = (
         sign * latest.value,
         sign * latest.bound,
-        latest.gap,
+        latest.gap(),
         latest.primal_residual,
         latest.dual_residual,
     )

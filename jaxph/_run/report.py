@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -21,6 +20,7 @@ from jaxph._model.layout import Policy
 from jaxph._model.model import Outline
 from jaxph._model.packing import Item, unpack
 from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
+from jaxph._run.resume import name_leaves
 from jaxph._statement.status import Status
 from jaxph._verdict.conclusion import conclude
 
@@ -34,8 +34,9 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     # What an audit found against an earlier policy stands until one passes.
     doubt = jnp.where(state.cause // 10 == Status.OPTIMAL, 0, state.refusals.gap)
     stated = best.certificate._replace(estimate=jnp.maximum(best.certificate.estimate, doubt))
+    exact = step.instance.exact(x)
     cause, bound, gap = conclude(
-        step.instance, scaling, step.inside, best._replace(certificate=stated), state.cause, tol
+        step.instance, scaling, step.inside, best._replace(certificate=stated), exact.value, state.cause, tol
     )
     status = cause // 10
     point = None
@@ -46,9 +47,10 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
             instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
         )
         x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
+        exact = instance.exact(x)
     instance = instance or step.instance
 
-    outline, exact = instance.outline, instance.exact(x)
+    outline = instance.outline
     value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
     broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
     broken = lax.stop_gradient(broken | _crossings(instance))
@@ -99,15 +101,6 @@ def largest(values: Array) -> tuple[Array, Array, Array]:
     column = jnp.max(jnp.where(values == top, columns, 0))
     row = jnp.max(jnp.where((values == top) & (columns == column), rows, 0))
     return top, row, column - (values.shape[1] == 1)
-
-
-def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
-    """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
-    names = [item.name for item in outline.variables]
-    named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
-    return {
-        jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)
-    }
 
 
 def _as_variables(outline: Outline, parts: Sequence[Array], leading: list[tuple[int, ...]]) -> Any:

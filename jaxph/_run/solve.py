@@ -19,23 +19,25 @@ from jaxph._base.struct import (
     in_working_precision,
     is_traced,
     require,
-    require_shapes,
 )
 from jaxph._hedging.driver import run
-from jaxph._hedging.sharding import checked_mesh, pad, place
-from jaxph._hedging.start import Opening, begin, prepare
+from jaxph._hedging.sharding import checked_mesh, place
+from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Plan, Start, Step
+from jaxph._hedging.steps.base import Plan, Step
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
-from jaxph._model.model import Model, Outline, build_model
+from jaxph._model.model import Model, build_model
 from jaxph._run.explain import explain
-from jaxph._run.monitor import Progress, Watch, drive
-from jaxph._run.report import name_leaves, report
+from jaxph._run.legs import Legs
+from jaxph._run.monitor import Progress, Watch, agree, drive
+from jaxph._run.padding import pad, pad_start, reusable_count, unpad
+from jaxph._run.report import report
+from jaxph._run.resume import adopt, warm_arrays
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Context, Solution
-from jaxph._tracing.compile import compiled, default_promotion, is_tracing, make_room
+from jaxph._tracing.compile import default_promotion, is_tracing, make_room
 
 _DEFAULT_SOLVER = ProgressiveHedging()
 _FOREVER = 2**31 - 1
@@ -84,10 +86,15 @@ def solve(
         raise ValueError(f"solver must be a jaxph.ProgressiveHedging; got {solver!r}")
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
     limits = _limits(tol, max_iterations)
-    warm = _warm_arrays(problem, warm_start)
+    warm = warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
-    padded = problem if mesh is None else pad(problem, mesh.size)
-    model = build_model(padded, sharded=mesh is not None)
+    count = size = problem.num_scenarios
+    if mesh is not None:
+        size += -count % mesh.size
+    elif solver._bears_padding and not (is_traced((problem, solver, limits, warm)) or is_tracing()):
+        size = reusable_count(problem)
+    padded, warm = pad(problem, size), pad_start(warm, count, size)
+    model = build_model(padded, sharded=mesh is not None, stated=count)
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(padded, model, mesh)
 
@@ -102,22 +109,19 @@ def solve(
     solution = _package(problem, fields)
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
+        agree(True)  # no process goes on before the file is whole
     explain(solution, constants[0], fields["_worst"])
     return solution
-
-
-def _prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Opening:
-    make_room()  # this line runs only while tracing, so once per compilation
-    return prepare(model, instance or Instance.of(model), plan)
 
 
 @jax.jit
 def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
+    make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
     model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
-    opening = _prepare(model, plan, constant)
-    state = run(opening.step, begin(opening, _adopt(model.outline, opening.cold, warm)), limits)
+    opening = prepare(model, plan, constant)
+    state = run(opening.step, begin(opening, adopt(model.outline, opening.cold, warm)), limits)
     return report(opening.step, state, limits.tol, instance)
 
 
@@ -128,20 +132,16 @@ def _solve_in_legs(
     started: float,
     differentiable: Model | None,
 ) -> dict[str, Any]:
-    """The same steps as `_solve_whole`, compiled apart so that the host can watch the loop."""
-    model, plan, limits, warm = inputs
-    outline, size = model.outline, model.size
-    opening = compiled(_prepare, size)(model, plan)
-    step, state = opening.step, compiled(begin, size)(opening, _adopt(outline, opening.cold, warm))
+    legs = Legs(*inputs)
 
     def write(state: State) -> None:
-        save(watch.checkpoint, _package(problem, compiled(report, size)(step, state, limits.tol)))
+        save(watch.checkpoint, _package(problem, legs.report(state)))
 
-    state, records = drive(step, state, limits, watch, size=size, started=started, save=write)
+    state, records = drive(legs, watch, started=started, save=write)
     if differentiable is None:
-        fields = compiled(report, size)(step, state, limits.tol)
+        fields = legs.report(state)
     else:
-        fields = _report_with_derivatives(step, state, limits.tol, differentiable)
+        fields = _report_with_derivatives(legs.step, state, inputs[2].tol, differentiable)
     if watch.history:
         fields["history"] = {name: np.array([getattr(r, name) for r in records]) for name in Progress._fields}
     return fields
@@ -164,59 +164,8 @@ def _limits(tol: Any, max_iterations: Any) -> Limits:
     return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))
 
 
-def _warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
-    if earlier is None:
-        return {}
-    if not isinstance(earlier, Solution):
-        raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
-    needed = {
-        name: jax.ShapeDtypeStruct((problem.num_scenarios,) * (variable.stage > 0) + variable.shape, float)
-        for name, variable in problem._variables.items()
-    }
-    require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
-    if earlier._context.tree.num_scenarios != problem.num_scenarios:
-        raise ValueError(
-            f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
-            f"scenarios, not {problem.num_scenarios}"
-        )
-    return in_working_precision(earlier._resume)
-
-
-def _adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
-    """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
-
-    def choose(name: str, own: Any) -> Any:
-        if name not in warm or warm[name].shape != own.shape:
-            return own
-        if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
-            return warm[name]
-        array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
-        return (
-            jax.device_put(warm[name], own.sharding)
-            if array is None or array.sharding != own.sharding
-            else array
-        )
-
-    leaves = [choose(*pair) for pair in name_leaves(outline, cold).items()]
-    return jax.tree.unflatten(jax.tree.structure(cold), leaves)
-
-
 def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
     stages = tuple((name, variable.stage) for name, variable in problem._variables.items())
     context = Context(problem.tree, stages, problem.maximize, problem._labels)
     fields = {"history": None} | {name: value for name, value in fields.items() if name != "_worst"}
-    solution = Solution(**fields, _context=context)
-    count = problem.num_scenarios
-    if len(solution.costs) == count:
-        return solution
-
-    # Drop the copies of the last scenario that padding added; their multipliers are its own.
-    def trim(tree: Any) -> Any:
-        return jax.tree.map(lambda part: part[:count], tree)
-
-    x = {n: trim(solution._named(solution.x)[n]) if t else solution._named(solution.x)[n] for n, t in stages}
-    duals = {
-        k: trim(d).at[-1].set(d[count - 1 :].sum(axis=0)) if d.ndim else d for k, d in solution.duals.items()
-    }
-    trimmed = {name: trim(fields[name]) for name in ("costs", "risk_weights", "probabilities", "w", "u")}
-    return solution._with(x=x if isinstance(solution.x, dict) else x["x"], duals=duals, **trimmed)
+    return Solution(**unpad(fields, problem), _context=context)

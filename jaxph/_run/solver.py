@@ -25,11 +25,10 @@ from jaxph._hedging.equations import Point
 from jaxph._hedging.start import prepare
 from jaxph._hedging.steps import choose_step
 from jaxph._hedging.steps.base import Clock, Plan, Step
-from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.report import by_scenario, policy_of
 from jaxph._statement.problem import Problem
-from jaxph._tracing.compile import compiled, is_tracing
+from jaxph._tracing.compile import Part, is_tracing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -97,6 +96,11 @@ class ProgressiveHedging(Struct):
         if self.r is not None:
             yield (self.r > 0) & (self.r < np.inf), "r must be positive and finite", self.r
 
+    @property
+    def _bears_padding(self) -> bool:
+        """Whether copies of a scenario leave the bundles, and so the iterates, as they are."""
+        return not self._literal and self.bundle_size in ("auto", 1)
+
     def _plan(self, problem: Problem, model: Model, mesh: Any = None) -> Plan:
         if self._literal and not (model.risk._separable and not model.limits):
             raise ValueError(
@@ -117,17 +121,17 @@ class ProgressiveHedging(Struct):
         return (
             jax.jit(function)
             if is_traced(args) or is_tracing()
-            else compiled(function, model.size, repeated=True)
+            else Part(function, model.size, loops=True, hot=True).jitted
         )(*args)
 
 
 def _first_iterate(model: Model, plan: Plan) -> Iterate:
-    step, cold, _ = prepare(model, Instance.of(model), plan)
+    step, cold, _ = prepare(model, plan)
     return _as_iterate(step, step.begin(cold).point)
 
 
 def _next_iterate(model: Model, plan: Plan, point: Point) -> Iterate:
-    step, cold, _ = prepare(model, Instance.of(model), plan)
+    step, cold, _ = prepare(model, plan)
     own, zero = step.begin(cold), jnp.int32(0)
     require_shapes(jax.tree.leaves(point), jax.tree.leaves(own.point), "state does not fit this problem")
     own = step.iterate(own._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(())))[0]

@@ -9,6 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, as_scalar
 from jaxph.risk import Measure
 
@@ -20,21 +21,22 @@ class Constraint(Struct):
     _static = ("equality",)
     residual: Any
     equality: bool
+    axes: Axes  # of its pandas operands
 
 
 def leq(a: Any, b: Any) -> Constraint:
     """`a <= b`, elementwise, with `a - b` convex."""
-    return Constraint(_difference(a, b), False)
+    return Constraint(_difference(a, b), False, Axes.of(a=a, b=b))
 
 
 def geq(a: Any, b: Any) -> Constraint:
     """`a >= b`, elementwise, with `a - b` concave."""
-    return Constraint(_difference(b, a), False)
+    return Constraint(_difference(b, a), False, Axes.of(a=a, b=b))
 
 
 def eq(a: Any, b: Any) -> Constraint:
     """`a == b`, elementwise, with `a - b` affine."""
-    return Constraint(_difference(a, b), True)
+    return Constraint(_difference(a, b), True, Axes.of(a=a, b=b))
 
 
 def _difference(a: Any, b: Any) -> Any:

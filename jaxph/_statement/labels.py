@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxph._base.axes import is_pandas
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False)
@@ -42,10 +44,6 @@ class Labels:
 
     def scenario(self, number: int) -> str:
         return str(number) if self.scenarios is None else f"{number} ({self.scenarios[number]})"
-
-
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "to_numpy") and hasattr(value, "index")
 
 
 def labels_of(leaves: list[Any]) -> Labels:

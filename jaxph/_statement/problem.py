@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.axes import Axes, aligned
 from jaxph._base.struct import (
     Condition,
     Struct,
@@ -22,7 +23,7 @@ from jaxph._base.struct import (
 )
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.constraints import RiskConstraint
-from jaxph._statement.labels import Labels, is_pandas, labels_of
+from jaxph._statement.labels import Labels, labels_of
 from jaxph.risk import Expectation, Measure
 from jaxph.sets import Reals, Set
 
@@ -82,6 +83,7 @@ class Problem(Struct):
     params: Any
     maximize: bool
     _labels: Labels
+    _axes: Axes
 
     def __init__(
         self,
@@ -108,9 +110,11 @@ class Problem(Struct):
             _expect(holds, "variables", "a Variable, or a dict of them with string keys", variables)
             variables = dict(variables)
 
+        given = scenarios
         scenarios, count, labels = _as_scenarios(scenarios)
-        if labels.scenarios is not None and is_pandas(probabilities):
-            probabilities = _align(probabilities, labels.scenarios)
+        if labels.scenarios is not None:
+            probabilities = aligned(probabilities, labels.scenarios)
+        axes = Axes.of(scenarios=given, params=params, probabilities=probabilities)
         tree = two_stage_tree(count) if tree is None else tree
         _expect(isinstance(tree, ScenarioTree), "tree", "a ScenarioTree", tree)
         if tree.num_scenarios != count:
@@ -127,6 +131,7 @@ class Problem(Struct):
             params=_as_params(params),
             maximize=bool(maximize),
             _labels=labels,
+            _axes=axes,
         )
         for name, variable in self._variables.items():
             if variable.stage >= tree.num_stages:
@@ -134,13 +139,14 @@ class Problem(Struct):
                     f"variable {name!r} has stage {variable.stage}, but the tree's stages are 0 to "
                     f"{tree.num_stages - 1}: pass a tree with more"
                 )
+        self._all_axes()
 
     def replace(self, **changes: Any) -> Problem:
         """A copy with some arguments changed.
 
         Equal probabilities and the default tree follow a change in the number of scenarios.
         """
-        arguments = {name: value for name, value in vars(self).items() if name != "_labels"}
+        arguments = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         if unknown := changes.keys() - arguments.keys():
             raise ValueError(f"Problem has no argument {min(unknown)!r}; it has {sorted(arguments)}")
         if "scenarios" in changes:
@@ -148,12 +154,16 @@ class Problem(Struct):
                 arguments["probabilities"] = None
             if self.tree == two_stage_tree(self.num_scenarios):
                 arguments["tree"] = None
-        elif is_pandas(changes.get("probabilities")) and self._labels.scenarios is not None:
-            changes["probabilities"] = _align(changes["probabilities"], self._labels.scenarios)
+        elif "probabilities" in changes and self._labels.scenarios is not None:
+            changes["probabilities"] = aligned(changes["probabilities"], self._labels.scenarios)
         changed = Problem(**arguments | changes)
         labels = changed._labels if "scenarios" in changes else self._labels
         entries = {} if "variables" in changes else self._labels.entries
-        return changed._with(_labels=replace(labels, entries=entries))
+        stale = [*changes, *(["probabilities"] if arguments["probabilities"] is None else [])]
+        axes = self._axes.without(*stale).joined(changed._axes)
+        changed = changed._with(_labels=replace(labels, entries=entries), _axes=axes)
+        changed._all_axes()
+        return changed
 
     @property
     def num_scenarios(self) -> int:
@@ -165,6 +175,14 @@ class Problem(Struct):
         if isinstance(self.variables, Variable):
             return {"x": self.variables}
         return dict(sorted(self.variables.items()))
+
+    def _all_axes(self) -> Axes:
+        """Those of the data and of the variables' sets, checked against each other."""
+        axes = self._axes
+        for name, variable in self._variables.items():
+            if isinstance(variable.domain, Set):
+                axes = axes.joined(variable.domain._axes, f" in the domain of {name!r}")
+        return axes
 
     def _conditions(self) -> Iterator[Condition]:
         yield from probability_conditions(self.probabilities)
@@ -191,12 +209,6 @@ def _is_dict_of(value: Any, kind: type) -> bool:
     return isinstance(value, Mapping) and all(
         isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
     )
-
-
-def _align(probabilities: Any, index: Any) -> Any:
-    """A pandas series in the order of `index`, if it has the same labels."""
-    same = index.is_unique and len(index) == len(probabilities) and index.isin(probabilities.index).all()
-    return probabilities.loc[index] if same else probabilities
 
 
 def _is_number_list(value: Any) -> bool:

@@ -9,11 +9,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxph._base.optional import optional_module
 from jaxph._base.struct import Struct, as_count, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
-from jaxph._statement.status import Status
+from jaxph._statement.status import Cause, Status
+
+_MOST_ROWS = 30
+_AGREEMENT = 1.01  # leaves room for rounding
 
 
 class Context(NamedTuple):
@@ -42,7 +46,7 @@ class Solution(Struct):
             scenario's constraint by `d` lowers the cost by `d` times its multiplier. A risk
             constraint has one number.
         bound: A valid bound on the optimum; infinite where none is known.
-        gap: The relative gap; an estimate where there is no bound.
+        gap: Relative. Where `bound` is finite it is the distance from there, and else an estimate.
         violation: The most by which `x` breaks a constraint.
         iterations: Of the outer loop.
         history: With `solve(history=True)`, an array for each field of `Progress`.
@@ -95,7 +99,18 @@ class Solution(Struct):
 
     def to_frame(self) -> Any:
         """A pandas frame with a row per scenario: probability, cost, risk weight and every decision."""
-        return display.frame(self)
+        pandas, context = optional_module("pandas", "pandas"), self._context
+        count = context.tree.num_scenarios
+        names = ["probability", "reward" if context.maximize else "cost", "risk_weight"]
+        blocks = [np.stack([self.probabilities, self.costs, self.risk_weights], axis=1)]
+        for name, stage in sorted(context.stages, key=lambda pair: pair[1]):
+            part = np.asarray(self._named(self.x)[name])
+            part = np.broadcast_to(part, (count, *part.shape)) if stage == 0 else part
+            names += context.labels.of(name, part.shape[1:])
+            blocks.append(part.reshape(count, -1))
+        index = context.labels.scenarios
+        index = pandas.RangeIndex(count, name="scenario") if index is None else index
+        return pandas.DataFrame(np.concatenate(blocks, axis=1), index=index, columns=names)
 
     def _named(self, like_variables: Any) -> dict[str, Any]:
         return like_variables if isinstance(like_variables, dict) else {"x": like_variables}
@@ -111,13 +126,37 @@ class Solution(Struct):
                 )
         return found
 
+    def _evidence(self) -> str:
+        """What the gap rests on. A file from an early release may hold a bound that does not bear it out."""
+        if self._cause == Cause.ZERO:
+            return "estimated; every cost is zero within rounding"
+        value, costs = float(self.value), np.abs(np.nan_to_num(np.asarray(self.costs, np.float64)))
+        size = max(abs(value), float(costs @ np.asarray(self.probabilities, np.float64)))
+        proved = (
+            np.isfinite(self.bound) and abs(value - float(self.bound)) <= _AGREEMENT * float(self.gap) * size
+        )
+        return "proved" if proved else "estimated"
+
+    def _tables(self, most: int | None = _MOST_ROWS) -> tuple[display.Rows, display.Rows]:
+        bound = float(self.bound)
+        summary = [
+            ("status", self.status.name.lower()),
+            ("value", f"{float(self.value):.10g}"),
+            ("bound", f"{bound:.10g}" if np.isfinite(bound) else "none known"),
+            ("gap", f"{float(self.gap):.1e} ({self._evidence()})"),
+            ("violation", f"{float(self.violation):.1e}"),
+            ("iterations", str(int(self.iterations))),
+            ("scenarios", str(self._context.tree.num_scenarios)),
+        ]
+        return summary, display.largest(self._first_stage(), most)
+
     def _is_single(self) -> bool:
         return isinstance(self.value, jax.Array | np.ndarray) and not is_traced(self) and self.value.ndim == 0
 
     def __repr__(self) -> str:
         if not self._is_single():
             return f"Solution(value={self.value!r}, ...)"
-        return display.text(self)
+        return display.text(*self._tables())
 
     def _repr_html_(self) -> str | None:
-        return display.html(self) if self._is_single() else None
+        return display.html(*self._tables()) if self._is_single() else None

@@ -1,56 +1,138 @@
-"""`jit` with options that shorten compilation on a CPU, where it would outlast most solves."""
+"""Compile the parts of a solve at the same time, with options that shorten compilation on a CPU."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterator
+from concurrent import futures
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-_ALWAYS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",  # its reductions are several times slower here
-    "xla_disable_hlo_passes": "cse_barrier_expander",  # it removes the barriers to fusion
-}
+from jaxph._tracing import store
+
+_ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its reductions are much slower here
+_BARRIER_PASS = "cse_barrier_expander"  # it removes the barriers to fusion
+_LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half of the time on nested loops
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_LIGHT = {"xla_backend_optimization_level": 0}
-_LARGE = 300_000
+# From these sizes on, a light and a full optimisation of machine code repay their time.
+_SMALL, _LARGE = 2000, 300_000
+_CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
+
+
+class Part(NamedTuple):
+    """A function, and how it will be used on a problem of `size` numbers."""
+
+    function: Callable[..., Any]
+    size: int
+    loops: bool = False  # whether it reads those numbers many times
+    hot: bool = False  # whether that is where most of a solve's time goes
+    in_place: bool = False  # whether the time goes into updating arrays, and not into reading data
+
+    @property
+    def jitted(self) -> Any:
+        """For calls from outside any transformation."""
+        return _jitted(self.function, *self.effort)
+
+    @property
+    def effort(self) -> tuple[int, bool, bool]:
+        """LLVM's level of optimisation, and whether to simplify loops and to vectorise updates."""
+        large = self.size >= _LARGE
+        level = 2 if large else int(self.loops and self.size >= _SMALL)
+        return level, self.hot and level > 0, self.in_place and large
+
+
+@jax.tree_util.register_static
+class Kit:
+    """The executables for all problems of one structure and shape, on the default device."""
+
+    def __init__(self) -> None:
+        self._parts: dict[Any, tuple[futures.Future[Any], Any]] = {}
+
+    def order(self, part: Part, *args: Any) -> Any:
+        """The shapes of a part's results, at once. It compiles meanwhile, unless it was stored."""
+        if part.function not in self._parts:
+            self._parts[part.function] = _start(part, args)
+        return self._parts[part.function][1]
+
+    def call(self, part: Part, *args: Any) -> Any:
+        self.order(part, *args)
+        return self._parts[part.function][0].result()(*args)
+
+    def finish(self) -> None:
+        """Wait for what was ordered and not needed, so that no work outlives the call."""
+        futures.wait([future for future, _ in self._parts.values() if not future.done()])
+
+
+class _NoKit(Kit):
+    """Arrays that were placed on devices decide where a program runs, which is `jit`'s own job."""
+
+    def order(self, part: Part, *args: Any) -> Any:
+        return part.jitted.eval_shape(*args)
+
+    def call(self, part: Part, *args: Any) -> Any:
+        return part.jitted(*args)
+
+
+def kit_for(*args: Any) -> Kit:
+    placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(args))
+    return _NoKit() if placed or jax.config.jax_disable_jit else _new_kit.eval_shape(*args)  # type: ignore[attr-defined]
+
+
+@jax.jit
+def _new_kit(*args: Any) -> Kit:
+    """JAX runs this once per signature and configuration, and forgets the kit when it clears its caches."""
+    make_room()
+    return Kit()
+
+
+def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    entry = store.entry_for(part.function, part.effort, shapes)
+    if entry is not None and (stored := entry.read()) is not None:
+        ready: futures.Future[Any] = futures.Future()
+        ready.set_result(stored[0])
+        return ready, stored[1]
+    lowered = part.jitted.lower(*shapes)
+    results = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)
+
+    def build() -> Any:
+        executable = lowered.compile()
+        if entry is not None:
+            entry.write(executable, results)
+        return executable
+
+    return _workers(os.getpid()).submit(build), results
 
 
 @functools.cache
-def _accepted(name: str, value: Any) -> dict[str, Any]:
+def _workers(process: int) -> futures.ThreadPoolExecutor:
+    """XLA releases Python's lock, so one part compiles while the next is traced."""
+    return futures.ThreadPoolExecutor(thread_name_prefix="jaxph")
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any], level: int, simplified: bool, vectorised: bool) -> Any:
+    skipped = _BARRIER_PASS if simplified else f"{_BARRIER_PASS},{_LOOP_PASSES}"
+    wanted = _ALWAYS | {"xla_disable_hlo_passes": skipped} | ({} if vectorised else _OLDER_EMITTERS)
+    wanted |= {"xla_backend_optimization_level": level} if level < 2 else {}
+    return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _is_accepted(k, v)})
+
+
+@functools.cache
+def _is_accepted(name: str, value: Any) -> bool:
     """XLA's options come and go between releases, so each is tried first."""
     if jax.default_backend() != "cpu":
-        return {}
-    options = {name: value}
+        return False
     try:
-        jax.jit(lambda: None).lower().compile(options)
+        _nothing.lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
-
-
-def compiled(
-    function: Callable[..., Any], size: int, repeated: bool = False, in_place: bool = False
-) -> Callable[..., Any]:
-    """For calls from outside any transformation, on a problem of `size` numbers.
-
-    Machine code is optimised only where that saves more time than it takes. `in_place` says that
-    the time goes into updating arrays, and not into reading data.
-    """
-    return _jitted(function, size < (2000 if repeated else _LARGE), in_place and size >= _LARGE)
-
-
-@functools.cache
-def _jitted(function: Callable[..., Any], light: bool, vectorised: bool) -> Callable[..., Any]:
-    options: dict[str, Any] = {}
-    wanted = _ALWAYS | (_LIGHT if light else {}) | ({} if vectorised else _OLDER_EMITTERS)
-    for name, value in wanted.items():
-        options |= _accepted(name, value)
-    return jax.jit(function, compiler_options=options)
+        return False
+    return True
 
 
 def make_room() -> None:
@@ -59,7 +141,7 @@ def make_room() -> None:
     On a CPU each shape of problem takes about a thousand, and the usual limit is 65,530.
     """
     with contextlib.suppress(OSError):
-        if Path("/proc/self/maps").read_bytes().count(b"\n") > 0.7 * _map_limit():
+        if Path("/proc/self/maps").read_bytes().count(b"\n") > _CROWDED * _map_limit():
             jax.clear_caches()
 
 

@@ -134,13 +134,16 @@ class Program:
     structure: Any
 
     @functools.cached_property
-    def _key(self) -> tuple[int, Any]:
+    def _key(self) -> Any:
         types = tuple((like.shape, like.dtype) for like in self.types)
-        key = (_hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
-        return hash(key), key
+        return (_hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._key)
 
     def __hash__(self) -> int:
-        return self._key[0]
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return self is other or (isinstance(other, Program) and self._key == other._key)
@@ -216,7 +219,7 @@ def _hashable(value: Any) -> Any:
     try:
         hash(value)
     except TypeError:
-        return id(value)
+        return object()  # equal to nothing else
     return value
 
 

@@ -1,11 +1,13 @@
 """Turn a Python function into a program and its numbers.
 
-A function is traced anew for every solve, past all of JAX's caches. Whatever it reads is therefore
-current, and since equal programs share a compilation, that costs no more than the tracing.
+A function is traced anew for every solve, so whatever it reads is current. Since equal programs share a
+compilation, that costs no more than the tracing. JAX has caches of its own, for jitted functions and the
+bodies of loops: a function that has any is traced once more, past those.
 """
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 import os
@@ -21,6 +23,9 @@ from jax.extend import core
 from jaxph._tracing.program import Body, Op, Program, Traced
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
+_OWN_CALLS = {"jit", "pjit", "custom_jvp_call"}
+# A loop may use its counter as a Python integer, or change the shape of what it carries.
+_NEEDS_UNROLLING = (TypeError, ValueError, IndexError)
 _PLAIN_KINKS = {"max", "min", "convert_element_type"}
 _LONGEST_UNROLLED = 4  # a loop this short compiles no faster than its steps, and runs slower
 _DEEPEST_RULE = 3  # the second derivative of a solution is the third of a cost
@@ -30,21 +35,47 @@ _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _occasion, _occasions = jax.make_user_context(), itertools.count()
 
 
+class Sealed:
+    """A function of jaxph's own whose numbers nothing else can reach, so that its traces may be kept."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.__wrapped__ = function
+        self.traces: dict[Any, Traced] = {}
+
+    def __call__(self, *args: Any) -> Any:
+        return self.__wrapped__(*args)
+
+
 def trace(function: Callable[..., Any], *args: Any, unroll: bool = False) -> Traced:
     """Trace `function` at arguments of the given shapes. With `unroll`, no loop is left in it."""
-    with _occasion(next(_occasions)), jax.default_matmul_precision("highest"):
-        try:
-            return _trace(function, args, unroll)
-        except (TypeError, ValueError, IndexError):
-            if unroll:
-                raise
-        # A loop may use its counter as a Python integer, or change the shape of what it carries.
-        return _trace(function, args, True)
+    with jax.default_matmul_precision("highest"):
+        with contextlib.suppress(*_NEEDS_UNROLLING):
+            closed, result = _stage(function, args, False)
+            if not _may_be_stale(closed):
+                return _flatten(closed, result, args)
+        with _occasion(next(_occasions)):
+            if not unroll:
+                with contextlib.suppress(*_NEEDS_UNROLLING):
+                    return _flatten(*_stage(function, args, False), args)
+            return _flatten(*_stage(function, args, True), args)
 
 
-def _trace(function: Callable[..., Any], args: Sequence[Any], unroll: bool) -> Traced:
+def _stage(function: Callable[..., Any], args: Sequence[Any], unroll: bool) -> tuple[Any, Any]:
     with jax.disable_jit(unroll):
-        closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+
+
+def _may_be_stale(closed: Any) -> bool:
+    """Whether any part was traced apart, other than one of JAX's own jitted functions."""
+    for eqn in getattr(closed, "jaxpr", closed).eqns:
+        name, bodies = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
+        own = name.startswith("scatter") or (name in _OWN_CALLS and all(map(_is_by_jax, bodies)))
+        if bodies and (not own or any(map(_may_be_stale, bodies))):
+            return True
+    return False
+
+
+def _flatten(closed: Any, result: Any, args: Sequence[Any]) -> Traced:
     builder = _Builder()
     arguments = tuple(tuple(builder.new(leaf) for leaf in jax.tree.leaves(arg)) for arg in args)
     outputs = builder.inline(closed, [i for numbers in arguments for i in numbers])
@@ -215,9 +246,12 @@ def _push_forward(eqn: Any, floating: list[bool], *args: Any) -> Any:
 
 def _is_jaxs_own(eqn: Any) -> bool:
     """Whether a function with its own derivative is one such as `softplus`, which reads no state."""
-    body = eqn.params["call_jaxpr"]
+    return eqn.primitive.name == "custom_jvp_call" and _is_by_jax(eqn.params["call_jaxpr"])
+
+
+def _is_by_jax(body: Any) -> bool:
     source = getattr(getattr(body, "jaxpr", body).debug_info, "func_src_info", None) or ""
-    return eqn.primitive.name == "custom_jvp_call" and f" at {_JAX_SOURCE}" in source
+    return f" at {_JAX_SOURCE}" in source
 
 
 def _transparent_body(eqn: Any) -> Any:

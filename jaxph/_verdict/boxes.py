@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxph._base.struct import epsilon
 from jaxph._model.affine import AffineRows
+from jaxph._model.domains import Domain
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 
@@ -35,10 +36,10 @@ def implied_boxes(instance: Instance) -> Boxes:
     ]
 
 
-def largest_descent(instance: Instance, boxes: Boxes, x: Policy, gradient: Policy) -> Array:
+def largest_descent(domains: list[Domain], boxes: Boxes, x: Policy, gradient: Policy) -> Array:
     """The most that a tangent falls from `x` to a feasible policy."""
     total = jnp.zeros(())
-    for domain, (lower, upper), own, slope in zip(instance.domains, boxes, x, gradient, strict=True):
+    for domain, (lower, upper), own, slope in zip(domains, boxes, x, gradient, strict=True):
         corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, own))
         fall = jnp.sum(jnp.maximum(slope * (own - corner), 0))
         total += fall if domain.is_box else jnp.minimum(fall, jnp.maximum(domain.gap(own, slope), 0))

@@ -6,10 +6,11 @@ factor, so an estimate never makes a verdict: it asks for an audit.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxph._base.numerics import divide
@@ -52,16 +53,16 @@ class Certificate(NamedTuple):
     smoothing: Array  # the part from smoothed measures and kinks
     constraint: Array  # the part from constraints
 
-    @property
-    def gap(self) -> Array:
-        """Proved where the bound is finite, and estimated where it is not."""
-        return jnp.where(
-            self.bound > -jnp.inf, relative(jnp.abs(self.value - self.bound), self.size), self.estimate
-        )
+    def gap(self) -> Any:
+        """Proved where the bound is finite, and estimated where it is not. It works on the host too."""
+        xp: Any = jnp if isinstance(self.value, Array) else np
+        with np.errstate(all="ignore"):
+            proved = xp.where(self.value == self.bound, 0, xp.abs(self.value - self.bound) / self.size)
+        return xp.where(self.bound > -np.inf, xp.where(proved >= 0, proved, np.inf), self.estimate)
 
     def is_proof(self, tol: Array) -> Array:
         """Whether the optimum lies between the bound and the value, and those are close."""
-        closed = (self.bound > -jnp.inf) & (self.gap <= _PROVED * tol)
+        closed = (self.bound > -jnp.inf) & (self.gap() <= _PROVED * tol)
         return closed & (self.primal_residual == 0) & ~self.vanished
 
 

@@ -26,18 +26,24 @@ class Conclusion(NamedTuple):
 
 
 def conclude(
-    instance: Instance, scaling: Scaling, inside: Policy, best: Candidate, cause: Array, tol: Array
+    instance: Instance,
+    scaling: Scaling,
+    inside: Policy,
+    best: Candidate,
+    value: Array,
+    cause: Array,
+    tol: Array,
 ) -> Conclusion:
-    """A solved policy keeps its bound only if that is what shows it to be solved."""
-    stated, noise = best.certificate, rounding(instance, best.x, best.multipliers).value
+    """`value` is the one that will be reported. A solved policy keeps its bound only if that is what shows it to be solved."""
+    stated, noise = best.certificate._replace(value=value), rounding(instance, best.x, best.multipliers).value
     solved, zero = cause == Cause.SOLVED, cause == Cause.ZERO
     nonconvex = is_visibly_nonconvex(instance, scaling, best.x, inside) & (cause != Cause.BAD_INPUT)
-    loose = (solved | zero) & ~(stated.gap <= PROVED * reachable(tol))
+    loose = (solved | zero) & ~(stated.gap() <= PROVED * reachable(tol))
     void = nonconvex | loose | (cause == Cause.UNBOUNDED)
     stated = stated._replace(bound=jnp.where(void, -jnp.inf, stated.bound - noise))
 
     blurred = solved & ((tol < reachable(tol)) | (noise > _ROUNDING * tol * stated.size))
     cause = jnp.where(nonconvex, Cause.NOT_CONVEX, jnp.where(blurred, Cause.PRECISION, cause))
     return Conclusion(
-        cause.astype(jnp.int32), jnp.where(zero, -jnp.inf, stated.bound), jnp.where(zero, 0, stated.gap)
+        cause.astype(jnp.int32), jnp.where(zero, -jnp.inf, stated.bound), jnp.where(zero, 0, stated.gap())
     )

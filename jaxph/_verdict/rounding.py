@@ -100,6 +100,7 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
     def varied(k: int, operand: Array, others: list[Array]) -> list[Array]:
         return op(*others[:k], operand.astype(values[k].dtype), *others[k + 1 :])
 
+    terms: list[Any]
     if op.name in ("sub", "neg"):
         terms = [sum(own.terms for own in operands)]
     elif op.name in MOVES or op.name in SUMS - {"scatter-sub"}:

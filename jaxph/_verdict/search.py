@@ -18,7 +18,6 @@ from jax import Array, lax
 from jaxph._base.numerics import divide, norm
 from jaxph._base.struct import epsilon
 from jaxph._model.domains import Domain
-from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._verdict.rounding import Rounding
 
@@ -26,6 +25,7 @@ _GROWTH = 30  # a round may aim at this many times what has been gained so far
 _NEGLIGIBLE = 0.01  # of the gain that matters: Newton's steps on a logarithm gain 40 times the first
 _QUIET, _FRUITLESS = 2, 5  # rounds without gain that end a search: if they saw no slope, and in any case
 _FIRST_PROBES, _PROBES = 5, 2  # of the curvature; each halves the logarithm of the error in its scales
+_DIMINISHED = 0.5  # of their mean gain per step, at which conjugate gradients give way to a new round
 _TRIALS = 6  # of a line search, which is exact for one kink by the third
 _LEVEL = 0.5  # the share of the slope that may be left after it
 _SHRINK = 1 / 8  # of a step that tells nothing: it left the function's domain, or was projected uphill
@@ -33,7 +33,16 @@ _EDGE = 1e-4  # trials keep this share of a bracket from its ends
 _NUDGE = 1e-3  # of a policy's length: a step this short stays on the face of a set, and is above rounding
 
 Function = Callable[[Policy], tuple[Array, Policy]]
-_add_scale, _vdot = optax.tree.add_scale, optax.tree.vdot
+
+
+def _vdot(a: Policy, b: Policy) -> Array:
+    """Not a matrix product, which could not be fused with what makes its operands."""
+    sums = [jnp.sum(u * v) for u, v in zip(a, b, strict=True)]
+    return sum(sums[1:], sums[0])
+
+
+def _add_scale(a: Policy, factor: Array, b: Policy) -> Policy:
+    return [u + factor * v for u, v in zip(a, b, strict=True)]
 
 
 class Errand(NamedTuple):
@@ -45,7 +54,8 @@ class Errand(NamedTuple):
 
 class Finding(NamedTuple):
     point: Policy
-    lowest: Array  # the value there, with what rounding may have taken off added back
+    slope: Policy  # where the search began
+    lowest: Array  # the value at `point`, with what rounding may have taken off added back
     gained: Array
     bound: Array  # the best that was met on the way
     settled: Array  # whether the search ended for lack of any slope
@@ -65,7 +75,7 @@ class _Round(NamedTuple):
 def search(
     function: Function,
     bound: Callable[[Policy, Array, Policy], Array],
-    instance: Instance,
+    domains: list[Domain],
     x: Policy,
     roots: Policy,
     noise: Rounding,
@@ -77,6 +87,7 @@ def search(
         found, first = state.found, state.spent == 0
         (value, gradient), linear = jax.linearize(function, found.point)
         found = found._replace(
+            slope=optax.tree.where(first, gradient, found.slope),
             lowest=jnp.where(first, value, found.lowest),
             bound=jnp.maximum(found.bound, bound(found.point, value, gradient)),
             settled=state.quiet >= _QUIET,
@@ -86,30 +97,33 @@ def search(
         done |= (found.lowest <= errand.enough) | (found.bound >= errand.wanted)
 
         def bend(direction: Policy) -> Policy:
-            return linear(direction)[1]
+            """A curvature that overflows counts as none, which leaves the step to the line search."""
+            return [jnp.where(jnp.isfinite(own), own, 0) for own in linear(direction)[1]]
 
         # No variable's own step may promise more than the round's aim.
         aim = jnp.maximum(errand.scale, _GROWTH * found.gained)
         floors = [(jnp.abs(g) + n) / jnp.sqrt(aim) for g, n in zip(gradient, noise.gradient, strict=True)]
         probes = jnp.where(done, 0, jnp.where(first, _FIRST_PROBES, _PROBES))
-        measured = _equilibrate(bend, instance.domains, state.roots, floors, state.spent, probes)
-        parts = zip(instance.domains, found.point, gradient, measured, state.held, strict=True)
+        measured = _equilibrate(bend, domains, state.roots, floors, state.spent, probes)
+        parts = zip(domains, found.point, gradient, measured, state.held, strict=True)
         moves, faces = zip(*(_face(*part) for part in parts), strict=True)
 
         def precondition(slopes: Policy) -> Policy:
             return [face(own / root) / root for face, own, root in zip(faces, slopes, measured, strict=True)]
 
         most = jnp.where(done, 0, jnp.maximum(errand.budget - state.spent, 2 * _FIRST_PROBES))
-        direction, products, level = _newton(bend, precondition, gradient, list(moves), noise, aim, most)
+        direction, products, level = _newton(
+            bend, precondition, gradient, list(moves), noise, (errand.scale, aim), most
+        )
         trials = jnp.where(done, 0, _TRIALS)
         point, gain, tried = _line_search(
-            function, instance, found.point, value, gradient, direction, noise, trials
+            function, domains, found.point, value, gradient, direction, noise, trials
         )
 
         futile = gain <= _NEGLIGIBLE * errand.scale
         promise = -_vdot(direction, gradient)
         level &= promise <= 2 * _NEGLIGIBLE * errand.scale
-        parts = zip(instance.domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
+        parts = zip(domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
         held = [jnp.where(futile, _blocked(*part), 0) for part in parts]  # type: ignore[call-arg]
         return _Round(
             found._replace(point=point, lowest=found.lowest - gain, gained=found.gained + gain),
@@ -122,8 +136,7 @@ def search(
         )
 
     zero, no = jnp.int32(0), jnp.asarray(False)
-    start = Finding(x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
-    roots = [jnp.broadcast_to(root, own.shape) for root, own in zip(roots, x, strict=True)]
+    start = Finding(x, x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
     first = _Round(start, roots, optax.tree.zeros_like(x), zero, zero, zero, no)
     return lax.while_loop(lambda state: ~state.done, once, first).found
 
@@ -195,10 +208,14 @@ def _newton(
     gradient: Policy,
     move: Policy,
     noise: Rounding,
-    aim: Array,
+    gains: tuple[Array, Array],
     most: Array,
 ) -> tuple[Policy, Array, Array]:
-    """Conjugate gradients after `move`, up to a gain of `aim`; their number; and whether no slope is left."""
+    """Conjugate gradients after `move`, their number; and whether no slope is left.
+
+    They end at the second of `gains`, or past the first once they gain little (Nash and Sofer, 1990).
+    """
+    matters, aim = gains
 
     def iterate(carry: Any) -> Any:
         total, residual, direction, previous, gain, count, *_ = carry
@@ -211,7 +228,8 @@ def _newton(
         square = _vdot(residual, scaled)
         direction = _add_scale(scaled, divide(square, previous), direction)
         gain, later = gain + (count > 0) * length * slope, count > 0
-        return total, residual, direction, square, gain, count + 1, later & level, later & (length == longest)
+        enough = (length == longest) | ((gain > matters) & (count * length * slope < _DIMINISHED * gain))
+        return total, residual, direction, square, gain, count + 1, later & level, later & enough
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
     first = (
@@ -225,7 +243,7 @@ def _newton(
         no,
     )
     last = lax.while_loop(lambda c: (c[5] < most) & ~c[6] & ~c[7], iterate, first)
-    return last[0], last[5], last[6]
+    return last[0], last[5], last[6] & jnp.isfinite(last[3])
 
 
 class _Trial(NamedTuple):
@@ -236,7 +254,7 @@ class _Trial(NamedTuple):
 
 def _line_search(
     function: Function,
-    instance: Instance,
+    domains: list[Domain],
     x: Policy,
     value: Array,
     gradient: Policy,
@@ -248,7 +266,7 @@ def _line_search(
     blur = 2 * noise.value + 4 * epsilon() * jnp.abs(value)
 
     def at(length: Array) -> Policy:
-        return instance.project(_add_scale(x, length, direction))
+        return [d.project(own + length * way) for d, own, way in zip(domains, x, direction, strict=True)]
 
     def attempt(carry: Any) -> Any:
         length, low, high, best, gain, count, _ = carry

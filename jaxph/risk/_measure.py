@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.axes import Axes, aligned, is_pandas
 from jaxph._base.struct import (
     Condition,
     Struct,
@@ -146,6 +147,8 @@ def _evaluate(measure: Measure, costs: Array, probabilities: Array) -> Array:
 
 
 def as_distribution(costs: Any, probabilities: Any) -> tuple[Any, Any]:
+    probabilities = aligned(probabilities, costs.index) if is_pandas(costs) else probabilities
+    Axes.of(costs=costs, probabilities=probabilities)
     costs = jnp.asarray(costs, float) if is_traced(costs) else np.asarray(costs, np.float64)
     if costs.ndim != 1 or costs.size == 0:
         raise ValueError(f"costs must be a vector with one entry per scenario; got shape {costs.shape}")

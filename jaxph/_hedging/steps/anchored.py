@@ -50,7 +50,7 @@ class Anchored(Step):
         return self.scaling
 
     def accelerate(self, own: Orbit, effort: Any, clock: Clock) -> tuple[Orbit, Any]:
-        end = clock.age + clock.count
+        end = clock.age + clock.due
 
         def halpern(new: Point, old: Point, age: Array, active: Any = True) -> Point:
             """Reflect `old` through its image `new`, with a pull to the anchor that fades with age."""
@@ -61,7 +61,7 @@ class Anchored(Step):
             )
 
         def once(age: Array, carry: Any) -> Any:
-            new, effort = self.image(own, *carry, clock)
+            new, effort = self.image(own, carry[0], carry[1], clock)
             return halpern(new, carry[0], age, age < end), effort
 
         # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the

@@ -37,7 +37,7 @@ class Start(NamedTuple):
 class Clock(NamedTuple):
     """What the driver tells a step when it asks for iterations."""
 
-    count: Array  # how many to take
+    due: Array  # how many to take
     age: Array  # iterations since the last restart
     work: Array  # gradients taken so far
     emphasis: Array  # the weight of the objective: 0 while looking for a feasible point only
@@ -89,7 +89,7 @@ class Step(Struct):
         return jnp.int32(1)
 
     def iterate(self, own: Any, clock: Clock) -> tuple[Any, Array]:
-        """The state after `clock.count` iterations, and how many gradients they took."""
+        """The state after `clock.due` iterations, and how many gradients they took."""
         raise NotImplementedError
 
     def propose(self, own: Any) -> tuple[Policy, Multipliers]:

@@ -50,7 +50,7 @@ class Linearised(Anchored):
         return jnp.clip(iterations // _PERIOD_DIVISOR, _SHORTEST_PERIOD, _LONGEST_PERIOD)
 
     def iterate(self, own: Orbit, clock: Clock) -> tuple[Orbit, Array]:
-        return self.accelerate(own, None, clock)[0], clock.count
+        return self.accelerate(own, None, clock)[0], clock.due
 
     def image(self, own: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
         """Multipliers first, then one projected step against their reflection."""

@@ -66,7 +66,7 @@ def test_a_saved_solution_comes_back_whole(tmp_path):
 
 
 def test_a_file_of_format_version_1_opens():
-    loaded = jaxph.load(Path(__file__).parent / "data" / "solution-v1.npz")
+    loaded = jaxph.load(Path(__file__).parents[1] / "data" / "solution-v1.npz")
     assert_optimal(loaded, OPTIMUM)
     assert loaded.policy(0)[0]["acres"] == pytest.approx([100, 100, 300], rel=1e-4)
     assert jaxph.solve(FARMER, warm_start=loaded).iterations < jaxph.solve(FARMER).iterations / 3

@@ -150,3 +150,42 @@ def test_the_root_is_summed_without_a_scatter():
         r"\}\) : \(tensor<\w+>, tensor<(\w+)xi32>, tensor<\w+>\)", text
     )  # the indices of each scatter
     assert "stablehlo.reduce" in text and not [shape for shape in operands if shape.startswith("100x")]
+
+
+STOPPING = """
+import os, signal, sys
+import jax, numpy as np
+port, number, path = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(address, 2, int(number), coordinator_bind_address=address)
+import jaxph
+
+def interrupt(progress):
+    if number == "1" and progress.iteration == 3:
+        os.kill(os.getpid(), signal.SIGINT)
+
+problem, mesh = jaxph.examples.portfolio(200, 5), jax.sharding.Mesh(np.array(jax.devices()), ("s",))
+for options in ({"callback": interrupt}, {"time_limit": 0 if number == "1" else None}):
+    found = jaxph.solve(problem, mesh=mesh, tol=1e-12, checkpoint=path, **options)
+    print("ended", found.status, int(found.iterations), len(jaxph.load(path).costs))
+    jax.experimental.multihost_utils.sync_global_devices("read")
+jax.distributed.shutdown()
+"""
+
+
+@pytest.mark.slow
+def test_two_processes_stop_together(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    script = [sys.executable, "-W", "ignore", "-c", STOPPING, str(port)]
+    runs = [
+        subprocess.Popen([*script, k, tmp_path / "kept"], stdout=subprocess.PIPE, text=True) for k in "01"
+    ]
+    try:
+        printed = [re.findall("ended (.*)", run.communicate(timeout=200)[0]) for run in runs]
+    finally:
+        for run in runs:
+            run.kill()
+    assert printed == [["INTERRUPTED 3 200", "TIME_LIMIT 1 200"]] * 2

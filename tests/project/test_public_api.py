@@ -52,7 +52,7 @@ def surface(capsys):
 
 
 def test_the_public_surface_is_pinned(capsys):
-    assert surface(capsys) == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    assert surface(capsys) == (Path(__file__).parents[1] / "public_api.txt").read_text().splitlines()
 
 
 def test_nothing_private_is_taken_from_jax():

@@ -240,9 +240,6 @@ def test_oddities_give_finite_values_and_gradients(name):
 
 
 def test_ten_solves_compile_once(compilations):
-    chex.clear_trace_counter()
-
-    @chex.assert_max_traces(n=1)
     def cost(x, r):
         return -(r @ x)
 

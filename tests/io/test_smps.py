@@ -1,7 +1,6 @@
 """The SMPS reader and the MPS writer. Optima come from cvxpy, HiGHS and the published problems."""
 
 import gzip
-import json
 import re
 import warnings
 from pathlib import Path
@@ -16,16 +15,13 @@ from reference import Case, assert_optimal
 import jaxph
 from jaxph import ScenarioTree, Variable, risk, sets
 
-DEPOT = Path(__file__).parent / "data" / "depot"
+DEPOT = Path(__file__).parents[1] / "data" / "depot"
 CLEAN = {kind: (DEPOT / f"depot.{kind}").read_text() for kind in ("cor", "tim", "sto")}
-PUBLIC = Path(__file__).parents[2] / "shared" / "smps"
-INDEX = json.loads((PUBLIC / "index.json").read_text()) if PUBLIC.is_dir() else {}
 OBJECTIVES = {
     "opt_expected": risk.Expectation(),
     "opt_cvar90": risk.CVaR(0.9),
     "opt_mix": 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9),
 }
-needs_public = pytest.mark.skipif(not INDEX, reason="the public SMPS problems are not in ../shared/smps")
 
 
 def write(folder, **changes):
@@ -334,33 +330,85 @@ def test_only_linear_problems_are_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-QUICK = {("pltexpA2_6", "opt_expected"), ("KandW3R", "opt_cvar90"), ("prod_mixR", "opt_mix")}
-SOLVED = [name for name, entry in INDEX.items() if entry["opt_expected"] is not None]
+QUICK = {"pltexpA2_6": "opt_expected", "KandW3R": "opt_cvar90", "prod_mixR": "opt_mix"}
+REFUSED = {"hv21_icc": "line 2.*ICC", "storm": "sample", "sslp_5_25_50": "relax_integers"}
 
 
-@needs_public
-@pytest.mark.filterwarnings("ignore:.*rescaled")
-@pytest.mark.parametrize(
-    "name, objective",
-    [
-        *sorted(QUICK),
-        *(pytest.param(name, "opt_mix", marks=pytest.mark.slow) for name in SOLVED if name != "prod_mixR"),
-    ],
-)
-def test_public_problems(name, objective):
-    problem = jaxph.read_smps(PUBLIC / name, relax_integers=True).replace(risk=OBJECTIVES[objective])
-    assert problem.num_scenarios == INDEX[name]["scenarios"]
+def solve_public(folder, entry, objective):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*rescaled")
+        problem = jaxph.read_smps(folder, relax_integers=True).replace(risk=OBJECTIVES[objective])
+    assert problem.num_scenarios == entry["scenarios"]
     solution = jaxph.solve(problem, tol=1e-5)
     assert solution.converged
-    assert float(solution.value) == pytest.approx(INDEX[name][objective], rel=1e-4)
+    assert float(solution.value) == pytest.approx(entry[objective], rel=1e-4)
+    assert solution.bound <= entry[objective] + 1e-7 * abs(entry[objective])
 
 
-@needs_public
-def test_public_problems_that_are_refused():
-    for name, message in {
-        "hv21_icc": "line 2.*ICC",
-        "storm": "sample",
-        "sslp_5_25_50": "relax_integers",
-    }.items():
-        with pytest.raises(ValueError, match=message):
-            jaxph.read_smps(PUBLIC / name)
+@pytest.mark.public_where(holds=lambda name, _: name in QUICK)
+def test_a_few_public_problems(public):
+    solve_public(*public, QUICK[public[0].name])
+
+
+@pytest.mark.slow
+@pytest.mark.public_where(holds=lambda name, entry: entry["opt_mix"] and QUICK.get(name) != "opt_mix")
+def test_public_problems(public):
+    solve_public(*public, "opt_mix")
+
+
+@pytest.mark.public_where(holds=lambda name, _: name in REFUSED)
+def test_public_problems_that_are_refused(public):
+    with pytest.raises(ValueError, match=REFUSED[public[0].name]):
+        jaxph.read_smps(public[0])
+
+
+@pytest.mark.parametrize(
+    "names, given",
+    [
+        (["a-1000.cor", "a-1000.tim", "a-100.sto"], "a-1000.cor"),
+        (["a-1000.cor", "a-1000.tim", "a-100.cor", "a-100.tim", "a-100.sto"], "a-1000"),
+        (["a-100.cor", "a-100.tim", "a-1000.sto"], "a-1000.sto"),
+        (["a.cor", "a.tim", "ab.cor", "ab.sto"], "a.cor"),
+    ],
+)
+def test_another_problems_file_is_not_taken(names, given, tmp_path):
+    for name in names:
+        (tmp_path / name).write_text(CLEAN[name[-3:]])
+    with pytest.raises(ValueError, match="file was found.*name all three"):
+        jaxph.read_smps(tmp_path / given)
+
+
+def test_a_family_shares_its_core(tmp_path):
+    for name in ("a2.cor", "a2.tim", "a2_6.sto", "a2_16.sto"):
+        (tmp_path / name).write_text(CLEAN[name[-3:]])
+    assert jaxph.read_smps(tmp_path / "a2_6.sto").num_scenarios == jaxph.read_smps(DEPOT).num_scenarios
+
+
+def test_names_that_are_keywords_of_the_format(tmp_path):
+    names = [
+        "name",
+        "NAME",
+        "objsense",
+        "RHS",
+        "BOUND",
+        "Bounds",
+        "max",
+        "ENDATA",
+        "objective",
+        "maximum",
+        "UP",
+    ]
+    prices = dict(zip(names, range(1, 99), strict=False))
+    problem = jaxph.Problem(
+        cost=lambda x, xi: sum(price * x[name] for name, price in prices.items()),
+        variables={name: Variable(domain=sets.Box(-1, 50)) for name in names},
+        risk_constraints={
+            name: jaxph.RiskConstraint(risk.Expectation(), lambda x, xi, name=name: xi - x[name], 1)
+            for name in names
+        },
+        scenarios=[2.0, 4.0],
+    )
+    jaxph.write_mps(problem, tmp_path / "keywords.mps")
+    highs = read_with_highs(tmp_path / "keywords.mps")
+    highs.run()
+    assert highs.getObjectiveValue() == pytest.approx(2 * sum(prices.values()))

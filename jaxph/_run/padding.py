@@ -1,0 +1,124 @@
+"""Round the number of scenarios up, so that devices get equal shares or a compilation is reused.
+
+The last scenario is repeated, and the copies share its probability. They then move as one, and the
+iterates are those of the problem as stated.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.struct import is_traced
+from jaxph._base.tree import ScenarioTree, two_stage_tree
+from jaxph._statement.problem import Problem
+from jaxph.risk import Measure
+
+_SIZES_PER_DOUBLING = 5  # each compiles once; on average 7% of the scenarios are copies
+_PHASE = 0.3  # keeps the sizes off round numbers, at which a series of problems tends to start
+_LANES = 8  # sizes are multiples of this, which suits vector instructions
+_FEWEST = 32  # below this, one more scenario is no small change
+_MOST_NUMBERS = 3_000_000  # beyond this the copying and the copies cost a good part of a compilation
+_SHARED_OUT = ("prices", "multipliers/weights", "multipliers/rows")  # parts of a warm start, like probability
+
+
+def reusable_count(problem: Problem) -> int:
+    """The size that a two-stage problem shares with its neighbours; its own where that does not pay."""
+    count, data = problem.num_scenarios, jax.tree.leaves(problem.scenarios)
+    later = sum(math.prod(variable.shape) for variable in problem._variables.values() if variable.stage)
+    measures = [problem.risk, *(limit.measure for limit in problem.risk_constraints.values())]
+    if (
+        count < _FEWEST
+        or later * count + sum(leaf.size for leaf in data) > _MOST_NUMBERS
+        or not np.array_equal(problem.tree._index, two_stage_tree(count)._index)
+        or any(getattr(leaf, "committed", False) for leaf in data)
+        or not all(map(_is_built_in, measures))  # a user's measure may count the scenarios
+    ):
+        return count
+    level = math.floor(_SIZES_PER_DOUBLING * math.log2(count - _LANES) - _PHASE)
+    while (size := _LANES * math.ceil(2 ** ((level + _PHASE) / _SIZES_PER_DOUBLING) / _LANES)) < count:
+        level += 1
+    return size
+
+
+def _is_built_in(measure: Any) -> bool:
+    inner = jax.tree.leaves(list(vars(measure).values()), is_leaf=lambda node: isinstance(node, Measure))
+    own = type(measure).__module__.startswith("jaxph.")
+    return own and all(_is_built_in(node) for node in inner if isinstance(node, Measure))
+
+
+def pad(problem: Problem, size: int) -> Problem:
+    count = problem.num_scenarios
+    if size == count:
+        return problem
+    nodes = np.pad(problem.tree._index, ((0, 0), (0, size - count)), "edge")
+    # A stage with one node per scenario stays so, which keeps its variables on their own device.
+    nodes[1:][nodes[1:].max(axis=1) == count - 1] = np.arange(size)
+    plain = np.array_equal(nodes, two_stage_tree(size)._index)
+    return problem._with(
+        scenarios=jax.tree.map(lambda leaf: _widen(leaf, 0, size, False), problem.scenarios),
+        probabilities=_widen(problem.probabilities, 0, size, True),
+        tree=two_stage_tree(size) if plain else ScenarioTree(nodes.T),
+    )
+
+
+def pad_start(warm: dict[str, Any], count: int, size: int) -> dict[str, Any]:
+    return {
+        name: _widen(own, -1, size, name.startswith(_SHARED_OUT))
+        if own.shape[-1:] == (count,) and size > count > 1
+        else own
+        for name, own in warm.items()
+    }
+
+
+def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
+    """A solution's fields without the copies, whose weights and multipliers go back to their original."""
+    count, size = problem.num_scenarios, len(fields["costs"])
+    if size == count:
+        return fields
+
+    def narrow(tree: Any, shared_out: bool = False) -> Any:
+        return jax.tree.map(lambda own: _narrow(own, 0, count, shared_out) if own.ndim else own, tree)
+
+    later = {name: variable.stage > 0 for name, variable in problem._variables.items()}
+    named = isinstance(fields["x"], dict)
+    x = {
+        name: narrow(own) if later[name] else own
+        for name, own in (fields["x"] if named else {"x": fields["x"]}).items()
+    }
+    resume = {
+        name: _narrow(own, -1, count, name.startswith(_SHARED_OUT)) if own.shape[-1:] == (size,) else own
+        for name, own in fields["_resume"].items()
+    }
+    changed = {name: narrow(fields[name]) for name in ("costs", "w", "u")}
+    changed |= {name: narrow(fields[name], True) for name in ("risk_weights", "probabilities", "duals")}
+    return fields | changed | {"x": x if named else x["x"], "_resume": resume}
+
+
+def _library(array: Any) -> Any:
+    """NumPy where the array is at hand, since JAX would compile for each new size."""
+    if isinstance(array, jax.Array) and (
+        is_traced(array) or array.committed or jax.default_backend() != "cpu"
+    ):
+        return jnp
+    return np
+
+
+def _widen(array: Any, axis: int, size: int, shared_out: bool) -> Any:
+    xp = _library(array)
+    rows = xp.moveaxis(xp.asarray(array), axis, 0)
+    copies = size - len(rows) + 1
+    last = rows[-1:] / copies if shared_out else rows[-1:]
+    return xp.moveaxis(xp.concatenate([rows[:-1], xp.repeat(last, copies, axis=0)]), 0, axis)
+
+
+def _narrow(array: Any, axis: int, count: int, shared_out: bool) -> Any:
+    xp = _library(array)
+    rows = xp.moveaxis(xp.asarray(array), axis, 0)
+    last = rows[count - 1 :].sum(axis=0, keepdims=True) if shared_out else rows[count - 1 : count]
+    result = xp.moveaxis(xp.concatenate([rows[: count - 1], last]), 0, axis)
+    return result if xp is jnp else jax.device_put(result)

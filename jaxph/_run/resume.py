@@ -1,0 +1,60 @@
+"""What a solution keeps for a warm start: a flat dict, whose names are part of the file format."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxph._base.struct import in_working_precision, is_traced, require_shapes
+from jaxph._hedging.steps.base import Start
+from jaxph._model.model import Outline
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
+
+
+def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
+    """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
+    names = [item.name for item in outline.variables]
+    named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
+    return {
+        jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)
+    }
+
+
+def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
+    if earlier is None:
+        return {}
+    if not isinstance(earlier, Solution):
+        raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
+    needed = {
+        name: jax.ShapeDtypeStruct((problem.num_scenarios,) * (variable.stage > 0) + variable.shape, float)
+        for name, variable in problem._variables.items()
+    }
+    require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
+    if earlier._context.tree.num_scenarios != problem.num_scenarios:
+        raise ValueError(
+            f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
+            f"scenarios, not {problem.num_scenarios}"
+        )
+    return in_working_precision(earlier._resume)
+
+
+def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
+    """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
+
+    def choose(name: str, own: Any) -> Any:
+        if name not in warm or warm[name].shape != own.shape:
+            return own
+        if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
+            return warm[name]
+        array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
+        return (
+            jax.device_put(warm[name], own.sharding)
+            if array is None or array.sharding != own.sharding
+            else array
+        )
+
+    leaves = [choose(*pair) for pair in name_leaves(outline, cold).items()]
+    return jax.tree.unflatten(jax.tree.structure(cold), leaves)
