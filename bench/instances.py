@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-SMPS = Path(__file__).resolve().parents[2] / "shared" / "smps"
+OPTIMA = Path(__file__).resolve().parents[1] / "tests" / "data" / "public-optima.json"
 ALPHA, RIDGE = 0.95, 0.01
 RISKS = {"expected": "mean", "cvar90": "cvar(0.9)", "mix": "0.5*mean+0.5*cvar(0.9)"}
+
+
+def smps_folder() -> Path | None:
+    """The option `--smps`, which reaches each measurement's process through the environment."""
+    return Path(os.environ["JAXPH_SMPS"]) if os.environ.get("JAXPH_SMPS") else None
 
 
 def returns(days: int, assets: int) -> np.ndarray:
@@ -59,7 +65,7 @@ def limited_portfolio(days: int, assets: int) -> Any:
 def smps(name: str, sample: int | None, risk: str) -> Any:
     import jaxph
 
-    return with_risk(jaxph.read_smps(SMPS / name, sample=sample, relax_integers=True), risk)
+    return with_risk(jaxph.read_smps(smps_folder() / name, sample=sample, relax_integers=True), risk)
 
 
 def hydro(risk: str) -> Any:

@@ -101,31 +101,23 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     import jax
     import jax.numpy as jnp
 
-    from jaxph import ProgressiveHedging, _solve
-    from jaxph._hedging.driver import advance
+    from jaxph import ProgressiveHedging
     from jaxph._model.model import build_model
-    from jaxph._tracing.compile import compiled
+    from jaxph._run.legs import Legs
+    from jaxph._run.solve import checked_limits
 
     problem = make(*args)
     model = build_model(problem)
-    setting, cold = compiled(_solve._prepare, model.size)(model, ProgressiveHedging()._method(problem, model))
-    state = compiled(_solve._begin, model.size)(setting, cold, cold)
-    limits = _solve._limits(1e-12, 10**6)._replace(checks=np.int32(8))
-    run = compiled(advance, model.size, repeated=True, in_place=setting.anchored)
-    steps = int(run(setting, state, limits).effort.steps)
+    legs = Legs(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
+    steps = int(legs.advance(legs.first, 8).work)
     clock, wall = time.process_time(), time.perf_counter()
-    seconds = _best(lambda: run(setting, state, limits)) / steps
+    seconds = _best(lambda: legs.advance(legs.first, 8)) / steps
     cores = (time.process_time() - clock) / (time.perf_counter() - wall)
 
-    # Data and step sizes are read; iterates are read and written. A matrix product streams fastest.
-    iterates = (state.new, state.old)
-    read = (
-        setting.instance.functions,
-        setting.instance.affine,
-        state.controls,
-        state.epoch and state.epoch.anchor,
-    )
-    size = sum(leaf.size for leaf in jax.tree.leaves((iterates, iterates, read)))
+    # The data and the step's state are read, and the iterate is written. A matrix product streams fastest.
+    instance, own = legs.step.instance, legs.first.own
+    streamed = (instance.functions, instance.affine, own, legs.step.propose(own))
+    size = sum(leaf.size for leaf in jax.tree.leaves(streamed))
     block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)
     stream = jax.jit(lambda block, vector: block @ vector)
     stream(block, vector)

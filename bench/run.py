@@ -67,7 +67,10 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; all by default")
     parser.add_argument("--limit", type=float, default=180, help="the most seconds for a peer (default 180)")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
+    parser.add_argument("--smps", metavar="FOLDER", help="the public SMPS problems: see docs/smps.md")
     options = parser.parse_args()
+    if options.smps:
+        os.environ["JAXPH_SMPS"] = options.smps
     if unknown := set(options.suites) - SUITES.keys():
         parser.error(f"there is no suite {min(unknown)!r}")
     options.output.mkdir(parents=True, exist_ok=True)
@@ -78,7 +81,7 @@ def main() -> None:
         for row in SUITES[name](options.limit):
             results[name].append(row)
             print(name, *(cell(row, key) for key in row if key != "at least"), sep=" | ", flush=True)
-        body = table(results[name]) if results[name] else "Skipped: ../shared/smps is absent.\n"
+        body = table(results[name]) if results[name] else "Skipped: it needs --smps.\n"
         report += f"\n## {name}\n\n{SUITES[name].__doc__}\n\n{body}"
         (options.output / "table.md").write_text(report)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))

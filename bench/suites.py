@@ -13,6 +13,7 @@ import numpy as np
 import ours
 import peers
 from isolate import Result, measure
+from releases import first_call, later_calls
 
 Row = dict[str, Any]
 #: A peer is stopped once it has taken this many times jaxph's time, or at the run's limit.
@@ -85,7 +86,7 @@ def portfolio(limit: float) -> Iterator[Row]:
 def recourse(limit: float) -> Iterator[Row]:
     """Sampled two-stage programs, under the expectation and under 0.5 E + 0.5 CVaR(0.9)."""
     for name, count in {"lands3": 50_000, "20term": 1000, "storm": 1000, "ssn": 500}.items():
-        for key in ("expected", "mix") if instances.SMPS.is_dir() else ():
+        for key in ("expected", "mix") if instances.smps_folder() else ():
             args = (name, count, instances.RISKS[key])
             own = jaxph(instances.smps, *args)
             yield from extensive(
@@ -161,7 +162,7 @@ def scaling(limit: float) -> Iterator[Row]:
     cases = [
         ("portfolio, 50 assets", days, instances.portfolio, (days, 50)) for days in (10**4, 10**5, 10**6)
     ]
-    if instances.SMPS.is_dir():
+    if instances.smps_folder():
         cases += [("lands3", count, instances.smps, ("lands3", count, "mean")) for count in (10**4, 10**5)]
     for name, count, make, args in cases:
         own = jaxph(make, *args)
@@ -186,7 +187,7 @@ def scaling(limit: float) -> Iterator[Row]:
 def loops(limit: float) -> Iterator[Row]:
     """The time of one gradient step over the time to stream its arrays once."""
     cases = [("portfolio, 100,000 x 100", instances.portfolio, (100_000, 100))]
-    if instances.SMPS.is_dir():
+    if instances.smps_folder():
         cases += [
             (f"{name}, {n:,}", instances.smps, (name, n, "mean"))
             for name, n in (("lands3", 50_000), ("20term", 1000))
@@ -204,7 +205,7 @@ def loops(limit: float) -> Iterator[Row]:
 
 def smps(limit: float) -> Iterator[Row]:
     """The public problems at tol 1e-5, two at a time: seconds with compilation, and error."""
-    index = json.loads((instances.SMPS / "index.json").read_text()) if instances.SMPS.is_dir() else {}
+    index = json.loads(instances.OPTIMA.read_text()) if instances.smps_folder() else {}
 
     def row(name: str) -> Row:
         found: Row = {"problem": name}
@@ -220,5 +221,17 @@ def smps(limit: float) -> Iterator[Row]:
 
 SUITES = {
     suite.__name__: suite
-    for suite in (portfolio, recourse, trees, bundles, measures, gradients, scaling, loops, smps)
+    for suite in (
+        portfolio,
+        recourse,
+        trees,
+        bundles,
+        measures,
+        gradients,
+        scaling,
+        loops,
+        smps,
+        first_call,
+        later_calls,
+    )
 }

@@ -1,11 +1,21 @@
+import gc
 import json
 import os
 from pathlib import Path
 
 import jax
+import jaxlib
 import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Nearly all of the tests' time is compilation, and programs under `jit` cannot choose their own options.
+QUICK = "--xla_backend_optimization_level=0"
+QUICK += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+if jaxlib.__version__.startswith("0.10."):
+    QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK)
+gc.set_threshold(50_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -15,10 +25,11 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    """A test that takes `public` gets each public problem's folder and its entry in the index."""
+    """A test that takes `public` gets each public problem's folder and its optima."""
     if "public" in metafunc.fixturenames:
         folder = metafunc.config.getoption("--smps")
-        index = json.loads((folder / "index.json").read_text()) if folder else {}
+        index = json.loads((Path(__file__).parent / "data" / "public-optima.json").read_text())
+        index = {name: entry for name, entry in index.items() if folder and (folder / name).is_dir()}
         wanted = metafunc.definition.get_closest_marker("public_where").kwargs["holds"]
         found = {name: (folder / name, entry) for name, entry in index.items() if wanted(name, entry)}
         metafunc.parametrize("public", found.values(), ids=found)
@@ -62,11 +73,3 @@ def _release_programs():
     """Programs that no later test uses would only hold memory."""
     yield
     jax.clear_caches()
-
-
-@pytest.fixture
-def quick_compile():
-    """Skips code optimisation, which for a tiny problem under `jit` is most of the test's time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)

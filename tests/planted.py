@@ -83,7 +83,8 @@ def _functions(family):
 def plant(family, measure, seed):
     """A problem in the current precision, its optimum, and the hardships that it has."""
     family, g = FAMILIES[family], np.random.default_rng([seed, *map(ord, family + measure)])
-    hard = [name for name in HARDSHIPS if g.random() < 0.2]
+    chance = g.uniform(0, 0.35)
+    hard = [name for name in HARDSHIPS if g.random() < chance]
 
     def sized(name, low, high, shape=None, otherwise=1.0):
         drawn = 10.0 ** g.uniform(low, high, shape)

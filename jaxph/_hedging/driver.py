@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.inquiries import INQUIRIES
+from jaxph._hedging.inquiries import diagnose, review
 from jaxph._hedging.state import Epoch, Limits, Record, State
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
@@ -29,14 +29,13 @@ _STRICTER = 0.1  # and the step aims at this share of the tolerance
 def run(step: Step, state: State, limits: Limits) -> State:
     """Iterate until there is a verdict."""
 
-    def inquire(state: State, cause: Cause, inquiry: Callable[[Step, State, Limits], State]) -> State:
-        return lax.cond(state.cause == cause, lambda: inquiry(step, state, limits), lambda: state)
+    def inquire(due: Array, inquiry: Callable[[Step, State, Limits], State], state: State) -> State:
+        return lax.cond(due, lambda: inquiry(step, state, limits), lambda: state)
 
     def leg(state: State) -> State:
         state = advance(step, state, limits)
-        for cause, inquiry in INQUIRIES.items():
-            state = inquire(state, cause, inquiry)
-        return state
+        state = inquire((state.cause == Cause.CLAIMED) | (state.cause == Cause.VANISHED), review, state)
+        return inquire(state.cause == Cause.SUSPECT, diagnose, state)
 
     return lax.while_loop(lambda state: state.cause == Cause.RUNNING, leg, state)
 
@@ -116,7 +115,7 @@ def _decide(state: State, limits: Limits) -> State:
     stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
     verdicts = [
         (~searching & passes & best.is_proof(tol), Cause.SOLVED),
-        (~searching & claimed, Cause.CLAIMED),
+        (~searching & claimed, jnp.where(best.vanished, Cause.VANISHED, Cause.CLAIMED)),
         (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),

@@ -1,4 +1,4 @@
-"""One iteration of progressive hedging on several bundles: the subproblems (3.13), then the updates (3.14)."""
+"""One iteration of progressive hedging on bundles: the subproblems (3.13), then the updates (3.14)."""
 
 from __future__ import annotations
 

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 import optax
+from jax import lax
 
 from jaxph._hedging.state import Limits, Refusals, State
 from jaxph._hedging.steps.base import Start, Step
@@ -14,18 +15,35 @@ from jaxph._statement.status import Cause
 from jaxph._verdict.audit import audit
 from jaxph._verdict.certificate import reachable
 from jaxph._verdict.rays import proves_infeasible, proves_unbounded
+from jaxph._verdict.zero import find_zero
 
 
-def review(step: Step, state: State, limits: Limits) -> State:
+def review(step: Step, state: State, limits: Limits, may_be_zero: bool = True) -> State:
     """Have the best candidate audited. If it fails, go on, and let the next one take its place."""
     tol, refusals = reachable(limits.tol), state.refusals
-    cause, best, lowest = audit(step.instance, step.scaling, state.best, tol, state.work, refusals.number)
+    accepted, best, lowest = audit(step.instance, step.scaling, state.best, tol, state.work, refusals.number)
+    cause = jnp.where(accepted, Cause.SOLVED, Cause.RUNNING)
+    if may_be_zero:
+        is_zero, x = lax.cond(
+            best.certificate.vanished,
+            lambda: find_zero(step.instance, step.scaling, best, lowest),
+            lambda: (jnp.asarray(False), best.x),
+        )
+        cause, best = (
+            jnp.where(is_zero, Cause.ZERO, cause),
+            best._replace(x=optax.tree.where(is_zero, x, best.x)),
+        )
     failed = cause == Cause.RUNNING
     certificate = best.certificate._replace(error=jnp.where(failed, jnp.inf, best.certificate.error))
     refusals = Refusals(refusals.number + failed, state.work, certificate.estimate)
     cause = jnp.where(failed & (state.iterations >= limits.iterations), Cause.ITERATION_LIMIT, cause)
     best, own = best._replace(certificate=certificate), step.adopt(state.own, lowest)
     return step.shard(state._replace(own=own, best=best, refusals=refusals, cause=cause.astype(jnp.int32)))
+
+
+def review_nonzero(step: Step, state: State, limits: Limits) -> State:
+    """The usual case, which compiles sooner."""
+    return review(step, state, limits, may_be_zero=False)
 
 
 def diagnose(step: Step, state: State, limits: Limits) -> State:
@@ -64,4 +82,4 @@ def _seek_feasibility(step: Step, state: State) -> State:
     )
 
 
-INQUIRIES = {Cause.CLAIMED: review, Cause.SUSPECT: diagnose}
+INQUIRIES = {Cause.CLAIMED: review_nonzero, Cause.VANISHED: review, Cause.SUSPECT: diagnose}

@@ -1,4 +1,4 @@
-"""A pandas index as plain arrays, level by level. Numbers and times keep their type; all else becomes text."""
+"""A pandas index as plain arrays, level by level. Numbers and times keep their type; the rest is text."""
 
 from __future__ import annotations
 

@@ -26,7 +26,7 @@ class Legs:
         opener, starter, self._report = (Part(function, size) for function in (prepare, begin, report))
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
-            cause: Part(inquiry, size, loops=cause == Cause.CLAIMED) for cause, inquiry in INQUIRIES.items()
+            cause: Part(inquiry, size, loops=cause != Cause.SUSPECT) for cause, inquiry in INQUIRIES.items()
         }
 
         opening = self._kit.order(opener, model, plan)

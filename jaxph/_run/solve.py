@@ -62,7 +62,8 @@ def solve(
     """Solve `problem`. This can be differentiated, jitted and vmapped.
 
     With the status `OPTIMAL`, the value is within `10 * tol` of the optimum, relative to the larger
-    of its own size and the mean absolute scenario cost. Outside `jit` any other status warns, and
+    of its own size and the mean absolute scenario cost; docs/method.md has the rule for an optimum
+    of zero. Outside `jit` any other status warns, and
     Ctrl-C returns the best solution so far.
 
     Args:
@@ -85,7 +86,7 @@ def solve(
     if not isinstance(solver, ProgressiveHedging):
         raise ValueError(f"solver must be a jaxph.ProgressiveHedging; got {solver!r}")
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
-    limits = _limits(tol, max_iterations)
+    limits = checked_limits(tol, max_iterations)
     warm = warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
     count = size = problem.num_scenarios
@@ -152,7 +153,7 @@ def _report_with_derivatives(step: Step, state: State, tol: Any, model: Model) -
     return report(step, state, tol, Instance.of(model))
 
 
-def _limits(tol: Any, max_iterations: Any) -> Limits:
+def checked_limits(tol: Any, max_iterations: Any) -> Limits:
     tol = as_scalar((1e-6 if float_dtype() == np.float64 else 1e-4) if tol is None else tol, "tol")
     require((tol > 0) & (tol < 1), "tol must lie between 0 and 1", tol)
     if is_traced(max_iterations) or isinstance(max_iterations, jax.Array):

@@ -42,7 +42,7 @@ class Part(NamedTuple):
     def effort(self) -> tuple[int, bool, bool]:
         """LLVM's level of optimisation, and whether to simplify loops and to vectorise updates."""
         large = self.size >= _LARGE
-        level = 2 if large else int(self.loops and self.size >= _SMALL)
+        level = 3 if large else int(self.loops and self.size >= _SMALL)
         return level, self.hot and level > 0, self.in_place and large
 
 
@@ -119,7 +119,7 @@ def _workers(process: int) -> futures.ThreadPoolExecutor:
 def _jitted(function: Callable[..., Any], level: int, simplified: bool, vectorised: bool) -> Any:
     skipped = _BARRIER_PASS if simplified else f"{_BARRIER_PASS},{_LOOP_PASSES}"
     wanted = _ALWAYS | {"xla_disable_hlo_passes": skipped} | ({} if vectorised else _OLDER_EMITTERS)
-    wanted |= {"xla_backend_optimization_level": level} if level < 2 else {}
+    wanted |= {"xla_backend_optimization_level": level}
     return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _is_accepted(k, v)})
 
 

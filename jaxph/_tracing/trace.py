@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -29,7 +30,7 @@ _NEEDS_UNROLLING = (TypeError, ValueError, IndexError)
 _PLAIN_KINKS = {"max", "min", "convert_element_type"}
 _LONGEST_UNROLLED = 4  # a loop this short compiles no faster than its steps, and runs slower
 _DEEPEST_RULE = 3  # the second derivative of a solution is the third of a cost
-_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+_JAX_SOURCE = os.path.dirname(inspect.getfile(jax)) + os.sep
 
 # JAX keeps the trace of a jitted function or a loop's body for as long as this has the same value.
 _occasion, _occasions = jax.make_user_context(), itertools.count()

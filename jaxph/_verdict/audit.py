@@ -23,13 +23,11 @@ from jaxph._lagrangian.scaling import Scaling, squared_norm
 from jaxph._model.domains import Domain
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
-from jaxph._statement.status import Cause
 from jaxph._verdict.boxes import Boxes, implied_boxes, largest_descent
 from jaxph._verdict.certificate import Candidate, hidden_terms, lower_bound, relative
 from jaxph._verdict.merging import Merging
 from jaxph._verdict.rounding import rounding
 from jaxph._verdict.search import Errand, search
-from jaxph._verdict.zero import find_zero
 
 # Multiples of the tolerance. OPTIMAL allows 10, and a search may not find all that there is.
 PROVED, _REFUTED, _TILT = 8, 5, 0.5
@@ -48,7 +46,7 @@ _TILTED, _PLAIN, _REPAIR, _LAST = 0, 1, 2, 4  # the third search is repeated on 
 
 
 class Ruling(NamedTuple):
-    cause: Array  # SOLVED, ZERO, or RUNNING for a refusal
+    accepted: Array
     claim: Candidate  # with all that the audit has learnt
     lowest: Policy  # the best point that it met
 
@@ -77,7 +75,7 @@ def audit(
     stated = claim.certificate
     if instance.outline.linear and not claim.multipliers.rows and all(d.is_bounded for d in instance.domains):
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
-        return _rule(instance, scaling, claim, claim.x, stated.gap() <= PROVED * tol)
+        return Ruling(stated.gap() <= PROVED * tol, claim, claim.x)
 
     free = min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
@@ -97,7 +95,7 @@ def audit(
     accepted = (bounded & (learnt.gap() <= PROVED * tol)) | (unrefuted & ~postponed)
     accepted &= (found.rise == 0) & (stated.primal_residual <= tol)
     lowest = optax.tree.where(found.settled | (doubt < _RUNAWAY), found.lowest, claim.x)
-    return _rule(instance, scaling, claim._replace(certificate=learnt), lowest, accepted)
+    return Ruling(accepted, claim._replace(certificate=learnt), lowest)
 
 
 def _gather(
@@ -170,16 +168,6 @@ def _gather(
     nothing = _Evidence(stated.bound, x, zero, jnp.asarray(False), zero)
     found = lax.while_loop(lambda carry: carry[0].number <= _LAST, look, (first, nothing))[1]
     return found._replace(lowest=merging.part(found.lowest))
-
-
-def _rule(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Policy, accepted: Array) -> Ruling:
-    is_zero, zero = lax.cond(
-        claim.certificate.vanished,
-        lambda: find_zero(instance, scaling, claim, lowest),
-        lambda: (jnp.asarray(False), claim.x),
-    )
-    cause = jnp.where(is_zero, Cause.ZERO, jnp.where(accepted, Cause.SOLVED, Cause.RUNNING))
-    return Ruling(cause, claim._replace(x=optax.tree.where(is_zero, zero, claim.x)), lowest)
 
 
 def _tilt(metric: Policy, boxes: Boxes, x: Policy, cost: Array) -> tuple[Policy, Array]:

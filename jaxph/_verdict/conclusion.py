@@ -34,7 +34,7 @@ def conclude(
     cause: Array,
     tol: Array,
 ) -> Conclusion:
-    """`value` is the one that will be reported. A solved policy keeps its bound only if that is what shows it to be solved."""
+    """`value` is the one to be reported. A solved policy keeps its bound only if that proves the gap."""
     stated, noise = best.certificate._replace(value=value), rounding(instance, best.x, best.multipliers).value
     solved, zero = cause == Cause.SOLVED, cause == Cause.ZERO
     nonconvex = is_visibly_nonconvex(instance, scaling, best.x, inside) & (cause != Cause.BAD_INPUT)

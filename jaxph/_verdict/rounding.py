@@ -86,7 +86,7 @@ def _weighed(function: ScenarioFunction, x: Sequence[Array], centres: list[Array
 
 
 def _lift(value: Array) -> Sized:
-    return Sized(lax.stop_gradient(value), _finite(jnp.abs(jnp.asarray(value, float))))
+    return Sized(lax.stop_gradient(value), _finite(lax.abs(jnp.asarray(value, float))))
 
 
 def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
@@ -111,7 +111,7 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
             )
         )
     elif op.name in _PRODUCTS and len(floats) == 2:
-        sizes = [_finite(jnp.abs(value)) for value in values]
+        sizes = [_finite(lax.abs(value)) for value in values]
         terms = [sum(varied(k, operands[k].terms, sizes)[0] for k in floats)]
     else:
         terms = [0.0 for _ in results]
@@ -119,16 +119,19 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
             slope = jax.linearize(lambda v, k=k: varied(k, v, values), jnp.asarray(values[k], float))[1]  # type: ignore[misc]
             pairs = zip(terms, slope(jnp.ones_like(operands[k].terms)), slope(operands[k].terms), strict=True)
             terms = [total + _finite(jnp.sign(sign) * change) for total, sign, change in pairs]
-    return [_at_least_itself(*pair) for pair in zip(results, terms, strict=True)]
-
-
-def _at_least_itself(value: Array, terms: Any) -> Sized:
-    terms = jnp.broadcast_to(jnp.asarray(terms, float), jnp.shape(value))
-    return Sized(value, terms + lax.stop_gradient(_finite(jnp.maximum(jnp.abs(value) - terms, 0))))
+        # A function may be large where it is flat, and is rounded there too.
+        terms = [
+            own + lax.stop_gradient(_finite(jnp.maximum(jnp.abs(v) - own, 0)))
+            for v, own in zip(results, terms, strict=True)
+        ]
+    shaped = zip(results, terms, strict=True)
+    return [
+        Sized(value, jnp.broadcast_to(jnp.asarray(own, float), jnp.shape(value))) for value, own in shaped
+    ]
 
 
 def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+    return lax.select(lax.is_finite(values), values, lax.full_like(values, 0))
 
 
 def _is_float(value: Any) -> bool:

@@ -7,8 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph import Problem, Variable, geq, leq, sets
+from jaxph import sets
+from jaxph._statement.constraints import geq, leq
 from jaxph._statement.labels import Labels
+from jaxph._statement.problem import Problem, Variable
 
 _PLANTING = np.array([150.0, 230.0, 260.0])  # per acre of wheat, corn and beets
 _BUYING = np.array([238.0, 210.0])  # per ton of wheat and corn

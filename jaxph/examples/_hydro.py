@@ -8,7 +8,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph import Problem, Variable, eq, geq, risk, sets, trees
+from jaxph import risk, sets, trees
+from jaxph._statement.constraints import eq, geq
+from jaxph._statement.problem import Problem, Variable
 
 _DEMAND, _RESERVOIR, _START, _TURBINE = 150.0, 200.0, 120.0, 130.0
 _PRICES = np.array([20.0, 50.0, 300.0])  # a cheap plant, a dear one, and unmet demand

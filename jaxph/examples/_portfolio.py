@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxph import Problem, Variable, risk, sets
+from jaxph import risk, sets
+from jaxph._statement.problem import Problem, Variable
 
 
 def _loss(weights: Any, returns: Any) -> Any:

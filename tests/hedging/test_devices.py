@@ -19,7 +19,6 @@ from reference import assert_optimal
 import jaxph
 from jaxph import ProgressiveHedging, ScenarioTree, examples, risk
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 MIX = risk.Expectation() + risk.CVaR(0.7)
 
 

@@ -374,7 +374,7 @@ def test_public_problems_that_are_refused(public):
 def test_another_problems_file_is_not_taken(names, given, tmp_path):
     for name in names:
         (tmp_path / name).write_text(CLEAN[name[-3:]])
-    with pytest.raises(ValueError, match="file was found.*name all three"):
+    with pytest.raises(ValueError, match=r"file was found.*name all three"):
         jaxph.read_smps(tmp_path / given)
 
 
@@ -409,6 +409,4 @@ def test_names_that_are_keywords_of_the_format(tmp_path):
         scenarios=[2.0, 4.0],
     )
     jaxph.write_mps(problem, tmp_path / "keywords.mps")
-    highs = read_with_highs(tmp_path / "keywords.mps")
-    highs.run()
-    assert highs.getObjectiveValue() == pytest.approx(2 * sum(prices.values()))
+    assert read_with_highs(tmp_path / "keywords.mps") == pytest.approx(2 * sum(prices.values()))

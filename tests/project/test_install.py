@@ -14,7 +14,7 @@ pytestmark = pytest.mark.slow
 
 
 def run(*command, cwd):
-    outside = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    outside = {name: value for name, value in os.environ.items() if name not in ("PYTHONPATH", "XLA_FLAGS")}
     return subprocess.run(command, cwd=cwd, env=outside, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 

@@ -11,7 +11,6 @@ from reference import Case, regret
 import jaxph
 from jaxph import Problem, ProgressiveHedging, Variable, risk, sets
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 RNG = np.random.default_rng(0)
 
 

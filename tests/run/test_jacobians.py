@@ -9,7 +9,6 @@ import pytest
 import jaxph
 from jaxph import Variable, sets
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 THETA = np.array([2.0, 0.5])
 
 

@@ -9,7 +9,6 @@ import pytest
 import jaxph
 from jaxph import Status, risk
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 THETA = jnp.array([2.0, 0.5])
 
 

@@ -7,7 +7,6 @@ import pytest
 import jaxph
 from jaxph import Status
 
-pytestmark = pytest.mark.usefixtures("quick_compile")
 THETAS = np.array([[2.0, 0.5], [3.0, -1.0], [1.0, -20.0]])  # the last has its cap below its floor
 
 

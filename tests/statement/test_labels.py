@@ -52,7 +52,7 @@ def test_labels_inside_functions_are_checked_too():
         lambda: jaxph.solve(problem(**within(lambda _: sets.Box(0, BACKWARD)))),
         lambda: jaxph.evaluate(problem(), BACKWARD),
     ):
-        with pytest.raises(ValueError, match="columns of scenarios.*different orders"):
+        with pytest.raises(ValueError, match=r"columns of scenarios.*different orders"):
             call()
 
 

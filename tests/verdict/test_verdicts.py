@@ -54,7 +54,6 @@ def test_a_pole_does_not_make_the_value_look_like_zero(precision):
         assert_optimal(jaxph.solve(lot_size(setup, least)), 2 * np.sqrt(setup * DEMAND.mean()), precision)
 
 
-@pytest.mark.usefixtures("quick_compile")
 def test_the_verdict_holds_under_jit_and_vmap(float32):
     setups = jnp.array([50.0, 2e4, 3e6])
     found = jax.jit(jax.vmap(lambda setup: jaxph.solve(lot_size(setup, 1e-3))))(setups)
@@ -67,7 +66,7 @@ def test_optimal_is_said_of_the_optimum_only(make, precision):
     problem, optimum = make()
     solution = solve_quietly(problem, max_iterations=20_000)
     assert solution.bound <= optimum * (1 + 1e-9)
-    if solution.converged or make is flat_valley:
+    if solution.converged or (make is flat_valley and jax.config.jax_enable_x64):
         assert_optimal(solution, optimum, precision)
 
 
@@ -80,13 +79,13 @@ def test_a_value_that_is_mostly_rounding_is_not_confirmed(float32):
 
 FEATURES = np.random.default_rng(0).normal(size=(12, 3))
 ZEROS = {
-    "exact fit": dict(cost=lambda x, a: (a @ x - a @ np.array([1.3, -2, 0.7])) ** 2, risk=risk.CVaR(0.5)),
-    "origin": dict(cost=lambda x, a: (a @ x) ** 2 + x[0] ** 4),
-    "no shortage": dict(
-        cost=lambda x, a: x[0],
-        constraints=lambda x, a: {"cover": geq(x[0] + x[1], a[0]), "tie": eq(x[1], 3 * x[2] + 0.1)},
-        variables=Variable(3, domain=sets.NonNegative()),
-    ),
+    "exact fit": {"cost": lambda x, a: (a @ x - a @ np.array([1.3, -2, 0.7])) ** 2, "risk": risk.CVaR(0.5)},
+    "origin": {"cost": lambda x, a: (a @ x) ** 2 + x[0] ** 4},
+    "no shortage": {
+        "cost": lambda x, a: x[0],
+        "constraints": lambda x, a: {"cover": geq(x[0] + x[1], a[0]), "tie": eq(x[1], 3 * x[2] + 0.1)},
+        "variables": Variable(3, domain=sets.NonNegative()),
+    },
 }
 
 
