@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-_SHORT = 100
+_SHORT = 100  # entries of a list that are walked in no time
 _TIMES = ("datetime64", "datetime", "date", "period")
 
 

@@ -11,6 +11,11 @@ from jax import Array, lax
 
 from jaxph._base.struct import epsilon
 
+_SMALL_ARRAY = 1024  # entries
+# The root finder's rounds: in which an end of the bracket may be tried, in which Newton's steps need not
+# shrink, between forced bisections, and in all.
+_OPENING, _TRUSTING, _BISECTING, _MOST_ROUNDS = 2, 6, 4, 200
+
 
 def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """`top / bottom` where `bottom > 0`, with a finite derivative everywhere."""
@@ -38,7 +43,7 @@ def materialise(x: Array) -> Array:
 
     A small array is left alone: the CPU back end makes one kernel of a small loop, with no barriers.
     """
-    return lax.optimization_barrier(x) if x.size >= 1024 else x
+    return lax.optimization_barrier(x) if x.size >= _SMALL_ARRAY else x
 
 
 @jax.custom_jvp
@@ -90,13 +95,15 @@ def find_root(
         done = (jnp.abs(value) <= tolerance) | ~(high - low > resolution)
         done |= (jnp.abs(newton - point) <= resolution) & (slope < jnp.inf)
         # Newton steps can cycle around a jump, so in a slow search each must be half the one before.
-        untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < 2)
-        brisk = (count < 6) | (jnp.abs(newton - point) < stride / 2)
+        untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < _OPENING)
+        brisk = (count < _TRUSTING) | (jnp.abs(newton - point) < stride / 2)
         trusted = ((newton > low) & (newton < high) | untried) & brisk
         middle = low + (high - low) / 2
         if split is not None:
             proposal = lax.stop_gradient(split(low, high))
-            middle = jnp.where((proposal > low) & (proposal < high) & (count % 4 != 2), proposal, middle)
+            middle = jnp.where(
+                (proposal > low) & (proposal < high) & (count % _BISECTING != _OPENING), proposal, middle
+            )
         following = jnp.where(trusted, newton, middle)
         return jnp.where(done, point, following), low, high, done, count + 1, jnp.abs(following - point)
 
@@ -108,7 +115,7 @@ def find_root(
         jnp.int32(0),
         upper - lower,
     )
-    root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < 200), refine, first)[0]
+    root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < _MOST_ROUNDS), refine, first)[0]
     value, slope = function(root)
     return with_tangent(root, -divide(value, lax.stop_gradient(slope)))
 

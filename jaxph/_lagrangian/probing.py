@@ -12,8 +12,12 @@ from jax import Array, lax
 
 from jaxph._model.affinity import is_affine
 from jaxph._model.functions import ScenarioFunction
-from jaxph._model.kinks import Kink
+from jaxph._model.kinks import STILL, Kink
 
+_BLENDS = (
+    0.25,
+    0.95,
+)  # each scenario blends the kinks' branches differently, so that no slope cancels in all
 _STRIPES = 32  # probes of the Hessian, whose diagonal is exact for up to this many entries
 
 
@@ -39,11 +43,10 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
     """`x` is a policy with a column for each of the function's scenarios."""
     count, cuts = function.count, np.cumsum([len(part) for part in x])[:-1]
     flat = jnp.concatenate(x)
-    # Each scenario blends the branches of the kinks differently, so that no slope cancels in all.
-    levels = np.linspace(0.25, 0.95, count)
+    levels = np.linspace(*_BLENDS, count)
 
     def blend(kink: Kink, operands: list[Array], level: Any) -> tuple[Array, Array]:
-        value = kink.smooth(operands, kink.blend(level), jnp.asarray(1e-20))[0]
+        value = kink.smooth(operands, kink.blend(level), jnp.asarray(STILL))[0]
         return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(
             operands
         )

@@ -23,6 +23,9 @@ from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_r
 from jaxph._model.sparsity import RANDOM, SHARED, coefficient_kinds
 from jaxph._tracing.program import Program, Traced
 
+_DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
+_BATCH = 2**22  # numbers of such matrices that are held at once
+
 
 class Block(NamedTuple):
     """The shared or the random entries of one group of rows, on root or on later variables."""
@@ -218,6 +221,6 @@ def _stack(x: Sequence[Array], roots: tuple[bool, ...], root: bool) -> Array:
 def _map_scenarios(scenarios: Any, program: Program, size: int, function: Callable[..., Array]) -> Array:
     """`function` of each scenario, along the last axis; in batches if it builds a dense matrix."""
     largest = max((program.types[v].size for v in program.reach(program.arguments[1])), default=0)
-    if largest <= 16 * (size + sum(program.types[v].size for v in program.arguments[1])):
+    if largest <= _DENSE * (size + sum(program.types[v].size for v in program.arguments[1])):
         return jax.vmap(function, out_axes=-1)(scenarios)
-    return lax.map(function, scenarios, batch_size=max(2, 2**22 // largest)).T
+    return lax.map(function, scenarios, batch_size=max(2, _BATCH // largest)).T

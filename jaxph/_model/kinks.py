@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxph._base.numerics import clip, divide, norm, project_on_simplex
 from jaxph._tracing.program import Op, Program, closure, flow
 
+STILL = 1e-20  # a step so short that a multiplier stays where it is
 _NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm"}
 
 

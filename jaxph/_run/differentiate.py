@@ -25,6 +25,12 @@ from jaxph._model.layout import Policy
 from jaxph._tracing.compile import default_promotion
 from jaxph.risk._regret import RegretState
 
+# Powers of the precision, for squared norms: the residual that is aimed at, and the singular values
+# that count as zero, which are those under about its root.
+_GOAL, _SINGULAR = 1.4, 1.1
+# Rounding delays conjugate gradients far beyond one step per unknown.
+_LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 1000, 50, 200_000
+
 
 class FixedPoint(NamedTuple):
     """A solution, with the step sizes under which the solver found it to be one."""
@@ -114,15 +120,14 @@ def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> 
 
     scale = jnp.max(jnp.array([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(rhs)]))
     rhs = optax.tree.scale(divide(1.0, scale), rhs)
-    goal = square(rhs) * epsilon() ** 1.4
-    most = min(1000 + 50 * optax.tree.size(rhs), 200_000)
+    goal = square(rhs) * epsilon() ** _GOAL
+    most = min(_LEAST_STEPS + _STEPS_PER_UNKNOWN * optax.tree.size(rhs), _MOST_STEPS)
 
     def iterate(carry: Any) -> Any:
         solution, residual, direction, previous, _, count = carry
         gradient = transpose(residual)[0]
         size = square(gradient)
-        # Singular values under about the root of the precision count as zero.
-        done = (square(residual) <= goal) | (size <= epsilon() ** 1.1 * square(residual))
+        done = (square(residual) <= goal) | (size <= epsilon() ** _SINGULAR * square(residual))
         direction = optax.tree.add_scale(gradient, divide(size, previous), direction)
         image = operator(direction)
         length = jnp.where(done, 0, divide(size, square(image)))

@@ -32,7 +32,7 @@ from jax.extend import core
 _MOST_BYTES = 2**30  # beyond this the entries that were used longest ago are removed
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, enum.Enum, np.dtype, slice)
 _KNOWN_PACKAGES = ("builtins", "jax", "jaxlib", "jaxph", "numpy")
-_DIGEST = 32
+_DIGEST = 32  # bytes of a checksum
 _fallback: contextvars.ContextVar[Path | None] = contextvars.ContextVar("folder", default=None)
 
 

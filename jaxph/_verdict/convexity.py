@@ -12,7 +12,7 @@ from jaxph._base.struct import epsilon
 from jaxph._lagrangian.scaling import Scaling, squared_norm
 from jaxph._model.affinity import is_affine
 from jaxph._model.instance import Instance
-from jaxph._model.kinks import Kink
+from jaxph._model.kinks import STILL, Kink
 from jaxph._model.layout import Policy
 
 _FRACTIONS = np.array([0, 1 / 16, 1 / 4, 1 / 2, 1])
@@ -72,7 +72,7 @@ def _towards_other_branches(instance: Instance, scaling: Scaling, x: Policy, met
     """The scaled descent direction if every branch of the cost's kinks counted: a cap may hide a dip."""
 
     def blend(kink: Kink, operands: list[Array], _: None) -> tuple[Array, Array]:
-        return kink.smooth(operands, kink.blend(0.5), jnp.asarray(1e-20))
+        return kink.smooth(operands, kink.blend(0.5), jnp.asarray(STILL))
 
     def mean_cost(x: Policy) -> Array:
         return instance.outcomes.mean(

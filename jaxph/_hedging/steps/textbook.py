@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Goal
 from jaxph._hedging.equations import (
@@ -88,7 +89,9 @@ class Textbook(Step):
             )
             moved = jnp.zeros(())
             for before, after in zip(*(jax.tree.leaves((m.rows, m.kinks)) for m in (old, new)), strict=True):
-                moved += jnp.max(jnp.abs(after - before)) / (jnp.max(jnp.abs(after)) + 1e-30)
+                moved += divide(
+                    jnp.max(jnp.abs(after - before)), jnp.max(jnp.abs(after)), jnp.any(before != 0)
+                )
             return found.point, new, found.curvature, moved, passes + 1
 
         def unsettled(carry: Any) -> Array:
