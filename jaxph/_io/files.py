@@ -50,14 +50,14 @@ def why_unwritable(path: str | os.PathLike[str]) -> str | None:
 
 
 def _status(path: str | os.PathLike[str]) -> os.stat_result | None:
-    """Of what is at `path`, if that may be written to."""
+    """Of what is at `path`, if that may be replaced or written to."""
     if os.path.isdir(path) or not os.path.basename(path):
         raise IsADirectoryError(errno.EISDIR, os.strerror(errno.EISDIR))
     try:
         found = os.stat(path)
     except FileNotFoundError:
         return None
-    if not os.access(path, os.W_OK):
+    if not stat.S_ISREG(found.st_mode) and not os.access(path, os.W_OK):
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
     return found
 

@@ -31,9 +31,10 @@ class Legs:
 
         opening = self._kit.order(opener, model, plan)
         state = self._kit.order(starter, opening, opening.cold)
-        self._kit.order(self._advance, opening.step, state, limits)
-        if state.best.multipliers.rows:  # with constraints a claim is nearly always audited
-            self._kit.order(self._inquiries[Cause.CLAIMED], opening.step, state, limits)
+        # With constraints a claim is nearly always audited. The longest compilation is started first.
+        loops = [self._advance, *([self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else [])]
+        for part in loops if self._advance.effort[0] else loops[::-1]:
+            self._kit.order(part, opening.step, state, limits)
         self._kit.order(self._report, opening.step, state, limits.tol)
 
         opening = self._kit.call(opener, model, plan)
