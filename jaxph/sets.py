@@ -147,7 +147,8 @@ class Simplex(Set):
         return project_on_simplex(jnp.asarray(x, float), self.total)
 
     def _gap(self, x: Array, gradient: Array) -> Array:
-        return jnp.sum(x * (gradient - jnp.min(gradient)))
+        price = jnp.min(gradient)
+        return jnp.sum(x * (gradient - price)) + _unbalanced(x, self.total, price)
 
     def _hull(self) -> tuple[Any, Any]:
         return 0.0, self.total
@@ -198,7 +199,7 @@ class Budget(Set):
         lower, upper = (jnp.broadcast_to(b, x.shape).ravel()[cheapest] for b in (self.lower, self.upper))
         rest = jnp.append(jnp.cumsum(lower[::-1])[::-1][1:], 0)
         price = prices[jnp.minimum(jnp.sum(jnp.cumsum(upper) + rest < self.total), x.size - 1)]
-        return Box._gap(self, x, gradient - price)  # type: ignore[arg-type]
+        return Box._gap(self, x, gradient - price) + _unbalanced(x, self.total, price)  # type: ignore[arg-type]
 
     def _hull(self) -> tuple[Any, Any]:
         return self.lower, self.upper
@@ -307,6 +308,11 @@ class Projection(Set):
             title = getattr(self.fn, "__qualname__", "") if hasattr(self.fn, "__self__") else "Projection fn"
             raise ValueError(f"{title} of {name} must keep the shape {shape}; got {given}")
         return self._with(fn=traced)
+
+
+def _unbalanced(x: Array, total: Array, price: Array) -> Array:
+    """What a sum that is off may be worth: the projection of a far point keeps that point's rounding."""
+    return jnp.abs(price * (jnp.sum(x) - total))
 
 
 def _call(function: Callable[[Array], Array], x: Array) -> Array:
