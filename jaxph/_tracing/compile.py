@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxph._tracing import store
 
@@ -91,7 +92,7 @@ def _new_kit(*args: Any) -> Kit:
 
 
 def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:
-    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
+    shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype), args)
     entry = store.entry_for(part.function, part.effort, shapes)
     if entry is not None and (stored := entry.read()) is not None:
         ready: futures.Future[Any] = futures.Future()

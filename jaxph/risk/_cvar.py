@@ -55,7 +55,10 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
 
 def _follow_ties(level: Array, costs: Array, outcomes: Outcomes) -> Array:
     """`level`, differentiated as the mean of the costs that equal it."""
-    tied = costs == outcomes.groups.spread(level)
+    # XLA may compute the costs twice, with different rounding, so equality alone could miss them all.
+    distances = lax.stop_gradient(jnp.abs(costs - outcomes.groups.spread(level)))
+    blur = outcomes.min(distances) + epsilon() * lax.stop_gradient(jnp.abs(level))
+    tied = distances <= outcomes.groups.spread(2 * blur)
     weights = lax.stop_gradient(jnp.where(tied, outcomes.probabilities, 0))
     total = outcomes.groups.sum(weights * jnp.where(tied, costs, 0))
     return with_tangent(level, divide(total, outcomes.groups.sum(weights)))

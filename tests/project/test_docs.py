@@ -66,6 +66,7 @@ def test_a_notebook_is_stored_with_its_pictures(path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-def test_a_notebook_runs(path):
+def test_a_notebook_runs(path, monkeypatch):
+    monkeypatch.delenv("XLA_FLAGS")  # these run long enough to need optimised code
     executed = NotebookClient(nbformat.read(path, 4), timeout=1200).execute()
     assert not [output.text for output in outputs(executed) if "SolveWarning" in output.get("text", "")]
