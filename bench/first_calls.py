@@ -36,7 +36,7 @@ def _call(jaxph: Any, case: str, count: int | None = None) -> Callable[[], Any]:
     elif case == "hydro":
         problem = jaxph.examples.hydro()
     else:
-        problem = jaxph.examples.portfolio() if count is None else instances.portfolio(count, 20)
+        problem = jaxph.examples.portfolio() if count is None else jaxph.examples.portfolio(count, 20)
     if case != "jit(grad)":
         return lambda: jax.block_until_ready(jaxph.solve(problem))
     gradient = jax.jit(jax.grad(lambda data: jaxph.solve(problem.replace(scenarios=data)).x[0]))
