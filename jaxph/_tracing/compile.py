@@ -20,8 +20,8 @@ _BARRIER_PASS = "cse_barrier_expander"  # it removes the barriers to fusion
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half of the time on nested loops
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-# From these sizes on, a light and a full optimisation of machine code repay their time.
-_SMALL, _LARGE = 2000, 300_000
+# From these sizes on, optimising machine code pays: lightly in a loop, fully in the hot one, anywhere.
+_SMALL, _MEDIUM, _LARGE = 2000, 30_000, 300_000
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
 
 
@@ -43,7 +43,7 @@ class Part(NamedTuple):
     def effort(self) -> tuple[int, bool, bool]:
         """LLVM's level of optimisation, and whether to simplify loops and to vectorise updates."""
         large = self.size >= _LARGE
-        level = 3 if large else int(self.loops and self.size >= _SMALL)
+        level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.loops and self.size >= _SMALL)
         return level, self.hot and level > 0, self.in_place and large
 
 
