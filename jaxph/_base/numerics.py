@@ -139,3 +139,15 @@ def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:
     cut = lax.while_loop(lambda carry: carry[1], raise_cut, (lowest, jnp.asarray(True)))[0]
     projected = x - threshold(x, cut, total)
     return jnp.where((x >= cut) & (projected >= 0), projected, 0)
+
+
+def project_on_capped_simplex(x: Array, total: Any) -> Array:
+    """The nearest point with entries in [0, 1] that add up to `total`, along the last axis."""
+
+    def shortfall(shift: Array) -> tuple[Array, Array]:
+        free = jnp.sum((x > shift) & (x < shift + 1), axis=-1, keepdims=True, dtype=x.dtype)
+        return total - jnp.sum(clip(x - shift, 0, 1), axis=-1, keepdims=True), free
+
+    low, high = jnp.min(x, axis=-1, keepdims=True) - 1, jnp.max(x, axis=-1, keepdims=True)
+    even = (jnp.sum(x, axis=-1, keepdims=True) - total) / x.shape[-1]
+    return clip(x - find_root(shortfall, low, high, even, 4 * epsilon() * total, 1.0), 0, 1)

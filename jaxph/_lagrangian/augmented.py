@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxph._base.numerics import materialise
 from jaxph._lagrangian.scaling import Scaling
@@ -43,6 +43,7 @@ class Evaluation(NamedTuple):
     residuals: dict[str, Array]
     multipliers: Multipliers
     gradient: list[Array]
+    bends: Array | None  # of the measure, as in `Smoothed`
 
 
 def evaluate(
@@ -56,10 +57,12 @@ def evaluate(
     frozen: bool = False,
     literal: bool = False,
     reflect: bool = False,
+    unbent: bool = False,
 ) -> Evaluation:
     """The Lagrangian at a policy by scenario, with the objective multiplied by `emphasis`.
 
     With `reflect`, the gradient is taken as far beyond the next multipliers as they are from `centre`.
+    With `unbent`, the gradient's derivative leaves out the curvature that `bends` stands for.
     """
 
     def functions(x: list[Array]) -> tuple[dict[str, Array], dict[str, list[Array]]]:
@@ -94,6 +97,8 @@ def evaluate(
     multipliers = Multipliers(risk.state, risk.weights, [limit.state for limit in limits], kinks, rows)
 
     weights, forces = risk.weights, rows
+    if unbent and risk.bends is not None:
+        weights = lax.stop_gradient(weights)
     if reflect:
         weights, forces = jax.tree.map(lambda a, b: 2 * a - b, (weights, rows), (centre.weights, centre.rows))
     cotangents = {"cost": emphasis * weights[None]}
@@ -106,7 +111,7 @@ def evaluate(
     for block in instance.set_blocks:
         k = variable_of(block)
         gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
-    return Evaluation(value, emphasis * risk.value[0], residuals, multipliers, gradient)
+    return Evaluation(value, emphasis * risk.value[0], residuals, multipliers, gradient, risk.bends)
 
 
 def _row_step(

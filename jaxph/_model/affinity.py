@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -33,17 +35,29 @@ MOVES = {
 SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", "scatter-sub"}
 
 
+#: Operations on each entry by itself.
+ELEMENTWISE = {
+    *("add", "add_any", "sub", "neg", "mul", "div", "copy", "convert_element_type", "select_n", "max", "min"),
+    *("abs", "sign", "square", "integer_pow", "pow", "sqrt", "rsqrt", "cbrt", "exp", "exp2", "expm1", "log"),
+    *("log1p", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "erfc", "lgamma", "stop_gradient"),
+    *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_finite", "seam"),
+}
+
+
 def curved_values(program: Program) -> set[int]:
     """The values that are not known to be affine in the program's first argument."""
-    moving = program.reach(program.arguments[0])
+    return curved_among(program.opened, program.reach(program.arguments[0]), program.types)
+
+
+def curved_among(ops: Sequence[Op], moving: set[int], types: Sequence[Any]) -> set[int]:
+    """The results of `ops` that are not known to be affine in the `moving` values that they start from."""
     curved: set[int] = set()
 
     def adds(op: Op) -> tuple[int, ...]:
-        depends = [value in moving for value in op.inputs]
-        straight = not any(depends) or (curved.isdisjoint(op.inputs) and _is_affine(op, depends, program))
+        straight = moving.isdisjoint(op.inputs) or (curved.isdisjoint(op.inputs) and is_straight(op, moving, types))
         return () if straight else op.outputs
 
-    return closure(program.opened, curved, adds)
+    return closure(ops, curved, adds)
 
 
 @functools.lru_cache(maxsize=256)
@@ -51,7 +65,9 @@ def is_affine(program: Program) -> bool:
     return curved_values(program).isdisjoint(program.outputs)
 
 
-def _is_affine(op: Op, depends: list[bool], program: Program) -> bool:
+def is_straight(op: Op, moving: set[int], types: Sequence[Any]) -> bool:
+    """Whether an operation is affine in those of its operands that are `moving`."""
+    depends = [value in moving for value in op.inputs]
     # An index that depends on the decisions is curved already: it went through an integer.
     if op.name in MOVES or op.name in SUMS or op.name == "pass":
         return True
@@ -62,5 +78,5 @@ def _is_affine(op: Op, depends: list[bool], program: Program) -> bool:
     if op.name == "integer_pow":
         return op.params["y"] == 1
     if op.name == "convert_element_type":
-        return bool(jnp.issubdtype(program.types[op.outputs[0]].dtype, jnp.floating))
+        return bool(jnp.issubdtype(types[op.outputs[0]].dtype, jnp.floating))
     return False

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -69,6 +71,23 @@ class ScenarioFunction(Struct):
     def kink_widths(self, x: Sequence[Array]) -> list[int]:
         wide = self._wide(x)
         return [self.count if kink.op.outputs[0] in wide else 1 for kink in self.kinks]
+
+    def footprint(self, own: Sequence[bool]) -> int:
+        """How many numbers that depend on the decisions a call works out, if scenarios have those their `own`."""
+        program = self.program
+        moving = program.reach(program.arguments[0])
+        wide = program.reach([*itertools.compress(program.arguments[0], own), *program.arguments[1]])
+        return sum(
+            math.prod(steps) * program.types[value].size * (self.count if value in wide else 1)
+            for op, steps in flow(program.ops)
+            for value in moving.intersection(op.outputs)
+        )
+
+    def shares_work(self) -> bool:
+        """Whether a gradient for each scenario costs more than a derivative along each of the shared decisions."""
+        given = self.program.arguments[0]
+        size = sum(self.program.types[value].size for value in given)
+        return self.footprint([True] * len(given)) > size * self.footprint([False] * len(given))
 
     def fitted(self, x: Sequence[Array], centres: list[Array]) -> Sequence[Array]:
         """`x`, with a copy for each scenario if the kinks' multipliers come from bundles."""

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.numerics import clip, divide, norm, project_on_simplex
+from jaxph._base.numerics import clip, divide, norm, project_on_capped_simplex, project_on_simplex
 from jaxph._tracing.program import Op, Program, closure, flow
 
 STILL = 1e-20  # a step so short that a multiplier stays where it is
-_NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm"}
+_NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm", "largest"}
 
 
 class Kink(NamedTuple):
@@ -42,6 +42,8 @@ class Kink(NamedTuple):
         if self.op.name == "norm":
             length = norm(t, self.axes, keepdims=True)
             return jnp.where(length > 1, divide(t, length), t)
+        if self.op.name == "largest":
+            return project_on_capped_simplex(t, np.array(self.op.params["counts"], t.dtype)[:, None])
         return project_on_simplex(t, 1.0, self.axes)
 
     def blend(self, level: Any) -> Array:
@@ -71,27 +73,33 @@ def _weigh_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _weigh(*primals), primals[1] * tangents[0]
 
 
-def find_kinks(program: Program) -> list[Kink]:
-    """The kinks that lie between the program's first argument and its outputs."""
-    moving = program.reach(program.arguments[0])
-    zeros = {op.outputs[0] for op in program.ops if op.name == "literal" and op.params["value"] == 0}
-    live = set(program.outputs)  # the values whose derivative matters
+def live_ops(program: Program) -> list[tuple[Op, tuple[int, ...]]]:
+    """The operations that pass a derivative from the first argument to the outputs, as `flow` gives them."""
+    moving, live = program.reach(program.arguments[0]), set(program.outputs)
 
     def passes_derivative(op: Op) -> bool:
         floating = any(jnp.issubdtype(program.types[value].dtype, jnp.floating) for value in op.outputs)
         return floating and not live.isdisjoint(op.outputs) and op.name != "stop_gradient"
 
     closure(program.opened[::-1], live, lambda op: op.inputs if passes_derivative(op) else ())
+    return [(op, steps) for op, steps in flow(program.ops) if op.outputs[0] in moving and passes_derivative(op)]
+
+
+def find_kinks(program: Program) -> list[Kink]:
+    """The kinks that lie between the program's first argument and its outputs."""
+    live = live_ops(program)
+    zeros = {op.outputs[0] for op in program.ops if op.name == "literal" and not np.any(op.params["value"])}
     unpowered = set(program.outputs)
-    unpowered.update(*(op.inputs for op in program.opened if passes_derivative(op) and not _is_power(op)))
+    unpowered.update(*(op.inputs for op, _ in live if not _is_power(op)))
     kinks = []
-    for op, steps in flow(program.ops):
-        if op.name in _NAMES and op.outputs[0] in moving and passes_derivative(op):
-            # A power of something that vanishes at its kink is smooth as it stands.
-            vanishes = op.name in ("abs", "norm") or not zeros.isdisjoint(op.inputs)
-            if op.outputs[0] in unpowered or not vanishes:
-                shape = program.types[op.inputs[0] if "axes" in op.params else op.outputs[0]].shape
-                kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
+    for op, steps in live:
+        # A power of something that vanishes at its kink is smooth as it stands.
+        vanishes = op.name in ("abs", "norm") or not zeros.isdisjoint(op.inputs)
+        if op.name in _NAMES and (op.outputs[0] in unpowered or not vanishes):
+            shape = program.types[op.inputs[0] if "axes" in op.params else op.outputs[0]].shape
+            if op.name == "largest":
+                shape = (*shape[:-2], len(op.params["counts"]), shape[-1])
+            kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
     return kinks
 
 

@@ -18,6 +18,7 @@ from jaxph._model.affine import Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.packing import Item, Members, pack, unpack
+from jaxph._model.rewriting import expose_kinks
 from jaxph._statement.constraints import Constraint
 from jaxph._statement.problem import Problem
 from jaxph._tracing.program import Traced
@@ -109,7 +110,8 @@ class _Call(NamedTuple):
         leaves, structure = jax.tree.flatten(args)
         key = (check, self._replace(axes=None), structure, *leaves)  # type: ignore[arg-type]
         if key not in kept:
-            kept[key] = trace(partial(check, function, self), *args, unroll=unroll)
+            traced = trace(partial(check, function, self), *args, unroll=unroll)
+            kept[key] = traced._with(program=expose_kinks(traced.program))
         return kept[key]
 
     def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:

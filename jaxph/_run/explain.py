@@ -14,6 +14,7 @@ from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.instance import bind_domain
 from jaxph._model.model import Model, Outline
 from jaxph._model.packing import Item
+from jaxph._model.rewriting import hidden_kinks
 from jaxph._statement.labels import Labels
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
@@ -30,6 +31,9 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
     message += f". {ADVICE[cause]}"
+    hidden = sorted(set().union(*(hidden_kinks(own.program) for own in model.functions.values())))
+    if hidden and (solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX):
+        message += f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     if solution.status == Status.INFEASIBLE:
         message += f" Most at fault: {_culprit(model.outline, solution, worst, cause)}."
     if solution.status == Status.UNBOUNDED:

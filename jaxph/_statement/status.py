@@ -52,9 +52,8 @@ ADVICE = {
         "max_iterations was reached first. Raise it, loosen tol, or go on with warm_start=solution."
     ),
     Cause.STALLED: (
-        "The error stopped falling. Likely causes are a tol too tight for the precision, a kink "
-        "written with jnp.where or jnp.sort (use jnp.maximum), or data of very mixed sizes. "
-        "Loosen tol, or go on with warm_start=solution."
+        "The error stopped falling. Likely causes are a tol too tight for the precision, or data of "
+        "very mixed sizes. Loosen tol, or go on with warm_start=solution."
     ),
     Cause.PRECISION: (
         "tol is below what the working precision can confirm, perhaps because large terms cancel in "

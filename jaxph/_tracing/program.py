@@ -53,6 +53,11 @@ class Op(NamedTuple):
             return [args[0][self.params["position"]]]
         if self.name == "norm":
             return [norm(args[0], self.params["axes"]).reshape(self.params["shape"])]
+        if self.name == "seam":  # a choice between two pieces that join smoothly
+            return [lax.select_n(*args)]
+        if self.name == "largest":  # the sums of the largest `counts` entries, from a row of them
+            ranked = -jnp.sort(-args[0], axis=-1)
+            return [jnp.cumsum(ranked, axis=-1)[..., 0, np.array(self.params["counts"]) - 1]]
         if self.name == "loop":
             return self.loop(args, lambda values, _: (run(self.params["body"].ops, values), None))[0]
         if self.name == "custom":

@@ -27,6 +27,8 @@ _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _OWN_CALLS = {"jit", "pjit", "custom_jvp_call"}
 # A loop may use its counter as a Python integer, or change the shape of what it carries.
 _NEEDS_UNROLLING = (TypeError, ValueError, IndexError)
+#: JAX's own functions that stay whole, because their insides would hide their kinks.
+WHOLE_CALLS = {"_interp", "hypot"}
 _PLAIN_KINKS = {"max", "min", "convert_element_type"}
 _LONGEST_UNROLLED = 4  # a loop this short compiles no faster than its steps, and runs slower
 _DEEPEST_RULE = 3  # the second derivative of a solution is the third of a cost
@@ -77,17 +79,16 @@ def _may_be_stale(closed: Any) -> bool:
 
 
 def _flatten(closed: Any, result: Any, args: Sequence[Any]) -> Traced:
-    builder = _Builder()
+    builder = Builder()
     arguments = tuple(tuple(builder.new(leaf) for leaf in jax.tree.leaves(arg)) for arg in args)
     outputs = builder.inline(closed, [i for numbers in arguments for i in numbers])
     numbers = np.array(builder.numbers, builder.types[0].dtype)
     builder.types[0] = jax.ShapeDtypeStruct(numbers.shape, numbers.dtype)
-    ops = tuple(_fuse_norms(builder.ops, builder.types))
-    program = Program(ops, (0, *builder.constants), arguments, (), tuple(builder.types), None)
+    program = Program(builder.fused(), (0, *builder.constants), arguments, (), tuple(builder.types), None)
     return Traced(program.select(outputs, jax.tree.structure(result)), (numbers, *builder.constants.values()))
 
 
-class _Builder:
+class Builder:
     """Flattens a jaxpr. Value 0 is the vector of all the float scalars written in the function."""
 
     def __init__(self) -> None:
@@ -100,6 +101,9 @@ class _Builder:
     def new(self, like: Any) -> int:
         self.types.append(_type(tuple(like.shape), like.dtype))
         return len(self.types) - 1
+
+    def fused(self) -> tuple[Op, ...]:
+        return tuple(_fuse_norms(self.ops, self.types))
 
     def constant(self, value: Any, like: Any, structural: bool = False) -> int:
         number = self.new(like)
@@ -137,7 +141,9 @@ class _Builder:
 
     def add(self, eqn: Any, operands: list[int]) -> list[int]:
         name, body = eqn.primitive.name, _transparent_body(eqn)
-        if body is not None:
+        if body is not None and eqn.params.get("name") in WHOLE_CALLS and _is_by_jax(body):
+            name = eqn.params["name"]
+        elif body is not None:
             return self.inline(body, operands)
         if name == "scan" and eqn.outvars:
             return self.loop(eqn, operands)
@@ -153,7 +159,7 @@ class _Builder:
         """What `build` adds, with the outer values that it reads. What needs no input moves outside."""
         outside, self.ops = self.ops, []
         outputs, inner, ops = build(), set(inputs), []
-        for op in _fuse_norms(self.ops, self.types):
+        for op in self.fused():
             if inner.isdisjoint(op.inputs):
                 outside.append(op)
             else:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.bracket import Trial, next_length
 from jaxph._base.numerics import divide, norm
 from jaxph._base.struct import epsilon
 from jaxph._model.domains import Domain
@@ -28,8 +29,6 @@ _FIRST_PROBES, _PROBES = 5, 2  # of the curvature; each halves the logarithm of 
 _DIMINISHED = 0.5  # of their mean gain per step, at which conjugate gradients give way to a new round
 _TRIALS = 6  # of a line search, which is exact for one kink by the third
 _LEVEL = 0.5  # the share of the slope that may be left after it
-_SHRINK = 1 / 8  # of a step that tells nothing: it left the function's domain, or was projected uphill
-_EDGE = 1e-4  # trials keep this share of a bracket from its ends
 _NUDGE = 1e-3  # of a policy's length: a step this short stays on the face of a set, and is above rounding
 
 Function = Callable[[Policy], tuple[Array, Policy]]
@@ -246,12 +245,6 @@ def _newton(
     return last[0], last[5], last[6] & jnp.isfinite(last[3])
 
 
-class _Trial(NamedTuple):
-    length: Array
-    change: Array
-    slope: Array
-
-
 def _line_search(
     function: Function,
     domains: list[Domain],
@@ -283,22 +276,13 @@ def _line_search(
             sound & (change <= 0) & (after <= -_LEVEL * before) & ((count == 0) | (after >= _LEVEL * before))
         )
 
-        trial = _Trial(length, change, jnp.where(sound & (before < 0), after / length, jnp.nan))
+        trial = Trial(length, change, jnp.where(sound & (before < 0), after / length, jnp.nan))
         short = (trial.slope < 0) & (change < 0)
         low, high = optax.tree.where(short, (trial, high), (low, trial))
-        return _next_length(low, high, count), low, high, best, gain, count + 1, done
+        return next_length(low, high, count), low, high, best, gain, count + 1, done
 
     zero, one = jnp.zeros(()), jnp.ones(())
-    low = _Trial(zero, zero, jnp.asarray(_vdot(gradient, direction)))
-    first = (one, low, _Trial(one, zero, zero), zero, zero, jnp.int32(0), ~(low.slope < 0))
+    low = Trial(zero, zero, jnp.asarray(_vdot(gradient, direction)))
+    first = (one, low, Trial(one, zero, zero), zero, zero, jnp.int32(0), ~(low.slope < 0))
     *_, best, gain, count, _ = lax.while_loop(lambda c: (c[5] < most) & ~c[6], attempt, first)
     return optax.tree.where(best > 0, at(best), x), gain, count
-
-
-def _next_length(low: _Trial, high: _Trial, count: Array) -> Array:
-    """By turns, the least of a line that bends into a parabola, and the corner of two lines."""
-    width, rise = high.length - low.length, high.slope - low.slope
-    corner = (high.change - low.change - low.slope * width) / rise  # how far before `high` the tangents meet
-    back = jnp.where(count % 2 == 0, jnp.minimum(2 * corner, width) * high.slope / rise, corner)
-    back = jnp.where(back > 0, jnp.clip(back, _EDGE * width, (1 - _EDGE) * width), (1 - _SHRINK) * width)
-    return high.length - back

@@ -33,11 +33,14 @@ class Smoothed(NamedTuple):
 
     The minorant is built around multipliers, the measure's `state`. Replacing them with the new
     `state`, again and again, closes the gap to the measure: the smoothing leaves no bias.
+
+    A separable measure gives its Hessian too: the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
     """
 
     value: Array
     weights: Array
     state: Any
+    bends: Array | None = None
 
 
 class Measure(Struct):
@@ -166,7 +169,7 @@ class Expectation(Measure):
         return outcomes.mean(jnp.where((outcomes.probabilities > 0) | jnp.isfinite(costs), costs, 0))
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        return Smoothed(self._value(costs, outcomes), outcomes.probabilities, state)
+        return Smoothed(self._value(costs, outcomes), outcomes.probabilities, state, jnp.zeros((0, len(costs))))
 
 
 class Sum(Measure):
@@ -211,8 +214,11 @@ class Sum(Measure):
             measure._smooth(costs, outcomes, own, penalty.share(weight, jnp.asarray(moving)))
             for (weight, measure), own in zip(self._terms(), state, strict=True)
         ]
-        values, weights, states = zip(*parts, strict=True)
-        return Smoothed(self._combine(values), self._combine(weights), states)
+        values, weights, states, bends = zip(*parts, strict=True)
+        smoothed = Smoothed(self._combine(values), self._combine(weights), states)
+        if any(own is None for own in bends):
+            return smoothed
+        return smoothed._replace(bends=jnp.concatenate([w * b for w, b in zip(self.weights, bends, strict=True)]))
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return jnp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])

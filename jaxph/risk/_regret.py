@@ -150,8 +150,9 @@ class RegretMeasure(Measure):
         shift = find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), resolution)
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
-        weights = outcomes.probabilities * envelope.slope
-        return Smoothed(level + outcomes.mean(envelope.value), weights, RegretState(envelope.slope, level))
+        weights, bends = (outcomes.probabilities * own for own in (envelope.slope, envelope.curvature[None]))
+        following = RegretState(envelope.slope, level)
+        return Smoothed(level + outcomes.mean(envelope.value), weights, following, bends)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._threshold(costs, outcomes)

@@ -90,9 +90,10 @@ class Spectral(Measure):
             return CVaR(alpha)._smooth(costs, outcomes, own, penalty.share(weight, jnp.ones(())))
 
         # The first level is 0: an expectation, which needs no multipliers.
-        values, weights, state = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
+        values, weights, state, bends = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
         value = self._mix(Expectation()._value(costs, outcomes), values)
-        return Smoothed(value, self._mix(outcomes.probabilities, weights), state)
+        bends = None if bends is None else self.weights[1:, None] * bends[:, 0]
+        return Smoothed(value, self._mix(outcomes.probabilities, weights), state, bends)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return jax.vmap(lambda alpha: CVaR(alpha)._threshold(costs, outcomes)[0])(self.alphas)

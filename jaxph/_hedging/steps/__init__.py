@@ -8,9 +8,11 @@ from jaxph._base.struct import in_working_precision
 from jaxph._base.tree import ScenarioTree
 from jaxph._hedging.steps.base import Plan, Step
 from jaxph._hedging.steps.bundled import Bundled
+from jaxph._hedging.steps.curved import Curved
 from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
 from jaxph._hedging.steps.textbook import Textbook
+from jaxph._lagrangian.curvature import affords_curvature
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.layout import make_layout
 from jaxph._model.model import Model
@@ -27,6 +29,8 @@ def choose_step(
     elif optimizer is None and _suits_one_step(model, split):
         # The bundles' copies of a node's variables cancel out of this step, so none is stored.
         kind, bundle_size = Linearised, count
+    elif optimizer is None and not split and affords_curvature(model.outline, model.nodes):
+        kind = Curved
     layout = make_layout(tree, model.nodes.stages, min(bundle_size, count), mesh is None)
     return Plan(kind, layout, in_working_precision(r) if split or textbook else None, optimizer, mesh)
 

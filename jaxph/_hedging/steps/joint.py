@@ -38,6 +38,7 @@ class Own(NamedTuple):
     penalties: Penalties
     curvature: Array
     finished: Array  # whether the last subproblem was solved within its budget
+    memory: Any = None  # whatever else a subclass keeps
 
 
 class Joint(Step):
@@ -47,6 +48,9 @@ class Joint(Step):
         return Own(x, start.multipliers, penalties, jnp.ones(1), jnp.asarray(True))
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+        return self.descend(own, clock, jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET))
+
+    def descend(self, own: Own, clock: Clock, budget: Array) -> tuple[Own, Array]:
         instance, nodes = self.instance, self.instance.nodes
 
         def gradient(x: Policy) -> Policy:
@@ -56,7 +60,6 @@ class Joint(Step):
 
         metric = self.scaling.metric(nodes, own.penalties.proximal)
         space = Space(metric, [Grouping.whole(slots.bundles.size) for slots in nodes.slots])
-        budget = jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET)
         goal = Goal(_REDUCTION, budget, least_curvature=_FLATTEST)
         found = minimise(gradient, instance.project, space, own.x, own.curvature, goal, self.plan.optimizer)
         return own._replace(

@@ -1,0 +1,115 @@
+"""The inner loop where curvature pays: projected gradient steps in the metric of the generalised Hessian.
+
+A Hessian of kinks is often singular, and blind to those just beside the point. So the metric keeps a fading
+memory of the earlier ones, which damps a step in the shape of the problem and not in that of its units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._base.bracket import Trial, next_length
+from jaxph._base.struct import epsilon
+from jaxph._hedging.descent import Goal
+from jaxph._hedging.quadratic import projected_step
+from jaxph._lagrangian.curvature import flatten, unflatten
+from jaxph._model.domains import Domain
+from jaxph._model.layout import Policy
+
+import os
+_FADING = float(os.environ.get("FADE", 0.03))  # what is kept of the metric after a whole step; after a shorter one, more
+_MOST_KEPT = float(os.environ.get("KEPT", 1.0))
+_RIDGE = 4  # roundings of the diagonal, which keep the metric definite
+_LEVEL = 0.5  # the share of its slope that a step may leave
+_TRIALS = 12  # on one line
+DEBUG = os.environ.get("D")
+
+#: The value, the flat gradient, and a function that gives the Hessian.
+Expansion = Callable[[Policy], tuple[Array, Array, Callable[[], Array]]]
+
+
+class Line(NamedTuple):
+    """A step under trial."""
+
+    origin: Array
+    value: Array
+    way: Array
+    slope: Array
+    metric: Array  # in which `way` was found
+
+
+class Newton(NamedTuple):
+    line: Line
+    length: Array  # to try next
+    low: Trial
+    high: Trial
+    trials: Array
+    target: Array  # a step that promises less is the last
+    steps: Array
+    gradients: Array
+    done: Array
+
+
+class Found(NamedTuple):
+    x: Policy
+    metric: Array
+    done: Array
+    steps: Array
+    gradients: Array
+
+
+def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metric: Array, goal: Goal) -> Found:
+    """Each turn evaluates one point, and either takes a new step from it or tries another on the same line."""
+    zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
+
+    def at(line: Line, length: Array) -> Policy:
+        parts = unflatten(line.origin + length * line.way, x)
+        return [domain.project(own) for domain, own in zip(domains, parts, strict=True)]
+
+    def turn(state: Newton) -> Newton:
+        line, length, opening = state.line, state.length, state.gradients == 0
+        point = at(line, length)
+        value, gradient, hessian = expand(point)
+        slope = jnp.sum(gradient * line.way)
+        # By convexity the change lies between the slopes, which still show it where values cannot.
+        change = jnp.clip(value - line.value, length * line.slope, length * slope)
+        change = jnp.where(jnp.abs(value - line.value) > 64 * epsilon() * jnp.abs(value), change, length * (line.slope + slope) / 2)
+        sound = jnp.isfinite(value + slope)
+        taken = (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
+        taken = sound & (taken | opening | (state.trials >= _TRIALS))
+        last = (taken & ~opening & (-line.slope <= state.target)) | (state.trials >= _TRIALS) | (opening & ~sound)
+        spent = taken & (state.steps >= goal.budget)
+        if DEBUG == "2":
+            import jax
+            jax.debug.print("   len {:.2e} val {:.10e} s0 {:.2e} s {:.2e} {}", length, value, line.slope, slope, taken)
+
+        def step() -> Newton:
+            kept = jnp.where(opening, _FADING, jnp.minimum(_FADING / length, _MOST_KEPT))
+            fresh = hessian()
+            metric = jnp.where(jnp.all(jnp.isfinite(fresh)), fresh + kept * line.metric, line.metric)
+            ridge = _RIDGE * epsilon() * len(gradient) * jnp.abs(jnp.diag(metric)) + 1e-30
+            way = projected_step(domains, point, gradient, metric + jnp.diag(ridge))
+            following = Line(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
+            target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
+            target = jnp.maximum(target, epsilon() ** 1.5 * jnp.abs(value))
+            low = Trial(zero, zero, following.slope)
+            return Newton(following, one, low, low, count, target, state.steps + 1, count, ~(low.slope < 0))
+
+        def retry() -> Newton:
+            trial = Trial(length, change, jnp.where(sound, slope, jnp.nan))
+            low, high = optax.tree.where(trial.slope < 0, (trial, state.high), (state.low, trial))
+            following = jnp.where(state.trials + 1 < _TRIALS, next_length(low, high, state.trials), low.length)
+            following = jnp.where(last | spent, length, following)
+            return state._replace(length=following, low=low, high=high, trials=state.trials + 1, done=last | spent)
+
+        return lax.cond(taken & ~last & ~spent, step, retry)._replace(gradients=state.gradients + 1)
+
+    flat, nowhere = flatten(x, x), Trial(zero, zero, zero)
+    start = Newton(Line(flat, zero, 0 * flat, zero, metric), one, nowhere, nowhere, count, zero, count, count, jnp.asarray(goal.budget <= 0))
+    end = lax.while_loop(lambda state: ~state.done, turn, start)
+    return Found(at(end.line, end.length), end.line.metric, end.steps < goal.budget, end.steps, end.gradients)

@@ -1,0 +1,98 @@
+"""The projected step in a dense metric: the least of a quadratic model over the sets. It reads no data.
+
+This is Newton's method on the forward-backward envelope (Patrinos, Stella and Bemporad, 2014), which needs
+only the sets' projections and their derivatives. Its first steps are taken whole, as an active-set method would.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxph._base.numerics import clip, find_root
+from jaxph._base.struct import epsilon
+from jaxph._lagrangian.curvature import flatten, unflatten
+from jaxph._model.domains import Domain
+from jaxph._model.layout import Policy
+
+_BOLD, _MOST_STEPS = 6, 40
+_SOLVED = 1e-6  # of the first residual: the last step stayed on its face
+_ENOUGH = 1e-3  # of the gain so far, under which a further step is not worth taking
+
+
+def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Array) -> Array:
+    """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`."""
+    diagonals = unflatten(jnp.diag(metric), x)
+    diagonals = [own if d.is_box else jnp.max(own, axis=0) for d, own in zip(domains, diagonals, strict=True)]
+    units = lax.rsqrt(flatten(diagonals, x))
+    matrix = units[:, None] * metric * units
+    bound = 1.05 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))  # so that a unit gradient step is stable
+    matrix, slope, boxed = matrix / bound, units * gradient / bound, all(d.is_box for d in domains)
+
+    def confine(move: Array) -> Array:
+        # A box is shifted to `x`, so that a short move keeps its digits.
+        parts = zip(domains, x, unflatten(units * move, x), strict=True)
+        moves = [
+            clip(way, *(side - own for side in d.bounds())) if d.is_box else d.project(own + way) - own
+            for d, own, way in parts
+        ]
+        return flatten(moves, x) / units
+
+    def times(vector: Array) -> Array:
+        return jnp.sum(matrix * vector, axis=1)
+
+    def iterate(carry: Any) -> Any:
+        move, best, least, first, count, _ = carry
+        move = jnp.where(count == _BOLD, best, move)
+        target = move - slope - times(move)
+        landing, face = _linearised(confine, target)
+        residual = landing - move
+        value = jnp.sum(landing * (slope + times(landing) / 2))
+        best, least = jnp.where(value < least, landing, best), jnp.fmin(value, least)
+        size = jnp.max(jnp.abs(residual))
+        first = jnp.where(count == 0, size, first)
+
+        def onward() -> tuple[Array, Array]:
+            way = residual + _on_face(face, matrix, residual - times(residual), boxed)
+            eased = way - times(way)
+
+            def derivative(length: Array) -> tuple[Array, Array]:
+                there, change = _linearised(confine, target + length * eased)
+                return jnp.sum(eased * (move + length * way - there)), jnp.sum(eased * (way - change(eased)))
+
+            gain, one = jnp.sum(eased * residual), jnp.ones(())
+            length = find_root(derivative, jnp.where(count < _BOLD, one, 0), one, one, _ENOUGH * gain)
+            return move + length * way, (count >= _BOLD) & ~(gain > -_ENOUGH * least)
+
+        move, done = lax.cond(size > _SOLVED * first, onward, lambda: (move, jnp.asarray(True)))
+        return move, best, least, first, count + 1, done
+
+    zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())
+    start = (zeros, zeros, zero, zero, jnp.int32(0), jnp.asarray(False))
+    return units * lax.while_loop(lambda carry: ~carry[5] & (carry[4] < _MOST_STEPS), iterate, start)[1]
+
+
+def _linearised(projection: Callable[[Array], Array], at: Array) -> tuple[Array, Callable[[Array], Array]]:
+    try:
+        return jax.linearize(projection, at)
+    except (ValueError, NotImplementedError, TypeError):  # a user's projection may have no derivative
+        return projection(at), lambda way: way
+
+
+def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool) -> Array:
+    """`J u`, where `(J - J J + J matrix J) u = J rhs` and `J` is the projection's derivative, `face`."""
+    eye = jnp.eye(len(rhs))
+    if boxed:
+        free = face(jnp.ones_like(rhs))
+        system = free[:, None] * matrix * free + (1 - free) * eye
+    else:
+        jacobian = jax.vmap(face)(eye)
+        outside = eye - jacobian
+        bent = jax.vmap(face)(jax.vmap(face)(matrix).T + outside)
+        system = bent + len(rhs) * epsilon() * (eye + 8 * outside)
+    factor = lax.linalg.cholesky(system, symmetrize_input=False)
+    return face(jax.scipy.linalg.cho_solve((factor, True), face(rhs)))

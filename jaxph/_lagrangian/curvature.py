@@ -1,0 +1,147 @@
+"""The generalised Hessian of the augmented Lagrangian, as a dense matrix over all entries of a policy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.numerics import divide
+from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
+from jaxph._lagrangian.scaling import Scaling
+from jaxph._model.affinity import curved_values
+from jaxph._model.instance import Instance
+from jaxph._model.layout import Layout, Policy
+from jaxph._model.model import Outline
+
+_MOST_UNKNOWNS = 600  # a factorisation then takes some milliseconds
+_MOST_HELD = 2**24  # numbers, in the directions that are pushed through the functions at once
+_SAMPLES_PER_UNKNOWN, _LEAST_SAMPLES = 12, 512  # of the scenarios that bend the measure
+
+
+def count_unknowns(outline: Outline, nodes: Layout) -> int:
+    return sum(item.size * own.scenarios.count for item, own in zip(outline.variables, nodes.slots, strict=True))
+
+
+def affords_curvature(outline: Outline, nodes: Layout) -> bool:
+    return 0 < count_unknowns(outline, nodes) <= _MOST_UNKNOWNS
+
+
+def flatten(parts: Sequence[Array], like: Policy) -> Array:
+    return jnp.concatenate([jnp.broadcast_to(p, own.shape).ravel() for p, own in zip(parts, like, strict=True)])
+
+
+def unflatten(flat: Array, like: Policy) -> Policy:
+    pieces = lax.split(flat, [own.size for own in like])
+    return [piece.reshape(own.shape) for piece, own in zip(pieces, like, strict=True)]
+
+
+def footprint(instance: Instance) -> int:
+    """Roughly how many numbers that depend on the policy one gradient works out."""
+    total = instance.count * (1 + sum(item.size for item in instance.outline.affine))
+    for function in instance.functions.values():
+        total += function.footprint([own.scenarios.count > 1 for own in instance.nodes.slots])
+    return total
+
+
+def matrix_of(operator: Callable[[Array], Array], size: int, footprint: int) -> Array:
+    """A linear map's columns, as many at a time as memory allows."""
+    batches = -(-size * footprint // _MOST_HELD)
+    if batches == 1:
+        return jax.vmap(operator, out_axes=1)(jnp.eye(size))
+    width = -(-size // batches)
+    directions = jnp.eye(-(-size // width) * width, size).reshape(-1, width, size)
+    return lax.map(jax.vmap(operator), directions).reshape(-1, size)[:size].T
+
+
+def is_cheap(instance: Instance) -> bool:
+    """Whether all the curvature that differs by scenario is the measure's, which is sampled."""
+    cost = instance.functions["cost"]
+    shared = cost.program.reach(cost.program.arguments[1]).intersection(
+        op.outputs[0] for op in cost.program.opened if op.name not in ("add", "sub", "neg", "copy")
+    )
+    return (
+        _has_bends(instance)
+        and instance.functions.keys() == {"cost"}
+        and shared.isdisjoint(curved_values(cost.program))
+        and (instance.affine is None or "each" not in instance.affine.pattern.groups)
+    )
+
+
+def _has_bends(instance: Instance) -> bool:
+    rooted = all(own.scenarios.count == 1 for own in instance.nodes.slots)
+    return instance.risk._separable and rooted
+
+
+def expand(
+    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, emphasis: Any
+) -> tuple[Array, Array, Callable[[], Array]]:
+    """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
+    nodes, unbent = instance.nodes, _has_bends(instance)
+
+    def gradient(flat: Array) -> tuple[Array, Any]:
+        at = nodes.spread(unflatten(flat, x))
+        found = evaluate(instance, scaling, at, centre, penalties, emphasis, unbent=unbent)
+        return flatten(nodes.collect(found.gradient), x), (found.value, found.bends)
+
+    slope, linear, (value, bends) = jax.linearize(gradient, flatten(x, x), has_aux=True)
+
+    def hessian() -> Array:
+        matrix = matrix_of(linear, len(slope), footprint(instance))
+        if unbent and len(bends):
+            matrix += emphasis * _covariances(instance, scaling, x, centre, penalties, bends)
+        return (matrix + matrix.T) / 2
+
+    return value, slope, hessian
+
+
+def _covariances(
+    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, bends: Array
+) -> Array:
+    """The measure's share: the covariance of the costs' gradients under each row of `bends`.
+
+    Under CVaR only the scenarios at the VaR count. If those are many, a sample of them stands for all.
+    """
+    cost, kinks, count = instance.functions["cost"], centre.kinks["cost"], instance.count
+    most = max(_SAMPLES_PER_UNKNOWN * sum(map(len, x)), _LEAST_SAMPLES)
+    if count > 2 * most and not instance.outline.sharded:
+        chosen, stands_for = _sample(jnp.sum(bends, axis=0), most)
+        cost, bends, count = cost.subset(chosen), bends[:, chosen] * stands_for, most
+        kinks = [own if own.shape[-1] == 1 else own[..., chosen] for own in kinks]
+
+    def total(wide: Policy) -> Array:
+        widths = cost.kink_widths(wide)
+        centres = [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in zip(kinks, widths, strict=True)]
+        return jnp.sum(cost.smooth(wide, centres, scaling.kinks["cost"], penalties.smoothing)[0])
+
+    weights = jnp.sum(bends, axis=0)
+    if cost.shares_work():
+        slopes = jax.jacfwd(lambda z: cost.smooth(unflatten(z, x), kinks, scaling.kinks["cost"], penalties.smoothing)[0][0])(flatten(x, x)).T
+    else:
+        slopes = jnp.concatenate(jax.grad(total)([jnp.broadcast_to(own, (len(own), count)) for own in x]))
+    slopes = jnp.where(weights > 0, slopes, 0)
+    slopes -= divide(_product(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
+    matrix = _product(slopes * weights, slopes.T)
+    if len(bends) > 1:
+        sums = _product(slopes, bends.T)
+        matrix -= _product(divide(sums, jnp.sum(bends, axis=1)), sums.T)
+    return matrix
+
+
+def _sample(weights: Array, most: int) -> tuple[Array, Array]:
+    """Systematic sampling in proportion to `weights`, and how many scenarios each draw stands for."""
+    running = jnp.cumsum(weights)
+    marks = running[-1] * (np.arange(most, dtype=weights.dtype) + 0.5) / most
+    chosen = jnp.minimum(jnp.searchsorted(running, marks), len(weights) - 1)
+    # A scenario that is sure to be drawn counts once, with its own weight.
+    share = divide(running[-1] / most, weights[chosen])
+    first = jnp.diff(chosen, prepend=-1) > 0
+    return chosen, jnp.where(share < 1, first, share)
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")

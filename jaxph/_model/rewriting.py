@@ -1,0 +1,141 @@
+"""Restate the kinks that hide inside other operations in terms of those that `kinks.py` knows.
+
+Each rule keeps the function's values, up to rounding.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._model.affinity import MOVES, curved_values
+from jaxph._model.kinks import live_ops
+from jaxph._model.switches import SWITCHES, Switches
+from jaxph._tracing.editing import Editor
+from jaxph._tracing.program import Op, Program
+from jaxph._tracing.trace import WHOLE_CALLS
+
+_MOST_MULTIPLIERS = 1_000_000  # of a sort, which has one for each entry and each rank that is read
+_RUNNING, _RANKING = {"cummax": lax.max, "cummin": lax.min}, {"sort", "top_k"}
+_CANDIDATES = {"clamp", "select_n", *_RUNNING, *_RANKING, *WHOLE_CALLS, *SWITCHES}
+_JAGGED = {"sort", "top_k", "sign", "floor", "ceil", "round", "rem", "while", "_interp"}
+_JAGGED |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"}
+
+
+@functools.lru_cache(maxsize=256)
+def expose_kinks(program: Program) -> Program:
+    if _CANDIDATES.isdisjoint(op.name for op in program.opened):
+        return program
+    editor, moving = Editor(program), program.reach(program.arguments[0])
+    live = {value for op, _ in live_ops(program) for value in op.outputs}
+
+    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
+        switches = Switches(editor, ops, moving)
+        for op in ops:
+            if op.name == "loop":
+                editor.edit_loop(op, edit)
+            elif not (op.outputs[0] in live or op.name == "abs") or not (switches.restate(op) or _restate(editor, op, ops, outputs, moving)):
+                editor.ops.append(op)
+
+    edit(program.ops, program.outputs)
+    return editor.finish(program.outputs, program.structure)
+
+
+def hidden_kinks(program: Program) -> set[str]:
+    """The names of the operations that may have kinks which the solver cannot see."""
+    moving, curved, found = program.reach(program.arguments[0]), curved_values(program), set()
+    for op, _ in live_ops(program):
+        indices = op.inputs[:1] if op.name == "select_n" else set(op.inputs) - set(op.inputs[MOVES.get(op.name, slice(None))])
+        if op.name in _JAGGED:
+            found.add(op.name.strip("_"))
+        elif op.name == "seam" and not curved.isdisjoint(op.inputs[1:]):
+            found.add("where (between curved pieces)")
+        elif not moving.isdisjoint(indices):
+            found.add("where" if op.name == "select_n" else "an index that depends on x")
+    return found
+
+
+def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], moving: set[int]) -> bool:
+    """Add another form of `op`, if there is one."""
+    if op.name == "clamp":
+        editor.define(op.outputs, lambda low, x, high: lax.min(lax.max(x, low), high), op.inputs)
+    elif op.name == "hypot":
+        editor.define(op.outputs, _hypot, op.inputs)
+    elif op.name == "_interp" and len(op.inputs) == 3 and moving.isdisjoint(op.inputs[1:]):
+        editor.define(op.outputs, _hinges, op.inputs)
+    elif op.name in _RUNNING:
+        editor.define(op.outputs, functools.partial(_running, op), op.inputs)
+    else:
+        return op.name in _RANKING and _rank(editor, op, ops, outputs)
+    return True
+
+
+def _hypot(a: Array, b: Array) -> Array:
+    return jnp.sqrt(jnp.sum(jnp.stack(jnp.broadcast_arrays(a, b)).astype(float) ** 2, axis=0))
+
+
+def _hinges(x: Array, knots: Array, heights: Array) -> Array:
+    """`jnp.interp`, which is level beyond its ends."""
+    slopes = jnp.diff(heights) / jnp.where(jnp.diff(knots) > 0, jnp.diff(knots), jnp.inf)
+    return heights[0] + jnp.sum(jnp.diff(jnp.pad(slopes, 1)) * jnp.maximum(x[..., None] - knots, 0), axis=-1)
+
+
+def _running(op: Op, values: Array) -> Array:
+    axis, reverse = op.params["axis"], op.params["reverse"]
+    values = jnp.moveaxis(values, axis, 0)
+    first, rest = (values[-1], values[:-1]) if reverse else (values[0], values[1:])
+    later = lax.scan(lambda best, own: (_RUNNING[op.name](best, own),) * 2, first, rest, reverse=reverse)[1]
+    return jnp.moveaxis(jnp.concatenate([first[None], later][:: -1 if reverse else 1]), 0, axis)
+
+
+def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> bool:
+    """Ranked entries are differences of the sums of the largest `k`, each of which is a kink.
+
+    Ranks that are not read, or are only added up, need no sums between them, and each gets their mean.
+    """
+    source = editor.types[op.inputs[0]]
+    axis = op.params.get("dimension", op.params.get("axis", -1)) % source.ndim
+    size, ascending = source.shape[axis], op.name == "sort"
+    ranks = np.arange(size)[::-1] if ascending else np.arange(op.params["k"])
+    cuts = np.array(sorted({0, size} | _cuts(op.outputs[0], ranks, axis, ops, outputs)))
+    if len(op.inputs) > 1 or source.size * len(cuts) > _MOST_MULTIPLIERS:
+        return False
+    if len(op.outputs) > 1:  # the indices
+        editor.ops.append(op._replace(outputs=(editor.new(editor.types[op.outputs[0]]), op.outputs[1])))
+    (row,) = editor.call(lambda values: jnp.moveaxis(values, axis, -1)[..., None, :], op.inputs)
+    lead, counts, sums = editor.types[row].shape[:-2], tuple(cuts[1:-1].tolist()), []
+    if counts:
+        like = editor.like(row, (*lead, len(counts)))
+        sums = [editor.emit("largest", [row], like, counts=counts, axes=(len(lead) + 1,))]
+    run = np.searchsorted(cuts, ranks, side="right") - 1
+
+    def entries(row: Array, *sums: Array) -> Any:
+        total = jnp.sum(row, axis=-1)
+        runs = jnp.concatenate([*sums, total], axis=-1) - jnp.concatenate([jnp.zeros_like(total), *sums], axis=-1)
+        return jnp.moveaxis((runs / np.diff(cuts).astype(row.dtype))[..., run], -1, axis)
+
+    editor.define(op.outputs[:1], entries, [row, *sums])
+    return True
+
+
+def _cuts(value: int, ranks: np.ndarray, axis: int, ops: Sequence[Op], outputs: Sequence[int]) -> set[int]:
+    """The counts `k` that the readers of `value` need, if its entries along `axis` have these `ranks`."""
+    apart, cuts = {*ranks.tolist(), *(ranks + 1).tolist()}, set()
+    if value in outputs:
+        return apart
+    for op in (op for op in ops if value in op.inputs):
+        if op.name == "reduce_sum" and axis in op.params["axes"] and len(ranks):
+            cuts |= {int(ranks.min()), int(ranks.max()) + 1}
+        elif op.name == "rev":
+            cuts |= _cuts(op.outputs[0], ranks[:: -1 if axis in op.params["dimensions"] else 1], axis, ops, outputs)
+        elif op.name == "slice" and (op.params["strides"] is None or op.params["strides"][axis] == 1):
+            kept = ranks[op.params["start_indices"][axis] : op.params["limit_indices"][axis]]
+            cuts |= _cuts(op.outputs[0], kept, axis, ops, outputs)
+        else:
+            return apart
+    return cuts

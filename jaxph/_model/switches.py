@@ -1,0 +1,152 @@
+"""The kink in a choice between two pieces, as `jnp.where` makes it.
+
+For any `k`, `where(d > 0, a, b)` equals `where(d > 0, a - k * d, b) + k * max(d, 0)`. If `k` is the jump of
+the slope at `d = 0`, the first term is smooth there and the second is a plain kink. The jump depends on
+the data alone. It is measured at two points of the seam, and is 0 unless the pieces meet at both with one jump.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.struct import epsilon
+from jaxph._model.affinity import ELEMENTWISE, curved_among, is_straight
+from jaxph._tracing.editing import Editor
+from jaxph._tracing.program import Op, run
+
+#: The comparisons, and the sign that makes `first - second` positive where each holds.
+SWITCHES = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_ROUNDINGS = 256  # within which two pieces meet, or two jumps agree
+
+
+class Switches:
+    """The choices among `ops`, which are a program's or one loop's."""
+
+    def __init__(self, editor: Editor, ops: Sequence[Op], moving: set[int]) -> None:
+        self._editor, self._ops, self._moving = editor, ops, moving
+        self._source = {value: op for op in ops for value in op.outputs}
+
+    def restate(self, op: Op) -> bool:
+        """Add another form of `op`, if it is a choice, or the `abs` of a function such as Huber's."""
+        if op.name == "abs" and self._is_off_its_branch(op):
+            self._editor.define(op.outputs, lambda x: x * lax.stop_gradient(jnp.sign(x)), op.inputs)
+            return True
+        choice = self._choice(op)
+        if choice is None or self._moving.isdisjoint(choice[1:]):
+            return False
+        test, taken, other = choice
+        editor, shape = self._editor, self._editor.types[op.outputs[0]].shape
+        watched = [*test.inputs, taken, other]
+        (jump,) = editor.call(*self._jump(watched, SWITCHES[test.name], shape))
+
+        def level(first: Array, second: Array) -> Array:
+            return jnp.broadcast_to(SWITCHES[test.name] * (first - second), shape)
+
+        (d,) = editor.call(level, test.inputs)
+
+        def pieces(holds: Array, d: Array, k: Array, a: Array, b: Array) -> Any:
+            return [jnp.broadcast_to(own, shape) for own in (holds, b, a - k * d)]
+
+        operands = editor.call(pieces, [test.outputs[0], d, jump, taken, other])
+        seamless = editor.emit("seam", operands, editor.types[op.outputs[0]])
+        editor.define(op.outputs, lambda rest, k, d: rest + k * jnp.maximum(d, 0), [seamless, jump, d])
+        return True
+
+    def _choice(self, op: Op) -> tuple[Op, int, int] | None:
+        """The comparison, with the piece where it holds and the other. A mask times a piece is a choice too."""
+        if op.name == "select_n" and len(op.inputs) == 3 and (test := self._comparison(op.inputs[0])):
+            return test, op.inputs[2], op.inputs[1]
+        for mask, piece in (op.inputs, op.inputs[::-1]) if op.name == "mul" else ():
+            if test := self._comparison(mask):
+                return test, piece, self._editor.constant(0, self._editor.like(piece, ()))
+        return None
+
+    def _comparison(self, value: int) -> Op | None:
+        """The comparison of moving floats that `value` is a copy of, entry by entry."""
+        op, types = self._source.get(value), self._editor.types
+        if op is None or value not in self._moving:
+            return None
+        widened = op.name == "broadcast_in_dim" and op.params["broadcast_dimensions"] == tuple(
+            range(types[value].ndim - types[op.inputs[0]].ndim, types[value].ndim)
+        )
+        if op.name == "convert_element_type" or widened:
+            return self._comparison(op.inputs[0])
+        return op if op.name in SWITCHES and jnp.issubdtype(types[op.inputs[0]].dtype, jnp.floating) else None
+
+    def _is_off_its_branch(self, op: Op) -> bool:
+        """Whether `abs(x)` only counts in a branch that a test of `abs(x)` keeps away from zero."""
+        twins = {own.outputs[0] for own in self._ops if own.name == "abs" and own.inputs == op.inputs}
+
+        def shielded(value: int) -> bool:
+            readers = [own for own in self._ops if value in own.inputs]
+            return bool(readers) and all(map(lambda own: passes(own, value), readers))
+
+        def passes(reader: Op, value: int) -> bool:
+            if reader.name == "select_n" and (choice := self._choice(reader)):
+                test, taken, other = choice
+                larger, smaller = test.inputs[:: SWITCHES[test.name]]
+                return (larger in twins and value != other) or (smaller in twins and value != taken)
+            return reader.name in SWITCHES or (reader.name in ELEMENTWISE and shielded(reader.outputs[0]))
+
+        return shielded(op.outputs[0])
+
+    def _behind(self, values: Sequence[int], stops: Any) -> tuple[list[Op], list[int]]:
+        """The moving operations that give `values`, back to those that `stops`, and all that they start from."""
+        needed, ops = set(values), []
+        for op in reversed(self._ops):
+            if not needed.isdisjoint(op.outputs) and op.outputs[0] in self._moving and not stops(op):
+                needed.update(op.inputs)
+                ops.append(op)
+        return ops[::-1], sorted(needed.difference(*(op.outputs for op in ops)))
+
+    def _jump(self, watched: list[int], sign: int, shape: tuple[int, ...]) -> tuple[Any, list[int]]:
+        """A function that gives the jump, and its operands. `watched` holds the two sides and the two pieces."""
+        moving, types = self._moving, self._editor.types
+        # If the pieces depend only on what the sides are affine in, nothing before that need be run.
+        roots = moving.intersection(self._behind(watched[:2], lambda op: not is_straight(op, moving, types))[1])
+        ops, starts = self._behind(watched, lambda op: not roots.isdisjoint(op.outputs))
+        if not roots.issuperset(moving.intersection(starts)):
+            ops, starts = self._behind(watched, lambda _: False)
+        fixed = [value for value in starts if value not in moving]
+        free = [value for value in starts if value in moving]
+        curved = curved_among(ops, moving, types) & {op.outputs[0] for op in ops if op.name in ELEMENTWISE}
+        cone, front = self._behind(watched[2:], lambda op: op.outputs[0] not in curved or op.outputs[0] in watched[:2])
+        front = sorted(moving.intersection(front))
+        rng = np.random.default_rng(0)
+        draws = [rng.uniform(0.5, 1, (2, 2, *types[value].shape)).astype(types[value].dtype) for value in free]
+
+        def measure(data: dict[int, Array], draws: list[Array]) -> tuple[Array, Array]:
+            """Slide each entry along a line to its seam, and compare the pieces there."""
+
+            def before(*sources: Array) -> list[Array]:
+                values = run(ops, data | dict(zip(free, sources, strict=True)))
+                return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in (*watched[:2], *front)]
+
+            def after(*sources: Array) -> list[Array]:
+                values = data | {v: own.astype(types[v].dtype) for v, own in zip(front, sources, strict=True)}
+                for op in cone:
+                    values[op.outputs[0]] = op(*(jnp.broadcast_to(values[v], shape) for v in op.inputs))[0]
+                return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in watched[2:]]
+
+            pairs = [(own[0], own[1] if own.dtype.kind == "f" else np.zeros(own.shape[1:], jax.dtypes.float0)) for own in draws]
+            (first, second, *at), (rise, fall, *slopes) = jax.jvp(before, *zip(*pairs, strict=True))
+            way = (second - first) / (rise - fall)
+            (a, b), (da, db) = jax.jvp(after, [x + way * s for x, s in zip(at, slopes, strict=True)], slopes)
+            steepness = (jnp.abs(da) + jnp.abs(db)) / jnp.abs(rise - fall)
+            terms = jnp.abs(a) + jnp.abs(b) + steepness * (jnp.abs(first) + jnp.abs(second))
+            meet = jnp.abs(a - b) <= _ROUNDINGS * epsilon() * terms
+            blur = _ROUNDINGS * epsilon() * steepness * (jnp.abs(rise) + jnp.abs(fall)) / jnp.abs(rise - fall)
+            return jnp.where(meet & (terms < jnp.inf), (da - db) / (rise - fall), jnp.nan), blur
+
+        def jump(*data: Array) -> Array:
+            known = dict(zip(fixed, data, strict=True))
+            (one, two), blurs = jax.vmap(measure, (None, 0))(known, draws)
+            return sign * jnp.where((jnp.abs(one - two) <= blurs.sum(0)) & (jnp.abs(one) > blurs[0]), one, 0)
+
+        return jump, fixed
