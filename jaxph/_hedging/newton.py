@@ -26,6 +26,7 @@ _FADING = float(os.environ.get("FADE", 0.03))  # what is kept of the metric afte
 _MOST_KEPT = float(os.environ.get("KEPT", 1.0))
 _RIDGE = 4  # roundings of the diagonal, which keep the metric definite
 _LEVEL = 0.5  # the share of its slope that a step may leave
+_FAINT = 1.2  # a power of the precision: slopes have more digits than values
 _TRIALS = 12  # on one line
 DEBUG = os.environ.get("D")
 
@@ -81,7 +82,7 @@ def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metr
         change = jnp.where(jnp.abs(value - line.value) > 64 * epsilon() * jnp.abs(value), change, length * (line.slope + slope) / 2)
         sound = jnp.isfinite(value + slope)
         taken = (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
-        taken = sound & (taken | opening | (state.trials >= _TRIALS))
+        taken = sound & (taken | opening | (state.trials >= _TRIALS) | (-line.slope <= _faint(value)))
         last = (taken & ~opening & (-line.slope <= state.target)) | (state.trials >= _TRIALS) | (opening & ~sound)
         spent = taken & (state.steps >= goal.budget)
         if DEBUG == "2":
@@ -96,7 +97,7 @@ def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metr
             way = projected_step(domains, point, gradient, metric + jnp.diag(ridge))
             following = Line(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
             target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
-            target = jnp.maximum(target, epsilon() ** 1.5 * jnp.abs(value))
+            target = jnp.maximum(target, _faint(value))
             low = Trial(zero, zero, following.slope)
             return Newton(following, one, low, low, count, target, state.steps + 1, count, ~(low.slope < 0))
 
@@ -113,3 +114,8 @@ def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metr
     start = Newton(Line(flat, zero, 0 * flat, zero, metric), one, nowhere, nowhere, count, zero, count, count, jnp.asarray(goal.budget <= 0))
     end = lax.while_loop(lambda state: ~state.done, turn, start)
     return Found(at(end.line, end.length), end.line.metric, end.steps < goal.budget, end.steps, end.gradients)
+
+
+def _faint(value: Array) -> Array:
+    """A gain this small may be rounding, and a line search would follow the noise."""
+    return epsilon() ** _FAINT * jnp.abs(value)

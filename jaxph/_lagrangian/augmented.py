@@ -32,7 +32,8 @@ class Multipliers(NamedTuple):
 class Penalties(NamedTuple):
     """Step sizes in scaled units, each of shape `(1,)` or `(S,)`. `proximal` is the paper's `r`."""
 
-    smoothing: Array
+    measure: Array  # of the objective
+    smoothing: Array  # of the kinks, and of the measures in risk constraints
     constraint: Array
     proximal: Array
 
@@ -40,6 +41,7 @@ class Penalties(NamedTuple):
 class Evaluation(NamedTuple):
     value: Array
     objective: Array  # the part of `value` that is not from constraints
+    costs: Array
     residuals: dict[str, Array]
     multipliers: Multipliers
     gradient: list[Array]
@@ -73,7 +75,7 @@ def evaluate(
         return {k: r[0] for k, r in results.items()}, {k: r[1] for k, r in results.items()}
 
     outputs, pull_back, kinks = jax.vjp(functions, list(x), has_aux=True)
-    size = penalties.proximal if literal else penalties.smoothing * scaling.cost**2
+    size = penalties.proximal if literal else penalties.measure * scaling.cost**2
     risk = instance.risk._smooth(
         outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal)
     )
@@ -111,7 +113,7 @@ def evaluate(
     for block in instance.set_blocks:
         k = variable_of(block)
         gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
-    return Evaluation(value, emphasis * risk.value[0], residuals, multipliers, gradient, risk.bends)
+    return Evaluation(value, emphasis * risk.value[0], outputs["cost"][0], residuals, multipliers, gradient, risk.bends)
 
 
 def _row_step(

@@ -71,7 +71,7 @@ def _with_unknowns(multipliers: Multipliers, unknowns: Multipliers) -> Multiplie
 def _units(point: FixedPoint) -> Any:
     """Factors that make the solver's own steps unit steps, and so condition the linear system."""
     scaling, unknowns = point.scaling, _unknowns(point.centre)
-    smoothing = jnp.mean(point.penalties.smoothing) * scaling.cost**2
+    smoothing = jnp.mean(point.penalties.measure) * scaling.cost**2
     weights = jax.tree.map(lambda leaf: 1 / (leaf.shape[-1] * smoothing), unknowns)
     rows = {
         k: 1 / scaling.row_weights(k, v.shape[1], point.penalties.constraint)

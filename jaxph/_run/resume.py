@@ -38,7 +38,9 @@ def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
             f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
             f"scenarios, not {problem.num_scenarios}"
         )
-    return in_working_precision(earlier._resume)
+    kept = in_working_precision(earlier._resume)
+    # A file may have one stiffness for the measure and the kinks.
+    return {"stiffness/measure": own for name, own in kept.items() if name == "stiffness/smoothing"} | kept
 
 
 def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:

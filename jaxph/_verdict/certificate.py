@@ -51,6 +51,8 @@ class Certificate(NamedTuple):
     dual_residual: Array
     stationarity: Array  # the part of the error that is the inner loop's to remove
     smoothing: Array  # the part from smoothed measures and kinks
+    measure: Array  # of that, the part from the objective's measure
+    kinks: Array  # and the rest
     constraint: Array  # the part from constraints
 
     def gap(self) -> Any:
@@ -101,7 +103,7 @@ def lower_bound(value: Array, descent: Array, terms: Array) -> Array:
 def hidden_terms(scaling: Scaling, centre: Multipliers, penalties: Penalties) -> Array:
     """A gently smoothed measure is a difference of numbers as large as its penalty is small."""
     smoothed = bool(jax.tree.leaves(centre.risk))
-    return smoothed / (_FINEST * jnp.mean(penalties.smoothing * scaling.cost**2))
+    return smoothed / (_FINEST * jnp.mean(penalties.measure * scaling.cost**2))
 
 
 def certify(
@@ -128,6 +130,7 @@ def certify(
 
     smoothing = jnp.abs(exact.value - smoothed.objective)
     constraint = jnp.abs(smoothed.objective - smoothed.value)
+    kinks = jnp.sum(jnp.where(multipliers.weights > 0, multipliers.weights * (exact.costs - smoothed.costs), 0))
     hidden = jnp.zeros(())  # how much smoothing hides of the constraints
     for block in sorted({"curved", "limits"} & multipliers.rows.keys()):
         own = multipliers.rows[block]
@@ -160,6 +163,8 @@ def certify(
         dual_residual=dual_residual,
         stationarity=jnp.maximum(stationarity / positive, dual_residual),
         smoothing=jnp.maximum((smoothing + hidden) / positive, primal_residual - unsmoothed),
+        measure=jnp.abs(smoothing - kinks) / positive,
+        kinks=jnp.maximum((jnp.abs(kinks) + hidden) / positive, primal_residual - unsmoothed),
         constraint=jnp.maximum(jnp.maximum(constraint, shortfall - hidden) / positive, unsmoothed),
     )
     return certificate, multipliers

@@ -78,7 +78,7 @@ class Step(Struct):
         x, one = self.inside, jnp.ones(1)
         if self.instance.outline.linear:
             x = self.instance.project(optax.tree.zeros_like(x))
-        return Start(x, [], multipliers, Penalties(one, one, one), jnp.asarray(True))
+        return Start(x, [], multipliers, Penalties(one, one, one, one), jnp.asarray(True))
 
     def begin(self, start: Start) -> Any:
         """The state before the first iteration."""
@@ -121,7 +121,8 @@ class Step(Struct):
         return jnp.ones(())
 
     def penalties_for(self, r: Array) -> Penalties:
-        return Penalties(self.dual_ratio * r, self.dual_ratio * r, r)
+        dual = self.dual_ratio * r
+        return Penalties(dual, dual, dual, r)
 
     def first_weight(self, start: Start) -> Array:
         """The user's `r` in scaled units, or else the proximal weight that `start` had."""

@@ -37,7 +37,7 @@ class Bundled(Anchored):
 
     def cold(self, multipliers: Multipliers) -> Start:
         ones = jnp.ones(self.instance.count)
-        return unpriced(self, super().cold(multipliers))._replace(stiffness=Penalties(ones, ones, ones))
+        return unpriced(self, super().cold(multipliers))._replace(stiffness=Penalties(ones, ones, ones, ones))
 
     def begin(self, start: Start) -> Orbit:
         point = split(self, start._replace(x=self.instance.project(start.x)))

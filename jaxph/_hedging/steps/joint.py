@@ -92,4 +92,4 @@ class Joint(Step):
         slow = latest.constraint > _SLOW * earlier.constraint
         smoothing = adjusted(penalties.smoothing, latest.smoothing, latest.constraint, True)
         constraint = adjusted(penalties.constraint, latest.constraint, latest.smoothing, slow)
-        return own._replace(penalties=Penalties(smoothing, constraint, penalties.proximal))
+        return own._replace(penalties=Penalties(smoothing, smoothing, constraint, penalties.proximal))
