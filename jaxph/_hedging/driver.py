@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.inquiries import diagnose, review
 from jaxph._hedging.state import Epoch, Limits, Record, State
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
@@ -26,35 +23,22 @@ _BACK_OFF = 4  # after a failed audit the work must grow by one part in this man
 _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
-def run(step: Step, state: State, limits: Limits) -> State:
-    """Iterate until there is a verdict."""
-
-    def inquire(due: Array, inquiry: Callable[[Step, State, Limits], State], state: State) -> State:
-        return lax.cond(due, lambda: inquiry(step, state, limits), lambda: state)
-
-    def leg(state: State) -> State:
-        state = advance(step, state, limits)
-        state = inquire((state.cause == Cause.CLAIMED) | (state.cause == Cause.VANISHED), review, state)
-        return inquire(state.cause == Cause.SUSPECT, diagnose, state)
-
-    return lax.while_loop(lambda state: state.cause == Cause.RUNNING, leg, state)
-
-
 def advance(step: Step, state: State, limits: Limits) -> State:
     """Iterate until a verdict or an inquiry is due, or until the pause that `limits` asks for."""
 
     def going(state: State) -> Array:
         return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
 
-    return lax.while_loop(going, lambda state: step.shard(_round(step, state, limits)), state)
+    return lax.while_loop(going, lambda state: step.shard(take_round(step, state, limits)), state)
 
 
-def _round(step: Step, before: State, limits: Limits) -> State:
+def take_round(step: Step, before: State, limits: Limits) -> State:
     """Some iterations and then a check, which costs about as much as a few gradients."""
     count = jnp.minimum(step.period(before.iterations), limits.iterations - before.iterations)
-    own, work = step.iterate(before.own, Clock(count, before.epoch.length, before.work, before.emphasis))
+    tol = reachable(limits.tol)
+    own, work = step.iterate(before.own, Clock(count, before.epoch.length, before.work, before.emphasis, tol))
 
-    tol, (x, centre) = reachable(limits.tol), step.propose(own)
+    x, centre = step.propose(own)
     penalties = optax.tree.scale(step.gentleness, own.penalties)
     certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol)
     drift = optax.tree.sub(x, step.propose(before.own)[0])
@@ -119,6 +103,7 @@ def _decide(state: State, limits: Limits) -> State:
         (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),
+        (~searching & ~state.detoured & (state.work >= limits.patience), Cause.DETOUR),
         (stalled, jnp.where(state.refusals.number > 0, Cause.UNCONFIRMED, Cause.STALLED)),
         (suspect, Cause.SUSPECT),
     ]

@@ -11,7 +11,7 @@ import optax
 from jax import Array
 
 from jaxph._base.struct import all_hold
-from jaxph._hedging.state import Epoch, Record, Refusals, State
+from jaxph._hedging.state import Epoch, Limits, Record, Refusals, State
 from jaxph._hedging.steps.base import Plan, Start, Step
 from jaxph._lagrangian.augmented import starting_multipliers
 from jaxph._model.instance import Instance
@@ -39,7 +39,7 @@ def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Openi
     return step.shard(Opening(step, cold, _screen(model, instance, plan)))
 
 
-def begin(opening: Opening, warm: Start) -> State:
+def begin(opening: Opening, warm: Start, limits: Limits) -> State:
     """The state before the first iteration. A warm start that is not usable is passed over."""
     step = opening.step
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
@@ -58,7 +58,8 @@ def begin(opening: Opening, warm: Start) -> State:
         iterations=zero,
         work=zero,
         checks=zero,
-        cause=opening.cause,
+        cause=jnp.where((opening.cause == Cause.RUNNING) & (limits.patience == 0), jnp.int32(Cause.DETOUR), opening.cause),
+        detoured=jnp.asarray(False),
     )
     return step.shard(state)
 

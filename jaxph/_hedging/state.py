@@ -47,9 +47,11 @@ class State(NamedTuple):
     work: Array  # in gradients
     checks: Array
     cause: Array
+    detoured: Array
 
 
 class Limits(NamedTuple):
     tol: Any
     iterations: Any
     checks: Any  # pause after this many, to let the caller look
+    patience: Any  # the work after which a detour is due

@@ -46,19 +46,41 @@ def equilibrate(
     influence = (row < count) | ~np.isin(column, column[row < count]) | (not safe)
     # Tied columns are scaled as one.
     group = np.unique(np.where(tied > 0, -tied, np.arange(width)), return_inverse=True)[1]
-    groups = int(group.max()) + 1
+    if raw:
+        rows = _shrink(jnp.ones(height), jax.ops.segment_sum(sizes**2, row, height))
+        return jnp.ones(width), rows[:count], rows[count:]
+    rows, columns = balance(row, column, sizes, (height, width), group, influence)
+    # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
+    values = rows[row] * sizes * columns[column]
+    sums = jax.ops.segment_sum(values, column, width)
+    sums = jax.ops.segment_max(sums, group, width)[group]
+    rows, columns = _shrink(rows, jax.ops.segment_sum(values, row, height)), _shrink(columns, sums)
+    columns = jnp.where(sums > 0, columns, geometric_mean(jnp.where(sums > 0, columns, 0))[0])
+    return columns, rows[:count], rows[count:]
+
+
+def _shrink(scale: Array, by: Array) -> Array:
+    return scale * divide(1.0, jnp.sqrt(jnp.maximum(by, 0)), 1.0)
+
+
+def balance(
+    row: np.ndarray, column: np.ndarray, sizes: Array, shape: tuple[int, int], group: Any = None, influence: Any = True
+) -> tuple[Array, Array]:
+    """Scales for the rows and the columns of a sparse matrix, given the `sizes` of its entries.
+
+    The columns of a `group` get one scale, which only the entries that have `influence` bear on.
+    """
+    height, width = shape
+    group = np.arange(width) if group is None else group
 
     def by_row(values: Array, reduce: Any = jax.ops.segment_sum) -> Array:
         return reduce(values, row, height)
 
     def by_column(values: Array, reduce: Any = jax.ops.segment_sum) -> Array:
-        return reduce(jnp.where(influence, values, 0), group[column], groups)[group]
+        return reduce(jnp.where(influence, values, 0), group[column], width)[group]
 
     def scaled(scales: tuple[Array, Array]) -> Array:
         return scales[0][row] * sizes * scales[1][column]
-
-    def shrink(scale: Array, by: Array) -> Array:
-        return scale * divide(1.0, jnp.sqrt(jnp.maximum(by, 0)), 1.0)
 
     present = jnp.asarray(sizes > 0, float)
 
@@ -73,18 +95,7 @@ def equilibrate(
     def level(_: Any, scales: tuple[Array, Array]) -> tuple[Array, Array]:
         """Ruiz (2001): bring the largest entry of each row and column to 1."""
         values, largest = scaled(scales), jax.ops.segment_max
-        return shrink(scales[0], by_row(values, largest)), shrink(scales[1], by_column(values, largest))
+        return _shrink(scales[0], by_row(values, largest)), _shrink(scales[1], by_column(values, largest))
 
-    scales = (jnp.ones(height), jnp.ones(width))
-    if raw:
-        rows = shrink(scales[0], by_row(sizes**2))
-        return scales[1], rows[:count], rows[count:]
-    scales = lax.fori_loop(0, _PASSES, centre, scales)
-    scales = lax.fori_loop(0, _PASSES, level, scales)
-    # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
-    values = scaled(scales)
-    sums = jax.ops.segment_sum(values, column, width)
-    sums = jax.ops.segment_max(sums, group, groups)[group]
-    rows, columns = shrink(scales[0], by_row(values)), shrink(scales[1], sums)
-    columns = jnp.where(sums > 0, columns, geometric_mean(jnp.where(sums > 0, columns, 0))[0])
-    return columns, rows[:count], rows[count:]
+    scales = lax.fori_loop(0, _PASSES, centre, (jnp.ones(height), jnp.ones(width)))
+    return lax.fori_loop(0, _PASSES, level, scales)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +20,7 @@ from jax import Array, lax
 from jaxph._base.struct import Struct, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_rows_or_zero
-from jaxph._model.sparsity import RANDOM, SHARED, coefficient_kinds
+from jaxph._model.sparsity import RANDOM, SHARED, Form, analyse
 from jaxph._tracing.program import Program, Traced
 
 _DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
@@ -88,33 +88,37 @@ def _digest(arrays: Sequence[Any]) -> bytes:
 
 
 @dataclass(frozen=True)
-class _Known:
-    """What the analysis may use of a program's constants, compared by digest."""
+class Known:
+    """Arrays that the analysis of a structure may use, compared by digest."""
 
-    digest: bytes
-    constants: Sequence[Any]
+    _key: bytes
+    constants: Sequence[Any] = field(compare=False)
 
-    def __hash__(self) -> int:
-        return hash(self.digest)
+    @staticmethod
+    def of(constants: Sequence[Any]) -> Known:
+        return Known(_digest(constants), constants)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Known) and self.digest == other.digest
+
+def known_constants(traced: Traced) -> Known:
+    """Where a program's floats are not zero, and the values of its integers."""
+    known = [None if is_traced(value) else np.asarray(value) for value in traced.constants]
+    return Known.of([v != 0 if v is not None and jnp.issubdtype(v.dtype, jnp.floating) else v for v in known])
 
 
 def find_pattern(rows: Traced, equalities: tuple[bool, ...], roots: tuple[bool, ...]) -> Pattern:
     """`equalities` has a flag per output of `rows`, and `roots` one per variable."""
-    known = [None if is_traced(value) else np.asarray(value) for value in rows.constants]
-    known = [v != 0 if v is not None and jnp.issubdtype(v.dtype, jnp.floating) else v for v in known]
-    return _find_pattern(rows.program, _Known(_digest(known), known), equalities, roots)
+    return _find_pattern(rows.program, known_constants(rows), equalities, roots)
 
 
 @functools.lru_cache(maxsize=32)
 def _find_pattern(
-    program: Program, known: _Known, equalities: tuple[bool, ...], roots: tuple[bool, ...]
+    program: Program, known: Known, equalities: tuple[bool, ...], roots: tuple[bool, ...]
 ) -> Pattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
     root = np.repeat(roots, [program.types[value].size for value in program.arguments[0]])
-    return Pattern(*coefficient_kinds(program, known.constants), equality, root)
+    data = [Form(np.full(program.types[value].shape, RANDOM, np.int8)) for value in program.arguments[1]]
+    found = analyse(program, known.constants, data, np.zeros(len(root), np.int8))
+    return Pattern(found.jacobian, found.offsets, equality, root)
 
 
 @dataclass(frozen=True, repr=False)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
+from jax.extend import core
 
 from jaxph._tracing.program import Op, Program, closure
 
@@ -42,6 +43,19 @@ ELEMENTWISE = {
     *("log1p", "logistic", "tanh", "sinh", "cosh", "sin", "cos", "erf", "erfc", "lgamma", "stop_gradient"),
     *("lt", "le", "gt", "ge", "eq", "ne", "and", "or", "not", "is_finite", "seam"),
 }
+
+
+def is_elementwise(op: Op) -> bool:
+    """Functions with their own derivatives, such as `softplus`, count if all that they call does."""
+
+    def plain(jaxpr: Any) -> bool:
+        inner = ((eqn, list(core.jaxprs_in_params(eqn.params))) for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns)
+        fills = lambda eqn: eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape  # noqa: E731
+        return all(all(map(plain, bodies)) if bodies else eqn.primitive.name in ELEMENTWISE or fills(eqn) for eqn, bodies in inner)
+
+    if op.name == "custom_jvp_call":
+        return len(op.outputs) == 1 and plain(op.params["call_jaxpr"])
+    return op.name in ELEMENTWISE
 
 
 def curved_values(program: Program) -> set[int]:

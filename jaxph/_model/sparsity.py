@@ -1,12 +1,13 @@
-"""Which coefficients of an affine program are zero, which are shared, and which are random.
+"""Which derivatives of a program are zero, which are shared, and which are random.
 
 The answer comes from the program's operations and from the zeros of the arrays that it closes over,
-never from scenario data or `params`, so it holds for any of those. Where a rule is missing it errs
-towards dense and random, which costs time but is never wrong.
+never from the values of scenario data or `params`, so it holds for any of those. Where a rule is missing it errs
+towards dense and random, which costs time but is never wrong. Kinds above `RANDOM` are known later still.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -16,21 +17,23 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxph._model.affinity import MOVES
+from jaxph._model.affinity import MOVES, is_elementwise, is_straight
 from jaxph._tracing.program import Op, Program
 
 ZERO, SHARED, RANDOM = 0, 1, 2
 _SUMMED = {"add", "add_any", "sub", "neg", "convert_element_type"}
-_ELEMENTWISE = {"abs", "and", "eq", "exp", "ge", "gt", "integer_pow", "le", "log", "lt", "max", "min"}
-_ELEMENTWISE |= {"div", "ne", "not", "or", "pow", "sqrt", "square"}
 _MOST_LINKS = 20_000_000
 
 
-class Form(NamedTuple):
-    """What is known of a value: the kind of each entry at `x = 0`, and of its coefficients.
+class TooDenseError(Exception):
+    """A curved program has too many derivatives to list."""
 
-    Row `i` of `uses` marks the decisions that entry `i` depends on, and then again, in a second set
-    of columns, those where the coefficient is random. `exact` is the value of a constant index.
+
+class Form(NamedTuple):
+    """What is known of a value: the kind of each entry, and of its coefficients.
+
+    Row `i` of `uses` marks the decisions that entry `i` depends on, and then again, in a further set
+    of columns for each later kind, those where the coefficient has that kind. `exact` is the value of a constant index.
     """
 
     kinds: np.ndarray
@@ -47,35 +50,82 @@ class Link(NamedTuple):
     kinds: Any = SHARED
 
 
-def coefficient_kinds(program: Program, constants: Sequence[Any]) -> tuple[Any, np.ndarray]:
-    """The kinds of the Jacobian's entries, as a sparse matrix, and of the outputs at `x = 0`.
+class Derivatives(NamedTuple):
+    jacobian: Any  # the kinds of its entries, as a sparse matrix
+    offsets: np.ndarray  # the kinds of the outputs
+    hessian: Any  # where any output's is not zero
 
-    `constants` holds a mask of non-zeros for each float, the value of each integer, or `None`.
+
+class _Columns(NamedTuple):
+    """The columns of `uses`: a set of `width` for each kind from `SHARED` to `latest`."""
+
+    width: int
+    latest: int
+
+    def empty(self, rows: int) -> Any:
+        return sparse.csr_matrix((rows, self.width * self.latest), dtype=bool)
+
+    def marked(self, uses: Any, kind: int) -> Any:
+        """The decisions in `uses`, moved to the columns of `kind`."""
+        plain = uses[:, : self.width]
+        moved = (plain.data, plain.indices + (int(kind) - SHARED) * self.width, plain.indptr)
+        return sparse.csr_matrix(moved, shape=uses.shape)
+
+
+def analyse(program: Program, constants: Sequence[Any], data: Sequence[Form], decisions: np.ndarray) -> Derivatives:
+    """`constants` holds a mask of non-zeros for each float, the value of each integer, or `None`.
+
+    `decisions` holds the kind of each one's value, which is `ZERO` to study an affine program at the origin.
     """
-    sizes = [program.types[value].size for value in program.arguments[0]]
-    width, forms = sum(sizes), {}
-    for value, start in zip(program.arguments[0], np.cumsum([0, *sizes]), strict=False):
+    latest = max(SHARED, *(int(own.max(initial=0)) for own in (decisions, *(form.kinds for form in data))))
+    columns, forms, start = _Columns(len(decisions), latest), dict(zip(program.arguments[1], data, strict=True)), 0
+    for value in program.arguments[0]:
         like = program.types[value]
-        uses = sparse.eye(like.size, 2 * width, start, dtype=bool, format="csr")
-        forms[value] = Form(np.zeros(like.shape, np.int8), uses)
-    for values, kind in zip(program.arguments[1:], (RANDOM, SHARED), strict=True):
-        forms.update({v: Form(np.full(program.types[v].shape, kind, np.int8)) for v in values})
+        uses = sparse.eye(like.size, columns.width * latest, start, dtype=bool, format="csr")
+        forms[value], start = Form(decisions[start : start + like.size].reshape(like.shape), uses), start + like.size
+    forms.update({value: _constant(None, program.types[value]) for value in program.arguments[2]})
     for value, known in zip(program.constants, constants, strict=True):
         forms[value] = _constant(known, program.types[value])
 
+    hessian, moving = sparse.csr_matrix((columns.width,) * 2, dtype=bool), program.reach(program.arguments[0])
     with jax.ensure_compile_time_eval():
         for op in program.ops:
-            types = [program.types[value] for value in op.outputs]
-            results = _apply(op, [forms[value] for value in op.inputs], types, width)
+            types, operands = [program.types[value] for value in op.outputs], [forms[value] for value in op.inputs]
+            if moving.isdisjoint(op.inputs) or is_straight(op, moving, program.types):
+                results = _apply(op, operands, types, columns)
+            else:
+                results, bends = _curve(op, operands, types, columns)
+                hessian = hessian + bends + bends.T
             forms.update(zip(op.outputs, results, strict=True))
 
     outputs = [forms[value] for value in program.outputs]
-    blocks = [
-        sparse.csr_matrix((f.kinds.size, 2 * width), dtype=bool) if f.uses is None else f.uses
-        for f in outputs
-    ]
-    uses = sparse.vstack(blocks, format="csr").astype(np.int8)
-    return uses[:, :width] + uses[:, width:], np.concatenate([f.kinds.ravel() for f in outputs])
+    uses = sparse.vstack([columns.empty(f.kinds.size) if f.uses is None else f.uses for f in outputs], format="csr")
+    jacobian = uses[:, : columns.width].astype(np.int8)
+    for kind in range(RANDOM, latest + 1):
+        jacobian = jacobian.maximum(np.int8(kind) * uses[:, (kind - 1) * columns.width : kind * columns.width].astype(np.int8))
+    return Derivatives(jacobian, np.concatenate([f.kinds.ravel() for f in outputs]), hessian)
+
+
+def _curve(op: Op, operands: list[Form], types: list[Any], columns: _Columns) -> tuple[list[Form], Any]:
+    """The results of an operation that is not affine, and the pairs of decisions that it joins."""
+    shape = types[0].shape
+    if is_elementwise(op):
+        kinds = functools.reduce(np.maximum, [form.kinds for form in operands], np.full(shape, SHARED, np.int8))
+        every = np.arange(kinds.size)
+        links = [Link(form, every, _positions(form, shape), kinds.ravel()) for form in operands]
+        sides = [_combine([link], shape, columns).uses for link in links if link.operand.uses is not None]
+        results = [Form(np.asarray(kinds), sum(sides[1:], sides[0]) if sides else None)]
+        if op.name != "mul" or len(sides) < 2:
+            sides = [results[0].uses] * 2
+    else:
+        results = [_dense(operands, like.shape, columns) for like in types]
+        sides = [_dense(operands, (), columns).uses] * 2
+    if not _is_float(types[0]) or op.name == "stop_gradient" or sides[0] is None:
+        return [form._replace(uses=None) for form in results], sparse.csr_matrix((columns.width,) * 2, dtype=bool)
+    left, right = (side[:, : columns.width] for side in sides)
+    if np.diff(left.indptr).astype(float) @ np.diff(right.indptr) > _MOST_LINKS:
+        raise TooDenseError
+    return results, left.T @ right
 
 
 def _is_float(like: Any) -> bool:
@@ -89,7 +139,7 @@ def _constant(known: Any, like: Any) -> Form:
     return Form(np.asarray(known != 0, np.int8), exact=None if _is_float(like) else known)
 
 
-def _apply(op: Op, operands: list[Form], types: list[Any], width: int) -> list[Form]:
+def _apply(op: Op, operands: list[Form], types: list[Any], columns: _Columns) -> list[Form]:
     if op.name == "number":
         return [_constant(None, types[0])]
     if all(form.exact is not None for form in operands) and (
@@ -98,16 +148,16 @@ def _apply(op: Op, operands: list[Form], types: list[Any], width: int) -> list[F
         results = _evaluate(op, [form.exact for form in operands])
         return [_constant(result, like) for result, like in zip(results, types, strict=True)]
     if op.name in MOVES and (moved := _moves(op, operands)) is not None:
-        return [_combine(links, like.shape, width) for links, like in zip(moved, types, strict=True)]
+        return [_combine(links, like.shape, columns) for links, like in zip(moved, types, strict=True)]
     shape, is_float = types[0].shape, _is_float(types[0])
     if is_float and (links := _links(op, operands, shape)) is not None:
-        return [_combine(links, shape, width)]
-    if op.name in _ELEMENTWISE and all(form.uses is None for form in operands):
+        return [_combine(links, shape, columns)]
+    if is_elementwise(op) and all(form.uses is None for form in operands):
         kinds = np.full(shape, SHARED, np.int8)
         for form in operands:
             kinds = np.maximum(kinds, form.kinds)
         return [Form(np.asarray(kinds))]
-    return [_dense(operands, like.shape, width) for like in types]
+    return [_dense(operands, like.shape, columns) for like in types]
 
 
 def _evaluate(op: Op, values: list[Any]) -> list[np.ndarray]:
@@ -217,33 +267,23 @@ def _product(op: Op, operands: list[Form], shape: tuple[int, ...]) -> Iterator[l
         yield [Link(other, targets.ravel(), sources[batch, :, term].ravel(), kinds)]
 
 
-def _combine(links: list[Link], shape: tuple[int, ...], width: int) -> Form:
+def _combine(links: list[Link], shape: tuple[int, ...], columns: _Columns) -> Form:
     kinds, uses = np.zeros(math.prod(shape), np.int8), None
     for operand, targets, sources, factors in links:
         factors = np.broadcast_to(factors, targets.shape)
         found = operand.kinds.ravel()[sources]
         live = (factors != ZERO) & (found != ZERO)
         np.maximum.at(kinds, targets[live], np.maximum(factors, found)[live].astype(np.int8))
-        if operand.uses is not None:
-            some, random = (
-                sparse.csr_matrix(
-                    (np.ones(keep.sum(), bool), (targets[keep], sources[keep])),
-                    shape=(len(kinds), operand.kinds.size),
-                )
-                for keep in (factors != ZERO, factors == RANDOM)
-            )
-            part = some @ operand.uses
-            if random.nnz:
-                part += random @ operand.uses @ _mark_random(width)
+        for kind in {SHARED, *np.unique(factors[factors > SHARED])} if operand.uses is not None else ():
+            keep = factors != ZERO if kind == SHARED else factors == kind
+            chosen = (np.ones(keep.sum(), bool), (targets[keep], sources[keep]))
+            part = sparse.csr_matrix(chosen, shape=(len(kinds), operand.kinds.size)) @ operand.uses
+            part = part if kind == SHARED else columns.marked(part, kind)
             uses = part if uses is None else uses + part
     return Form(kinds.reshape(shape), uses)
 
 
-def _mark_random(width: int) -> Any:
-    return sparse.eye(2 * width, k=width, dtype=bool, format="csr")
-
-
-def _dense(operands: list[Form], shape: tuple[int, ...], width: int) -> Form:
+def _dense(operands: list[Form], shape: tuple[int, ...], columns: _Columns) -> Form:
     """Every entry may depend on all that any operand does."""
     kind = max([SHARED, *(form.kinds.max(initial=0) for form in operands)])
     kinds = np.full(shape, kind, np.int8)
@@ -251,6 +291,6 @@ def _dense(operands: list[Form], shape: tuple[int, ...], width: int) -> Form:
     if not used:
         return Form(kinds)
     row = sparse.csr_matrix(sparse.vstack(used).sum(axis=0) > 0)
-    if kind == RANDOM:
-        row += row @ _mark_random(width)
+    if kind > SHARED:
+        row += columns.marked(row, kind)
     return Form(kinds, row[np.zeros(kinds.size, int)])

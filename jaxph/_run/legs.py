@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from typing import Any
 
 import numpy as np
 
+from jaxph._hedging.detour import Trip, depart, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import INQUIRIES
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Plan
+from jaxph._hedging.steps.base import Fork, Plan
 from jaxph._model.model import Model
 from jaxph._run.report import report
 from jaxph._run.resume import adopt
@@ -21,8 +23,10 @@ from jaxph._tracing.compile import Part, kit_for
 class Legs:
     """One solve, a leg at a time."""
 
-    def __init__(self, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> None:
-        self._kit, self._limits, size = kit_for(model, plan, limits), limits, model.size
+    def __init__(self, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], fork: Fork | None = None) -> None:
+        self._kit, self.limits, size = kit_for(model, plan, limits), limits, model.size
+        self._model, self._plan, self._fork = model, plan, fork
+        self._trip: Trip | None = None
         opener, starter, self._report = (Part(function, size) for function in (prepare, begin, report))
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
@@ -30,26 +34,45 @@ class Legs:
         }
 
         opening = self._kit.order(opener, model, plan)
-        state = self._kit.order(starter, opening, opening.cold)
+        state = self._kit.order(starter, opening, opening.cold, limits)
         # With constraints a claim is nearly always audited. The longest compilation is started first.
-        loops = [self._advance, *([self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else [])]
-        for part in loops if self._advance.effort[0] else loops[::-1]:
+        loops = [self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else []
+        if limits.patience > 0:
+            loops.insert(0 if self._advance.effort[0] else 1, self._advance)
+        else:
+            self._order_detour(opening.step, state)
+        for part in loops:
             self._kit.order(part, opening.step, state, limits)
         self._kit.order(self._report, opening.step, state, limits.tol)
 
         opening = self._kit.call(opener, model, plan)
         self.step = opening.step
-        self.first: State = self._kit.call(starter, opening, adopt(model.outline, opening.cold, warm))
+        self.first: State = self._kit.call(starter, opening, adopt(model.outline, opening.cold, warm), limits)
 
     def advance(self, state: State, checks: int) -> State:
         """Go on to a verdict, or until `checks` checks have been made in all."""
-        state = self._kit.call(
-            self._advance, self.step, state, self._limits._replace(checks=np.int32(checks))
-        )
+        limits = self.limits._replace(checks=np.int32(checks))
+        if int(state.cause) != Cause.DETOUR:
+            state = self._kit.call(self._advance, self.step, state, limits)
+        else:
+            if self._trip is None:
+                self._order_detour(self.step, state)
+                self._trip = self._side_kit.call(self._depart, self.step, state, self._model, self._route)
+            state, own = self._side_kit.call(self._travel, self.step, state, self._trip, limits)
+            self._trip = self._trip._replace(own=own)
         inquiry = self._inquiries.get(Cause(int(state.cause)))
-        return state if inquiry is None else self._kit.call(inquiry, self.step, state, self._limits)
+        return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
+
+    def _order_detour(self, step: Any, state: Any) -> None:
+        assert self._fork is not None
+        self._route, size = self._fork.route(), self._model.size
+        self._side_kit = kit_for(self._model, self._plan, self.limits, self._route)
+        self._depart = Part(depart, size)
+        self._travel = Part(travel, max(size, 300_000) if os.environ.get("BIG") else size, loops=True, hot=True, in_place=self._route.kind.in_place)
+        trip = self._side_kit.order(self._depart, step, state, self._model, self._route)
+        self._side_kit.order(self._travel, step, state, trip, self.limits)
 
     def report(self, state: State) -> dict[str, Any]:
-        fields = self._kit.call(self._report, self.step, state, self._limits.tol)
+        fields = self._kit.call(self._report, self.step, state, self.limits.tol)
         self._kit.finish()
         return dict(fields)

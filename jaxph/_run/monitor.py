@@ -89,7 +89,7 @@ def drive(
     cause, sign = int(state.cause), -1 if legs.step.instance.outline.maximize else 1
     with _bar(watch.progress) as show, _deferred_interrupts() as interrupts:
         try:
-            while cause == Cause.RUNNING:
+            while cause >= Cause.RUNNING:
                 before = time.monotonic()
                 state = legs.advance(state, int(state.checks) + stride)
                 cause, now, stop = int(state.cause), time.monotonic(), False
@@ -106,9 +106,9 @@ def drive(
                     stride = (
                         max(stride // 2, 1) if slow else min(stride * (_GROWTH if quick else 1), _LONGEST)
                     )
-                if cause == Cause.RUNNING and (stop or late):
+                if cause >= Cause.RUNNING and (stop or late):
                     cause = Cause.INTERRUPTED if stop else Cause.TIME_LIMIT
-                elif cause == Cause.RUNNING and due:
+                elif cause >= Cause.RUNNING and due:
                     save(state)
                     saved = time.monotonic()
         except KeyboardInterrupt:

@@ -20,11 +20,12 @@ from jaxph._base.struct import (
     is_traced,
     require,
 )
-from jaxph._hedging.driver import run
 from jaxph._hedging.sharding import checked_mesh, place
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Plan, Step
+from jaxph._hedging.steps import choose_detour
+from jaxph._hedging.steps.base import Plan, Route, Step
+from jaxph._hedging.whole import run
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
@@ -98,15 +99,17 @@ def solve(
     model = build_model(padded, sharded=mesh is not None, stated=count)
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(padded, model, mesh)
+    fork = choose_detour(model, padded.tree, plan, warm=bool(warm)) if solver._is_default else None
+    limits = limits._replace(patience=np.int32(min(fork.patience, _FOREVER))) if fork else limits
 
     inputs = (model, plan, limits, warm)
     # Outside jit and vmap this strips what grad adds, and the iterations run as in a plain call.
     constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
     if is_traced(constants) or is_tracing():
         watch.refuse_under_transformation()
-        fields = _solve_whole(*inputs)
+        fields = _solve_whole(*inputs, fork and fork.route())
     else:
-        fields = _solve_in_legs(problem, constants, watch, started, model if is_traced(inputs) else None)
+        fields = _solve_in_legs(problem, Legs(*constants, fork), watch, started, model if is_traced(inputs) else None)
     solution = _package(problem, fields)
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
@@ -116,25 +119,24 @@ def solve(
 
 
 @jax.jit
-def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
+def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
     model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
     opening = prepare(model, plan, constant)
-    state = run(opening.step, begin(opening, adopt(model.outline, opening.cold, warm)), limits)
+    first = begin(opening, adopt(model.outline, opening.cold, warm), limits)
+    state = run(opening.step, first, limits, model, route)
     return report(opening.step, state, limits.tol, instance)
 
 
 def _solve_in_legs(
     problem: Problem,
-    inputs: tuple[Model, Plan, Limits, dict[str, Any]],
+    legs: Legs,
     watch: Watch,
     started: float,
     differentiable: Model | None,
 ) -> dict[str, Any]:
-    legs = Legs(*inputs)
-
     def write(state: State) -> None:
         save(watch.checkpoint, _package(problem, legs.report(state)))
 
@@ -142,7 +144,7 @@ def _solve_in_legs(
     if differentiable is None:
         fields = legs.report(state)
     else:
-        fields = _report_with_derivatives(legs.step, state, inputs[2].tol, differentiable)
+        fields = _report_with_derivatives(legs.step, state, legs.limits.tol, differentiable)
     if watch.history:
         fields["history"] = {name: np.array([getattr(r, name) for r in records]) for name in Progress._fields}
     return fields
@@ -162,7 +164,7 @@ def checked_limits(tol: Any, max_iterations: Any) -> Limits:
         whole = isinstance(max_iterations, float) and max_iterations.is_integer()
         count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
         iterations = np.int32(min(count, _FOREVER))
-    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER))
+    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER), np.int32(_FOREVER))
 
 
 def _package(problem: Problem, fields: dict[str, Any]) -> Solution:

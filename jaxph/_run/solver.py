@@ -101,6 +101,10 @@ class ProgressiveHedging(Struct):
         """Whether copies of a scenario leave the bundles, and so the iterates, as they are."""
         return not self._literal and self.bundle_size in ("auto", 1)
 
+    @property
+    def _is_default(self) -> bool:
+        return self.bundle_size == "auto" and self.optimizer is None
+
     def _plan(self, problem: Problem, model: Model, mesh: Any = None) -> Plan:
         if self._literal and not (model.risk._separable and not model.limits):
             raise ValueError(
@@ -134,7 +138,7 @@ def _next_iterate(model: Model, plan: Plan, point: Point) -> Iterate:
     step, cold, _ = prepare(model, plan)
     own, zero = step.begin(cold), jnp.int32(0)
     require_shapes(jax.tree.leaves(point), jax.tree.leaves(own.point), "state does not fit this problem")
-    own = step.iterate(own._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(())))[0]
+    own = step.iterate(own._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(()), jnp.zeros(())))[0]
     return _as_iterate(step, own.point)
 
 

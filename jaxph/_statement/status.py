@@ -45,6 +45,7 @@ class Cause(enum.IntEnum):
     SUSPECT = 62  # running, but due for a test of infeasibility and unboundedness
     CLAIMED = 63  # running, but due for an audit of its best policy
     VANISHED = 64  # the same, with a value that may be zero
+    DETOUR = 65  # running, on a detour or due for one
 
 
 ADVICE = {

@@ -70,7 +70,7 @@ class Op(NamedTuple):
     ) -> tuple[list[Any], Any]:
         """Run a loop, in which `turn(values, extra)` completes the body's values and gives a by-product."""
         body, carried = self.params["body"], self.params["carried"]
-        outer, own = self._split(args)
+        outer, own = self.split(args)
 
         def once(carry: list[Any], sliced: Any) -> tuple[list[Any], Any]:
             values, product = turn(outer | dict(zip(body.inputs, carry + sliced[0], strict=True)), sliced[1])
@@ -91,9 +91,9 @@ class Op(NamedTuple):
             results = rule(primals[0], primals[1] + moving)
             return results[: len(self.outputs)], results[len(self.outputs) :]
 
-        return function(*self._split(args))
+        return function(*self.split(args))
 
-    def _split(self, args: Sequence[Any]) -> tuple[dict[int, Any], list[Any]]:
+    def split(self, args: Sequence[Any]) -> tuple[dict[int, Any], list[Any]]:
         count = len(args) - len(self.params["body"].inputs)
         return dict(zip(self.inputs[:count], args, strict=False)), list(args[count:])
 

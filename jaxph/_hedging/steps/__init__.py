@@ -6,12 +6,14 @@ from typing import Any
 
 from jaxph._base.struct import in_working_precision
 from jaxph._base.tree import ScenarioTree
-from jaxph._hedging.steps.base import Plan, Step
+from jaxph._hedging.steps.base import Fork, Plan, Route, Step
 from jaxph._hedging.steps.bundled import Bundled
 from jaxph._hedging.steps.curved import Curved
+from jaxph._hedging.steps.interior import Interior
 from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
 from jaxph._hedging.steps.textbook import Textbook
+from jaxph._interior.survey import lay_lanes, survey
 from jaxph._lagrangian.curvature import affords_curvature
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.layout import make_layout
@@ -44,3 +46,15 @@ def _suits_one_step(model: Model, split: bool) -> bool:
     has_rows = outline.pattern is not None and "each" in outline.pattern.groups
     simple = outline.linear and model.risk._proximal and not model.limits and not has_set_blocks(model)
     return simple and (has_rows or split)
+
+
+def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, warm: bool) -> Fork | None:
+    import os
+    if os.environ.get("NOD"):
+        return None
+    blueprint = survey(model, tree)
+    if blueprint is None:
+        return None
+    if os.environ.get("V"):
+        print("unknowns", len(blueprint.frame.levels), "entries", len(blueprint.entries[0]), "L", sum(map(len, blueprint.ordering.neighbours)), "rounds", blueprint.ordering.rounds.max(), "lanes", blueprint.lanes, "ms", 1e3 * blueprint.seconds)
+    return Fork(0, lambda: Route(Interior, blueprint, lay_lanes(blueprint, tree)))

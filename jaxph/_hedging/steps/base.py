@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -16,6 +17,7 @@ from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling, find_scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Layout, Policy
+from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
 T = TypeVar("T")
@@ -41,6 +43,7 @@ class Clock(NamedTuple):
     age: Array  # iterations since the last restart
     work: Array  # gradients taken so far
     emphasis: Array  # the weight of the objective: 0 while looking for a feasible point only
+    tol: Array
 
 
 @dataclass(frozen=True, repr=False)
@@ -133,3 +136,32 @@ class Step(Struct):
 
     def shard(self, tree: T) -> T:
         return constrain(self.plan.mesh, self.instance.count, tree)
+
+
+class Detour(Step):
+    """A faster step that suits only some numbers. It is tried once, and the usual step goes on from its best point."""
+
+    @classmethod
+    def beside(cls, step: Step, model: Model, route: Route) -> Detour:
+        raise NotImplementedError
+
+    def has_ended(self, own: Any, latest: Certificate, tol: Array) -> Array:
+        """Whether it has arrived, or has given up."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, repr=False)
+class Route(Struct):
+    """A kind of detour, and what it needs."""
+
+    _static = ("kind", "fixed")
+    kind: type[Detour]
+    fixed: Any  # structure
+    tables: Any
+
+
+class Fork(NamedTuple):
+    """When to take a detour. Its route is only worked out then."""
+
+    patience: int  # the work that the usual step gets first
+    route: Callable[[], Route]

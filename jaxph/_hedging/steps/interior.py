@@ -1,0 +1,84 @@
+"""A detour by interior-point steps, for models whose lifted rows can be factored node by node."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._hedging.steps.base import GENTLE, Clock, Detour, Route, Start, Step
+from jaxph._interior.barrier import Path, follow, purified, set_out
+from jaxph._interior.system import System
+from jaxph._lagrangian.augmented import Multipliers, Penalties
+from jaxph._model.layout import Policy
+from jaxph._model.model import Model
+from jaxph._verdict.certificate import Certificate
+
+_PERIOD = 8  # a check costs about one iteration
+_AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
+_PATIENCE, _MOST_ITERATIONS = 20, 300  # without halving the error, and in all
+_WORK = 10  # what an iteration counts as
+
+
+class Own(NamedTuple):
+    path: Path
+    penalties: Penalties
+    x: Policy
+    multipliers: Multipliers
+    size: Array  # of the value, at the last check
+    aim: Array  # relative to the tolerance
+    record: Array  # the error when it last halved
+    idle: Array  # iterations since
+    iterations: Array
+
+
+@dataclass(frozen=True, repr=False)
+class Interior(Detour):
+    gentleness = GENTLE
+
+    system: System
+
+    @classmethod
+    def beside(cls, step: Step, model: Model, route: Route) -> Interior:
+        system = System.of(route.fixed, route.tables, model, step.instance, step.scaling.mass, step.inside)
+        return cls(step.plan, step.instance, step.scaling, step.inside, system)
+
+    def begin(self, start: Start) -> Own:
+        natural, zero = self.scaling.natural_penalty, jnp.int32(0)
+        penalties = optax.tree.scale(natural, optax.tree.ones_like(start.stiffness))
+        size, infinite = self.scaling.slope * self.scaling.length, jnp.full((), jnp.inf, float)
+        return Own(set_out(self.system), penalties, start.x, start.multipliers, size, jnp.full((), _AIM, float), infinite, zero, zero)
+
+    def period(self, iterations: Array) -> Array:
+        return jnp.int32(_PERIOD)
+
+    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+        def once(own: Own) -> Own:
+            path = follow(self.system, self.instance, own.path, own.size)
+            better = path.error < own.record / 2
+            record, idle = jnp.where(better, path.error, own.record), jnp.where(better, 0, own.idle + 1)
+            return own._replace(path=path, record=record, idle=idle, iterations=own.iterations + 1)
+
+        def going(now: Own) -> Array:
+            taken = now.iterations - own.iterations
+            return (taken < clock.due) & ((taken == 0) | (now.path.error > now.aim * clock.tol))
+
+        end = lax.while_loop(going, once, own)
+        x, multipliers = self.system.restore(self.instance, *purified(self.system, end.path.point), own.multipliers)
+        return end._replace(x=x, multipliers=multipliers), _WORK * (end.iterations - own.iterations)
+
+    def propose(self, own: Own) -> tuple[Policy, Multipliers]:
+        return own.x, own.multipliers
+
+    def absorb(self, own: Own, multipliers: Multipliers) -> Own:
+        return own._replace(multipliers=own.multipliers._replace(kinks=multipliers.kinks))
+
+    def restart(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Own:
+        return own._replace(size=jnp.where(latest.size > 0, latest.size, own.size))
+
+    def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
+        solved = (own.path.error <= tol) & (latest.strict_error <= tol)
+        return solved | (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(own.path.error)

@@ -1,0 +1,174 @@
+"""Mehrotra's predictor and corrector, with a proximal term on both sides (Friedlander and Orban, 2012).
+
+The proximal terms make the matrix quasi-definite, so that any order of elimination will do.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._base.numerics import divide
+from jaxph._interior.factor import add
+from jaxph._interior.system import System, Tangent
+from jaxph._model.instance import Instance
+
+_PROXIMAL = float(os.environ.get("PROX", 1e-9))  # relative to the ratio of the multipliers' size to the columns'
+_START = float(os.environ.get("START", 1))
+_REFINE = int(os.environ.get("REFINE", 0))
+_EDGE = 0.995  # of the way to a bound, which a step may go
+_RIGID = 1e100  # the diagonal of what does not move
+_SURGE = 100.0  # a step after which curved rows are this many times worse is halved
+DEBUG = os.environ.get("D")
+
+
+class Point(NamedTuple):
+    """`gaps` and `prices` are the distances and multipliers of the lower bounds, the upper ones and the rows."""
+
+    x: Array
+    y: Array
+    gaps: Array
+    prices: Array
+
+
+class Path(NamedTuple):
+    point: Point
+    before: Point
+    error: Array  # at `before`
+    violation: Array
+    started: Array
+
+
+class _Masks(NamedTuple):
+    moving: Array  # columns
+    active: Array  # rows
+    paired: Array  # gaps
+    weights: Array  # of the gaps
+
+
+def _masks(system: System) -> _Masks:
+    split = system.lanes.columns
+    moving = (system.weights[:split] > 0) & (system.upper > system.lower)
+    active = system.tangent.offsets > -jnp.inf
+    paired = jnp.concatenate([moving & (system.lower > -jnp.inf), moving & (system.upper < jnp.inf), active & ~system.equal])
+    weights = jnp.concatenate([system.weights[:split], system.weights])
+    return _Masks(moving, active, paired, jnp.where(paired, weights, 0))
+
+
+def _thirds(system: System, array: Array) -> list[Array]:
+    return jnp.split(array, [system.lanes.columns, 2 * system.lanes.columns])
+
+
+def set_out(system: System) -> Path:
+    """A path whose first step is a least-squares one, from which the true start is made."""
+    masks = _masks(system)
+    x = jnp.clip(system.inside if system.data else jnp.zeros_like(system.inside), system.lower, system.upper)
+    ones = jnp.ones_like(masks.weights)
+    point = Point(jnp.where(system.weights[: len(x)] > 0, x, 0), jnp.zeros_like(system.tangent.offsets), ones, 0 * ones)
+    infinite = jnp.full((), jnp.inf, float)
+    return Path(point, point, infinite, infinite, jnp.asarray(False))
+
+
+def _centre(system: System, masks: _Masks, tangent: Tangent, x: Array, residual: Array) -> Point:
+    """A point on the central path's level, as far from each bound as `x` is large or is outside."""
+    roots = jnp.sqrt(system.weights)
+    columns, rows = roots[: len(x)], roots[len(x) :]
+    outside = jnp.maximum(jnp.maximum(system.lower - x, x - system.upper), 0)
+    sizes = (jnp.maximum(outside, jnp.abs(x)), jnp.maximum(residual, 0))
+    margin = _START * jnp.sqrt(divide(sum(jnp.sum(own**2) for own in sizes), jnp.sum(system.weights * (jnp.concatenate(sizes) > 0))))
+    margin = jnp.where(margin > 0, margin, 1)
+    price = jnp.max(divide(jnp.abs(tangent.objective), columns))
+    price = _START * jnp.where(price > 0, price, 1)
+    room = jnp.minimum(margin * columns, (system.upper - system.lower) / 2.5)
+    x = jnp.where(masks.moving, jnp.clip(x, system.lower + room, system.upper - room), x)
+    gaps = jnp.concatenate([x - system.lower, system.upper - x, jnp.maximum(-residual, 0) + margin * rows])
+    gaps = jnp.where(masks.paired, gaps, 1)
+    prices = margin * price * masks.weights / gaps
+    return Point(x, _thirds(system, prices)[2], gaps, prices)
+
+
+def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
+    """One iteration. `size` is that of the objective, which the error is relative to."""
+    lanes, places, masks, split = system.lanes, system.places, _masks(system), system.lanes.columns
+    x, y, gaps, prices = point = path.point
+    tangent = system.expand(instance, x) if system.data else system.tangent
+    vector = jnp.concatenate([x, y])
+    product = lanes.multiply(tangent.entries, vector, places.product)
+    low, high, _ = _thirds(system, prices)
+    rows = jnp.where(masks.active, product[split:] + tangent.offsets, 0)
+    slack = jnp.where(masks.paired, gaps, 0)[2 * split :]
+    dual = jnp.where(masks.moving, tangent.objective + product[:split] - low + high, 0)
+    primal = rows + slack
+    level = jnp.sum(gaps * prices)
+
+    length, force = jnp.linalg.norm(x), jnp.linalg.norm(y) + jnp.linalg.norm(tangent.objective) * (not y.size)
+    violation = jnp.linalg.norm(primal)
+    error = (level + jnp.sum(jnp.abs(y * primal)) + jnp.sum(jnp.abs(x * dual))) / size
+    error = jnp.maximum(error, jnp.maximum(divide(violation, length), divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(prices))))
+    ratio = jnp.where(path.started & (force > 0), divide(force, length, 1.0), 1)
+    floors = (_PROXIMAL * ratio, _PROXIMAL / ratio)
+
+    low, high, _ = _thirds(system, prices / gaps)
+    inequality = masks.paired[2 * split :]
+    stiffness = jnp.where(path.started, low + high, 1) + floors[0]
+    softness = jnp.where(inequality, jnp.where(path.started, divide(slack, y), 1), 0) + floors[1]
+    diagonal = jnp.concatenate([jnp.where(masks.moving, stiffness, _RIGID), -jnp.where(masks.active, softness, _RIGID)])
+    matrix = jnp.pad(diagonal, ((0, lanes.height - lanes.size), (0, 0)))
+    if system.data:
+        matrix += path.started * system.curvature(instance, vector)
+    factors = lanes.factor(add(matrix, lanes.schedule.ends[2], tangent.entries), floors, places.factor)
+
+    def direction(carry: Any, correcting: Array) -> tuple[Any, None]:
+        """Towards the products of gaps and prices that the direction before has set."""
+        wanted = carry[0]
+        change = jnp.where(masks.paired, wanted - gaps * prices, 0)
+        low, high, _ = _thirds(system, change / gaps)
+        rhs = jnp.concatenate([low - high - dual, -primal - divide(change[2 * split :], y)])
+        opening = jnp.concatenate([0 * x, -jnp.where(inequality, jnp.maximum(rows, 0), rows)])
+        rhs = jnp.where(path.started, rhs, opening)
+        way = lanes.solve(factors, rhs, places.solve)
+        for _ in range(_REFINE):
+            way += lanes.solve(factors, rhs - lanes.multiply(tangent.entries, way, places.product) - diagonal * way, places.solve)
+        dx, dy = jnp.where(masks.moving, way[:split], 0), jnp.where(masks.active, way[split:], 0)
+        dgaps = jnp.concatenate([dx, -dx, divide(change[2 * split :] - slack * dy, y)])
+        dgaps = jnp.where(masks.paired, dgaps, 0)
+        dprices = jnp.where(masks.paired, ((change - prices * dgaps) / gaps).at[2 * split :].set(dy), 0)
+        reach = jnp.stack([jnp.max(-dgaps / gaps), jnp.max(divide(-dprices, prices))])
+        steps = 1 / jnp.maximum(reach / jnp.where(correcting, _EDGE, 1), 1)
+        if system.data:
+            steps = jnp.full(2, jnp.min(steps))
+        after = jnp.sum((gaps + steps[0] * dgaps) * (prices + steps[1] * dprices))
+        target = divide(after, level) ** 3 * divide(level, jnp.sum(masks.weights))
+        wanted = target * masks.weights - dgaps * dprices
+        return (wanted, steps, Point(dx, dy, dgaps, dprices)), None
+
+    first = (0 * gaps, jnp.zeros(2), optax.tree.zeros_like(point))
+    _, steps, way = lax.scan(direction, first, jnp.array([False, True]))[0]
+    if DEBUG:
+        import jax
+        jax.debug.print("  obj {:.9e} lev {:.1e} pr {:.1e} du {:.1e} err {:.1e} |x| {:.1e} |y| {:.1e} st {}", jnp.sum(tangent.objective * x), level, violation, jnp.linalg.norm(dual), error, length, force, steps)
+
+    def onward() -> Point:
+        return Point(*(own + steps[k] * d for k, own, d in zip((0, 1, 0, 1), point, way, strict=True)))
+
+    def opened() -> Point:
+        return _centre(system, masks, tangent, x + way.x, rows + jnp.where(inequality, way.y, -rows))
+
+    following = Path(lax.cond(path.started, onward, opened), point, jnp.where(path.started, error, jnp.inf), violation, jnp.asarray(True))
+    if not system.data:
+        return following
+    halved = path._replace(point=optax.tree.scale(0.5, optax.tree.add(point, path.before)))
+    worse = ~jnp.isfinite(error + steps[0]) | ((violation > _SURGE * jnp.maximum(path.violation, path.error * length)) & (path.error < jnp.inf))
+    return optax.tree.where(worse & path.started, halved, following)
+
+
+def purified(system: System, point: Point) -> tuple[Array, Array]:
+    """The vector of columns and multipliers, with each column that presses on a bound put on it; the lower prices."""
+    ratio = divide(jnp.linalg.norm(point.y), jnp.linalg.norm(point.x), 1.0)
+    low, high, _ = _thirds(system, point.gaps * ratio < 1e-6 * point.prices)
+    x = jnp.where(low, system.lower, jnp.where(high, system.upper, point.x))
+    return jnp.concatenate([x, point.y]), _thirds(system, point.prices)[0]

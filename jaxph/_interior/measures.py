@@ -1,0 +1,119 @@
+"""The polyhedral risk measures as columns and rows of a frame, and their multipliers from its solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxph import risk
+from jaxph._base.numerics import divide
+from jaxph._interior.frame import BOUNDED, EQUALITY, FREE, INEQUALITY, Frame, Numbers, Piece, Solved
+from jaxph.risk._measure import Sum
+from jaxph.risk._regret import RegretState
+
+#: Finds a measure, with its numbers.
+Finder = Callable[[Numbers], Any]
+#: Gives a measure's state. `firsts[level]` holds the first scenario of each node.
+Restorer = Callable[[Solved, Callable[[int], Array]], Any]
+
+
+class Expression(NamedTuple):
+    """At each parent, the sum of `terms` over its children, whose least value is the measure's."""
+
+    terms: list[Piece]
+    restore: Restorer
+
+
+def is_polyhedral(measure: Any) -> bool:
+    kind = type(measure)
+    if kind in (Sum, risk.Nested):
+        return all(map(is_polyhedral, measure.measures if kind is Sum else measure.measure))
+    plain = kind in (risk.Expectation, risk.WorstCase, risk.Spectral, risk.MeanSemideviation)
+    return plain or (kind is risk.CVaR and measure._smoothing is None)
+
+
+def express(frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent: int, child: int) -> Expression:
+    """`measure` has the structure of the one that `find` gives. `costs` is a column at the `child` level."""
+
+    def chance(numbers: Numbers) -> Array:
+        return numbers.given(child, parent)
+
+    if isinstance(measure, Sum):
+        parts = [
+            express(frame, own, lambda n, k=k: find(n).measures[k], costs, parent, child)  # type: ignore[misc]
+            for k, own in enumerate(measure.measures)
+        ]
+        terms = [
+            Piece(term.unknowns, lambda n, k=k, term=term: find(n).weights[k] * term.values(n))  # type: ignore[misc]
+            for k, part in enumerate(parts)
+            for term in part.terms
+        ]
+        return Expression(terms, lambda *found: tuple(part.restore(*found) for part in parts))
+    if isinstance(measure, risk.Nested):
+        return _nested(frame, measure, find, costs)
+    if isinstance(measure, risk.Expectation):
+        return Expression([Piece(costs, chance)], lambda *_: ())
+
+    count = measure.alphas.shape[0] - 1 if isinstance(measure, risk.Spectral) else 1
+    level, rows = frame.new(parent, FREE, count), frame.new(child, INEQUALITY, count)
+    frame.enter(rows, costs, 1.0)
+    frame.enter(rows, level, -1.0)
+    if isinstance(measure, risk.WorstCase):
+        frame.idle.append(Piece(rows, lambda n: chance(n) == 0))
+
+        def worst(solved: Solved, firsts: Any) -> RegretState:
+            numbers = solved.numbers
+            weights = solved.value(rows)[0] * numbers.share(child)
+            density = divide(solved.value(rows)[0], chance(numbers) * numbers.total(weights, parent))
+            return RegretState(density[firsts(child)], solved.value(level)[0][firsts(parent)])
+
+        return Expression([Piece(level, lambda _: 1.0)], worst)
+
+    excess = frame.new(child, BOUNDED, count)
+    frame.enter(rows, excess, -1.0)
+
+    def states(solved: Solved, firsts: Any, caps: Any) -> RegretState:
+        thresholds = jnp.broadcast_to(solved.value(level), (count, len(chance(solved.numbers))))
+        return RegretState((caps * solved.slope(rows, excess))[:, firsts(child)], thresholds[:, firsts(parent)])
+
+    if isinstance(measure, risk.MeanSemideviation):
+        mean = frame.new(parent, EQUALITY)
+        frame.enter(mean, costs, chance)
+        frame.enter(mean, level, -1.0)
+        terms = [Piece(level, lambda _: 1.0), Piece(excess, lambda n: find(n).c * chance(n))]
+        return Expression(terms, lambda solved, firsts: states(solved, firsts, find(solved.numbers).c)[0][0])
+    if isinstance(measure, risk.Spectral):
+
+        def caps(numbers: Numbers) -> Array:
+            return 1 / (1 - find(numbers).alphas[1:, None])
+
+        terms = [
+            Piece(costs, lambda n: find(n).weights[0] * chance(n)),
+            Piece(level, lambda n: find(n).weights[1:, None]),
+            Piece(excess, lambda n: find(n).weights[1:, None] * caps(n) * chance(n)),
+        ]
+        return Expression(terms, lambda solved, firsts: states(solved, firsts, caps(solved.numbers)))
+
+    def tail(solved: Solved, firsts: Any) -> RegretState:
+        return RegretState(*(own[0] for own in states(solved, firsts, 1 / (1 - find(solved.numbers).alpha))))
+
+    return Expression([Piece(level, lambda _: 1.0), Piece(excess, lambda n: chance(n) / (1 - find(n).alpha))], tail)
+
+
+def _nested(frame: Frame, measure: Any, find: Finder, costs: np.ndarray) -> Expression:
+    """Each node above the leaves gets a column for its value."""
+    parts: list[Expression] = []
+    for stage, family in reversed(list(enumerate(measure._families))):
+        parent, child = frame.counts.index(family.count), frame.counts.index(family.size)
+        if parts:
+            costs, row = frame.new(child, FREE), frame.new(child, INEQUALITY)
+            frame.enter(row, costs, -1.0)
+            for term in parts[-1].terms:
+                frame.enter(row, *term)
+        own = measure.measure[stage]
+        parts.append(express(frame, own, lambda n, t=stage: find(n).measure[t], costs, parent, child))  # type: ignore[misc]
+    return Expression(parts[-1].terms, lambda *found: tuple(part.restore(*found) for part in parts))

@@ -1,0 +1,225 @@
+"""A blueprint's numbers, scaled and laid out in lanes, and the way back to scenarios.
+
+A node's unknowns are scaled by the root of its weight, so that sums over nodes are expectations.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.struct import Struct
+from jaxph._interior.blueprint import Blueprint
+from jaxph._interior.factor import Lanes, add, take
+from jaxph._interior.frame import BOUNDED, EQUALITY, Numbers, Piece, Solved
+from jaxph._interior.lifting import HINGES
+from jaxph._interior.schedule import Rows
+from jaxph._lagrangian.augmented import Multipliers
+from jaxph._lagrangian.equilibrate import balance
+from jaxph._model.functions import ScenarioFunction
+from jaxph._model.instance import Instance
+from jaxph._model.kinks import STILL, Kink
+from jaxph._model.layout import Policy
+from jaxph._model.model import Model
+
+
+class Tangent(NamedTuple):
+    """The rows and the objective, to first order at some point."""
+
+    entries: Array
+    offsets: Array
+    objective: Array
+
+
+class Places(NamedTuple):
+    """Of the ancestors' lanes: for a product, a solve and a factorisation."""
+
+    product: Array
+    solve: Array
+    factor: Array
+
+
+@dataclass(frozen=True, repr=False)
+class System(Struct):
+    _static = ("blueprint",)
+    blueprint: Blueprint
+    lanes: Lanes
+    places: Places
+    numbers: Numbers  # without the instance
+    data: Any  # that the curved functions read
+    units: Array  # of a column, and the factor on a row
+    weights: Array  # of the nodes, in a vector's rows; 0 in a lane with no node
+    lower: Array
+    upper: Array
+    equal: Array
+    inside: Array  # where the curved functions are known to be finite
+    tangent: Tangent  # there
+
+    @staticmethod
+    def of(blueprint: Blueprint, lanes: Lanes, model: Model, instance: Instance, mass: Array, inside: Policy) -> System:
+        frame, schedule, split = blueprint.frame, lanes.schedule, lanes.columns
+        functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
+        scenarios = jax.tree.map(lambda leaf: leaf[None], model.scenarios) if frame.flat else model.scenarios
+        data = {name: (own.constants, scenarios, model.params) for name, own in functions.items()}
+        spread = instance.nodes.spread(inside)
+
+        read = {k: own.reader.read(*data[k], None) for k, own in blueprint.functions.items() if not own.reader.curved}
+        pins = {name: _pins(function, spread) for name, function in instance.functions.items()}
+        numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
+        levels = jnp.arange(len(frame.counts))
+        chances, masses = (jax.vmap(numbers.total, (None, 0))(own, levels) for own in (instance.outcomes.probabilities, mass))
+        numbers = numbers._replace(chances=chances, masses=masses)
+        places = Places(*(lanes.places(own) for own in (schedule.border, schedule.solve.owners, schedule.factor.owners)))
+        items, tiles = schedule.unknowns
+        weights = numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]] * lanes.live[tiles]
+        curved = {k: own for k, own in data.items() if k not in read}
+        blank: Any = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *[None] * 5)  # type: ignore[arg-type]
+
+        start = [Piece(own, lambda _, x=x: x) for own, x in zip(blueprint.variables, spread, strict=True)]  # type: ignore[misc]
+        at = blank._vector(start, 1.0)[:split]
+        entries = blank.expand(instance, at).entries
+        units = blank._find_units(entries)
+        system = blank._with(
+            units=units,
+            lower=blank._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))[:split] / units[:split],
+            upper=blank._vector(frame.upper, np.inf)[:split] / units[:split],
+            equal=blank._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0,
+            inside=at / units[:split],
+        )
+        kept = numbers._replace(instance=None, read=read if curved else {})  # type: ignore[arg-type]
+        return system._with(tangent=system.expand(instance, system.inside), numbers=kept)
+
+    def _find_units(self, entries: Array) -> Array:
+        (rows, columns), schedule, size = self.blueprint.entries, self.lanes.schedule, len(self.blueprint.frame.levels)
+        weights = self.lanes.with_border(self.weights, self.places.product)
+        ratio = take(weights, schedule.ends[0]) / take(weights, schedule.ends[1])
+        sizes = jnp.where(self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0)
+        sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, len(rows))
+        scales = balance(rows, columns, sizes, (size, size))
+        roots = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
+        by_row, by_column = (own[schedule.unknowns.items, None] for own in scales)
+        return jnp.where(jnp.arange(len(roots))[:, None] < self.lanes.columns, by_column / roots, by_row * roots)
+
+    def _values(self, piece: Piece, numbers: Numbers) -> Array:
+        """A row for each of a piece's unknowns, with a column for each scenario if they differ."""
+        values = jnp.atleast_2d(jnp.asarray(piece.values(numbers), float))
+        if self.blueprint.frame.flat:
+            return jnp.broadcast_to(values[:, : piece.unknowns.shape[1]], piece.unknowns.shape).reshape(-1, 1)
+        return jnp.broadcast_to(values, (len(piece.unknowns), values.shape[1]))
+
+    def _lay(self, pieces: Sequence[tuple[np.ndarray, Array]], defaults: np.ndarray, rows: Rows) -> Array:
+        """Values in lanes, from the first scenario of each node. `pieces` pairs items with their values."""
+        tables: list[list[Array]] = [[jnp.asarray(defaults, float)[:, None]], []]
+        place = np.arange(len(defaults))
+        for items, values in pieces:
+            wide = values.shape[1] > 1
+            at = sum(map(len, tables[wide])) + np.arange(len(items))
+            place[items] = ~at if wide else at
+            tables[wide].append(values)
+        at = take(jnp.asarray(place, jnp.int32), rows.items)[:, None]
+        laid = jnp.broadcast_to(take(jnp.concatenate(tables[0])[:, 0], jnp.maximum(at, 0)), (len(at), self.blueprint.lanes))
+        if np.all(place >= 0):
+            return laid
+        return jnp.where(at >= 0, laid, take(jnp.concatenate(tables[1]), (jnp.maximum(~at, 0), self.lanes.firsts[rows.tiles])))
+
+    def _vector(self, pieces: list[Piece], defaults: Any, numbers: Numbers | None = None) -> Array:
+        laid = [(own.unknowns.ravel(), self._values(own, numbers or self.numbers)) for own in pieces]
+        return self._lay(laid, np.broadcast_to(defaults, len(self.blueprint.frame.levels)), self.lanes.schedule.unknowns)
+
+    def _spots(self, bases: Array, levels: Any) -> Array:
+        """The flat position of some items in each scenario."""
+        nodes = self.lanes.nodes[:, :1] if self.blueprint.frame.flat else self.lanes.nodes
+        return bases[:, None] * self.blueprint.lanes + take(nodes, levels)
+
+    def by_scenario(self, vector: Array, unknowns: np.ndarray) -> Array:
+        spots = self._spots(self.lanes.schedule.bases[unknowns], self.blueprint.frame.levels[unknowns])
+        return take(vector.ravel(), spots)
+
+    def expand(self, instance: Instance, x: Array) -> Tangent:
+        """The tangent at the columns `x`."""
+        blueprint, schedule, split = self.blueprint, self.lanes.schedule, self.lanes.columns
+        frame, read = blueprint.frame, dict(self.numbers.read)
+        for name, data in self.data.items():
+            reader, columns, _ = blueprint.functions[name]
+            read[name] = reader.read(*data, self.by_scenario(x * self.units[:split], columns))
+        numbers = self.numbers._replace(instance=instance, read=read)
+
+        ends = np.cumsum([0, *(rows.size for rows, _ in frame.entries)])
+        pieces = [(np.arange(a, b), self._values(own, numbers)) for a, b, (_, own) in zip(ends, ends[1:], frame.entries, strict=False)]
+        units = self.lanes.with_border(self.units, self.places.product)
+        entries = self._lay(pieces, np.zeros(ends[-1]), schedule.entries)
+        entries = jnp.where(self.lanes.live[schedule.entries.tiles], entries * take(units, schedule.ends[0]) * take(units, schedule.ends[1]), 0)
+
+        idle = (self._vector(frame.idle, 0.0, numbers) > 0) | (self.weights == 0)
+        offsets = jnp.where(idle, -jnp.inf, self._vector(frame.offsets, 0.0, numbers) * self.units)[split:]
+        objective = jnp.zeros(x.size)
+        for piece in (own for own in frame.objective if own.unknowns.size):
+            at = piece.unknowns.ravel()
+            objective = add(objective, self._spots(schedule.bases[at], frame.levels[at]), self._values(piece, numbers))
+        return Tangent(entries, offsets, objective.reshape(x.shape) * self.units[:split])
+
+    def curvature(self, instance: Instance, point: Array) -> Array:
+        """The Hessian of the Lagrangian at a vector of columns and multipliers, laid out as the matrix is."""
+        blueprint, schedule = self.blueprint, self.lanes.schedule
+        numbers, point, parts = self.numbers._replace(instance=instance), point * self.units, []
+        for name, data in self.data.items():
+            reader, columns, rows = blueprint.functions[name]
+            at, levels = np.maximum(rows, 0), blueprint.frame.levels
+            weights = self.by_scenario(point, at) * (1 if blueprint.frame.flat else numbers.share(levels[at]))
+            if (direct := np.flatnonzero(rows < 0)).size:
+                weights = weights.at[direct].set(blueprint.chances(numbers, direct))
+            bends = reader.bend(*data, self.by_scenario(point, columns), weights)
+            first, second = (self.by_scenario(self.units, columns[side]) for side in reader.pairs)
+            parts.append(bends * first * second)
+        matrix = jnp.zeros(self.lanes.height * blueprint.lanes)
+        return add(matrix, self._spots(*schedule.pairs), jnp.concatenate(parts)).reshape(self.lanes.height, -1)
+
+    def restore(self, instance: Instance, point: Array, prices: Array, like: Multipliers) -> tuple[Policy, Multipliers]:
+        """From a vector of columns and multipliers, and the multipliers of the columns' lower bounds."""
+        lanes, counts, every = self.lanes, self.blueprint.frame.counts, np.arange(len(self.blueprint.frame.levels))
+        prices = jnp.pad(prices, ((0, lanes.size - lanes.columns), (0, 0))) / self.units
+        numbers = self.numbers._replace(instance=instance)
+        solved = Solved(numbers, self.by_scenario(point * self.units, every), self.by_scenario(prices, every))
+        starts = np.cumsum([0, *(count + -count % self.blueprint.lanes for count in counts)])
+
+        def firsts(level: int) -> Any:
+            if counts[level] in (1, counts[-1]):
+                return slice(counts[level])
+            return lanes.firsts.ravel()[starts[level] : starts[level] + counts[level]]
+
+        return self.blueprint.restore(solved, firsts, like)
+
+
+def _pins(function: ScenarioFunction, x: Policy) -> dict[int, tuple[Array, Array]]:
+    """For each hinge's entries: whether it would pay to overstate them, and whether they are on at `x`.
+
+    Such a function is convex only if the sets keep it to one branch, as with `clip(x, 0, d)` for `x >= 0`.
+    """
+    hinges = [k for k, kink in enumerate(function.kinks) if kink.op.name in HINGES]
+    if not hinges:
+        return {}
+
+    def rule(kink: Kink, operands: list[Array], nudge: Array) -> tuple[Array, Array]:
+        value = kink.smooth(operands, kink.blend(0.5), jnp.asarray(STILL))[0]
+        exact = lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value)
+        sign = -1 if kink.op.name.endswith("min") else 1
+        return value + exact + sign * jnp.sum(nudge, axis=kink.axes), kink.argument(operands)
+
+    def total(nudges: list[Array]) -> tuple[Array, list[Array]]:
+        outputs, arguments = function.apply(x, rule, nudges)
+        return jnp.sum(outputs), arguments
+
+    pairs = zip(function.kinks, function.kink_widths(x), strict=True)
+    slopes, arguments = jax.grad(total, has_aux=True)([jnp.zeros((*k.steps, *k.shape, w)) for k, w in pairs])
+    found = {}
+    for k in hinges:
+        slope, argument = (own[k].reshape(-1, own[k].shape[-1]) for own in (slopes, arguments))
+        held = (jnp.max(slope, axis=1, keepdims=True) <= 0) & (jnp.min(slope, axis=1, keepdims=True) < 0)
+        found[function.kinks[k].op.outputs[0]] = (held, argument > 0)
+    return found
