@@ -18,11 +18,11 @@ from jaxph._interior.system import System, Tangent
 from jaxph._model.instance import Instance
 
 _PROXIMAL = float(os.environ.get("PROX", 1e-9))  # relative to the ratio of the multipliers' size to the columns'
-_START = float(os.environ.get("START", 1))
-_REFINE = int(os.environ.get("REFINE", 0))
-_EDGE = 0.995  # of the way to a bound, which a step may go
+_FIRMER, _SOFTER = 100.0, 0.5  # factors on it: after a step that rounding spoilt, and after any other
+_EDGES = (0.9, 0.9995)  # of the way to a bound, which a step may go: more, the longer it is
+_MOST_CENTRING = 0.2
 _RIGID = 1e100  # the diagonal of what does not move
-_SURGE = 100.0  # a step after which curved rows are this many times worse is halved
+_SURGE = 10.0  # a step after which the residuals are this many times worse is taken back
 DEBUG = os.environ.get("D")
 
 
@@ -39,7 +39,8 @@ class Path(NamedTuple):
     point: Point
     before: Point
     error: Array  # at `before`
-    violation: Array
+    residual: Array  # its part that a step should never raise
+    proximal: Array
     started: Array
 
 
@@ -70,7 +71,7 @@ def set_out(system: System) -> Path:
     ones = jnp.ones_like(masks.weights)
     point = Point(jnp.where(system.weights[: len(x)] > 0, x, 0), jnp.zeros_like(system.tangent.offsets), ones, 0 * ones)
     infinite = jnp.full((), jnp.inf, float)
-    return Path(point, point, infinite, infinite, jnp.asarray(False))
+    return Path(point, point, infinite, infinite, jnp.full((), _PROXIMAL, float), jnp.asarray(False))
 
 
 def _centre(system: System, masks: _Masks, tangent: Tangent, x: Array, residual: Array) -> Point:
@@ -78,11 +79,12 @@ def _centre(system: System, masks: _Masks, tangent: Tangent, x: Array, residual:
     roots = jnp.sqrt(system.weights)
     columns, rows = roots[: len(x)], roots[len(x) :]
     outside = jnp.maximum(jnp.maximum(system.lower - x, x - system.upper), 0)
-    sizes = (jnp.maximum(outside, jnp.abs(x)), jnp.maximum(residual, 0))
-    margin = _START * jnp.sqrt(divide(sum(jnp.sum(own**2) for own in sizes), jnp.sum(system.weights * (jnp.concatenate(sizes) > 0))))
+    beyond = divide(jnp.concatenate([outside, jnp.where(system.equal, 0, residual)]), roots)
+    typical = jnp.sqrt(divide(jnp.sum(x**2), jnp.sum(columns**2 * (x != 0))))
+    margin = jnp.maximum(1.5 * jnp.max(beyond), typical)
     margin = jnp.where(margin > 0, margin, 1)
     price = jnp.max(divide(jnp.abs(tangent.objective), columns))
-    price = _START * jnp.where(price > 0, price, 1)
+    price = jnp.where(price > 0, price, 1)
     room = jnp.minimum(margin * columns, (system.upper - system.lower) / 2.5)
     x = jnp.where(masks.moving, jnp.clip(x, system.lower + room, system.upper - room), x)
     gaps = jnp.concatenate([x - system.lower, system.upper - x, jnp.maximum(-residual, 0) + margin * rows])
@@ -106,11 +108,10 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     level = jnp.sum(gaps * prices)
 
     length, force = jnp.linalg.norm(x), jnp.linalg.norm(y) + jnp.linalg.norm(tangent.objective) * (not y.size)
-    violation = jnp.linalg.norm(primal)
-    error = (level + jnp.sum(jnp.abs(y * primal)) + jnp.sum(jnp.abs(x * dual))) / size
-    error = jnp.maximum(error, jnp.maximum(divide(violation, length), divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(prices))))
+    residual = jnp.maximum(divide(jnp.linalg.norm(primal), length), divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(prices)))
+    error = jnp.maximum(residual, (level + jnp.sum(jnp.abs(y * primal)) + jnp.sum(jnp.abs(x * dual))) / size)
     ratio = jnp.where(path.started & (force > 0), divide(force, length, 1.0), 1)
-    floors = (_PROXIMAL * ratio, _PROXIMAL / ratio)
+    floors = (path.proximal * ratio, path.proximal / ratio)
 
     low, high, _ = _thirds(system, prices / gaps)
     inequality = masks.paired[2 * split :]
@@ -131,18 +132,17 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
         opening = jnp.concatenate([0 * x, -jnp.where(inequality, jnp.maximum(rows, 0), rows)])
         rhs = jnp.where(path.started, rhs, opening)
         way = lanes.solve(factors, rhs, places.solve)
-        for _ in range(_REFINE):
-            way += lanes.solve(factors, rhs - lanes.multiply(tangent.entries, way, places.product) - diagonal * way, places.solve)
         dx, dy = jnp.where(masks.moving, way[:split], 0), jnp.where(masks.active, way[split:], 0)
         dgaps = jnp.concatenate([dx, -dx, divide(change[2 * split :] - slack * dy, y)])
         dgaps = jnp.where(masks.paired, dgaps, 0)
         dprices = jnp.where(masks.paired, ((change - prices * dgaps) / gaps).at[2 * split :].set(dy), 0)
         reach = jnp.stack([jnp.max(-dgaps / gaps), jnp.max(divide(-dprices, prices))])
-        steps = 1 / jnp.maximum(reach / jnp.where(correcting, _EDGE, 1), 1)
+        edge = jnp.where(correcting, jnp.clip(0.7 + 0.3 / jnp.maximum(jnp.max(reach), 1), *_EDGES), 1)
+        steps = 1 / jnp.maximum(reach / edge, 1)
         if system.data:
             steps = jnp.full(2, jnp.min(steps))
         after = jnp.sum((gaps + steps[0] * dgaps) * (prices + steps[1] * dprices))
-        target = divide(after, level) ** 3 * divide(level, jnp.sum(masks.weights))
+        target = jnp.minimum(divide(after, level) ** 3, _MOST_CENTRING) * divide(level, jnp.sum(masks.weights))
         wanted = target * masks.weights - dgaps * dprices
         return (wanted, steps, Point(dx, dy, dgaps, dprices)), None
 
@@ -150,7 +150,7 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     _, steps, way = lax.scan(direction, first, jnp.array([False, True]))[0]
     if DEBUG:
         import jax
-        jax.debug.print("  obj {:.9e} lev {:.1e} pr {:.1e} du {:.1e} err {:.1e} |x| {:.1e} |y| {:.1e} st {}", jnp.sum(tangent.objective * x), level, violation, jnp.linalg.norm(dual), error, length, force, steps)
+        jax.debug.print("  obj {:.9e} lev {:.1e} pr {:.1e} du {:.1e} err {:.1e} |x| {:.1e} |y| {:.1e} st {}", jnp.sum(tangent.objective * x), level, jnp.linalg.norm(primal), jnp.linalg.norm(dual), error, length, force, steps)
 
     def onward() -> Point:
         return Point(*(own + steps[k] * d for k, own, d in zip((0, 1, 0, 1), point, way, strict=True)))
@@ -158,12 +158,15 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     def opened() -> Point:
         return _centre(system, masks, tangent, x + way.x, rows + jnp.where(inequality, way.y, -rows))
 
-    following = Path(lax.cond(path.started, onward, opened), point, jnp.where(path.started, error, jnp.inf), violation, jnp.asarray(True))
-    if not system.data:
-        return following
-    halved = path._replace(point=optax.tree.scale(0.5, optax.tree.add(point, path.before)))
-    worse = ~jnp.isfinite(error + steps[0]) | ((violation > _SURGE * jnp.maximum(path.violation, path.error * length)) & (path.error < jnp.inf))
-    return optax.tree.where(worse & path.started, halved, following)
+    def retreat() -> Point:
+        """Half way if a curved function may be at fault."""
+        return optax.tree.scale(0.5, optax.tree.add(point, path.before)) if system.data else path.before
+
+    spoilt = path.started & ~(residual <= _SURGE * jnp.maximum(path.residual, path.error / _SURGE**2))
+    after = lax.switch(path.started.astype(jnp.int32) + spoilt, (opened, onward, retreat))
+    proximal = jnp.maximum(path.proximal * jnp.where(spoilt, 1 if system.data else _FIRMER, _SOFTER), _PROXIMAL)
+    here = (point, jnp.where(path.started, error, jnp.inf), jnp.where(path.started, residual, jnp.inf))
+    return Path(after, *optax.tree.where(spoilt, path[1:4], here), proximal, jnp.asarray(True))
 
 
 def purified(system: System, point: Point) -> tuple[Array, Array]:

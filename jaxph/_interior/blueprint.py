@@ -114,7 +114,8 @@ class Blueprint:
     def _function(self, name: str, program: Program, known: Known) -> Any:
         """Add a function's rows. For a cost or a loss, give the column that lies above it."""
         frame, structure = self.frame, self._key
-        lifted = lift(program, structure.counts[-1] if frame.flat else None)
+        is_total, total = name not in ("affine", "curved"), None
+        lifted = lift(program, structure.counts[-1] if frame.flat else None, is_total)
         data = [Form(*own) for own in zip(*[iter(structure.data.constants)] * 3, strict=True)]
         reader = Reader(lifted, known.constants, data, [frame.levels[own[:, 0]] for own in self.variables])
         given = np.concatenate(self.variables)[:, 0]
@@ -123,10 +124,11 @@ class Blueprint:
             kinds[[] if excess is None else excess] = BOUNDED
             row_kinds[rows] = INEQUALITY if own.kink else EQUALITY
         if name == "affine" and structure.outline.pattern is not None:
-            row_kinds[np.repeat(structure.outline.pattern.equality, reader.outputs // structure.outline.pattern.shape[0])] = EQUALITY
+            equal = np.split(structure.outline.pattern.equality, np.cumsum([len(own) for own in reader.places])[:-1])
+            for own, flags in zip(reader.places, equal, strict=True):
+                row_kinds[own[flags]] = EQUALITY
         columns = np.append(given, frame.number(reader.columns[len(given) :], kinds[len(given) :]))
 
-        is_total, total = name not in ("affine", "curved"), None
         rows, start = np.full(len(reader.rows), -1), reader.outputs * is_total
         rows[start:] = frame.number(reader.rows[start:], row_kinds[start:])
         homes = rows[reader.row]
@@ -209,17 +211,22 @@ class Blueprint:
         numbers, instance = solved.numbers, solved.numbers.instance
         x = [solved.value(own)[:, firsts(level)] for own, level in zip(self.variables, self._key.levels, strict=True)]
 
-        def by_scenario(name: str) -> Array:
+        def by_scenario(name: str, kept: Any = None) -> list[Array]:
+            """The multipliers of each constraint's `kept` rows. One that scenarios have in common is shared out."""
             reader, _, rows = self.functions[name]
-            if self.frame.flat:
-                return solved.value(rows[: reader.outputs].reshape(-1, instance.count))
-            return solved.value(rows[: reader.outputs, None]) * numbers.share(reader.rows[: reader.outputs])
+            if not self.frame.flat:
+                at = np.arange(reader.outputs)[slice(None) if kept is None else kept]
+                return [solved.value(rows[at, None]) * numbers.share(reader.rows[at])]
+            parts = np.split(np.ones(sum(map(len, reader.places)), bool) if kept is None else kept, np.cumsum([len(own) for own in reader.places])[:-1])
+            return [
+                solved.value(rows[own[mask]]) if own.strides[1] else solved.value(rows[own[mask, :1]]) * numbers.share(0)
+                for own, mask in zip(reader.places, parts, strict=True)
+            ]
 
-        rows = {"curved": by_scenario("curved")} if "curved" in self.functions else {}
-        if instance.affine is not None:
-            every = by_scenario("affine")
-            rows |= {group: every[at] for group, at in instance.affine.pattern.groups.items()}
-            rows |= {"common": jnp.sum(rows["common"], axis=1, keepdims=True)} if "common" in rows else {}
+        rows = {"curved": jnp.concatenate(by_scenario("curved"))} if "curved" in self.functions else {}
+        for group, at in instance.affine.pattern.groups.items() if instance.affine is not None else ():
+            parts = by_scenario("affine", np.isin(np.arange(instance.affine.pattern.shape[0]), at))
+            rows[group] = jnp.concatenate([own if group == "each" else jnp.sum(own, axis=1, keepdims=True) for own in parts])
         if self.limits:
             rows["limits"] = jnp.concatenate([solved.value(row)[:, :1] for row, _ in self.limits])
         kinks = {}

@@ -39,11 +39,15 @@ class Lifted(NamedTuple):
 
     program: Program
     lifts: tuple[Lift, ...]
+    places: list[np.ndarray]  # of each stated output's entries among the new outputs, by scenario if they are together
 
 
 @functools.lru_cache(maxsize=64)
-def lift(program: Program, together: int | None) -> Lifted:
-    """With `together`, the program takes the data of that many scenarios, and what differs gets a last axis."""
+def lift(program: Program, together: int | None, is_total: bool) -> Lifted:
+    """With `together`, the program takes the data of that many scenarios, and what differs gets a last axis.
+
+    A cost or a loss `is_total`, and gets one in any case.
+    """
     lifts, editor = _find_lifts(program), Editor(program)
 
     def widened(shape: tuple[int, ...], wide: bool) -> jax.ShapeDtypeStruct:
@@ -59,7 +63,8 @@ def lift(program: Program, together: int | None) -> Lifted:
     given = data
     if together:
         given = tuple(editor.new(editor.like(v, (together, *program.types[v].shape))) for v in data)
-    shared = (*program.constants, *x, *params)
+    shared, random = (*program.constants, *x, *params), program.reach(data)
+    wide = [value in random or is_total for value in program.outputs]
 
     def one(values: Values) -> tuple[list[Array], list[Array]]:
         rows = _Walker(program, lifts).walk(program.ops, values)
@@ -70,11 +75,17 @@ def lift(program: Program, together: int | None) -> Lifted:
         if not together:
             return one(dict(zip(keys, arrays, strict=True)))
         axes = [None] * len(shared) + [0] * len(data) + [-1 if lifts[key].wide else None for key, _ in fresh]
-        results = (-1, [-1 if own.wide else None for own in lifts.values()])
+        results = ([-1 if own else None for own in wide], [-1 if own.wide else None for own in lifts.values()])
         return jax.vmap(lambda *own: one(dict(zip(keys, own, strict=True))), axes, results)(*arrays)
 
     outputs = editor.call(lifted, [*shared, *given, *fresh.values()])
-    return Lifted(editor.finish(outputs, arguments=((*x, *fresh.values()), given, params)), tuple(lifts.values()))
+    places, start = [], 0
+    for stated, value in zip(program.outputs, outputs, strict=False):
+        own = start + np.arange(editor.types[value].size).reshape(program.types[stated].size, -1)
+        places.append(np.broadcast_to(own, (len(own), together or 1)))
+        start += own.size
+    lifted_program = editor.finish(outputs, arguments=((*x, *fresh.values()), given, params))
+    return Lifted(lifted_program, tuple(lifts.values()), places)
 
 
 def _find_lifts(program: Program) -> dict[int, Lift]:

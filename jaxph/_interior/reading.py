@@ -29,7 +29,7 @@ class Reader:
     def __init__(self, lifted: Lifted, constants: Sequence[Any], data: list[Form], levels: list[np.ndarray]) -> None:
         """`data` describes a scenario's data, and `levels` holds those of the user's variables' entries."""
         program = self.program = lifted.program
-        self.lifts, self.curved = lifted.lifts, not is_affine(program)
+        self.lifts, self.places, self.curved = lifted.lifts, lifted.places, not is_affine(program)
         sizes, heights = ([program.types[v].size for v in own] for own in (program.arguments[0], program.outputs))
         columns = iter(np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])[len(levels) :])
         #: Each lift's excess, free variable and rows.
