@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.struct import Struct
 from jaxph._hedging.driver import take_round
 from jaxph._hedging.state import Limits, State
 from jaxph._hedging.steps.base import Detour, Route, Start, Step
@@ -15,24 +17,31 @@ from jaxph._model.model import Model
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import reachable
 
-_WORTHWHILE = 1e-2  # a detour's point with a larger error may be far out, and is not gone on from
 _KEPT = (Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED, Cause.ITERATION_LIMIT)
 
 
-class Trip(NamedTuple):
-    detour: Detour
+@dataclass(frozen=True, repr=False)
+class Trip(Struct):
+    """What a detour has besides the usual step's own: its set-up and its state."""
+
+    _static = ("kind",)
+    kind: type[Detour]
+    setup: Any
     own: Any
 
 
 def depart(step: Step, state: State, model: Model, route: Route) -> Trip:
-    detour = route.kind.beside(step, model, route)
-    x, multipliers = step.propose(state.own)
-    return Trip(detour, detour.begin(_start(step, x, multipliers, state.own.penalties)))
+    setup = route.kind.set_up(step, model, route)
+    return Trip(route.kind, setup, _beside(step, route.kind, setup).begin(_start(step, *step.propose(state.own), state.own.penalties)))
+
+
+def _beside(step: Step, kind: type[Detour], setup: Any) -> Detour:
+    return kind(step.plan, step.instance, step.scaling, step.inside, setup)
 
 
 def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State, Any]:
     """Go on until the detour ends, or until the pause that `limits` asks for. Gives the detour's own state too."""
-    detour, tol = trip.detour, reachable(limits.tol)
+    detour, tol = _beside(step, trip.kind, trip.setup), reachable(limits.tol)
 
     def ended(state: State) -> Array:
         over = (state.iterations >= limits.iterations) | (state.cause == Cause.SOLVED)
@@ -46,7 +55,7 @@ def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State,
     last, arrived = lax.while_loop(lambda carry: ~carry[1] & (carry[0].checks < limits.checks), once, first)
 
     best = last.best
-    useful = arrived & (best.certificate.error < _WORTHWHILE)
+    useful = arrived & (best.certificate.error < detour.worthwhile)
     own = optax.tree.where(useful, step.begin(_start(step, best.x, best.multipliers, best.penalties)), state.own)
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))
     infinite = jnp.full((), jnp.inf, float)

@@ -20,6 +20,7 @@ _MOST_WORK = 2**30  # the counter has 32 bits
 _SUSPICION = 12  # checks without a record between inquiries into a solve that is mostly idle
 _SETTLING = 6  # checks without a record, after which a value that looks like zero is audited
 _BACK_OFF = 4  # after a failed audit the work must grow by one part in this many
+_TRIAL, _OVERDUE = 0.1, 2.0  # the least and the most work before a detour, as shares of its cost
 _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
@@ -103,7 +104,7 @@ def _decide(state: State, limits: Limits) -> State:
         (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),
-        (~searching & ~state.detoured & (state.work >= limits.patience), Cause.DETOUR),
+        (~searching & _is_detour_due(state, limits.detour, tol), Cause.DETOUR),
         (stalled, jnp.where(state.refusals.number > 0, Cause.UNCONFIRMED, Cause.STALLED)),
         (suspect, Cause.SUSPECT),
     ]
@@ -111,3 +112,11 @@ def _decide(state: State, limits: Limits) -> State:
     for holds, verdict in reversed(verdicts):
         cause = jnp.where(holds, jnp.int32(verdict), cause)
     return state._replace(cause=cause, record=record)
+
+
+def _is_detour_due(state: State, cost: Array, tol: Array) -> Array:
+    """Whether the work still to do would exceed `cost`, if the digits come as the root of the work."""
+    work, price = state.work.astype(float), cost.astype(float)
+    digits = jnp.clip(jnp.log(state.best.certificate.error) / jnp.log(tol), 0, 1) ** 2
+    slow = (work >= _TRIAL * price) & (work * (1 - digits) >= digits * price)
+    return ~state.detoured & (cost < _MOST_WORK) & (slow | (work >= _OVERDUE * price))

@@ -44,9 +44,14 @@ def begin(opening: Opening, warm: Start, limits: Limits) -> State:
     step = opening.step
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
     start: Start = optax.tree.where(warm.usable & finite, warm, opening.cold)
+    cause = jnp.where((opening.cause == Cause.RUNNING) & (limits.detour == 0), jnp.int32(Cause.DETOUR), opening.cause)
+    return step.shard(first_state(step, start)._replace(cause=cause))
+
+
+def first_state(step: Step, start: Start) -> State:
     own, zero, infinite = step.begin(start), jnp.int32(0), jnp.full((), jnp.inf, float)
     x = step.propose(own)[0]
-    state = State(
+    return State(
         own=own,
         epoch=Epoch(zero, infinite, infinite),
         emphasis=jnp.ones(()),
@@ -58,10 +63,9 @@ def begin(opening: Opening, warm: Start, limits: Limits) -> State:
         iterations=zero,
         work=zero,
         checks=zero,
-        cause=jnp.where((opening.cause == Cause.RUNNING) & (limits.patience == 0), jnp.int32(Cause.DETOUR), opening.cause),
+        cause=jnp.int32(Cause.RUNNING),
         detoured=jnp.asarray(False),
     )
-    return step.shard(state)
 
 
 def _starting_kinks(step: Step) -> dict[str, list[Array]]:

@@ -54,4 +54,4 @@ class Limits(NamedTuple):
     tol: Any
     iterations: Any
     checks: Any  # pause after this many, to let the caller look
-    patience: Any  # the work after which a detour is due
+    detour: Any  # what one would cost, in gradients; 0 to take it at once

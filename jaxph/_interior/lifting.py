@@ -1,4 +1,4 @@
-"""A program with each kink as new variables and rows, and each loop as a variable per step and a row between.
+"""A program with each kink as new variables and rows, and each loop or running sum as a variable and a row per step.
 
 The maximum of `v` and 0 becomes an excess `e >= 0` with the row `v - e <= 0`. That is exact wherever a smaller
 excess is better, as in any function that is convex by the usual rules of composition.
@@ -21,6 +21,7 @@ from jaxph._tracing.editing import Editor
 from jaxph._tracing.program import Op, Program, closure, flow, run
 
 HINGES = ("max", "min", "abs")
+_SHORT = 3  # a running sum of more terms gets a variable for each, which keeps its rows sparse
 Values = dict[Any, Any]
 
 
@@ -99,6 +100,9 @@ def _find_lifts(program: Program) -> dict[int, Lift]:
 
     def visit(ops: Sequence[Op], steps: tuple[int, ...]) -> None:
         for op in ops:
+            shape = (*steps, *program.types[op.outputs[0]].shape)
+            if op.name == "cumsum" and op.outputs[0] in moving and shape[len(steps) + op.params["axis"]] > _SHORT:
+                lifts[op.outputs[0]] = Lift(None, shape, False, shape, op.outputs[0] in wide)
             if op.name == "loop" and op.outputs[0] in moving:
                 body, inner = op.params["body"], (*steps, op.params["length"])
                 for value in moving.intersection(body.inputs[: op.params["carried"]]):
@@ -124,6 +128,9 @@ class _Walker:
             if op.name == "loop" and key in self._moving:
                 results, found = self._loop(op, operands, values)
                 rows |= found
+            elif key in self._lifts and op.name == "cumsum":
+                results = [values[key, "free"]]
+                rows[key] = operands[0] - _differences(results[0], op.params["axis"], op.params["reverse"])
             elif key in self._lifts:
                 results, rows[key] = self._kink(key, operands, values)
             elif op.name == "dot_general" and self._moving.issuperset(op.inputs) and _is_inner(op, operands):
@@ -184,6 +191,11 @@ def _history(op: Op, number: int, outer: Values, own: list[Array]) -> Array:
         return carry, carry[body.inputs[number]]
 
     return lax.scan(once, given[0], given[1], op.params["length"], op.params["reverse"])[1]
+
+
+def _differences(sums: Array, axis: int, backwards: bool) -> Array:
+    shift = (-1, 1, 0) if backwards else (1, -1, 0)
+    return sums - lax.pad(sums, np.zeros((), sums.dtype), [shift if k == axis else (0, 0, 0) for k in range(sums.ndim)])
 
 
 def _is_inner(op: Op, operands: list[Array]) -> bool:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxph._base.struct import Struct
+from jaxph._model.affinity import curved_among
 from jaxph._model.kinks import Kink, find_kinks
 from jaxph._tracing.program import Op, Program, Traced, flow, run
 
@@ -67,6 +68,11 @@ class ScenarioFunction(Struct):
     def subset(self, scenarios: Array) -> ScenarioFunction:
         random = {value: array[..., scenarios] for value, array in self.random.items()}
         return self._with(count=len(scenarios), random=random)
+
+    def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
+        """This function, with the mean of `whole` under `shares` as its last scenario. It must be affine in its data."""
+        means = {value: jnp.matmul(array, shares, precision="highest") for value, array in whole.random.items()}
+        return self._with(random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()})
 
     def kink_widths(self, x: Sequence[Array]) -> list[int]:
         wide = self._wide(x)
@@ -168,6 +174,15 @@ class ScenarioFunction(Struct):
         decisions = zip(self.program.arguments[0], x, strict=True)
         own = [value for value, part in decisions if part.shape[-1] > 1]
         return self.program.reach([*own, *self.program.arguments[1]])
+
+
+@functools.lru_cache(maxsize=256)
+def is_affine_in_data(program: Program) -> bool:
+    """Whether the outputs are affine in what a `ScenarioFunction` stores of each scenario, at any decisions."""
+    moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+    ops = [op for op in program.opened if op.outputs[0] in moving]
+    floats = all(jnp.issubdtype(program.types[v].dtype, jnp.floating) for op in ops for v in varying.intersection(op.inputs))
+    return floats and curved_among(ops, varying, program.types).isdisjoint(program.outputs)
 
 
 def _walk(

@@ -13,10 +13,11 @@ from jax import Array
 
 from jaxph._base.numerics import materialise, positive_part
 from jaxph._base.struct import Struct
+from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
 from jaxph._model.functions import ScenarioFunction
-from jaxph._model.layout import Layout
+from jaxph._model.layout import Layout, make_layout
 from jaxph._model.model import Limit, Model, Outline
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
@@ -85,6 +86,16 @@ class Instance(Struct):
             model.limits,
             model.nodes,
             model.stated,
+        )
+
+    def subset(self, scenarios: Array, probabilities: Array) -> Instance:
+        """Some of the scenarios, of a problem that has only root variables and common rows."""
+        size = len(scenarios)
+        return self._with(
+            outcomes=Outcomes.of(probabilities),
+            functions={name: function.subset(scenarios) for name, function in self.functions.items()},
+            nodes=make_layout(ScenarioTree(np.zeros((size, 1), int)), (0,) * len(self.domains), size, True),
+            stated=jnp.int32(size),
         )
 
     @property

@@ -6,6 +6,7 @@ Each rule keeps the function's values, up to rounding.
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ from jaxph._tracing.program import Op, Program
 from jaxph._tracing.trace import WHOLE_CALLS
 
 _MOST_MULTIPLIERS = 1_000_000  # of a sort, which has one for each entry and each rank that is read
+_LONGEST_SCAN = 100
 _RUNNING, _RANKING = {"cummax": lax.max, "cummin": lax.min}, {"sort", "top_k"}
 _CANDIDATES = {"clamp", "select_n", *_RUNNING, *_RANKING, *WHOLE_CALLS, *SWITCHES}
 _JAGGED = {"sort", "top_k", "sign", "floor", "ceil", "round", "rem", "while", "_interp"}
@@ -86,11 +88,20 @@ def _hinges(x: Array, knots: Array, heights: Array) -> Array:
 
 
 def _running(op: Op, values: Array) -> Array:
-    axis, reverse = op.params["axis"], op.params["reverse"]
-    values = jnp.moveaxis(values, axis, 0)
-    first, rest = (values[-1], values[:-1]) if reverse else (values[0], values[1:])
-    later = lax.scan(lambda best, own: (_RUNNING[op.name](best, own),) * 2, first, rest, reverse=reverse)[1]
-    return jnp.moveaxis(jnp.concatenate([first[None], later][:: -1 if reverse else 1]), 0, axis)
+    """A long scan is cut into blocks, which are scanned side by side and then joined."""
+    axis, pick, order = op.params["axis"], _RUNNING[op.name], -1 if op.params["reverse"] else 1
+
+    def scanned(values: Array) -> Array:
+        return jnp.concatenate([values[:1], lax.scan(lambda best, own: (pick(best, own),) * 2, values[0], values[1:])[1]])
+
+    values = jnp.moveaxis(values, axis, 0)[::order]
+    size, width = len(values), math.isqrt(len(values))
+    if size <= _LONGEST_SCAN:
+        return jnp.moveaxis(scanned(values)[::order], 0, axis)
+    padded = jnp.concatenate([values, values[: -size % width]])
+    blocks = jnp.moveaxis(scanned(jnp.moveaxis(padded.reshape(-1, width, *values.shape[1:]), 1, 0)), 0, 1)
+    later = pick(jnp.broadcast_to(scanned(blocks[:-1, -1])[:, None], blocks[1:].shape), blocks[1:])
+    return jnp.moveaxis(jnp.concatenate([blocks[:1], later]).reshape(padded.shape)[:size][::order], 0, axis)
 
 
 def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> bool:

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxph._hedging.detour import Trip, depart, travel
@@ -37,7 +37,7 @@ class Legs:
         state = self._kit.order(starter, opening, opening.cold, limits)
         # With constraints a claim is nearly always audited. The longest compilation is started first.
         loops = [self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else []
-        if limits.patience > 0:
+        if limits.detour > 0:
             loops.insert(0 if self._advance.effort[0] else 1, self._advance)
         else:
             self._order_detour(opening.step, state)
@@ -54,23 +54,28 @@ class Legs:
         limits = self.limits._replace(checks=np.int32(checks))
         if int(state.cause) != Cause.DETOUR:
             state = self._kit.call(self._advance, self.step, state, limits)
+        elif self._trip is None and not self._order_detour(self.step, state):
+            self.limits = self.limits._replace(detour=np.int32(np.iinfo(np.int32).max))
+            return state._replace(cause=jax.device_put(np.int32(Cause.RUNNING), state.cause.sharding if state.cause.committed else None))
         else:
-            if self._trip is None:
-                self._order_detour(self.step, state)
-                self._trip = self._side_kit.call(self._depart, self.step, state, self._model, self._route)
-            state, own = self._side_kit.call(self._travel, self.step, state, self._trip, limits)
-            self._trip = self._trip._replace(own=own)
+            trip = self._trip or self._side_kit.call(self._depart, self.step, state, self._model, self._route)
+            state, own = self._side_kit.call(self._travel, self.step, state, trip, limits)
+            self._trip = trip._with(own=own)
         inquiry = self._inquiries.get(Cause(int(state.cause)))
         return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
 
-    def _order_detour(self, step: Any, state: Any) -> None:
+    def _order_detour(self, step: Any, state: Any) -> bool:
+        """Start to compile the detour, if there is one."""
         assert self._fork is not None
         self._route, size = self._fork.route(), self._model.size
+        if self._route is None:
+            return False
         self._side_kit = kit_for(self._model, self._plan, self.limits, self._route)
         self._depart = Part(depart, size)
-        self._travel = Part(travel, max(size, 300_000) if os.environ.get("BIG") else size, loops=True, hot=True, in_place=self._route.kind.in_place)
+        self._travel = Part(travel, size, loops=True, hot=self._route.kind.hot)
         trip = self._side_kit.order(self._depart, step, state, self._model, self._route)
         self._side_kit.order(self._travel, step, state, trip, self.limits)
+        return True
 
     def report(self, state: State) -> dict[str, Any]:
         fields = self._kit.call(self._report, self.step, state, self.limits.tol)

@@ -23,7 +23,7 @@ from jaxph._base.struct import (
 from jaxph._hedging.sharding import checked_mesh, place
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps import choose_detour
+from jaxph._hedging.choice import choose_detour
 from jaxph._hedging.steps.base import Plan, Route, Step
 from jaxph._hedging.whole import run
 from jaxph._io.saved import save
@@ -99,12 +99,14 @@ def solve(
     model = build_model(padded, sharded=mesh is not None, stated=count)
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(padded, model, mesh)
-    fork = choose_detour(model, padded.tree, plan, warm=bool(warm)) if solver._is_default else None
-    limits = limits._replace(patience=np.int32(min(fork.patience, _FOREVER))) if fork else limits
+    fork = None
+    if solver._is_default:
+        staged = is_tracing() or is_traced(_constants((model, plan, limits, warm)))
+        fork = choose_detour(model, padded.tree, plan, warm=bool(warm), staged=staged)
+    limits = limits._replace(detour=np.int32(fork.cost)) if fork else limits
 
     inputs = (model, plan, limits, warm)
-    # Outside jit and vmap this strips what grad adds, and the iterations run as in a plain call.
-    constants = jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, inputs)
+    constants = _constants(inputs)
     if is_traced(constants) or is_tracing():
         watch.refuse_under_transformation()
         fields = _solve_whole(*inputs, fork and fork.route())
@@ -116,6 +118,11 @@ def solve(
         agree(True)  # no process goes on before the file is whole
     explain(solution, constants[0], fields["_worst"])
     return solution
+
+
+def _constants(tree: Any) -> Any:
+    """Outside `jit` and `vmap` this strips what `grad` adds, and the iterations run as in a plain call."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 @jax.jit

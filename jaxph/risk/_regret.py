@@ -144,15 +144,17 @@ class RegretMeasure(Measure):
             slope, curvature = outcomes.means(envelope.slope, envelope.curvature)
             return 1 - slope, curvature
 
-        neutral = excess + (density - 1) / size - self._pivot()
-        low, high = outcomes.min(neutral), outcomes.max(neutral)
-        resolution = 1 / outcomes.mean(size)
-        shift = find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), resolution)
+        shift = self._shift(optimality, excess + (density - 1) / size, size, outcomes)
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
         weights, bends = (outcomes.probabilities * own for own in (envelope.slope, envelope.curvature[None]))
         following = RegretState(envelope.slope, level)
         return Smoothed(level + outcomes.mean(envelope.value), weights, following, bends)
+
+    def _shift(self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes) -> Array:
+        """The root of `optimality`: the shift of the threshold at which the density has mean 1."""
+        low, high = outcomes.min(neutral - self._pivot()), outcomes.max(neutral - self._pivot())
+        return find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), 1 / outcomes.mean(size))
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._threshold(costs, outcomes)

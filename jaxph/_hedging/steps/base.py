@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -138,12 +139,18 @@ class Step(Struct):
         return constrain(self.plan.mesh, self.instance.count, tree)
 
 
+@dataclass(frozen=True, repr=False)
 class Detour(Step):
     """A faster step that suits only some numbers. It is tried once, and the usual step goes on from its best point."""
 
-    @classmethod
-    def beside(cls, step: Step, model: Model, route: Route) -> Detour:
-        raise NotImplementedError
+    hot: ClassVar[bool] = False  # whether it gains from fully optimised machine code
+    worthwhile: ClassVar[float] = np.inf  # the largest error of a point that is worth going on from
+
+    setup: Any
+
+    @staticmethod
+    def set_up(step: Step, model: Model, route: Route) -> Any:
+        return None
 
     def has_ended(self, own: Any, latest: Certificate, tol: Array) -> Array:
         """Whether it has arrived, or has given up."""
@@ -161,7 +168,7 @@ class Route(Struct):
 
 
 class Fork(NamedTuple):
-    """When to take a detour. Its route is only worked out then."""
+    """A detour that may be taken. Its route is only worked out then, and may turn out not to exist."""
 
-    patience: int  # the work that the usual step gets first
-    route: Callable[[], Route]
+    cost: int  # as in `Limits`
+    route: Callable[[], Route | None]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxph._verdict.certificate import Certificate
 
 _PERIOD = 8  # a check costs about one iteration
 _AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
-_PATIENCE, _MOST_ITERATIONS = 20, 300  # without halving the error, and in all
+_PATIENCE, _MOST_ITERATIONS = 25, 300  # without halving the error, and in all
 _WORK = 10  # what an iteration counts as
 
 
@@ -29,45 +28,41 @@ class Own(NamedTuple):
     x: Policy
     multipliers: Multipliers
     size: Array  # of the value, at the last check
-    aim: Array  # relative to the tolerance
-    record: Array  # the error when it last halved
+    record: Array  # the absolute error when it last halved
     idle: Array  # iterations since
     iterations: Array
 
 
-@dataclass(frozen=True, repr=False)
 class Interior(Detour):
     gentleness = GENTLE
+    worthwhile = 1e-2  # before that, a point lies far inside
 
-    system: System
-
-    @classmethod
-    def beside(cls, step: Step, model: Model, route: Route) -> Interior:
-        system = System.of(route.fixed, route.tables, model, step.instance, step.scaling.mass, step.inside)
-        return cls(step.plan, step.instance, step.scaling, step.inside, system)
+    @staticmethod
+    def set_up(step: Step, model: Model, route: Route) -> System:
+        return System.of(route.fixed, route.tables, model, step.instance, step.scaling.mass, step.inside)
 
     def begin(self, start: Start) -> Own:
         natural, zero = self.scaling.natural_penalty, jnp.int32(0)
         penalties = optax.tree.scale(natural, optax.tree.ones_like(start.stiffness))
         size, infinite = self.scaling.slope * self.scaling.length, jnp.full((), jnp.inf, float)
-        return Own(set_out(self.system), penalties, start.x, start.multipliers, size, jnp.full((), _AIM, float), infinite, zero, zero)
+        return Own(set_out(self.setup), penalties, start.x, start.multipliers, size, infinite, zero, zero)
 
     def period(self, iterations: Array) -> Array:
         return jnp.int32(_PERIOD)
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
         def once(own: Own) -> Own:
-            path = follow(self.system, self.instance, own.path, own.size)
-            better = path.error < own.record / 2
-            record, idle = jnp.where(better, path.error, own.record), jnp.where(better, 0, own.idle + 1)
+            path = follow(self.setup, self.instance, own.path, own.size)
+            better = path.error * own.size < own.record / 2
+            record, idle = jnp.where(better, path.error * own.size, own.record), jnp.where(better, 0, own.idle + 1)
             return own._replace(path=path, record=record, idle=idle, iterations=own.iterations + 1)
 
         def going(now: Own) -> Array:
             taken = now.iterations - own.iterations
-            return (taken < clock.due) & ((taken == 0) | (now.path.error > now.aim * clock.tol))
+            return (taken < clock.due) & ((taken == 0) | (now.path.error > _AIM * clock.tol))
 
         end = lax.while_loop(going, once, own)
-        x, multipliers = self.system.restore(self.instance, *purified(self.system, end.path.point), own.multipliers)
+        x, multipliers = self.setup.restore(self.instance, *purified(self.setup, end.path.point), own.multipliers)
         return end._replace(x=x, multipliers=multipliers), _WORK * (end.iterations - own.iterations)
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:

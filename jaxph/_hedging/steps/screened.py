@@ -1,0 +1,132 @@
+"""A detour for tail measures over many scenarios: solve on those that can matter, and check on all.
+
+The first round takes a sample. Each later one takes the dearest scenarios at the policy so far, and lets one more
+stand for the rest. The driver's check, on every scenario, then tells whether that was enough.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxph import risk
+from jaxph._hedging.driver import advance
+from jaxph._hedging.start import first_state
+from jaxph._hedging.state import Limits
+from jaxph._hedging.steps.base import Clock, Detour, Start, Step
+from jaxph._lagrangian.augmented import Multipliers, Penalties
+from jaxph._model.functions import is_affine_in_data
+from jaxph._model.layout import Policy
+from jaxph._model.model import Model
+from jaxph._verdict.certificate import Certificate
+
+import os
+_SHARE = int(os.environ.get("SHARE", 6))  # the working set is one in this many scenarios
+_LEAST_PER_UNKNOWN, _LEAST = 30, 2000  # of its scenarios: with fewer, the sample says too little or saves too little
+_ROOM = 1.3  # it must hold this many times the tail
+_ROUGH = float(os.environ.get("ROUGH", 3e-2))  # the tolerance on the sample
+_MOST_ROUNDS, _MOST_CHECKS = 5, 30  # and of checks in a round
+_MARKS = 2048  # costs from which the least that is kept is estimated
+_NEVER = np.int32(2**31 - 1)
+
+
+class Own(NamedTuple):
+    x: Policy
+    multipliers: Multipliers
+    penalties: Penalties
+    rounds: Array
+    crowded: Array  # whether the tail is too large for the working set
+
+
+def suits_screening(model: Model) -> bool:
+    """The measure must weigh all but a tail alike, and then either ignore the rest or be able to average them."""
+    count, cost = len(model.probabilities), model.functions["cost"]
+    kinds = {type(measure) for _, measure in model.risk._terms()}
+    tails = kinds & {risk.CVaR, risk.WorstCase}
+    return (
+        bool(tails)
+        and (kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost.program)))
+        and all(model.roots)
+        and not model.limits
+        and all(own.program.reach(own.program.arguments[1]).isdisjoint(own.program.outputs) for name, own in model.functions.items() if name != "cost")
+        and (model.outline.pattern is None or "each" not in model.outline.pattern.groups)
+        and count // _SHARE >= max(_LEAST, _LEAST_PER_UNKNOWN * sum(item.size for item in model.outline.variables))
+    )
+
+
+class Screened(Detour):
+    hot = True
+
+    def begin(self, start: Start) -> Own:
+        penalties = optax.tree.scale(self.scaling.natural_penalty, start.stiffness)
+        return Own(start.x, start.multipliers, penalties, jnp.int32(0), jnp.asarray(False))
+
+    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+        sampling, count = own.rounds == 0, self.instance.count
+        chosen, probabilities, rest = jax.lax.cond(sampling, self._sample, lambda: self._dearest(own.x))
+        step = self._on(chosen, probabilities, rest)
+        few = jax.tree.map(lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers)
+        stiffness = optax.tree.scale(1 / self.scaling.natural_penalty, own.penalties)
+        state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
+        tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol)
+        state = advance(step, state, Limits(tol, _NEVER, np.int32(_MOST_CHECKS), _NEVER))
+
+        def widened(whole: Array, part: Array, alike: bool) -> Array:
+            if whole.shape == part.shape:
+                return part
+            others = jnp.broadcast_to(part[..., -1:], whole.shape) if alike else whole
+            return jnp.where(sampling, whole, others.at[..., jnp.where(probabilities > 0, chosen, count)].set(part, mode="drop"))
+
+        best = state.best
+        multipliers = jax.tree.map(lambda whole, part: widened(whole, part, False), own.multipliers, best.centre)
+        measure = jax.tree.map(lambda whole, part: widened(whole, part, True), own.multipliers.risk, best.centre.risk)
+        tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in self.instance.risk._terms()]))
+        following = Own(best.x, multipliers._replace(risk=measure), best.penalties, own.rounds + 1, _ROOM * _SHARE * tail > 1)
+        return following, state.work // _SHARE + 1
+
+    def propose(self, own: Own) -> tuple[Policy, Multipliers]:
+        return own.x, own.multipliers
+
+    def absorb(self, own: Own, multipliers: Multipliers) -> Own:
+        return own._replace(multipliers=multipliers)
+
+    def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
+        return own.crowded | (own.rounds >= _MOST_ROUNDS) | (latest.error <= tol)
+
+    def _sample(self) -> tuple[Array, Array, Array | None]:
+        size, probabilities = self.instance.count // _SHARE, self.instance.outcomes.probabilities
+        # The golden ratio spreads the draws within their strata, whatever period the data have.
+        strata = np.arange(size)
+        chosen = jnp.asarray(_SHARE * strata + (_SHARE * (strata * (5**0.5 - 1) / 2 % 1)).astype(int), jnp.int32)
+        alone = (jnp.arange(self.instance.count) == chosen[-1]).astype(float)
+        return chosen, probabilities[chosen] / jnp.sum(probabilities[chosen]), alone
+
+    def _dearest(self, x: Policy) -> tuple[Array, Array, Array]:
+        """The working set with its probabilities, and the shares of the scenarios that its last member stands for."""
+        instance, count = self.instance, self.instance.count
+        size, probabilities = count // _SHARE, instance.outcomes.probabilities
+        costs = jnp.where(probabilities > 0, instance.functions["cost"](x)[0], -jnp.inf)
+        marks = jnp.sort(costs[:: max(count // _MARKS, 1) | 1])
+        above = costs > marks[int(len(marks) * (1 - 0.85 / _SHARE))]
+        place = jnp.cumsum(above, dtype=jnp.int32) - 1
+        above &= place < size - 1
+        cheapest = jnp.argmin(jnp.where(probabilities > 0, costs, jnp.inf)).astype(jnp.int32)
+        chosen = jnp.full(size, cheapest).at[jnp.where(above, place, size)].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        rest = jnp.where(above, 0, probabilities)
+        kept = jnp.where(jnp.arange(size) < jnp.sum(above), probabilities[chosen], 0)
+        return chosen, kept.at[-1].set(jnp.sum(rest)), rest / jnp.sum(rest)
+
+    def _on(self, chosen: Array, probabilities: Array, rest: Array) -> Step:
+        """The usual step, on some of the scenarios."""
+        averaged = any(isinstance(measure, risk.Expectation) for _, measure in self.instance.risk._terms())
+        instance = self.instance.subset(chosen, probabilities)
+        if averaged:
+            cost = instance.functions["cost"].ending_in_mean(self.instance.functions["cost"], rest)
+            instance = instance._with(functions=instance.functions | {"cost": cost})
+        plan, scaling = self.plan._with(layout=instance.nodes), self.scaling._with(mass=probabilities * jnp.sum(self.scaling.mass))
+        return self.plan.kind(plan, instance, scaling, self.inside)
