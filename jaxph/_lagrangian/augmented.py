@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxph._base.numerics import materialise
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
+from jaxph.risk._measure import Smoothed
 from jaxph.risk._outcomes import Penalty
 
 
@@ -60,11 +61,13 @@ def evaluate(
     literal: bool = False,
     reflect: bool = False,
     unbent: bool = False,
+    settled: bool = False,
 ) -> Evaluation:
     """The Lagrangian at a policy by scenario, with the objective multiplied by `emphasis`.
 
     With `reflect`, the gradient is taken as far beyond the next multipliers as they are from `centre`.
     With `unbent`, the gradient's derivative leaves out the curvature that `bends` stands for.
+    With `settled`, the risk weights are those of `centre`, and only the gradient means anything.
     """
 
     def functions(x: list[Array]) -> tuple[dict[str, Array], dict[str, list[Array]]]:
@@ -76,9 +79,9 @@ def evaluate(
 
     outputs, pull_back, kinks = jax.vjp(functions, list(x), has_aux=True)
     size = penalties.proximal if literal else penalties.measure * scaling.cost**2
-    risk = instance.risk._smooth(
-        outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal)
-    )
+    risk = Smoothed(jnp.zeros(1), centre.weights, centre.risk)
+    if not settled:
+        risk = instance.risk._smooth(outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal))
     limits = [
         limit.measure._smooth(
             outputs[f"loss {k}"][0],

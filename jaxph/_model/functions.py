@@ -23,6 +23,7 @@ KinkRule = Callable[[Kink, list[Array], Any], tuple[Array, Any]]
 #: Given an operation, its operands and, for a kink, that kink and its inputs: results and a by-product.
 Rule = Callable[[Op, list[Any], tuple[Kink, Any] | None], tuple[list[Any], Any]]
 
+_LARGE = 3_000_000  # numbers
 _kinks = functools.lru_cache(maxsize=256)(find_kinks)
 
 
@@ -39,9 +40,10 @@ class ScenarioFunction(Struct):
     count: int
     shared: dict[int, Array]
     random: dict[int, Array]
+    large: dict[int, Array]  # the user's own matrices, scenario axis first: a copy would cost more than it saves
 
     @staticmethod
-    def bind(traced: Traced, scenarios: Any, params: Any) -> ScenarioFunction:
+    def bind(traced: Traced, scenarios: Any, params: Any, rooted: bool) -> ScenarioFunction:
         program, leaves = traced.program, jax.tree.leaves(scenarios)
         moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
         fixed = [op for op in program.ops if op.outputs[0] not in moving]
@@ -53,13 +55,15 @@ class ScenarioFunction(Struct):
         values.update(zip(program.arguments[2], jax.tree.leaves(params), strict=True))
         run((op for op in fixed if op.outputs[0] not in varying), values)
 
+        large = large_matrices(program, scenarios) if rooted else {}
+
         def prepare(xi: list[Array]) -> dict[int, Array]:
             own = values | dict(zip(program.arguments[1], xi, strict=True))
             run((op for op in fixed if op.outputs[0] in varying), own)
-            return {value: own[value] for value in read & varying}
+            return {value: own[value] for value in read & varying - large.keys()}
 
         shared = {value: values[value] for value in read - varying}
-        return ScenarioFunction(program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves))
+        return ScenarioFunction(program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large)
 
     @property
     def kinks(self) -> list[Kink]:
@@ -67,11 +71,13 @@ class ScenarioFunction(Struct):
 
     def subset(self, scenarios: Array) -> ScenarioFunction:
         random = {value: array[..., scenarios] for value, array in self.random.items()}
-        return self._with(count=len(scenarios), random=random)
+        random |= {value: array[scenarios].T for value, array in self.large.items()}
+        return self._with(count=len(scenarios), random=random, large={})
 
     def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
         """This function, with the mean of `whole` under `shares` as its last scenario. It must be affine in its data."""
         means = {value: jnp.matmul(array, shares, precision="highest") for value, array in whole.random.items()}
+        means |= {value: jnp.matmul(shares, array, precision="highest") for value, array in whole.large.items()}
         return self._with(random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()})
 
     def kink_widths(self, x: Sequence[Array]) -> list[int]:
@@ -150,8 +156,8 @@ class ScenarioFunction(Struct):
         ops = [op for op in program.ops if op.outputs[0] in moving or op.name == "literal"]
         kinks = {kink.op.outputs[0]: kink for kink in self.kinks}
 
-        def one(x: list[Array], random: dict[int, Array], inputs: list[Any]) -> Any:
-            values = self.shared | random
+        def one(x: list[Array], random: dict[int, Array], large: dict[int, Array], inputs: list[Any]) -> Any:
+            values = self.shared | random | large
             for value, part in zip(program.arguments[0], x, strict=True):
                 values[value] = part.reshape(program.types[value].shape)
             values = {value: lift(array) for value, array in values.items()}
@@ -162,9 +168,9 @@ class ScenarioFunction(Struct):
 
         x_axes = [-1 if value in wide else None for value in program.arguments[0]]
         axes = [-1 if value in wide else None for value in kinks]
-        mapped = jax.vmap(one, (x_axes, -1, axes), (-1, axes), axis_size=self.count)
+        mapped = jax.vmap(one, (x_axes, -1, 0, axes), (-1, axes), axis_size=self.count)
         outputs, products = mapped(
-            _narrow(list(x), x_axes), self.random, _narrow(inputs or [None] * len(axes), axes)
+            _narrow(list(x), x_axes), self.random, self.large, _narrow(inputs or [None] * len(axes), axes)
         )
         pairs = zip(products, axes, strict=True)
         return outputs, [own if axis or own is None else own[..., None] for own, axis in pairs]
@@ -174,6 +180,19 @@ class ScenarioFunction(Struct):
         decisions = zip(self.program.arguments[0], x, strict=True)
         own = [value for value, part in decisions if part.shape[-1] > 1]
         return self.program.reach([*own, *self.program.arguments[1]])
+
+
+def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
+    """The large arrays of data whose rows are only multiplied by something that depends on the decisions alone."""
+    moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+
+    def is_multiplied(value: int) -> bool:
+        readers = [op for op in program.ops if value in op.inputs]
+        others = {other for op in readers for other in op.inputs} - {value}
+        return {op.name for op in readers} == {"dot_general"} and bool(others) and others <= moving - varying
+
+    pairs = zip(program.arguments[1], jax.tree.leaves(scenarios), strict=True)
+    return {value: leaf for value, leaf in pairs if leaf.ndim == 2 and leaf.size >= _LARGE and is_multiplied(value)}
 
 
 @functools.lru_cache(maxsize=256)

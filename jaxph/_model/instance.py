@@ -59,7 +59,7 @@ class Instance(Struct):
     @staticmethod
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
-        functions = {k: ScenarioFunction.bind(f, *data) for k, f in model.functions.items()}
+        functions = {k: ScenarioFunction.bind(f, *data, all(model.roots)) for k, f in model.functions.items()}
         affine = None
         if model.affine is not None and outline.pattern is not None:
             affine = AffineRows.extract(model.affine, outline.pattern, model.roots, *data)
@@ -87,6 +87,14 @@ class Instance(Struct):
             model.nodes,
             model.stated,
         )
+
+    def borrowing(self, model: Model | None) -> Instance:
+        """With the large matrices taken from `model`, or left out: a compiled function would copy them."""
+        functions = {}
+        for name, function in self.functions.items():
+            leaves = dict(zip(function.program.arguments[1], jax.tree.leaves(model and model.scenarios), strict=False))
+            functions[name] = function._with(large={value: leaves.get(value) for value in function.large})
+        return self._with(functions=functions)
 
     def subset(self, scenarios: Array, probabilities: Array) -> Instance:
         """Some of the scenarios, of a problem that has only root variables and common rows."""

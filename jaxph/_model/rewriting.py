@@ -31,7 +31,7 @@ _JAGGED |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-mi
 
 @functools.lru_cache(maxsize=256)
 def expose_kinks(program: Program) -> Program:
-    if _CANDIDATES.isdisjoint(op.name for op in program.opened):
+    if not any(op.name in _CANDIDATES or (op.name == "dot_general" and _negated_data(program, op)) for op in program.opened):
         return program
     editor, moving = Editor(program), program.reach(program.arguments[0])
     live = {value for op, _ in live_ops(program) for value in op.outputs}
@@ -70,11 +70,20 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
         editor.define(op.outputs, _hypot, op.inputs)
     elif op.name == "_interp" and len(op.inputs) == 3 and moving.isdisjoint(op.inputs[1:]):
         editor.define(op.outputs, _hinges, op.inputs)
+    elif op.name == "dot_general" and (negated := _negated_data(editor.program, op)):
+        operands = [negated.inputs[0] if value in negated.outputs else value for value in op.inputs]
+        editor.define(op.outputs, lambda *own: -op(*own)[0], operands)
     elif op.name in _RUNNING:
         editor.define(op.outputs, functools.partial(_running, op), op.inputs)
     else:
         return op.name in _RANKING and _rank(editor, op, ops, outputs)
     return True
+
+
+def _negated_data(program: Program, op: Op) -> Op | None:
+    """The minus in `-data @ x`. Moved outside the product, it needs no copy of the data."""
+    found = (own for own in program.ops if own.name == "neg" and own.inputs[0] in program.arguments[1])
+    return next((own for own in found if op.inputs.count(own.outputs[0]) == 1), None)
 
 
 def _hypot(a: Array, b: Array) -> Array:

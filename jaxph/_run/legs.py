@@ -10,14 +10,32 @@ import numpy as np
 from jaxph._hedging.detour import Trip, depart, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import INQUIRIES
-from jaxph._hedging.start import begin, prepare
+from jaxph._hedging.start import Opening, begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Fork, Plan
+from jaxph._hedging.steps.base import Fork, Plan, Step
+from jaxph._model.instance import Instance
 from jaxph._model.model import Model
-from jaxph._run.report import report
+from jaxph._run.report import report, report_prices
 from jaxph._run.resume import adopt
+from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import Part, kit_for
+
+
+def _open(model: Model, plan: Plan) -> Opening:
+    instance = Instance.of(model)
+    if instance.functions["cost"].large:  # the problem has checked its data, which need not be read again
+        model = model._with(scenarios=())
+    return _borrowing(prepare(model, plan, instance), None)
+
+
+def _report(step: Step, state: State, tol: Any) -> dict[str, Any]:
+    fields = report(step, state, tol)
+    return fields | {"w": None} if step.instance.functions["cost"].large else fields
+
+
+def _borrowing(opening: Opening, model: Model | None) -> Opening:
+    return opening._replace(step=opening.step._with(instance=opening.step.instance.borrowing(model)))
 
 
 class Legs:
@@ -27,13 +45,13 @@ class Legs:
         self._kit, self.limits, size = kit_for(model, plan, limits), limits, model.size
         self._model, self._plan, self._fork = model, plan, fork
         self._trip: Trip | None = None
-        opener, starter, self._report = (Part(function, size) for function in (prepare, begin, report))
+        opener, starter, self._report = (Part(function, size) for function in (_open, begin, _report))
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
             cause: Part(inquiry, size, loops=cause != Cause.SUSPECT) for cause, inquiry in INQUIRIES.items()
         }
 
-        opening = self._kit.order(opener, model, plan)
+        opening = _borrowing(self._kit.order(opener, model, plan), model)
         state = self._kit.order(starter, opening, opening.cold, limits)
         # With constraints a claim is nearly always audited. The longest compilation is started first.
         loops = [self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else []
@@ -45,7 +63,7 @@ class Legs:
             self._kit.order(part, opening.step, state, limits)
         self._kit.order(self._report, opening.step, state, limits.tol)
 
-        opening = self._kit.call(opener, model, plan)
+        opening = _borrowing(self._kit.call(opener, model, plan), model)
         self.step = opening.step
         self.first: State = self._kit.call(starter, opening, adopt(model.outline, opening.cold, warm), limits)
 
@@ -80,4 +98,6 @@ class Legs:
     def report(self, state: State) -> dict[str, Any]:
         fields = self._kit.call(self._report, self.step, state, self.limits.tol)
         self._kit.finish()
+        if fields["w"] is None:  # it is as large as the data, and would take longer than the solve
+            return fields | {"w": Deferred(report_prices, (self.step.instance, self.step.scaling, state.best))}
         return dict(fields)

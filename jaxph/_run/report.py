@@ -22,6 +22,7 @@ from jaxph._model.packing import Item, unpack
 from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._run.resume import name_leaves
 from jaxph._statement.status import Status
+from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.conclusion import conclude
 
 _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as they stand
@@ -84,6 +85,10 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     }
 
 
+def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
+    return by_scenario(instance.outline, _prices(instance, scaling, best.x, best.multipliers, best.penalties))
+
+
 def _crossings(instance: Instance) -> dict[str, Array]:
     """By how much each scenario's lower bounds lie above its node's upper ones."""
     found = {}
@@ -130,7 +135,7 @@ def _prices(
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
     centre = to_scenarios(multipliers, instance, probabilities)
     gentle = optax.tree.scale(_GENTLE, penalties)
-    forces = evaluate(instance, scaling, wide, centre, gentle).gradient
+    forces = evaluate(instance, scaling, wide, centre, gentle, settled=True).gradient
     prices = []
     for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
         groups, shares = slots.scenarios, probabilities

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
 from jaxph._statement.status import Cause, Status
+from jaxph._tracing.compile import default_promotion
 
 _MOST_ROWS = 30
 _AGREEMENT = 1.01  # leaves room for rounding
@@ -27,6 +29,23 @@ class Context(NamedTuple):
     stages: tuple[tuple[str, int], ...]
     maximize: bool
     labels: Labels
+
+
+class Deferred(Struct):
+    """An array that is worked out when it is first read."""
+
+    __slots__ = ("_value",)
+
+    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
+        self.function, self.args = function, args
+
+    def __call__(self) -> Any:
+        if is_traced(self.args):
+            return self.function(*self.args)
+        if not hasattr(self, "_value"):
+            with jax.ensure_compile_time_eval(), default_promotion(), jax.enable_x64(any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.args))):
+                self._value = jax.jit(self.function)(*self.args)
+        return self._value
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -70,6 +89,10 @@ class Solution(Struct):
     _cause: Array
     _resume: dict[str, Array]
     _context: Context
+
+    def __getattribute__(self, name: str) -> Any:
+        found = object.__getattribute__(self, name)
+        return found() if isinstance(found, Deferred) else found
 
     @property
     def status(self) -> Any:

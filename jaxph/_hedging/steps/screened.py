@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxph import risk
 from jaxph._hedging.driver import advance
@@ -67,13 +67,21 @@ class Screened(Detour):
         return Own(start.x, start.multipliers, penalties, jnp.int32(0), jnp.asarray(False))
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+        """The sample's policy is not worth a check, so the first call takes two rounds."""
+
+        def going(carry: tuple[Own, Array]) -> Array:
+            return (carry[0].rounds == own.rounds) | ((carry[0].rounds == 1) & ~carry[0].crowded)
+
+        return lax.while_loop(going, lambda carry: self._round(*carry, clock), (own, jnp.int32(0)))
+
+    def _round(self, own: Own, work: Array, clock: Clock) -> tuple[Own, Array]:
         sampling, count = own.rounds == 0, self.instance.count
-        chosen, probabilities, rest = jax.lax.cond(sampling, self._sample, lambda: self._dearest(own.x))
+        chosen, probabilities, rest = lax.cond(sampling, self._sample, lambda: self._dearest(own.x))
         step = self._on(chosen, probabilities, rest)
         few = jax.tree.map(lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers)
         stiffness = optax.tree.scale(1 / self.scaling.natural_penalty, own.penalties)
         state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
-        tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol)
+        tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
         state = advance(step, state, Limits(tol, _NEVER, np.int32(_MOST_CHECKS), _NEVER))
 
         def widened(whole: Array, part: Array, alike: bool) -> Array:
@@ -87,7 +95,7 @@ class Screened(Detour):
         measure = jax.tree.map(lambda whole, part: widened(whole, part, True), own.multipliers.risk, best.centre.risk)
         tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in self.instance.risk._terms()]))
         following = Own(best.x, multipliers._replace(risk=measure), best.penalties, own.rounds + 1, _ROOM * _SHARE * tail > 1)
-        return following, state.work // _SHARE + 1
+        return following, work + state.work // _SHARE + 1
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:
         return own.x, own.multipliers
