@@ -55,6 +55,8 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
         weights = np.asarray(solution.x, np.float64)
         result["violation"] = max(abs(weights.sum() - 1), -weights.min())
         result["value"] = instances.cvar(-(np.asarray(problem.scenarios) @ weights))
+    if make is instances.smps:
+        result["first stage"] = np.asarray(solution.x["stage0"])
     del solution
     result["seconds"] = (
         result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options))
@@ -108,7 +110,7 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
 
     problem = make(*args)
     model = build_model(problem)
-    legs = Legs(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
+    legs = Legs(None, model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
     steps = int(legs.advance(legs.first, 8).work)
     clock, wall = time.process_time(), time.perf_counter()
     seconds = _best(lambda: legs.advance(legs.first, 8)) / steps

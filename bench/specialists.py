@@ -8,6 +8,7 @@ import instances
 import numpy as np
 from isolate import Result, timed
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 _LEVEL = 0.3  # of the gap, by which the level lies under the best value
 
@@ -35,7 +36,7 @@ def _nearest(centre: np.ndarray, equal: Any, under: Any) -> np.ndarray | None:
 
 
 def level(days: int, assets: int, tol: float) -> Result:
-    """Minimum CVaR by cutting planes with a level set (Künzi-Bay and Mayer, 2006; Fábián, 2008). The best of three."""
+    """Minimum CVaR by cutting planes with a level set (Künzi-Bay and Mayer, 2006; Fábián, 2008)."""
     data, results = np.ascontiguousarray(instances.returns(days, assets)), []
     for _ in range(3):
         results.append(result := {})
@@ -47,7 +48,7 @@ def level(days: int, assets: int, tol: float) -> Result:
 
 
 def _minimise_cvar(data: np.ndarray, tol: float) -> float:
-    (count, size), tail = data.shape, (1 - instances.ALPHA) * len(data)
+    size, tail = data.shape[1], (1 - instances.ALPHA) * len(data)
     whole, master, every = int(tail), _quiet_highs(), np.arange(size + 1, dtype=np.int32)
     master.addVars(size + 1, np.append(np.zeros(size), -np.inf), np.full(size + 1, np.inf))
     master.changeColCost(size, 1.0)
@@ -64,6 +65,157 @@ def _minimise_cvar(data: np.ndarray, tol: float) -> float:
         gap = upper - master.getObjectiveValue()
         if gap <= tol * abs(upper):
             return upper / 100
-        under = np.vstack([cuts, -np.eye(size)]), np.append(np.full(len(cuts), upper - _LEVEL * gap), np.zeros(size))
+        under = (
+            np.vstack([cuts, -np.eye(size)]),
+            np.append(np.full(len(cuts), upper - _LEVEL * gap), np.zeros(size)),
+        )
         x = _nearest(best, (np.ones((1, size)), [1.0]), under)
-        x = np.array(master.getSolution().col_value[:-1]) if x is None else np.maximum(x, 0) / np.maximum(x, 0).sum()
+        x = (
+            np.array(master.getSolution().col_value[:-1])
+            if x is None
+            else np.maximum(x, 0) / np.maximum(x, 0).sum()
+        )
+
+
+class Recourse:
+    """A two-stage linear problem whose right-hand sides alone are random, on one HiGHS model."""
+
+    def __init__(self, problem: Any) -> None:
+        import jax
+
+        from jaxph._model.affine import read_coefficients
+        from jaxph._model.model import build_model
+        from jaxph._model.sparsity import SHARED
+
+        model = build_model(problem)
+        pattern, (first, second) = model.outline.pattern, (item.size for item in model.outline.variables)
+        values, shared, random = jax.jit(read_coefficients, static_argnums=1)(
+            model.affine, pattern, model.scenarios, None
+        )
+        assert values.keys() == {SHARED}
+        matrix = sparse.csr_matrix((np.asarray(values[SHARED])[:, 0], pattern.places[SHARED]), pattern.shape)
+        sides = -np.repeat(np.asarray(shared)[:, None], problem.num_scenarios, axis=1)
+        sides[pattern.random_offsets] = -np.asarray(random)
+        xi = jax.tree.map(lambda leaf: leaf[0], model.scenarios)
+        self.prices, costs = map(
+            np.asarray, jax.grad(model.functions["cost"])([np.zeros(first), np.zeros(second)], xi, None)
+        )
+        self.box, box = (
+            [np.broadcast_to(side, n) for side in own._hull()]
+            for own, n in zip(model.domains, (first, second), strict=True)
+        )
+        early, late = pattern.groups.get("common", []), pattern.groups["each"]
+        self.rows = matrix[early][:, :first], sides[early, 0], pattern.equality[early]
+        self.link, self.sides, self.equal = matrix[late][:, :first], sides[late], pattern.equality[late]
+        # A dear way out of each row gives a recourse to a decision that is feasible only within `tol`.
+        eye = sparse.eye(len(late))
+        self.matrix = sparse.hstack([matrix[late][:, first:], eye, -eye], format="csc")
+        self.costs = np.append(costs, np.full(2 * len(late), 100 * np.abs(costs).max()))
+        self.lower, self.upper = (
+            np.pad(box[0], (0, 2 * len(late))),
+            np.pad(box[1], (0, 2 * len(late)), constant_values=np.inf),
+        )
+        self.highs = _linear_program(
+            self.costs, self.lower, self.upper, self.matrix, self.sides[:, 0], self.equal
+        )
+        self._bunching = 10  # failures that are still allowed
+
+    def solve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each scenario's cost and row prices. A basis serves all that it fits, and starts the next solve."""
+        sides, rows = self.sides - (self.link @ x)[:, None], np.arange(len(self.sides), dtype=np.int32)
+        values, duals, left = np.zeros(sides.shape[1]), np.zeros(sides.shape[::-1]), np.arange(sides.shape[1])
+        while len(left):
+            own = sides[:, left[0]]
+            self.highs.changeRowsBounds(len(rows), rows, np.where(self.equal, own, -np.inf), own)
+            self.highs.run()
+            found, served = self.highs.getSolution(), np.arange(len(left)) == 0
+            if self._bunching > 0 and len(left) > 1:
+                served |= self._fits(found, sides[:, left] - own[:, None])
+                self._bunching += 1 if served.sum() > len(left) / 100 + 1 else -1
+            duals[left[served]] = found.row_dual
+            values[left[served]] = self.highs.getObjectiveValue() + np.array(found.row_dual) @ (
+                sides[:, left[served]] - own[:, None]
+            )
+            left = left[~served]
+        return values, duals
+
+    def _fits(self, found: Any, changes: np.ndarray) -> np.ndarray:
+        """Whether the present basis stays feasible under each change of the right-hand side."""
+        basic, count = self.highs.getBasicVariables()[1], len(self.sides)
+        basic = np.where(basic >= 0, basic, len(self.costs) - 1 - basic)
+        slacks = np.array(self.highs.getLp().row_upper_) - np.array(found.row_value)
+        moved = splu(sparse.hstack([self.matrix, sparse.eye(count)], format="csc")[:, basic]).solve(changes)
+        moved += np.append(found.col_value, slacks)[basic, None]
+        lower, upper = np.pad(self.lower, (0, count)), np.append(self.upper, np.where(self.equal, 0, np.inf))
+        return np.all((moved >= lower[basic, None] - 1e-9) & (moved <= upper[basic, None] + 1e-9), axis=0)
+
+    def cut(self, x: np.ndarray, mixed: bool) -> tuple[float, np.ndarray]:
+        """The value and a subgradient, under the mean or under 0.5 E + 0.5 CVaR(0.9)."""
+        values, duals = self.solve(x)
+        weights = np.full(len(values), 1 / len(values))
+        if mixed:
+            weights[np.argsort(-values)] *= 0.5 + 5 * np.clip(len(values) / 10 - np.arange(len(values)), 0, 1)
+        return self.prices @ x + weights @ values, self.prices - self.link.T @ (weights @ duals)
+
+
+def _linear_program(costs: Any, lower: Any, upper: Any, matrix: Any, sides: Any, equal: Any) -> Any:
+    highs, matrix = _quiet_highs(), sparse.csr_matrix(matrix)
+    highs.addVars(len(costs), lower, upper)
+    highs.changeColsCost(len(costs), np.arange(len(costs), dtype=np.int32), costs)
+    highs.addRows(
+        len(sides),
+        np.where(equal, sides, -np.inf),
+        sides,
+        matrix.nnz,
+        matrix.indptr,
+        matrix.indices,
+        matrix.data,
+    )
+    return highs
+
+
+def l_shaped(name: str, count: int, risk: str, tol: float) -> Result:
+    """Benders cuts with a level set (Zverovich and others, 2012), from the mean scenario's plan."""
+    own, result = Recourse(instances.smps(name, count, risk)), {}
+    (matrix, sides, equal), (lower, upper), size = own.rows, own.box, len(own.prices)
+    with timed(result):
+        both = sparse.bmat([[matrix, None], [own.link, own.matrix]])
+        bounds = np.append(lower, own.lower), np.append(upper, own.upper)
+        rows = np.append(sides, own.sides.mean(axis=1)), np.append(equal, own.equal)
+        mean = _linear_program(np.append(own.prices, own.costs), *bounds, both, *rows)
+        mean.run()
+        # By Jensen's inequality that plan's cost is a lower bound.
+        bounds = np.append(lower, mean.getObjectiveValue()), np.append(upper, np.inf)
+        master = _linear_program(np.eye(size + 1)[-1], *bounds, matrix, sides, equal)
+        eye, low, high = sparse.eye(size, format="csr"), np.isfinite(lower), np.isfinite(upper)
+        fixed = (
+            sparse.vstack([matrix[~equal], -eye[low], eye[high]]),
+            np.r_[sides[~equal], -lower[low], upper[high]],
+        )
+        x = best = np.array(mean.getSolution().col_value[:size])
+        least, slopes, heights = np.inf, [], []
+        while True:
+            value, slope = own.cut(x, risk != instances.RISKS["expected"])
+            least, best = (value, x) if value < least else (least, best)
+            slopes, heights = [*slopes, slope], [*heights, value - slope @ x]
+            master.addRow(
+                -np.inf, -heights[-1], size + 1, np.arange(size + 1, dtype=np.int32), np.append(slope, -1)
+            )
+            master.run()
+            gap = least - master.getObjectiveValue()
+            if gap <= tol * abs(least):
+                break
+            under = (
+                sparse.vstack([fixed[0], np.array(slopes)]),
+                np.append(fixed[1], least - _LEVEL * gap - np.array(heights)),
+            )
+            x = _nearest(best, (matrix[equal], sides[equal]), under)
+            x = np.array(master.getSolution().col_value[:size]) if x is None else np.clip(x, lower, upper)
+    return result | {"value": least, "status": "optimal"}
+
+
+def value_of(name: str, count: int, risk: str, x: np.ndarray) -> Result:
+    """What a first-stage decision costs, by solving each scenario's recourse."""
+    return {
+        "value": Recourse(instances.smps(name, count, risk)).cut(x, risk != instances.RISKS["expected"])[0]
+    }

@@ -12,6 +12,7 @@ import instances
 import numpy as np
 import ours
 import peers
+import specialists
 from isolate import Result, measure
 from releases import first_call, later_calls
 
@@ -83,15 +84,53 @@ def portfolio(limit: float) -> Iterator[Row]:
         yield from compare(f"{days:,} x 20", jaxph(instances.portfolio, days, 20), highs)
 
 
+def cuts(limit: float) -> Iterator[Row]:
+    """Minimum CVaR(0.95) beside the level method, at the same tolerance. Errors are against that at 1e-6."""
+    for size, tolerances in (((8000, 20), [1e-4]), ((100_000, 100), [1e-4, 1e-6]), ((1_000_000, 50), [1e-4])):
+        finest = measure(specialists.level, *size, 1e-6, limit=limit) | {"exact": True}
+        for tol in tolerances:
+            own = jaxph(instances.portfolio, *size, tol=tol)
+            own["error"] = abs(own["value"] / finest["value"] - 1) if "value" in finest else None
+            peer = finest if tol == 1e-6 else measure(specialists.level, *size, tol, limit=limit)
+            for row in compare(f"{size[0]:,} x {size[1]}, tol {tol:.0e}", own, {"level method": peer}):
+                yield row | {"peak GB": own["peak_gb"]}
+
+
+def models(limit: float, scale: int = 0) -> Iterator[Row]:
+    """Ordinary models as a user would type them, at tol 1e-6."""
+    import everyday
+
+    for model, sizes in everyday.SIZES.items():
+        own = jaxph(everyday.problem_of, model, sizes[scale], tol=1e-6)
+        wait = patience(own, limit)
+        others = {"Clarabel": measure(peers.modelled, model, sizes[scale], "CLARABEL", limit=3 * wait)}
+        if model not in everyday.CURVED:
+            others["HiGHS"] = measure(peers.modelled, model, sizes[scale], "HIGHS", limit=wait)
+        yield from compare(f"{model.__name__}, {sizes[scale]:,}", own, others)
+
+
+def larger_models(limit: float) -> Iterator[Row]:
+    """The same with ten times the scenarios."""
+    return models(limit, 1)
+
+
 def recourse(limit: float) -> Iterator[Row]:
-    """Sampled two-stage programs, under the expectation and under 0.5 E + 0.5 CVaR(0.9)."""
+    """Sampled two-stage programs, under the expectation and under 0.5 E + 0.5 CVaR(0.9).
+
+    jaxph's error is against the cost of its first-stage decision, with each recourse solved by HiGHS.
+    """
     for name, count in {"lands3": 50_000, "20term": 1000, "storm": 1000, "ssn": 500}.items():
         for key in ("expected", "mix") if instances.smps_folder() else ():
             args = (name, count, instances.RISKS[key])
             own = jaxph(instances.smps, *args)
-            yield from extensive(
-                f"{name}, {count:,}, {key}", own, limit, instances.smps, *args, mpax=key == "expected"
+            title, wait = f"{name}, {count:,}, {key}", patience(own, limit)
+            own["error"] = abs(
+                own["value"] / measure(specialists.value_of, *args, own["first stage"])["value"] - 1
             )
+            yield from compare(
+                title, own, {"L-shaped": measure(specialists.l_shaped, *args, 1e-4, limit=wait)}
+            )
+            yield from extensive(title, own, limit, instances.smps, *args, mpax=key == "expected")
 
 
 def trees(limit: float) -> Iterator[Row]:
@@ -222,6 +261,9 @@ def smps(limit: float) -> Iterator[Row]:
 SUITES = {
     suite.__name__: suite
     for suite in (
+        models,
+        larger_models,
+        cuts,
         portfolio,
         recourse,
         trees,

@@ -32,7 +32,11 @@ class Trip(Struct):
 
 def depart(step: Step, state: State, model: Model, route: Route) -> Trip:
     setup = route.kind.set_up(step, model, route)
-    return Trip(route.kind, setup, _beside(step, route.kind, setup).begin(_start(step, *step.propose(state.own), state.own.penalties)))
+    return Trip(
+        route.kind,
+        setup,
+        _beside(step, route.kind, setup).begin(_start(step, *step.propose(state.own), state.own.penalties)),
+    )
 
 
 def _beside(step: Step, kind: type[Detour], setup: Any) -> Detour:
@@ -40,7 +44,7 @@ def _beside(step: Step, kind: type[Detour], setup: Any) -> Detour:
 
 
 def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State, Any]:
-    """Go on until the detour ends, or until the pause that `limits` asks for. Gives the detour's own state too."""
+    """Go on until the detour ends, or `limits` asks for a pause. The detour's own state comes second."""
     detour, tol = _beside(step, trip.kind, trip.setup), reachable(limits.tol)
 
     def ended(state: State) -> Array:
@@ -56,7 +60,8 @@ def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State,
 
     best = last.best
     useful = arrived & (best.certificate.error < detour.worthwhile)
-    own = optax.tree.where(useful, step.begin(_start(step, best.x, best.multipliers, best.penalties)), state.own)
+    there = detour.hand_over(last.own, step.begin(_start(step, best.x, best.multipliers, best.penalties)))
+    own = optax.tree.where(useful, there, state.own)
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))
     infinite = jnp.full((), jnp.inf, float)
     back = last._replace(
@@ -70,4 +75,6 @@ def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State,
 
 
 def _start(step: Step, x: Any, multipliers: Any, penalties: Any) -> Start:
-    return Start(x, [], multipliers, optax.tree.scale(1 / step.scaling.natural_penalty, penalties), jnp.asarray(True))
+    return Start(
+        x, [], multipliers, optax.tree.scale(1 / step.scaling.natural_penalty, penalties), jnp.asarray(True)
+    )

@@ -21,14 +21,12 @@ from jaxph._lagrangian.curvature import flatten, unflatten
 from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
 
-import os
-_FADING = float(os.environ.get("FADE", 0.03))  # what is kept of the metric after a whole step; after a shorter one, more
-_MOST_KEPT = float(os.environ.get("KEPT", 1.0))
+_FADING = 0.03  # what is kept of the metric after a whole step; after a shorter one, more
 _RIDGE = 4  # roundings of the diagonal, which keep the metric definite
 _LEVEL = 0.5  # the share of its slope that a step may leave
 _FAINT = 1.2  # a power of the precision: slopes have more digits than values
+_VISIBLE = 64  # roundings, above which a change of the value is believed
 _TRIALS = 12  # on one line
-DEBUG = os.environ.get("D")
 
 #: The value, the flat gradient, and a function that gives the Hessian.
 Expansion = Callable[[Policy], tuple[Array, Array, Callable[[], Array]]]
@@ -64,8 +62,10 @@ class Found(NamedTuple):
     gradients: Array
 
 
-def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metric: Array, goal: Goal) -> Found:
-    """Each turn evaluates one point, and either takes a new step from it or tries another on the same line."""
+def minimise_in_metric(
+    expand: Expansion, domains: list[Domain], x: Policy, metric: Array, goal: Goal
+) -> Found:
+    """Each turn evaluates one point, and takes a new step from it or tries another on the same line."""
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
 
     def at(line: Line, length: Array) -> Policy:
@@ -79,21 +79,31 @@ def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metr
         slope = jnp.sum(gradient * line.way)
         # By convexity the change lies between the slopes, which still show it where values cannot.
         change = jnp.clip(value - line.value, length * line.slope, length * slope)
-        change = jnp.where(jnp.abs(value - line.value) > 64 * epsilon() * jnp.abs(value), change, length * (line.slope + slope) / 2)
+        change = jnp.where(
+            jnp.abs(value - line.value) > _VISIBLE * epsilon() * jnp.abs(value),
+            change,
+            length * (line.slope + slope) / 2,
+        )
         sound = jnp.isfinite(value + slope)
-        taken = (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
+        taken = (
+            (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
+        )
         taken = sound & (taken | opening | (state.trials >= _TRIALS) | (-line.slope <= _faint(value)))
-        last = (taken & ~opening & (-line.slope <= state.target)) | (state.trials >= _TRIALS) | (opening & ~sound)
+        last = (
+            (taken & ~opening & (-line.slope <= state.target))
+            | (state.trials >= _TRIALS)
+            | (opening & ~sound)
+        )
         spent = taken & (state.steps >= goal.budget)
-        if DEBUG == "2":
-            import jax
-            jax.debug.print("   len {:.2e} val {:.10e} s0 {:.2e} s {:.2e} {}", length, value, line.slope, slope, taken)
 
         def step() -> Newton:
-            kept = jnp.where(opening, _FADING, jnp.minimum(_FADING / length, _MOST_KEPT))
+            kept = jnp.where(opening, _FADING, jnp.minimum(_FADING / length, 1))
             fresh = hessian()
             metric = jnp.where(jnp.all(jnp.isfinite(fresh)), fresh + kept * line.metric, line.metric)
-            ridge = _RIDGE * epsilon() * len(gradient) * jnp.abs(jnp.diag(metric)) + 1e-30
+            ridge = (
+                _RIDGE * epsilon() * len(gradient) * jnp.abs(jnp.diag(metric))
+                + jnp.finfo(gradient.dtype).tiny
+            )
             way = projected_step(domains, point, gradient, metric + jnp.diag(ridge))
             following = Line(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
             target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
@@ -104,14 +114,28 @@ def minimise_in_metric(expand: Expansion, domains: list[Domain], x: Policy, metr
         def retry() -> Newton:
             trial = Trial(length, change, jnp.where(sound, slope, jnp.nan))
             low, high = optax.tree.where(trial.slope < 0, (trial, state.high), (state.low, trial))
-            following = jnp.where(state.trials + 1 < _TRIALS, next_length(low, high, state.trials), low.length)
+            following = jnp.where(
+                state.trials + 1 < _TRIALS, next_length(low, high, state.trials), low.length
+            )
             following = jnp.where(last | spent, length, following)
-            return state._replace(length=following, low=low, high=high, trials=state.trials + 1, done=last | spent)
+            return state._replace(
+                length=following, low=low, high=high, trials=state.trials + 1, done=last | spent
+            )
 
         return lax.cond(taken & ~last & ~spent, step, retry)._replace(gradients=state.gradients + 1)
 
     flat, nowhere = flatten(x, x), Trial(zero, zero, zero)
-    start = Newton(Line(flat, zero, 0 * flat, zero, metric), one, nowhere, nowhere, count, zero, count, count, jnp.asarray(goal.budget <= 0))
+    start = Newton(
+        Line(flat, zero, 0 * flat, zero, metric),
+        one,
+        nowhere,
+        nowhere,
+        count,
+        zero,
+        count,
+        count,
+        jnp.asarray(goal.budget <= 0),
+    )
     end = lax.while_loop(lambda state: ~state.done, turn, start)
     return Found(at(end.line, end.length), end.line.metric, end.steps < goal.budget, end.steps, end.gradients)
 

@@ -1,7 +1,7 @@
 """The projected step in a dense metric: the least of a quadratic model over the sets. It reads no data.
 
 This is Newton's method on the forward-backward envelope (Patrinos, Stella and Bemporad, 2014), which needs
-only the sets' projections and their derivatives. Its first steps are taken whole, as an active-set method would.
+only the sets' projections and their derivatives. Its first steps are taken whole.
 """
 
 from __future__ import annotations

@@ -44,7 +44,9 @@ def begin(opening: Opening, warm: Start, limits: Limits) -> State:
     step = opening.step
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
     start: Start = optax.tree.where(warm.usable & finite, warm, opening.cold)
-    cause = jnp.where((opening.cause == Cause.RUNNING) & (limits.detour == 0), jnp.int32(Cause.DETOUR), opening.cause)
+    cause = jnp.where(
+        (opening.cause == Cause.RUNNING) & (limits.detour == 0), jnp.int32(Cause.DETOUR), opening.cause
+    )
     return step.shard(first_state(step, start)._replace(cause=cause))
 
 

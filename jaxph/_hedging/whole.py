@@ -30,4 +30,6 @@ def run(step: Step, state: State, limits: Limits, model: Model, route: Route | N
         state = lax.cond(claimed, lambda: review(step, state, limits), lambda: state)
         return lax.cond(state.cause == Cause.SUSPECT, lambda: diagnose(step, state, limits), lambda: state)
 
-    return lax.while_loop(lambda state: jnp.isin(state.cause, jnp.array([Cause.RUNNING, Cause.DETOUR])), leg, state)
+    return lax.while_loop(
+        lambda state: jnp.isin(state.cause, jnp.array([Cause.RUNNING, Cause.DETOUR])), leg, state
+    )

@@ -5,7 +5,6 @@ The proximal terms make the matrix quasi-definite, so that any order of eliminat
 
 from __future__ import annotations
 
-import os
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,17 +16,17 @@ from jaxph._interior.factor import add
 from jaxph._interior.system import System, Tangent
 from jaxph._model.instance import Instance
 
-_PROXIMAL = float(os.environ.get("PROX", 1e-9))  # relative to the ratio of the multipliers' size to the columns'
+_PROXIMAL = 1e-9  # relative to the ratio of the multipliers' size to the columns'
 _FIRMER, _SOFTER = 100.0, 0.5  # factors on it: after a step that rounding spoilt, and after any other
 _EDGES = (0.9, 0.9995)  # of the way to a bound, which a step may go: more, the longer it is
 _MOST_CENTRING = 0.2
 _RIGID = 1e100  # the diagonal of what does not move
 _SURGE = 10.0  # a step after which the residuals are this many times worse is taken back
-DEBUG = os.environ.get("D")
+_PRESSED = 1e-6  # a gap this small beside its price, in their typical sizes, is taken to be zero
 
 
 class Point(NamedTuple):
-    """`gaps` and `prices` are the distances and multipliers of the lower bounds, the upper ones and the rows."""
+    """`gaps` and `prices` belong to the lower bounds, the upper ones and the rows, one after another."""
 
     x: Array
     y: Array
@@ -55,7 +54,9 @@ def _masks(system: System) -> _Masks:
     split = system.lanes.columns
     moving = (system.weights[:split] > 0) & (system.upper > system.lower)
     active = system.tangent.offsets > -jnp.inf
-    paired = jnp.concatenate([moving & (system.lower > -jnp.inf), moving & (system.upper < jnp.inf), active & ~system.equal])
+    paired = jnp.concatenate(
+        [moving & (system.lower > -jnp.inf), moving & (system.upper < jnp.inf), active & ~system.equal]
+    )
     weights = jnp.concatenate([system.weights[:split], system.weights])
     return _Masks(moving, active, paired, jnp.where(paired, weights, 0))
 
@@ -69,7 +70,9 @@ def set_out(system: System) -> Path:
     masks = _masks(system)
     x = jnp.clip(system.inside if system.data else jnp.zeros_like(system.inside), system.lower, system.upper)
     ones = jnp.ones_like(masks.weights)
-    point = Point(jnp.where(system.weights[: len(x)] > 0, x, 0), jnp.zeros_like(system.tangent.offsets), ones, 0 * ones)
+    point = Point(
+        jnp.where(system.weights[: len(x)] > 0, x, 0), jnp.zeros_like(system.tangent.offsets), ones, 0 * ones
+    )
     infinite = jnp.full((), jnp.inf, float)
     return Path(point, point, infinite, infinite, jnp.full((), _PROXIMAL, float), jnp.asarray(False))
 
@@ -108,7 +111,10 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     level = jnp.sum(gaps * prices)
 
     length, force = jnp.linalg.norm(x), jnp.linalg.norm(y) + jnp.linalg.norm(tangent.objective) * (not y.size)
-    residual = jnp.maximum(divide(jnp.linalg.norm(primal), length), divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(prices)))
+    residual = jnp.maximum(
+        divide(jnp.linalg.norm(primal), length),
+        divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(prices)),
+    )
     error = jnp.maximum(residual, (level + jnp.sum(jnp.abs(y * primal)) + jnp.sum(jnp.abs(x * dual))) / size)
     ratio = jnp.where(path.started & (force > 0), divide(force, length, 1.0), 1)
     floors = (path.proximal * ratio, path.proximal / ratio)
@@ -117,7 +123,9 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     inequality = masks.paired[2 * split :]
     stiffness = jnp.where(path.started, low + high, 1) + floors[0]
     softness = jnp.where(inequality, jnp.where(path.started, divide(slack, y), 1), 0) + floors[1]
-    diagonal = jnp.concatenate([jnp.where(masks.moving, stiffness, _RIGID), -jnp.where(masks.active, softness, _RIGID)])
+    diagonal = jnp.concatenate(
+        [jnp.where(masks.moving, stiffness, _RIGID), -jnp.where(masks.active, softness, _RIGID)]
+    )
     matrix = jnp.pad(diagonal, ((0, lanes.height - lanes.size), (0, 0)))
     if system.data:
         matrix += path.started * system.curvature(instance, vector)
@@ -142,15 +150,14 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
         if system.data:
             steps = jnp.full(2, jnp.min(steps))
         after = jnp.sum((gaps + steps[0] * dgaps) * (prices + steps[1] * dprices))
-        target = jnp.minimum(divide(after, level) ** 3, _MOST_CENTRING) * divide(level, jnp.sum(masks.weights))
+        target = jnp.minimum(divide(after, level) ** 3, _MOST_CENTRING) * divide(
+            level, jnp.sum(masks.weights)
+        )
         wanted = target * masks.weights - dgaps * dprices
         return (wanted, steps, Point(dx, dy, dgaps, dprices)), None
 
     first = (0 * gaps, jnp.zeros(2), optax.tree.zeros_like(point))
     _, steps, way = lax.scan(direction, first, jnp.array([False, True]))[0]
-    if DEBUG:
-        import jax
-        jax.debug.print("  obj {:.9e} lev {:.1e} pr {:.1e} du {:.1e} err {:.1e} |x| {:.1e} |y| {:.1e} st {}", jnp.sum(tangent.objective * x), level, jnp.linalg.norm(primal), jnp.linalg.norm(dual), error, length, force, steps)
 
     def onward() -> Point:
         return Point(*(own + steps[k] * d for k, own, d in zip((0, 1, 0, 1), point, way, strict=True)))
@@ -164,14 +171,17 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
 
     spoilt = path.started & ~(residual <= _SURGE * jnp.maximum(path.residual, path.error / _SURGE**2))
     after = lax.switch(path.started.astype(jnp.int32) + spoilt, (opened, onward, retreat))
-    proximal = jnp.maximum(path.proximal * jnp.where(spoilt, 1 if system.data else _FIRMER, _SOFTER), _PROXIMAL)
+    proximal = jnp.maximum(
+        path.proximal * jnp.where(spoilt, 1 if system.data else _FIRMER, _SOFTER), _PROXIMAL
+    )
     here = (point, jnp.where(path.started, error, jnp.inf), jnp.where(path.started, residual, jnp.inf))
-    return Path(after, *optax.tree.where(spoilt, path[1:4], here), proximal, jnp.asarray(True))
+    before, error, residual = optax.tree.where(spoilt, (path.before, path.error, path.residual), here)
+    return Path(after, before, error, residual, proximal, jnp.asarray(True))
 
 
 def purified(system: System, point: Point) -> tuple[Array, Array]:
-    """The vector of columns and multipliers, with each column that presses on a bound put on it; the lower prices."""
+    """Columns and multipliers, with a column that presses on a bound put on it; and the lower prices."""
     ratio = divide(jnp.linalg.norm(point.y), jnp.linalg.norm(point.x), 1.0)
-    low, high, _ = _thirds(system, point.gaps * ratio < 1e-6 * point.prices)
+    low, high, _ = _thirds(system, point.gaps * ratio < _PRESSED * point.prices)
     x = jnp.where(low, system.lower, jnp.where(high, system.upper, point.x))
     return jnp.concatenate([x, point.y]), _thirds(system, point.prices)[0]

@@ -1,4 +1,4 @@
-"""The factorisation `L D L'` of a quasi-definite matrix on a tree, and its solves, by the lists in a `Schedule`.
+"""The factors `L D L'` of a quasi-definite matrix on a tree, and its solves, by a `Schedule`.
 
 The program is the same few loops whatever the model and however deep the tree.
 """
@@ -66,7 +66,7 @@ class Lanes(Struct):
         return add(product[: self.size].ravel(), places, product[self.size :]).reshape(self.size, -1)
 
     def factor(self, matrix: Array, floors: tuple[Array, Array], places: Array) -> Factors:
-        """No pivot is nearer to zero than its floor: the first for a column, and the second for a constraint."""
+        """No pivot is nearer to zero than its floor: the first for a column, the second for a row."""
 
         def inverse(pivots: Array, rows: Array) -> Array:
             floor = jnp.where(rows < self.columns, floors[0], -floors[1])[:, None]
@@ -74,7 +74,11 @@ class Lanes(Struct):
 
         def update(matrix: Array, batch: Array) -> Array:
             target, left, right, pivot = batch
-            return add(matrix, target, -take(matrix, left) * take(matrix, right) * inverse(take(matrix, pivot), pivot))
+            return add(
+                matrix,
+                target,
+                -take(matrix, left) * take(matrix, right) * inverse(take(matrix, pivot), pivot),
+            )
 
         matrix = _upwards(self.schedule.factor, matrix, update, places)
         pivots = self.schedule.sides[0]

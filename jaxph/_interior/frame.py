@@ -26,7 +26,7 @@ class Numbers(NamedTuple):
     nodes: Array  # of each scenario
     chances: Array  # the probability of each scenario's node
     masses: Array  # and its weight in the norms
-    read: dict[str, Any]  # each function's coefficients and offsets
+    read: dict[str, Any]  # each function's `Reading`
     pins: dict[str, Any]  # for each function's hinges, where they are held, and on which branch
 
     def given(self, child: int, parent: int) -> Array:
@@ -52,11 +52,12 @@ class Piece(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Each unknown in each scenario: a column's value or a row's multiplier, and a lower bound's multiplier."""
+    """Each unknown in each scenario: a column's value or a row's multiplier, and a lower bound's."""
 
     numbers: Numbers
     values: Array
     prices: Array
+    firsts: Callable[[int], Any]  # picks the first scenario of each node at a level
 
     def value(self, unknowns: np.ndarray) -> Array:
         return _pick(self.values, unknowns)

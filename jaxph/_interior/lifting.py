@@ -1,7 +1,7 @@
-"""A program with each kink as new variables and rows, and each loop or running sum as a variable and a row per step.
+"""A program with each kink, and each step of a loop or a running sum, as new variables and rows.
 
-The maximum of `v` and 0 becomes an excess `e >= 0` with the row `v - e <= 0`. That is exact wherever a smaller
-excess is better, as in any function that is convex by the usual rules of composition.
+The maximum of `v` and 0 becomes an excess `e >= 0` with the row `v - e <= 0`. That is exact wherever a
+smaller excess is better, as in any function that is convex by the usual rules of composition.
 """
 
 from __future__ import annotations
@@ -36,11 +36,11 @@ class Lift(NamedTuple):
 
 
 class Lifted(NamedTuple):
-    """The program's decisions go on with each lift's excess and free variable, and its outputs with their rows."""
+    """The decisions go on with each lift's excess and free variable, and the outputs with their rows."""
 
     program: Program
     lifts: tuple[Lift, ...]
-    places: list[np.ndarray]  # of each stated output's entries among the new outputs, by scenario if they are together
+    places: list[np.ndarray]  # of each stated output's entries: a column, or one for each scenario
 
 
 @functools.lru_cache(maxsize=64)
@@ -76,14 +76,17 @@ def lift(program: Program, together: int | None, is_total: bool) -> Lifted:
         if not together:
             return one(dict(zip(keys, arrays, strict=True)))
         axes = [None] * len(shared) + [0] * len(data) + [-1 if lifts[key].wide else None for key, _ in fresh]
-        results = ([-1 if own else None for own in wide], [-1 if own.wide else None for own in lifts.values()])
+        results = (
+            [-1 if own else None for own in wide],
+            [-1 if own.wide else None for own in lifts.values()],
+        )
         return jax.vmap(lambda *own: one(dict(zip(keys, own, strict=True))), axes, results)(*arrays)
 
     outputs = editor.call(lifted, [*shared, *given, *fresh.values()])
     places, start = [], 0
     for stated, value in zip(program.outputs, outputs, strict=False):
         own = start + np.arange(editor.types[value].size).reshape(program.types[stated].size, -1)
-        places.append(np.broadcast_to(own, (len(own), together or 1)))
+        places.append(own)
         start += own.size
     lifted_program = editor.finish(outputs, arguments=((*x, *fresh.values()), given, params))
     return Lifted(lifted_program, tuple(lifts.values()), places)
@@ -101,7 +104,11 @@ def _find_lifts(program: Program) -> dict[int, Lift]:
     def visit(ops: Sequence[Op], steps: tuple[int, ...]) -> None:
         for op in ops:
             shape = (*steps, *program.types[op.outputs[0]].shape)
-            if op.name == "cumsum" and op.outputs[0] in moving and shape[len(steps) + op.params["axis"]] > _SHORT:
+            if (
+                op.name == "cumsum"
+                and op.outputs[0] in moving
+                and shape[len(steps) + op.params["axis"]] > _SHORT
+            ):
                 lifts[op.outputs[0]] = Lift(None, shape, False, shape, op.outputs[0] in wide)
             if op.name == "loop" and op.outputs[0] in moving:
                 body, inner = op.params["body"], (*steps, op.params["length"])
@@ -142,7 +149,7 @@ class _Walker:
 
     def _kink(self, key: int, operands: list[Array], values: Values) -> tuple[list[Array], Array]:
         kink: Any = self._lifts[key].kink
-        name, excess, free = kink.op.name, values.get((key, "excess")), values.get((key, "free"))
+        name, excess, free = kink.op.name, values.get((key, "excess"), 0), values.get((key, "free"), 0)
         v, sign = kink.argument(operands), -1 if name.endswith("min") else 1
         if name == "abs":
             return [2 * excess - v], v - excess
@@ -179,11 +186,18 @@ class _Walker:
 def _history(op: Op, number: int, outer: Values, own: list[Array]) -> Array:
     """What a loop carries after each step, in a place that does not depend on the decisions."""
     body, carried = op.params["body"], op.params["carried"]
-    feeds = [Op("pass", (new,), (old,), {}) for old, new in zip(body.inputs[:carried], body.outputs, strict=False)]
+    feeds = [
+        Op("pass", (new,), (old,), {}) for old, new in zip(body.inputs[:carried], body.outputs, strict=False)
+    ]
     needed = {body.inputs[number]}
-    closure([*feeds, *body.ops[::-1]], needed, lambda own: () if needed.isdisjoint(own.outputs) else own.inputs)
+    closure(
+        [*feeds, *body.ops[::-1]], needed, lambda own: () if needed.isdisjoint(own.outputs) else own.inputs
+    )
     ops = [own for own in body.ops if not needed.isdisjoint(own.outputs)]
-    given = [{v: a for v, a in zip(body.inputs[part], own[part], strict=True) if v in needed} for part in (slice(carried), slice(carried, None))]
+    given = [
+        {v: a for v, a in zip(body.inputs[part], own[part], strict=True) if v in needed}
+        for part in (slice(carried), slice(carried, None))
+    ]
 
     def once(carry: Values, sliced: Values) -> tuple[Values, Array]:
         values = run(ops, {v: a for v, a in outer.items() if v in needed} | carry | sliced)
@@ -195,7 +209,9 @@ def _history(op: Op, number: int, outer: Values, own: list[Array]) -> Array:
 
 def _differences(sums: Array, axis: int, backwards: bool) -> Array:
     shift = (-1, 1, 0) if backwards else (1, -1, 0)
-    return sums - lax.pad(sums, np.zeros((), sums.dtype), [shift if k == axis else (0, 0, 0) for k in range(sums.ndim)])
+    return sums - lax.pad(
+        sums, np.zeros((), sums.dtype), [shift if k == axis else (0, 0, 0) for k in range(sums.ndim)]
+    )
 
 
 def _is_inner(op: Op, operands: list[Array]) -> bool:

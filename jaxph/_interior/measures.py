@@ -17,8 +17,8 @@ from jaxph.risk._regret import RegretState
 
 #: Finds a measure, with its numbers.
 Finder = Callable[[Numbers], Any]
-#: Gives a measure's state. `firsts[level]` holds the first scenario of each node.
-Restorer = Callable[[Solved, Callable[[int], Array]], Any]
+#: Gives a measure's state.
+Restorer = Callable[[Solved], Any]
 
 
 class Expression(NamedTuple):
@@ -36,7 +36,9 @@ def is_polyhedral(measure: Any) -> bool:
     return plain or (kind is risk.CVaR and measure._smoothing is None)
 
 
-def express(frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent: int, child: int) -> Expression:
+def express(
+    frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent: int, child: int
+) -> Expression:
     """`measure` has the structure of the one that `find` gives. `costs` is a column at the `child` level."""
 
     def chance(numbers: Numbers) -> Array:
@@ -52,11 +54,11 @@ def express(frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent:
             for k, part in enumerate(parts)
             for term in part.terms
         ]
-        return Expression(terms, lambda *found: tuple(part.restore(*found) for part in parts))
+        return Expression(terms, lambda solved: tuple(part.restore(solved) for part in parts))
     if isinstance(measure, risk.Nested):
         return _nested(frame, measure, find, costs)
     if isinstance(measure, risk.Expectation):
-        return Expression([Piece(costs, chance)], lambda *_: ())
+        return Expression([Piece(costs, chance)], lambda _: ())
 
     count = measure.alphas.shape[0] - 1 if isinstance(measure, risk.Spectral) else 1
     level, rows = frame.new(parent, FREE, count), frame.new(child, INEQUALITY, count)
@@ -65,27 +67,29 @@ def express(frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent:
     if isinstance(measure, risk.WorstCase):
         frame.idle.append(Piece(rows, lambda n: chance(n) == 0))
 
-        def worst(solved: Solved, firsts: Any) -> RegretState:
+        def worst(solved: Solved) -> RegretState:
             numbers = solved.numbers
             weights = solved.value(rows)[0] * numbers.share(child)
             density = divide(solved.value(rows)[0], chance(numbers) * numbers.total(weights, parent))
-            return RegretState(density[firsts(child)], solved.value(level)[0][firsts(parent)])
+            return RegretState(density[solved.firsts(child)], solved.value(level)[0][solved.firsts(parent)])
 
         return Expression([Piece(level, lambda _: 1.0)], worst)
 
     excess = frame.new(child, BOUNDED, count)
     frame.enter(rows, excess, -1.0)
 
-    def states(solved: Solved, firsts: Any, caps: Any) -> RegretState:
+    def states(solved: Solved, caps: Any) -> RegretState:
         thresholds = jnp.broadcast_to(solved.value(level), (count, len(chance(solved.numbers))))
-        return RegretState((caps * solved.slope(rows, excess))[:, firsts(child)], thresholds[:, firsts(parent)])
+        return RegretState(
+            (caps * solved.slope(rows, excess))[:, solved.firsts(child)], thresholds[:, solved.firsts(parent)]
+        )
 
     if isinstance(measure, risk.MeanSemideviation):
         mean = frame.new(parent, EQUALITY)
         frame.enter(mean, costs, chance)
         frame.enter(mean, level, -1.0)
         terms = [Piece(level, lambda _: 1.0), Piece(excess, lambda n: find(n).c * chance(n))]
-        return Expression(terms, lambda solved, firsts: states(solved, firsts, find(solved.numbers).c)[0][0])
+        return Expression(terms, lambda solved: states(solved, find(solved.numbers).c)[0][0])
     if isinstance(measure, risk.Spectral):
 
         def caps(numbers: Numbers) -> Array:
@@ -96,12 +100,14 @@ def express(frame: Frame, measure: Any, find: Finder, costs: np.ndarray, parent:
             Piece(level, lambda n: find(n).weights[1:, None]),
             Piece(excess, lambda n: find(n).weights[1:, None] * caps(n) * chance(n)),
         ]
-        return Expression(terms, lambda solved, firsts: states(solved, firsts, caps(solved.numbers)))
+        return Expression(terms, lambda solved: states(solved, caps(solved.numbers)))
 
-    def tail(solved: Solved, firsts: Any) -> RegretState:
-        return RegretState(*(own[0] for own in states(solved, firsts, 1 / (1 - find(solved.numbers).alpha))))
+    def tail(solved: Solved) -> RegretState:
+        return RegretState(*(own[0] for own in states(solved, 1 / (1 - find(solved.numbers).alpha))))
 
-    return Expression([Piece(level, lambda _: 1.0), Piece(excess, lambda n: chance(n) / (1 - find(n).alpha))], tail)
+    return Expression(
+        [Piece(level, lambda _: 1.0), Piece(excess, lambda n: chance(n) / (1 - find(n).alpha))], tail
+    )
 
 
 def _nested(frame: Frame, measure: Any, find: Finder, costs: np.ndarray) -> Expression:
@@ -116,4 +122,4 @@ def _nested(frame: Frame, measure: Any, find: Finder, costs: np.ndarray) -> Expr
                 frame.enter(row, *term)
         own = measure.measure[stage]
         parts.append(express(frame, own, lambda n, t=stage: find(n).measure[t], costs, parent, child))  # type: ignore[misc]
-    return Expression(parts[-1].terms, lambda *found: tuple(part.restore(*found) for part in parts))
+    return Expression(parts[-1].terms, lambda solved: tuple(part.restore(solved) for part in parts))

@@ -1,4 +1,4 @@
-"""In which order to eliminate a frame's unknowns, and what that fills in. This runs in Python, once per structure."""
+"""In which order to eliminate a frame's unknowns, and what that fills in."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxph._interior.frame import EQUALITY, FREE, INEQUALITY
+from jaxph._model.sparsity import TooDenseError
 
 _LATITUDE = 1.5  # times the least degree: more pivots at a time make fewer rounds
 
@@ -18,14 +19,18 @@ class Ordering(NamedTuple):
 
 
 def eliminate(
-    levels: np.ndarray, kinds: np.ndarray, edges: tuple[np.ndarray, np.ndarray], counts: np.ndarray, most: float
-) -> Ordering | None:
-    """Liu's (1985) multiple minimum degree, a level at a time from the leaves; `None` past `most` updates.
+    levels: np.ndarray,
+    kinds: np.ndarray,
+    edges: np.ndarray,
+    counts: np.ndarray,
+    most: float,
+) -> Ordering:
+    """Liu's (1985) multiple minimum degree, a level at a time from the leaves, within `most` updates.
 
     A free column or an equality has no diagonal entry of its own, so it waits for a neighbour to give it one.
     """
     adjacent: list[set[int]] = [set() for _ in levels]
-    for i, j in zip(*(side.tolist() for side in edges), strict=True):
+    for i, j in edges.T.tolist():
         if i != j:
             adjacent[i].add(j)
             adjacent[j].add(i)
@@ -44,7 +49,7 @@ def eliminate(
                 around = adjacent[pivot]
                 work += counts[level] * degree * (degree + 1) // 2
                 if work > most:
-                    return None
+                    raise TooDenseError
                 for other in around:
                     adjacent[other] |= around
                     adjacent[other] -= {other, pivot}

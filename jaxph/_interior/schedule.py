@@ -1,8 +1,8 @@
-"""Where a factorisation keeps its numbers, and the list of its updates. This runs in Python, once per structure.
+"""Where a factorisation keeps its numbers, and the list of its updates.
 
 An array has a row for each item of the frame and each tile of its level's nodes, with a lane for each node of
-the tile. So one update serves a whole row. What a node adds to an ancestor goes to a row of its own first, called
-its border, and crosses to the ancestor's lane when the level is done.
+the tile. So one update serves a whole row. What a node adds to an ancestor goes to a row of its own first,
+called its border, and crosses to the ancestor's lane when the level is done.
 """
 
 from __future__ import annotations
@@ -44,22 +44,26 @@ class Schedule(NamedTuple):
     bases: Any  # each unknown's first row
     border: Any  # for each of a vector's border rows, as in `Sweep.owners`
     entries: Rows  # of the frame
-    ends: Any  # for each of those rows: its constraint's and its column's in a vector, and its own in the matrix
+    ends: Any  # for each of those rows: its constraint's and column's in a vector, and its own in the matrix
     pairs: Any  # for each pair with curvature: its first row in the matrix, and its level
     sides: Any  # for each row below the diagonal, the rows of a vector that it lies between
     factor: Sweep
     solve: Sweep
 
 
-def count_work(levels: np.ndarray, ordering: Ordering, counts: np.ndarray, entries: int) -> tuple[int, float]:
-    """The best number of lanes, and the seconds that one iteration would then take."""
+def count_work(levels: np.ndarray, ordering: Ordering, counts: np.ndarray) -> tuple[int, float, float]:
+    """The best number of lanes, the seconds that an iteration then takes, and the size of the factors."""
     degrees = np.array([len(own) for own in ordering.neighbours])
     each = degrees * (degrees + 1) / 2 + 6 * degrees + _PER_UNKNOWN
     updates = np.bincount(levels[ordering.pivots], each, len(counts))
     depth = sum(ordering.rounds[levels == level].max(initial=0) + 2 for level in range(len(counts)))
     options = np.arange(1, _MOST_LANES + 1)
     times = (-(-counts // options[:, None]) @ updates) * (_ROW + _LANE * options) + 5 * depth * _BATCH
-    return int(options[times.argmin()]), 1e-9 * float(times.min())
+    return (
+        int(options[times.argmin()]),
+        1e-9 * float(times.min()),
+        float(counts[levels[ordering.pivots]] @ (degrees + 1)),
+    )
 
 
 class _Array:
@@ -84,8 +88,8 @@ def make_schedule(
     ordering: Ordering,
     tiles: np.ndarray,
     lanes: int,
-    entries: tuple[np.ndarray, np.ndarray],
-    pairs: tuple[np.ndarray, np.ndarray],
+    entries: np.ndarray,
+    pairs: np.ndarray,
 ) -> tuple[Schedule, int]:
     """The schedule, and the number of rows of the matrix."""
     size = len(levels)
@@ -105,13 +109,21 @@ def make_schedule(
         found = by_key[np.minimum(np.searchsorted(keys, first * size + second, sorter=by_key), len(keys) - 1)]
         return np.where(i == j, bases[i], below.bases[found])
 
-    def bordered(at: np.ndarray, rows: np.ndarray, owners: np.ndarray, start: int) -> tuple[np.ndarray, _Array, Any]:
+    def bordered(
+        at: np.ndarray, rows: np.ndarray, owners: np.ndarray, start: int
+    ) -> tuple[np.ndarray, _Array, Any]:
         """The items that start at `rows`, as level `at` sees them; the border that takes; and its owners."""
         foreign = owners != at
-        found, first, inverse = np.unique((at * start + rows)[foreign], return_index=True, return_inverse=True)
+        found, first, inverse = np.unique(
+            (at * start + rows)[foreign], return_index=True, return_inverse=True
+        )
         border, seen = _Array(found // start, tiles, start), rows.copy()
         seen[foreign] = border.bases[inverse]
-        return seen, border, np.stack([(found % start)[border.items], owners[foreign][first][border.items], border.tiles])
+        return (
+            seen,
+            border,
+            np.stack([(found % start)[border.items], owners[foreign][first][border.items], border.tiles]),
+        )
 
     # Each pair of a pivot's neighbours is one update of the matrix.
     starts, a, b = np.cumsum(degrees) - degrees, [np.zeros(0, int)], [np.zeros(0, int)]
@@ -122,7 +134,10 @@ def make_schedule(
     i, j, k = other[left], other[right], pivot[left]
     targets, border, owners = bordered(levels[k], entry(i, j), np.maximum(levels[i], levels[j]), below.end)
     operands = np.stack([targets, below.bases[left], below.bases[right], bases[k]])
-    factor, height = _sweep(operands, levels[k], ordering.rounds[k], tiles, lanes, border, owners), border.end + 1
+    factor, height = (
+        _sweep(operands, levels[k], ordering.rounds[k], tiles, lanes, border, owners),
+        border.end + 1,
+    )
 
     stated = _Array(np.maximum(*(levels[side] for side in entries)), tiles)
     at = np.concatenate([levels[pivot], *[np.maximum(*(levels[side] for side in entries))] * 2])
@@ -144,19 +159,31 @@ def make_schedule(
 
 
 def _sweep(
-    operands: np.ndarray, levels: np.ndarray, rounds: np.ndarray, tiles: np.ndarray, lanes: int, border: _Array, owners: Any
+    operands: np.ndarray,
+    levels: np.ndarray,
+    rounds: np.ndarray,
+    tiles: np.ndarray,
+    lanes: int,
+    border: _Array,
+    owners: Any,
 ) -> Sweep:
     """Each update for each of its tiles. A batch is filled up with updates of the spare row."""
     depth, spread = rounds.max(initial=0) + 1, _Array(levels, tiles)
     from_leaves = len(tiles) - 1 - spread.levels
     spare = np.where(np.arange(len(operands)) == 0, border.end, 0)
-    updates, marks = _batches(spread.rows(operands), from_leaves * depth + rounds[spread.items], spare, lanes, len(tiles) * depth)
+    updates, marks = _batches(
+        spread.rows(operands), from_leaves * depth + rounds[spread.items], spare, lanes, len(tiles) * depth
+    )
     crossing = np.vstack([border.end - len(border.items) + np.arange(len(border.items)), owners])
-    crossing, crossing_marks = _batches(crossing, len(tiles) - 1 - border.levels, np.array([border.end, -1, 0, 0]), lanes, len(tiles))
+    crossing, crossing_marks = _batches(
+        crossing, len(tiles) - 1 - border.levels, np.array([border.end, -1, 0, 0]), lanes, len(tiles)
+    )
     return Sweep(updates, marks[::depth], crossing[:, 0], crossing[:, 1:], crossing_marks)
 
 
-def _batches(columns: np.ndarray, groups: np.ndarray, filler: np.ndarray, lanes: int, count: int) -> tuple[Any, Any]:
+def _batches(
+    columns: np.ndarray, groups: np.ndarray, filler: np.ndarray, lanes: int, count: int
+) -> tuple[Any, Any]:
     """`columns` in equal batches, none with two `groups`, and the first batch of each group."""
     sizes = np.bincount(groups, minlength=count)
     widths = 2 ** np.arange(int(np.log2(_MOST_BATCHED // lanes)) + 1)
@@ -164,5 +191,7 @@ def _batches(columns: np.ndarray, groups: np.ndarray, filler: np.ndarray, lanes:
     width, order = widths[times.argmin()], np.argsort(groups, kind="stable")
     marks = np.append(0, np.cumsum(-(-sizes // width)))
     batches = np.tile(filler.astype(np.int32), (max(marks[-1], 1) * width, 1))
-    batches[np.arange(len(order)) + (marks[:-1] * width - np.cumsum(sizes) + sizes)[groups[order]]] = columns.T[order]
+    batches[np.arange(len(order)) + (marks[:-1] * width - np.cumsum(sizes) + sizes)[groups[order]]] = (
+        columns.T[order]
+    )
     return batches.reshape(-1, width, len(filler)).transpose(0, 2, 1), marks

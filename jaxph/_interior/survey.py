@@ -19,7 +19,6 @@ from jaxph._interior.frame import INEQUALITY
 from jaxph._interior.measures import is_polyhedral
 from jaxph._interior.schedule import make_schedule
 from jaxph._model.affine import Known, known_constants
-from jaxph._model.affinity import MOVES
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.model import Model
 from jaxph._model.sparsity import SHARED, TooDenseError
@@ -29,31 +28,42 @@ from jaxph._tracing.program import Program, Traced
 def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
     """`None` unless the sets and measures are polyhedral, and a factorisation is within reach."""
     measures = [model.risk, *(limit.measure for limit in model.limits)]
-    kinds = tuple(type(own.program.result_types() if isinstance(own, Traced) else own) for own in model.domains)
-    polyhedral = all(issubclass(kind, sets.Box | sets.Simplex | sets.Budget | sets.Halfspace) for kind in kinds)
-    if float_dtype() != np.float64 or not polyhedral or has_set_blocks(model) or not all(map(is_polyhedral, measures)):
+    kinds = tuple(
+        type(own.program.result_types() if isinstance(own, Traced) else own) for own in model.domains
+    )
+    polyhedral = all(
+        issubclass(kind, sets.Box | sets.Simplex | sets.Budget | sets.Halfspace) for kind in kinds
+    )
+    if (
+        float_dtype() != np.float64
+        or not polyhedral
+        or has_set_blocks(model)
+        or not all(map(is_polyhedral, measures))
+    ):
         return None
     nodes, firsts = _levels(tree)
     counts = tuple(map(len, firsts))
     functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
     data = [_concrete(leaf) for leaf in jax.tree.leaves(model.scenarios)]
     flat = len(counts) == 2 and all(model.roots) and any(_picks(own.program) for own in functions.values())
-    forms: list[Any] = []
+    known, indices = [], []
     for leaf, values in zip(jax.tree.leaves(model.scenarios), data, strict=True):
-        if flat:
-            exact = None if values is None or jnp.issubdtype(leaf.dtype, jnp.floating) else np.asarray(values)
-            forms += [np.full(leaf.shape, SHARED, np.int8), None, exact]
-        else:
-            forms += [SHARED + _first_known(leaf.shape[1:], values, nodes, firsts), None, None]
+        later = np.zeros(leaf.shape, np.int8) if flat else _first_known(leaf.shape[1:], values, nodes, firsts)
+        exact = flat and values is not None and not jnp.issubdtype(leaf.dtype, jnp.floating)
+        known.append(np.asarray(SHARED + later))
+        indices.append(np.asarray(values) if exact else None)
     leaves, shape = jax.tree.flatten(measures)
     structure = Structure(
         outline=model.outline,
         programs=tuple((name, own.program, known_constants(own)) for name, own in functions.items()),
-        data=Known.of(forms),
+        known=Known.of(known),
+        indices=Known.of(indices),
         counts=counts,
         levels=tuple(counts.index(slots.scenarios.count) for slots in model.nodes.slots),
         sets=kinds,
-        free=Known.of([_free(own, item.shape) for own, item in zip(model.domains, model.outline.variables, strict=True)]),
+        free=Known.of(
+            [_free(own, item.shape) for own, item in zip(model.domains, model.outline.variables, strict=True)]
+        ),
         measures=(shape, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)),
         flat=flat,
     )
@@ -66,26 +76,29 @@ def _affordable(structure: Structure) -> Blueprint | None:
         blueprint = Blueprint(structure)
     except TooDenseError:
         return None
-    return None if blueprint.ordering is None else blueprint
+    return blueprint if blueprint.is_useful else None
 
 
 @functools.lru_cache(maxsize=4)
 def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
     frame, lanes, (nodes, firsts) = blueprint.frame, blueprint.lanes, _levels(tree)
     tiles, is_row = -(-blueprint.counts // lanes), frame.kinds >= INEQUALITY
-    plan: Any = (blueprint.ordering, tiles, lanes, blueprint.entries, blueprint.pairs)
-    schedule, height = make_schedule(frame.levels, is_row, *plan)
+    schedule, height = make_schedule(
+        frame.levels, is_row, blueprint.ordering, tiles, lanes, blueprint.entries, blueprint.pairs
+    )
     padded = [np.pad(own, (0, -len(own) % lanes), constant_values=-1) for own in firsts[: len(tiles)]]
     first = np.concatenate(padded).reshape(-1, lanes)
     columns = int(tiles[frame.levels[~is_row]].sum())
     tables: Any = Lanes(schedule, columns, height, nodes, np.maximum(first, 0), first >= 0)  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
-        return jax.device_put(jax.tree.map(lambda own: own if own.dtype == bool else own.astype(np.int32), tables))
+        return jax.device_put(
+            jax.tree.map(lambda own: own if own.dtype == bool else own.astype(np.int32), tables)
+        )
 
 
 @functools.lru_cache(maxsize=8)
 def _levels(tree: ScenarioTree) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each scenario's node at each level, and each node's first scenario. Stages with no branching share a level."""
+    """Each scenario's node at each level, and each node's first scenario. Equal stages share a level."""
     stages = {int(own.max()): own for own in (*tree._index, np.arange(tree.num_scenarios))}
     return np.stack(list(stages.values())), [np.unique(own, return_index=True)[1] for own in stages.values()]
 
@@ -96,8 +109,10 @@ def _concrete(leaf: Any) -> Any:
     return None if is_traced(leaf) else leaf
 
 
-def _first_known(shape: tuple[int, ...], values: Any, nodes: np.ndarray, firsts: list[np.ndarray]) -> np.ndarray:
-    """For each entry of a scenario's data, the first level after the root within whose nodes it does not differ."""
+def _first_known(
+    shape: tuple[int, ...], values: Any, nodes: np.ndarray, firsts: list[np.ndarray]
+) -> np.ndarray:
+    """For each entry of a scenario's data, the first level after the root at which it is known."""
     level = np.full(shape, len(nodes) - 1, np.int8)
     for number in range(len(nodes) - 2, 0, -1) if values is not None else ():
         values = np.asarray(values)

@@ -19,6 +19,8 @@ from jaxph._interior.blueprint import Blueprint
 from jaxph._interior.factor import Lanes, add, take
 from jaxph._interior.frame import BOUNDED, EQUALITY, Numbers, Piece, Solved
 from jaxph._interior.lifting import HINGES
+from jaxph._interior.reading import Data
+from jaxph._interior.restoring import restore
 from jaxph._interior.schedule import Rows
 from jaxph._lagrangian.augmented import Multipliers
 from jaxph._lagrangian.equilibrate import balance
@@ -62,24 +64,37 @@ class System(Struct):
     tangent: Tangent  # there
 
     @staticmethod
-    def of(blueprint: Blueprint, lanes: Lanes, model: Model, instance: Instance, mass: Array, inside: Policy) -> System:
+    def of(
+        blueprint: Blueprint, lanes: Lanes, model: Model, instance: Instance, mass: Array, inside: Policy
+    ) -> System:
         frame, schedule, split = blueprint.frame, lanes.schedule, lanes.columns
         functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
         scenarios = jax.tree.map(lambda leaf: leaf[None], model.scenarios) if frame.flat else model.scenarios
-        data = {name: (own.constants, scenarios, model.params) for name, own in functions.items()}
+        data = {name: Data(own.constants, scenarios, model.params) for name, own in functions.items()}
         spread = instance.nodes.spread(inside)
 
-        read = {k: own.reader.read(*data[k], None) for k, own in blueprint.functions.items() if not own.reader.curved}
+        read = {
+            k: own.reader.read(data[k], None)
+            for k, own in blueprint.functions.items()
+            if not own.reader.curved
+        }
         pins = {name: _pins(function, spread) for name, function in instance.functions.items()}
         numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
         levels = jnp.arange(len(frame.counts))
-        chances, masses = (jax.vmap(numbers.total, (None, 0))(own, levels) for own in (instance.outcomes.probabilities, mass))
+        chances, masses = (
+            jax.vmap(numbers.total, (None, 0))(own, levels) for own in (instance.outcomes.probabilities, mass)
+        )
         numbers = numbers._replace(chances=chances, masses=masses)
-        places = Places(*(lanes.places(own) for own in (schedule.border, schedule.solve.owners, schedule.factor.owners)))
+        places = Places(
+            *(lanes.places(own) for own in (schedule.border, schedule.solve.owners, schedule.factor.owners))
+        )
         items, tiles = schedule.unknowns
-        weights = numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]] * lanes.live[tiles]
+        weights = (
+            numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]] * lanes.live[tiles]
+        )
         curved = {k: own for k, own in data.items() if k not in read}
-        blank: Any = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *[None] * 5)  # type: ignore[arg-type]
+        unset: Any = [None] * 5
+        blank = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *unset)
 
         start = [Piece(own, lambda _, x=x: x) for own, x in zip(blueprint.variables, spread, strict=True)]  # type: ignore[misc]
         at = blank._vector(start, 1.0)[:split]
@@ -87,7 +102,8 @@ class System(Struct):
         units = blank._find_units(entries)
         system = blank._with(
             units=units,
-            lower=blank._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))[:split] / units[:split],
+            lower=blank._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))[:split]
+            / units[:split],
             upper=blank._vector(frame.upper, np.inf)[:split] / units[:split],
             equal=blank._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0,
             inside=at / units[:split],
@@ -96,15 +112,23 @@ class System(Struct):
         return system._with(tangent=system.expand(instance, system.inside), numbers=kept)
 
     def _find_units(self, entries: Array) -> Array:
-        (rows, columns), schedule, size = self.blueprint.entries, self.lanes.schedule, len(self.blueprint.frame.levels)
+        (rows, columns), schedule, size = (
+            self.blueprint.entries,
+            self.lanes.schedule,
+            len(self.blueprint.frame.levels),
+        )
         weights = self.lanes.with_border(self.weights, self.places.product)
         ratio = take(weights, schedule.ends[0]) / take(weights, schedule.ends[1])
-        sizes = jnp.where(self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0)
+        sizes = jnp.where(
+            self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0
+        )
         sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, len(rows))
         scales = balance(rows, columns, sizes, (size, size))
         roots = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
         by_row, by_column = (own[schedule.unknowns.items, None] for own in scales)
-        return jnp.where(jnp.arange(len(roots))[:, None] < self.lanes.columns, by_column / roots, by_row * roots)
+        return jnp.where(
+            jnp.arange(len(roots))[:, None] < self.lanes.columns, by_column / roots, by_row * roots
+        )
 
     def _values(self, piece: Piece, numbers: Numbers) -> Array:
         """A row for each of a piece's unknowns, with a column for each scenario if they differ."""
@@ -119,18 +143,26 @@ class System(Struct):
         place = np.arange(len(defaults))
         for items, values in pieces:
             wide = values.shape[1] > 1
-            at = sum(map(len, tables[wide])) + np.arange(len(items))
-            place[items] = ~at if wide else at
+            new = sum(map(len, tables[wide])) + np.arange(len(items))
+            place[items] = ~new if wide else new
             tables[wide].append(values)
         at = take(jnp.asarray(place, jnp.int32), rows.items)[:, None]
-        laid = jnp.broadcast_to(take(jnp.concatenate(tables[0])[:, 0], jnp.maximum(at, 0)), (len(at), self.blueprint.lanes))
+        laid = jnp.broadcast_to(
+            take(jnp.concatenate(tables[0])[:, 0], jnp.maximum(at, 0)), (len(at), self.blueprint.lanes)
+        )
         if np.all(place >= 0):
             return laid
-        return jnp.where(at >= 0, laid, take(jnp.concatenate(tables[1]), (jnp.maximum(~at, 0), self.lanes.firsts[rows.tiles])))
+        return jnp.where(
+            at >= 0,
+            laid,
+            take(jnp.concatenate(tables[1]), (jnp.maximum(~at, 0), self.lanes.firsts[rows.tiles])),
+        )
 
     def _vector(self, pieces: list[Piece], defaults: Any, numbers: Numbers | None = None) -> Array:
         laid = [(own.unknowns.ravel(), self._values(own, numbers or self.numbers)) for own in pieces]
-        return self._lay(laid, np.broadcast_to(defaults, len(self.blueprint.frame.levels)), self.lanes.schedule.unknowns)
+        return self._lay(
+            laid, np.broadcast_to(defaults, len(self.blueprint.frame.levels)), self.lanes.schedule.unknowns
+        )
 
     def _spots(self, bases: Array, levels: Any) -> Array:
         """The flat position of some items in each scenario."""
@@ -146,22 +178,31 @@ class System(Struct):
         blueprint, schedule, split = self.blueprint, self.lanes.schedule, self.lanes.columns
         frame, read = blueprint.frame, dict(self.numbers.read)
         for name, data in self.data.items():
-            reader, columns, _ = blueprint.functions[name]
-            read[name] = reader.read(*data, self.by_scenario(x * self.units[:split], columns))
+            reader, columns, *_ = blueprint.functions[name]
+            read[name] = reader.read(data, self.by_scenario(x * self.units[:split], columns))
         numbers = self.numbers._replace(instance=instance, read=read)
 
         ends = np.cumsum([0, *(rows.size for rows, _ in frame.entries)])
-        pieces = [(np.arange(a, b), self._values(own, numbers)) for a, b, (_, own) in zip(ends, ends[1:], frame.entries, strict=False)]
+        pieces = [
+            (np.arange(a, b), self._values(own, numbers))
+            for a, b, (_, own) in zip(ends, ends[1:], frame.entries, strict=False)
+        ]
         units = self.lanes.with_border(self.units, self.places.product)
         entries = self._lay(pieces, np.zeros(ends[-1]), schedule.entries)
-        entries = jnp.where(self.lanes.live[schedule.entries.tiles], entries * take(units, schedule.ends[0]) * take(units, schedule.ends[1]), 0)
+        entries = jnp.where(
+            self.lanes.live[schedule.entries.tiles],
+            entries * take(units, schedule.ends[0]) * take(units, schedule.ends[1]),
+            0,
+        )
 
         idle = (self._vector(frame.idle, 0.0, numbers) > 0) | (self.weights == 0)
         offsets = jnp.where(idle, -jnp.inf, self._vector(frame.offsets, 0.0, numbers) * self.units)[split:]
         objective = jnp.zeros(x.size)
         for piece in (own for own in frame.objective if own.unknowns.size):
             at = piece.unknowns.ravel()
-            objective = add(objective, self._spots(schedule.bases[at], frame.levels[at]), self._values(piece, numbers))
+            objective = add(
+                objective, self._spots(schedule.bases[at], frame.levels[at]), self._values(piece, numbers)
+            )
         return Tangent(entries, offsets, objective.reshape(x.shape) * self.units[:split])
 
     def curvature(self, instance: Instance, point: Array) -> Array:
@@ -169,23 +210,30 @@ class System(Struct):
         blueprint, schedule = self.blueprint, self.lanes.schedule
         numbers, point, parts = self.numbers._replace(instance=instance), point * self.units, []
         for name, data in self.data.items():
-            reader, columns, rows = blueprint.functions[name]
+            reader, columns, rows, _ = blueprint.functions[name]
             at, levels = np.maximum(rows, 0), blueprint.frame.levels
             weights = self.by_scenario(point, at) * (1 if blueprint.frame.flat else numbers.share(levels[at]))
             if (direct := np.flatnonzero(rows < 0)).size:
                 weights = weights.at[direct].set(blueprint.chances(numbers, direct))
-            bends = reader.bend(*data, self.by_scenario(point, columns), weights)
+            bends = reader.bend(data, self.by_scenario(point, columns), weights)
             first, second = (self.by_scenario(self.units, columns[side]) for side in reader.pairs)
             parts.append(bends * first * second)
         matrix = jnp.zeros(self.lanes.height * blueprint.lanes)
-        return add(matrix, self._spots(*schedule.pairs), jnp.concatenate(parts)).reshape(self.lanes.height, -1)
+        return add(matrix, self._spots(*schedule.pairs), jnp.concatenate(parts)).reshape(
+            self.lanes.height, -1
+        )
 
-    def restore(self, instance: Instance, point: Array, prices: Array, like: Multipliers) -> tuple[Policy, Multipliers]:
+    def restore(
+        self, instance: Instance, point: Array, prices: Array, like: Multipliers
+    ) -> tuple[Policy, Multipliers]:
         """From a vector of columns and multipliers, and the multipliers of the columns' lower bounds."""
-        lanes, counts, every = self.lanes, self.blueprint.frame.counts, np.arange(len(self.blueprint.frame.levels))
+        lanes, counts, every = (
+            self.lanes,
+            self.blueprint.frame.counts,
+            np.arange(len(self.blueprint.frame.levels)),
+        )
         prices = jnp.pad(prices, ((0, lanes.size - lanes.columns), (0, 0))) / self.units
         numbers = self.numbers._replace(instance=instance)
-        solved = Solved(numbers, self.by_scenario(point * self.units, every), self.by_scenario(prices, every))
         starts = np.cumsum([0, *(count + -count % self.blueprint.lanes for count in counts)])
 
         def firsts(level: int) -> Any:
@@ -193,7 +241,8 @@ class System(Struct):
                 return slice(counts[level])
             return lanes.firsts.ravel()[starts[level] : starts[level] + counts[level]]
 
-        return self.blueprint.restore(solved, firsts, like)
+        values, prices = (self.by_scenario(own, every) for own in (point * self.units, prices))
+        return restore(self.blueprint, Solved(numbers, values, prices, firsts), like)
 
 
 def _pins(function: ScenarioFunction, x: Policy) -> dict[int, tuple[Array, Array]]:

@@ -81,7 +81,9 @@ def evaluate(
     size = penalties.proximal if literal else penalties.measure * scaling.cost**2
     risk = Smoothed(jnp.zeros(1), centre.weights, centre.risk)
     if not settled:
-        risk = instance.risk._smooth(outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal))
+        risk = instance.risk._smooth(
+            outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal)
+        )
     limits = [
         limit.measure._smooth(
             outputs[f"loss {k}"][0],
@@ -116,7 +118,9 @@ def evaluate(
     for block in instance.set_blocks:
         k = variable_of(block)
         gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
-    return Evaluation(value, emphasis * risk.value[0], outputs["cost"][0], residuals, multipliers, gradient, risk.bends)
+    return Evaluation(
+        value, emphasis * risk.value[0], outputs["cost"][0], residuals, multipliers, gradient, risk.bends
+    )
 
 
 def _row_step(

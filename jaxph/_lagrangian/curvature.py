@@ -13,26 +13,40 @@ from jax import Array, lax
 from jaxph._base.numerics import divide
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
 from jaxph._lagrangian.scaling import Scaling
-from jaxph._model.affinity import curved_values
+from jaxph._model.affinity import is_straight
 from jaxph._model.instance import Instance
-from jaxph._model.layout import Layout, Policy
-from jaxph._model.model import Outline
+from jaxph._model.layout import Policy
+from jaxph._model.model import Model
 
 _MOST_UNKNOWNS = 600  # a factorisation then takes some milliseconds
 _MOST_HELD = 2**24  # numbers, in the directions that are pushed through the functions at once
 _SAMPLES_PER_UNKNOWN, _LEAST_SAMPLES = 12, 512  # of the scenarios that bend the measure
 
 
-def count_unknowns(outline: Outline, nodes: Layout) -> int:
-    return sum(item.size * own.scenarios.count for item, own in zip(outline.variables, nodes.slots, strict=True))
+def count_unknowns(model: Model) -> int:
+    pairs = zip(model.outline.variables, model.nodes.slots, strict=True)
+    return sum(item.size * slots.scenarios.count for item, slots in pairs)
 
 
-def affords_curvature(outline: Outline, nodes: Layout) -> bool:
-    return 0 < count_unknowns(outline, nodes) <= _MOST_UNKNOWNS
+def affords_curvature(model: Model) -> bool:
+    return 0 < count_unknowns(model) <= _MOST_UNKNOWNS
+
+
+def is_sampled(model: Model) -> bool:
+    """Whether all the curvature that differs by scenario is the measure's, for which a sample will do."""
+    program, pattern = model.functions["cost"].program, model.outline.pattern
+    moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+    straight = all(
+        is_straight(op, moving, program.types) for op in program.opened if op.outputs[0] in moving & varying
+    )
+    alone = model.functions.keys() == {"cost"} and (pattern is None or "each" not in pattern.groups)
+    return straight and alone and model.risk._separable and all(model.roots) and not model.outline.sharded
 
 
 def flatten(parts: Sequence[Array], like: Policy) -> Array:
-    return jnp.concatenate([jnp.broadcast_to(p, own.shape).ravel() for p, own in zip(parts, like, strict=True)])
+    return jnp.concatenate(
+        [jnp.broadcast_to(p, own.shape).ravel() for p, own in zip(parts, like, strict=True)]
+    )
 
 
 def unflatten(flat: Array, like: Policy) -> Policy:
@@ -58,30 +72,12 @@ def matrix_of(operator: Callable[[Array], Array], size: int, footprint: int) -> 
     return lax.map(jax.vmap(operator), directions).reshape(-1, size)[:size].T
 
 
-def is_cheap(instance: Instance) -> bool:
-    """Whether all the curvature that differs by scenario is the measure's, which is sampled."""
-    cost = instance.functions["cost"]
-    shared = cost.program.reach(cost.program.arguments[1]).intersection(
-        op.outputs[0] for op in cost.program.opened if op.name not in ("add", "sub", "neg", "copy")
-    )
-    return (
-        _has_bends(instance)
-        and instance.functions.keys() == {"cost"}
-        and shared.isdisjoint(curved_values(cost.program))
-        and (instance.affine is None or "each" not in instance.affine.pattern.groups)
-    )
-
-
-def _has_bends(instance: Instance) -> bool:
-    rooted = all(own.scenarios.count == 1 for own in instance.nodes.slots)
-    return instance.risk._separable and rooted
-
-
 def expand(
     instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, emphasis: Any
 ) -> tuple[Array, Array, Callable[[], Array]]:
     """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
-    nodes, unbent = instance.nodes, _has_bends(instance)
+    nodes = instance.nodes
+    unbent = instance.risk._separable and all(own.scenarios.count == 1 for own in nodes.slots)
 
     def gradient(flat: Array) -> tuple[Array, Any]:
         at = nodes.spread(unflatten(flat, x))
@@ -113,16 +109,17 @@ def _covariances(
         cost, bends, count = cost.subset(chosen), bends[:, chosen] * stands_for, most
         kinks = [own if own.shape[-1] == 1 else own[..., chosen] for own in kinks]
 
-    def total(wide: Policy) -> Array:
-        widths = cost.kink_widths(wide)
-        centres = [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in zip(kinks, widths, strict=True)]
-        return jnp.sum(cost.smooth(wide, centres, scaling.kinks["cost"], penalties.smoothing)[0])
+    def costs(at: Policy) -> Array:
+        centres = [
+            jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in zip(kinks, cost.kink_widths(at), strict=True)
+        ]
+        return cost.smooth(at, centres, scaling.kinks["cost"], penalties.smoothing)[0][0]
 
-    weights = jnp.sum(bends, axis=0)
+    weights, wide = jnp.sum(bends, axis=0), [jnp.broadcast_to(own, (len(own), count)) for own in x]
     if cost.shares_work():
-        slopes = jax.jacfwd(lambda z: cost.smooth(unflatten(z, x), kinks, scaling.kinks["cost"], penalties.smoothing)[0][0])(flatten(x, x)).T
+        slopes = jax.jacfwd(lambda flat: costs(unflatten(flat, x)))(flatten(x, x)).T
     else:
-        slopes = jnp.concatenate(jax.grad(total)([jnp.broadcast_to(own, (len(own), count)) for own in x]))
+        slopes = jnp.concatenate(jax.grad(lambda at: jnp.sum(costs(at)))(wide))
     slopes = jnp.where(weights > 0, slopes, 0)
     slopes -= divide(_product(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
     matrix = _product(slopes * weights, slopes.T)

@@ -64,7 +64,12 @@ def _shrink(scale: Array, by: Array) -> Array:
 
 
 def balance(
-    row: np.ndarray, column: np.ndarray, sizes: Array, shape: tuple[int, int], group: Any = None, influence: Any = True
+    row: np.ndarray,
+    column: np.ndarray,
+    sizes: Array,
+    shape: tuple[int, int],
+    group: Any = None,
+    influence: Any = True,
 ) -> tuple[Array, Array]:
     """Scales for the rows and the columns of a sparse matrix, given the `sizes` of its entries.
 

@@ -49,9 +49,14 @@ def is_elementwise(op: Op) -> bool:
     """Functions with their own derivatives, such as `softplus`, count if all that they call does."""
 
     def plain(jaxpr: Any) -> bool:
-        inner = ((eqn, list(core.jaxprs_in_params(eqn.params))) for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns)
+        inner = (
+            (eqn, list(core.jaxprs_in_params(eqn.params))) for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
+        )
         fills = lambda eqn: eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape  # noqa: E731
-        return all(all(map(plain, bodies)) if bodies else eqn.primitive.name in ELEMENTWISE or fills(eqn) for eqn, bodies in inner)
+        return all(
+            all(map(plain, bodies)) if bodies else eqn.primitive.name in ELEMENTWISE or fills(eqn)
+            for eqn, bodies in inner
+        )
 
     if op.name == "custom_jvp_call":
         return len(op.outputs) == 1 and plain(op.params["call_jaxpr"])
@@ -68,7 +73,9 @@ def curved_among(ops: Sequence[Op], moving: set[int], types: Sequence[Any]) -> s
     curved: set[int] = set()
 
     def adds(op: Op) -> tuple[int, ...]:
-        straight = moving.isdisjoint(op.inputs) or (curved.isdisjoint(op.inputs) and is_straight(op, moving, types))
+        straight = moving.isdisjoint(op.inputs) or (
+            curved.isdisjoint(op.inputs) and is_straight(op, moving, types)
+        )
         return () if straight else op.outputs
 
     return closure(ops, curved, adds)

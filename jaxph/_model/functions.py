@@ -23,7 +23,7 @@ KinkRule = Callable[[Kink, list[Array], Any], tuple[Array, Any]]
 #: Given an operation, its operands and, for a kink, that kink and its inputs: results and a by-product.
 Rule = Callable[[Op, list[Any], tuple[Kink, Any] | None], tuple[list[Any], Any]]
 
-_LARGE = 3_000_000  # numbers
+_LARGE = 4_000_000  # numbers, which is more than a problem that is padded can have
 _kinks = functools.lru_cache(maxsize=256)(find_kinks)
 
 
@@ -40,10 +40,12 @@ class ScenarioFunction(Struct):
     count: int
     shared: dict[int, Array]
     random: dict[int, Array]
-    large: dict[int, Array]  # the user's own matrices, scenario axis first: a copy would cost more than it saves
+    large: dict[
+        int, Array
+    ]  # the user's own matrices, scenario axis first: a copy would cost more than it saves
 
     @staticmethod
-    def bind(traced: Traced, scenarios: Any, params: Any, rooted: bool) -> ScenarioFunction:
+    def bind(traced: Traced, scenarios: Any, params: Any, borrow: bool) -> ScenarioFunction:
         program, leaves = traced.program, jax.tree.leaves(scenarios)
         moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
         fixed = [op for op in program.ops if op.outputs[0] not in moving]
@@ -55,7 +57,7 @@ class ScenarioFunction(Struct):
         values.update(zip(program.arguments[2], jax.tree.leaves(params), strict=True))
         run((op for op in fixed if op.outputs[0] not in varying), values)
 
-        large = large_matrices(program, scenarios) if rooted else {}
+        large = large_matrices(program, scenarios) if borrow else {}
 
         def prepare(xi: list[Array]) -> dict[int, Array]:
             own = values | dict(zip(program.arguments[1], xi, strict=True))
@@ -63,7 +65,9 @@ class ScenarioFunction(Struct):
             return {value: own[value] for value in read & varying - large.keys()}
 
         shared = {value: values[value] for value in read - varying}
-        return ScenarioFunction(program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large)
+        return ScenarioFunction(
+            program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large
+        )
 
     @property
     def kinks(self) -> list[Kink]:
@@ -75,17 +79,23 @@ class ScenarioFunction(Struct):
         return self._with(count=len(scenarios), random=random, large={})
 
     def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
-        """This function, with the mean of `whole` under `shares` as its last scenario. It must be affine in its data."""
-        means = {value: jnp.matmul(array, shares, precision="highest") for value, array in whole.random.items()}
-        means |= {value: jnp.matmul(shares, array, precision="highest") for value, array in whole.large.items()}
-        return self._with(random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()})
+        """With the mean of `whole` under `shares` as the last scenario. It must be affine in its data."""
+        means = {
+            value: jnp.matmul(array, shares, precision="highest") for value, array in whole.random.items()
+        }
+        means |= {
+            value: jnp.matmul(shares, array, precision="highest") for value, array in whole.large.items()
+        }
+        return self._with(
+            random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()}
+        )
 
     def kink_widths(self, x: Sequence[Array]) -> list[int]:
         wide = self._wide(x)
         return [self.count if kink.op.outputs[0] in wide else 1 for kink in self.kinks]
 
     def footprint(self, own: Sequence[bool]) -> int:
-        """How many numbers that depend on the decisions a call works out, if scenarios have those their `own`."""
+        """How many numbers a call works out from the decisions, if some are each scenario's `own`."""
         program = self.program
         moving = program.reach(program.arguments[0])
         wide = program.reach([*itertools.compress(program.arguments[0], own), *program.arguments[1]])
@@ -96,7 +106,7 @@ class ScenarioFunction(Struct):
         )
 
     def shares_work(self) -> bool:
-        """Whether a gradient for each scenario costs more than a derivative along each of the shared decisions."""
+        """Whether a gradient for each scenario costs more than a derivative along each decision."""
         given = self.program.arguments[0]
         size = sum(self.program.types[value].size for value in given)
         return self.footprint([True] * len(given)) > size * self.footprint([False] * len(given))
@@ -183,7 +193,7 @@ class ScenarioFunction(Struct):
 
 
 def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
-    """The large arrays of data whose rows are only multiplied by something that depends on the decisions alone."""
+    """The large arrays of data whose rows are only multiplied by a function of the decisions alone."""
     moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
 
     def is_multiplied(value: int) -> bool:
@@ -192,15 +202,23 @@ def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
         return {op.name for op in readers} == {"dot_general"} and bool(others) and others <= moving - varying
 
     pairs = zip(program.arguments[1], jax.tree.leaves(scenarios), strict=True)
-    return {value: leaf for value, leaf in pairs if leaf.ndim == 2 and leaf.size >= _LARGE and is_multiplied(value)}
+    return {
+        value: leaf
+        for value, leaf in pairs
+        if leaf.ndim == 2 and leaf.size >= _LARGE and is_multiplied(value)
+    }
 
 
 @functools.lru_cache(maxsize=256)
 def is_affine_in_data(program: Program) -> bool:
-    """Whether the outputs are affine in what a `ScenarioFunction` stores of each scenario, at any decisions."""
+    """Whether the outputs are affine in what a `ScenarioFunction` stores of each scenario."""
     moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
     ops = [op for op in program.opened if op.outputs[0] in moving]
-    floats = all(jnp.issubdtype(program.types[v].dtype, jnp.floating) for op in ops for v in varying.intersection(op.inputs))
+    floats = all(
+        jnp.issubdtype(program.types[v].dtype, jnp.floating)
+        for op in ops
+        for v in varying.intersection(op.inputs)
+    )
     return floats and curved_among(ops, varying, program.types).isdisjoint(program.outputs)
 
 

@@ -59,7 +59,10 @@ class Instance(Struct):
     @staticmethod
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
-        functions = {k: ScenarioFunction.bind(f, *data, all(model.roots)) for k, f in model.functions.items()}
+        functions = {
+            k: ScenarioFunction.bind(f, *data, all(model.roots) and not outline.sharded)
+            for k, f in model.functions.items()
+        }
         affine = None
         if model.affine is not None and outline.pattern is not None:
             affine = AffineRows.extract(model.affine, outline.pattern, model.roots, *data)
@@ -92,7 +95,9 @@ class Instance(Struct):
         """With the large matrices taken from `model`, or left out: a compiled function would copy them."""
         functions = {}
         for name, function in self.functions.items():
-            leaves = dict(zip(function.program.arguments[1], jax.tree.leaves(model and model.scenarios), strict=False))
+            leaves = dict(
+                zip(function.program.arguments[1], jax.tree.leaves(model and model.scenarios), strict=False)
+            )
             functions[name] = function._with(large={value: leaves.get(value) for value in function.large})
         return self._with(functions=functions)
 

@@ -82,7 +82,9 @@ def live_ops(program: Program) -> list[tuple[Op, tuple[int, ...]]]:
         return floating and not live.isdisjoint(op.outputs) and op.name != "stop_gradient"
 
     closure(program.opened[::-1], live, lambda op: op.inputs if passes_derivative(op) else ())
-    return [(op, steps) for op, steps in flow(program.ops) if op.outputs[0] in moving and passes_derivative(op)]
+    return [
+        (op, steps) for op, steps in flow(program.ops) if op.outputs[0] in moving and passes_derivative(op)
+    ]
 
 
 def find_kinks(program: Program) -> list[Kink]:

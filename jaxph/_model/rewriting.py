@@ -31,7 +31,10 @@ _JAGGED |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-mi
 
 @functools.lru_cache(maxsize=256)
 def expose_kinks(program: Program) -> Program:
-    if not any(op.name in _CANDIDATES or (op.name == "dot_general" and _negated_data(program, op)) for op in program.opened):
+    if not any(
+        op.name in _CANDIDATES or (op.name == "dot_general" and _negated_data(program, op))
+        for op in program.opened
+    ):
         return program
     editor, moving = Editor(program), program.reach(program.arguments[0])
     live = {value for op, _ in live_ops(program) for value in op.outputs}
@@ -41,7 +44,9 @@ def expose_kinks(program: Program) -> Program:
         for op in ops:
             if op.name == "loop":
                 editor.edit_loop(op, edit)
-            elif not (op.outputs[0] in live or op.name == "abs") or not (switches.restate(op) or _restate(editor, op, ops, outputs, moving)):
+            elif not (op.outputs[0] in live or op.name == "abs") or not (
+                switches.restate(op) or _restate(editor, op, ops, outputs, moving)
+            ):
                 editor.ops.append(op)
 
     edit(program.ops, program.outputs)
@@ -52,7 +57,11 @@ def hidden_kinks(program: Program) -> set[str]:
     """The names of the operations that may have kinks which the solver cannot see."""
     moving, curved, found = program.reach(program.arguments[0]), curved_values(program), set()
     for op, _ in live_ops(program):
-        indices = op.inputs[:1] if op.name == "select_n" else set(op.inputs) - set(op.inputs[MOVES.get(op.name, slice(None))])
+        indices = (
+            op.inputs[:1]
+            if op.name == "select_n"
+            else set(op.inputs) - set(op.inputs[MOVES.get(op.name, slice(None))])
+        )
         if op.name in _JAGGED:
             found.add(op.name.strip("_"))
         elif op.name == "seam" and not curved.isdisjoint(op.inputs[1:]):
@@ -101,7 +110,9 @@ def _running(op: Op, values: Array) -> Array:
     axis, pick, order = op.params["axis"], _RUNNING[op.name], -1 if op.params["reverse"] else 1
 
     def scanned(values: Array) -> Array:
-        return jnp.concatenate([values[:1], lax.scan(lambda best, own: (pick(best, own),) * 2, values[0], values[1:])[1]])
+        return jnp.concatenate(
+            [values[:1], lax.scan(lambda best, own: (pick(best, own),) * 2, values[0], values[1:])[1]]
+        )
 
     values = jnp.moveaxis(values, axis, 0)[::order]
     size, width = len(values), math.isqrt(len(values))
@@ -136,7 +147,9 @@ def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> 
 
     def entries(row: Array, *sums: Array) -> Any:
         total = jnp.sum(row, axis=-1)
-        runs = jnp.concatenate([*sums, total], axis=-1) - jnp.concatenate([jnp.zeros_like(total), *sums], axis=-1)
+        runs = jnp.concatenate([*sums, total], axis=-1) - jnp.concatenate(
+            [jnp.zeros_like(total), *sums], axis=-1
+        )
         return jnp.moveaxis((runs / np.diff(cuts).astype(row.dtype))[..., run], -1, axis)
 
     editor.define(op.outputs[:1], entries, [row, *sums])
@@ -152,7 +165,9 @@ def _cuts(value: int, ranks: np.ndarray, axis: int, ops: Sequence[Op], outputs: 
         if op.name == "reduce_sum" and axis in op.params["axes"] and len(ranks):
             cuts |= {int(ranks.min()), int(ranks.max()) + 1}
         elif op.name == "rev":
-            cuts |= _cuts(op.outputs[0], ranks[:: -1 if axis in op.params["dimensions"] else 1], axis, ops, outputs)
+            cuts |= _cuts(
+                op.outputs[0], ranks[:: -1 if axis in op.params["dimensions"] else 1], axis, ops, outputs
+            )
         elif op.name == "slice" and (op.params["strides"] is None or op.params["strides"][axis] == 1):
             kept = ranks[op.params["start_indices"][axis] : op.params["limit_indices"][axis]]
             cuts |= _cuts(op.outputs[0], kept, axis, ops, outputs)

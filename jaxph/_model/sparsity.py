@@ -1,8 +1,8 @@
 """Which derivatives of a program are zero, which are shared, and which are random.
 
 The answer comes from the program's operations and from the zeros of the arrays that it closes over,
-never from the values of scenario data or `params`, so it holds for any of those. Where a rule is missing it errs
-towards dense and random, which costs time but is never wrong. Kinds above `RANDOM` are known later still.
+never from the values of scenario data or `params`, so it holds for any of those. Where a rule is missing
+it errs towards dense and random, which costs time but is never wrong. Kinds above `RANDOM` are known later.
 """
 
 from __future__ import annotations
@@ -26,14 +26,15 @@ _MOST_LINKS = 20_000_000
 
 
 class TooDenseError(Exception):
-    """A curved program has too many derivatives to list."""
+    """There are too many derivatives, or too much fill, to list."""
 
 
 class Form(NamedTuple):
     """What is known of a value: the kind of each entry, and of its coefficients.
 
     Row `i` of `uses` marks the decisions that entry `i` depends on, and then again, in a further set
-    of columns for each later kind, those where the coefficient has that kind. `exact` is the value of a constant index.
+    of columns for each later kind, those where the coefficient has that kind.
+    `exact` is the value of a constant index.
     """
 
     kinds: np.ndarray
@@ -72,17 +73,26 @@ class _Columns(NamedTuple):
         return sparse.csr_matrix(moved, shape=uses.shape)
 
 
-def analyse(program: Program, constants: Sequence[Any], data: Sequence[Form], decisions: np.ndarray) -> Derivatives:
+def analyse(
+    program: Program, constants: Sequence[Any], data: Sequence[Form], decisions: np.ndarray
+) -> Derivatives:
     """`constants` holds a mask of non-zeros for each float, the value of each integer, or `None`.
 
     `decisions` holds the kind of each one's value, which is `ZERO` to study an affine program at the origin.
     """
     latest = max(SHARED, *(int(own.max(initial=0)) for own in (decisions, *(form.kinds for form in data))))
-    columns, forms, start = _Columns(len(decisions), latest), dict(zip(program.arguments[1], data, strict=True)), 0
+    columns, forms, start = (
+        _Columns(len(decisions), latest),
+        dict(zip(program.arguments[1], data, strict=True)),
+        0,
+    )
     for value in program.arguments[0]:
         like = program.types[value]
         uses = sparse.eye(like.size, columns.width * latest, start, dtype=bool, format="csr")
-        forms[value], start = Form(decisions[start : start + like.size].reshape(like.shape), uses), start + like.size
+        forms[value], start = (
+            Form(decisions[start : start + like.size].reshape(like.shape), uses),
+            start + like.size,
+        )
     forms.update({value: _constant(None, program.types[value]) for value in program.arguments[2]})
     for value, known in zip(program.constants, constants, strict=True):
         forms[value] = _constant(known, program.types[value])
@@ -90,7 +100,10 @@ def analyse(program: Program, constants: Sequence[Any], data: Sequence[Form], de
     hessian, moving = sparse.csr_matrix((columns.width,) * 2, dtype=bool), program.reach(program.arguments[0])
     with jax.ensure_compile_time_eval():
         for op in program.ops:
-            types, operands = [program.types[value] for value in op.outputs], [forms[value] for value in op.inputs]
+            types, operands = (
+                [program.types[value] for value in op.outputs],
+                [forms[value] for value in op.inputs],
+            )
             if moving.isdisjoint(op.inputs) or is_straight(op, moving, program.types):
                 results = _apply(op, operands, types, columns)
             else:
@@ -99,10 +112,14 @@ def analyse(program: Program, constants: Sequence[Any], data: Sequence[Form], de
             forms.update(zip(op.outputs, results, strict=True))
 
     outputs = [forms[value] for value in program.outputs]
-    uses = sparse.vstack([columns.empty(f.kinds.size) if f.uses is None else f.uses for f in outputs], format="csr")
+    uses = sparse.vstack(
+        [columns.empty(f.kinds.size) if f.uses is None else f.uses for f in outputs], format="csr"
+    )
     jacobian = uses[:, : columns.width].astype(np.int8)
     for kind in range(RANDOM, latest + 1):
-        jacobian = jacobian.maximum(np.int8(kind) * uses[:, (kind - 1) * columns.width : kind * columns.width].astype(np.int8))
+        jacobian = jacobian.maximum(
+            np.int8(kind) * uses[:, (kind - 1) * columns.width : kind * columns.width].astype(np.int8)
+        )
     return Derivatives(jacobian, np.concatenate([f.kinds.ravel() for f in outputs]), hessian)
 
 
@@ -110,7 +127,9 @@ def _curve(op: Op, operands: list[Form], types: list[Any], columns: _Columns) ->
     """The results of an operation that is not affine, and the pairs of decisions that it joins."""
     shape = types[0].shape
     if is_elementwise(op):
-        kinds = functools.reduce(np.maximum, [form.kinds for form in operands], np.full(shape, SHARED, np.int8))
+        kinds = functools.reduce(
+            np.maximum, [form.kinds for form in operands], np.full(shape, SHARED, np.int8)
+        )
         every = np.arange(kinds.size)
         links = [Link(form, every, _positions(form, shape), kinds.ravel()) for form in operands]
         sides = [_combine([link], shape, columns).uses for link in links if link.operand.uses is not None]
@@ -121,7 +140,9 @@ def _curve(op: Op, operands: list[Form], types: list[Any], columns: _Columns) ->
         results = [_dense(operands, like.shape, columns) for like in types]
         sides = [_dense(operands, (), columns).uses] * 2
     if not _is_float(types[0]) or op.name == "stop_gradient" or sides[0] is None:
-        return [form._replace(uses=None) for form in results], sparse.csr_matrix((columns.width,) * 2, dtype=bool)
+        return [form._replace(uses=None) for form in results], sparse.csr_matrix(
+            (columns.width,) * 2, dtype=bool
+        )
     left, right = (side[:, : columns.width] for side in sides)
     if np.diff(left.indptr).astype(float) @ np.diff(right.indptr) > _MOST_LINKS:
         raise TooDenseError

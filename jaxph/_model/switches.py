@@ -2,7 +2,7 @@
 
 For any `k`, `where(d > 0, a, b)` equals `where(d > 0, a - k * d, b) + k * max(d, 0)`. If `k` is the jump of
 the slope at `d = 0`, the first term is smooth there and the second is a plain kink. The jump depends on
-the data alone. It is measured at two points of the seam, and is 0 unless the pieces meet at both with one jump.
+the data alone. It is measured at two points of the seam, and is 0 unless the pieces meet alike at both.
 """
 
 from __future__ import annotations
@@ -59,7 +59,7 @@ class Switches:
         return True
 
     def _choice(self, op: Op) -> tuple[Op, int, int] | None:
-        """The comparison, with the piece where it holds and the other. A mask times a piece is a choice too."""
+        """The comparison, with the piece where it holds and the other. A mask may make the choice."""
         if op.name == "select_n" and len(op.inputs) == 3 and (test := self._comparison(op.inputs[0])):
             return test, op.inputs[2], op.inputs[1]
         for mask, piece in (op.inputs, op.inputs[::-1]) if op.name == "mul" else ():
@@ -85,7 +85,7 @@ class Switches:
 
         def shielded(value: int) -> bool:
             readers = [own for own in self._ops if value in own.inputs]
-            return bool(readers) and all(map(lambda own: passes(own, value), readers))
+            return bool(readers) and all(passes(own, value) for own in readers)
 
         def passes(reader: Op, value: int) -> bool:
             if reader.name == "select_n" and (choice := self._choice(reader)):
@@ -97,7 +97,7 @@ class Switches:
         return shielded(op.outputs[0])
 
     def _behind(self, values: Sequence[int], stops: Any) -> tuple[list[Op], list[int]]:
-        """The moving operations that give `values`, back to those that `stops`, and all that they start from."""
+        """The moving operations that give `values`, back to those that `stops`, and what they start from."""
         needed, ops = set(values), []
         for op in reversed(self._ops):
             if not needed.isdisjoint(op.outputs) and op.outputs[0] in self._moving and not stops(op):
@@ -106,27 +106,35 @@ class Switches:
         return ops[::-1], sorted(needed.difference(*(op.outputs for op in ops)))
 
     def _jump(self, watched: list[int], sign: int, shape: tuple[int, ...]) -> tuple[Any, list[int]]:
-        """A function that gives the jump, and its operands. `watched` holds the two sides and the two pieces."""
+        """A function that gives the jump, and its operands. `watched` holds the sides and the pieces."""
         moving, types = self._moving, self._editor.types
         # If the pieces depend only on what the sides are affine in, nothing before that need be run.
-        roots = moving.intersection(self._behind(watched[:2], lambda op: not is_straight(op, moving, types))[1])
+        roots = moving.intersection(
+            self._behind(watched[:2], lambda op: not is_straight(op, moving, types))[1]
+        )
         ops, starts = self._behind(watched, lambda op: not roots.isdisjoint(op.outputs))
         if not roots.issuperset(moving.intersection(starts)):
             ops, starts = self._behind(watched, lambda _: False)
         fixed = [value for value in starts if value not in moving]
         free = [value for value in starts if value in moving]
         curved = curved_among(ops, moving, types) & {op.outputs[0] for op in ops if op.name in ELEMENTWISE}
-        cone, front = self._behind(watched[2:], lambda op: op.outputs[0] not in curved or op.outputs[0] in watched[:2])
+        cone, front = self._behind(
+            watched[2:], lambda op: op.outputs[0] not in curved or op.outputs[0] in watched[:2]
+        )
         front = sorted(moving.intersection(front))
         rng = np.random.default_rng(0)
-        draws = [rng.uniform(0.5, 1, (2, 2, *types[value].shape)).astype(types[value].dtype) for value in free]
+        draws = [
+            rng.uniform(0.5, 1, (2, 2, *types[value].shape)).astype(types[value].dtype) for value in free
+        ]
 
-        def measure(data: dict[int, Array], draws: list[Array]) -> tuple[Array, Array]:
+        def measure(data: dict[int, Array], draws: list[Any]) -> tuple[Array, Array]:
             """Slide each entry along a line to its seam, and compare the pieces there."""
 
             def before(*sources: Array) -> list[Array]:
                 values = run(ops, data | dict(zip(free, sources, strict=True)))
-                return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in (*watched[:2], *front)]
+                return [
+                    jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in (*watched[:2], *front)
+                ]
 
             def after(*sources: Array) -> list[Array]:
                 values = data | {v: own.astype(types[v].dtype) for v, own in zip(front, sources, strict=True)}
@@ -134,8 +142,10 @@ class Switches:
                     values[op.outputs[0]] = op(*(jnp.broadcast_to(values[v], shape) for v in op.inputs))[0]
                 return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in watched[2:]]
 
-            pairs = [(own[0], own[1] if own.dtype.kind == "f" else np.zeros(own.shape[1:], jax.dtypes.float0)) for own in draws]
-            (first, second, *at), (rise, fall, *slopes) = jax.jvp(before, *zip(*pairs, strict=True))
+            tangents = [
+                d[1] if d.dtype.kind == "f" else np.zeros(d.shape[1:], jax.dtypes.float0) for d in draws
+            ]
+            (first, second, *at), (rise, fall, *slopes) = jax.jvp(before, [d[0] for d in draws], tangents)
             way = (second - first) / (rise - fall)
             (a, b), (da, db) = jax.jvp(after, [x + way * s for x, s in zip(at, slopes, strict=True)], slopes)
             steepness = (jnp.abs(da) + jnp.abs(db)) / jnp.abs(rise - fall)

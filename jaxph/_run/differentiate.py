@@ -2,8 +2,8 @@
 
 At a solution, one projected gradient step and one multiplier step change nothing. Differentiating
 that fixed point gives a linear system, which is solved matrix-free by least squares, so that a
-degenerate point gets a finite answer too. The value needs no system: by the envelope theorem its
-derivative is the Lagrangian's.
+degenerate point gets a finite answer too. Where the solver used the Hessian, so does this. The value needs
+no system: by the envelope theorem its derivative is the Lagrangian's.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Evaluation, Multipliers, Penalties, evaluate
+from jaxph._lagrangian.curvature import flatten, footprint, matrix_of, unflatten
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
@@ -28,6 +29,7 @@ from jaxph.risk._regret import RegretState
 # Powers of the precision, for squared norms: the residual that is aimed at, and the singular values
 # that count as zero, which are those under about its root.
 _GOAL, _SINGULAR = 1.4, 1.1
+_FLAT = 4  # roundings per unknown, under which a dense Hessian's curvature counts as none
 # Rounding delays conjugate gradients far beyond one step per unknown.
 _LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 1000, 50, 200_000
 
@@ -80,8 +82,11 @@ def _units(point: FixedPoint) -> Any:
     return jax.tree.map(jnp.sqrt, (point.metric, weights._replace(rows=rows)))
 
 
-def follow(instance: Instance, point: FixedPoint) -> FixedPoint:
-    """`point`, which holds constants, with the derivatives that it has as a function of `instance`."""
+def follow(instance: Instance, point: FixedPoint, dense: bool) -> FixedPoint:
+    """`point`, which holds constants, with the derivatives that it has as a function of `instance`.
+
+    With `dense`, the decisions are few enough for their Hessian to be held.
+    """
     units = _units(point)
     found = (point.x, _unknowns(point.centre))
 
@@ -97,6 +102,8 @@ def follow(instance: Instance, point: FixedPoint) -> FixedPoint:
 
     def tangent_solve(jacobian: Callable[[Any], Any], rhs: Any) -> Any:
         def solve(operator: Callable[[Any], Any], rhs: Any) -> Any:
+            if dense:
+                return _eliminating(operator, rhs, point.trusted, footprint(instance))
             return _least_squares(operator, rhs, point.trusted)
 
         # JAX transposes a linear solve only if every leaf of its right-hand side is linear in the input.
@@ -106,6 +113,37 @@ def follow(instance: Instance, point: FixedPoint) -> FixedPoint:
     # Under vmap the root must be batched whenever its derivative is, so this zero depends on the solve.
     start = jax.tree.map(lambda leaf: jnp.zeros_like(leaf) * point.trusted.astype(leaf.dtype), found)
     return moved(lax.custom_root(residual, start, lambda _, zero: zero, tangent_solve))
+
+
+def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footprint: int) -> Any:
+    """Solve for the decisions with their own block, which is the Hessian on the face of the sets.
+
+    What is left for the multipliers is the outer loop's contraction, and takes as few steps as that did.
+    """
+    x, multipliers = rhs
+    no_x, no_multipliers = optax.tree.zeros_like(rhs)
+
+    def block(flat: Array) -> Array:
+        return flatten(operator((unflatten(flat, x), no_multipliers))[0], x)
+
+    size = optax.tree.size(x)
+    inverse = jnp.linalg.pinv(
+        jnp.nan_to_num(matrix_of(block, size, footprint)), rtol=_FLAT * size * epsilon()
+    )
+
+    def decisions(force: Policy) -> Policy:
+        return unflatten(jnp.matmul(inverse, flatten(force, x), precision="highest"), x)
+
+    def reduced(own: Any) -> Any:
+        force, image = operator((no_x, own))
+        return optax.tree.sub(image, operator((decisions(force), no_multipliers))[1])
+
+    if jax.tree.leaves(multipliers):
+        rest = optax.tree.sub(multipliers, operator((decisions(x), no_multipliers))[1])
+        multipliers = _least_squares(reduced, rest, trusted)
+    found = decisions(optax.tree.sub(x, operator((no_x, multipliers))[0])), multipliers
+    failed = ~trusted & (optax.tree.vdot(rhs, rhs) != 0)
+    return jax.tree.map(lambda own: jnp.where(failed, jnp.nan, jnp.where(trusted, own, 0)), found)
 
 
 def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> Any:

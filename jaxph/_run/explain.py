@@ -32,7 +32,9 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
     message += f". {ADVICE[cause]}"
     hidden = sorted(set().union(*(hidden_kinks(own.program) for own in model.functions.values())))
-    if hidden and (solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX):
+    if hidden and (
+        solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX
+    ):
         message += f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     if solution.status == Status.INFEASIBLE:
         message += f" Most at fault: {_culprit(model.outline, solution, worst, cause)}."

@@ -41,7 +41,9 @@ def _borrowing(opening: Opening, model: Model | None) -> Opening:
 class Legs:
     """One solve, a leg at a time."""
 
-    def __init__(self, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], fork: Fork | None = None) -> None:
+    def __init__(
+        self, fork: Fork | None, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]
+    ) -> None:
         self._kit, self.limits, size = kit_for(model, plan, limits), limits, model.size
         self._model, self._plan, self._fork = model, plan, fork
         self._trip: Trip | None = None
@@ -74,7 +76,11 @@ class Legs:
             state = self._kit.call(self._advance, self.step, state, limits)
         elif self._trip is None and not self._order_detour(self.step, state):
             self.limits = self.limits._replace(detour=np.int32(np.iinfo(np.int32).max))
-            return state._replace(cause=jax.device_put(np.int32(Cause.RUNNING), state.cause.sharding if state.cause.committed else None))
+            return state._replace(
+                cause=jax.device_put(
+                    np.int32(Cause.RUNNING), state.cause.sharding if state.cause.committed else None
+                )
+            )
         else:
             trip = self._trip or self._side_kit.call(self._depart, self.step, state, self._model, self._route)
             state, own = self._side_kit.call(self._travel, self.step, state, trip, limits)
@@ -99,5 +105,7 @@ class Legs:
         fields = self._kit.call(self._report, self.step, state, self.limits.tol)
         self._kit.finish()
         if fields["w"] is None:  # it is as large as the data, and would take longer than the solve
-            return fields | {"w": Deferred(report_prices, (self.step.instance, self.step.scaling, state.best))}
+            return fields | {
+                "w": Deferred(report_prices, (self.step.instance, self.step.scaling, state.best))
+            }
         return dict(fields)

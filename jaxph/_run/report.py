@@ -44,9 +44,8 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     if instance is not None:
         stiffness = step.curvature(state.own) * best.penalties.proximal
         metric = scaling.metric(instance.nodes, stiffness)
-        point = follow(
-            instance, FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
-        )
+        point = FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
+        point = follow(instance, point, step.plan.hessian.effort > 0)
         x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
         exact = instance.exact(x)
     instance = instance or step.instance

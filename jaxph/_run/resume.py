@@ -39,8 +39,9 @@ def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
             f"scenarios, not {problem.num_scenarios}"
         )
     kept = in_working_precision(earlier._resume)
-    # A file may have one stiffness for the measure and the kinks.
-    return {"stiffness/measure": own for name, own in kept.items() if name == "stiffness/smoothing"} | kept
+    if "stiffness/smoothing" in kept:  # a file may have one stiffness for the measure and the kinks
+        kept.setdefault("stiffness/measure", kept["stiffness/smoothing"])
+    return kept
 
 
 def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:

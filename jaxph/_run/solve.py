@@ -20,10 +20,10 @@ from jaxph._base.struct import (
     is_traced,
     require,
 )
+from jaxph._hedging.choice import choose_detour
 from jaxph._hedging.sharding import checked_mesh, place
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.choice import choose_detour
 from jaxph._hedging.steps.base import Plan, Route, Step
 from jaxph._hedging.whole import run
 from jaxph._io.saved import save
@@ -111,7 +111,9 @@ def solve(
         watch.refuse_under_transformation()
         fields = _solve_whole(*inputs, fork and fork.route())
     else:
-        fields = _solve_in_legs(problem, Legs(*constants, fork), watch, started, model if is_traced(inputs) else None)
+        fields = _solve_in_legs(
+            problem, Legs(fork, *constants), watch, started, model if is_traced(inputs) else None
+        )
     solution = _package(problem, fields)
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
@@ -126,7 +128,9 @@ def _constants(tree: Any) -> Any:
 
 
 @jax.jit
-def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None) -> dict[str, Any]:
+def _solve_whole(
+    model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None
+) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)

@@ -21,9 +21,9 @@ from jaxph._base.struct import (
     is_traced,
     require_shapes,
 )
+from jaxph._hedging.choice import choose_step
 from jaxph._hedging.equations import Point
 from jaxph._hedging.start import prepare
-from jaxph._hedging.choice import choose_step
 from jaxph._hedging.steps.base import Clock, Plan, Step
 from jaxph._model.model import Model, build_model
 from jaxph._run.report import by_scenario, policy_of

@@ -43,7 +43,11 @@ class Deferred(Struct):
         if is_traced(self.args):
             return self.function(*self.args)
         if not hasattr(self, "_value"):
-            with jax.ensure_compile_time_eval(), default_promotion(), jax.enable_x64(any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.args))):
+            with (
+                jax.ensure_compile_time_eval(),
+                default_promotion(),
+                jax.enable_x64(any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.args))),
+            ):
                 self._value = jax.jit(self.function)(*self.args)
         return self._value
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.numerics import sum_together
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Multipliers
 from jaxph._model.affinity import MOVES, SUMS
@@ -110,6 +111,16 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
                 for k, own in enumerate(operands)
             )
         )
+    elif (
+        op.name == "dot_general"
+        and len(floats) == 2
+        and values[0].ndim == values[1].ndim == 1 > results[0].ndim
+    ):
+        # As a matrix product this would store the sizes of all the data.
+        products = (
+            own.terms * _finite(lax.abs(other)) for own, other in zip(operands, values[::-1], strict=True)
+        )
+        terms = [jnp.add(*sum_together(tuple(products)))]
     elif op.name in _PRODUCTS and len(floats) == 2:
         sizes = [_finite(lax.abs(value)) for value in values]
         terms = [sum(varied(k, operands[k].terms, sizes)[0] for k in floats)]

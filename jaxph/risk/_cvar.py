@@ -41,7 +41,9 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
     if outcomes.are_few:
         own, chances = frozen.by_group(values), frozen.by_group(frozen.probabilities)
         above = jnp.sum(jnp.where(own[:, None] > own[..., None], chances[:, None], 0), axis=-1)
-        return _follow_ties(jnp.min(jnp.where((above <= tail) & (chances > 0), own, jnp.inf), axis=1), costs, outcomes)
+        return _follow_ties(
+            jnp.min(jnp.where((above <= tail) & (chances > 0), own, jnp.inf), axis=1), costs, outcomes
+        )
 
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -153,17 +155,28 @@ class CVaR(RegretMeasure):
             return capped_envelope(excess, density, size, 1 / (1 - self.alpha))
         return softplus_envelope(excess, density, size, 1 / (1 - self.alpha), self._width)
 
-    def _shift(self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes) -> Array:
+    def _shift(
+        self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes
+    ) -> Array:
         if self._smoothing is not None or not outcomes.are_few:
             return super()._shift(optimality, neutral, size, outcomes)
-        # The mean density is piecewise linear. Its root lies on the piece after the last corner with a mean of 1 or more.
+        # The mean density is piecewise linear, and passes 1 between two neighbouring corners.
         cap = 1 / (1 - self.alpha)
-        centres, rates, chances = lax.stop_gradient([outcomes.by_group(own) for own in (neutral, size, outcomes.probabilities)])
+        centres, rates, chances = lax.stop_gradient(
+            [outcomes.by_group(own) for own in (neutral, size, outcomes.probabilities)]
+        )
         starts, ends = centres - lax.stop_gradient(cap - 1) / rates, centres + 1 / rates
         corners = jnp.concatenate([starts, ends], axis=1)[..., None]
-        excess = jnp.where(corners >= ends[:, None], -1, jnp.where(corners <= starts[:, None], cap - 1, rates[:, None] * (centres[:, None] - corners)))
+        excess = jnp.where(
+            corners >= ends[:, None],
+            -1,
+            jnp.where(corners <= starts[:, None], cap - 1, rates[:, None] * (centres[:, None] - corners)),
+        )
         surplus = lax.stop_gradient(jnp.sum(chances[:, None] * excess, axis=-1, keepdims=True))
-        low, high = jnp.max(jnp.where(surplus >= 0, corners, -jnp.inf), axis=1), jnp.min(jnp.where(surplus < 0, corners, jnp.inf), axis=1)
+        low, high = (
+            jnp.max(jnp.where(surplus >= 0, corners, -jnp.inf), axis=1),
+            jnp.min(jnp.where(surplus < 0, corners, jnp.inf), axis=1),
+        )
         middle = (low + high)[:, 0] / 2
         value, slope = optimality(middle)
         return middle - divide(value, lax.stop_gradient(slope))

@@ -34,7 +34,7 @@ class Smoothed(NamedTuple):
     The minorant is built around multipliers, the measure's `state`. Replacing them with the new
     `state`, again and again, closes the gap to the measure: the smoothing leaves no bias.
 
-    A separable measure gives its Hessian too: the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
+    A separable measure's Hessian is the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
     """
 
     value: Array
@@ -169,7 +169,9 @@ class Expectation(Measure):
         return outcomes.mean(jnp.where((outcomes.probabilities > 0) | jnp.isfinite(costs), costs, 0))
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        return Smoothed(self._value(costs, outcomes), outcomes.probabilities, state, jnp.zeros((0, len(costs))))
+        return Smoothed(
+            self._value(costs, outcomes), outcomes.probabilities, state, jnp.zeros((0, len(costs)))
+        )
 
 
 class Sum(Measure):
@@ -218,7 +220,9 @@ class Sum(Measure):
         smoothed = Smoothed(self._combine(values), self._combine(weights), states)
         if any(own is None for own in bends):
             return smoothed
-        return smoothed._replace(bends=jnp.concatenate([w * b for w, b in zip(self.weights, bends, strict=True)]))
+        return smoothed._replace(
+            bends=jnp.concatenate([w * b for w, b in zip(self.weights, bends, strict=True)])
+        )
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return jnp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])

@@ -151,7 +151,9 @@ class RegretMeasure(Measure):
         following = RegretState(envelope.slope, level)
         return Smoothed(level + outcomes.mean(envelope.value), weights, following, bends)
 
-    def _shift(self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes) -> Array:
+    def _shift(
+        self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes
+    ) -> Array:
         """The root of `optimality`: the shift of the threshold at which the density has mean 1."""
         low, high = outcomes.min(neutral - self._pivot()), outcomes.max(neutral - self._pivot())
         return find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), 1 / outcomes.mean(size))

@@ -47,16 +47,24 @@ class Clock(NamedTuple):
     tol: Array
 
 
+class HessianCost(NamedTuple):
+    """In gradients."""
+
+    effort: int  # of one
+    patience: int  # of the plain steps that go first
+
+
 @dataclass(frozen=True, repr=False)
 class Plan(Struct):
     """A kind of step with the user's options, before it has met the problem's numbers."""
 
-    _static = ("kind", "optimizer", "mesh")
+    _static = ("kind", "optimizer", "mesh", "hessian")
     kind: type[Step]
     layout: Layout
     r: Any  # None to adapt it
     optimizer: optax.GradientTransformation | None
     mesh: jax.sharding.Mesh | None
+    hessian: HessianCost
 
 
 @dataclass(frozen=True, repr=False)
@@ -141,7 +149,7 @@ class Step(Struct):
 
 @dataclass(frozen=True, repr=False)
 class Detour(Step):
-    """A faster step that suits only some numbers. It is tried once, and the usual step goes on from its best point."""
+    """A step that is faster if the numbers suit it. It is tried once, and the usual step then goes on."""
 
     hot: ClassVar[bool] = False  # whether it gains from fully optimised machine code
     worthwhile: ClassVar[float] = np.inf  # the largest error of a point that is worth going on from
@@ -155,6 +163,10 @@ class Detour(Step):
     def has_ended(self, own: Any, latest: Certificate, tol: Array) -> Array:
         """Whether it has arrived, or has given up."""
         raise NotImplementedError
+
+    def hand_over(self, own: Any, usual: Any) -> Any:
+        """The usual step's state at the detour's best point, with whatever else the detour has learnt."""
+        return usual
 
 
 @dataclass(frozen=True, repr=False)

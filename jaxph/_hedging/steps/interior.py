@@ -54,7 +54,10 @@ class Interior(Detour):
         def once(own: Own) -> Own:
             path = follow(self.setup, self.instance, own.path, own.size)
             better = path.error * own.size < own.record / 2
-            record, idle = jnp.where(better, path.error * own.size, own.record), jnp.where(better, 0, own.idle + 1)
+            record, idle = (
+                jnp.where(better, path.error * own.size, own.record),
+                jnp.where(better, 0, own.idle + 1),
+            )
             return own._replace(path=path, record=record, idle=idle, iterations=own.iterations + 1)
 
         def going(now: Own) -> Array:
@@ -62,7 +65,9 @@ class Interior(Detour):
             return (taken < clock.due) & ((taken == 0) | (now.path.error > _AIM * clock.tol))
 
         end = lax.while_loop(going, once, own)
-        x, multipliers = self.setup.restore(self.instance, *purified(self.setup, end.path.point), own.multipliers)
+        x, multipliers = self.setup.restore(
+            self.instance, *purified(self.setup, end.path.point), own.multipliers
+        )
         return end._replace(x=x, multipliers=multipliers), _WORK * (end.iterations - own.iterations)
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:
@@ -76,4 +81,9 @@ class Interior(Detour):
 
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
         solved = (own.path.error <= tol) & (latest.strict_error <= tol)
-        return solved | (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(own.path.error)
+        return (
+            solved
+            | (own.idle >= _PATIENCE)
+            | (own.iterations >= _MOST_ITERATIONS)
+            | jnp.isnan(own.path.error)
+        )

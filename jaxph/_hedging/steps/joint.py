@@ -48,7 +48,10 @@ class Joint(Step):
         return Own(x, start.multipliers, penalties, jnp.ones(1), jnp.asarray(True))
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
-        return self.descend(own, clock, jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET))
+        return self.descend(own, clock, self.budget(clock))
+
+    def budget(self, clock: Clock) -> Array:
+        return jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET)
 
     def descend(self, own: Own, clock: Clock, budget: Array) -> tuple[Own, Array]:
         instance, nodes = self.instance, self.instance.nodes

@@ -1,7 +1,7 @@
 """A detour for tail measures over many scenarios: solve on those that can matter, and check on all.
 
-The first round takes a sample. Each later one takes the dearest scenarios at the policy so far, and lets one more
-stand for the rest. The driver's check, on every scenario, then tells whether that was enough.
+The first round takes a sample. Each later one takes the dearest scenarios at the policy so far, and lets
+one more stand for the rest. The driver's check, on every scenario, then tells whether that was enough.
 """
 
 from __future__ import annotations
@@ -25,13 +25,18 @@ from jaxph._model.layout import Policy
 from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
-import os
-_SHARE = int(os.environ.get("SHARE", 6))  # the working set is one in this many scenarios
-_LEAST_PER_UNKNOWN, _LEAST = 30, 2000  # of its scenarios: with fewer, the sample says too little or saves too little
+_SHARE = 6  # the working set is one in this many scenarios
+_LEAST_PER_UNKNOWN, _LEAST = (
+    30,
+    2000,
+)  # of its scenarios: with fewer, the sample says too little or saves too little
 _ROOM = 1.3  # it must hold this many times the tail
-_ROUGH = float(os.environ.get("ROUGH", 3e-2))  # the tolerance on the sample
+_ROUGH = 3e-2  # the tolerance on the sample
 _MOST_ROUNDS, _MOST_CHECKS = 5, 30  # and of checks in a round
-_MARKS = 2048  # costs from which the least that is kept is estimated
+_MARKS, _FULLNESS = (
+    2048,
+    0.85,
+)  # from this many costs, the level is estimated that fills this share of the set
 _NEVER = np.int32(2**31 - 1)
 
 
@@ -39,12 +44,13 @@ class Own(NamedTuple):
     x: Policy
     multipliers: Multipliers
     penalties: Penalties
+    memory: Any  # the usual step's
     rounds: Array
     crowded: Array  # whether the tail is too large for the working set
 
 
 def suits_screening(model: Model) -> bool:
-    """The measure must weigh all but a tail alike, and then either ignore the rest or be able to average them."""
+    """The measure must weigh all but a tail alike: not at all, or by a cost that can be averaged."""
     count, cost = len(model.probabilities), model.functions["cost"]
     kinds = {type(measure) for _, measure in model.risk._terms()}
     tails = kinds & {risk.CVaR, risk.WorstCase}
@@ -53,9 +59,14 @@ def suits_screening(model: Model) -> bool:
         and (kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost.program)))
         and all(model.roots)
         and not model.limits
-        and all(own.program.reach(own.program.arguments[1]).isdisjoint(own.program.outputs) for name, own in model.functions.items() if name != "cost")
+        and all(
+            own.program.reach(own.program.arguments[1]).isdisjoint(own.program.outputs)
+            for name, own in model.functions.items()
+            if name != "cost"
+        )
         and (model.outline.pattern is None or "each" not in model.outline.pattern.groups)
-        and count // _SHARE >= max(_LEAST, _LEAST_PER_UNKNOWN * sum(item.size for item in model.outline.variables))
+        and count // _SHARE
+        >= max(_LEAST, _LEAST_PER_UNKNOWN * sum(item.size for item in model.outline.variables))
     )
 
 
@@ -63,8 +74,10 @@ class Screened(Detour):
     hot = True
 
     def begin(self, start: Start) -> Own:
-        penalties = optax.tree.scale(self.scaling.natural_penalty, start.stiffness)
-        return Own(start.x, start.multipliers, penalties, jnp.int32(0), jnp.asarray(False))
+        usual = self.plan.kind(self.plan, self.instance, self.scaling, self.inside).begin(start)
+        return Own(
+            start.x, start.multipliers, usual.penalties, usual.memory, jnp.int32(0), jnp.asarray(False)
+        )
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
         """The sample's policy is not worth a check, so the first call takes two rounds."""
@@ -78,9 +91,12 @@ class Screened(Detour):
         sampling, count = own.rounds == 0, self.instance.count
         chosen, probabilities, rest = lax.cond(sampling, self._sample, lambda: self._dearest(own.x))
         step = self._on(chosen, probabilities, rest)
-        few = jax.tree.map(lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers)
+        few = jax.tree.map(
+            lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers
+        )
         stiffness = optax.tree.scale(1 / self.scaling.natural_penalty, own.penalties)
         state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
+        state = state._replace(own=self.hand_over(own, state.own))
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
         state = advance(step, state, Limits(tol, _NEVER, np.int32(_MOST_CHECKS), _NEVER))
 
@@ -88,13 +104,28 @@ class Screened(Detour):
             if whole.shape == part.shape:
                 return part
             others = jnp.broadcast_to(part[..., -1:], whole.shape) if alike else whole
-            return jnp.where(sampling, whole, others.at[..., jnp.where(probabilities > 0, chosen, count)].set(part, mode="drop"))
+            return jnp.where(
+                sampling,
+                whole,
+                others.at[..., jnp.where(probabilities > 0, chosen, count)].set(part, mode="drop"),
+            )
 
         best = state.best
-        multipliers = jax.tree.map(lambda whole, part: widened(whole, part, False), own.multipliers, best.centre)
-        measure = jax.tree.map(lambda whole, part: widened(whole, part, True), own.multipliers.risk, best.centre.risk)
+        multipliers = jax.tree.map(
+            lambda whole, part: widened(whole, part, False), own.multipliers, best.centre
+        )
+        measure = jax.tree.map(
+            lambda whole, part: widened(whole, part, True), own.multipliers.risk, best.centre.risk
+        )
         tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in self.instance.risk._terms()]))
-        following = Own(best.x, multipliers._replace(risk=measure), best.penalties, own.rounds + 1, _ROOM * _SHARE * tail > 1)
+        following = Own(
+            best.x,
+            multipliers._replace(risk=measure),
+            best.penalties,
+            state.own.memory,
+            own.rounds + 1,
+            _ROOM * _SHARE * tail > 1,
+        )
         return following, work + state.work // _SHARE + 1
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:
@@ -106,25 +137,34 @@ class Screened(Detour):
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
         return own.crowded | (own.rounds >= _MOST_ROUNDS) | (latest.error <= tol)
 
-    def _sample(self) -> tuple[Array, Array, Array | None]:
+    def hand_over(self, own: Own, usual: Any) -> Any:
+        return usual._replace(memory=own.memory)
+
+    def _sample(self) -> tuple[Array, Array, Array]:
         size, probabilities = self.instance.count // _SHARE, self.instance.outcomes.probabilities
         # The golden ratio spreads the draws within their strata, whatever period the data have.
         strata = np.arange(size)
-        chosen = jnp.asarray(_SHARE * strata + (_SHARE * (strata * (5**0.5 - 1) / 2 % 1)).astype(int), jnp.int32)
+        chosen = jnp.asarray(
+            _SHARE * strata + (_SHARE * (strata * (5**0.5 - 1) / 2 % 1)).astype(int), jnp.int32
+        )
         alone = (jnp.arange(self.instance.count) == chosen[-1]).astype(float)
         return chosen, probabilities[chosen] / jnp.sum(probabilities[chosen]), alone
 
     def _dearest(self, x: Policy) -> tuple[Array, Array, Array]:
-        """The working set with its probabilities, and the shares of the scenarios that its last member stands for."""
+        """The working set, its probabilities, and the shares of those that its last member stands for."""
         instance, count = self.instance, self.instance.count
         size, probabilities = count // _SHARE, instance.outcomes.probabilities
         costs = jnp.where(probabilities > 0, instance.functions["cost"](x)[0], -jnp.inf)
         marks = jnp.sort(costs[:: max(count // _MARKS, 1) | 1])
-        above = costs > marks[int(len(marks) * (1 - 0.85 / _SHARE))]
+        above = costs > marks[int(len(marks) * (1 - _FULLNESS / _SHARE))]
         place = jnp.cumsum(above, dtype=jnp.int32) - 1
         above &= place < size - 1
         cheapest = jnp.argmin(jnp.where(probabilities > 0, costs, jnp.inf)).astype(jnp.int32)
-        chosen = jnp.full(size, cheapest).at[jnp.where(above, place, size)].set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        chosen = (
+            jnp.full(size, cheapest)
+            .at[jnp.where(above, place, size)]
+            .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
+        )
         rest = jnp.where(above, 0, probabilities)
         kept = jnp.where(jnp.arange(size) < jnp.sum(above), probabilities[chosen], 0)
         return chosen, kept.at[-1].set(jnp.sum(rest)), rest / jnp.sum(rest)
@@ -136,5 +176,8 @@ class Screened(Detour):
         if averaged:
             cost = instance.functions["cost"].ending_in_mean(self.instance.functions["cost"], rest)
             instance = instance._with(functions=instance.functions | {"cost": cost})
-        plan, scaling = self.plan._with(layout=instance.nodes), self.scaling._with(mass=probabilities * jnp.sum(self.scaling.mass))
+        plan, scaling = (
+            self.plan._with(layout=instance.nodes),
+            self.scaling._with(mass=probabilities * jnp.sum(self.scaling.mass)),
+        )
         return self.plan.kind(plan, instance, scaling, self.inside)

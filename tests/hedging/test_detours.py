@@ -1,0 +1,254 @@
+"""Interior-point steps and the working set: each must arrive by itself, or hand back to the usual step."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pytest
+from jax import lax
+from reference import Case, assert_optimal, optimise
+
+import jaxph
+from jaxph import ScenarioTree, Variable, risk, sets
+from jaxph._hedging import choice
+from jaxph._hedging.steps.base import Fork, Route
+from jaxph._hedging.steps.interior import Interior
+from jaxph._interior.survey import lay_lanes, survey
+from jaxph._run import solve as entry
+
+MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.8)
+POSITIVE, RNG = sets.NonNegative(), np.random.default_rng(0)
+TREE = ScenarioTree.from_branching([3, 2, 3])
+DEMAND = np.stack([RNG.uniform(20, 90, (n, 2))[TREE.nodes[:, t + 1]] for t, n in enumerate((3, 6, 18))], 1)
+ORDERS = {f"order{t}": Variable(2, stage=t, domain=sets.Box(0, 70)) for t in range(3)}
+
+
+@pytest.fixture
+def interior(monkeypatch):
+    """Small models take the detour at once, and must be solved within the iterations that it needs."""
+
+    def at_once(model, tree, plan, **_):
+        blueprint = survey(model, tree)
+        return Fork(0, lambda: Route(Interior, blueprint, lay_lanes(blueprint, tree)))
+
+    monkeypatch.setattr(entry, "choose_detour", at_once)
+    monkeypatch.setattr(choice, "affords_curvature", lambda model: False)
+    return lambda problem: jaxph.solve(problem, max_iterations=64)
+
+
+def stocked(holding):
+    def cost(x, demand, ops):
+        total, stock = 0, 0
+        for t in range(3):
+            stock = stock + x[f"order{t}"] - demand[t]
+            total = total + ops.sum(x[f"order{t}"]) + holding(stock, ops)
+        return total
+
+    return Case(cost, ORDERS, DEMAND, tree=TREE, risk=MIX)
+
+
+HINGES = stocked(lambda stock, ops: ops.sum(ops.maximum(0.2 * stock, -4 * stock)))
+EVERY_MEASURE = risk.WorstCase() + risk.Spectral.power(2, levels=3) + risk.MeanSemideviation(0.5)
+SETS = {"a": Variable(3, domain=sets.Simplex(90)), "b": Variable(3, stage=1, domain=sets.Budget(5, 50, 80))}
+SETS["c"] = Variable(3, stage=2, domain=sets.Halfspace([1.0, 2, 1], 60))
+LIFTED = {
+    "nested hinges": HINGES.replace(risk=risk.Nested(MIX)),
+    "rows on an uneven tree": problems.inventory(risk=EVERY_MEASURE),
+    "the mean": problems.inventory(risk=risk.Expectation()),
+    "other kinks": stocked(lambda stock, ops: ops.norm(stock, 1) - 3 * ops.min(stock) + ops.max(stock)),
+    "squares": stocked(lambda stock, ops: 0.1 * ops.sum(stock**2) + ops.sum(ops.relu(-stock))),
+    "exponentials": stocked(lambda stock, ops: 9 * ops.sum(ops.softplus(-stock / 2) + ops.exp(stock / 50))),
+    "sets": Case(
+        lambda x, d, ops: (
+            ops.norm(x["a"] - d[0, 0], 1) + ops.norm(x["b"] - x["a"], 1) + ops.norm(x["c"] - d[:, 1], 1)
+        ),
+        SETS,
+        DEMAND,
+        tree=TREE,
+    ),
+    "a clip, and a kinked row": HINGES.replace(
+        cost=lambda x, d, ops: sum(
+            ops.sum(x[f"order{t}"] - 3 * ops.clip(x[f"order{t}"], d[t])) for t in range(3)
+        ),
+        constraints=lambda x, d, ops: {"smooth": ops.leq(ops.norm(x["order2"] - x["order1"], 1), 9)},
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (k > 1)) for k, n in enumerate(LIFTED)]
+)
+def test_interior_steps_arrive(name, interior):
+    assert_optimal(interior(LIFTED[name].problem()), LIFTED[name].reference().value)
+
+
+@pytest.mark.slow
+def test_a_risk_constraint_and_its_price(interior):
+    limit = (risk.CVaR(0.7), lambda x, d, ops: ops.sum(ops.relu(d[0] - x["order0"])), 25.0)
+    case = HINGES.replace(
+        limits={"early": limit}, cost=lambda x, d, ops: HINGES.cost(x, d, ops) + 9 * ops.sum(x["order0"])
+    )
+    solution, expected = interior(case.problem()), case.reference()
+    assert_optimal(solution, expected.value)
+    assert (
+        solution.duals["early"] == pytest.approx(expected.duals["early"], rel=1e-4)
+        and expected.duals["early"] > 0
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("loop", ["scan", "fori_loop", "cumsum"])
+def test_loops_are_lifted(loop, interior):
+    demand = np.random.default_rng(1).uniform(0, 9, (7, 12))
+
+    def cost(x, d):
+        def day(stock, flow):
+            return stock + flow, jnp.maximum(stock + flow, -5 * (stock + flow))
+
+        flows = x["plan"] + x["extra"] - d
+        if loop == "scan":
+            paid = lax.scan(day, 0.0, flows)[1].sum()
+        elif loop == "cumsum":
+            paid = day(0, jnp.cumsum(flows))[1].sum()
+        else:
+            paid = lax.fori_loop(
+                0, 12, lambda t, c: (c[0] + flows[t], c[1] + day(c[0], flows[t])[1]), (0.0, 0.0)
+            )[1]
+        return paid + 2 * x["extra"].sum()
+
+    def twin(x, d, ops):
+        stock = ops.cumsum(x["plan"] + x["extra"] - d)
+        return ops.sum(ops.maximum(stock, -5 * stock)) + 2 * ops.sum(x["extra"])
+
+    variables = {"plan": Variable(12, domain=POSITIVE), "extra": Variable(12, stage=1, domain=POSITIVE)}
+    case = Case(twin, variables, demand, risk=MIX)
+    assert_optimal(interior(case.problem().replace(cost=cost)), case.reference().value)
+
+
+@pytest.mark.slow
+def test_scenarios_that_are_indices():
+    """Each day picks its own peak, so the days are factored together."""
+    growth = np.random.default_rng(2).normal(0.1, 1, (150, 4)).cumsum(0)
+    problem = jaxph.Problem(
+        cost=lambda x, t: x["peak"][t] - jnp.asarray(growth)[t] @ x["w"],
+        constraints=lambda x, t: {
+            "above": jaxph.geq(x["peak"], growth @ x["w"]),
+            "rising": jaxph.geq(jnp.diff(x["peak"]), 0),
+        },
+        variables={"w": Variable(4, domain=sets.Simplex()), "peak": Variable(150)},
+        scenarios=np.arange(150),
+        risk=risk.CVaR(0.9),
+    )
+    w, peak = cp.Variable(4, nonneg=True), cp.Variable(150)
+    rows = [cp.sum(w) == 1, peak >= growth @ w, cp.diff(peak) >= 0]
+    solution = jaxph.solve(problem)
+    assert_optimal(solution, optimise(cp.sum_largest(peak - growth @ w, 15) / 15, rows))
+    assert solution.iterations <= 40
+
+
+def test_a_lift_that_is_not_the_model_hands_back(interior):
+    """The two hinges are convex only together, so the detour solves another problem."""
+
+    def cost(x, d):
+        trade = 3 * jax.nn.relu(x - 55) - 2.5 * jax.nn.relu(55 - x)
+        return jnp.sum(trade + 7 * jnp.maximum(d - x, 0))
+
+    case = Case(
+        lambda x, d, ops: ops.sum(ops.maximum(3 * (x - 55), 2.5 * (x - 55)) + 7 * ops.relu(d - x)),
+        Variable(2, domain=POSITIVE),
+        DEMAND[:, 2],
+    )
+    assert_optimal(jaxph.solve(case.problem().replace(cost=cost)), case.reference().value)
+
+
+@pytest.mark.slow
+def test_an_infeasible_model_is_still_told(interior):
+    case = HINGES.replace(constraints=lambda x, d, ops: {"too much": ops.geq(x["order1"], d[0] + 30)})
+    with pytest.warns(jaxph.SolveWarning, match="too much"):
+        assert jaxph.solve(case.problem()).status == jaxph.Status.INFEASIBLE
+
+
+@pytest.mark.slow
+def test_interior_steps_under_jit_vmap_and_grad(interior):
+    def value(price):
+        problem = HINGES.problem()
+        return interior(
+            problem.replace(cost=lambda x, d: problem.cost(x, d) + price * x["order0"].sum())
+        ).value
+
+    def expected(price):
+        case = HINGES.replace(cost=lambda x, d, ops: HINGES.cost(x, d, ops) + price * ops.sum(x["order0"]))
+        return (found := case.reference()).value, found.x["order0"].sum()
+
+    prices = np.array([0.37, 1.93])
+    found = jax.jit(jax.vmap(jax.value_and_grad(value)))(prices)
+    np.testing.assert_allclose(np.transpose(found), [expected(price) for price in prices], rtol=1e-5)
+
+
+def by_cuts(returns, weight):
+    """The least of `weight * mean + CVaR(0.95)` over the simplex, by Kelley's method on HiGHS."""
+    from scipy.optimize import linprog
+
+    size, tail = returns.shape[1], len(returns) // 20
+    x, cuts = np.full(size, 1 / size), []
+    while True:
+        cuts.append(-returns[np.argsort(returns @ x)[:tail]].mean(0) - weight * returns.mean(0))
+        rows = np.c_[cuts, -np.ones(len(cuts))]
+        found = linprog(
+            np.eye(size + 1)[-1],
+            rows,
+            np.zeros(len(cuts)),
+            [[1] * size + [0]],
+            [1],
+            [(0, 1)] * size + [(None, None)],
+        )
+        if cuts[-1] @ x - found.fun <= 1e-7 * found.fun:
+            return found.fun
+        x = found.x[:-1]
+
+
+RETURNS = np.random.default_rng(4).standard_t(4, (40_000, 3)) * [10.0, 20, 30] + [0.0, 3, 6]
+
+
+@pytest.mark.parametrize("weight", [pytest.param(0, marks=pytest.mark.slow), 2])
+def test_the_working_set_is_certified_on_all(weight):
+    measure = risk.CVaR(0.95) + weight * risk.Expectation() if weight else risk.CVaR(0.95)
+    problem = jaxph.Problem(
+        cost=lambda w, r: -r @ w,
+        variables=Variable(3, domain=sets.Simplex()),
+        scenarios=RETURNS,
+        risk=measure,
+    )
+    solution, optimum = jaxph.solve(problem), by_cuts(RETURNS, weight)
+    assert_optimal(solution, optimum)
+    assert solution.iterations <= 3 and -np.inf < solution.bound <= optimum * (1 + 1e-7)
+    assert solution.risk_weights.sum() == pytest.approx(1 + weight)
+
+
+@pytest.mark.slow
+def test_a_tail_too_large_for_the_working_set():
+    problem = jaxph.Problem(
+        cost=lambda x, r: jnp.abs(x - r[0]), variables=Variable(), scenarios=RETURNS, risk=risk.CVaR(0.0)
+    )
+    assert_optimal(jaxph.solve(problem), np.abs(RETURNS[:, 0] - np.median(RETURNS[:, 0])).mean())
+
+
+@pytest.mark.slow
+def test_large_data_are_read_in_place(tmp_path):
+    returns = np.tile(RETURNS, (34, 1))
+    problem = jaxph.Problem(
+        cost=lambda w, r: -r @ w,
+        variables=Variable(3, domain=sets.Simplex()),
+        scenarios=returns,
+        risk=risk.CVaR(0.95),
+    )
+    solution = jaxph.solve(problem)
+    assert_optimal(solution, by_cuts(RETURNS, 0))
+    # (2.15): under its price, each scenario's gradient is the mean one.
+    gradients = -returns * np.asarray(solution.risk_weights * len(returns))[:, None]
+    np.testing.assert_allclose(
+        gradients + solution.w, np.broadcast_to(gradients.mean(0), returns.shape), atol=1e-8
+    )
+    jaxph.save(tmp_path / "large", solution)
+    np.testing.assert_array_equal(jaxph.load(tmp_path / "large").w, solution.w)
