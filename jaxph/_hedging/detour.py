@@ -55,13 +55,14 @@ def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State,
         following = detour.shard(take_round(detour, carry[0], limits))
         return following, ended(following)
 
-    first = (state._replace(own=trip.own, detoured=jnp.asarray(True)), jnp.asarray(False))
+    there = state._replace(own=trip.own, detoured=jnp.asarray(True))
+    first = (there, ended(there))
     last, arrived = lax.while_loop(lambda carry: ~carry[1] & (carry[0].checks < limits.checks), once, first)
 
     best = last.best
     useful = arrived & (best.certificate.error < detour.worthwhile)
-    there = detour.hand_over(last.own, step.begin(_start(step, best.x, best.multipliers, best.penalties)))
-    own = optax.tree.where(useful, there, state.own)
+    usual = detour.hand_over(last.own, step.begin(_start(step, best.x, best.multipliers, best.penalties)))
+    own = optax.tree.where(useful, usual, state.own)
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))
     infinite = jnp.full((), jnp.inf, float)
     back = last._replace(

@@ -22,6 +22,7 @@ from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
 
 _FADING = 0.03  # what is kept of the metric after a whole step; after a shorter one, more
+_BLIND = 0.5  # the same, where there is no Hessian to add
 _RIDGE = 4  # roundings of the diagonal, which keep the metric definite
 _LEVEL = 0.5  # the share of its slope that a step may leave
 _FAINT = 1.2  # a power of the precision: slopes have more digits than values
@@ -63,9 +64,12 @@ class Found(NamedTuple):
 
 
 def minimise_in_metric(
-    expand: Expansion, domains: list[Domain], x: Policy, metric: Array, goal: Goal
+    expand: Expansion, domains: list[Domain], x: Policy, metric: Array, reach: Array, goal: Goal
 ) -> Found:
-    """Each turn evaluates one point, and takes a new step from it or tries another on the same line."""
+    """Each turn evaluates one point, and takes a new step from it or tries another on the same line.
+
+    No entry steps much further than its `reach`, which keeps a problem with no least value finite.
+    """
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
 
     def at(line: Line, length: Array) -> Policy:
@@ -99,12 +103,13 @@ def minimise_in_metric(
         def step() -> Newton:
             kept = jnp.where(opening, _FADING, jnp.minimum(_FADING / length, 1))
             fresh = hessian()
-            metric = jnp.where(jnp.all(jnp.isfinite(fresh)), fresh + kept * line.metric, line.metric)
-            ridge = (
-                _RIDGE * epsilon() * len(gradient) * jnp.abs(jnp.diag(metric))
-                + jnp.finfo(gradient.dtype).tiny
-            )
+            metric = fresh + kept * line.metric
+            usable = jnp.all(jnp.isfinite(metric)) & jnp.all(jnp.diag(metric) >= 0)  # it may not be convex
+            metric = jnp.where(usable, metric, _BLIND * kept / _FADING * line.metric)
+            ridge = _RIDGE * epsilon() * len(gradient) * jnp.diag(metric) + jnp.finfo(gradient.dtype).tiny
+            ridge = jnp.maximum(ridge, jnp.abs(gradient) / reach - jnp.diag(metric))
             way = projected_step(domains, point, gradient, metric + jnp.diag(ridge))
+            way = jnp.where(jnp.all(jnp.isfinite(way)), way, 0)
             following = Line(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
             target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
             target = jnp.maximum(target, _faint(value))

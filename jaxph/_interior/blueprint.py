@@ -201,8 +201,7 @@ class Blueprint:
         """A hinge that it would pay to overstate is held off by its bound, or on by its row."""
 
         def held(key: int, on: bool, numbers: Numbers) -> Array:
-            pinned, branch = numbers.pins[name][key]
-            return pinned & (branch == on)
+            return numbers.pins[name].held[key] & (numbers.pins[name].on[key] == on)
 
         def bound(key: int, on: bool, numbers: Numbers) -> Array:
             return jnp.where(held(key, on, numbers), *((-jnp.inf, 0) if on else (0, jnp.inf)))

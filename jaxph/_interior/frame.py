@@ -27,7 +27,7 @@ class Numbers(NamedTuple):
     chances: Array  # the probability of each scenario's node
     masses: Array  # and its weight in the norms
     read: dict[str, Any]  # each function's `Reading`
-    pins: dict[str, Any]  # for each function's hinges, where they are held, and on which branch
+    pins: dict[str, Any]  # and its `Pins`
 
     def given(self, child: int, parent: int) -> Array:
         """The probability of each scenario's node at one level, given that at another."""

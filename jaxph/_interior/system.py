@@ -12,21 +12,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxph._base.struct import Struct
 from jaxph._interior.blueprint import Blueprint
 from jaxph._interior.factor import Lanes, add, take
 from jaxph._interior.frame import BOUNDED, EQUALITY, Numbers, Piece, Solved
-from jaxph._interior.lifting import HINGES
+from jaxph._interior.pins import find_pins
 from jaxph._interior.reading import Data
 from jaxph._interior.restoring import restore
 from jaxph._interior.schedule import Rows
 from jaxph._lagrangian.augmented import Multipliers
 from jaxph._lagrangian.equilibrate import balance
-from jaxph._model.functions import ScenarioFunction
 from jaxph._model.instance import Instance
-from jaxph._model.kinks import STILL, Kink
 from jaxph._model.layout import Policy
 from jaxph._model.model import Model
 
@@ -78,7 +76,7 @@ class System(Struct):
             for k, own in blueprint.functions.items()
             if not own.reader.curved
         }
-        pins = {name: _pins(function, spread) for name, function in instance.functions.items()}
+        pins = {name: find_pins(instance, function, inside) for name, function in instance.functions.items()}
         numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
         levels = jnp.arange(len(frame.counts))
         chances, masses = (
@@ -110,6 +108,11 @@ class System(Struct):
         )
         kept = numbers._replace(instance=None, read=read if curved else {})  # type: ignore[arg-type]
         return system._with(tangent=system.expand(instance, system.inside), numbers=kept)
+
+    @property
+    def is_sound(self) -> Array:
+        """Whether it may be the model as stated. If not, its multipliers could even mislead a check."""
+        return jnp.all(jnp.array([own.sound for own in self.numbers.pins.values()]))
 
     def _find_units(self, entries: Array) -> Array:
         (rows, columns), schedule, size = (
@@ -243,32 +246,3 @@ class System(Struct):
 
         values, prices = (self.by_scenario(own, every) for own in (point * self.units, prices))
         return restore(self.blueprint, Solved(numbers, values, prices, firsts), like)
-
-
-def _pins(function: ScenarioFunction, x: Policy) -> dict[int, tuple[Array, Array]]:
-    """For each hinge's entries: whether it would pay to overstate them, and whether they are on at `x`.
-
-    Such a function is convex only if the sets keep it to one branch, as with `clip(x, 0, d)` for `x >= 0`.
-    """
-    hinges = [k for k, kink in enumerate(function.kinks) if kink.op.name in HINGES]
-    if not hinges:
-        return {}
-
-    def rule(kink: Kink, operands: list[Array], nudge: Array) -> tuple[Array, Array]:
-        value = kink.smooth(operands, kink.blend(0.5), jnp.asarray(STILL))[0]
-        exact = lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value)
-        sign = -1 if kink.op.name.endswith("min") else 1
-        return value + exact + sign * jnp.sum(nudge, axis=kink.axes), kink.argument(operands)
-
-    def total(nudges: list[Array]) -> tuple[Array, list[Array]]:
-        outputs, arguments = function.apply(x, rule, nudges)
-        return jnp.sum(outputs), arguments
-
-    pairs = zip(function.kinks, function.kink_widths(x), strict=True)
-    slopes, arguments = jax.grad(total, has_aux=True)([jnp.zeros((*k.steps, *k.shape, w)) for k, w in pairs])
-    found = {}
-    for k in hinges:
-        slope, argument = (own[k].reshape(-1, own[k].shape[-1]) for own in (slopes, arguments))
-        held = (jnp.max(slope, axis=1, keepdims=True) <= 0) & (jnp.min(slope, axis=1, keepdims=True) < 0)
-        found[function.kinks[k].op.outputs[0]] = (held, argument > 0)
-    return found

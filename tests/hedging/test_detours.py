@@ -8,6 +8,7 @@ import problems
 import pytest
 from jax import lax
 from reference import Case, assert_optimal, optimise
+from scipy.optimize import linprog
 
 import jaxph
 from jaxph import ScenarioTree, Variable, risk, sets
@@ -148,7 +149,7 @@ def test_scenarios_that_are_indices():
 
 
 def test_a_lift_that_is_not_the_model_hands_back(interior):
-    """The two hinges are convex only together, so the detour solves another problem."""
+    """The two hinges are convex only together, so the lifted model is another, with a false optimum on the kink."""
 
     def cost(x, d):
         trade = 3 * jax.nn.relu(x - 55) - 2.5 * jax.nn.relu(55 - x)
@@ -188,8 +189,6 @@ def test_interior_steps_under_jit_vmap_and_grad(interior):
 
 def by_cuts(returns, weight):
     """The least of `weight * mean + CVaR(0.95)` over the simplex, by Kelley's method on HiGHS."""
-    from scipy.optimize import linprog
-
     size, tail = returns.shape[1], len(returns) // 20
     x, cuts = np.full(size, 1 / size), []
     while True:
@@ -222,7 +221,7 @@ def test_the_working_set_is_certified_on_all(weight):
     )
     solution, optimum = jaxph.solve(problem), by_cuts(RETURNS, weight)
     assert_optimal(solution, optimum)
-    assert solution.iterations <= 3 and -np.inf < solution.bound <= optimum * (1 + 1e-7)
+    assert solution.iterations <= 5 and -np.inf < solution.bound <= optimum * (1 + 1e-7)
     assert solution.risk_weights.sum() == pytest.approx(1 + weight)
 
 

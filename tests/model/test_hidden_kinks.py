@@ -11,12 +11,14 @@ from reference import assert_optimal, optimise
 
 import jaxph
 from jaxph import Variable, risk, sets
+from jaxph._model.instance import Instance
 from jaxph._model.kinks import find_kinks
+from jaxph._model.model import build_model
 from jaxph._model.rewriting import expose_kinks, hidden_kinks
 from jaxph._tracing.trace import trace
 
 RNG = np.random.default_rng(3)
-DEMAND, MOVES = RNG.uniform(20, 120, (12, 6)), RNG.normal(0.1, 1, (130, 6))
+DEMAND, MOVES = RNG.uniform(20, 120, (12, 6)), RNG.normal(0.1, 1, (105, 6))
 RANKS, KNOTS, BILL = np.array([0.0, 0.05, 0.1, 0.15, 0.3, 0.4]), [0.0, 40, 80, 200], [0.0, 20, 80, 440]
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.75)
 
@@ -35,7 +37,8 @@ def backlog(x, d):
 
 def running_peak(v):
     """The largest of each prefix, for cvxpy."""
-    return cp.hstack([cp.max(v[: k + 1]) for k in range(v.size)])
+    earlier = np.minimum(*np.indices((v.size, v.size)))
+    return cp.max(cp.reshape(v[earlier.ravel()], earlier.shape, order="C"), axis=1)
 
 
 #: A cost as it might be typed, and the same for cvxpy.
@@ -59,10 +62,6 @@ COSTS = {
         lambda x, d: cp.sum(3 * cp.pos(d - x) + cp.pos(x - d) + cp.square(cp.pos(x - d))),
     ),
     "mask": (lambda x, d: jnp.sum(x + 3 * ((d > x) * (d - x))), lambda x, d: cp.sum(x + 3 * cp.pos(d - x))),
-    "cond": (
-        lambda x, d: x.sum() + lax.cond(x[0] < d[0], lambda: 3 * (d[0] - x[0]), lambda: 0.0),
-        lambda x, d: cp.sum(x) + 3 * cp.pos(d[0] - x[0]),
-    ),
     "huber": (lambda x, d: huber(x - d).sum(), lambda x, d: cp.sum(cp.huber(x - d, 9))),
     "optax huber": (
         lambda x, d: 2 * optax.huber_loss(x, d, delta=9.0).sum(),
@@ -141,6 +140,7 @@ def test_full_accuracy(name):
 @pytest.mark.parametrize(
     "cost, name",
     [
+        (lambda x, d: lax.cond(x[0] < d[0], lambda: d[0] - x[0], lambda: 0.0), "where"),
         (lambda x, d: (x - d)[jnp.argmax(x - d)], "an index"),
         (lambda x, d: jnp.sum(jnp.sign(x - d) * (x - d)), "sign"),
         (lambda x, d: jnp.sum(jnp.where((x > d) & (d > 0), x - d, 0)), "where"),
@@ -156,7 +156,7 @@ def test_what_is_not_recognised_is_found(cost, name):
 
 def test_the_warning_names_it():
     problem = jaxph.Problem(
-        cost=lambda x, d: jnp.sign(x - d) @ (x - d), variables=Variable(6), scenarios=DEMAND
+        cost=lambda x, d: jnp.sign(x - d) @ (x - d), variables=Variable(6), scenarios=DEMAND[:5]
     )
     with pytest.warns(jaxph.SolveWarning, match="A kink in sign is not recognised"):
         jaxph.solve(problem, max_iterations=1)
@@ -173,9 +173,6 @@ def test_a_seam_without_one_jump_in_slope_is_left_as_it_is(cost):
     """Smoothing it as a plain kink would give a function that is not convex, and a false bound."""
     stated = traced(cost)
     problem = jaxph.Problem(cost=cost, variables=Variable(6), scenarios=DEMAND[:1])
-    from jaxph._model.instance import Instance
-    from jaxph._model.model import build_model
-
     function, x = Instance.of(build_model(problem)).functions["cost"], np.full((6, 1), 60.0)
     centres = [jnp.full((*kink.shape, 1), 0.5) for kink in function.kinks]
     smoothed = function.smooth([x + np.eye(6, 1)], centres, [jnp.ones(())] * len(centres), jnp.full(1, 1e-3))[

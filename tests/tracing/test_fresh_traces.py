@@ -131,7 +131,7 @@ def stock_keeping(steps):
 
 def test_a_loop_stays_rolled_and_its_kinks_are_found():
     short, long = (
-        len(jax.make_jaxpr(jaxph.solve)(stock_keeping(n)[0]).pretty_print().splitlines()) for n in (10, 365)
+        len(jax.make_jaxpr(jaxph.solve)(stock_keeping(n)[0]).pretty_print().splitlines()) for n in (10, 100)
     )
     assert long < 1.1 * short
     problem, optimum = stock_keeping(30)

@@ -31,7 +31,7 @@ _IDLE, _SOFTER = (
     0.1,
     0.1,
 )  # a penalty whose error is this small beside the gradient's only slows the inner loop
-_SPAN = 0.75  # the share of the digits by which a penalty may differ from a natural one
+_SPAN = 0.75  # the share of the digits by which a penalty, or a step, may exceed a natural one
 
 
 class Memory(NamedTuple):
@@ -52,8 +52,9 @@ class Curved(Joint):
         early, work = clock.work < patience, jnp.int32(0)
         if patience:
             own, work = self.descend(own, clock, early * self.budget(clock))
+        reach = flatten(self.scaling.columns, own.x) * self.scaling.length / epsilon() ** _SPAN
         goal = Goal(_REDUCTION, jnp.where(early, 0, _BUDGET))
-        found = minimise_in_metric(expansion, self.instance.domains, own.x, own.memory.metric, goal)
+        found = minimise_in_metric(expansion, self.instance.domains, own.x, own.memory.metric, reach, goal)
         finished, memory = jnp.where(early, own.finished, found.done), Memory(found.metric, found.steps)
         return own._replace(
             x=found.x, finished=finished, memory=memory

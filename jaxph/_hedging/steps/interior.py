@@ -81,9 +81,5 @@ class Interior(Detour):
 
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
         solved = (own.path.error <= tol) & (latest.strict_error <= tol)
-        return (
-            solved
-            | (own.idle >= _PATIENCE)
-            | (own.iterations >= _MOST_ITERATIONS)
-            | jnp.isnan(own.path.error)
-        )
+        stuck = (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(own.path.error)
+        return solved | stuck | ~self.setup.is_sound
