@@ -48,7 +48,8 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
     if options.pop("compile_first", False):
         jaxph.solve(problem, solver, **options, max_iterations=1)
     with timed(result, "first_call"):
-        solution = jax.block_until_ready(jaxph.solve(problem, solver, **options))
+        solution = jaxph.solve(problem, solver, **options)
+        solution.value.block_until_ready()
     result |= {name: float(getattr(solution, name)) for name in ("value", "gap", "violation", "iterations")}
     result |= {"status": solution.status.name.lower(), "device": jax.devices()[0].device_kind}
     if make is instances.portfolio and len(args) == 2:
@@ -59,7 +60,7 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
         result["first stage"] = np.asarray(solution.x["stage0"])
     del solution
     result["seconds"] = (
-        result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options))
+        result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options).value)
     )
     return result
 

@@ -71,7 +71,11 @@ def _suits_one_step(model: Model, split: bool) -> bool:
 
 
 def _gradient_seconds(model: Model) -> float:
-    return _GRADIENT + _NUMBER * model.size
+    blocks = model.outline.pattern.blocks if model.outline.pattern else []
+    entries = sum(
+        len(own.entries) * (len(model.probabilities) if own.group == "each" else 1) for own in blocks
+    )
+    return _GRADIENT + _NUMBER * (model.size + entries)
 
 
 def _hessian_cost(model: Model) -> HessianCost:

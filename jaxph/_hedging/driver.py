@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.state import Epoch, Limits, Record, State
+from jaxph._hedging.state import NEVER, Epoch, Limits, Record, State
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
@@ -30,15 +32,27 @@ def advance(step: Step, state: State, limits: Limits) -> State:
     def going(state: State) -> Array:
         return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
 
-    return lax.while_loop(going, lambda state: step.shard(take_round(step, state, limits)), state)
+    def once(state: State) -> State:
+        return step.shard(check(step, state, *iterate(step, state, limits), limits))
+
+    return lax.while_loop(going, once, state)
 
 
-def take_round(step: Step, before: State, limits: Limits) -> State:
-    """Some iterations and then a check, which costs about as much as a few gradients."""
-    count = jnp.minimum(step.period(before.iterations), limits.iterations - before.iterations)
-    tol = reachable(limits.tol)
-    own, work = step.iterate(before.own, Clock(count, before.epoch.length, before.work, before.emphasis, tol))
+def _due(step: Step, state: State, limits: Limits) -> Array:
+    return jnp.minimum(step.period(state.iterations), limits.iterations - state.iterations)
 
+
+def iterate(step: Step, state: State, limits: Limits) -> tuple[Any, Array]:
+    """The step's state after the iterations up to the next check, and their work."""
+    clock = Clock(
+        _due(step, state, limits), state.epoch.length, state.work, state.emphasis, reachable(limits.tol)
+    )
+    return step.iterate(state.own, clock)
+
+
+def check(step: Step, before: State, own: Any, work: Array, limits: Limits) -> State:
+    """Judge what `iterate` gave, which costs about as much as a few gradients."""
+    count, tol = _due(step, before, limits), reachable(limits.tol)
     x, centre = step.propose(own)
     penalties = optax.tree.scale(step.gentleness, own.penalties)
     certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol)
@@ -119,4 +133,4 @@ def _is_detour_due(state: State, cost: Array, tol: Array) -> Array:
     work, price = state.work.astype(float), cost.astype(float)
     digits = jnp.clip(jnp.log(state.best.certificate.error) / jnp.log(tol), 0, 1) ** 2
     slow = (work >= _TRIAL * price) & (work * (1 - digits) >= digits * price)
-    return ~state.detoured & (cost < _MOST_WORK) & (slow | (work >= _OVERDUE * price))
+    return ~state.detoured & (cost < NEVER) & (slow | (work >= _OVERDUE * price))

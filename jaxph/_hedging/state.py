@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxph._model.layout import Policy
 from jaxph._verdict.certificate import Candidate, Certificate
+
+NEVER = np.int32(2**31 - 1)  # as a limit
 
 
 class Epoch(NamedTuple):

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 
-from jaxph._hedging.detour import depart, travel
+from jaxph._hedging.detour import depart, halt, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import diagnose, review
 from jaxph._hedging.state import Limits, State
@@ -19,7 +21,13 @@ def run(step: Step, state: State, limits: Limits, model: Model, route: Route | N
 
     def detour(state: State) -> State:
         assert route is not None
-        return travel(step, state, depart(step, state, model, route), limits)[0]
+        trip, state = depart(step, state, model, route)
+
+        def once(carry: tuple[State, Any]) -> tuple[State, Any]:
+            here = trip._with(own=carry[1])
+            return halt(step, carry[0], here, travel(step, carry[0], here, limits), limits)
+
+        return lax.while_loop(lambda carry: carry[0].cause == Cause.DETOUR, once, (state, trip.own))[0]
 
     def leg(state: State) -> State:
         state = advance(step, state, limits)

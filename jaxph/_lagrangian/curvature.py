@@ -77,7 +77,7 @@ def expand(
 ) -> tuple[Array, Array, Callable[[], Array]]:
     """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
     nodes = instance.nodes
-    unbent = instance.risk._separable and all(own.scenarios.count == 1 for own in nodes.slots)
+    unbent = instance.risk._separable and instance.is_rooted
 
     def gradient(flat: Array) -> tuple[Array, Any]:
         at = nodes.spread(unflatten(flat, x))
@@ -106,20 +106,11 @@ def _covariances(
     most = max(_SAMPLES_PER_UNKNOWN * sum(map(len, x)), _LEAST_SAMPLES)
     if count > 2 * most and not instance.outline.sharded:
         chosen, stands_for = _sample(jnp.sum(bends, axis=0), most)
-        cost, bends, count = cost.subset(chosen), bends[:, chosen] * stands_for, most
+        cost, bends = cost.subset(chosen), bends[:, chosen] * stands_for
         kinks = [own if own.shape[-1] == 1 else own[..., chosen] for own in kinks]
 
-    def costs(at: Policy) -> Array:
-        centres = [
-            jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in zip(kinks, cost.kink_widths(at), strict=True)
-        ]
-        return cost.smooth(at, centres, scaling.kinks["cost"], penalties.smoothing)[0][0]
-
-    weights, wide = jnp.sum(bends, axis=0), [jnp.broadcast_to(own, (len(own), count)) for own in x]
-    if cost.shares_work():
-        slopes = jax.jacfwd(lambda flat: costs(unflatten(flat, x)))(flatten(x, x)).T
-    else:
-        slopes = jnp.concatenate(jax.grad(lambda at: jnp.sum(costs(at)))(wide))
+    weights = jnp.sum(bends, axis=0)
+    slopes = jnp.concatenate(cost.slopes(x, kinks, scaling.kinks["cost"], penalties.smoothing))
     slopes = jnp.where(weights > 0, slopes, 0)
     slopes -= divide(_product(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
     matrix = _product(slopes * weights, slopes.T)

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._model.affinity import is_affine
 from jaxph._model.functions import ScenarioFunction
-from jaxph._model.kinks import STILL, Kink
+from jaxph._model.kinks import STILL, Kink, is_piecewise_affine
 
 _BLENDS = (
     0.25,
@@ -63,7 +62,7 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
         return jax.grad(lambda z: jnp.sum(mixture * blended(z)[0]))(flat)
 
     curvatures = jnp.zeros(len(flat))
-    if not is_affine(function.program):
+    if not is_piecewise_affine(function.program):
         stripes = min(_STRIPES, len(flat))
         directions = signs(1, *flat.shape)
 

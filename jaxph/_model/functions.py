@@ -137,6 +137,23 @@ class ScenarioFunction(Struct):
         parts = zip(centres, scales, sizes, strict=True)
         return self.apply(x, rule, [(centre, scale[..., None] * size) for centre, scale, size in parts])
 
+    def slopes(
+        self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
+    ) -> list[Array]:
+        """Each scenario's gradient of the smoothed output, at decisions that all share."""
+
+        def outputs(x: list[Array]) -> Array:
+            pairs = zip(centres, self.kink_widths(x), strict=True)
+            return self.smooth(
+                x, [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in pairs], scales, penalty
+            )[0][0]
+
+        if self.shares_work():
+            return [own[..., 0].T for own in jax.jacfwd(outputs)(list(x))]
+        return jax.grad(lambda wide: jnp.sum(outputs(wide)))(
+            [jnp.broadcast_to(p, (len(p), self.count)) for p in x]
+        )
+
     def apply(
         self, x: Sequence[Array], rule: KinkRule | None = None, inputs: list[Any] | None = None
     ) -> tuple[Array, list[Any]]:

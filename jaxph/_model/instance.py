@@ -122,6 +122,11 @@ class Instance(Struct):
         return 1 / (copies.astype(float) * self.stated.astype(float))
 
     @property
+    def is_rooted(self) -> bool:
+        """Whether all scenarios share all decisions."""
+        return all(slots.scenarios.count == 1 for slots in self.nodes.slots)
+
+    @property
     def is_separable(self) -> bool:
         """Whether scenarios share nothing but decisions, not even a scalar, once thresholds are frozen."""
         return self.risk._separable and not self.limits

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.numerics import clip, divide, norm, project_on_capped_simplex, project_on_simplex
+from jaxph._model.affinity import is_straight
 from jaxph._tracing.program import Op, Program, closure, flow
 
 STILL = 1e-20  # a step so short that a multiplier stays where it is
@@ -103,6 +104,16 @@ def find_kinks(program: Program) -> list[Kink]:
                 shape = (*shape[:-2], len(op.params["counts"]), shape[-1])
             kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
     return kinks
+
+
+def is_piecewise_affine(program: Program) -> bool:
+    moving, kinks = program.reach(program.arguments[0]), {kink.op.outputs[0] for kink in find_kinks(program)}
+    return all(
+        is_straight(op, moving, program.types)
+        or op.name == "seam"
+        or (op.outputs[0] in kinks and op.name != "norm")
+        for op, _ in live_ops(program)
+    )
 
 
 def _is_power(op: Op) -> bool:

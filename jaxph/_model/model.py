@@ -75,11 +75,17 @@ class Model(Struct):
     @property
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
-        entries = sum(
-            item.size for item in self.outline.variables + self.outline.affine + self.outline.curved
-        )
+        outline, rows = self.outline, self.outline.pattern.groups if self.outline.pattern else {}
+        later = [item for item, root in zip(outline.variables, self.roots, strict=True) if not root]
+        entries = 1 + len(rows.get("each", ())) + sum(item.size for item in (*later, *outline.curved))
         data = (self.scenarios, self.params, self.functions, self.affine)
         return len(self.probabilities) * entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+
+    @property
+    def reported(self) -> int:
+        """How many prices and multipliers a solution has."""
+        items = self.outline.variables + self.outline.affine + self.outline.curved
+        return len(self.probabilities) * sum(item.size for item in items)
 
     @property
     def roots(self) -> tuple[bool, ...]:

@@ -7,35 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxph._hedging.detour import Trip, depart, travel
+from jaxph._hedging.detour import Trip, depart, halt, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import INQUIRIES
 from jaxph._hedging.start import Opening, begin, prepare
-from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Fork, Plan, Step
+from jaxph._hedging.state import NEVER, Limits, State
+from jaxph._hedging.steps.base import Fork, Plan, Route, Step
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model
-from jaxph._run.report import report, report_prices
+from jaxph._run.report import report, report_duals, report_prices
 from jaxph._run.resume import adopt
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import Part, kit_for
 
-
-def _open(model: Model, plan: Plan) -> Opening:
-    instance = Instance.of(model)
-    if instance.functions["cost"].large:  # the problem has checked its data, which need not be read again
-        model = model._with(scenarios=())
-    return _borrowing(prepare(model, plan, instance), None)
-
-
-def _report(step: Step, state: State, tol: Any) -> dict[str, Any]:
-    fields = report(step, state, tol)
-    return fields | {"w": None} if step.instance.functions["cost"].large else fields
-
-
-def _borrowing(opening: Opening, model: Model | None) -> Opening:
-    return opening._replace(step=opening.step._with(instance=opening.step.instance.borrowing(model)))
+_LONG_REPORT = 250_000  # numbers in `w` and `duals`, from which on they could take longer than the solve
 
 
 class Legs:
@@ -46,8 +32,10 @@ class Legs:
     ) -> None:
         self._kit, self.limits, size = kit_for(model, plan, limits), limits, model.size
         self._model, self._plan, self._fork = model, plan, fork
-        self._trip: Trip | None = None
-        opener, starter, self._report = (Part(function, size) for function in (_open, begin, _report))
+        self._detour: _DetourLegs | None = None
+        self._brief = model.reported >= _LONG_REPORT and plan.mesh is None
+        opener, starter = Part(_open, size), Part(begin, size)
+        self._report = Part(_report_briefly if self._brief else report, size)
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
             cause: Part(inquiry, size, loops=cause != Cause.SUSPECT) for cause, inquiry in INQUIRIES.items()
@@ -58,54 +46,92 @@ class Legs:
         # With constraints a claim is nearly always audited. The longest compilation is started first.
         loops = [self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else []
         if limits.detour > 0:
-            loops.insert(0 if self._advance.effort[0] else 1, self._advance)
+            loops.insert(0 if self._advance.effort.level else 1, self._advance)
         else:
-            self._order_detour(opening.step, state)
+            self._find_detour(opening.step, state)
         for part in loops:
             self._kit.order(part, opening.step, state, limits)
         self._kit.order(self._report, opening.step, state, limits.tol)
 
         opening = _borrowing(self._kit.call(opener, model, plan), model)
-        self.step = opening.step
-        self.first: State = self._kit.call(starter, opening, adopt(model.outline, opening.cold, warm), limits)
+        self.step, start = opening.step, adopt(model.outline, opening.cold, warm)
+        self.first: State = self._kit.call(starter, opening, start, limits)
 
     def advance(self, state: State, checks: int) -> State:
-        """Go on to a verdict, or until `checks` checks have been made in all."""
-        limits = self.limits._replace(checks=np.int32(checks))
+        """Go on to a verdict, or until `checks` checks have been made in all. A detour pauses at each."""
         if int(state.cause) != Cause.DETOUR:
-            state = self._kit.call(self._advance, self.step, state, limits)
-        elif self._trip is None and not self._order_detour(self.step, state):
-            self.limits = self.limits._replace(detour=np.int32(np.iinfo(np.int32).max))
-            return state._replace(
-                cause=jax.device_put(
-                    np.int32(Cause.RUNNING), state.cause.sharding if state.cause.committed else None
-                )
+            state = self._kit.call(
+                self._advance, self.step, state, self.limits._replace(checks=np.int32(checks))
             )
+        elif detour := self._detour or self._find_detour(self.step, state):
+            state = detour.advance(self.step, state)
         else:
-            trip = self._trip or self._side_kit.call(self._depart, self.step, state, self._model, self._route)
-            state, own = self._side_kit.call(self._travel, self.step, state, trip, limits)
-            self._trip = trip._with(own=own)
+            self.limits = self.limits._replace(detour=NEVER)
+            state = with_cause(state, Cause.RUNNING)
         inquiry = self._inquiries.get(Cause(int(state.cause)))
         return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
 
-    def _order_detour(self, step: Any, state: Any) -> bool:
-        """Start to compile the detour, if there is one."""
-        assert self._fork is not None
-        self._route, size = self._fork.route(), self._model.size
-        if self._route is None:
-            return False
-        self._side_kit = kit_for(self._model, self._plan, self.limits, self._route)
-        self._depart = Part(depart, size)
-        self._travel = Part(travel, size, loops=True, hot=self._route.kind.hot)
-        trip = self._side_kit.order(self._depart, step, state, self._model, self._route)
-        self._side_kit.order(self._travel, step, state, trip, self.limits)
-        return True
-
     def report(self, state: State) -> dict[str, Any]:
-        fields = self._kit.call(self._report, self.step, state, self.limits.tol)
+        fields = dict(self._kit.call(self._report, self.step, state, self.limits.tol))
         self._kit.finish()
-        if fields["w"] is None:  # it is as large as the data, and would take longer than the solve
-            return fields | {
-                "w": Deferred(report_prices, (self.step.instance, self.step.scaling, state.best))
-            }
-        return dict(fields)
+        if self._brief:
+            instance, scaling, best, size = (
+                self.step.instance,
+                self.step.scaling,
+                state.best,
+                self._model.reported,
+            )
+            fields["w"] = Deferred(lambda: Part(report_prices, size).jitted(instance, scaling, best))
+            fields["duals"] = Deferred(lambda: Part(report_duals, size).jitted(instance, best.multipliers))
+        return fields
+
+    def _find_detour(self, step: Step, state: State) -> _DetourLegs | None:
+        if route := self._fork and self._fork.route():
+            self._detour = _DetourLegs(route, self._model, self._plan, self.limits, step, state)
+        return self._detour
+
+
+class _DetourLegs:
+    """A detour's iterations and its checks compile apart, at the same time."""
+
+    def __init__(
+        self, route: Route, model: Model, plan: Plan, limits: Limits, step: Step, state: State
+    ) -> None:
+        self._kit, self._given, self._limits = kit_for(model, plan, limits, route), (model, route), limits
+        self._depart, self._halt = Part(depart, model.size), Part(halt, model.size, loops=True)
+        kind, size = route.kind, model.size * route.kind.passes
+        self._travel = Part(travel, size, loops=True, hot=True, in_place=kind.in_place, serial=kind.in_place)
+        self._trip: Trip | None = None
+        trip, state = self._kit.order(self._depart, step, state, *self._given)
+        moved = self._kit.order(self._travel, step, state, trip, limits)
+        self._kit.order(self._halt, step, state, trip, moved, limits)
+
+    def advance(self, step: Step, state: State) -> State:
+        if self._trip is None:
+            self._trip, state = self._kit.call(self._depart, step, state, *self._given)
+        if int(state.cause) == Cause.DETOUR:
+            moved = self._kit.call(self._travel, step, state, self._trip, self._limits)
+            state, own = self._kit.call(self._halt, step, state, self._trip, moved, self._limits)
+            self._trip = self._trip._with(own=own)
+        self._kit.finish()
+        return state
+
+
+def with_cause(state: State, cause: int) -> State:
+    placed = state.cause.sharding if getattr(state.cause, "committed", False) else None
+    return state._replace(cause=jax.device_put(np.int32(cause), placed))
+
+
+def _open(model: Model, plan: Plan) -> Opening:
+    instance = Instance.of(model)
+    if instance.functions["cost"].large:  # the problem has checked its data, which need not be read again
+        model = model._with(scenarios=())
+    return _borrowing(prepare(model, plan, instance), None)
+
+
+def _borrowing(opening: Opening, model: Model | None) -> Opening:
+    return opening._replace(step=opening.step._with(instance=opening.step.instance.borrowing(model)))
+
+
+def _report_briefly(step: Step, state: State, tol: Any) -> dict[str, Any]:
+    return {name: own for name, own in report(step, state, tol).items() if name not in ("w", "duals")}

@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxph._hedging.state import State
 from jaxph._io.files import why_unwritable
-from jaxph._run.legs import Legs
+from jaxph._run.legs import Legs, with_cause
 from jaxph._statement.status import Cause
 
 _PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
@@ -114,7 +114,7 @@ def drive(
         except KeyboardInterrupt:
             cause = Cause.INTERRUPTED if int(state.cause) >= Cause.RUNNING else int(state.cause)
     if cause != int(state.cause):
-        state = state._replace(cause=jax.device_put(np.int32(cause), state.cause.sharding))
+        state = with_cause(state, cause)
     return state, records
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from jaxph._base.struct import is_traced
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Deferred
 from jaxph.risk import Measure
 
 _SIZES_PER_DOUBLING = 5  # each compiles once; on average 7% of the scenarios are copies
@@ -82,6 +83,8 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return fields
 
     def narrow(tree: Any, shared_out: bool = False) -> Any:
+        if isinstance(tree, Deferred):
+            return Deferred(lambda: narrow(tree(), shared_out))
         return jax.tree.map(lambda own: _narrow(own, 0, count, shared_out) if own.ndim else own, tree)
 
     later = {name: variable.stage > 0 for name, variable in problem._variables.items()}

@@ -71,7 +71,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
         "w": by_scenario(outline, _prices(instance, scaling, x, multipliers, best.penalties)),
         "y": instance.risk._thresholds(exact.costs, instance.outcomes),
         "u": instance.risk._iterates(multipliers.risk, instance.outcomes)[1].T,
-        "duals": _duals(instance, multipliers),
+        "duals": report_duals(instance, multipliers),
         "bound": sign * bound,
         "gap": gap,
         "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
@@ -134,7 +134,12 @@ def _prices(
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
     centre = to_scenarios(multipliers, instance, probabilities)
     gentle = optax.tree.scale(_GENTLE, penalties)
-    forces = evaluate(instance, scaling, wide, centre, gentle, settled=True).gradient
+    cost = instance.functions["cost"]
+    if instance.is_rooted and not multipliers.rows and cost.shares_work():
+        slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)
+        forces = [multipliers.weights * own for own in slopes]
+    else:
+        forces = evaluate(instance, scaling, wide, centre, gentle, settled=True).gradient
     prices = []
     for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
         groups, shares = slots.scenarios, probabilities
@@ -148,7 +153,7 @@ def _prices(
     return prices
 
 
-def _duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
+def report_duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
     outline, count = instance.outline, instance.count
     rows = dict(multipliers.rows)
     duals = {item.name: jnp.zeros((count, *item.shape)) for item in outline.empty}

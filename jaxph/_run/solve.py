@@ -23,7 +23,7 @@ from jaxph._base.struct import (
 from jaxph._hedging.choice import choose_detour
 from jaxph._hedging.sharding import checked_mesh, place
 from jaxph._hedging.start import begin, prepare
-from jaxph._hedging.state import Limits, State
+from jaxph._hedging.state import NEVER, Limits, State
 from jaxph._hedging.steps.base import Plan, Route, Step
 from jaxph._hedging.whole import run
 from jaxph._io.saved import save
@@ -41,7 +41,6 @@ from jaxph._statement.solution import Context, Solution
 from jaxph._tracing.compile import default_promotion, is_tracing, make_room
 
 _DEFAULT_SOLVER = ProgressiveHedging()
-_FOREVER = 2**31 - 1
 
 
 @default_promotion()
@@ -174,8 +173,8 @@ def checked_limits(tol: Any, max_iterations: Any) -> Limits:
     else:
         whole = isinstance(max_iterations, float) and max_iterations.is_integer()
         count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
-        iterations = np.int32(min(count, _FOREVER))
-    return Limits(in_working_precision(tol), iterations, np.int32(_FOREVER), np.int32(_FOREVER))
+        iterations = np.int32(min(count, int(NEVER)))
+    return Limits(in_working_precision(tol), iterations, NEVER, NEVER)
 
 
 def _package(problem: Problem, fields: dict[str, Any]) -> Solution:

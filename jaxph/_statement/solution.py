@@ -31,25 +31,15 @@ class Context(NamedTuple):
     labels: Labels
 
 
-class Deferred(Struct):
-    """An array that is worked out when it is first read."""
+class Deferred:
+    """A field that is worked out when it is first read, in the precision of the solve."""
 
-    __slots__ = ("_value",)
-
-    def __init__(self, function: Callable[..., Any], args: tuple[Any, ...]) -> None:
-        self.function, self.args = function, args
+    def __init__(self, function: Callable[[], Any]) -> None:
+        self._function, self._x64 = function, jax.config.jax_enable_x64
 
     def __call__(self) -> Any:
-        if is_traced(self.args):
-            return self.function(*self.args)
-        if not hasattr(self, "_value"):
-            with (
-                jax.ensure_compile_time_eval(),
-                default_promotion(),
-                jax.enable_x64(any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(self.args))),
-            ):
-                self._value = jax.jit(self.function)(*self.args)
-        return self._value
+        with jax.core.eval_context(), default_promotion(), jax.enable_x64(self._x64):
+            return self._function()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -96,7 +86,17 @@ class Solution(Struct):
 
     def __getattribute__(self, name: str) -> Any:
         found = object.__getattribute__(self, name)
-        return found() if isinstance(found, Deferred) else found
+        if isinstance(found, Deferred):
+            found = vars(self)[name] = found()
+        return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in list(vars(self))}
+
+    def _flatten(self) -> Any:
+        """As a pytree it is whole, so that it has one structure however it was found."""
+        self.__getstate__()
+        return super()._flatten()
 
     @property
     def status(self) -> Any:
@@ -178,7 +178,11 @@ class Solution(Struct):
         return summary, display.largest(self._first_stage(), most)
 
     def _is_single(self) -> bool:
-        return isinstance(self.value, jax.Array | np.ndarray) and not is_traced(self) and self.value.ndim == 0
+        return (
+            isinstance(self.value, jax.Array | np.ndarray)
+            and not is_traced(self.value)
+            and self.value.ndim == 0
+        )
 
     def __repr__(self) -> str:
         if not self._is_single():

@@ -18,11 +18,20 @@ from jaxph._tracing import store
 _ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its reductions are much slower here
 _BARRIER_PASS = "cse_barrier_expander"  # it removes the barriers to fusion
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half of the time on nested loops
+_THREAD_PASS = "cpu-parallel-task-assigner"  # waking a thread costs more than a short operation
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # From these sizes on, optimising machine code pays: lightly in a loop, fully in the hot one, anywhere.
 _SMALL, _MEDIUM, _LARGE = 2000, 30_000, 300_000
+_HUGE = 10_000_000
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
+
+
+class Effort(NamedTuple):
+    level: int  # LLVM's, of optimisation
+    simplified: bool  # loops
+    vectorised: bool  # updates
+    serial: bool
 
 
 class Part(NamedTuple):
@@ -33,18 +42,23 @@ class Part(NamedTuple):
     loops: bool = False  # whether it reads those numbers many times
     hot: bool = False  # whether that is where most of a solve's time goes
     in_place: bool = False  # whether the time goes into updating arrays, and not into reading data
+    serial: bool = False  # whether its operations are too short to be worth splitting among threads
 
     @property
     def jitted(self) -> Any:
         """For calls from outside any transformation."""
-        return _jitted(self.function, *self.effort)
+        return _jitted(self.function, self.effort)
 
     @property
-    def effort(self) -> tuple[int, bool, bool]:
-        """LLVM's level of optimisation, and whether to simplify loops and to vectorise updates."""
+    def effort(self) -> Effort:
         large = self.size >= _LARGE
         level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.loops and self.size >= _SMALL)
-        return level, self.hot and level > 0, self.in_place and large
+        return Effort(
+            level,
+            self.hot and level > 0,
+            self.in_place and large,
+            self.size < _LARGE or (self.serial and self.size < _HUGE),
+        )
 
 
 @jax.tree_util.register_static
@@ -117,10 +131,12 @@ def _workers(process: int) -> futures.ThreadPoolExecutor:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], level: int, simplified: bool, vectorised: bool) -> Any:
-    skipped = _BARRIER_PASS if simplified else f"{_BARRIER_PASS},{_LOOP_PASSES}"
-    wanted = _ALWAYS | {"xla_disable_hlo_passes": skipped} | ({} if vectorised else _OLDER_EMITTERS)
-    wanted |= {"xla_backend_optimization_level": level}
+def _jitted(function: Callable[..., Any], effort: Effort) -> Any:
+    skipped = [_BARRIER_PASS] + [_LOOP_PASSES] * (not effort.simplified) + [_THREAD_PASS] * effort.serial
+    wanted = _ALWAYS | {"xla_disable_hlo_passes": ",".join(skipped)}
+    wanted |= {"xla_backend_optimization_level": effort.level} | (
+        {} if effort.vectorised else _OLDER_EMITTERS
+    )
     return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _is_accepted(k, v)})
 
 

@@ -149,7 +149,7 @@ def test_scenarios_that_are_indices():
 
 
 def test_a_lift_that_is_not_the_model_hands_back(interior):
-    """The two hinges are convex only together, so the lifted model is another, with a false optimum on the kink."""
+    """The two hinges are convex only together, so their lift has a false optimum on the kink."""
 
     def cost(x, d):
         trade = 3 * jax.nn.relu(x - 55) - 2.5 * jax.nn.relu(55 - x)

@@ -151,7 +151,7 @@ class Step(Struct):
 class Detour(Step):
     """A step that is faster if the numbers suit it. It is tried once, and the usual step then goes on."""
 
-    hot: ClassVar[bool] = False  # whether it gains from fully optimised machine code
+    passes: ClassVar[int] = 1  # how many times the model's size an iteration reads
     worthwhile: ClassVar[float] = np.inf  # the largest error of a point that is worth going on from
 
     setup: Any
@@ -159,6 +159,14 @@ class Detour(Step):
     @staticmethod
     def set_up(step: Step, model: Model, route: Route) -> Any:
         return None
+
+    def is_open(self) -> Array:
+        """Whether it can be taken, now that the numbers are known."""
+        return jnp.asarray(True)
+
+    def gather(self, own: Any) -> Any:
+        """Work out from the iterations what `propose` will give."""
+        return own
 
     def has_ended(self, own: Any, latest: Certificate, tol: Array) -> Array:
         """Whether it has arrived, or has given up."""

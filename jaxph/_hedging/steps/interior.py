@@ -34,7 +34,7 @@ class Own(NamedTuple):
 
 
 class Interior(Detour):
-    gentleness = GENTLE
+    gentleness, in_place, passes = GENTLE, True, 10
     worthwhile = 1e-2  # before that, a point lies far inside
 
     @staticmethod
@@ -65,10 +65,16 @@ class Interior(Detour):
             return (taken < clock.due) & ((taken == 0) | (now.path.error > _AIM * clock.tol))
 
         end = lax.while_loop(going, once, own)
+        return end, _WORK * (end.iterations - own.iterations)
+
+    def gather(self, own: Own) -> Own:
         x, multipliers = self.setup.restore(
-            self.instance, *purified(self.setup, end.path.point), own.multipliers
+            self.instance, *purified(self.setup, own.path.point), own.multipliers
         )
-        return end._replace(x=x, multipliers=multipliers), _WORK * (end.iterations - own.iterations)
+        return own._replace(x=x, multipliers=multipliers)
+
+    def is_open(self) -> Array:
+        return self.setup.is_sound
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:
         return own.x, own.multipliers
@@ -82,4 +88,4 @@ class Interior(Detour):
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
         solved = (own.path.error <= tol) & (latest.strict_error <= tol)
         stuck = (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(own.path.error)
-        return solved | stuck | ~self.setup.is_sound
+        return solved | stuck

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxph import risk
 from jaxph._hedging.driver import advance
 from jaxph._hedging.start import first_state
-from jaxph._hedging.state import Limits
+from jaxph._hedging.state import NEVER, Limits
 from jaxph._hedging.steps.base import Clock, Detour, Start, Step
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._model.functions import is_affine_in_data
@@ -37,7 +37,6 @@ _MARKS, _FULLNESS = (
     2048,
     0.85,
 )  # from this many costs, the level is estimated that fills this share of the set
-_NEVER = np.int32(2**31 - 1)
 
 
 class Own(NamedTuple):
@@ -71,8 +70,6 @@ def suits_screening(model: Model) -> bool:
 
 
 class Screened(Detour):
-    hot = True
-
     def begin(self, start: Start) -> Own:
         usual = self.plan.kind(self.plan, self.instance, self.scaling, self.inside).begin(start)
         return Own(
@@ -98,7 +95,7 @@ class Screened(Detour):
         state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
         state = state._replace(own=self.hand_over(own, state.own))
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
-        state = advance(step, state, Limits(tol, _NEVER, np.int32(_MOST_CHECKS), _NEVER))
+        state = advance(step, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), NEVER))
 
         def widened(whole: Array, part: Array, alike: bool) -> Array:
             if whole.shape == part.shape:
