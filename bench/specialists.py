@@ -41,13 +41,13 @@ def level(days: int, assets: int, tol: float) -> Result:
     for _ in range(3):
         results.append(result := {})
         with timed(result):
-            result["value"] = _minimise_cvar(data, tol)
+            result["value"] = minimise_cvar(data, tol)
         if result["seconds"] > 3:
             break
     return min(results, key=lambda own: own["seconds"]) | {"status": "optimal"}
 
 
-def _minimise_cvar(data: np.ndarray, tol: float) -> float:
+def minimise_cvar(data: np.ndarray, tol: float) -> float:
     size, tail = data.shape[1], (1 - instances.ALPHA) * len(data)
     whole, master, every = int(tail), _quiet_highs(), np.arange(size + 1, dtype=np.int32)
     master.addVars(size + 1, np.append(np.zeros(size), -np.inf), np.full(size + 1, np.inf))

@@ -1,6 +1,6 @@
 """The two costly questions that the driver puts to the verdict, and what it does with the answers.
 
-A plain call compiles each only when it is first asked.
+A plain call compiles each when it is first asked, or ahead of time if it is likely to be.
 """
 
 from __future__ import annotations
@@ -29,10 +29,7 @@ def review(step: Step, state: State, limits: Limits, may_be_zero: bool = True) -
             lambda: find_zero(step.instance, step.scaling, best, lowest),
             lambda: (jnp.asarray(False), best.x),
         )
-        cause, best = (
-            jnp.where(is_zero, Cause.ZERO, cause),
-            best._replace(x=optax.tree.where(is_zero, x, best.x)),
-        )
+        cause, best = jnp.where(is_zero, Cause.ZERO, cause), best._replace(x=x)
     failed = cause == Cause.RUNNING
     certificate = best.certificate._replace(error=jnp.where(failed, jnp.inf, best.certificate.error))
     refusals = Refusals(refusals.number + failed, state.work, certificate.estimate)

@@ -55,7 +55,10 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
     leaves, shape = jax.tree.flatten(measures)
     structure = Structure(
         outline=model.outline,
-        programs=tuple((name, own.program, known_constants(own)) for name, own in functions.items()),
+        # A price of zero is a number like any other, and must not change the structure.
+        programs=tuple(
+            (k, f.program, known_constants(f, 0 if k == "affine" else 2)) for k, f in functions.items()
+        ),
         known=Known.of(known),
         indices=Known.of(indices),
         counts=counts,

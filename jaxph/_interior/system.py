@@ -66,48 +66,25 @@ class System(Struct):
         blueprint: Blueprint, lanes: Lanes, model: Model, instance: Instance, mass: Array, inside: Policy
     ) -> System:
         frame, schedule, split = blueprint.frame, lanes.schedule, lanes.columns
-        functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
-        scenarios = jax.tree.map(lambda leaf: leaf[None], model.scenarios) if frame.flat else model.scenarios
-        data = {name: Data(own.constants, scenarios, model.params) for name, own in functions.items()}
-        spread = instance.nodes.spread(inside)
-
-        read = {
-            k: own.reader.read(data[k], None)
-            for k, own in blueprint.functions.items()
-            if not own.reader.curved
-        }
-        pins = {name: find_pins(instance, function, inside) for name, function in instance.functions.items()}
-        numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
-        levels = jnp.arange(len(frame.counts))
-        chances, masses = (
-            jax.vmap(numbers.total, (None, 0))(own, levels) for own in (instance.outcomes.probabilities, mass)
-        )
-        numbers = numbers._replace(chances=chances, masses=masses)
-        places = Places(
-            *(lanes.places(own) for own in (schedule.border, schedule.solve.owners, schedule.factor.owners))
-        )
-        items, tiles = schedule.unknowns
-        weights = (
-            numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]] * lanes.live[tiles]
-        )
-        curved = {k: own for k, own in data.items() if k not in read}
+        numbers, curved = _read(blueprint, lanes, model, instance, mass, inside)
+        owners = (schedule.border, schedule.solve.owners, schedule.factor.owners)
+        places, (items, tiles) = Places(*map(lanes.places, owners)), schedule.unknowns
+        weights = numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]]
+        weights *= lanes.live[tiles]
         unset: Any = [None] * 5
-        blank = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *unset)
+        raw = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *unset)
 
-        start = [Piece(own, lambda _, x=x: x) for own, x in zip(blueprint.variables, spread, strict=True)]  # type: ignore[misc]
-        at = blank._vector(start, 1.0)[:split]
-        entries = blank.expand(instance, at).entries
-        units = blank._find_units(entries)
-        system = blank._with(
-            units=units,
-            lower=blank._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))[:split]
-            / units[:split],
-            upper=blank._vector(frame.upper, np.inf)[:split] / units[:split],
-            equal=blank._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0,
-            inside=at / units[:split],
+        pairs = zip(blueprint.variables, instance.nodes.spread(inside), strict=True)
+        at = raw._vector([Piece(own, lambda _, x=x: x) for own, x in pairs], 1.0)[:split]  # type: ignore[misc]
+        units = raw._find_units(raw.expand(instance, at).entries)
+        lower = raw._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))
+        lower, upper, at = (
+            own[:split] / units[:split] for own in (lower, raw._vector(frame.upper, np.inf), at)
         )
-        kept = numbers._replace(instance=None, read=read if curved else {})  # type: ignore[arg-type]
-        return system._with(tangent=system.expand(instance, system.inside), numbers=kept)
+        equal = raw._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0
+        system = raw._with(units=units, lower=lower, upper=upper, equal=equal, inside=at)
+        kept = numbers._replace(instance=None, read=numbers.read if curved else {})  # type: ignore[arg-type]
+        return system._with(tangent=system.expand(instance, at), numbers=kept)
 
     @property
     def is_sound(self) -> Array:
@@ -115,18 +92,15 @@ class System(Struct):
         return jnp.all(jnp.array([own.sound for own in self.numbers.pins.values()]))
 
     def _find_units(self, entries: Array) -> Array:
-        (rows, columns), schedule, size = (
-            self.blueprint.entries,
-            self.lanes.schedule,
-            len(self.blueprint.frame.levels),
-        )
+        """Scales from each entry's largest size. A parent's row weighs its children, which is left out."""
+        (rows, columns), schedule = self.blueprint.entries, self.lanes.schedule
         weights = self.lanes.with_border(self.weights, self.places.product)
         ratio = take(weights, schedule.ends[0]) / take(weights, schedule.ends[1])
         sizes = jnp.where(
             self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0
         )
         sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, len(rows))
-        scales = balance(rows, columns, sizes, (size, size))
+        scales = balance(rows, columns, sizes, (len(schedule.bases),) * 2)
         roots = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
         by_row, by_column = (own[schedule.unknowns.items, None] for own in scales)
         return jnp.where(
@@ -230,11 +204,8 @@ class System(Struct):
         self, instance: Instance, point: Array, prices: Array, like: Multipliers
     ) -> tuple[Policy, Multipliers]:
         """From a vector of columns and multipliers, and the multipliers of the columns' lower bounds."""
-        lanes, counts, every = (
-            self.lanes,
-            self.blueprint.frame.counts,
-            np.arange(len(self.blueprint.frame.levels)),
-        )
+        lanes, counts = self.lanes, self.blueprint.frame.counts
+        every = np.arange(len(self.blueprint.frame.levels))
         prices = jnp.pad(prices, ((0, lanes.size - lanes.columns), (0, 0))) / self.units
         numbers = self.numbers._replace(instance=instance)
         starts = np.cumsum([0, *(count + -count % self.blueprint.lanes for count in counts)])
@@ -246,3 +217,19 @@ class System(Struct):
 
         values, prices = (self.by_scenario(own, every) for own in (point * self.units, prices))
         return restore(self.blueprint, Solved(numbers, values, prices, firsts), like)
+
+
+def _read(
+    blueprint: Blueprint, lanes: Lanes, model: Model, instance: Instance, mass: Array, inside: Policy
+) -> tuple[Numbers, dict[str, Data]]:
+    """The numbers, with the affine functions read once and for all, and the data of the curved ones."""
+    functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
+    scenarios = jax.tree.map(lambda leaf: leaf[None] if blueprint.frame.flat else leaf, model.scenarios)
+    data = {name: Data(own.constants, scenarios, model.params) for name, own in functions.items()}
+    readers = {name: own.reader for name, own in blueprint.functions.items()}
+    read = {name: own.read(data.pop(name), None) for name, own in readers.items() if not own.curved}
+    pins = {name: find_pins(instance, function, inside) for name, function in instance.functions.items()}
+    numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
+    totals, levels = jax.vmap(numbers.total, (None, 0)), jnp.arange(len(lanes.nodes))
+    chances = totals(instance.outcomes.probabilities, levels)
+    return numbers._replace(chances=chances, masses=totals(mass, levels)), data

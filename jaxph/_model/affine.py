@@ -99,10 +99,15 @@ class Known:
         return Known(_digest(constants), constants)
 
 
-def known_constants(traced: Traced) -> Known:
-    """Where a program's floats are not zero, and the values of its integers."""
-    known = [None if is_traced(value) else np.asarray(value) for value in traced.constants]
-    return Known.of([v != 0 if v is not None and jnp.issubdtype(v.dtype, jnp.floating) else v for v in known])
+def known_constants(traced: Traced, least_rank: int = 0) -> Known:
+    """The values of a program's integers, and where its floats of `least_rank` or more are not zero."""
+
+    def known(value: Any) -> Any:
+        if is_traced(value) or not jnp.issubdtype(value.dtype, jnp.floating):
+            return None if is_traced(value) else np.asarray(value)
+        return np.asarray(value) != 0 if value.ndim >= least_rank else None
+
+    return Known.of([known(value) for value in traced.constants])
 
 
 def find_pattern(rows: Traced, equalities: tuple[bool, ...], roots: tuple[bool, ...]) -> Pattern:

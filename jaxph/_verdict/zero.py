@@ -28,7 +28,7 @@ def _resolution() -> float:
 
 
 def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Policy) -> tuple[Array, Policy]:
-    """Whether the optimum is zero, and a policy that shows it. `lowest` is the best that a search found.
+    """Whether the optimum is zero, and a policy that shows it, or else the claim. `lowest` is a search's.
 
     The policies tried are the claim, `lowest`, and that with its tiny entries cleared, in two senses.
     """
@@ -65,4 +65,5 @@ def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Po
         return is_zero, merit < 0
 
     zeros, negatives = lax.map(inspect, jnp.arange(len(cuts)))
-    return jnp.any(zeros) & ~jnp.any(negatives), policy(jnp.argmax(zeros))
+    is_zero = jnp.any(zeros) & ~jnp.any(negatives)
+    return is_zero, policy(is_zero * jnp.argmax(zeros))

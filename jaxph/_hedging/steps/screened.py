@@ -6,6 +6,7 @@ one more stand for the rest. The driver's check, on every scenario, then tells w
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,28 +16,25 @@ import optax
 from jax import Array, lax
 
 from jaxph import risk
+from jaxph._base.numerics import divide
 from jaxph._hedging.driver import advance
 from jaxph._hedging.start import first_state
 from jaxph._hedging.state import NEVER, Limits
 from jaxph._hedging.steps.base import Clock, Detour, Start, Step
 from jaxph._lagrangian.augmented import Multipliers, Penalties
+from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
 from jaxph._model.layout import Policy
 from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
 _SHARE = 6  # the working set is one in this many scenarios
-_LEAST_PER_UNKNOWN, _LEAST = (
-    30,
-    2000,
-)  # of its scenarios: with fewer, the sample says too little or saves too little
+_LEAST, _LEAST_PER_UNKNOWN = 2000, 30  # of its scenarios: fewer save too little, or say too little
 _ROOM = 1.3  # it must hold this many times the tail
 _ROUGH = 3e-2  # the tolerance on the sample
 _MOST_ROUNDS, _MOST_CHECKS = 5, 30  # and of checks in a round
-_MARKS, _FULLNESS = (
-    2048,
-    0.85,
-)  # from this many costs, the level is estimated that fills this share of the set
+_MARKS, _FULLNESS = 2048, 0.85  # so many costs place a level that fills this share of the set
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class Own(NamedTuple):
@@ -50,23 +48,14 @@ class Own(NamedTuple):
 
 def suits_screening(model: Model) -> bool:
     """The measure must weigh all but a tail alike: not at all, or by a cost that can be averaged."""
-    count, cost = len(model.probabilities), model.functions["cost"]
-    kinds = {type(measure) for _, measure in model.risk._terms()}
+    programs, pattern = {name: own.program for name, own in model.functions.items()}, model.outline.pattern
+    kinds, cost = {type(measure) for _, measure in model.risk._terms()}, programs.pop("cost")
     tails = kinds & {risk.CVaR, risk.WorstCase}
-    return (
-        bool(tails)
-        and (kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost.program)))
-        and all(model.roots)
-        and not model.limits
-        and all(
-            own.program.reach(own.program.arguments[1]).isdisjoint(own.program.outputs)
-            for name, own in model.functions.items()
-            if name != "cost"
-        )
-        and (model.outline.pattern is None or "each" not in model.outline.pattern.groups)
-        and count // _SHARE
-        >= max(_LEAST, _LEAST_PER_UNKNOWN * sum(item.size for item in model.outline.variables))
-    )
+    alike = kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost))
+    common = all(own.reach(own.arguments[1]).isdisjoint(own.outputs) for own in programs.values())
+    common &= all(model.roots) and not model.limits and (pattern is None or "each" not in pattern.groups)
+    least = max(_LEAST, _LEAST_PER_UNKNOWN * count_unknowns(model))
+    return bool(tails) and alike and common and len(model.probabilities) >= _SHARE * least
 
 
 class Screened(Detour):
@@ -97,31 +86,21 @@ class Screened(Detour):
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
         state = advance(step, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), NEVER))
 
-        def widened(whole: Array, part: Array, alike: bool) -> Array:
+        places = jnp.where(probabilities > 0, chosen, count)
+
+        def widened(alike: bool, whole: Array, part: Array) -> Array:
+            """The others keep their multipliers, or take those of the member that stood for them."""
             if whole.shape == part.shape:
                 return part
             others = jnp.broadcast_to(part[..., -1:], whole.shape) if alike else whole
-            return jnp.where(
-                sampling,
-                whole,
-                others.at[..., jnp.where(probabilities > 0, chosen, count)].set(part, mode="drop"),
-            )
+            return jnp.where(sampling, whole, others.at[..., places].set(part, mode="drop"))
 
-        best = state.best
-        multipliers = jax.tree.map(
-            lambda whole, part: widened(whole, part, False), own.multipliers, best.centre
-        )
-        measure = jax.tree.map(
-            lambda whole, part: widened(whole, part, True), own.multipliers.risk, best.centre.risk
-        )
+        x, centre, penalties, *_ = state.best
+        measure = jax.tree.map(partial(widened, True), own.multipliers.risk, centre.risk)
+        multipliers = jax.tree.map(partial(widened, False), own.multipliers, centre)._replace(risk=measure)
         tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in self.instance.risk._terms()]))
         following = Own(
-            best.x,
-            multipliers._replace(risk=measure),
-            best.penalties,
-            state.own.memory,
-            own.rounds + 1,
-            _ROOM * _SHARE * tail > 1,
+            x, multipliers, penalties, state.own.memory, own.rounds + 1, _ROOM * _SHARE * tail > 1
         )
         return following, work + state.work // _SHARE + 1
 
@@ -141,11 +120,9 @@ class Screened(Detour):
         size, probabilities = self.instance.count // _SHARE, self.instance.outcomes.probabilities
         # The golden ratio spreads the draws within their strata, whatever period the data have.
         strata = np.arange(size)
-        chosen = jnp.asarray(
-            _SHARE * strata + (_SHARE * (strata * (5**0.5 - 1) / 2 % 1)).astype(int), jnp.int32
-        )
+        chosen = jnp.asarray(_SHARE * (strata + strata * _GOLDEN % 1), jnp.int32)
         alone = (jnp.arange(self.instance.count) == chosen[-1]).astype(float)
-        return chosen, probabilities[chosen] / jnp.sum(probabilities[chosen]), alone
+        return chosen, divide(probabilities[chosen], jnp.sum(probabilities[chosen]), 1 / size), alone
 
     def _dearest(self, x: Policy) -> tuple[Array, Array, Array]:
         """The working set, its probabilities, and the shares of those that its last member stands for."""
@@ -157,14 +134,11 @@ class Screened(Detour):
         place = jnp.cumsum(above, dtype=jnp.int32) - 1
         above &= place < size - 1
         cheapest = jnp.argmin(jnp.where(probabilities > 0, costs, jnp.inf)).astype(jnp.int32)
-        chosen = (
-            jnp.full(size, cheapest)
-            .at[jnp.where(above, place, size)]
-            .set(jnp.arange(count, dtype=jnp.int32), mode="drop")
-        )
+        every = jnp.arange(count, dtype=jnp.int32)
+        chosen = jnp.full(size, cheapest).at[jnp.where(above, place, size)].set(every, mode="drop")
         rest = jnp.where(above, 0, probabilities)
         kept = jnp.where(jnp.arange(size) < jnp.sum(above), probabilities[chosen], 0)
-        return chosen, kept.at[-1].set(jnp.sum(rest)), rest / jnp.sum(rest)
+        return chosen, kept.at[-1].set(jnp.sum(rest)), divide(rest, jnp.sum(rest))
 
     def _on(self, chosen: Array, probabilities: Array, rest: Array) -> Step:
         """The usual step, on some of the scenarios."""
@@ -173,8 +147,5 @@ class Screened(Detour):
         if averaged:
             cost = instance.functions["cost"].ending_in_mean(self.instance.functions["cost"], rest)
             instance = instance._with(functions=instance.functions | {"cost": cost})
-        plan, scaling = (
-            self.plan._with(layout=instance.nodes),
-            self.scaling._with(mass=probabilities * jnp.sum(self.scaling.mass)),
-        )
-        return self.plan.kind(plan, instance, scaling, self.inside)
+        scaling = self.scaling._with(mass=probabilities * jnp.sum(self.scaling.mass))
+        return self.plan.kind(self.plan._with(layout=instance.nodes), instance, scaling, self.inside)
