@@ -57,7 +57,14 @@ def later_calls(limit: float) -> Iterator[Row]:
     """Compiled solves, verdict and tracing included."""
     cases = [("farmer", None), ("hydro", None), ("portfolio", None), ("portfolio", 100_000), ("farmer", 1000)]
     if instances.smps_folder():
-        cases += [("pgp2", None), ("stocfor3", None), ("lands3", 10_000), ("20term", 100), ("ssn", 100)]
+        cases += [
+            ("pgp2", None),
+            ("stocfor3", None),
+            ("lands3", 10_000),
+            ("20term", 100),
+            ("storm", 100),
+            ("ssn", 100),
+        ]
     with release() as source:
         for name, count in cases:
             times = (measure(first_calls.compiled, s, name, count) for s in (None, source))

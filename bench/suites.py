@@ -102,10 +102,10 @@ def models(limit: float, scale: int = 0) -> Iterator[Row]:
 
     for model, sizes in everyday.SIZES.items():
         own = jaxph(everyday.problem_of, model, sizes[scale], tol=1e-6)
-        wait = patience(own, limit)
-        others = {"Clarabel": measure(peers.modelled, model, sizes[scale], "CLARABEL", limit=3 * wait)}
-        if model not in everyday.CURVED:
-            others["HiGHS"] = measure(peers.modelled, model, sizes[scale], "HIGHS", limit=wait)
+        wait, others = patience(own, limit), {}
+        for name in ("Clarabel",) if model in everyday.CURVED else ("HiGHS", "Clarabel"):
+            others[name] = peer = measure(peers.modelled, model, sizes[scale], name.upper(), limit=wait)
+            wait = max(peer.get("seconds", wait), 1)  # only the faster one counts
         yield from compare(f"{model.__name__}, {sizes[scale]:,}", own, others)
 
 
@@ -114,23 +114,31 @@ def larger_models(limit: float) -> Iterator[Row]:
     return models(limit, 1)
 
 
-def recourse(limit: float) -> Iterator[Row]:
-    """Sampled two-stage programs, under the expectation and under 0.5 E + 0.5 CVaR(0.9).
+def _sampled() -> Iterator[tuple[str, tuple[str, int, str]]]:
+    for name, count in {"lands3": 50_000, "20term": 1000, "storm": 1000, "ssn": 500}.items():
+        for key in ("expected", "mix") if instances.smps_folder() else ():
+            yield f"{name}, {count:,}, {key}", (name, count, instances.RISKS[key])
+
+
+def decomposition(limit: float) -> Iterator[Row]:
+    """Sampled two-stage programs beside the L-shaped method, under the mean and 0.5 E + 0.5 CVaR(0.9).
 
     jaxph's error is against the cost of its first-stage decision, with each recourse solved by HiGHS.
     """
-    for name, count in {"lands3": 50_000, "20term": 1000, "storm": 1000, "ssn": 500}.items():
-        for key in ("expected", "mix") if instances.smps_folder() else ():
-            args = (name, count, instances.RISKS[key])
-            own = jaxph(instances.smps, *args)
-            title, wait = f"{name}, {count:,}, {key}", patience(own, limit)
-            own["error"] = abs(
-                own["value"] / measure(specialists.value_of, *args, own["first stage"])["value"] - 1
-            )
-            yield from compare(
-                title, own, {"L-shaped": measure(specialists.l_shaped, *args, 1e-4, limit=wait)}
-            )
-            yield from extensive(title, own, limit, instances.smps, *args, mpax=key == "expected")
+    for title, args in _sampled():
+        own = jaxph(instances.smps, *args)
+        own["error"] = abs(
+            own["value"] / measure(specialists.value_of, *args, own["first stage"])["value"] - 1
+        )
+        peer = measure(specialists.l_shaped, *args, 1e-4, limit=patience(own, limit))
+        yield from compare(title, own, {"L-shaped": peer})
+
+
+def recourse(limit: float) -> Iterator[Row]:
+    """The same beside solvers of the extensive form."""
+    for title, args in _sampled():
+        own = jaxph(instances.smps, *args)
+        yield from extensive(title, own, limit, instances.smps, *args, mpax=args[2] == "mean")
 
 
 def trees(limit: float) -> Iterator[Row]:
@@ -265,6 +273,7 @@ SUITES = {
         larger_models,
         cuts,
         portfolio,
+        decomposition,
         recourse,
         trees,
         bundles,

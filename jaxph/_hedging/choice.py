@@ -20,6 +20,7 @@ from jaxph._hedging.steps.textbook import Textbook
 from jaxph._interior.survey import lay_lanes, survey
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
+from jaxph._model.kinks import is_piecewise_affine
 from jaxph._model.layout import make_layout
 from jaxph._model.model import Model
 
@@ -108,5 +109,6 @@ def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, s
         return None
     if plan.kind is Curved and cost > _NEWTON_STEPS * (1 + plan.hessian.effort):
         return None
-    at_once = plan.kind is not Linearised and not (blueprint.curved or warm) and seconds < _LONGEST_AT_ONCE
+    straight = all(is_piecewise_affine(own.program) for own in model.functions.values())
+    at_once = plan.kind is not Linearised and straight and not warm and seconds < _LONGEST_AT_ONCE
     return Fork(0 if at_once else cost, route)

@@ -22,6 +22,7 @@ from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Layout
 
 _SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
+_MANY = 10_000  # scenarios
 _LEAST_MASS = 1e-12  # a scenario of probability 0 still needs a norm
 
 
@@ -79,8 +80,9 @@ def find_scaling(
     # Systematic sampling gives a few scenarios that stand for all.
     count = min(_SAMPLE, 4 * instance.count)
     marks = (jnp.arange(count) + 0.5) / count
+    method = "compare_all" if outline.sharded or instance.count <= _MANY else "scan"  # which compiles longer
     sample = jnp.minimum(
-        jnp.searchsorted(jnp.cumsum(probabilities), marks, method="compare_all"), instance.count - 1
+        jnp.searchsorted(jnp.cumsum(probabilities), marks, method=method), instance.count - 1
     )
     at = [part[:, sample] if part.shape[1] > 1 else jnp.repeat(part, count, axis=1) for part in spread]
     profiles: dict[str, Profile] = {

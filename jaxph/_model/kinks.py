@@ -7,6 +7,7 @@ it once `t0` is the maximiser. The maximiser is the next multiplier.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -106,6 +107,7 @@ def find_kinks(program: Program) -> list[Kink]:
     return kinks
 
 
+@functools.lru_cache(maxsize=256)
 def is_piecewise_affine(program: Program) -> bool:
     moving, kinks = program.reach(program.arguments[0]), {kink.op.outputs[0] for kink in find_kinks(program)}
     return all(
