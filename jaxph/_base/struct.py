@@ -111,6 +111,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_batched(tree: Any) -> bool:
+    """Whether it is seen to be under `vmap`. A `jit` inside that hides it."""
+    traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return any(getattr(jax.lax.stop_gradient(leaf), "batch_dim", None) is not None for leaf in traced)
+
+
 def float_dtype() -> np.dtype:
     """The working precision, which follows JAX's own setting."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxph._base.struct import in_working_precision
+from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
 from jaxph._hedging.steps.base import Fork, HessianCost, Plan, Route, Step
 from jaxph._hedging.steps.bundled import Bundled
@@ -30,6 +30,9 @@ _DEAR, _PLAIN_FIRST = (
     0.02,
     25,
 )  # a Hessian of more seconds waits for plain steps, which get this many times as long
+_IN_A_BATCH = (
+    1500  # plain steps that go first under `vmap`, where each of Newton's loops waits for the slowest
+)
 _NEWTON_STEPS = 500  # more than a solve takes
 _FEW = 100  # unknowns, up to which Newton's steps need no detour
 _LAST_RESORT = 30_000  # what a detour counts as where linearised steps seldom need one
@@ -83,7 +86,10 @@ def _hessian_cost(model: Model) -> HessianCost:
     unknowns = count_unknowns(model)
     seconds = _PRODUCT * unknowns * (unknowns**2 + model.size * (not is_sampled(model)))
     effort = 1 + round(seconds / _gradient_seconds(model))
-    return HessianCost(effort, _PLAIN_FIRST * effort if seconds > _DEAR else 0)
+    patience = _PLAIN_FIRST * effort if seconds > _DEAR else 0
+    return HessianCost(
+        effort, max(patience, _IN_A_BATCH * (is_batched(model) and not suits_screening(model)))
+    )
 
 
 def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, staged: bool) -> Fork | None:

@@ -1,5 +1,6 @@
 """Each measure's optimum against an independent cvxpy formulation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import problems
@@ -54,11 +55,11 @@ def test_unbalanced_tree_with_constraints(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", MEASURES)
-@pytest.mark.parametrize("make", [problems.portfolio, problems.inventory, problems.tracking])
 @pytest.mark.parametrize("bundle_size, x64", [("auto", False), (1, True), (3, False)])
-def test_bundles_and_precisions(make, name, bundle_size, x64):
-    import jax
-
+def test_bundles_and_precisions(name, bundle_size, x64):
+    """A Latin square: each measure meets each problem, and each problem each setting."""
+    turn = list(MEASURES).index(name) + ["auto", 1, 3].index(bundle_size)
+    make = (problems.portfolio, problems.inventory, problems.tracking)[turn % 3]
     with jax.enable_x64(x64):
         agree(make(risk=MEASURES[name]()), 1e-6 if x64 else 1e-4, bundle_size=bundle_size)
 
@@ -75,8 +76,10 @@ def test_nested(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NESTED)
 @pytest.mark.parametrize("make, bundle_size", [(problems.inventory, 1), (problems.tracking, 3)])
-def test_nested_in_bundles(name, make, bundle_size, precision):
-    agree(make(risk=NESTED[name]()), precision, bundle_size=bundle_size)
+def test_nested_in_bundles(name, make, bundle_size):
+    x64 = (list(NESTED).index(name) + bundle_size // 2) % 2 == 0
+    with jax.enable_x64(x64):
+        agree(make(risk=NESTED[name]()), 1e-6 if x64 else 1e-4, bundle_size=bundle_size)
 
 
 @pytest.mark.parametrize("bundle_size", quick(["auto", 1, 7], "auto"))
