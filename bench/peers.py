@@ -128,7 +128,7 @@ def modelled(model: Any, size: int, solver: str) -> Result:
     import everyday
 
     problem, result = everyday.reference_of(model, size), {}
-    conic, chain, inverse = problem.get_problem_data(solver)
+    conic, chain, inverse = problem.get_problem_data(solver, solver_opts={})
     with timed(result):
         found = chain.solve_via_data(problem, conic)
     problem.unpack_results(found, chain, inverse)

@@ -103,9 +103,9 @@ def models(limit: float, scale: int = 0) -> Iterator[Row]:
     for model, sizes in everyday.SIZES.items():
         own = jaxph(everyday.problem_of, model, sizes[scale], tol=1e-6)
         wait, others = patience(own, limit), {}
-        for name in ("Clarabel",) if model in everyday.CURVED else ("HiGHS", "Clarabel"):
+        for name in ("Clarabel",) if model in everyday.CURVED else ("Clarabel", "HiGHS"):
             others[name] = peer = measure(peers.modelled, model, sizes[scale], name.upper(), limit=wait)
-            wait = max(peer.get("seconds", wait), 1)  # only the faster one counts
+            wait = max(peer.get("seconds", wait), 3)  # only the faster one counts
         yield from compare(f"{model.__name__}, {sizes[scale]:,}", own, others)
 
 

@@ -22,7 +22,8 @@ _MOST_WORK = 2**30  # the counter has 32 bits
 _SUSPICION = 12  # checks without a record between inquiries into a solve that is mostly idle
 _SETTLING = 6  # checks without a record, after which a value that looks like zero is audited
 _BACK_OFF = 4  # after a failed audit the work must grow by one part in this many
-_TRIAL, _OVERDUE = 0.1, 2.0  # the least and the most work before a detour, as shares of its cost
+_TRIAL, _OVERDUE = 0.1, 4.0  # the least and the most work before a detour, as shares of its cost
+_RELUCTANCE = 3.0  # a restarted step often speeds up late, so its prospects must be this many times worse
 _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
@@ -129,8 +130,8 @@ def _decide(state: State, limits: Limits) -> State:
 
 
 def _is_detour_due(state: State, cost: Array, tol: Array) -> Array:
-    """Whether the work still to do would exceed `cost`, if the digits come as the root of the work."""
+    """Whether the work still to do would far exceed `cost`, if the digits come as the root of the work."""
     work, price = state.work.astype(float), cost.astype(float)
     digits = jnp.clip(jnp.log(state.best.certificate.error) / jnp.log(tol), 0, 1) ** 2
-    slow = (work >= _TRIAL * price) & (work * (1 - digits) >= digits * price)
+    slow = (work >= _TRIAL * price) & (work * (1 - digits) >= _RELUCTANCE * digits * price)
     return ~state.detoured & (cost < NEVER) & (slow | (work >= _OVERDUE * price))
