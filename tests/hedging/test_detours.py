@@ -8,7 +8,7 @@ import problems
 import pytest
 from jax import lax
 from reference import Case, assert_optimal, optimise
-from scipy.optimize import linprog
+from scipy.optimize import linprog, minimize_scalar
 
 import jaxph
 from jaxph import ScenarioTree, Variable, risk, sets
@@ -231,6 +231,18 @@ def test_a_tail_too_large_for_the_working_set():
         cost=lambda x, r: jnp.abs(x - r[0]), variables=Variable(), scenarios=RETURNS, risk=risk.CVaR(0.0)
     )
     assert_optimal(jaxph.solve(problem), np.abs(RETURNS[:, 0] - np.median(RETURNS[:, 0])).mean())
+
+
+@pytest.mark.slow
+def test_a_working_set_that_would_have_no_optimum():
+    """The dearest scenarios all lie on one side, so that alone they could be hedged without end."""
+    moves = np.sort(RETURNS[:, 0]) - RETURNS[:, 0].mean()
+    data = (moves, np.maximum(moves - 25, 0))
+    problem = jaxph.Problem(
+        cost=lambda x, s: s[1] - s[0] * x, variables=Variable(), scenarios=data, risk=risk.CVaR(0.95)
+    )
+    expected = minimize_scalar(lambda x: np.sort(data[1] - moves * x)[-2000:].mean(), (0, 1), tol=1e-12)
+    assert_optimal(jaxph.solve(problem), expected.fun)
 
 
 @pytest.mark.slow

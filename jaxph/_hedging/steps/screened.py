@@ -1,7 +1,8 @@
 """A detour for tail measures over many scenarios: solve on those that can matter, and check on all.
 
-The first round takes a sample. Each later one takes the dearest scenarios at the policy so far, and lets
-one more stand for the rest. The driver's check, on every scenario, then tells whether that was enough.
+The first round takes a sample. Each later one takes the dearest scenarios at the policy so far. A thin
+sample of the others keeps the policy from running off, and one more member stands for the rest. The driver's
+check, on every scenario, then tells whether that was enough.
 """
 
 from __future__ import annotations
@@ -26,14 +27,16 @@ from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
 from jaxph._model.layout import Policy
 from jaxph._model.model import Model
+from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Certificate
 
 _SHARE = 6  # the working set is one in this many scenarios
 _LEAST, _LEAST_PER_UNKNOWN = 2000, 30  # of its scenarios: fewer save too little, or say too little
 _ROOM = 1.3  # it must hold this many times the tail
 _ROUGH = 3e-2  # the tolerance on the sample
-_MOST_ROUNDS, _MOST_CHECKS = 5, 30  # and of checks in a round
-_MARKS, _FULLNESS = 2048, 0.85  # so many costs place a level that fills this share of the set
+_MOST_ROUNDS, _MOST_CHECKS = 5, 20  # and of checks in a round
+_MARKS, _FULLNESS = 2048, 0.8  # so many costs place a level that fills this share of the set
+_THIN = 53  # one in this many of the others is kept, and those get half of their probability
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -43,7 +46,7 @@ class Own(NamedTuple):
     penalties: Penalties
     memory: Any  # the usual step's
     rounds: Array
-    crowded: Array  # whether the tail is too large for the working set
+    crowded: Array  # whether the working set has proved too small
 
 
 def suits_screening(model: Model) -> bool:
@@ -102,6 +105,11 @@ class Screened(Detour):
         following = Own(
             x, multipliers, penalties, state.own.memory, own.rounds + 1, _ROOM * _SHARE * tail > 1
         )
+        # Fewer scenarios may have no optimum at all.
+        solved = jnp.isin(state.cause, jnp.array([Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED]))
+        following = optax.tree.where(
+            solved, following, own._replace(rounds=own.rounds + 1, crowded=jnp.asarray(True))
+        )
         return following, work + state.work // _SHARE + 1
 
     def propose(self, own: Own) -> tuple[Policy, Multipliers]:
@@ -109,6 +117,9 @@ class Screened(Detour):
 
     def absorb(self, own: Own, multipliers: Multipliers) -> Own:
         return own._replace(multipliers=multipliers)
+
+    def restart(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Own:
+        return own._replace(crowded=own.crowded | (latest.error > earlier.error / 2))
 
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
         return own.crowded | (own.rounds >= _MOST_ROUNDS) | (latest.error <= tol)
@@ -131,14 +142,18 @@ class Screened(Detour):
         costs = jnp.where(probabilities > 0, instance.functions["cost"](x)[0], -jnp.inf)
         marks = jnp.sort(costs[:: max(count // _MARKS, 1) | 1])
         above = costs > marks[int(len(marks) * (1 - _FULLNESS / _SHARE))]
-        place = jnp.cumsum(above, dtype=jnp.int32) - 1
-        above &= place < size - 1
-        cheapest = jnp.argmin(jnp.where(probabilities > 0, costs, jnp.inf)).astype(jnp.int32)
         every = jnp.arange(count, dtype=jnp.int32)
-        chosen = jnp.full(size, cheapest).at[jnp.where(above, place, size)].set(every, mode="drop")
-        rest = jnp.where(above, 0, probabilities)
-        kept = jnp.where(jnp.arange(size) < jnp.sum(above), probabilities[chosen], 0)
-        return chosen, kept.at[-1].set(jnp.sum(rest)), divide(rest, jnp.sum(rest))
+        kept = above | (every % _THIN == 0)
+        place = jnp.cumsum(kept, dtype=jnp.int32) - 1
+        kept &= place < size - 1
+        others, guards = (jnp.where(mask, probabilities, 0) for mask in (~(kept & above), kept & ~above))
+        guards *= divide(jnp.sum(others) / 2, jnp.sum(guards))
+        rest = others - guards  # negative at the guards, which keeps the mean exact
+
+        cheapest = jnp.argmin(jnp.where(probabilities > 0, costs, jnp.inf)).astype(jnp.int32)
+        chosen = jnp.full(size, cheapest).at[jnp.where(kept, place, size)].set(every, mode="drop")
+        shares = jnp.where(jnp.arange(size) < jnp.sum(kept), (probabilities - rest)[chosen], 0)
+        return chosen, shares.at[-1].set(jnp.sum(rest)), divide(rest, jnp.sum(rest))
 
     def _on(self, chosen: Array, probabilities: Array, rest: Array) -> Step:
         """The usual step, on some of the scenarios."""
