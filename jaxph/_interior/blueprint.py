@@ -204,7 +204,7 @@ class Blueprint:
             return numbers.pins[name].held[key] & (numbers.pins[name].on[key] == on)
 
         def bound(key: int, on: bool, numbers: Numbers) -> Array:
-            return jnp.where(held(key, on, numbers), *((-jnp.inf, 0) if on else (0, jnp.inf)))
+            return jnp.where(held(key, on, numbers), -jnp.inf if on else 0, 0 if on else jnp.inf)
 
         for kink, excess, rows in self.functions[name].kinks:
             if kink.op.name in HINGES:

@@ -148,7 +148,7 @@ class ScenarioFunction(Struct):
                 x, [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in pairs], scales, penalty
             )[0][0]
 
-        if self.shares_work():
+        if self.shares_work() and self.fitted(x, centres) is x:
             return [own[..., 0].T for own in jax.jacfwd(outputs)(list(x))]
         return jax.grad(lambda wide: jnp.sum(outputs(wide)))(
             [jnp.broadcast_to(p, (len(p), self.count)) for p in x]

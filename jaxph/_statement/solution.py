@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base.optional import optional_module
-from jaxph._base.struct import Struct, as_count, is_traced
+from jaxph._base.struct import Struct, as_count, float_dtype, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
@@ -35,7 +35,7 @@ class Deferred:
     """A field that is worked out when it is first read, in the precision of the solve."""
 
     def __init__(self, function: Callable[[], Any]) -> None:
-        self._function, self._x64 = function, jax.config.jax_enable_x64
+        self._function, self._x64 = function, float_dtype() == np.float64
 
     def __call__(self) -> Any:
         with jax.core.eval_context(), default_promotion(), jax.enable_x64(self._x64):
