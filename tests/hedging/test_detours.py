@@ -148,6 +148,7 @@ def test_scenarios_that_are_indices():
     assert solution.iterations <= 40
 
 
+@pytest.mark.slow
 def test_a_lift_that_is_not_the_model_hands_back(interior):
     """The two hinges are convex only together, so their lift has a false optimum on the kink."""
 

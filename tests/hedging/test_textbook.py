@@ -101,6 +101,7 @@ def test_iterates_are_the_papers(name):
 
 
 @pytest.mark.parametrize("name", list(CASES)[:4])
+@pytest.mark.slow
 def test_the_distance_to_the_solution_never_rises(name):
     case = CASES[name]
     *path, last = iterates(case, 1500)

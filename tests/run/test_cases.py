@@ -278,6 +278,7 @@ def test_entropy_over_the_simplex_gives_the_softmax(precision):
     )
 
 
+@pytest.mark.slow
 def test_float32_cannot_promise_nine_digits(float32):
     case = problems.portfolio()
     with pytest.warns(jaxph.SolveWarning, match="float64"):

@@ -179,6 +179,7 @@ def test_degenerate_points_give_the_shortest_derivative():
     np.testing.assert_allclose(jax.jacrev(solved)(1.0), [-4, 0.5, 0.5, -2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_failed_solve_has_no_gradient():
     case = problems.portfolio(cost=ridged)
 

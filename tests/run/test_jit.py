@@ -22,6 +22,7 @@ def test_the_solve_is_one_program_with_no_callback():
         np.testing.assert_allclose([solution.value, *solution.x], closed_form.exact(theta), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_grad_of_jit(precision):
     theta = jnp.array([2.0, 0.5], float)
     found = jax.grad(jax.jit(lambda theta: closed_form.solved(theta).sum()))(theta)
@@ -45,6 +46,7 @@ def test_bad_input_becomes_a_status():
         assert status(*arguments) == Status.NUMERICAL_ERROR
 
 
+@pytest.mark.slow
 def test_warm_starts_carry_through_a_training_loop():
     chex.clear_trace_counter()
 

@@ -20,6 +20,7 @@ def test_sizes_are_few_and_close():
     assert len(set(sizes.values())) <= 6 and all(count <= size < 1.2 * count for count, size in sizes.items())
 
 
+@pytest.mark.slow
 def test_a_growing_problem_compiles_once_and_is_solved_as_stated(compilations, monkeypatch):
     jaxph.solve(farmer(65))
     before, problem = len(compilations), farmer(66)
