@@ -5,6 +5,7 @@ from jaxph._analysis.confidence import GapInterval, gap_interval
 from jaxph._analysis.evaluate import evaluate
 from jaxph._analysis.frontier import Frontier, frontier
 from jaxph._analysis.information import evpi, vss
+from jaxph._analysis.simulate import simulate
 from jaxph._base.tree import ScenarioTree
 from jaxph._io.mps import write_mps
 from jaxph._io.saved import load, save
@@ -12,6 +13,8 @@ from jaxph._io.smps import read_smps
 from jaxph._run.monitor import Progress
 from jaxph._run.solve import solve
 from jaxph._run.solver import ProgressiveHedging
+from jaxph._stages.law import Stage
+from jaxph._stages.problem import multistage
 from jaxph._statement.constraints import RiskConstraint, eq, geq, leq
 from jaxph._statement.problem import Problem, Variable
 from jaxph._statement.solution import Solution
@@ -30,6 +33,7 @@ __all__ = [
     "ScenarioTree",
     "Solution",
     "SolveWarning",
+    "Stage",
     "Status",
     "Variable",
     "eq",
@@ -41,11 +45,13 @@ __all__ = [
     "geq",
     "leq",
     "load",
+    "multistage",
     "plot",
     "read_smps",
     "risk",
     "save",
     "sets",
+    "simulate",
     "solve",
     "trees",
     "vss",

@@ -67,8 +67,8 @@ def tree(
 ) -> Any:
     """The scenario tree, with each node's decision. Thicker branches are likelier.
 
-    `variables` names at most one variable per stage (by default the first of each), and `entry` says
-    which of its entries to show.
+    `variables` names at most one variable per stage (by default the first of each), so one in all for a
+    `multistage` problem. `entry` says which of its entries to show.
     """
     nodes, probabilities = solution._context.tree._index, np.asarray(solution.probabilities)
     if np.sum(nodes.max(axis=1) + 1) > _MOST_NODES:
@@ -147,7 +147,7 @@ def _by_stage(
     solution: Solution, variables: Sequence[str] | None, entry: int
 ) -> tuple[dict[int, np.ndarray], str]:
     """One decision per stage, by scenario, and a title for them."""
-    stages = dict(solution._context.stages)
+    stages, decisions = dict(solution._context.stages), {}
     if variables is None:
         variables = sorted(
             {stage: name for name, stage in reversed(stages.items())}.values(), key=stages.__getitem__
@@ -155,10 +155,10 @@ def _by_stage(
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names or not set(names) <= stages.keys() or len({stages[name] for name in names}) < len(names):
         raise ValueError(f"variables must name at most one of {sorted(stages)} per stage; got {names}")
-    count, decisions = len(solution.costs), {}
-    for name in names:
-        part = np.asarray(solution._named(solution.x)[name]).reshape(count if stages[name] else 1, -1)
-        if not 0 <= entry < part.shape[1]:
-            raise ValueError(f"entry must be below {part.shape[1]}, the size of {name!r}; got {entry}")
-        decisions[stages[name]] = np.broadcast_to(part[:, entry], count)
+    for stage in range(solution._context.tree.num_stages):
+        for name, part in solution._decided_at(stage).items():
+            if name in names and not 0 <= entry < part[0].size:
+                raise ValueError(f"entry must be below {part[0].size}, the size of {name!r}; got {entry}")
+            if name in names:
+                decisions[stage] = part.reshape(len(part), -1)[:, entry]
     return decisions, ", ".join(names) if len(names) < 3 else f"{names[0]} ... {names[-1]}"

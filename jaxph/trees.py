@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,11 +11,11 @@ import numpy as np
 
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_count, as_numbers, as_probabilities, require
-from jaxph._base.tree import ScenarioTree
+from jaxph._base.tree import ScenarioTree, check_size
 
 __all__ = ["Reduction", "TreeData", "from_outcomes", "from_paths", "reduce"]
 
-_MOST_SCENARIOS, _MOST_REDUCED = 10_000_000, 20_000
+_MOST_REDUCED = 20_000
 
 
 class TreeData(NamedTuple):
@@ -60,9 +61,9 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
     for own, chances in zip(outcomes, () if probabilities is None else probabilities, strict=False):
         Axes.of(outcomes=own, probabilities=chances)
     counts = [len(own) for own in stages]
-    if (total := np.prod(counts, dtype=float)) > _MOST_SCENARIOS:
-        raise ValueError(f"outcomes give {total:.3g} scenarios, over the limit of {_MOST_SCENARIOS:,}")
-    picks = np.indices(counts).reshape(len(counts), -1)
+    check_size(counts, stages[0][0].size)
+    scenarios = np.arange(math.prod(counts))
+    picks = [scenarios // math.prod(counts[t + 1 :]) % count for t, count in enumerate(counts)]
     weights = [
         as_probabilities(None if probabilities is None else probabilities[t], n) for t, n in enumerate(counts)
     ]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -15,8 +16,11 @@ from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_tra
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.explain import explain
+from jaxph._run.forms import context_of, place_of, restacked
 from jaxph._run.report import largest
 from jaxph._run.solve import solve
+from jaxph._stages.problem import Staged
+from jaxph._stages.unrolled import NAMING
 from jaxph._statement.problem import Problem, Variable
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -27,13 +31,17 @@ from jaxph.sets import Box
 def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
     """Fix the stage-0 variables and solve for the rest. `options` go to `solve`.
 
-    `first_stage` is structured like `variables`; later variables are left out, or ignored. For a
-    test out of sample, pass `problem.replace(scenarios=new)`.
+    `first_stage` is structured like `variables`; later variables are left out, or ignored. So a
+    solution's `x` will do. For a test out of sample, pass `problem.replace(scenarios=new)`.
 
     A decision from a solver meets its constraints only within a tolerance. So those on the first
     stage alone count as met if moving it by 1e-4 of its size (1e-3 in float32) could meet them, and
     `violation` shows what is left. A decision further out is `INFEASIBLE`.
     """
+    if isinstance(problem, Staged):
+        fixed = {NAMING.format(name, 0): own for name, own in _as_decisions(problem, first_stage).items()}
+        solution = evaluate(problem._unrolled(), fixed, **options)
+        return solution._with(**restacked(problem, vars(solution)), _context=context_of(problem))
     model = build_model(problem, merge=False)
     fixed = _as_decisions(problem, first_stage)
     idle = _idle_rows(problem, model)
@@ -43,7 +51,7 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
     cause = jnp.where(broken, jnp.int32(Cause.INFEASIBLE), solution._cause)
     solution = solution._with(_cause=cause, violation=jnp.maximum(solution.violation, violation))
     if not is_traced(broken) and broken:
-        explain(solution, model, worst)
+        explain(solution, model, worst, partial(place_of, problem))
     return solution
 
 
@@ -57,6 +65,8 @@ def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
     problem._all_axes().joined(Axes.of(first_stage=first_stage))
     fixed = {name: as_numbers(given[name], "first_stage") for name in needed}
     for name, value in fixed.items():
+        if isinstance(problem, Staged) and value.ndim == len(variables[name].shape) + 2:  # a solution's
+            fixed[name] = value = value[0, 0]
         if value.shape != variables[name].shape:
             raise ValueError(
                 f"first_stage must give {name!r} the shape {variables[name].shape}; got {value.shape}"

@@ -25,6 +25,7 @@ def evpi(problem: Problem, **options: Any) -> Array:
     It is infinite if that gain is unbounded, and NaN if a solve fails. `options` go to `solve`.
     """
     here_and_now = solve(problem, **options)
+    problem = problem._unrolled()
     tree, count = problem.tree, problem.num_scenarios
     if tree._index[-1].max() < count - 1:
         tree = ScenarioTree(np.column_stack([tree.nodes, np.arange(count)]))

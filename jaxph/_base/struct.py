@@ -111,6 +111,11 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def without_derivatives(tree: T) -> T:
+    """Outside `jit` and `vmap` this strips what `grad` adds, and leaves plain arrays."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
 def is_batched(tree: Any) -> bool:
     """Whether it is seen to be under `vmap`. A `jit` inside that hides it."""
     traced = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))

@@ -10,8 +10,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxph._base import limits
 from jaxph._base.grouping import coarsen, renumber
 from jaxph._base.struct import as_count, is_traced
+
+SAMPLING_ADVICE = (
+    "Sample the tree: draw fewer outcomes for each stage, or one for most stages, or cluster sampled paths "
+    "with trees.from_paths"
+)
+
+
+def check_size(branching: Sequence[int], width: int = 1) -> None:
+    """Refuse a tree that is too large, with `width` numbers for each scenario and stage."""
+    limits.SCENARIOS.check(math.prod(branching), "the tree would have", SAMPLING_ADVICE)
+    entries = math.prod(branching) * len(branching) * width
+    limits.ENTRIES.check(
+        entries, f"the tree's {math.prod(branching):,} scenarios would have", SAMPLING_ADVICE
+    )
 
 
 @jax.tree_util.register_static
@@ -54,6 +69,7 @@ class ScenarioTree:
         if np.ndim(branching) != 1:
             raise ValueError(f"branching must be a list of integers; got {branching!r}")
         counts = [as_count(count, "each entry of branching") for count in branching]
+        check_size(counts)
         scenarios = np.arange(math.prod(counts))
         return cls(np.stack([scenarios // math.prod(counts[t:]) for t in range(len(counts) + 1)], 1))
 
@@ -86,7 +102,7 @@ class ScenarioTree:
 @functools.lru_cache(maxsize=8)
 def two_stage_tree(count: int) -> ScenarioTree:
     """The default tree: stage 0 is shared and stage 1 is each scenario's own."""
-    return ScenarioTree.from_branching([count])
+    return ScenarioTree(np.stack([np.zeros(count, np.int64), np.arange(count)], axis=1))
 
 
 def _as_labels(nodes: Any) -> np.ndarray:

@@ -47,7 +47,7 @@ _MOST_COST = 2**29
 def choose_step(
     model: Model, tree: ScenarioTree, *, textbook: bool, bundle_size: int, r: Any, optimizer: Any, mesh: Any
 ) -> Plan:
-    count, hessian = tree.num_scenarios, HessianCost(0, 0)
+    count, hessian = len(model.probabilities), HessianCost(0, 0)
     split = bundle_size < count
     kind: type[Step] = Bundled if split else Joint
     if textbook:
@@ -57,7 +57,9 @@ def choose_step(
         kind, bundle_size = Linearised, count
     elif optimizer is None and not split and affords_curvature(model):
         kind, hessian = Curved, _hessian_cost(model)
-    layout = make_layout(tree, model.nodes.stages, min(bundle_size, count), mesh is None)
+    layout = model.nodes
+    if bundle_size < count:
+        layout = make_layout(tree, layout.stages, bundle_size, mesh is None)
     return Plan(
         kind, layout, in_working_precision(r) if split or textbook else None, optimizer, mesh, hessian
     )

@@ -40,6 +40,8 @@ class Structure(NamedTuple):
     free: Known  # which entries of the variables have no bound
     measures: Any  # the structure of the objective's and the limits', and the shapes of their numbers
     flat: bool
+    stages: int  # as in `Frame`
+    lagged: tuple[int, ...]
 
 
 class Placed(NamedTuple):
@@ -54,7 +56,7 @@ class Placed(NamedTuple):
 class Blueprint:
     def __init__(self, structure: Structure) -> None:
         self._key = self.structure = structure
-        frame = self.frame = Frame(structure.counts, structure.flat)
+        frame = self.frame = Frame(structure.counts, structure.flat, structure.stages)
         objective, *limits = structure.measures[0].unflatten(structure.measures[1])
         self._direct = isinstance(objective, risk.Expectation)
         self.variables = [self._variable(k) for k in range(len(structure.levels))]
@@ -63,12 +65,12 @@ class Blueprint:
 
         self.risk = Expression([], lambda _: ())
         if not self._direct:
-            self.risk = express(frame, objective, lambda n: n.instance.risk, totals["cost"], 0, frame.leaves)
+            self.risk = express(frame, objective, lambda n: n.risk, totals["cost"], 0, frame.leaves)
             frame.objective += [self._shared_out(term) for term in self.risk.terms]
         self.limits = [self._limit(k, own, totals[f"loss {k}"]) for k, own in enumerate(limits)]
 
         stated = [np.stack([rows.ravel(), own.unknowns.ravel()]) for rows, own in frame.entries]
-        bent = [own.columns[np.stack(own.reader.pairs)] for own in self.functions.values()]
+        bent = [own.columns[np.stack(own.reader.pairs)].reshape(2, -1) for own in self.functions.values()]
         #: The two unknowns of each entry of the rows, and of the Hessian.
         self.entries, self.pairs = (np.concatenate(own, axis=1) for own in (stated, bent))
         self.counts = np.array(structure.counts[:1] if structure.flat else structure.counts)
@@ -90,18 +92,20 @@ class Blueprint:
 
     def chances(self, numbers: Numbers, outputs: np.ndarray) -> Array:
         """The weights of the cost's `outputs` in its expectation."""
+        if self.frame.stages > 1:
+            return numbers.instance.outcomes.probabilities
         return numbers.chances[-1][outputs, None] if self.frame.flat else numbers.chances[-1]
 
     def _variable(self, k: int) -> np.ndarray:
         frame, level, kind = self.frame, self.structure.levels[k], self.structure.sets[k]
         free = self.structure.free.constants[k]
-        columns = frame.number(np.full(len(free), level), np.where(free, FREE, BOUNDED))[:, None]
+        columns = frame.stated(np.full(len(free), level), np.where(free, FREE, BOUNDED))
         frame.lower.append(Piece(columns, partial(_bound, k, 0)))
         if not issubclass(kind, sets.Simplex):  # whose upper bounds follow from its sum
             frame.upper.append(Piece(columns, partial(_bound, k, 1)))
         if not issubclass(kind, sets.Box):
             half = issubclass(kind, sets.Halfspace)
-            row = frame.number(np.array([level]), INEQUALITY if half else EQUALITY)[:, None]
+            row = frame.stated(np.array([level]), INEQUALITY if half else EQUALITY)
             frame.enter(row, columns, partial(_parameter, k, "normal") if half else 1.0)
             frame.offsets.append(Piece(row, lambda n: -_parameter(k, "offset" if half else "total", n)))
         return columns
@@ -112,27 +116,34 @@ class Blueprint:
         lifted = lift(program, structure.counts[-1] if frame.flat else None, is_total)
         pairs = zip(structure.known.constants, structure.indices.constants, strict=True)
         data = [Form(kinds, exact=exact) for kinds, exact in pairs]
-        reader = Reader(lifted, known.constants, data, [frame.levels[own[:, 0]] for own in self.variables])
-        placed = self.functions[name] = self._place(name, reader, reader.outputs * is_total)
+        # A stage reads the one before, and the first its own variables again, with no effect.
+        given = [
+            *self.variables,
+            *(self.variables[k][:, [0, *range(frame.stages - 1)]] for k in structure.lagged),
+        ]
+        levels = [np.ones(len(own)) if frame.stages > 1 else frame.levels[own[:, 0]] for own in given]
+        reader = Reader(lifted, known.constants, data, levels)
+        placed = self._place(name, reader, np.concatenate(given), reader.outputs * is_total)
+        self.functions[name] = placed
 
         homes, total = placed.rows[reader.row], None  # of the entries
         if is_total and not (name == "cost" and self._direct):
             terms = reader.row < reader.outputs
-            levels = np.maximum(reader.known, reader.columns[reader.column])[terms]
-            total, by_level = self._accumulate(levels)
-            placed.rows[: reader.outputs] = by_level[frame.leaves]
-            homes[terms] = placed.rows[reader.row[terms]] if frame.flat else by_level[levels, 0]
+            if frame.stages > 1:
+                total, placed.rows[:1] = self._accumulate_stages(reader.curved)
+                homes[terms] = placed.rows[:1]
+            else:
+                known_at = np.maximum(reader.known, reader.columns[reader.column])[terms]
+                total, by_level = self._accumulate(known_at)
+                placed.rows[: reader.outputs, 0] = by_level[frame.leaves]
+                homes[terms] = placed.rows[reader.row[terms]] if frame.flat else by_level[known_at]
         self._enter(name, homes)
         self._pin(name)
         return total
 
-    def _place(self, name: str, reader: Reader, rowless: int) -> Placed:
-        """Number a function's new columns, and its rows after the first `rowless`."""
-        frame, given, pattern = (
-            self.frame,
-            np.concatenate(self.variables)[:, 0],
-            self.structure.outline.pattern,
-        )
+    def _place(self, name: str, reader: Reader, given: np.ndarray, rowless: int) -> Placed:
+        """Number a function's columns after the `given` ones, and its rows after the first `rowless`."""
+        frame, pattern = self.frame, self.structure.outline.pattern
         kinds, row_kinds = np.full(len(reader.columns), FREE), np.full(len(reader.rows), INEQUALITY)
         for part in reader.parts:
             kinds[part.excess] = BOUNDED
@@ -140,11 +151,12 @@ class Blueprint:
         if name == "affine" and pattern is not None:
             for places in reader.places_of(pattern.equality):
                 row_kinds[places] = EQUALITY
-        columns = np.append(given, frame.number(reader.columns[len(given) :], kinds[len(given) :]))
-        rows = np.append(np.full(rowless, -1), frame.number(reader.rows[rowless:], row_kinds[rowless:]))
+        columns = np.vstack([given, frame.stated(reader.columns[len(given) :], kinds[len(given) :])])
+        rows = frame.stated(reader.rows[rowless:], row_kinds[rowless:])
+        rows = np.pad(rows, ((rowless, 0), (0, 0)), constant_values=-1)
         kinks = []
         for part in (part for part in reader.parts if part.lift.kink):
-            copies = self.structure.counts[-1] if frame.flat and part.lift.wide else 1
+            copies = self.structure.counts[-1] if frame.flat and part.lift.wide else frame.stages
             excess = columns[part.excess].reshape(-1, copies) if part.lift.excess else None
             kinks.append((part.lift.kink, excess, rows[part.rows].reshape(-1, copies)))
         return Placed(reader, columns, rows, kinks)  # type: ignore[arg-type]
@@ -163,13 +175,13 @@ class Blueprint:
             return numbers.read[name].offsets[half][kept]
 
         for half, own in enumerate((slice(reader.shared), slice(reader.shared, None))):
-            kept, rest = np.flatnonzero(homes[own] >= 0), np.flatnonzero(homes[own] < 0)
-            at = columns[reader.column[own], None]
-            frame.enter(homes[own][kept, None], at[kept], partial(coefficients, half, kept))
+            kept, rest = np.flatnonzero(homes[own, 0] >= 0), np.flatnonzero(homes[own, 0] < 0)
+            at = columns[reader.column[own]]
+            frame.enter(homes[own][kept], at[kept], partial(coefficients, half, kept))
             frame.objective.append(Piece(at[rest], partial(expected, half, rest, reader.row[own][rest])))
         for half, at in enumerate((rows, rows[reader.random_offsets])):
-            kept = np.flatnonzero(at >= 0)
-            frame.offsets.append(Piece(at[kept, None], partial(offsets, half, kept)))
+            kept = np.flatnonzero(at[:, 0] >= 0)
+            frame.offsets.append(Piece(at[kept], partial(offsets, half, kept)))
 
     def _accumulate(self, levels: np.ndarray) -> tuple[Any, np.ndarray]:
         """A running total down the tree, and its rows. One row would tie a leaf to all its ancestors."""
@@ -182,6 +194,15 @@ class Blueprint:
             total = frame.new(level, FREE)
             frame.enter(row, total, -1.0)
         return total, rows
+
+    def _accumulate_stages(self, curved: bool) -> tuple[Any, np.ndarray]:
+        """The same from each node's cost, of which a scenario's is the mean."""
+        frame, one = self.frame, np.zeros(1, int)
+        totals, rows = frame.stated(one, FREE), frame.stated(one, INEQUALITY if curved else EQUALITY)
+        frame.kinds[rows[0, -1]] = INEQUALITY
+        frame.enter(rows, totals, -float(frame.stages))
+        frame.enter(rows[:, 1:], totals[:, :-1], float(frame.stages))
+        return totals[:, -1:], rows
 
     def _shared_out(self, term: Piece) -> Piece:
         if self.frame.flat:

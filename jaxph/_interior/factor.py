@@ -26,6 +26,14 @@ def add(array: Array, index: Any, values: Array) -> Array:
     return array.at[index].add(values, **_SAFE)
 
 
+class ByNode(NamedTuple):
+    """For scenarios that stand for nodes."""
+
+    numbers: Array  # for each tile and lane, its node among those of all stages
+    stages: Array  # of each node
+    ranks: Array  # of each node within its stage, and of its parent
+
+
 class Factors(NamedTuple):
     lower: Array
     inverse: Array  # of the diagonal
@@ -42,6 +50,7 @@ class Lanes(Struct):
     nodes: Array  # each scenario's, at each level
     firsts: Array  # for each tile and lane, the first scenario of its node
     live: Array  # and whether it has one
+    by_node: ByNode | None
 
     @property
     def size(self) -> int:

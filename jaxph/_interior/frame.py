@@ -1,7 +1,8 @@
 """One scenario's columns, rows and entries, each with the level of the tree that holds a copy per node.
 
 Unknowns are numbered in arrays of shape `(count, 1)`. A frame that is `flat` holds all of its scenarios
-at the root, and there the unknowns of the leaves have shape `(count, S)`.
+at the root, and there the unknowns of the leaves have shape `(count, S)`. Where scenarios stand for
+nodes, a function's unknowns have shape `(count, T)`, with a copy at each stage, and its values come by node.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from jax import Array
 
 from jaxph._base.numerics import divide
 from jaxph._model.instance import Instance
+from jaxph.risk._pathwise import Pathwise
 
 BOUNDED, FREE, INEQUALITY, EQUALITY = range(4)
 
@@ -28,6 +30,11 @@ class Numbers(NamedTuple):
     masses: Array  # and its weight in the norms
     read: dict[str, Any]  # each function's `Reading`
     pins: dict[str, Any]  # and its `Pins`
+
+    @property
+    def risk(self) -> Any:
+        own = self.instance.risk
+        return own.measure if isinstance(own, Pathwise) else own
 
     def given(self, child: int, parent: int) -> Array:
         """The probability of each scenario's node at one level, given that at another."""
@@ -52,31 +59,23 @@ class Piece(NamedTuple):
 
 
 class Solved(NamedTuple):
-    """Each unknown in each scenario: a column's value or a row's multiplier, and a lower bound's."""
-
     numbers: Numbers
-    values: Array
-    prices: Array
+    value: Callable[[np.ndarray], Array]  # of some columns, or the multipliers of rows, by scenario
+    price: Callable[[np.ndarray], Array]  # the multipliers of their lower bounds
     firsts: Callable[[int], Any]  # picks the first scenario of each node at a level
-
-    def value(self, unknowns: np.ndarray) -> Array:
-        return _pick(self.values, unknowns)
 
     def slope(self, rows: np.ndarray, excess: np.ndarray) -> Array:
         """How much of an excess's cost its row bears, and not its bound: a slope between 0 and 1."""
         row = jnp.abs(self.value(rows))
-        return divide(row, row + _pick(self.prices, excess))
-
-
-def _pick(table: Array, unknowns: np.ndarray) -> Array:
-    return table[unknowns[:, 0]] if unknowns.shape[1] == 1 else table[unknowns, 0]
+        return divide(row, row + self.price(excess))
 
 
 class Frame:
     """Minimise `objective` subject to `entries . x + offsets <= 0`, or `== 0`, and the bounds."""
 
-    def __init__(self, counts: tuple[int, ...], flat: bool) -> None:
+    def __init__(self, counts: tuple[int, ...], flat: bool, stages: int) -> None:
         self.counts, self.flat = counts, flat  # of the nodes at each level
+        self.stages = stages  # 1 unless scenarios stand for nodes
         self.levels, self.kinds = np.zeros(0, int), np.zeros(0, int)
         self.entries: list[tuple[np.ndarray, Piece]] = []  # their rows, and their columns with the values
         self.objective: list[Piece] = []  # added up over the scenarios
@@ -97,6 +96,13 @@ class Frame:
         self.levels = np.append(self.levels, levels * (not self.flat))
         self.kinds = np.append(self.kinds, np.broadcast_to(kinds, len(levels)))
         return np.arange(start, len(self.levels))
+
+    def stated(self, levels: np.ndarray, kinds: Any) -> np.ndarray:
+        """New unknowns of a variable or a function."""
+        if self.stages > 1:
+            kinds = np.broadcast_to(kinds, len(levels)).repeat(self.stages)
+            levels = np.tile(np.arange(self.stages), len(levels))
+        return self.number(levels, kinds).reshape(-1, self.stages)
 
     def new(self, level: int, kind: int, count: int = 1) -> np.ndarray:
         copies = self.counts[level] if self.flat else 1

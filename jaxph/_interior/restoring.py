@@ -20,7 +20,10 @@ def restore(blueprint: Blueprint, solved: Solved, like: Multipliers) -> tuple[Po
     """A norm's multiplier stays as it is in `like`."""
     instance, functions = solved.numbers.instance, blueprint.functions
     pairs = zip(blueprint.variables, blueprint.structure.levels, strict=True)
-    x = [solved.value(own)[:, solved.firsts(level)] for own, level in pairs]
+    x = [
+        solved.value(own)[:, solved.firsts(level) if own.shape[1] == 1 else slice(None)]
+        for own, level in pairs
+    ]
 
     rows = {}
     if "curved" in functions:
@@ -52,8 +55,8 @@ def _by_scenario(blueprint: Blueprint, placed: Placed, kept: np.ndarray, solved:
     """The multipliers of a function's `kept` rows. One that scenarios have in common is shared out."""
     parts = []
     for places in placed.reader.places_of(kept):
-        own = solved.value(placed.rows[places])
-        is_whole = blueprint.frame.flat and places.shape[1] > 1
+        own = solved.value(at := placed.rows[places].reshape(len(places), -1))
+        is_whole = at.shape[1] > 1
         parts.append(own if is_whole else own * solved.numbers.share(placed.reader.rows[places[:, 0]]))
     return parts
 

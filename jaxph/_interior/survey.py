@@ -8,13 +8,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxph import sets
-from jaxph._base.struct import float_dtype, is_traced
+from jaxph._base.nodes import nodes_of
+from jaxph._base.struct import float_dtype, is_traced, without_derivatives
 from jaxph._base.tree import ScenarioTree
 from jaxph._interior.blueprint import Blueprint, Structure
-from jaxph._interior.factor import Lanes
+from jaxph._interior.factor import ByNode, Lanes
 from jaxph._interior.frame import INEQUALITY
 from jaxph._interior.measures import is_polyhedral
 from jaxph._interior.schedule import make_schedule
@@ -23,11 +23,18 @@ from jaxph._model.instance import has_set_blocks
 from jaxph._model.model import Model
 from jaxph._model.sparsity import SHARED, TooDenseError
 from jaxph._tracing.program import Program, Traced
+from jaxph.risk._pathwise import Pathwise
 
 
 def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
     """`None` unless the sets and measures are polyhedral, and a factorisation is within reach."""
-    measures = [model.risk, *(limit.measure for limit in model.limits)]
+    by_node = isinstance(model.risk, Pathwise)
+    if by_node and tree.num_stages == 1:
+        return None
+    measures = [
+        model.risk.measure if isinstance(model.risk, Pathwise) else model.risk,
+        *(limit.measure for limit in model.limits),
+    ]
     kinds = tuple(
         type(own.program.result_types() if isinstance(own, Traced) else own) for own in model.domains
     )
@@ -41,14 +48,17 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
         or not all(map(is_polyhedral, measures))
     ):
         return None
-    nodes, firsts = _levels(tree)
+    nodes, firsts = _levels(tree, by_node)
     counts = tuple(map(len, firsts))
     functions = model.functions | ({} if model.affine is None else {"affine": model.affine})
-    data = [_concrete(leaf) for leaf in jax.tree.leaves(model.scenarios)]
+    data = [None if is_traced(own) else own for own in jax.tree.leaves(without_derivatives(model.scenarios))]
     flat = len(counts) == 2 and all(model.roots) and any(_picks(own.program) for own in functions.values())
     known, indices = [], []
     for leaf, values in zip(jax.tree.leaves(model.scenarios), data, strict=True):
-        later = np.zeros(leaf.shape, np.int8) if flat else _first_known(leaf.shape[1:], values, nodes, firsts)
+        if flat or by_node:
+            later = np.zeros(leaf.shape, np.int8) if flat else np.ones(leaf.shape[1:], np.int8)
+        else:
+            later = _first_known(leaf.shape[1:], values, nodes, firsts)
         exact = flat and values is not None and not jnp.issubdtype(leaf.dtype, jnp.floating)
         known.append(np.asarray(SHARED + later))
         indices.append(np.asarray(values) if exact else None)
@@ -62,13 +72,15 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
         known=Known.of(known),
         indices=Known.of(indices),
         counts=counts,
-        levels=tuple(counts.index(slots.scenarios.count) for slots in model.nodes.slots),
+        levels=tuple(0 if by_node else counts.index(slots.scenarios.count) for slots in model.nodes.slots),
         sets=kinds,
         free=Known.of(
             [_free(own, item.shape) for own, item in zip(model.domains, model.outline.variables, strict=True)]
         ),
         measures=(shape, tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)),
         flat=flat,
+        stages=tree.num_stages if by_node else 1,
+        lagged=model.nodes.lagged,
     )
     return _affordable(structure)
 
@@ -84,7 +96,8 @@ def _affordable(structure: Structure) -> Blueprint | None:
 
 @functools.lru_cache(maxsize=4)
 def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
-    frame, lanes, (nodes, firsts) = blueprint.frame, blueprint.lanes, _levels(tree)
+    frame, lanes = blueprint.frame, blueprint.lanes
+    nodes, firsts = _levels(tree, frame.stages > 1)
     tiles, is_row = -(-blueprint.counts // lanes), frame.kinds >= INEQUALITY
     schedule, height = make_schedule(
         frame.levels, is_row, blueprint.ordering, tiles, lanes, blueprint.entries, blueprint.pairs
@@ -92,7 +105,13 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
     padded = [np.pad(own, (0, -len(own) % lanes), constant_values=-1) for own in firsts[: len(tiles)]]
     first = np.concatenate(padded).reshape(-1, lanes)
     columns = int(tiles[frame.levels[~is_row]].sum())
-    tables: Any = Lanes(schedule, columns, height, nodes, np.maximum(first, 0), first >= 0)  # type: ignore[arg-type]
+    by_node: Any = None
+    if frame.stages > 1:
+        listed, level = nodes_of(tree), np.repeat(np.arange(len(tiles)), tiles)
+        ranks = nodes[listed.stages, listed.firsts]
+        numbers = listed.paths[np.minimum(level, frame.stages - 1)[:, None], first]
+        by_node = ByNode(numbers, listed.stages, np.stack([ranks, ranks[listed.parents]]))
+    tables: Any = Lanes(schedule, columns, height, nodes, np.maximum(first, 0), first >= 0, by_node)  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
         return jax.device_put(
             jax.tree.map(lambda own: own if own.dtype == bool else own.astype(np.int32), tables)
@@ -100,16 +119,14 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
 
 
 @functools.lru_cache(maxsize=8)
-def _levels(tree: ScenarioTree) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each scenario's node at each level, and each node's first scenario. Equal stages share a level."""
-    stages = {int(own.max()): own for own in (*tree._index, np.arange(tree.num_scenarios))}
-    return np.stack(list(stages.values())), [np.unique(own, return_index=True)[1] for own in stages.values()]
-
-
-def _concrete(leaf: Any) -> Any:
-    """An array without what `grad` has added; `None` under `jit` or `vmap`."""
-    leaf = lax.stop_gradient(leaf) if is_traced(leaf) else leaf
-    return None if is_traced(leaf) else leaf
+def _levels(tree: ScenarioTree, apart: bool) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each scenario's node at each level, and each node's first scenario. Equal stages share one, unless `apart`."""
+    stages = [
+        *tree._index,
+        *[np.arange(tree.num_scenarios)] * int(tree._index[-1].max() < tree.num_scenarios - 1),
+    ]
+    stages = stages if apart else list({int(own.max()): own for own in stages}.values())
+    return np.stack(stages), [np.unique(own, return_index=True)[1] for own in stages]
 
 
 def _first_known(

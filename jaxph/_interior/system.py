@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -74,7 +75,7 @@ class System(Struct):
         unset: Any = [None] * 5
         raw = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *unset)
 
-        pairs = zip(blueprint.variables, instance.nodes.spread(inside), strict=True)
+        pairs = zip(blueprint.variables, instance.nodes.spread(inside), strict=False)
         at = raw._vector([Piece(own, lambda _, x=x: x) for own, x in pairs], 1.0)[:split]  # type: ignore[misc]
         units = raw._find_units(raw.expand(instance, at).entries)
         lower = raw._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))
@@ -114,41 +115,53 @@ class System(Struct):
             return jnp.broadcast_to(values[:, : piece.unknowns.shape[1]], piece.unknowns.shape).reshape(-1, 1)
         return jnp.broadcast_to(values, (len(piece.unknowns), values.shape[1]))
 
-    def _lay(self, pieces: Sequence[tuple[np.ndarray, Array]], defaults: np.ndarray, rows: Rows) -> Array:
-        """Values in lanes, from the first scenario of each node. `pieces` pairs items with their values."""
-        tables: list[list[Array]] = [[jnp.asarray(defaults, float)[:, None]], []]
-        place = np.arange(len(defaults))
-        for items, values in pieces:
-            wide = values.shape[1] > 1
-            new = sum(map(len, tables[wide])) + np.arange(len(items))
-            place[items] = ~new if wide else new
-            tables[wide].append(values)
-        at = take(jnp.asarray(place, jnp.int32), rows.items)[:, None]
-        laid = jnp.broadcast_to(
-            take(jnp.concatenate(tables[0])[:, 0], jnp.maximum(at, 0)), (len(at), self.blueprint.lanes)
-        )
-        if np.all(place >= 0):
-            return laid
-        return jnp.where(
-            at >= 0,
-            laid,
-            take(jnp.concatenate(tables[1]), (jnp.maximum(~at, 0), self.lanes.firsts[rows.tiles])),
-        )
+    def _lay(
+        self, pieces: Sequence[tuple[np.ndarray, Piece]], defaults: np.ndarray, rows: Rows, numbers: Numbers
+    ) -> Array:
+        """Values in lanes. `pieces` pairs items, shaped like the unknowns, with their values.
+
+        Those are shared, or come by scenario, of which each node takes its first, or come by node.
+        """
+        tables: list[list[Array]] = [[jnp.asarray(defaults, float)[:, None]], [], []]
+        place, source = np.arange(len(defaults)), np.zeros(len(defaults), int)
+        for items, piece in (own for own in pieces if own[0].size):
+            values = self._values(piece, numbers)
+            items = items.reshape(len(values), -1)
+            kind = 0 if values.shape[1] == 1 else 1 + (items.shape[1] > 1)
+            place[items], source[items] = sum(map(len, tables[kind])) + np.arange(len(items))[:, None], kind
+            tables[kind].append(values)
+        at, sources = (take(jnp.asarray(own, jnp.int32), rows.items)[:, None] for own in (place, source))
+        laid = jnp.zeros((len(at), self.blueprint.lanes))
+        for kind in np.unique(source):
+            lanes = self.lanes.by_node.numbers if self.lanes.by_node and kind == 2 else self.lanes.firsts
+            spots = (jnp.where(sources == kind, at, 0), lanes[rows.tiles] if kind else 0)
+            laid = jnp.where(sources == kind, take(jnp.concatenate(tables[kind]), spots), laid)
+        return laid
 
     def _vector(self, pieces: list[Piece], defaults: Any, numbers: Numbers | None = None) -> Array:
-        laid = [(own.unknowns.ravel(), self._values(own, numbers or self.numbers)) for own in pieces]
-        return self._lay(
-            laid, np.broadcast_to(defaults, len(self.blueprint.frame.levels)), self.lanes.schedule.unknowns
+        defaults, rows = (
+            np.broadcast_to(defaults, len(self.blueprint.frame.levels)),
+            self.lanes.schedule.unknowns,
         )
+        return self._lay([(own.unknowns, own) for own in pieces], defaults, rows, numbers or self.numbers)
 
     def _spots(self, bases: Array, levels: Any) -> Array:
-        """The flat position of some items in each scenario."""
-        nodes = self.lanes.nodes[:, :1] if self.blueprint.frame.flat else self.lanes.nodes
-        return bases[:, None] * self.blueprint.lanes + take(nodes, levels)
+        """The flat position in each scenario of some items, which are shaped like unknowns."""
+        frame, by_node = self.blueprint.frame, self.lanes.by_node
+        if frame.flat:
+            return bases * self.blueprint.lanes
+        if by_node is None or bases.shape[1] == 1:
+            return bases * self.blueprint.lanes + take(self.lanes.nodes, levels[:, 0])
+        earlier = jnp.asarray(levels[:, -1:] < frame.stages - 1)
+        return take(bases.T, by_node.stages).T * self.blueprint.lanes + jnp.where(
+            earlier, *by_node.ranks[::-1]
+        )
+
+    def _spots_of(self, unknowns: np.ndarray) -> Array:
+        return self._spots(self.lanes.schedule.bases[unknowns], self.blueprint.frame.levels[unknowns])
 
     def by_scenario(self, vector: Array, unknowns: np.ndarray) -> Array:
-        spots = self._spots(self.lanes.schedule.bases[unknowns], self.blueprint.frame.levels[unknowns])
-        return take(vector.ravel(), spots)
+        return take(vector.ravel(), self._spots_of(unknowns))
 
     def expand(self, instance: Instance, x: Array) -> Tangent:
         """The tangent at the columns `x`."""
@@ -161,11 +174,10 @@ class System(Struct):
 
         ends = np.cumsum([0, *(rows.size for rows, _ in frame.entries)])
         pieces = [
-            (np.arange(a, b), self._values(own, numbers))
-            for a, b, (_, own) in zip(ends, ends[1:], frame.entries, strict=False)
+            (np.arange(a, b), own) for a, b, (_, own) in zip(ends, ends[1:], frame.entries, strict=False)
         ]
         units = self.lanes.with_border(self.units, self.places.product)
-        entries = self._lay(pieces, np.zeros(ends[-1]), schedule.entries)
+        entries = self._lay(pieces, np.zeros(ends[-1]), schedule.entries, numbers)
         entries = jnp.where(
             self.lanes.live[schedule.entries.tiles],
             entries * take(units, schedule.ends[0]) * take(units, schedule.ends[1]),
@@ -176,10 +188,8 @@ class System(Struct):
         offsets = jnp.where(idle, -jnp.inf, self._vector(frame.offsets, 0.0, numbers) * self.units)[split:]
         objective = jnp.zeros(x.size)
         for piece in (own for own in frame.objective if own.unknowns.size):
-            at = piece.unknowns.ravel()
-            objective = add(
-                objective, self._spots(schedule.bases[at], frame.levels[at]), self._values(piece, numbers)
-            )
+            at = piece.unknowns.reshape(-1, 1) if frame.flat else piece.unknowns
+            objective = add(objective, self._spots_of(at), self._values(piece, numbers))
         return Tangent(entries, offsets, objective.reshape(x.shape) * self.units[:split])
 
     def curvature(self, instance: Instance, point: Array) -> Array:
@@ -188,24 +198,24 @@ class System(Struct):
         numbers, point, parts = self.numbers._replace(instance=instance), point * self.units, []
         for name, data in self.data.items():
             reader, columns, rows, _ = blueprint.functions[name]
-            at, levels = np.maximum(rows, 0), blueprint.frame.levels
-            weights = self.by_scenario(point, at) * (1 if blueprint.frame.flat else numbers.share(levels[at]))
-            if (direct := np.flatnonzero(rows < 0)).size:
+            at = np.maximum(rows, 0)
+            weights = self.by_scenario(point, at)
+            if not blueprint.frame.flat and blueprint.frame.stages == 1:
+                weights *= numbers.share(blueprint.frame.levels[at[:, 0]])
+            if (direct := np.flatnonzero(rows[:, 0] < 0)).size:
                 weights = weights.at[direct].set(blueprint.chances(numbers, direct))
             bends = reader.bend(data, self.by_scenario(point, columns), weights)
             first, second = (self.by_scenario(self.units, columns[side]) for side in reader.pairs)
             parts.append(bends * first * second)
         matrix = jnp.zeros(self.lanes.height * blueprint.lanes)
-        return add(matrix, self._spots(*schedule.pairs), jnp.concatenate(parts)).reshape(
-            self.lanes.height, -1
-        )
+        spots = self._spots(*schedule.pairs.reshape(2, -1, blueprint.frame.stages))
+        return add(matrix, spots, jnp.concatenate(parts)).reshape(self.lanes.height, -1)
 
     def restore(
         self, instance: Instance, point: Array, prices: Array, like: Multipliers
     ) -> tuple[Policy, Multipliers]:
         """From a vector of columns and multipliers, and the multipliers of the columns' lower bounds."""
         lanes, counts = self.lanes, self.blueprint.frame.counts
-        every = np.arange(len(self.blueprint.frame.levels))
         prices = jnp.pad(prices, ((0, lanes.size - lanes.columns), (0, 0))) / self.units
         numbers = self.numbers._replace(instance=instance)
         starts = np.cumsum([0, *(count + -count % self.blueprint.lanes for count in counts)])
@@ -215,8 +225,8 @@ class System(Struct):
                 return slice(counts[level])
             return lanes.firsts.ravel()[starts[level] : starts[level] + counts[level]]
 
-        values, prices = (self.by_scenario(own, every) for own in (point * self.units, prices))
-        return restore(self.blueprint, Solved(numbers, values, prices, firsts), like)
+        value, price = (partial(self.by_scenario, own) for own in (point * self.units, prices))
+        return restore(self.blueprint, Solved(numbers, value, price, firsts), like)
 
 
 def _read(
@@ -229,7 +239,10 @@ def _read(
     readers = {name: own.reader for name, own in blueprint.functions.items()}
     read = {name: own.read(data.pop(name), None) for name, own in readers.items() if not own.curved}
     pins = {name: find_pins(instance, function, inside) for name, function in instance.functions.items()}
+    probabilities = instance.risk._totals(jnp.zeros(instance.count), instance.outcomes)[1].probabilities
+    if lanes.by_node:
+        mass = jnp.maximum(probabilities, 1 / len(probabilities))
     numbers = Numbers(instance, lanes.nodes, mass, mass, read, pins)
     totals, levels = jax.vmap(numbers.total, (None, 0)), jnp.arange(len(lanes.nodes))
-    chances = totals(instance.outcomes.probabilities, levels)
+    chances = totals(probabilities, levels)
     return numbers._replace(chances=chances, masses=totals(mass, levels)), data

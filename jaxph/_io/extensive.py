@@ -47,6 +47,7 @@ class ExtensiveForm:
     """
 
     def __init__(self, problem: Problem) -> None:
+        problem = problem._unrolled() if isinstance(problem, Problem) else problem
         model = build_model(problem, merge=False)
         if not model.outline.linear:
             what = (

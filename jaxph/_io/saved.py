@@ -15,10 +15,10 @@ from jaxph._base.tree import ScenarioTree
 from jaxph._io.files import replacing
 from jaxph._io.indexes import fetch_index, store_index
 from jaxph._statement.labels import Labels
-from jaxph._statement.solution import Context, Solution
+from jaxph._statement.solution import EVERY_STAGE, Context, Solution
 from jaxph._statement.status import Cause
 
-VERSION = 1
+VERSION = 2  # which adds variables with a stage axis. A file that has none is of version 1.
 _FORMAT = "jaxph solution"
 _FIELDS = [name for name in Solution.__dataclass_fields__ if name not in ("_context", "_static")]
 
@@ -42,7 +42,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
     header = {
         "format": _FORMAT,
-        "version": VERSION,
+        "version": VERSION if EVERY_STAGE in dict(context.stages).values() else 1,
         "fields": {name: store(getattr(solution, name)) for name in _FIELDS},
         "stages": context.stages,
         "maximize": context.maximize,

@@ -152,7 +152,9 @@ def starting_multipliers(
 
 def to_scenarios(multipliers: Multipliers, instance: Instance, mass: Array) -> Multipliers:
     """Give each scenario its own copy, or share, of the multipliers that all have in common."""
-    wide = [jnp.zeros((item.size, instance.count)) for item in instance.outline.variables]
+    wide = [
+        jnp.zeros((item.size, instance.count)) for item in instance.nodes.as_read(instance.outline.variables)
+    ]
     kinks = {
         name: [
             jnp.broadcast_to(t, (*t.shape[:-1], width))

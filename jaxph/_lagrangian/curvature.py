@@ -58,7 +58,9 @@ def footprint(instance: Instance) -> int:
     """Roughly how many numbers that depend on the policy one gradient works out."""
     total = instance.count * (1 + sum(item.size for item in instance.outline.affine))
     for function in instance.functions.values():
-        total += function.footprint([own.scenarios.count > 1 for own in instance.nodes.slots])
+        total += function.footprint(
+            [s.scenarios.count > 1 for s in instance.nodes.as_read(instance.nodes.slots)]
+        )
     return total
 
 

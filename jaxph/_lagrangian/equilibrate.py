@@ -23,13 +23,13 @@ def geometric_mean(values: Array) -> tuple[Array, Array]:
 
 
 def equilibrate(
-    affine: AffineRows | None, dense: Array, tied: np.ndarray, safe: bool, raw: bool
+    affine: AffineRows | None, dense: Array, group: np.ndarray, safe: bool, raw: bool
 ) -> tuple[Array, Array, Array]:
     """Scales for the columns, the affine rows and the `dense` rows, giving a matrix of norm at most 1.
 
     `dense` holds the slopes of the other functions. With `safe`, they only
-    scale the columns that no affine row has. Columns with the same positive number in `tied`
-    get one scale, which their set's projection needs. With `raw`, all columns keep scale 1.
+    scale the columns that no affine row has. The columns of a `group` get one scale.
+    With `raw`, all columns keep scale 1.
     """
     count, width = (0, dense.shape[1]) if affine is None else affine.pattern.shape
     places = [] if affine is None else list(affine.pattern.places.values())
@@ -44,8 +44,6 @@ def equilibrate(
     sizes = jnp.concatenate([*entries, dense.ravel()])
     height = count + len(dense)
     influence = (row < count) | ~np.isin(column, column[row < count]) | (not safe)
-    # Tied columns are scaled as one.
-    group = np.unique(np.where(tied > 0, -tied, np.arange(width)), return_inverse=True)[1]
     if raw:
         rows = _shrink(jnp.ones(height), jax.ops.segment_sum(sizes**2, row, height))
         return jnp.ones(width), rows[:count], rows[count:]

@@ -73,7 +73,7 @@ def find_scaling(
     their units and scenarios their probabilities.
     """
     probabilities, outline = instance.outcomes.probabilities, instance.outline
-    sizes = [item.size for item in outline.variables]
+    sizes = instance.nodes.as_read([item.size for item in outline.variables])
     cuts = np.cumsum(sizes)[:-1]
     spread = instance.nodes.spread(inside)
 
@@ -93,8 +93,14 @@ def find_scaling(
     if safe:
         dense = largest_slopes(instance.functions["cost"], spread, probabilities > 0)[None]
 
-    tied = np.repeat([0 if d.is_box else k + 1 for k, d in enumerate(instance.scenario_domains)], sizes)
-    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, tied, safe, raw)
+    # The entries of a set other than a box get one scale, and so does a variable at a node and at its parent.
+    own = np.split(np.arange(sum(sizes)), cuts)
+    tied = [
+        at if d.is_box else at[:1].repeat(len(at))
+        for at, d in zip(own, instance.scenario_domains, strict=False)
+    ]
+    group = np.concatenate(instance.nodes.as_read(tied))
+    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe, raw)
     parts = [part[:, None] for part in jnp.split(columns, cuts)]
 
     slope = jnp.linalg.norm(cost.slopes * columns)
@@ -121,6 +127,7 @@ def find_scaling(
     if raw:
         mass = jnp.where(probabilities > 0, probabilities, _LEAST_MASS)
     slope = jnp.where(slope > 0, slope, 1 / cost_scale)
+    parts = parts[: len(inside)]
     entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
     scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope)
     return lax.stop_gradient(scaling)

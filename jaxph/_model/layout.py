@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,6 +13,8 @@ from jax import Array
 from jaxph._base.grouping import Grouping, coarsen, renumber
 from jaxph._base.struct import Struct
 from jaxph._base.tree import ScenarioTree
+
+T = TypeVar("T")
 
 #: An array of shape `(size, slots)` for each variable.
 Policy = list[Array]
@@ -28,28 +30,45 @@ class Slots(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Layout(Struct):
-    """The slots of a policy."""
+    """The slots of a policy.
 
-    _static = ("stages",)
+    Where scenarios stand for nodes, functions also read the `lagged` variables as they are at the `parents`.
+    """
+
+    _static = ("stages", "lagged")
     stages: tuple[int, ...]
     by_stage: dict[int, Slots]
     bundles: Grouping  # scenarios, by bundle
+    lagged: tuple[int, ...] = ()
+    parents: Any = None
 
     @property
     def slots(self) -> list[Slots]:
         """Each variable's slots."""
         return [self.by_stage[stage] for stage in self.stages]
 
+    def as_read(self, items: Sequence[T]) -> list[T]:
+        """From an item for each variable to one for each array that functions read."""
+        return [*items, *(items[k] for k in self.lagged)]
+
     def spread(self, x: Sequence[Array]) -> list[Array]:
-        """A policy by scenario; width 1 where there is one slot."""
-        return [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+        """A policy by scenario, as functions read it; width 1 where there is one slot."""
+        own = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+        return own + [self._families.spread(own[k]) for k in self.lagged]
 
     def collect(self, forces: Sequence[Array]) -> list[Array]:
         """The transpose of `spread`."""
+        own = list(forces[: len(self.stages)])
+        for k, part in zip(self.lagged, forces[len(own) :], strict=True):
+            own[k] += self._families.sum(part)
         return [
             part if part.shape[-1] == 1 else slots.scenarios.sum(part)
-            for slots, part in zip(self.slots, forces, strict=True)
+            for slots, part in zip(self.slots, own, strict=True)
         ]
+
+    @property
+    def _families(self) -> Grouping:
+        return Grouping(self.parents, len(self.parents), len(self.parents))
 
     def copies(self, x: Sequence[Array]) -> list[Array]:
         """A policy by node, copied to each of the node's slots."""

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._model.affine import Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
+from jaxph._model.calls import checked_constraints, checked_scalar, invoke
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._model.rewriting import expose_kinks
-from jaxph._statement.constraints import Constraint
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Lag, Problem
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import Sealed, trace
 from jaxph.risk import Measure
@@ -76,7 +74,7 @@ class Model(Struct):
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
         outline, rows = self.outline, self.outline.pattern.groups if self.outline.pattern else {}
-        later = [item for item, root in zip(outline.variables, self.roots, strict=True) if not root]
+        later = [item for item, root in zip(outline.variables, self.roots, strict=False) if not root]
         entries = 1 + len(rows.get("each", ())) + sum(item.size for item in (*later, *outline.curved))
         data = (self.scenarios, self.params, self.functions, self.affine)
         return len(self.probabilities) * entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
@@ -93,7 +91,7 @@ class Model(Struct):
 
 
 def _roots(nodes: Layout) -> tuple[bool, ...]:
-    return tuple(slots.scenarios.count == 1 for slots in nodes.slots)
+    return tuple(slots.scenarios.count == 1 for slots in nodes.as_read(nodes.slots))
 
 
 class _Call(NamedTuple):
@@ -126,45 +124,17 @@ class _Call(NamedTuple):
             del arguments["x"]
         else:
             arguments["x"] = unpack(self.members, x) if self.named else x[0]
-        try:
-            inspect.signature(function).bind(*arguments.values())
-        except TypeError:
-            raise ValueError(f"{self.title} must take the arguments ({', '.join(arguments)})") from None
-        except ValueError:
-            pass  # it has no signature to check
-        try:
-            return function(*arguments.values())
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise ValueError(
-                f"{self.title} cannot be traced: write it with jax.numpy, using jnp.maximum or "
-                f"jnp.where in place of Python's max and if. {str(error).splitlines()[0]}"
-            ) from error
-        except (TypeError, IndexError, KeyError) as error:
-            shapes = jax.tree.map(lambda array: str(array.shape), arguments)
-            raise ValueError(f"{self.title} failed at the shapes {shapes}: {error!r}") from error
+        return invoke(function, self.title, arguments)
 
 
 def _scalar(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
-    result = call.invoke(function, x, xi, params)
-    if not isinstance(result, jax.Array | np.ndarray | np.number | int | float):
-        raise ValueError(f"{call.title} must return a scalar; got {type(result).__name__}")
-    if jnp.shape(result) != () or jnp.iscomplexobj(result):
-        raise ValueError(
-            f"{call.title} must return a real scalar for one scenario; got shape {jnp.shape(result)}"
-        )
-    return -jnp.asarray(result, float) if call.negate else jnp.asarray(result, float)
+    result = checked_scalar(call.invoke(function, x, xi, params), call.title)
+    return -result if call.negate else result
 
 
 def _constraints(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
-    result = call.invoke(function, x, xi, params)
-    if not isinstance(result, Mapping):
-        raise ValueError(f"constraints must return a dict; got {type(result).__name__}")
+    result = checked_constraints(call.invoke(function, x, xi, params))
     for name, constraint in result.items():
-        if not isinstance(name, str) or not isinstance(constraint, Constraint):
-            raise ValueError(
-                f"constraints must map strings to jaxph.leq, jaxph.geq or jaxph.eq; got "
-                f"{type(constraint).__name__} for {name!r}"
-            )
         call.meet(constraint.axes, f"constraint {name!r}")
     return {name: constraint._with(axes=Axes()) for name, constraint in result.items()}
 
@@ -183,16 +153,22 @@ def build_model(
     """Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
-    variables, members = pack(problem._variables, merge)
+    lag = problem._lag
+    variables, members = pack(problem._variables, merge, lag.names if lag else ())
     scenarios, params = in_working_precision((problem.scenarios, problem.params))
     x = [jax.ShapeDtypeStruct(variable.shape, float_dtype()) for variable in variables.values()]
     xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
     named = isinstance(problem.variables, dict)
-    call = _Call("cost", members, named, params is not None, [problem._all_axes()])
     stages = tuple(variable.stage for variable in variables.values())
     reshape = not sharded
     nodes = make_layout(problem.tree, stages, problem.num_scenarios, reshape)
+    if lag:
+        lagged = tuple(k for k, items in enumerate(members) if items[0].name in lag.names)
+        nodes = nodes._with(lagged=lagged, parents=lag.parents)
+    earlier = (tuple(Item(Lag.name_of(name), shape) for name, shape in members[k]) for k in nodes.lagged)
+    call = _Call("cost", (*members, *earlier), named, params is not None, [problem._all_axes()])
+    x = nodes.as_read(x)
 
     cost = call._replace(negate=problem.maximize).trace(_scalar, problem.cost, x, xi, like)
     functions, limits = {"cost": cost}, []

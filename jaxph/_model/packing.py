@@ -30,15 +30,17 @@ class Item(NamedTuple):
 Members = tuple[tuple[Item, ...], ...]
 
 
-def pack(variables: dict[str, Variable], merge: bool) -> tuple[dict[str, Variable], Members]:
-    """The variables to store, with their sets fitted to them."""
+def pack(
+    variables: dict[str, Variable], merge: bool, apart: Sequence[str]
+) -> tuple[dict[str, Variable], Members]:
+    """The variables to store, with their sets fitted to them. Those `apart` merge only with each other."""
     groups: dict[Any, dict[str, Variable]] = {}
     for name, variable in variables.items():
         if isinstance(variable.domain, Set):
             variable = variable._with(
                 domain=variable.domain._current()._fit(variable.shape, f"variable {name!r}")
             )
-        key = variable.stage if merge and isinstance(variable.domain, Box) else name
+        key = (variable.stage, name in apart) if merge and isinstance(variable.domain, Box) else name
         groups.setdefault(key, {})[name] = variable
     stored = {"+".join(group): _merge(list(group.values())) for group in groups.values()}
     return stored, tuple(tuple(Item(name, v.shape) for name, v in group.items()) for group in groups.values())

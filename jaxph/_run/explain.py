@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import traceback
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,26 +21,26 @@ from jaxph._statement.solution import Solution
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
 
 
-def explain(solution: Solution, model: Model, worst: dict[str, Any]) -> None:
-    """Warn, or raise for bad input, unless the status is traced or optimal."""
+def explain(solution: Solution, model: Model, worst: dict[str, Any], place: Callable[[int], str]) -> None:
+    """Warn, or raise for bad input, unless the status is traced or optimal. `place` names a scenario."""
     if is_traced(solution._cause) or solution.converged:
         return
     cause = Cause(int(solution._cause))
     if cause == Cause.BAD_INPUT:
-        _raise_cause(model)
+        _raise_cause(model, place)
     message = f"jaxph stopped with status {solution.status.name} after {int(solution.iterations)} iterations"
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
     message += f". {ADVICE[cause]}"
-    hidden = sorted(set().union(*(hidden_kinks(own.program) for own in model.functions.values())))
-    if hidden and (
-        solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX
-    ):
+    stalled = solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX
+    if stalled and (hidden := sorted({k for f in model.functions.values() for k in hidden_kinks(f.program)})):
         message += f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     if solution.status == Status.INFEASIBLE:
-        message += f" Most at fault: {_culprit(model.outline, solution, worst, cause)}."
+        message += (
+            f" Most at fault: {_culprit(model.outline, solution._context.labels, worst, place, cause)}."
+        )
     if solution.status == Status.UNBOUNDED:
-        message += f" Growing fastest: {_runaway(model.outline, solution, worst)}."
+        message += f" Growing fastest: {_runaway(model.outline, solution._context.labels, worst, place)}."
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
     warnings.warn(message, SolveWarning, stacklevel=_caller_depth())
@@ -52,7 +53,7 @@ def _caller_depth() -> int:
     return next((k for k, name in enumerate(packages, 1) if name not in ("jaxph", "contextlib")), 1)
 
 
-def _raise_cause(model: Model) -> None:
+def _raise_cause(model: Model, place: Callable[[int], str]) -> None:
     """Repeat outside `jit` the checks that failed inside, to get their message."""
 
     def check(tree: Any) -> None:
@@ -74,8 +75,8 @@ def _raise_cause(model: Model) -> None:
                     else domain.set
                 )
             except ValueError as error:
-                place = f" in scenario {scenario}" if domain.stacked else ""
-                raise ValueError(f"the domain of variable {item.name!r}{place}: {error}") from None
+                where = f" {place(scenario)}" if domain.stacked else ""
+                raise ValueError(f"the domain of variable {item.name!r}{where}: {error}") from None
 
 
 def _entry(kind: str, items: tuple[Item, ...], row: int, labels: Labels) -> str:
@@ -87,14 +88,9 @@ def _entry(kind: str, items: tuple[Item, ...], row: int, labels: Labels) -> str:
     raise AssertionError("a row outside all constraints")
 
 
-def _scenario(solution: Solution, scenario: int) -> str:
-    if scenario < 0:
-        return " in every scenario"
-    return f" in scenario {solution._context.labels.scenario(min(scenario, len(solution.costs) - 1))}"
-
-
-def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause: Cause) -> str:
-    labels = solution._context.labels
+def _culprit(
+    outline: Outline, labels: Labels, worst: dict[str, Any], place: Callable[[int], str], cause: Cause
+) -> str:
     blocks = [
         k for k in worst if k.startswith("box") == (cause == Cause.EMPTY_BOX) and not k.startswith("drift")
     ]
@@ -108,12 +104,10 @@ def _culprit(outline: Outline, solution: Solution, worst: dict[str, Any], cause:
         what = _entry("constraint", outline.affine, int(outline.pattern.groups[block][row]), labels)
     else:
         what = _entry("the domain of variable", outline.members[int(block.split()[1])], row, labels)
-    return what + _scenario(solution, scenario)
+    return f"{what} {place(scenario)}"
 
 
-def _runaway(outline: Outline, solution: Solution, worst: dict[str, Any]) -> str:
+def _runaway(outline: Outline, labels: Labels, worst: dict[str, Any], place: Callable[[int], str]) -> str:
     block = max((k for k in worst if k.startswith("drift")), key=lambda name: float(worst[name][0]))
-    what = _entry(
-        "variable", outline.members[int(block.split()[1])], int(worst[block][1]), solution._context.labels
-    )
-    return what + _scenario(solution, int(worst[block][2]))
+    what = _entry("variable", outline.members[int(block.split()[1])], int(worst[block][1]), labels)
+    return f"{what} {place(int(worst[block][2]))}"

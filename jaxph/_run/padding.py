@@ -16,7 +16,7 @@ import numpy as np
 from jaxph._base.struct import is_traced
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.problem import Problem
-from jaxph._statement.solution import Deferred
+from jaxph._statement.solution import deferring
 from jaxph.risk import Measure
 
 _SIZES_PER_DOUBLING = 5  # each compiles once; on average 7% of the scenarios are copies
@@ -60,9 +60,15 @@ def pad(problem: Problem, size: int) -> Problem:
     # A stage with one node per scenario stays so, which keeps its variables on their own device.
     nodes[1:][nodes[1:].max(axis=1) == count - 1] = np.arange(size)
     plain = np.array_equal(nodes, two_stage_tree(size)._index)
+    copied = np.minimum(np.arange(size), count - 1)
     return problem._with(
         scenarios=jax.tree.map(lambda leaf: _widen(leaf, 0, size, False), problem.scenarios),
         probabilities=_widen(problem.probabilities, 0, size, True),
+        risk=problem.risk._restricted(copied),
+        risk_constraints={
+            name: own._with(measure=own.measure._restricted(copied))
+            for name, own in problem.risk_constraints.items()
+        },
         tree=two_stage_tree(size) if plain else ScenarioTree(nodes.T),
     )
 
@@ -83,11 +89,12 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return fields
 
     def narrow(tree: Any, shared_out: bool = False) -> Any:
-        if isinstance(tree, Deferred):
-            return Deferred(lambda: narrow(tree(), shared_out))
-        return jax.tree.map(lambda own: _narrow(own, 0, count, shared_out) if own.ndim else own, tree)
+        def one(own: Any) -> Any:
+            return _narrow(own, 0, count, shared_out) if own.ndim else own
 
-    later = {name: variable.stage > 0 for name, variable in problem._variables.items()}
+        return deferring(lambda found: jax.tree.map(one, found), tree)
+
+    later = {name: stage != 0 for name, stage in problem._stages}
     named = isinstance(fields["x"], dict)
     x = {
         name: narrow(own) if later[name] else own

@@ -24,6 +24,7 @@ from jaxph._run.resume import name_leaves
 from jaxph._statement.status import Status
 from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.conclusion import conclude
+from jaxph.risk._pathwise import Pathwise
 
 _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as they stand
 
@@ -55,10 +56,8 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
     broken = lax.stop_gradient(broken | _crossings(instance))
     scaled = {k: own * scaling.rows.get(k, 1.0) for k, own in broken.items()}
-    for k, (drift, column) in enumerate(
-        zip(instance.nodes.spread(state.drift), scaling.columns, strict=True)
-    ):
-        scaled[f"drift {k}"] = jnp.abs(drift) / column
+    drift = instance.nodes.spread(state.drift)
+    scaled |= {f"drift {k}": jnp.abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
     stiffness = optax.tree.scale(1 / scaling.natural_penalty, best.penalties)
@@ -68,7 +67,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
         "costs": sign * exact.costs,
         "risk_weights": multipliers.weights,
         "probabilities": instance.outcomes.probabilities,
-        "w": by_scenario(outline, _prices(instance, scaling, x, multipliers, best.penalties)),
+        "w": report_prices(instance, scaling, best._replace(x=x, multipliers=multipliers)),
         "y": instance.risk._thresholds(exact.costs, instance.outcomes),
         "u": instance.risk._iterates(multipliers.risk, instance.outcomes)[1].T,
         "duals": report_duals(instance, multipliers),
@@ -85,7 +84,16 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
 
 
 def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
-    return by_scenario(instance.outline, _prices(instance, scaling, best.x, best.multipliers, best.penalties))
+    """`w`. Where scenarios stand for nodes, the forces on each node's variables and on its parent's."""
+    outline, nodes, gentle = instance.outline, instance.nodes, optax.tree.scale(_GENTLE, best.penalties)
+    if not isinstance(instance.risk, Pathwise):
+        return by_scenario(outline, _prices(instance, scaling, best.x, best.multipliers, gentle))
+    forces = evaluate(
+        instance, scaling, nodes.spread(best.x), best.multipliers, gentle, settled=True
+    ).gradient
+    earlier = dict(zip(nodes.lagged, forces[len(best.x) :], strict=True))
+    own = forces[: len(best.x)]
+    return by_scenario(outline, own), by_scenario(outline, [earlier.get(k, 0 * f) for k, f in enumerate(own)])
 
 
 def _crossings(instance: Instance) -> dict[str, Array]:
@@ -127,13 +135,12 @@ def policy_of(instance: Instance, x: Policy) -> Any:
 
 
 def _prices(
-    instance: Instance, scaling: Scaling, x: Policy, multipliers: Multipliers, penalties: Penalties
+    instance: Instance, scaling: Scaling, x: Policy, multipliers: Multipliers, gentle: Penalties
 ) -> Policy:
     """The `w` in M under which each scenario would choose `x` by itself, as in (2.15)."""
     probabilities, nodes = instance.outcomes.probabilities, instance.nodes
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
     centre = to_scenarios(multipliers, instance, probabilities)
-    gentle = optax.tree.scale(_GENTLE, penalties)
     cost = instance.functions["cost"]
     if instance.is_rooted and not multipliers.rows and cost.shares_work():
         slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)

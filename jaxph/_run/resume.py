@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxph._base.struct import in_working_precision, is_traced, require_shapes
 from jaxph._hedging.steps.base import Start
 from jaxph._model.model import Outline
 from jaxph._statement.problem import Problem
-from jaxph._statement.solution import Solution
+from jaxph._statement.solution import EVERY_STAGE, Solution
 
 
 def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
@@ -23,14 +23,22 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
     }
 
 
-def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
-    if earlier is None:
-        return {}
+class Hint(NamedTuple):
+    """A warm start that is no solution: arrays by the names of `name_leaves`."""
+
+    arrays: dict[str, Any]
+
+
+def warm_arrays(problem: Problem, earlier: Solution | Hint | None) -> dict[str, Any]:
+    if earlier is None or isinstance(earlier, Hint):
+        return earlier.arrays if earlier else {}
     if not isinstance(earlier, Solution):
         raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
+    count = problem.num_scenarios
+    leading = {0: (), EVERY_STAGE: (count, problem.tree.num_stages)}
     needed = {
-        name: jax.ShapeDtypeStruct((problem.num_scenarios,) * (variable.stage > 0) + variable.shape, float)
-        for name, variable in problem._variables.items()
+        name: jax.ShapeDtypeStruct(leading.get(stage, (count,)) + problem._variables[name].shape, float)
+        for name, stage in problem._stages
     }
     require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
     if earlier._context.tree.num_scenarios != problem.num_scenarios:

@@ -19,6 +19,7 @@ from jaxph._base.struct import (
     in_working_precision,
     is_traced,
     require,
+    without_derivatives,
 )
 from jaxph._hedging.choice import choose_detour
 from jaxph._hedging.sharding import checked_mesh, place
@@ -30,14 +31,15 @@ from jaxph._io.saved import save
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.explain import explain
+from jaxph._run.forms import Form, restate
 from jaxph._run.legs import Legs
 from jaxph._run.monitor import Progress, Watch, agree, drive
-from jaxph._run.padding import pad, pad_start, reusable_count, unpad
+from jaxph._run.padding import pad_start
 from jaxph._run.report import report
 from jaxph._run.resume import adopt, warm_arrays
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
-from jaxph._statement.solution import Context, Solution
+from jaxph._statement.solution import Solution
 from jaxph._tracing.compile import default_promotion, is_tracing, make_room
 
 _DEFAULT_SOLVER = ProgressiveHedging()
@@ -89,41 +91,30 @@ def solve(
     limits = checked_limits(tol, max_iterations)
     warm = warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
-    count = size = problem.num_scenarios
-    if mesh is not None:
-        size += -count % mesh.size
-    elif solver._bears_padding and not (is_traced((problem, solver, limits, warm)) or is_tracing()):
-        size = reusable_count(problem)
-    padded, warm = pad(problem, size), pad_start(warm, count, size)
-    model = build_model(padded, sharded=mesh is not None, stated=count)
+    reusable = solver._bears_padding and not (is_traced((problem, solver, limits, warm)) or is_tracing())
+    form = restate(problem, mesh, whole=solver.bundle_size == "auto", reusable=reusable)
+    warm = pad_start(warm, problem.num_scenarios, form.tree.num_scenarios)
+    model = build_model(form.problem, sharded=mesh is not None, stated=form.stated)
     model = model if mesh is None else place(model, mesh)
-    plan = solver._plan(padded, model, mesh)
-    fork = None
+    plan = solver._plan(form.problem, model, mesh)
+    constants = without_derivatives((model, plan, limits, warm))
+    staged, fork = is_tracing() or is_traced(constants), None
     if solver._is_default:
-        staged = is_tracing() or is_traced(_constants((model, plan, limits, warm)))
-        fork = choose_detour(model, padded.tree, plan, warm=bool(warm), staged=staged)
-    limits = limits._replace(detour=np.int32(fork.cost)) if fork else limits
+        fork = choose_detour(model, form.tree, plan, warm=bool(warm), staged=staged)
+    limits = constants[2]._replace(detour=np.int32(fork.cost)) if fork else constants[2]
 
-    inputs = (model, plan, limits, warm)
-    constants = _constants(inputs)
-    if is_traced(constants) or is_tracing():
+    if staged:
         watch.refuse_under_transformation()
-        fields = _solve_whole(*inputs, fork and fork.route())
+        fields = _solve_whole(model, plan, limits, warm, fork and fork.route())
     else:
-        fields = _solve_in_legs(
-            problem, Legs(fork, *constants), watch, started, model if is_traced(inputs) else None
-        )
-    solution = _package(problem, fields)
+        legs = Legs(fork, *constants[:2], limits, constants[3])
+        fields = _solve_in_legs(form, legs, watch, started, model if is_traced(model) else None)
+    solution = form.package(fields)
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
         agree(True)  # no process goes on before the file is whole
-    explain(solution, constants[0], fields["_worst"])
+    explain(solution, constants[0], fields["_worst"], form.place)
     return solution
-
-
-def _constants(tree: Any) -> Any:
-    """Outside `jit` and `vmap` this strips what `grad` adds, and the iterations run as in a plain call."""
-    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 @jax.jit
@@ -141,14 +132,14 @@ def _solve_whole(
 
 
 def _solve_in_legs(
-    problem: Problem,
+    form: Form,
     legs: Legs,
     watch: Watch,
     started: float,
     differentiable: Model | None,
 ) -> dict[str, Any]:
     def write(state: State) -> None:
-        save(watch.checkpoint, _package(problem, legs.report(state)))
+        save(watch.checkpoint, form.package(legs.report(state)))
 
     state, records = drive(legs, watch, started=started, save=write)
     if differentiable is None:
@@ -175,10 +166,3 @@ def checked_limits(tol: Any, max_iterations: Any) -> Limits:
         count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
         iterations = np.int32(min(count, int(NEVER)))
     return Limits(in_working_precision(tol), iterations, NEVER, NEVER)
-
-
-def _package(problem: Problem, fields: dict[str, Any]) -> Solution:
-    stages = tuple((name, variable.stage) for name, variable in problem._variables.items())
-    context = Context(problem.tree, stages, problem.maximize, problem._labels)
-    fields = {"history": None} | {name: value for name, value in fields.items() if name != "_worst"}
-    return Solution(**unpad(fields, problem), _context=context)

@@ -120,6 +120,7 @@ class ProgressiveHedging(Struct):
             raise ValueError(
                 "init and step belong to ProgressiveHedging.textbook(r); use solve for this solver"
             )
+        problem = problem._unrolled() if isinstance(problem, Problem) else problem
         model = build_model(problem)
         args = (model, self._plan(problem, model), *args)
         return (

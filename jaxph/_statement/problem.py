@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxph._base.axes import Axes, aligned
@@ -16,14 +15,13 @@ from jaxph._base.struct import (
     Struct,
     as_count,
     as_probabilities,
-    in_working_precision,
     is_traced,
     probability_conditions,
-    require,
 )
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.constraints import RiskConstraint
-from jaxph._statement.labels import Labels, labels_of
+from jaxph._statement.data import as_params, as_scenarios
+from jaxph._statement.labels import Labels
 from jaxph.risk import Expectation, Measure
 from jaxph.sets import Reals, Set
 
@@ -55,6 +53,17 @@ class Variable(Struct):
         self.domain = Reals() if domain is None else domain
 
 
+class Lag(NamedTuple):
+    """Where scenarios stand for nodes: the variables that a node also reads at its parent, and the parents."""
+
+    names: tuple[str, ...]
+    parents: np.ndarray
+
+    @staticmethod
+    def name_of(name: str) -> str:
+        return f"({name} before)"
+
+
 class Problem(Struct):
     """Minimise `risk(cost(x, xi))` over nonanticipative policies. An immutable pytree.
 
@@ -84,6 +93,7 @@ class Problem(Struct):
     maximize: bool
     _labels: Labels
     _axes: Axes
+    _lag: Lag | None = None
 
     def __init__(
         self,
@@ -99,24 +109,24 @@ class Problem(Struct):
         params: Any = None,
         maximize: bool = False,
     ) -> None:
-        _expect(callable(cost), "cost", "a function of (x, xi)", cost)
-        _expect(constraints is None or callable(constraints), "constraints", "a function", constraints)
-        _expect(isinstance(risk, Measure), "risk", "a measure, such as risk.CVaR(0.95)", risk)
-        _expect(isinstance(maximize, bool | np.bool_), "maximize", "True or False", maximize)
+        expect(callable(cost), "cost", "a function of (x, xi)", cost)
+        expect(constraints is None or callable(constraints), "constraints", "a function", constraints)
+        expect(isinstance(risk, Measure), "risk", "a measure, such as risk.CVaR(0.95)", risk)
+        expect(isinstance(maximize, bool | np.bool_), "maximize", "True or False", maximize)
         limits = {} if risk_constraints is None else risk_constraints
-        _expect(_is_dict_of(limits, RiskConstraint), "risk_constraints", "a dict of RiskConstraint", limits)
+        expect(_is_dict_of(limits, RiskConstraint), "risk_constraints", "a dict of RiskConstraint", limits)
         if not isinstance(variables, Variable):
             holds = _is_dict_of(variables, Variable) and len(variables) > 0
-            _expect(holds, "variables", "a Variable, or a dict of them with string keys", variables)
+            expect(holds, "variables", "a Variable, or a dict of them with string keys", variables)
             variables = dict(variables)
 
         given = scenarios
-        scenarios, count, labels = _as_scenarios(scenarios)
+        scenarios, count, labels = as_scenarios(scenarios)
         if labels.scenarios is not None:
             probabilities = aligned(probabilities, labels.scenarios)
         axes = Axes.of(scenarios=given, params=params, probabilities=probabilities)
         tree = two_stage_tree(count) if tree is None else tree
-        _expect(isinstance(tree, ScenarioTree), "tree", "a ScenarioTree", tree)
+        expect(isinstance(tree, ScenarioTree), "tree", "a ScenarioTree", tree)
         if tree.num_scenarios != count:
             raise ValueError(f"tree has {tree.num_scenarios} scenarios, but scenarios has {count}")
         vars(self).update(
@@ -128,7 +138,7 @@ class Problem(Struct):
             constraints=constraints,
             risk=risk,
             risk_constraints=dict(limits),
-            params=_as_params(params),
+            params=as_params(params),
             maximize=bool(maximize),
             _labels=labels,
             _axes=axes,
@@ -146,6 +156,9 @@ class Problem(Struct):
 
         Equal probabilities and the default tree follow a change in the number of scenarios.
         """
+        return self._replaced(Problem, changes)
+
+    def _replaced(self, kind: type[Problem], changes: dict[str, Any]) -> Problem:
         arguments = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         if unknown := changes.keys() - arguments.keys():
             raise ValueError(f"Problem has no argument {min(unknown)!r}; it has {sorted(arguments)}")
@@ -156,7 +169,7 @@ class Problem(Struct):
                 arguments["tree"] = None
         elif "probabilities" in changes and self._labels.scenarios is not None:
             changes["probabilities"] = aligned(changes["probabilities"], self._labels.scenarios)
-        changed = Problem(**arguments | changes)
+        changed = kind(**arguments | changes)
         labels = changed._labels if "scenarios" in changes else self._labels
         entries = {} if "variables" in changes else self._labels.entries
         stale = [*changes, *(["probabilities"] if arguments["probabilities"] is None else [])]
@@ -175,6 +188,14 @@ class Problem(Struct):
         if isinstance(self.variables, Variable):
             return {"x": self.variables}
         return dict(sorted(self.variables.items()))
+
+    @property
+    def _stages(self) -> tuple[tuple[str, int], ...]:
+        return tuple((name, variable.stage) for name, variable in self._variables.items())
+
+    def _unrolled(self) -> Problem:
+        """With each variable at one stage."""
+        return self
 
     def _all_axes(self) -> Axes:
         """Those of the data and of the variables' sets, checked against each other."""
@@ -200,7 +221,7 @@ class Problem(Struct):
         )
 
 
-def _expect(holds: bool, name: str, what: str, value: Any) -> None:
+def expect(holds: bool, name: str, what: str, value: Any) -> None:
     if not holds:
         raise ValueError(f"{name} must be {what}; got {value!r}")
 
@@ -209,54 +230,3 @@ def _is_dict_of(value: Any, kind: type) -> bool:
     return isinstance(value, Mapping) and all(
         isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
     )
-
-
-def _is_number_list(value: Any) -> bool:
-    return isinstance(value, list) and all(
-        isinstance(item, int | float | np.number) or _is_number_list(item) for item in value
-    )
-
-
-def _as_array(leaf: Any, name: str) -> Any:
-    """One leaf of the data, checked and moved to the device. Integers stay so, to serve as indices."""
-    if is_traced(leaf):
-        return leaf
-    with jax.ensure_compile_time_eval():
-        if not isinstance(leaf, jax.Array):
-            try:
-                leaf = np.asarray(leaf)
-                if leaf.dtype == object:
-                    leaf = leaf.astype(np.float64)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"{name} must be an array of numbers: {error}") from None
-            if leaf.dtype.kind in "iu" and np.abs(leaf).max(initial=0) >= 2**31:
-                leaf = leaf.astype(np.float64)
-        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.kind in "biu"):
-            raise ValueError(f"{name} must hold real numbers; got {leaf.dtype}")
-        for part in [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]:
-            values = np.asarray(part)
-            require(values == values, f"{name} must not hold NaN", values)
-        return leaf if isinstance(leaf, jax.Array) else jax.device_put(in_working_precision(leaf))
-
-
-def _as_params(params: Any) -> Any:
-    return jax.tree.map_with_path(
-        lambda path, leaf: _as_array(leaf, f"params{jax.tree_util.keystr(path)}"), params
-    )
-
-
-def _as_scenarios(scenarios: Any) -> tuple[Any, int, Labels]:
-    pairs, structure = jax.tree.flatten_with_path(scenarios, is_leaf=_is_number_list)
-    names = [f"scenarios{jax.tree_util.keystr(path)}" for path, _ in pairs]
-    leaves = [_as_array(leaf, name) for name, (_, leaf) in zip(names, pairs, strict=True)]
-    if not leaves:
-        raise ValueError(f"scenarios must hold at least one array; got {scenarios!r}")
-    for name, leaf in zip(names, leaves, strict=True):
-        if leaf.ndim == 0 or len(leaf) == 0:
-            raise ValueError(f"{name} must have a first axis of scenarios; got shape {leaf.shape}")
-        if len(leaf) != len(leaves[0]):
-            raise ValueError(
-                f"the arrays in scenarios must agree in their first axis, but {names[0]} has "
-                f"{len(leaves[0])} and {name} has {len(leaf)}"
-            )
-    return jax.tree.unflatten(structure, leaves), len(leaves[0]), labels_of([leaf for _, leaf in pairs])

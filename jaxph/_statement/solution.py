@@ -18,6 +18,7 @@ from jaxph._statement.labels import Labels
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import default_promotion
 
+EVERY_STAGE = -1  # as the stage of a variable that has a stage axis
 _MOST_ROWS = 30
 _AGREEMENT = 1.01  # leaves room for rounding
 
@@ -42,12 +43,18 @@ class Deferred:
             return self._function()
 
 
+def deferring(function: Callable[[Any], Any], field: Any) -> Any:
+    """`function` of a field, which waits if the field does."""
+    return Deferred(lambda: function(field())) if isinstance(field, Deferred) else function(field)
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Solution(Struct):
     """A policy with its value, prices and status. An immutable pytree.
 
     Attributes:
         x: The policy, structured like `variables`. Variables after stage 0 have the scenario axis first.
+            For a `multistage` problem all have the shape `(S, T, ...)`, and so have `w` and `duals`.
         value: The problem's measure of `costs`, exactly.
         costs: Each scenario's cost under `x`.
         risk_weights: The weight that the measure gives each cost. Ties are split as the optimum needs.
@@ -115,12 +122,10 @@ class Solution(Struct):
         tree = self._context.tree
         if as_count(stage, "stage", 0) >= tree.num_stages:
             raise ValueError(f"stage must be below {tree.num_stages}; got {stage}")
-        parts = {
-            name: np.asarray(self._named(self.x)[name]) for name, t in self._context.stages if t == stage
-        }
+        parts = self._decided_at(stage)
         found = {}
         for label, first in zip(*np.unique(tree.nodes[:, stage], return_index=True), strict=True):
-            own = {name: part if stage == 0 else part[first] for name, part in parts.items()}
+            own = {name: part[first] for name, part in parts.items()}
             found[int(label)] = own if isinstance(self.x, dict) else own.get("x")
         return found
 
@@ -130,11 +135,11 @@ class Solution(Struct):
         count = context.tree.num_scenarios
         names = ["probability", "reward" if context.maximize else "cost", "risk_weight"]
         blocks = [np.stack([self.probabilities, self.costs, self.risk_weights], axis=1)]
-        for name, stage in sorted(context.stages, key=lambda pair: pair[1]):
-            part = np.asarray(self._named(self.x)[name])
-            part = np.broadcast_to(part, (count, *part.shape)) if stage == 0 else part
-            names += context.labels.of(name, part.shape[1:])
-            blocks.append(part.reshape(count, -1))
+        staged = {name for name, stage in context.stages if stage == EVERY_STAGE}
+        for stage in range(context.tree.num_stages):
+            for name, part in self._decided_at(stage).items():
+                names += context.labels.of(f"{name}.{stage}" if name in staged else name, part.shape[1:])
+                blocks.append(part.reshape(count, -1))
         index = context.labels.scenarios
         index = pandas.RangeIndex(count, name="scenario") if index is None else index
         return pandas.DataFrame(np.concatenate(blocks, axis=1), index=index, columns=names)
@@ -142,15 +147,23 @@ class Solution(Struct):
     def _named(self, like_variables: Any) -> dict[str, Any]:
         return like_variables if isinstance(like_variables, dict) else {"x": like_variables}
 
+    def _decided_at(self, stage: int) -> dict[str, np.ndarray]:
+        """The decisions of one stage, scenario axis first."""
+        found, count = {}, self._context.tree.num_scenarios
+        for name, own in self._context.stages:
+            if own in (stage, EVERY_STAGE):
+                part = np.asarray(self._named(self.x)[name])
+                whole = np.broadcast_to(part, (count, *part.shape)) if own == 0 else part
+                found[name] = part[:, stage] if own == EVERY_STAGE else whole
+        return found
+
     def _first_stage(self) -> dict[str, float]:
         """The stage-0 decisions, entry by entry."""
         found: dict[str, float] = {}
-        for name, stage in self._context.stages:
-            if stage == 0:
-                part = np.asarray(self._named(self.x)[name])
-                found.update(
-                    zip(self._context.labels.of(name, part.shape), part.ravel().tolist(), strict=True)
-                )
+        for name, part in self._decided_at(0).items():
+            found.update(
+                zip(self._context.labels.of(name, part.shape[1:]), part[0].ravel().tolist(), strict=True)
+            )
         return found
 
     def _evidence(self) -> str:

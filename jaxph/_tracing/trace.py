@@ -13,7 +13,7 @@ import inspect
 import itertools
 import os
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jax import lax
 from jax.extend import core
 
 from jaxph._tracing.program import Body, Op, Program, Traced
+
+T = TypeVar("T")
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
 _OWN_CALLS = {"jit", "pjit", "custom_jvp_call"}
@@ -51,16 +53,27 @@ class Sealed:
 
 def trace(function: Callable[..., Any], *args: Any, unroll: bool = False) -> Traced:
     """Trace `function` at arguments of the given shapes. With `unroll`, no loop is left in it."""
+    return _afresh(function, args, unroll, lambda closed, result: _flatten(closed, result, args))
+
+
+def record(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """A stand-in for `function`, with no loops, that other traces can call without running it again."""
+    closed, result = _afresh(function, args, True, lambda *both: both)
+    structure = jax.tree.structure(result)
+    return lambda *own: structure.unflatten(core.jaxpr_as_fun(closed)(*jax.tree.leaves(own)))
+
+
+def _afresh(function: Callable[..., Any], args: Sequence[Any], unroll: bool, keep: Callable[..., T]) -> T:
     with jax.default_matmul_precision("highest"):
         with contextlib.suppress(*_NEEDS_UNROLLING):
             closed, result = _stage(function, args, False)
             if not _may_be_stale(closed):
-                return _flatten(closed, result, args)
+                return keep(closed, result)
         with _occasion(next(_occasions)):
             if not unroll:
                 with contextlib.suppress(*_NEEDS_UNROLLING):
-                    return _flatten(*_stage(function, args, False), args)
-            return _flatten(*_stage(function, args, True), args)
+                    return keep(*_stage(function, args, False))
+            return keep(*_stage(function, args, True))
 
 
 def _stage(function: Callable[..., Any], args: Sequence[Any], unroll: bool) -> tuple[Any, Any]:

@@ -26,13 +26,14 @@ def implied_boxes(instance: Instance) -> Boxes:
     boxes = [domain.bounds() for domain in instance.domains]
     if instance.affine is None or not instance.affine.ranges:
         return boxes
-    lower = jnp.concatenate([jnp.min(low, axis=1) for low, _ in boxes])
-    upper = jnp.concatenate([jnp.max(high, axis=1) for _, high in boxes])
-    cuts = np.cumsum([len(low) for low, _ in boxes])[:-1]
+    read = instance.nodes.as_read(boxes)
+    lower = jnp.concatenate([jnp.min(low, axis=1) for low, _ in read])
+    upper = jnp.concatenate([jnp.max(high, axis=1) for _, high in read])
+    cuts = np.cumsum([len(low) for low, _ in read])[:-1]
     lows, highs = (jnp.split(side[:, None], cuts) for side in _propagate(instance.affine, lower, upper))
     return [
         (jnp.maximum(own[0], low), jnp.minimum(own[1], high))
-        for own, low, high in zip(boxes, lows, highs, strict=True)
+        for own, low, high in zip(boxes, lows, highs, strict=False)
     ]
 
 

@@ -174,8 +174,8 @@ def certify(
 
 def _size(instance: Instance, exact: Exact, multipliers: Multipliers) -> Array:
     """The larger of the value and the mean absolute cost, as far as the measure weighs that."""
-    outcomes = instance.outcomes
-    mean = outcomes.mean(jnp.abs(outcomes.excess(exact.costs, jnp.zeros(1))))[0]
+    costs, outcomes = instance.risk._totals(exact.costs, instance.outcomes)
+    mean = outcomes.mean(jnp.abs(outcomes.excess(costs, jnp.zeros(1))))[0]
     return jnp.maximum(jnp.abs(exact.value), mean * jnp.minimum(jnp.sum(multipliers.weights), 1))
 
 

@@ -142,6 +142,10 @@ class CVaR(RegretMeasure):
         return self._width * jax.nn.softplus(excess / self._width) / (1 - self.alpha)
 
     @property
+    def _keeps_constants(self) -> bool:
+        return self._smoothing is None
+
+    @property
     def _width(self) -> Array:
         return jnp.maximum(self.smoothing, 1e-12)
 

@@ -98,6 +98,11 @@ class Measure(Struct):
         """Whether `_smooth` is a Euclidean proximal step on the risk weights."""
         return False
 
+    @property
+    def _keeps_constants(self) -> bool:
+        """Whether the risk of a sure cost is that cost."""
+        return True
+
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
         """This measure, made ready for costs on `tree`. What a user wrote of it is traced here."""
         if type(self)._value is not Measure._value:
@@ -108,9 +113,17 @@ class Measure(Struct):
         require_shapes(traced.program.result_types(), np.zeros(()), f"{name}.value must give a scalar")
         return _Fitted(traced, name)
 
+    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
+        """This measure on some of the scenarios, which may repeat, and some of the stages with children."""
+        return self
+
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         """The exact value in each group."""
         raise NotImplementedError
+
+    def _totals(self, costs: Array, outcomes: Outcomes) -> tuple[Array, Outcomes]:
+        """The scenarios' costs that `costs` stand for, and their distribution."""
+        return costs, outcomes
 
     def _start(self, outcomes: Outcomes) -> Any:
         """Neutral multipliers."""
@@ -131,6 +144,8 @@ class Measure(Struct):
 
 class _Fitted(Measure):
     """A user's measure, with the numbers that it read when it was traced."""
+
+    _keeps_constants = False
 
     def __init__(self, value: Traced, name: str) -> None:
         self._traced, self._name = value, name
@@ -203,6 +218,9 @@ class Sum(Measure):
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))
+
+    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
+        return self._with(measures=tuple(m._restricted(scenarios, stages) for m in self.measures))
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._combine([measure._value(costs, outcomes) for measure in self.measures])

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxph._base.grouping import Grouping, coarsen
 from jaxph._base.tree import ScenarioTree, two_stage_tree
-from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._measure import Expectation, Measure, Smoothed, Sum
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 
@@ -43,11 +43,27 @@ class Nested(Measure):
             raise ValueError(
                 f"Nested needs {len(levels)} measures on this tree, one per stage with children; got {listed}"
             )
-        pairs = zip(levels, [*levels[1:], scenarios], strict=True)
-        families = tuple(Grouping.of(coarsen(fine, coarse), reshape) for coarse, fine in pairs)
-        stated = self.measure if isinstance(self.measure, tuple) else (self.measure,) * len(families)
-        fitted = (m._fit(two_stage_tree(own.size)) for m, own in zip(stated, families, strict=True))
-        return self._with(measure=tuple(fitted), _families=families)
+        stated = self.measure if isinstance(self.measure, tuple) else (self.measure,) * len(levels)
+        fitted: list[Measure] = []
+        families: list[Grouping] = []
+        factor: Any = None  # of the stages since the last that branches
+        for measure, coarse, fine in zip(stated, levels, [*levels[1:], scenarios], strict=True):
+            own = Grouping.of(coarsen(fine, coarse), reshape)
+            measure = measure._fit(two_stage_tree(own.size))
+            if own.is_trivial and all(term._keeps_constants for _, term in measure._terms()):
+                factor = sum(weight for weight, _ in measure._terms()) * (1 if factor is None else factor)
+                continue
+            fitted.append(measure if factor is None else _scaled(factor, measure))
+            families, factor = [*families, own], None
+        if factor is not None:
+            fitted.append(_scaled(factor, Expectation()))
+            families.append(own)
+        return self._with(measure=tuple(fitted), _families=tuple(families))
+
+    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
+        if stages is None or not isinstance(self.measure, tuple):
+            return self
+        return self._with(measure=self.measure[stages.start : stages.stop] or Expectation())
 
     def _levels(self, outcomes: Outcomes) -> Iterator[tuple[Measure, Outcomes]]:
         """Each stage's measure and conditional distributions, from the leaves to the root."""
@@ -74,3 +90,7 @@ class Nested(Measure):
         for families, part in zip(self._families[1:], parts[-2::-1], strict=True):
             weights = families.spread(weights) * part.weights
         return Smoothed(costs, weights, tuple(part.state for part in parts))
+
+
+def _scaled(factor: Any, measure: Measure) -> Measure:
+    return Sum([(factor * weight, term) for weight, term in measure._terms()])

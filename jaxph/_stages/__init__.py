@@ -1,0 +1,1 @@
+"""Models that are stated one stage at a time, and their restatements by node and by scenario."""

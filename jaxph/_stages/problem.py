@@ -1,0 +1,167 @@
+"""`multistage`, and the kind of problem that it gives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._base.axes import Axes
+from jaxph._base.nodes import nodes_of
+from jaxph._base.struct import epsilon, in_working_precision, is_traced, without_derivatives
+from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree
+from jaxph._stages.law import Law
+from jaxph._stages.unrolled import unroll, walk
+from jaxph._statement.data import as_array, is_number_list
+from jaxph._statement.problem import Problem, Variable, expect
+from jaxph._statement.solution import EVERY_STAGE
+from jaxph.risk import Expectation, Measure
+
+_EXPECTATION = Expectation()
+_ROUNDINGS = 16  # by which a node's outcomes may differ
+
+
+def multistage(
+    stage: Callable[..., Any],
+    *,
+    variables: Variable | Mapping[str, Variable],
+    initial_state: Any,
+    scenarios: Any,
+    tree: ScenarioTree,
+    probabilities: Any = None,
+    first_outcome: Any = None,
+    terminal: Callable[..., Any] | None = None,
+    risk: Measure = _EXPECTATION,
+    params: Any = None,
+    maximize: bool = False,
+) -> Problem:
+    """A problem stated one stage at a time. Its solution's `x`, `w` and `duals` have the shape `(S, T, ...)`.
+
+    Args:
+        stage: `stage(x, state, xi, t)` gives a `Stage`. `t` is a traced integer from 0 to `T - 1`.
+        variables: One stage's `Variable`, or a dict of them. A domain is a set, or a function of `(xi, t)`.
+        initial_state: A pytree of arrays.
+        scenarios: Arrays of shape `(S, T - 1, ...)`, of which `[:, t - 1]` is `xi` at stage `t`.
+        tree: With `T` stages.
+        probabilities: One per scenario; equal if omitted.
+        first_outcome: `xi` at stage 0; zeros if omitted.
+        terminal: `terminal(state)` is a convex cost of the last state.
+        risk: A measure of the sum of a scenario's costs.
+        params: A pytree that all of these functions get as a last argument.
+        maximize: The costs are concave rewards.
+    """
+    return Staged(**locals())
+
+
+class Staged(Problem):
+    """Its `cost` and `constraints`, and the losses of risk constraints, take `x` with a stage axis."""
+
+    stage: Callable[..., Any]
+    terminal: Callable[..., Any] | None
+    initial_state: Any
+    first_outcome: Any
+    _start: Any  # `t` at the root
+
+    def __init__(
+        self, *, stage: Any, terminal: Any, initial_state: Any, first_outcome: Any, **rest: Any
+    ) -> None:
+        expect(callable(stage), "stage", "a function of (x, state, xi, t)", stage)
+        expect(terminal is None or callable(terminal), "terminal", "a function of the state", terminal)
+        super().__init__(cost=stage, **rest)
+        own = vars(self)
+        del own["cost"], own["constraints"]
+        for name, variable in self._variables.items():
+            if variable.stage:
+                raise ValueError(f"variable {name!r} is decided at every stage, so it must be given no stage")
+        check_paths(self.scenarios, self.tree.num_stages, "scenarios")
+        _check_nodes(self.scenarios, self.tree)
+        size = nodes_of(self.tree).count * sum(int(np.prod(v.shape)) for v in self._variables.values())
+        limits.ENTRIES.check(size, "the decisions at all nodes of the tree have", SAMPLING_ADVICE)
+
+        self._all_axes().joined(Axes.of(initial_state=initial_state, first_outcome=first_outcome))
+        state = jax.tree.map(
+            lambda leaf: _floats(leaf, "initial_state"), initial_state, is_leaf=is_number_list
+        )
+        own.update(stage=stage, terminal=terminal, initial_state=state, _start=np.int32(0))
+        own["first_outcome"] = _first_outcome(first_outcome, self.scenarios)
+        Law(self)
+
+    def replace(self, **changes: Any) -> Problem:
+        """A copy with some arguments of `multistage` changed, or with `risk_constraints`."""
+        return self._replaced(Staged, changes)
+
+    def cost(self, x: Any, xi: Any, *params: Any) -> Any:  # type: ignore[override]
+        return walk(self, self._by_name(x), xi, params)[0]
+
+    def constraints(self, x: Any, xi: Any, *params: Any) -> Any:  # type: ignore[override]
+        rows = walk(self, self._by_name(x), xi, params)[1]
+        return jax.tree.map(lambda *own: jnp.stack(own), *rows)
+
+    def _by_name(self, x: Any) -> dict[str, Any]:
+        return {"x": x} if isinstance(self.variables, Variable) else x
+
+    @property
+    def _last_arguments(self) -> tuple[Any, ...]:
+        return () if self.params is None else (self.params,)
+
+    @property
+    def _stages(self) -> tuple[tuple[str, int], ...]:
+        return tuple((name, EVERY_STAGE) for name in self._variables)
+
+    def _unrolled(self) -> Problem:
+        return unroll(self)
+
+
+def check_paths(paths: Any, stages: int, name: str) -> None:
+    for place, leaf in jax.tree.leaves_with_path(paths):
+        if leaf.shape[1:2] != (stages - 1,):
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(place)} must have shape (paths, {stages - 1}, ...), with an outcome "
+                f"for each of the tree's {stages} stages but the first; got {leaf.shape}"
+            )
+
+
+def _check_nodes(scenarios: Any, tree: ScenarioTree) -> None:
+    nodes = nodes_of(tree)
+    for place, leaf in jax.tree.leaves_with_path(without_derivatives(scenarios)):
+        for stage in () if is_traced(leaf) else range(1, tree.num_stages):
+            own, firsts = np.asarray(leaf)[:, stage - 1], nodes.firsts[nodes.paths[stage]]
+            apart = ~np.isclose(own, own[firsts], _ROUNDINGS * epsilon(), 0)
+            if apart.any():
+                s = int(np.argwhere(apart)[0, 0])
+                raise ValueError(
+                    f"scenarios{jax.tree_util.keystr(place)} must hold one outcome per node, but scenarios "
+                    f"{firsts[s]} and {s} share node {tree.nodes[s, stage]} at stage {stage} and differ "
+                    f"at [:, {stage - 1}], which is what that stage sees"
+                )
+
+
+def _floats(leaf: Any, name: str) -> Any:
+    leaf = as_array(leaf, name)
+    return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else in_working_precision(1.0 * leaf)
+
+
+def _first_outcome(given: Any, scenarios: Any) -> Any:
+    leaves, structure = jax.tree.flatten(scenarios)
+    try:
+        parts = (
+            [np.zeros((), leaf.dtype) for leaf in leaves] if given is None else structure.flatten_up_to(given)
+        )
+    except ValueError:
+        raise ValueError(f"first_outcome must be structured like scenarios, as {structure}") from None
+
+    def fitted(part: Any, leaf: Any) -> Any:
+        part, shape = as_array(part, "first_outcome"), leaf.shape[2:]
+        if part.shape not in ((), shape):
+            raise ValueError(f"first_outcome must have the shape {shape} of one outcome; got {part.shape}")
+        xp: Any = jnp if is_traced(part) else np
+        part = xp.broadcast_to(part, shape)
+        whole = is_traced(part) or np.array_equal(part, part.astype(leaf.dtype))
+        exact = whole and not (is_traced(part) and jnp.issubdtype(part.dtype, jnp.floating))
+        return in_working_precision(part.astype(leaf.dtype if exact else float))
+
+    return structure.unflatten([fitted(*pair) for pair in zip(parts, leaves, strict=True)])

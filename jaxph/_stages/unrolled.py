@@ -1,0 +1,86 @@
+"""A staged problem as a plain one, with variables and constraints of their own for each stage."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.struct import in_working_precision
+from jaxph._stages.law import Law
+from jaxph._statement.problem import Problem, Variable
+from jaxph.sets import Set
+
+NAMING = "{}.{}"  # from a name and a stage
+
+
+def outcome(problem: Any, xi: Any, t: int) -> Any:
+    """What stage `t` sees of the scenario `xi`."""
+    first = in_working_precision(problem.first_outcome)
+    return jax.tree.map(lambda own, leaf: leaf[t - 1].astype(own.dtype) if t else jnp.asarray(own), first, xi)
+
+
+def walk(problem: Any, x: dict[str, Any], xi: Any, params: Any) -> tuple[Any, list[Any]]:
+    """One scenario's cost, and each stage's constraints. `x[name][t]` is a decision."""
+    law, total, rows = Law(problem), 0.0, []
+    state = jax.tree.leaves(in_working_precision(problem.initial_state))
+    for t in range(problem.tree.num_stages):
+        now = {name: jnp.asarray(own[t], float) for name, own in x.items()}
+        cost, state, own = law.stage(now, state, outcome(problem, xi, t), np.int32(t), params)
+        total += cost
+        rows.append(own)
+    return total + (law.terminal(state, params) if law.terminal else 0), rows
+
+
+def unroll(problem: Any, naming: str = NAMING) -> Problem:
+    stages = range(problem.tree.num_stages)
+
+    def gathered(x: dict[str, Any]) -> dict[str, list[Any]]:
+        return {name: [x[naming.format(name, t)] for t in stages] for name in problem._variables}
+
+    def cost(x: Any, xi: Any, *params: Any) -> Any:
+        return walk(problem, gathered(x), xi, params)[0]
+
+    def constraints(x: Any, xi: Any, *params: Any) -> Any:
+        rows = walk(problem, gathered(x), xi, params)[1]
+        return {naming.format(name, t): own for t in stages for name, own in rows[t].items()}
+
+    def loss(stated: Callable[..., Any]) -> Callable[..., Any]:
+        def own(x: Any, *rest: Any) -> Any:
+            stacked = {name: jnp.stack(parts) for name, parts in gathered(x).items()}
+            return stated(stacked["x"] if isinstance(problem.variables, Variable) else stacked, *rest)
+
+        return own
+
+    def variable(stated: Any, t: int) -> Variable:
+        def domain(xi: Any, *params: Any) -> Set:
+            return stated.domain(outcome(problem, xi, t), jnp.int32(t), *params)
+
+        return Variable(
+            stated.shape, stage=t, domain=stated.domain if isinstance(stated.domain, Set) else domain
+        )
+
+    return Problem(
+        cost=cost,
+        constraints=constraints,
+        variables={
+            naming.format(name, t): variable(own, t)
+            for t in stages
+            for name, own in problem._variables.items()
+        },
+        risk_constraints={k: own._with(loss=loss(own.loss)) for k, own in problem.risk_constraints.items()},
+        **{
+            k: getattr(problem, k)
+            for k in ("scenarios", "probabilities", "tree", "risk", "params", "maximize")
+        },
+    )
+
+
+def restack(parts: dict[str, Any], problem: Any, apart: Iterable[str] = ()) -> dict[str, Any]:
+    """An unrolled solution's arrays, scenario axis first, with a stage axis again; except those `apart`."""
+    stages, kept = range(problem.tree.num_stages), {name: parts[name] for name in apart}
+    names = {name.rpartition(".")[0] for name in parts.keys() - kept.keys()}
+    return {k: jnp.stack([parts[NAMING.format(k, t)] for t in stages], axis=1) for k in sorted(names)} | kept

@@ -1,0 +1,63 @@
+"""Scenario data and `params`, checked and made into arrays."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.struct import in_working_precision, is_traced, require
+from jaxph._statement.labels import Labels, labels_of
+
+
+def is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(item, int | float | np.number) or is_number_list(item) for item in value
+    )
+
+
+def as_array(leaf: Any, name: str) -> Any:
+    """One leaf of the data, checked and moved to the device. Integers stay so, to serve as indices."""
+    if is_traced(leaf):
+        return leaf
+    with jax.ensure_compile_time_eval():
+        if not isinstance(leaf, jax.Array):
+            try:
+                leaf = np.asarray(leaf)
+                if leaf.dtype == object:
+                    leaf = leaf.astype(np.float64)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} must be an array of numbers: {error}") from None
+            if leaf.dtype.kind in "iu" and np.abs(leaf).max(initial=0) >= 2**31:
+                leaf = leaf.astype(np.float64)
+        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.kind in "biu"):
+            raise ValueError(f"{name} must hold real numbers; got {leaf.dtype}")
+        for part in [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]:
+            values = np.asarray(part)
+            require(values == values, f"{name} must not hold NaN", values)
+        return leaf if isinstance(leaf, jax.Array) else jax.device_put(in_working_precision(leaf))
+
+
+def as_params(params: Any) -> Any:
+    return jax.tree.map_with_path(
+        lambda path, leaf: as_array(leaf, f"params{jax.tree_util.keystr(path)}"), params
+    )
+
+
+def as_scenarios(scenarios: Any, title: str = "scenarios") -> tuple[Any, int, Labels]:
+    pairs, structure = jax.tree.flatten_with_path(scenarios, is_leaf=is_number_list)
+    names = [f"{title}{jax.tree_util.keystr(path)}" for path, _ in pairs]
+    leaves = [as_array(leaf, name) for name, (_, leaf) in zip(names, pairs, strict=True)]
+    if not leaves:
+        raise ValueError(f"{title} must hold at least one array; got {scenarios!r}")
+    for name, leaf in zip(names, leaves, strict=True):
+        if leaf.ndim == 0 or len(leaf) == 0:
+            raise ValueError(f"{name} must have a first axis of scenarios; got shape {leaf.shape}")
+        if len(leaf) != len(leaves[0]):
+            raise ValueError(
+                f"the arrays in {title} must agree in their first axis, but {names[0]} has "
+                f"{len(leaves[0])} and {name} has {len(leaf)}"
+            )
+    return jax.tree.unflatten(structure, leaves), len(leaves[0]), labels_of([leaf for _, leaf in pairs])
