@@ -112,13 +112,14 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     problem = make(*args)
     model = build_model(problem)
     legs = Legs(None, model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
-    steps = int(legs.advance(legs.first, 8).work)
+    first = legs.take_first()
+    steps = int(legs.advance(first, 8).work)
     clock, wall = time.process_time(), time.perf_counter()
-    seconds = _best(lambda: legs.advance(legs.first, 8)) / steps
+    seconds = _best(lambda: legs.advance(first, 8)) / steps
     cores = (time.process_time() - clock) / (time.perf_counter() - wall)
 
     # The data and the step's state are read, and the iterate is written. A matrix product streams fastest.
-    instance, own = legs.step.instance, legs.first.own
+    instance, own = legs.step.instance, first.own
     streamed = (instance.functions, instance.affine, own, legs.step.propose(own))
     size = sum(leaf.size for leaf in jax.tree.leaves(streamed))
     block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)

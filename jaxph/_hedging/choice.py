@@ -26,21 +26,15 @@ from jaxph._model.model import Model
 
 # Rough seconds on a CPU: for any gradient, for a number that it reads, and for a product in a Newton step.
 _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
-_DEAR, _PLAIN_FIRST = (
-    0.02,
-    25,
-)  # a Hessian of more seconds waits for plain steps, which get this many times as long
-_IN_A_BATCH = (
-    1500  # plain steps that go first under `vmap`, where each of Newton's loops waits for the slowest
-)
+# A Hessian of more seconds waits for plain steps, which get this many times as long.
+_DEAR, _PLAIN_FIRST = 0.02, 25
+_IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
 _NEWTON_STEPS = 500  # more than a solve takes
 _FEW = 100  # unknowns, up to which Newton's steps need no detour
 _LAST_RESORT = 30_000  # what a detour counts as where linearised steps seldom need one
 _ITERATIONS, _SETTING_UP = 60, 0.05  # of an interior-point solve with its checks; and seconds
-_LONGEST_AT_ONCE, _LONGEST_STAGED = (
-    120,
-    20,
-)  # seconds. A staged detour holds its memory even if it is not taken.
+_LONGEST_AT_ONCE, _LONGEST_STAGED = 120, 20  # seconds. A staged detour holds its memory even if not taken.
+_ON_A_TREE = 50_000  # what linearised steps count as where prices must cross several stages
 _MOST_COST = 2**29
 
 
@@ -71,15 +65,15 @@ def _suits_one_step(model: Model, split: bool) -> bool:
     That needs a linear model, and pays where scenarios are `split` up, or have rows of their own.
     """
     outline = model.outline
-    has_rows = outline.pattern is not None and "each" in outline.pattern.groups
+    has_rows = outline.pattern is not None and bool(outline.pattern.groups.keys() - {"common"})
     simple = outline.linear and model.risk._proximal and not model.limits and not has_set_blocks(model)
     return simple and (split or (has_rows and not (all(model.roots) and count_unknowns(model) <= _FEW)))
 
 
 def _gradient_seconds(model: Model) -> float:
-    blocks = model.outline.pattern.blocks if model.outline.pattern else []
-    entries = sum(
-        len(own.entries) * (len(model.probabilities) if own.group == "each" else 1) for own in blocks
+    pattern, count = model.outline.pattern, len(model.probabilities)
+    entries = (
+        sum(len(own.entries) * pattern.width(own.group, count) for own in pattern.blocks) if pattern else 0
     )
     return _GRADIENT + _NUMBER * (model.size + entries)
 
@@ -118,5 +112,6 @@ def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, s
     if plan.kind is Curved and cost > _NEWTON_STEPS * (1 + plan.hessian.effort):
         return None
     straight = all(is_piecewise_affine(own.program) for own in model.functions.values())
-    at_once = plan.kind is not Linearised and straight and not warm and seconds < _LONGEST_AT_ONCE
+    deep = len(blueprint.counts) > 2 and cost < _ON_A_TREE and jax.default_backend() == "cpu"
+    at_once = (plan.kind is not Linearised or deep) and straight and not warm and seconds < _LONGEST_AT_ONCE
     return Fork(0 if at_once else cost, route)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxph._base.struct import Struct
 from jaxph._hedging.driver import check, iterate
-from jaxph._hedging.state import Limits, State
+from jaxph._hedging.state import Limits, State, Stretch
 from jaxph._hedging.steps.base import Detour, Route, Start, Step
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._model.layout import Policy
@@ -24,35 +24,33 @@ _KEPT = (Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED, Cause.ITERATION_LIMIT)  # 
 
 @dataclass(frozen=True, repr=False)
 class Trip(Struct):
-    """What a detour has that the usual step has not: its set-up and its own state."""
+    """What a detour has that the usual step has not, apart from its state."""
 
     _static = ("kind",)
     kind: type[Detour]
     setup: Any
-    own: Any
 
     def beside(self, step: Step) -> Detour:
         return self.kind(step.plan, step.instance, step.scaling, step.inside, self.setup)
 
 
-def depart(step: Step, state: State, model: Model, route: Route) -> tuple[Trip, State]:
-    """The state goes on with the usual step if the numbers rule the detour out."""
-    trip = Trip(route.kind, route.kind.set_up(step, model, route), None)
+def depart(step: Step, state: State, model: Model, route: Route) -> tuple[Trip, Any, Array]:
+    """The trip, the detour's first state, and whether the numbers allow it."""
+    trip = Trip(route.kind, route.kind.set_up(step, model, route))
     detour = trip.beside(step)
-    trip = trip._with(own=detour.begin(_start(step, *step.propose(state.own), state.own.penalties)))
-    cause = jnp.where(detour.is_open(), state.cause, jnp.int32(Cause.RUNNING))
-    return trip, state._replace(cause=cause, detoured=jnp.asarray(True))
+    return trip, detour.begin(_start(step, *step.propose(state.own), state.own.penalties)), detour.is_open()
 
 
-def travel(step: Step, state: State, trip: Trip, limits: Limits) -> tuple[Any, Array]:
-    """The detour's state after the iterations up to its next check, and their work."""
-    return iterate(trip.beside(step), state._replace(own=trip.own), limits)
+def travel(own: Any, step: Step, state: State, trip: Trip, limits: Limits) -> Stretch:
+    return iterate(trip.beside(step), state._replace(own=own), limits)
 
 
-def halt(step: Step, state: State, trip: Trip, moved: tuple[Any, Array], limits: Limits) -> tuple[State, Any]:
+def halt(stretch: Stretch, step: Step, state: State, trip: Trip, limits: Limits) -> tuple[State, Any]:
     """Check what `travel` gave. If the detour has ended, the usual step takes up its best point."""
     detour = trip.beside(step)
-    last = check(detour, state._replace(own=trip.own), detour.gather(moved[0]), moved[1], limits)
+    last = check(
+        detour, state._replace(own=stretch.own), stretch._replace(own=detour.gather(stretch.own)), limits
+    )
     ended = (last.iterations >= limits.iterations) | (last.cause == Cause.SOLVED)
     ended |= detour.has_ended(last.own, last.latest, reachable(limits.tol))
 
@@ -63,6 +61,7 @@ def halt(step: Step, state: State, trip: Trip, moved: tuple[Any, Array], limits:
         own=optax.tree.where(ended & (best.certificate.error < detour.worthwhile), usual, state.own),
         epoch=state.epoch._replace(length=jnp.int32(0), first_residual=infinite, last_residual=infinite),
         drift=state.drift,
+        detoured=jnp.asarray(True),
         record=last.record._replace(error=infinite, work=last.work, checks=last.checks),
         cause=jnp.where(ended, cause, jnp.int32(Cause.DETOUR)),
     )

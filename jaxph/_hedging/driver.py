@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.state import NEVER, Epoch, Limits, Record, State
+from jaxph._hedging.state import NEVER, Epoch, Limits, Record, State, Stretch
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
@@ -34,26 +32,22 @@ def advance(step: Step, state: State, limits: Limits) -> State:
         return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
 
     def once(state: State) -> State:
-        return step.shard(check(step, state, *iterate(step, state, limits), limits))
+        return step.shard(check(step, state, iterate(step, state, limits), limits))
 
     return lax.while_loop(going, once, state)
 
 
-def _due(step: Step, state: State, limits: Limits) -> Array:
-    return jnp.minimum(step.period(state.iterations), limits.iterations - state.iterations)
+def iterate(step: Step, state: State, limits: Limits) -> Stretch:
+    """The iterations up to the next check."""
+    due = jnp.minimum(step.period(state.iterations), limits.iterations - state.iterations)
+    clock = Clock(due, state.epoch.length, state.work, state.emphasis, reachable(limits.tol))
+    own, work = step.iterate(state.own, clock)
+    return Stretch(own, work, step.taken(state.own, own, due))
 
 
-def iterate(step: Step, state: State, limits: Limits) -> tuple[Any, Array]:
-    """The step's state after the iterations up to the next check, and their work."""
-    clock = Clock(
-        _due(step, state, limits), state.epoch.length, state.work, state.emphasis, reachable(limits.tol)
-    )
-    return step.iterate(state.own, clock)
-
-
-def check(step: Step, before: State, own: Any, work: Array, limits: Limits) -> State:
+def check(step: Step, before: State, stretch: Stretch, limits: Limits) -> State:
     """Judge what `iterate` gave, which costs about as much as a few gradients."""
-    count, tol = _due(step, before, limits), reachable(limits.tol)
+    (own, work, count), tol = stretch, reachable(limits.tol)
     x, centre = step.propose(own)
     penalties = optax.tree.scale(step.gentleness, own.penalties)
     certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol)

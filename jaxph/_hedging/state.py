@@ -53,6 +53,14 @@ class State(NamedTuple):
     detoured: Array
 
 
+class Stretch(NamedTuple):
+    """Some iterations."""
+
+    own: Any  # the step's state after them
+    work: Array
+    iterations: Array
+
+
 class Limits(NamedTuple):
     tol: Any
     iterations: Any

@@ -21,13 +21,15 @@ def run(step: Step, state: State, limits: Limits, model: Model, route: Route | N
 
     def detour(state: State) -> State:
         assert route is not None
-        trip, state = depart(step, state, model, route)
+        trip, own, is_open = depart(step, state, model, route)
+        state = state._replace(
+            cause=jnp.where(is_open, state.cause, jnp.int32(Cause.RUNNING)), detoured=jnp.asarray(True)
+        )
 
         def once(carry: tuple[State, Any]) -> tuple[State, Any]:
-            here = trip._with(own=carry[1])
-            return halt(step, carry[0], here, travel(step, carry[0], here, limits), limits)
+            return halt(travel(carry[1], step, carry[0], trip, limits), step, carry[0], trip, limits)
 
-        return lax.while_loop(lambda carry: carry[0].cause == Cause.DETOUR, once, (state, trip.own))[0]
+        return lax.while_loop(lambda carry: carry[0].cause == Cause.DETOUR, once, (state, own))[0]
 
     def leg(state: State) -> State:
         state = advance(step, state, limits)

@@ -1,10 +1,13 @@
 """Mehrotra's predictor and corrector, with a proximal term on both sides (Friedlander and Orban, 2012).
 
-The proximal terms make the matrix quasi-definite, so that any order of elimination will do.
+The proximal terms make the matrix quasi-definite, so that any order of elimination will do. Where a
+factorisation costs many solves, Gondzio's (1996) correctors lengthen each step. The time goes into passes
+over the vectors, so the three kinds of gap are never joined, and sums are taken together.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -22,199 +25,244 @@ _FIRMER, _SOFTER = 100.0, 0.5  # factors on it: after a step that rounding spoil
 _CAUTION, _EDGES = 0.3, (0.9, 0.9995)
 _MARGIN, _ROOM = 1.5, 0.4  # of the start: times the worst violation, and at most this share of a box
 _MOST_CENTRING = 0.2
+_STRETCH, _BAND = (1.5, 0.2), 10.0  # a corrector aims at `a * step + b`, and at products this near their goal
 _RIGID = 1e100  # the diagonal of what does not move
-_SURGE = 10.0  # a step after which the residuals are this many times worse is taken back
+_SURGE, _HALVINGS = 10.0, 6  # a step after which the residuals are this many times worse is cut back
 _PRESSED = 1e-6  # a gap this small beside its price, in their typical sizes, is taken to be zero
+
+#: For the lower bounds, the upper ones and the inequalities.
+Sides = Sequence[Array]
 
 
 class Point(NamedTuple):
-    """`gaps` and `prices` belong to the lower bounds, the upper ones and the rows, one after another."""
+    """A gap that does not exist is 1, and its price is 0."""
 
     x: Array
     y: Array
-    gaps: Array
-    prices: Array
+    gaps: Sides
+    prices: Sides
+
+
+class Fit(NamedTuple):
+    """How far a point is from meeting the conditions for an optimum."""
+
+    tangent: Tangent | None  # if that varies
+    product: Array  # of the matrix and the point
+    residual: Array  # relative; a step should never raise it
+    gap: Array
+    level: Array  # the part of that from gaps times prices
+    ratio: Array  # of the multipliers' size to the columns'
+
+    def error(self, size: Array) -> Array:
+        return jnp.maximum(self.residual, self.gap / size)
 
 
 class Path(NamedTuple):
     point: Point
-    before: Point
-    error: Array  # at `before`
-    residual: Array  # its part that a step should never raise
+    fit: Fit
     proximal: Array
-    started: Array
 
 
-class _Masks(NamedTuple):
-    moving: Array  # columns
-    active: Array  # rows
-    paired: Array  # gaps
-    weights: Array  # of the gaps
+class _Way(NamedTuple):
+    """A direction, with the changes in the products of gaps and prices that it aims at."""
+
+    dx: Array
+    dy: Array
+    changes: Sides
+    reach: Array  # the reciprocals of the longest primal and dual steps
+    centring: Array
 
 
-def _masks(system: System) -> _Masks:
-    split = system.lanes.columns
-    moving = (system.weights[:split] > 0) & (system.upper > system.lower)
-    active = system.tangent.offsets > -jnp.inf
-    paired = jnp.concatenate(
-        [moving & (system.lower > -jnp.inf), moving & (system.upper < jnp.inf), active & ~system.equal]
-    )
-    weights = jnp.concatenate([system.weights[:split], system.weights])
-    return _Masks(moving, active, paired, jnp.where(paired, weights, 0))
+def _reduce(arrays: Sequence[Array], operations: Sequence[Callable[[Array, Array], Array]]) -> Array:
+    """Each array under its operation, starting from 0, in one pass."""
+
+    def combine(a: Any, b: Any) -> Any:
+        return tuple(operation(u, v) for operation, u, v in zip(operations, a, b, strict=True))
+
+    zeros = (jnp.zeros(()),) * len(arrays)
+    return jnp.stack(lax.reduce(tuple(jnp.broadcast_arrays(*arrays)), zeros, combine, (0, 1)))
 
 
-def _thirds(system: System, array: Array) -> list[Array]:
-    return jnp.split(array, [system.lanes.columns, 2 * system.lanes.columns])
+def _sums(*arrays: Array) -> Array:
+    return _reduce(arrays, [lax.add] * len(arrays))
 
 
-def set_out(system: System) -> Path:
-    """A path whose first step is a least-squares one, from which the true start is made."""
-    masks = _masks(system)
-    x = jnp.clip(system.inside if system.data else jnp.zeros_like(system.inside), system.lower, system.upper)
-    ones = jnp.ones_like(masks.weights)
-    point = Point(
-        jnp.where(system.weights[: len(x)] > 0, x, 0), jnp.zeros_like(system.tangent.offsets), ones, 0 * ones
-    )
-    infinite = jnp.full((), jnp.inf, float)
-    return Path(point, point, infinite, infinite, jnp.full((), _PROXIMAL, float), jnp.asarray(False))
+def _weights(system: System) -> Sides:
+    columns, rows = jnp.split(system.weights, [system.lanes.columns])
+    return [
+        jnp.where(m, own, 0) for m, own in zip(system.masks.paired, (columns, columns, rows), strict=True)
+    ]
 
 
-def _centre(system: System, masks: _Masks, tangent: Tangent, x: Array, residual: Array) -> Point:
-    """A point with even products of gaps and prices, as far inside as `x` is large or is outside."""
-    roots = jnp.sqrt(system.weights)
-    columns, rows = roots[: len(x)], roots[len(x) :]
-    outside = jnp.maximum(jnp.maximum(system.lower - x, x - system.upper), 0)
-    beyond = divide(jnp.concatenate([outside, residual]), roots)
+def set_out(system: System, instance: Instance) -> Path:
+    """Start from a least-squares step, as far inside as that is large or is outside."""
+    tangent, split, lower, upper = system.tangent, system.lanes.columns, system.lower, system.upper
+    x = jnp.clip(system.inside if system.data else 0, lower, upper) * (system.weights[:split] > 0)
+    sides = _multiply(system, tangent, x, jnp.zeros_like(tangent.offsets))[split:]
+    rows = jnp.where(system.masks.active, sides + tangent.offsets, 0)
+    factors = _factor(system, tangent, (jnp.ones(()), 1.0 * ~system.equal), (_PROXIMAL, _PROXIMAL), 0)
+    dx, dy = _solve(system, factors, 0 * x, -jnp.where(system.equal, rows, jnp.maximum(rows, 0)))
+    x, residual = x + dx, ~system.equal * (jnp.minimum(rows, 0) + dy)
+
+    columns, rows = jnp.split(jnp.sqrt(system.weights), [split])
+    outside = divide(jnp.maximum(lower - x, x - upper), columns)
     typical = jnp.sqrt(divide(jnp.sum(x**2), jnp.sum(columns**2 * (x != 0))))
-    margin = jnp.maximum(_MARGIN * jnp.max(beyond), typical)
-    margin = jnp.where(margin > 0, margin, 1)
-    price = jnp.max(divide(jnp.abs(tangent.objective), columns))
-    price = jnp.where(price > 0, price, 1)
-    room = jnp.minimum(margin * columns, _ROOM * (system.upper - system.lower))
-    x = jnp.where(masks.moving, jnp.clip(x, system.lower + room, system.upper - room), x)
-    gaps = jnp.concatenate([x - system.lower, system.upper - x, jnp.maximum(-residual, 0) + margin * rows])
-    gaps = jnp.where(masks.paired, gaps, 1)
-    prices = margin * price * masks.weights / gaps
-    return Point(x, _thirds(system, prices)[2], gaps, prices)
-
-
-class _Residuals(NamedTuple):
-    rows: Array  # their values
-    primal: Array  # those with their slacks
-    dual: Array
+    worst = jnp.maximum(jnp.max(outside, initial=0), jnp.max(divide(residual, rows), initial=0))
+    margin, price = (
+        jnp.maximum(_MARGIN * worst, typical),
+        jnp.max(divide(jnp.abs(tangent.objective), columns)),
+    )
+    margin, price = (jnp.where(own > 0, own, 1) for own in (margin, price))
+    room = jnp.minimum(margin * columns, _ROOM * (upper - lower))
+    x = jnp.where(system.masks.moving, jnp.clip(x, lower + room, upper - room), x)
+    gaps = (x - lower, upper - x, jnp.maximum(-residual, 0) + margin * rows)
+    gaps = [jnp.where(m, own, 1) for m, own in zip(system.masks.paired, gaps, strict=True)]
+    prices = [price * jnp.sqrt(own) for own in _weights(system)]
+    point = Point(x, prices[2], gaps, prices)
+    return Path(point, _fit(system, instance, point), jnp.full((), _PROXIMAL, float))
 
 
 def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     """One iteration. `size` is that of the objective, which the error is relative to."""
-    masks, point, curved = _masks(system), path.point, bool(system.data)
-    tangent = system.expand(instance, point.x) if curved else system.tangent
-    rows, primal, dual = residuals = _residuals(system, masks, tangent, point)
-    length, force = jnp.linalg.norm(point.x), jnp.linalg.norm(point.y)
-    residual = jnp.maximum(
-        divide(jnp.linalg.norm(primal), length),
-        divide(jnp.linalg.norm(dual), force + jnp.linalg.norm(point.prices)),
+    (point, fit, proximal), curved = path, bool(system.data)
+    (low, high, slack), (below, above, price) = point.gaps, point.prices
+    bends = system.curvature(instance, jnp.concatenate([point.x, point.y])) if curved else 0
+    diagonal, floors = (
+        (below / low + above / high, divide(slack, price)),
+        (proximal * fit.ratio, proximal / fit.ratio),
     )
-    gap = (
-        jnp.sum(point.gaps * point.prices)
-        + jnp.sum(jnp.abs(point.y * primal))
-        + jnp.sum(jnp.abs(point.x * dual))
-    )
-    error = jnp.maximum(residual, gap / size)
+    way = _find_way(system, path, _factor(system, fit.tangent or system.tangent, diagonal, floors, bends))
+    edge = jnp.clip(1 - _CAUTION * (1 - 1 / jnp.maximum(jnp.max(way.reach), 1)), *_EDGES)
+    steps = _steps(system, way.reach / edge)
 
-    ratio = jnp.where(path.started & (force > 0), divide(force, length, 1.0), 1)
-    factors = _factor(system, instance, masks, tangent, path, (path.proximal * ratio, path.proximal / ratio))
-    steps, way = _predict_and_correct(system, masks, factors, path, residuals)
+    def moved(share: Array) -> Point:
+        def along(own: Array, change: Array, side: int) -> Array:
+            return jnp.where(share > 0, own + share * steps[side] * change, own)
 
-    def opened() -> Point:
-        return _centre(
-            system, masks, tangent, point.x + way.x, ~system.equal * (jnp.minimum(rows, 0) + way.y)
-        )
+        moves = list(_moves(system, point, way))
+        gaps, prices = ([along(own[k], own[k + 2], k) for own in moves] for k in (0, 1))
+        return Point(along(point.x, way.dx, 0), along(point.y, way.dy, 1), gaps, prices)
 
-    def onward() -> Point:
-        return Point(*(own + steps[k] * d for k, own, d in zip((0, 1, 0, 1), point, way, strict=True)))
+    def shorter(carry: tuple[Array, Fit]) -> tuple[Array, Fit]:
+        """Half as far if a curved function may be at fault, and else not at all."""
+        share = jnp.where(carry[0] > 1, 1, jnp.where(curved & (carry[0] > 0.5**_HALVINGS), carry[0] / 2, 0))
+        return share, _fit(system, instance, moved(share))
 
-    def retreat() -> Point:
-        """Half way if a curved function may be at fault."""
-        return optax.tree.scale(0.5, optax.tree.add(point, path.before)) if curved else path.before
+    def is_spoilt(carry: tuple[Array, Fit]) -> Array:
+        allowed = _SURGE * jnp.maximum(fit.residual, fit.error(size) / _SURGE**2)
+        return (carry[0] > 1) | ((carry[0] > 0) & ~(carry[1].residual <= allowed))
 
-    spoilt = path.started & ~(residual <= _SURGE * jnp.maximum(path.residual, path.error / _SURGE**2))
-    after = lax.switch(path.started.astype(jnp.int32) + spoilt, (opened, onward, retreat))
-    proximal = jnp.maximum(path.proximal * jnp.where(spoilt, 1 if curved else _FIRMER, _SOFTER), _PROXIMAL)
-    here = (point, jnp.where(path.started, error, jnp.inf), jnp.where(path.started, residual, jnp.inf))
-    before, error, residual = optax.tree.where(spoilt, (path.before, path.error, path.residual), here)
-    return Path(after, before, error, residual, proximal, jnp.asarray(True))
+    share, after = lax.while_loop(is_spoilt, shorter, (jnp.full((), 2.0), fit))
+    proximal = jnp.maximum(proximal * jnp.where(share > 0, _SOFTER, _FIRMER), _PROXIMAL)
+    return Path(moved(share), after, proximal)
 
 
-def _residuals(system: System, masks: _Masks, tangent: Tangent, point: Point) -> _Residuals:
-    product = system.lanes.multiply(
-        tangent.entries, jnp.concatenate([point.x, point.y]), system.places.product
-    )
-    forces, sides = jnp.split(product, [system.lanes.columns])
-    low, high, _ = _thirds(system, point.prices)
-    rows = jnp.where(masks.active, sides + tangent.offsets, 0)
-    slack = _thirds(system, jnp.where(masks.paired, point.gaps, 0))[2]
-    return _Residuals(rows, rows + slack, jnp.where(masks.moving, tangent.objective + forces - low + high, 0))
+def _multiply(system: System, tangent: Tangent, x: Array, y: Array) -> Array:
+    return system.lanes.multiply(tangent.entries, jnp.concatenate([x, y]), system.places.product)
 
 
-def _factor(
-    system: System,
-    instance: Instance,
-    masks: _Masks,
-    tangent: Tangent,
-    path: Path,
-    floors: tuple[Array, Array],
-) -> Factors:
-    lanes, (x, y, gaps, prices) = system.lanes, path.point
-    low, high, _ = _thirds(system, prices / gaps)
-    stiffness = jnp.where(path.started, low + high, 1)
-    softness = jnp.where(system.equal, 0, jnp.where(path.started, divide(_thirds(system, gaps)[2], y), 1))
-    diagonal = jnp.concatenate(
-        [
-            jnp.where(masks.moving, stiffness + floors[0], _RIGID),
-            -jnp.where(masks.active, softness + floors[1], _RIGID),
+def _residuals(system: System, tangent: Tangent, product: Array, point: Point) -> tuple[Array, Array]:
+    """Of the rows with their slacks, and of the gradient."""
+    masks, (forces, sides) = system.masks, jnp.split(product, [system.lanes.columns])
+    primal = jnp.where(masks.active, sides + tangent.offsets + masks.paired[2] * point.gaps[2], 0)
+    return primal, jnp.where(masks.moving, tangent.objective + forces - point.prices[0] + point.prices[1], 0)
+
+
+def _fit(system: System, instance: Instance, point: Point) -> Fit:
+    (x, y, gaps, prices), tangent = point, system.expand(instance, point.x) if system.data else system.tangent
+    product = _multiply(system, tangent, x, y)
+    primal, dual = _residuals(system, tangent, product, point)
+    pressing = gaps[0] * prices[0] + gaps[1] * prices[1]
+    columns = _sums(pressing, jnp.abs(x * dual), x**2, dual**2, prices[0] ** 2 + prices[1] ** 2)
+    rows = _sums(gaps[2] * prices[2], jnp.abs(y * primal), y**2, primal**2)
+    (length, slope, price), (force, violation) = jnp.sqrt(columns[2:]), jnp.sqrt(rows[2:])
+    residual = jnp.maximum(divide(violation, length), divide(slope, force + price))
+    level, gap = jnp.cumsum(columns[:2] + rows[:2])
+    ratio = jnp.where(force > 0, divide(force, length, 1.0), 1)
+    return Fit(tangent if system.data else None, product, residual + 0 * gap, gap, level, ratio)
+
+
+def _factor(system: System, tangent: Tangent, diagonal: Sides, floors: Any, bends: Any) -> Factors:
+    lanes, masks = system.lanes, system.masks
+    parts = [
+        jnp.where(masks.moving, diagonal[0] + floors[0], _RIGID),
+        -jnp.where(masks.active, diagonal[1] + floors[1], _RIGID),
+        jnp.zeros((lanes.height - lanes.size, system.blueprint.lanes)),
+    ]
+    matrix = add(jnp.concatenate(parts) + bends, lanes.schedule.ends[2], tangent.entries)
+    return lanes.factor(matrix, floors, system.places.factor)
+
+
+def _solve(system: System, factors: Factors, columns: Array, rows: Array) -> tuple[Array, Array]:
+    found = system.lanes.solve(factors, jnp.concatenate([columns, rows]), system.places.solve)
+    dx, dy = jnp.split(found, [len(columns)])
+    return jnp.where(system.masks.moving, dx, 0), jnp.where(system.masks.active, dy, 0)
+
+
+def _moves(system: System, point: Point, way: _Way) -> Iterator[tuple[Array, Array, Array, Array]]:
+    """Each side's gaps and prices, and their changes along `way`."""
+    for k, (gap, price, paired) in enumerate(zip(point.gaps, point.prices, system.masks.paired, strict=True)):
+        if k < 2:
+            dgap = jnp.where(paired, -way.dx if k else way.dx, 0)
+            yield gap, price, dgap, (way.changes[k] - price * dgap) / gap
+        else:
+            yield gap, price, divide(way.changes[k] - gap * way.dy, price), jnp.where(paired, way.dy, 0)
+
+
+def _steps(system: System, reach: Array) -> Array:
+    """On a curved model the dual residual depends on both steps, so they are equal."""
+    return 1 / jnp.maximum(jnp.full(2, jnp.max(reach)) if system.data else reach, 1)
+
+
+def _find_way(system: System, path: Path, factors: Factors) -> _Way:
+    point, fit, weights = path.point, path.fit, _weights(system)
+    primal, dual = _residuals(system, fit.tangent or system.tangent, fit.product, point)
+    mean = divide(fit.level, sum(jnp.sum(own) for own in weights))
+
+    def towards(changes: Sides) -> _Way:
+        columns = changes[0] / point.gaps[0] - changes[1] / point.gaps[1] - dual
+        dx, dy = _solve(system, factors, columns, -primal - divide(changes[2], point.prices[2]))
+        way = _Way(dx, dy, changes, jnp.zeros(2), jnp.zeros(()))
+        terms = [
+            (-dgap / gap, divide(-dprice, price), dgap * price, gap * dprice, dgap * dprice)
+            for gap, price, dgap, dprice in _moves(system, point, way)
         ]
-    )
-    matrix = jnp.pad(diagonal, ((0, lanes.height - lanes.size), (0, 0)))
-    if system.data:
-        matrix += path.started * system.curvature(instance, jnp.concatenate([x, y]))
-    return lanes.factor(add(matrix, lanes.schedule.ends[2], tangent.entries), floors, system.places.factor)
+        operations = [lax.max] * 2 + [lax.add] * 3
+        bounds = [operation(*both) for operation, *both in zip(operations, *terms[:2], strict=True)]
+        found = jnp.stack([_reduce(own, operations) for own in (bounds, terms[2])])
+        reach = jnp.max(found[:, :2], axis=0)
+        steps = _steps(system, reach)
+        after = fit.level + jnp.sum(found[:, 2:] * jnp.append(steps, jnp.prod(steps)))
+        return way._replace(reach=reach, centring=jnp.clip(divide(after, fit.level) ** 3, 0, _MOST_CENTRING))
+
+    predictor = towards([-gap * price for gap, price in zip(point.gaps, point.prices, strict=True)])
+    goals = [predictor.centring * mean * own for own in weights]
+    moves = zip(goals, _moves(system, point, predictor), strict=True)
+    changes = [goal - gap * price - dgap * dprice for goal, (gap, price, dgap, dprice) in moves]
+    if not system.blueprint.correctors:
+        return towards(changes)
+
+    def corrected(number: Array, best: _Way) -> _Way:
+        """After Mehrotra's, each brings in the products that a longer step would leave far from their goals."""
+        steps = jnp.minimum(_STRETCH[0] * _steps(system, best.reach) + _STRETCH[1], 1)
+        wanted = []
+        for goal, own, (gap, price, dgap, dprice) in zip(
+            goals, best.changes, _moves(system, point, best), strict=True
+        ):
+            product = (gap + steps[0] * dgap) * (price + steps[1] * dprice)
+            wanted.append(
+                own + jnp.maximum(jnp.clip(product, goal / _BAND, goal * _BAND) - product, -goal * _BAND)
+            )
+        way = towards(optax.tree.where(number == 0, changes, wanted))
+        longer = jnp.sum(_steps(system, way.reach)) > jnp.sum(_steps(system, best.reach))
+        return optax.tree.where(longer | (number == 0), way, best)
+
+    return lax.fori_loop(0, 1 + system.blueprint.correctors, corrected, predictor)
 
 
-def _predict_and_correct(
-    system: System, masks: _Masks, factors: Factors, path: Path, residuals: _Residuals
-) -> tuple[Array, Point]:
-    """The primal and the dual step, and their direction. The two solves compile as one."""
-    (x, y, gaps, prices), (rows, primal, dual) = path.point, residuals
-    level, slack = jnp.sum(gaps * prices), _thirds(system, gaps)[2]
-    opening = jnp.concatenate([0 * x, -jnp.where(system.equal, rows, jnp.maximum(rows, 0))])
-
-    def direction(carry: Any, correcting: Array) -> tuple[Any, None]:
-        """Towards the products of gaps and prices that the direction before has asked for."""
-        change = jnp.where(masks.paired, carry[0] - gaps * prices, 0)
-        (low, high, _), own = _thirds(system, change / gaps), _thirds(system, change)[2]
-        rhs = jnp.where(path.started, jnp.concatenate([low - high - dual, -primal - divide(own, y)]), opening)
-        dx, dy = jnp.split(system.lanes.solve(factors, rhs, system.places.solve), [len(x)])
-        dx, dy = jnp.where(masks.moving, dx, 0), jnp.where(masks.active, dy, 0)
-        dgaps = jnp.where(masks.paired, jnp.concatenate([dx, -dx, divide(own - slack * dy, y)]), 0)
-        dprices = jnp.where(masks.paired, ((change - prices * dgaps) / gaps).at[2 * len(x) :].set(dy), 0)
-
-        reach = jnp.stack([jnp.max(-dgaps / gaps), jnp.max(divide(-dprices, prices))])
-        edge = jnp.clip(1 - _CAUTION * (1 - 1 / jnp.maximum(jnp.max(reach), 1)), *_EDGES)
-        steps = 1 / jnp.maximum(reach / jnp.where(correcting, edge, 1), 1)
-        if system.data:  # the dual residual then depends on both
-            steps = jnp.full(2, jnp.min(steps))
-        after = jnp.sum((gaps + steps[0] * dgaps) * (prices + steps[1] * dprices))
-        centring = jnp.minimum(divide(after, level) ** 3, _MOST_CENTRING)
-        wanted = centring * divide(level, jnp.sum(masks.weights)) * masks.weights - dgaps * dprices
-        return (wanted, steps, Point(dx, dy, dgaps, dprices)), None
-
-    first = (0 * gaps, jnp.zeros(2), optax.tree.zeros_like(path.point))
-    return lax.scan(direction, first, jnp.array([False, True]))[0][1:]
-
-
-def purified(system: System, point: Point) -> tuple[Array, Array]:
+def purified(system: System, path: Path) -> tuple[Array, Array]:
     """Columns and multipliers, with a column that presses on a bound put on it; and the lower prices."""
-    ratio = divide(jnp.linalg.norm(point.y), jnp.linalg.norm(point.x), 1.0)
-    low, high, _ = _thirds(system, point.gaps * ratio < _PRESSED * point.prices)
+    point = path.point
+    low, high = (point.gaps[k] * path.fit.ratio < _PRESSED * point.prices[k] for k in (0, 1))
     x = jnp.where(low, system.lower, jnp.where(high, system.upper, point.x))
-    return jnp.concatenate([x, point.y]), _thirds(system, point.prices)[0]
+    return jnp.concatenate([x, point.y]), point.prices[0]

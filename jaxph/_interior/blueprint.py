@@ -77,7 +77,9 @@ class Blueprint:
         most = min(_MOST_UPDATES, _MOST_LISTED * (5 if structure.flat else self.counts[-1]))
         edges = np.concatenate([self.entries, self.pairs], axis=1)
         self.ordering = eliminate(frame.levels, frame.kinds, edges, self.counts, most)
-        self.lanes, self.seconds, numbers = count_work(frame.levels, self.ordering, self.counts)
+        self.lanes, self.seconds, numbers, self.correctors = count_work(
+            frame.levels, self.ordering, self.counts
+        )
         self.is_useful = self.entries.size > 0 and numbers <= _MOST_NUMBERS
 
     def __hash__(self) -> int:

@@ -35,8 +35,8 @@ class ByNode(NamedTuple):
 
 
 class Factors(NamedTuple):
-    lower: Array
-    inverse: Array  # of the diagonal
+    matrix: Array  # which holds `L D` below its diagonal
+    inverse: Array  # of `D`
 
 
 @dataclass(frozen=True, repr=False)
@@ -90,20 +90,21 @@ class Lanes(Struct):
             )
 
         matrix = _upwards(self.schedule.factor, matrix, update, places)
-        pivots = self.schedule.sides[0]
-        inverses = inverse(matrix[: self.size], jnp.arange(self.size))
-        return Factors(matrix[self.size : self.size + len(pivots)] * take(inverses, pivots), inverses)
+        return Factors(matrix, inverse(matrix[: self.size], jnp.arange(self.size)))
 
     def solve(self, factors: Factors, rhs: Array, places: Array) -> Array:
         sweep, spare = self.schedule.solve, ((0, self.schedule.border.shape[1] + 1), (0, 0))
 
+        def lower(entry: Array, pivot: Array) -> Array:
+            return take(factors.matrix, entry) * take(factors.inverse, pivot)
+
         def forward(vector: Array, batch: Array) -> Array:
-            return add(vector, batch[0], -take(factors.lower, batch[1]) * take(vector, batch[2]))
+            return add(vector, batch[0], -lower(batch[1], batch[2]) * take(vector, batch[2]))
 
         def backward(number: Array, vector: Array) -> Array:
             other, entry, pivot = take(sweep.updates, -number)
-            pivot = jnp.where(other == len(vector) - 1, other, pivot)
-            return add(vector, pivot, -take(factors.lower, entry) * take(vector, other))
+            target = jnp.where(other == len(vector) - 1, other, pivot)
+            return add(vector, target, -lower(entry, pivot) * take(vector, other))
 
         def fetch(number: Array, vector: Array) -> Array:
             return add(vector, take(sweep.crossing, -number), take(vector.ravel(), take(places, -number)))

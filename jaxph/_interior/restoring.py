@@ -31,12 +31,9 @@ def restore(blueprint: Blueprint, solved: Solved, like: Multipliers) -> tuple[Po
         rows["curved"] = jnp.concatenate(_by_scenario(blueprint, functions["curved"], every, solved))
     if (pattern := instance.outline.pattern) is not None:
         for group, at in pattern.groups.items():
-            parts = _by_scenario(
-                blueprint, functions["affine"], np.isin(np.arange(pattern.shape[0]), at), solved
-            )
-            rows[group] = jnp.concatenate(
-                [p if group == "each" else jnp.sum(p, 1, keepdims=True) for p in parts]
-            )
+            kept, width = np.isin(np.arange(pattern.shape[0]), at), pattern.width(group, instance.count)
+            parts = _by_scenario(blueprint, functions["affine"], kept, solved)
+            rows[group] = jnp.concatenate([instance.nodes.levels.gather(own, width) for own in parts])
     if blueprint.limits:
         rows["limits"] = jnp.concatenate([solved.value(row)[:, :1] for row, _ in blueprint.limits])
 

@@ -17,6 +17,7 @@ from jaxph._interior.ordering import Ordering
 _BATCH, _ROW, _LANE = 2000.0, 12.0, 0.8
 _MOST_LANES, _MOST_BATCHED = 64, 4096  # numbers in a batch: more would be split among threads, at a loss
 _PER_UNKNOWN = 25  # the arithmetic on an unknown in one iteration, in updates
+_CORRECTING = (5, 9)  # solves. Each corrector saves about a sixth of the iterations.
 
 
 class Rows(NamedTuple):
@@ -46,23 +47,29 @@ class Schedule(NamedTuple):
     entries: Rows  # of the frame
     ends: Any  # for each of those rows: its constraint's and column's in a vector, and its own in the matrix
     pairs: Any  # for each pair with curvature: its first row in the matrix, and its level
-    sides: Any  # for each row below the diagonal, the rows of a vector that it lies between
     factor: Sweep
     solve: Sweep
 
 
-def count_work(levels: np.ndarray, ordering: Ordering, counts: np.ndarray) -> tuple[int, float, float]:
-    """The best number of lanes, the seconds that an iteration then takes, and the size of the factors."""
+class Work(NamedTuple):
+    lanes: int  # the best number
+    seconds: float  # of an iteration
+    numbers: float  # in the factors
+    correctors: int  # how many further solves in an iteration would pay
+
+
+def count_work(levels: np.ndarray, ordering: Ordering, counts: np.ndarray) -> Work:
     degrees = np.array([len(own) for own in ordering.neighbours])
     each = degrees * (degrees + 1) / 2 + 6 * degrees + _PER_UNKNOWN
     updates = np.bincount(levels[ordering.pivots], each, len(counts))
     depth = sum(ordering.rounds[levels == level].max(initial=0) + 2 for level in range(len(counts)))
     options = np.arange(1, _MOST_LANES + 1)
     times = (-(-counts // options[:, None]) @ updates) * (_ROW + _LANE * options) + 5 * depth * _BATCH
-    return (
-        int(options[times.argmin()]),
-        1e-9 * float(times.min()),
-        float(counts[levels[ordering.pivots]] @ (degrees + 1)),
+    copies = counts[levels[ordering.pivots]]
+    solves = copies @ each / (copies @ (2 * degrees + _PER_UNKNOWN / 3))  # that an iteration is worth
+    correctors = int(np.searchsorted(_CORRECTING, solves))
+    return Work(
+        int(options[times.argmin()]), 1e-9 * float(times.min()), float(copies @ (degrees + 1)), correctors
     )
 
 
@@ -79,7 +86,7 @@ class _Array:
 
     def rows(self, bases: np.ndarray) -> np.ndarray:
         """For each of its rows, the same tile of an item that starts at `bases[item]`."""
-        return bases[..., self.items] + self.own_tiles
+        return bases.astype(np.int32)[..., self.items] + self.own_tiles.astype(np.int32)
 
 
 def make_schedule(
@@ -143,7 +150,7 @@ def make_schedule(
     at = np.concatenate([levels[pivot], *[np.maximum(*(levels[side] for side in entries))] * 2])
     used = np.concatenate([other, *entries])
     seen, border, owners = bordered(at, bases[used], levels[used], unknowns.end)
-    operands = np.stack([seen[: len(pivot)], below.bases - unknowns.end, bases[pivot]])
+    operands = np.stack([seen[: len(pivot)], below.bases, bases[pivot]])
     solve = _sweep(operands, levels[pivot], ordering.rounds[pivot], tiles, lanes, border, owners)
     return Schedule(
         unknowns=Rows(order[unknowns.items], unknowns.tiles),
@@ -152,7 +159,6 @@ def make_schedule(
         entries=Rows(stated.items, stated.tiles),
         ends=stated.rows(np.stack([*np.split(seen[len(pivot) :], 2), entry(*entries)])),
         pairs=np.stack([entry(*pairs), np.maximum(*(levels[side] for side in pairs))]),
-        sides=below.rows(operands[::-2]),
         factor=factor,
         solve=solve,
     ), height

@@ -20,6 +20,7 @@ from jaxph._interior.measures import is_polyhedral
 from jaxph._interior.schedule import make_schedule
 from jaxph._model.affine import Known, known_constants
 from jaxph._model.instance import has_set_blocks
+from jaxph._model.levels import first_known
 from jaxph._model.model import Model
 from jaxph._model.sparsity import SHARED, TooDenseError
 from jaxph._tracing.program import Program, Traced
@@ -58,7 +59,7 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
         if flat or by_node:
             later = np.zeros(leaf.shape, np.int8) if flat else np.ones(leaf.shape[1:], np.int8)
         else:
-            later = _first_known(leaf.shape[1:], values, nodes, firsts)
+            later = first_known(leaf.shape[1:], values, nodes)
         exact = flat and values is not None and not jnp.issubdtype(leaf.dtype, jnp.floating)
         known.append(np.asarray(SHARED + later))
         indices.append(np.asarray(values) if exact else None)
@@ -114,30 +115,19 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
     tables: Any = Lanes(schedule, columns, height, nodes, np.maximum(first, 0), first >= 0, by_node)  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
         return jax.device_put(
-            jax.tree.map(lambda own: own if own.dtype == bool else own.astype(np.int32), tables)
+            jax.tree.map(lambda own: own if own.dtype == bool else own.astype(np.int32, copy=False), tables)
         )
 
 
 @functools.lru_cache(maxsize=8)
 def _levels(tree: ScenarioTree, apart: bool) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each scenario's node at each level, and each node's first scenario. Equal stages share one, unless `apart`."""
+    """Each scenario's node at each level, and each node's first scenario. Unless `apart`, equal stages merge."""
     stages = [
         *tree._index,
         *[np.arange(tree.num_scenarios)] * int(tree._index[-1].max() < tree.num_scenarios - 1),
     ]
     stages = stages if apart else list({int(own.max()): own for own in stages}.values())
     return np.stack(stages), [np.unique(own, return_index=True)[1] for own in stages]
-
-
-def _first_known(
-    shape: tuple[int, ...], values: Any, nodes: np.ndarray, firsts: list[np.ndarray]
-) -> np.ndarray:
-    """For each entry of a scenario's data, the first level after the root at which it is known."""
-    level = np.full(shape, len(nodes) - 1, np.int8)
-    for number in range(len(nodes) - 2, 0, -1) if values is not None else ():
-        values = np.asarray(values)
-        level[np.all(values == values[firsts[number][nodes[number]]], axis=0)] = number
-    return level
 
 
 def _free(domain: Any, shape: tuple[int, ...]) -> np.ndarray:

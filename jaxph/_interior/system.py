@@ -46,6 +46,12 @@ class Places(NamedTuple):
     factor: Array
 
 
+class Masks(NamedTuple):
+    moving: Array  # columns
+    active: Array  # rows
+    paired: list[Array]  # the lower bounds, upper ones and inequalities that have a gap
+
+
 @dataclass(frozen=True, repr=False)
 class System(Struct):
     _static = ("blueprint",)
@@ -61,6 +67,7 @@ class System(Struct):
     equal: Array
     inside: Array  # where the curved functions are known to be finite
     tangent: Tangent  # there
+    masks: Masks
 
     @staticmethod
     def of(
@@ -72,10 +79,10 @@ class System(Struct):
         places, (items, tiles) = Places(*map(lanes.places, owners)), schedule.unknowns
         weights = numbers.masses[jnp.asarray(frame.levels)[items, None], lanes.firsts[tiles]]
         weights *= lanes.live[tiles]
-        unset: Any = [None] * 5
+        unset: Any = [None] * 6
         raw = System(blueprint, lanes, places, numbers, curved, jnp.ones_like(weights), weights, *unset)
 
-        pairs = zip(blueprint.variables, instance.nodes.spread(inside), strict=False)
+        pairs = zip(blueprint.variables, instance.nodes.widen(inside), strict=False)
         at = raw._vector([Piece(own, lambda _, x=x: x) for own, x in pairs], 1.0)[:split]  # type: ignore[misc]
         units = raw._find_units(raw.expand(instance, at).entries)
         lower = raw._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))
@@ -85,7 +92,10 @@ class System(Struct):
         equal = raw._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0
         system = raw._with(units=units, lower=lower, upper=upper, equal=equal, inside=at)
         kept = numbers._replace(instance=None, read=numbers.read if curved else {})  # type: ignore[arg-type]
-        return system._with(tangent=system.expand(instance, at), numbers=kept)
+        tangent = system.expand(instance, at)
+        moving, active = (weights[:split] > 0) & (upper > lower), tangent.offsets > -jnp.inf
+        paired = [moving & (lower > -jnp.inf), moving & (upper < jnp.inf), active & ~equal]
+        return system._with(tangent=tangent, numbers=kept, masks=Masks(moving, active, paired))
 
     @property
     def is_sound(self) -> Array:

@@ -20,6 +20,7 @@ from jaxph._lagrangian.equilibrate import equilibrate, geometric_mean
 from jaxph._lagrangian.probing import Profile, largest_slopes, profile
 from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Layout
+from jaxph._model.levels import Levels
 
 _SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
 _MANY = 10_000  # scenarios
@@ -38,6 +39,7 @@ class Scaling(Struct):
     length: Array  # of a typical policy
     entry: Array  # the size of a typical scaled right-hand side
     slope: Array  # the length of a typical gradient
+    levels: Levels
 
     @property
     def natural_penalty(self) -> Array:
@@ -51,8 +53,7 @@ class Scaling(Struct):
 
     def row_weights(self, block: str, width: int, stiffness: Any = 1.0) -> Array:
         """The weights of the squared norm of a block's residuals."""
-        mass = self.mass * stiffness
-        return self.rows[block] ** 2 * (jnp.sum(mass) if width == 1 else mass)
+        return self.rows[block] ** 2 * self.levels.gather(self.mass * stiffness, width)
 
     def multiplier_norm(self, rows: dict[str, Array]) -> Array:
         """The norm that is dual to that of the residuals."""
@@ -75,7 +76,7 @@ def find_scaling(
     probabilities, outline = instance.outcomes.probabilities, instance.outline
     sizes = instance.nodes.as_read([item.size for item in outline.variables])
     cuts = np.cumsum(sizes)[:-1]
-    spread = instance.nodes.spread(inside)
+    spread = instance.nodes.widen(inside)
 
     # Systematic sampling gives a few scenarios that stand for all.
     count = min(_SAMPLE, 4 * instance.count)
@@ -129,7 +130,7 @@ def find_scaling(
     slope = jnp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]
     entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
-    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope)
+    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope, instance.nodes.levels)
     return lax.stop_gradient(scaling)
 
 

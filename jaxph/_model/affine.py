@@ -1,13 +1,15 @@
 """Affine constraints as sparse matrices, with one copy of whatever all scenarios share.
 
 Rows that are the same in all scenarios and use root variables only are "common", and are evaluated
-once. The others are "each" scenario's own.
+once. The others are "each" scenario's own, unless the layout has levels: those that are known at an earlier
+one are then evaluated once per node.
 """
 
 from __future__ import annotations
 
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -19,19 +21,25 @@ from jax import Array, lax
 
 from jaxph._base.struct import Struct, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
+from jaxph._model.levels import Levels
 from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED, Form, analyse
 from jaxph._tracing.program import Program, Traced
 
 _DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
 _BATCH = 2**22  # numbers of such matrices that are held at once
+_SPARE = 0.05  # of all rows by node: so many copies are cheaper than a group more
+
+
+#: The size and the level of each variable.
+Columns = tuple[tuple[int, int], ...]
 
 
 class Block(NamedTuple):
     """The shared or the random entries of one group of rows, on root or on later variables."""
 
     group: str
-    root: bool
+    members: tuple[int, ...]  # the variables that the group uses
     kind: int
     shape: tuple[int, int]
     entries: np.ndarray
@@ -42,36 +50,58 @@ class Block(NamedTuple):
 class Pattern:
     """All that is known of the matrix before its numbers are. Equal patterns share a compilation."""
 
-    def __init__(self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, root: np.ndarray) -> None:
+    def __init__(
+        self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, columns: Columns, counts: tuple[int, ...]
+    ) -> None:
+        """A kind is `SHARED` plus the level at which a number is known. `counts` are the levels' nodes, if given."""
         kinds.sort_indices()
         entries = kinds.tocoo()
         self.shape, self.equality = kinds.shape, equality
-        self.random_offsets = np.flatnonzero(offsets == RANDOM)
+        self.random_offsets = np.flatnonzero(offsets >= RANDOM)
         #: The rows and columns of the shared, and of the random, entries.
         self.places = {
-            kind: (entries.row[entries.data == kind], entries.col[entries.data == kind])
-            for kind in (SHARED, RANDOM)
-            if np.any(entries.data == kind)
+            kind: (entries.row[mask], entries.col[mask])
+            for kind, mask in ((SHARED, entries.data == SHARED), (RANDOM, entries.data >= RANDOM))
+            if mask.any()
         }
         self.probes: dict[int, Probes] = {k: plan_probes(kinds, *at) for k, at in self.places.items()}
 
-        own = offsets == RANDOM
-        own[entries.row[(entries.data == RANDOM) | ~root[entries.col]]] = True
-        masks = {name: mask for name, mask in (("common", ~own), ("each", own)) if mask.any()}
-        self.groups = {name: np.flatnonzero(mask) for name, mask in masks.items()}
+        variable = np.repeat(np.arange(len(columns)), [size for size, _ in columns])
+        level = np.array([level for _, level in columns])[variable]
+        known = np.maximum(offsets.astype(int) - SHARED, 0)
+        np.maximum.at(known, entries.row, np.maximum(entries.data - SHARED, level[entries.col]))
+        #: The nodes of each group between the root and the leaves.
+        self.counts: dict[str, int] = {}
+        masks = {"common": known == 0}
+        for number in range(1, len(counts) - 1):
+            own = known == number
+            if own.sum() * (counts[number + 1] - counts[number]) > _SPARE * np.array(counts)[known].sum():
+                masks[f"level {number}"], self.counts[f"level {number}"] = own, counts[number]
+            else:
+                known += own
+        masks["each"] = known >= max(len(counts) - 1, 1)
+        self.groups = {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}
         self.blocks = []
-        for kind, (rows, columns) in self.places.items():
-            for name, mask in masks.items():
-                for is_root, side in ((True, root), (False, ~root)):
-                    chosen = np.flatnonzero(mask[rows] & side[columns])
-                    if len(chosen):
-                        i, j = np.cumsum(mask)[rows[chosen]] - 1, np.cumsum(side)[columns[chosen]] - 1
-                        shape = (int(mask.sum()), int(side.sum()))
-                        forward = plan_product(i, j, shape, kind == RANDOM)
-                        backward = plan_product(j, i, shape[::-1], kind == RANDOM)
-                        self.blocks.append(Block(name, is_root, kind, shape, chosen, forward, backward))
-        parts = (kinds.indptr, kinds.indices, kinds.data, offsets == RANDOM, equality, root)
+        for (name, mask), is_root in itertools.product(masks.items(), (True, False)):
+            members = np.unique(
+                variable[entries.col[mask[entries.row] & ((level[entries.col] == 0) == is_root)]]
+            )
+            side = np.isin(variable, members)
+            for kind, (rows, used) in self.places.items():
+                if len(chosen := np.flatnonzero(mask[rows] & side[used])):
+                    i, j = np.cumsum(mask)[rows[chosen]] - 1, np.cumsum(side)[used[chosen]] - 1
+                    shape = (int(mask.sum()), int(side.sum()))
+                    forward = plan_product(i, j, shape, kind == RANDOM)
+                    backward = plan_product(j, i, shape[::-1], kind == RANDOM)
+                    self.blocks.append(
+                        Block(name, tuple(members.tolist()), kind, shape, chosen, forward, backward)
+                    )
+        shared = (np.minimum(kinds.data, RANDOM), offsets >= RANDOM)
+        parts = (kinds.indptr, kinds.indices, *shared, equality, np.array(columns), known, np.array(counts))
         self._key = _digest(parts)
+
+    def width(self, group: str, scenarios: int) -> int:
+        return 1 if group == "common" else self.counts.get(group, scenarios)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -110,48 +140,53 @@ def known_constants(traced: Traced, least_rank: int = 0) -> Known:
     return Known.of([known(value) for value in traced.constants])
 
 
-def find_pattern(rows: Traced, equalities: tuple[bool, ...], roots: tuple[bool, ...]) -> Pattern:
-    """`equalities` has a flag per output of `rows`, and `roots` one per variable."""
-    return _find_pattern(rows.program, known_constants(rows), equalities, roots)
+def find_pattern(
+    rows: Traced, equalities: tuple[bool, ...], levels: Sequence[int], data: Known, counts: tuple[int, ...]
+) -> Pattern:
+    """`equalities` has a flag per output of `rows`. `levels` are the variables', and `data` a scenario's."""
+    return _find_pattern(rows.program, known_constants(rows), equalities, tuple(levels), data, counts)
 
 
 @functools.lru_cache(maxsize=32)
 def _find_pattern(
-    program: Program, known: Known, equalities: tuple[bool, ...], roots: tuple[bool, ...]
+    program: Program,
+    known: Known,
+    equalities: tuple[bool, ...],
+    levels: tuple[int, ...],
+    data: Known,
+    counts: tuple[int, ...],
 ) -> Pattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
-    root = np.repeat(roots, [program.types[value].size for value in program.arguments[0]])
-    data = [Form(np.full(program.types[value].shape, RANDOM, np.int8)) for value in program.arguments[1]]
-    found = analyse(program, known.constants, data, np.zeros(len(root), np.int8))
-    return Pattern(found.jacobian, found.offsets, equality, root)
+    sizes = [program.types[value].size for value in program.arguments[0]]
+    forms = [Form(np.asarray(SHARED + own)) for own in data.constants]
+    found = analyse(program, known.constants, forms, np.zeros(sum(sizes), np.int8))
+    return Pattern(found.jacobian, found.offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
 
 
 @dataclass(frozen=True, repr=False)
 class AffineRows(Struct):
     """The residuals `A x + b`. Arrays have a last axis of scenarios, of width 1 where shared."""
 
-    _static = ("pattern", "roots")
+    _static = ("pattern",)
     pattern: Pattern
-    roots: tuple[bool, ...]
+    levels: Levels
     ranges: dict[int, tuple[Array, Array]]  # of each entry, over the scenarios
     tables: list[tuple[list[Array], list[Array]]]
     shared_offsets: Array
     random_offsets: Array
 
     @staticmethod
-    def extract(
-        rows: Traced, pattern: Pattern, roots: tuple[bool, ...], scenarios: Any, params: Any
-    ) -> AffineRows:
+    def extract(rows: Traced, pattern: Pattern, levels: Levels, scenarios: Any, params: Any) -> AffineRows:
         values, shared, random = read_coefficients(rows, pattern, scenarios, params)
-        tables = [
-            (
-                lay_out(block.forward, values[block.kind][block.entries], block.shape[1]),
-                lay_out(block.backward, values[block.kind][block.entries], block.shape[0]),
+        tables = []
+        for block in pattern.blocks:
+            own = values[block.kind][block.entries]
+            own = levels.pick(own, pattern.width(block.group, own.shape[1]))
+            tables.append(
+                (lay_out(block.forward, own, block.shape[1]), lay_out(block.backward, own, block.shape[0]))
             )
-            for block in pattern.blocks
-        ]
         ranges = {kind: (jnp.min(v, axis=1), jnp.max(v, axis=1)) for kind, v in values.items()}
-        return AffineRows(pattern, roots, lax.stop_gradient(ranges), tables, shared, random)
+        return AffineRows(pattern, levels, lax.stop_gradient(ranges), tables, shared, random)
 
     def offsets(self, group: str) -> Array:
         rows, random = self.pattern.groups[group], self.pattern.random_offsets
@@ -159,7 +194,8 @@ class AffineRows(Struct):
         if group == "common" or not len(random):
             return shared
         place = np.where(np.isin(rows, random), np.searchsorted(random, rows), -1)
-        return shared + take_rows_or_zero(self.random_offsets, place)
+        own = self.levels.pick(self.random_offsets, self.pattern.width(group, self.random_offsets.shape[1]))
+        return shared + take_rows_or_zero(own, place)
 
     def __call__(self, x: Sequence[Array]) -> dict[str, Array]:
         """The residuals of each group."""
@@ -167,29 +203,32 @@ class AffineRows(Struct):
 
     def absolute(self) -> AffineRows:
         """`|A|` and `|b|`."""
-        return jax.tree.map(jnp.abs, self)
+        return jax.tree.map(jnp.abs, self._with(levels=None))._with(levels=self.levels)
 
     def multiply(self, x: Sequence[Array]) -> dict[str, Array]:
         """`A x`, for each group."""
-        sides = {root: _stack(x, self.roots, root) for root in set(self.roots)}
+        lift, leaves = self.levels.lift, max((b for _, b in self.levels.links), default=1)
         result = {group: jnp.zeros((len(rows), 1)) for group, rows in self.pattern.groups.items()}
         for block, (tables, _) in zip(self.pattern.blocks, self.tables, strict=True):
-            result[block.group] += multiply(block.forward, tables, sides[block.root])
+            full, parts = self.pattern.width(block.group, leaves), [x[k] for k in block.members]
+            width = max(part.shape[1] for part in parts)
+            width = max(width, full) if block.kind == RANDOM and width > 1 else width
+            operand = jnp.concatenate([jnp.broadcast_to(lift(p, width), (len(p), width)) for p in parts])
+            result[block.group] += lift(multiply(block.forward, tables, operand), full)
         return result
 
-    def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array]) -> list[Array]:
-        """`A' multipliers`, shaped like `x`: summed over the scenarios where `x` has width 1."""
+    def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array], shares: Any = None) -> list[Array]:
+        """`A' multipliers`, shaped like `x`. For that a node's are split by the scenarios' `shares`, if given."""
         result = [jnp.zeros_like(part) for part in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
-            members = [k for k, root in enumerate(self.roots) if root == block.root]
-            narrow = all(x[k].shape[1] == 1 for k in members)
             operand = multipliers[block.group]
-            if narrow and block.kind == SHARED:
-                operand = jnp.sum(operand, axis=1, keepdims=True)
+            if block.kind == SHARED:
+                operand = self.levels.gather(operand, max(x[k].shape[1] for k in block.members))
             product, start = multiply(block.backward, tables, operand), 0
-            for k in members:
+            for k in block.members:
                 part, start = product[start : start + len(x[k])], start + len(x[k])
-                result[k] += jnp.sum(part, axis=1, keepdims=True) if narrow else part
+                part = part if shares is None else self.levels.share_out(part, shares)
+                result[k] += self.levels.gather(part, x[k].shape[1])
         return result
 
 
@@ -219,12 +258,6 @@ def read_coefficients(
     if not len(pattern.random_offsets):
         return values, shared, jnp.zeros((0, 1))
     return values, shared, each(lambda xi: residuals(xi, jnp.zeros(size))[pattern.random_offsets])
-
-
-def _stack(x: Sequence[Array], roots: tuple[bool, ...], root: bool) -> Array:
-    parts = [part for part, flag in zip(x, roots, strict=True) if flag == root]
-    width = max(part.shape[1] for part in parts)
-    return jnp.concatenate([jnp.broadcast_to(part, (len(part), width)) for part in parts])
 
 
 def _map_scenarios(scenarios: Any, program: Program, size: int, function: Callable[..., Array]) -> Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._statement.constraints import Constraint
+
+
+def with_params(arguments: dict[str, Any], params: Sequence[Any]) -> dict[str, Any]:
+    """`params` holds them, or is empty if the problem has none."""
+    return arguments | dict(zip(["params"], params, strict=False))
 
 
 def invoke(function: Callable[..., Any], title: str, arguments: dict[str, Any]) -> Any:

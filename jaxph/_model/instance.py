@@ -60,12 +60,12 @@ class Instance(Struct):
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
         functions = {
-            k: ScenarioFunction.bind(f, *data, all(model.roots) and not outline.sharded)
+            k: ScenarioFunction.bind(f, *data, model.nodes.levels, all(model.roots) and not outline.sharded)
             for k, f in model.functions.items()
         }
         affine = None
         if model.affine is not None and outline.pattern is not None:
-            affine = AffineRows.extract(model.affine, outline.pattern, model.roots, *data)
+            affine = AffineRows.extract(model.affine, outline.pattern, model.nodes.levels, *data)
         own = [bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(own, model.nodes.slots, strict=True)):

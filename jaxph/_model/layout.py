@@ -13,6 +13,7 @@ from jax import Array
 from jaxph._base.grouping import Grouping, coarsen, renumber
 from jaxph._base.struct import Struct
 from jaxph._base.tree import ScenarioTree
+from jaxph._model.levels import Levels
 
 T = TypeVar("T")
 
@@ -39,6 +40,7 @@ class Layout(Struct):
     stages: tuple[int, ...]
     by_stage: dict[int, Slots]
     bundles: Grouping  # scenarios, by bundle
+    levels: Levels  # with any links, functions and rows read each variable by node
     lagged: tuple[int, ...] = ()
     parents: Any = None
 
@@ -52,9 +54,15 @@ class Layout(Struct):
         return [*items, *(items[k] for k in self.lagged)]
 
     def spread(self, x: Sequence[Array]) -> list[Array]:
-        """A policy by scenario, as functions read it; width 1 where there is one slot."""
-        own = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+        """A policy as functions read it: by scenario, unless there are `levels`, or there is one slot."""
+        own = list(x)
+        if not self.levels.links:
+            own = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
         return own + [self._families.spread(own[k]) for k in self.lagged]
+
+    def widen(self, x: Sequence[Array]) -> list[Array]:
+        """The same, by scenario in any case."""
+        return [self.levels.lift(part, self.bundles.size) for part in self.spread(x)]
 
     def collect(self, forces: Sequence[Array]) -> list[Array]:
         """The transpose of `spread`."""
@@ -62,7 +70,7 @@ class Layout(Struct):
         for k, part in zip(self.lagged, forces[len(own) :], strict=True):
             own[k] += self._families.sum(part)
         return [
-            part if part.shape[-1] == 1 else slots.scenarios.sum(part)
+            part if part.shape[-1] in (1, slots.scenarios.count) else slots.scenarios.sum(part)
             for slots, part in zip(self.slots, own, strict=True)
         ]
 
@@ -94,4 +102,4 @@ def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, r
         slot = renumber(node * count + bundle) if bundle_size < count else node
         labellings = (slot, coarsen(slot, node), coarsen(slot, bundle))
         by_stage[stage] = Slots(*(Grouping.of(labels, reshape) for labels in labellings))
-    return Layout(stages, by_stage, Grouping.of(bundle, reshape))
+    return Layout(stages, by_stage, Grouping.of(bundle, reshape), Levels({}))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -11,18 +12,22 @@ import jax
 import numpy as np
 
 from jaxph._base.axes import Axes
-from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
-from jaxph._model.affine import Pattern, find_pattern
+from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
+from jaxph._base.tree import ScenarioTree
+from jaxph._model.affine import Known, Pattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke
 from jaxph._model.layout import Layout, make_layout
+from jaxph._model.levels import first_known, make_levels, partitions
 from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._model.rewriting import expose_kinks
-from jaxph._statement.problem import Lag, Problem
+from jaxph._statement.problem import Lag, Problem, Variable
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import Sealed, trace
 from jaxph.risk import Measure
-from jaxph.sets import Set
+from jaxph.sets import Box, Set
+
+_MANY_COPIES = 30_000  # of variables within their nodes: fewer cost less than levels take to compile
 
 
 class Outline(NamedTuple):
@@ -73,11 +78,17 @@ class Model(Struct):
     @property
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
-        outline, rows = self.outline, self.outline.pattern.groups if self.outline.pattern else {}
-        later = [item for item, root in zip(outline.variables, self.roots, strict=False) if not root]
-        entries = 1 + len(rows.get("each", ())) + sum(item.size for item in (*later, *outline.curved))
+        outline, count = self.outline, len(self.probabilities)
+        widths = [own.scenarios.count if self.nodes.levels.links else count for own in self.nodes.slots]
+        parts = zip(outline.variables, widths, self.roots, strict=False)
+        entries = count * (1 + sum(item.size for item in outline.curved))
+        entries += sum(item.size * width for item, width, root in parts if not root)
+        if outline.pattern:
+            entries += sum(
+                len(at) * outline.pattern.width(k, count) for k, at in outline.pattern.groups.items()
+            )
         data = (self.scenarios, self.params, self.functions, self.affine)
-        return len(self.probabilities) * entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+        return entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
     @property
     def reported(self) -> int:
@@ -148,9 +159,16 @@ def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> 
 
 
 def build_model(
-    problem: Problem, sharded: bool = False, merge: bool = True, stated: int | None = None
+    problem: Problem,
+    sharded: bool = False,
+    merge: bool = True,
+    stated: int | None = None,
+    whole: bool = False,
 ) -> Model:
-    """Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding."""
+    """Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
+
+    A `whole` model is never split into bundles, so it may hold its rows by node.
+    """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
     lag = problem._lag
@@ -185,6 +203,9 @@ def build_model(
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
             domains.append(titled.trace(_domain, variable.domain, xi, like, unroll=True))
 
+    if whole and not sharded and _pays_by_node(variables, nodes, domains):
+        nodes = nodes._with(levels=make_levels(problem.tree, stages))
+
     items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
     affine = pattern = None
     if problem.constraints is not None:
@@ -197,7 +218,7 @@ def build_model(
             functions["curved"] = parts["curved"]
         if "affine" in parts:
             affine = parts["affine"]
-            pattern = find_pattern(affine, equalities, _roots(nodes))
+            pattern = find_pattern(affine, equalities, *_known_at(problem.tree, nodes, scenarios))
 
     outline = Outline(
         variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
@@ -216,6 +237,29 @@ def build_model(
     numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
     count = np.int32(stated or problem.num_scenarios)
     return Model(outline, scenarios, params, numbers[0], count, functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+
+
+def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[Set | Traced]) -> bool:
+    """Sets that may differ within a node are constraints on each scenario, which rules that out."""
+    groups = [slots.scenarios for slots in nodes.slots]
+    pairs = zip(variables.values(), groups, strict=True)
+    copies = sum(math.prod(v.shape) * (own.size - own.count) for v, own in pairs if own.count > 1)
+    traced = (own.program.result_types() for own in domains if isinstance(own, Traced))
+    return copies >= _MANY_COPIES and all(isinstance(own, Box) for own in traced)
+
+
+def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[int], Known, tuple[int, ...]]:
+    """The levels of the variables and of the data, and the nodes of each. Traced data are each scenario's own."""
+    leaves = jax.tree.leaves(scenarios)
+    if not nodes.levels.links:
+        return (
+            [1 - root for root in _roots(nodes)],
+            Known.of([np.ones(x.shape[1:], np.int8) for x in leaves]),
+            (),
+        )
+    found = partitions(tree, nodes.stages)
+    data = [first_known(own.shape[1:], None if is_traced(own) else own, [*found.values()]) for own in leaves]
+    return [[*found].index(slots.scenarios.count) for slots in nodes.slots], Known.of(data), tuple(found)
 
 
 def _sort_constraints(

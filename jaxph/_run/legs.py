@@ -55,7 +55,13 @@ class Legs:
 
         opening = _borrowing(self._kit.call(opener, model, plan), model)
         self.step, start = opening.step, adopt(model.outline, opening.cold, warm)
-        self.first: State = self._kit.call(starter, opening, start, limits)
+        self._first: State | None = self._kit.call(starter, opening, start, limits)
+
+    def take_first(self) -> State:
+        """The first state, which is not kept: it may be large."""
+        first, self._first = self._first, None
+        assert first is not None
+        return first
 
     def advance(self, state: State, checks: int) -> State:
         """Go on to a verdict, or until `checks` checks have been made in all. A detour pauses at each."""
@@ -63,11 +69,11 @@ class Legs:
             state = self._kit.call(
                 self._advance, self.step, state, self.limits._replace(checks=np.int32(checks))
             )
-        elif detour := self._detour or self._find_detour(self.step, state):
-            state = detour.advance(self.step, state)
         else:
-            self.limits = self.limits._replace(detour=NEVER)
-            state = with_cause(state, Cause.RUNNING)
+            detour = self._detour or self._find_detour(self.step, state)
+            state = detour.advance(self.step, state) if detour else with_cause(state, Cause.RUNNING)
+            if int(state.cause) != Cause.DETOUR:
+                self.limits, self._detour = self.limits._replace(detour=NEVER), None
         inquiry = self._inquiries.get(Cause(int(state.cause)))
         return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
 
@@ -98,23 +104,26 @@ class _DetourLegs:
         self, route: Route, model: Model, plan: Plan, limits: Limits, step: Step, state: State
     ) -> None:
         self._kit, self._given, self._limits = kit_for(model, plan, limits, route), (model, route), limits
-        self._depart, self._halt = Part(depart, model.size), Part(halt, model.size, loops=True)
+        self._depart = Part(depart, model.size)
+        self._halt = Part(halt, model.size, loops=True, spends=True)
         kind, size = route.kind, model.size * route.kind.passes
-        self._travel = Part(travel, size, loops=True, hot=True, in_place=kind.in_place, serial=kind.in_place)
+        self._travel = Part(
+            travel, size, True, True, in_place=kind.in_place, serial=kind.in_place, spends=True
+        )
         self._trip: Trip | None = None
-        trip, state = self._kit.order(self._depart, step, state, *self._given)
-        moved = self._kit.order(self._travel, step, state, trip, limits)
-        self._kit.order(self._halt, step, state, trip, moved, limits)
+        trip, own, _ = self._kit.order(self._depart, step, state, *self._given)
+        stretch = self._kit.order(self._travel, own, step, state, trip, limits)
+        self._kit.order(self._halt, stretch, step, state, trip, limits)
 
     def advance(self, step: Step, state: State) -> State:
+        is_open = True
         if self._trip is None:
-            self._trip, state = self._kit.call(self._depart, step, state, *self._given)
-        if int(state.cause) == Cause.DETOUR:
-            moved = self._kit.call(self._travel, step, state, self._trip, self._limits)
-            state, own = self._kit.call(self._halt, step, state, self._trip, moved, self._limits)
-            self._trip = self._trip._with(own=own)
+            self._trip, self._own, is_open = self._kit.call(self._depart, step, state, *self._given)
+        if is_open:
+            stretch = self._kit.call(self._travel, self._own, step, state, self._trip, self._limits)
+            state, self._own = self._kit.call(self._halt, stretch, step, state, self._trip, self._limits)
         self._kit.finish()
-        return state
+        return state if is_open else with_cause(state, Cause.RUNNING)
 
 
 def with_cause(state: State, cause: int) -> State:

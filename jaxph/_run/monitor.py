@@ -81,7 +81,7 @@ def drive(
 ) -> tuple[State, list[Progress]]:
     """Run to a verdict, or until the user or the clock says stop."""
     records: list[Progress] = []
-    state, saved = legs.first, time.monotonic()
+    state, saved = legs.take_first(), time.monotonic()
     every_check = watch.history or watch.callback is not None
     # Processes may have been given different arguments, and must still pause at the same checks.
     in_step, prompt = agree(every_check, watch.progress or watch.time_limit is not None)

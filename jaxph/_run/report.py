@@ -76,7 +76,11 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
         "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
         "iterations": state.iterations,
         "_cause": cause,
-        "_worst": {k: largest(own) for k, own in scaled.items() if own.size},
+        "_worst": {
+            k: largest(instance.nodes.levels.lift(own, instance.count))
+            for k, own in scaled.items()
+            if own.size
+        },
         "_resume": name_leaves(
             outline, Start(best.x, step.prices(state.own), best.multipliers, stiffness, usable)
         ),
@@ -146,7 +150,9 @@ def _prices(
         slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)
         forces = [multipliers.weights * own for own in slopes]
     else:
-        forces = evaluate(instance, scaling, wide, centre, gentle, settled=True).gradient
+        forces = evaluate(instance._with(affine=None), scaling, wide, centre, gentle, settled=True).gradient
+        if instance.affine is not None:
+            forces = optax.tree.add(forces, instance.affine.pull_back(multipliers.rows, wide, probabilities))
     prices = []
     for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
         groups, shares = slots.scenarios, probabilities
@@ -173,8 +179,7 @@ def report_duals(instance: Instance, multipliers: Multipliers) -> dict[str, Arra
 
     if outline.pattern is not None:
         groups = outline.pattern.groups
-        if "common" in groups:
-            rows["common"] *= instance.outcomes.probabilities
+        rows |= {k: instance.nodes.levels.share_out(rows[k], instance.outcomes.probabilities) for k in groups}
         order = np.argsort(np.concatenate(list(groups.values())))
         split(jnp.concatenate([rows[group] for group in groups])[order], outline.affine)
     if outline.curved:

@@ -92,9 +92,10 @@ def solve(
     warm = warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
     reusable = solver._bears_padding and not (is_traced((problem, solver, limits, warm)) or is_tracing())
-    form = restate(problem, mesh, whole=solver.bundle_size == "auto", reusable=reusable)
+    whole = solver.bundle_size == "auto"
+    form = restate(problem, mesh, whole=whole, reusable=reusable)
     warm = pad_start(warm, problem.num_scenarios, form.tree.num_scenarios)
-    model = build_model(form.problem, sharded=mesh is not None, stated=form.stated)
+    model = build_model(form.problem, sharded=mesh is not None, stated=form.stated, whole=whole)
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(form.problem, model, mesh)
     constants = without_derivatives((model, plan, limits, warm))

@@ -16,7 +16,7 @@ from jax import Array
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import two_stage_tree
-from jaxph._model.calls import invoke
+from jaxph._model.calls import invoke, with_params
 from jaxph._stages.law import Law, Stage, roll_out
 from jaxph._stages.problem import Staged
 from jaxph._statement.constraints import eq
@@ -92,7 +92,7 @@ def by_node(problem: Staged, law: Law) -> Problem:
 
 def _at_nodes(name: str, variable: Any) -> Variable:
     def domain(node: Node, *params: Any) -> Set:
-        arguments = {"xi": node.xi, "t": node.t} | {"params": own for own in params}
+        arguments = with_params({"xi": node.xi, "t": node.t}, params)
         return invoke(variable.domain, f"the domain of variable {name!r}", arguments)
 
     return variable._with(stage=1, domain=variable.domain if isinstance(variable.domain, Set) else domain)

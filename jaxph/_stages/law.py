@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxph._base.struct import float_dtype
 from jaxph._model.affinity import curved_among
-from jaxph._model.calls import checked_constraints, checked_scalar, invoke
+from jaxph._model.calls import checked_constraints, checked_scalar, invoke, with_params
 from jaxph._statement.data import is_number_list
 from jaxph._statement.problem import Variable
 from jaxph._tracing.program import Traced
@@ -79,7 +79,7 @@ class Law:
 
     def _invoke(self, title: str, arguments: dict[str, Any], params: tuple[Any, ...]) -> Any:
         arguments["state"] = self._layout.unflatten(arguments["state"])
-        return invoke(getattr(self._problem, title), title, arguments | {"params": own for own in params})
+        return invoke(getattr(self._problem, title), title, with_params(arguments, params))
 
     def _stage(self, x: dict[str, Array], state: list[Array], xi: Any, t: Array, params: Any) -> Stage:
         own = x["x"] if isinstance(self._problem.variables, Variable) else x

@@ -43,11 +43,12 @@ class Part(NamedTuple):
     hot: bool = False  # whether that is where most of a solve's time goes
     in_place: bool = False  # whether the time goes into updating arrays, and not into reading data
     serial: bool = False  # whether its operations are too short to be worth splitting among threads
+    spends: bool = False  # whether its results may overwrite its first argument
 
     @property
     def jitted(self) -> Any:
         """For calls from outside any transformation."""
-        return _jitted(self.function, self.effort)
+        return _jitted(self.function, self.effort, self.spends)
 
     @property
     def effort(self) -> Effort:
@@ -131,13 +132,14 @@ def _workers(process: int) -> futures.ThreadPoolExecutor:
 
 
 @functools.cache
-def _jitted(function: Callable[..., Any], effort: Effort) -> Any:
+def _jitted(function: Callable[..., Any], effort: Effort, spends: bool) -> Any:
     skipped = [_BARRIER_PASS] + [_LOOP_PASSES] * (not effort.simplified) + [_THREAD_PASS] * effort.serial
     wanted = _ALWAYS | {"xla_disable_hlo_passes": ",".join(skipped)}
     wanted |= {"xla_backend_optimization_level": effort.level} | (
         {} if effort.vectorised else _OLDER_EMITTERS
     )
-    return jax.jit(function, compiler_options={k: v for k, v in wanted.items() if _is_accepted(k, v)})
+    options = {name: value for name, value in wanted.items() if _is_accepted(name, value)}
+    return jax.jit(function, donate_argnums=(0,) * spends, compiler_options=options)
 
 
 @functools.cache

@@ -96,8 +96,10 @@ class Anchored(Step):
             if change.prices:
                 dual += spread(jnp.sum((change.prices[k] * column / total) ** 2, axis=0))
         for block, rows in change.multipliers.rows.items():
-            weight = jnp.sum(mass) if rows.shape[1] == 1 else mass
-            dual += jnp.sum((rows / (scaling.rows[block] * weight)) ** 2, axis=0)
+            weight = scaling.levels.gather(mass, rows.shape[1])
+            dual += scaling.levels.lift(
+                jnp.sum((rows / (scaling.rows[block] * weight)) ** 2, axis=0), len(mass)
+            )
         return primal, dual
 
     def _balance(self, r: Array, primal: Array, dual: Array, latest: Certificate) -> Array:

@@ -104,6 +104,10 @@ class Step(Struct):
         """The state after `clock.due` iterations, and how many gradients they took."""
         raise NotImplementedError
 
+    def taken(self, before: Any, own: Any, due: Array) -> Array:
+        """How many iterations that were, if this kind of step may stop sooner."""
+        return due
+
     def propose(self, own: Any) -> tuple[Policy, Multipliers]:
         """A nonanticipative policy in the sets, and the multipliers to judge it around."""
         raise NotImplementedError

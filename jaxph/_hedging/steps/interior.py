@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -16,7 +17,8 @@ from jaxph._model.layout import Policy
 from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
-_PERIOD = 8  # a check costs about one iteration
+# A check and its fresh buffers cost a few iterations, and only the last matters. So one comes every few seconds.
+_SECONDS, _PERIODS = 2.0, (8, 40)
 _AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
 _PATIENCE, _MOST_ITERATIONS = 25, 300  # without halving the error, and in all
 _WORK = 10  # what an iteration counts as
@@ -45,32 +47,43 @@ class Interior(Detour):
         natural, zero = self.scaling.natural_penalty, jnp.int32(0)
         penalties = optax.tree.scale(natural, optax.tree.ones_like(start.stiffness))
         size, infinite = self.scaling.slope * self.scaling.length, jnp.full((), jnp.inf, float)
-        return Own(set_out(self.setup), penalties, start.x, start.multipliers, size, infinite, zero, zero)
+        return Own(
+            set_out(self.setup, self.instance),
+            penalties,
+            start.x,
+            start.multipliers,
+            size,
+            infinite,
+            zero,
+            zero,
+        )
 
     def period(self, iterations: Array) -> Array:
-        return jnp.int32(_PERIOD)
+        return jnp.int32(np.clip(_SECONDS / self.setup.blueprint.seconds, *_PERIODS))
+
+    def taken(self, before: Own, own: Own, due: Array) -> Array:
+        return own.iterations - before.iterations
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
         def once(own: Own) -> Own:
             path = follow(self.setup, self.instance, own.path, own.size)
-            better = path.error * own.size < own.record / 2
+            better = path.fit.error(own.size) * own.size < own.record / 2
             record, idle = (
-                jnp.where(better, path.error * own.size, own.record),
+                jnp.where(better, path.fit.error(own.size) * own.size, own.record),
                 jnp.where(better, 0, own.idle + 1),
             )
             return own._replace(path=path, record=record, idle=idle, iterations=own.iterations + 1)
 
         def going(now: Own) -> Array:
             taken = now.iterations - own.iterations
-            return (taken < clock.due) & ((taken == 0) | (now.path.error > _AIM * clock.tol))
+            far = (now.path.fit.error(now.size) > _AIM * clock.tol) & (now.idle < _PATIENCE)
+            return (taken < clock.due) & ((taken == 0) | far)
 
         end = lax.while_loop(going, once, own)
         return end, _WORK * (end.iterations - own.iterations)
 
     def gather(self, own: Own) -> Own:
-        x, multipliers = self.setup.restore(
-            self.instance, *purified(self.setup, own.path.point), own.multipliers
-        )
+        x, multipliers = self.setup.restore(self.instance, *purified(self.setup, own.path), own.multipliers)
         return own._replace(x=x, multipliers=multipliers)
 
     def is_open(self) -> Array:
@@ -86,6 +99,7 @@ class Interior(Detour):
         return own._replace(size=jnp.where(latest.size > 0, latest.size, own.size))
 
     def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
-        solved = (own.path.error <= tol) & (latest.strict_error <= tol)
-        stuck = (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(own.path.error)
+        error = own.path.fit.error(own.size)
+        solved = (error <= tol) & (latest.strict_error <= tol)
+        stuck = (own.idle >= _PATIENCE) | (own.iterations >= _MOST_ITERATIONS) | jnp.isnan(error)
         return solved | stuck

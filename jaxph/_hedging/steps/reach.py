@@ -39,7 +39,7 @@ def _row_sides(point: Point) -> dict[str, Array]:
 
 def _row_units(scaling: Scaling, rows: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
     """The mass and the scale of each block's rows."""
-    masses = {k: scaling.mass if own.shape[1] > 1 else jnp.sum(scaling.mass) for k, own in rows.items()}
+    masses = {k: scaling.levels.gather(scaling.mass, own.shape[1]) for k, own in rows.items()}
     return masses, {k: scaling.rows.get(k, scaling.cost) for k in rows}
 
 
@@ -102,15 +102,14 @@ def scaling_for(instance: Instance, scaling: Scaling, reach: Reach) -> Scaling:
         row_sums, column_sums = sizes.multiply(spread), sizes.pull_back(e, spread)
     if "risk" in e:
         cost = instance.functions["cost"]
-        wide = [jnp.broadcast_to(part, (len(part), instance.count)) for part in spread]
+        wide = [jnp.broadcast_to(part, (len(part), instance.count)) for part in layout.widen(d)]
         slopes = jax.grad(lambda x: jnp.sum(jnp.where(instance.outcomes.probabilities > 0, cost(x), 0)))(wide)
         row_sums["risk"] = sum(
-            (jnp.sum(jnp.abs(c) * part, axis=0) for c, part in zip(slopes, spread, strict=True)),
+            (jnp.sum(jnp.abs(c) * part, axis=0) for c, part in zip(slopes, wide, strict=True)),
             jnp.zeros((1, 1)),
         )
         for k, c in enumerate(slopes):
-            pulled = jnp.abs(c) * e["risk"]
-            column_sums[k] += pulled.sum(axis=1, keepdims=True) if spread[k].shape[1] == 1 else pulled
+            column_sums[k] += layout.levels.gather(jnp.abs(c) * e["risk"], spread[k].shape[1])
 
     rows = {k: jnp.sqrt(divide(reach.rows[k] * scales[k], row_sums[k], scales[k] ** 2)) for k in e}
     parts = zip(d, layout.collect(column_sums), layout.totals(scaling.mass), scaling.columns, strict=True)
