@@ -7,8 +7,10 @@ from jaxph._analysis.frontier import Frontier, frontier
 from jaxph._analysis.information import evpi, vss
 from jaxph._analysis.simulate import simulate
 from jaxph._base.tree import ScenarioTree
+from jaxph._cvxpy.convert import from_cvxpy
 from jaxph._io.mps import write_mps
 from jaxph._io.saved import load, save
+from jaxph._io.scenarios import read_scenarios
 from jaxph._io.smps import read_smps
 from jaxph._run.monitor import Progress
 from jaxph._run.solve import solve
@@ -40,6 +42,7 @@ __all__ = [
     "evaluate",
     "evpi",
     "examples",
+    "from_cvxpy",
     "frontier",
     "gap_interval",
     "geq",
@@ -47,6 +50,7 @@ __all__ = [
     "load",
     "multistage",
     "plot",
+    "read_scenarios",
     "read_smps",
     "risk",
     "save",

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._analysis.evaluate import evaluate
-from jaxph._base.tree import ScenarioTree
+from jaxph._base.tree import ScenarioTree, with_leaves
 from jaxph._run.solve import solve
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
@@ -26,9 +26,7 @@ def evpi(problem: Problem, **options: Any) -> Array:
     """
     here_and_now = solve(problem, **options)
     problem = problem._unrolled()
-    tree, count = problem.tree, problem.num_scenarios
-    if tree._index[-1].max() < count - 1:
-        tree = ScenarioTree(np.column_stack([tree.nodes, np.arange(count)]))
+    tree = with_leaves(problem.tree)
     late = {name: v._with(stage=tree.num_stages - 1) for name, v in problem._variables.items()}
     informed = problem._with(variables=late if isinstance(problem.variables, dict) else late["x"], tree=tree)
     with warnings.catch_warnings():
@@ -58,6 +56,10 @@ def vss(problem: Problem, **options: Any) -> Array:
         probabilities=np.ones(1),
         tree=ScenarioTree(np.zeros((1, problem.tree.num_stages), int)),
         risk=Expectation(),
+        risk_constraints={
+            name: own._with(measure=own.measure._restricted(np.zeros(1, int), problem.num_scenarios))
+            for name, own in problem.risk_constraints.items()
+        },
     )
     stochastic, planned = solve(problem, **options), solve(average, **options)
     with warnings.catch_warnings():

@@ -105,6 +105,13 @@ def two_stage_tree(count: int) -> ScenarioTree:
     return ScenarioTree(np.stack([np.zeros(count, np.int64), np.arange(count)], axis=1))
 
 
+def with_leaves(tree: ScenarioTree) -> ScenarioTree:
+    """With one more stage, unless each scenario is alone at the last already."""
+    count = tree.num_scenarios
+    alone = tree._index[-1].max() == count - 1
+    return tree if alone else ScenarioTree(np.column_stack([tree.nodes, np.arange(count)]))
+
+
 def _as_labels(nodes: Any) -> np.ndarray:
     if is_traced(nodes):
         raise ValueError("nodes cannot be traced: build the tree outside jit, or from a NumPy array")

@@ -17,6 +17,7 @@ import platformdirs
 import jaxph
 from jaxph import examples
 from jaxph._cli.risk_syntax import SYNTAX, parse_risk
+from jaxph._io.scenarios import holds_scenarios
 from jaxph._statement import display
 from jaxph._tracing import store
 
@@ -36,13 +37,14 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     example = commands.add_parser("example", help="solve a built-in problem")
     example.add_argument("name", choices=examples.__all__)
-    solve = commands.add_parser("solve", help="solve a problem in SMPS files")
+    solve = commands.add_parser("solve", help="solve a problem in SMPS files, or in mpi-sppy's")
     solve.add_argument(
         "path", nargs="+", metavar="PATH", help="a folder, a file, the files' stem, or CORE TIME STOCH"
     )
     solve.add_argument("--sample", type=int, metavar="N", help="draw N scenarios instead of listing all")
     solve.add_argument("--seed", type=int, default=0, metavar="K", help="for --sample (default 0)")
     solve.add_argument("--relax-integers", action="store_true", help="treat integer columns as continuous")
+    solve.add_argument("--maximize", action="store_true", help="for a file that does not say so itself")
     for command in (example, solve):
         add = command.add_argument
         add("--risk", metavar="MEASURE", help=f'such as "0.5*mean+0.5*cvar(0.9)"; from {SYNTAX}')
@@ -70,7 +72,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             options = _parser().parse_args(arguments)
             solution = _solve(options)
         except (ValueError, OSError, MemoryError) as error:
-            _say(f"error: {error or 'out of memory'}")
+            _say(f"error: {str(error) or 'out of memory'}")
             if as_json:
                 print(
                     json.dumps(
@@ -98,7 +100,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _say(message: str) -> None:
-    print("jaxph:", " ".join(message.splitlines()), file=sys.stderr)
+    print("jaxph:", display.printable(" ".join(message.splitlines())), file=sys.stderr)
+
+
+def _read(options: argparse.Namespace) -> jaxph.Problem:
+    if len(options.path) not in (1, 3):
+        raise ValueError(f"give one PATH, or the core, time and stoch files; got {len(options.path)}")
+    path = options.path[0] if len(options.path) == 1 else tuple(options.path)
+    if isinstance(path, str) and holds_scenarios(path):
+        if options.sample is not None:
+            raise ValueError(f"--sample is for SMPS files, and {path} has a file for each scenario")
+        problem = jaxph.read_scenarios(path, relax_integers=options.relax_integers)
+    else:
+        problem = jaxph.read_smps(
+            path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers
+        )
+    return problem.replace(maximize=True) if options.maximize else problem
 
 
 def _solve(options: argparse.Namespace) -> jaxph.Solution:
@@ -106,15 +123,7 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
     solver = jaxph.ProgressiveHedging(
         bundle_size="auto" if options.bundle_size is None else options.bundle_size
     )
-    if options.command == "example":
-        problem = getattr(examples, options.name)()
-    else:
-        if len(options.path) not in (1, 3):
-            raise ValueError(f"give one PATH, or the core, time and stoch files; got {len(options.path)}")
-        path = options.path[0] if len(options.path) == 1 else tuple(options.path)
-        problem = jaxph.read_smps(
-            path, sample=options.sample, seed=options.seed, relax_integers=options.relax_integers
-        )
+    problem = getattr(examples, options.name)() if options.command == "example" else _read(options)
     resuming = options.checkpoint is not None and os.path.isfile(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:

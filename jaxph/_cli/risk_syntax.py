@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import operator
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph import risk
+from jaxph._base import limits
 
 SYNTAX = (
-    "mean, cvar(ALPHA), cvar(ALPHA, smoothing=M), evar(ALPHA), entropic(GAMMA), worst, "
+    "mean, cvar(ALPHA), cvar(ALPHA, smoothing=M), evar(ALPHA), entropic(GAMMA), worst, chisquared(RADIUS), "
     "semideviation(C), spectral(exponential(K)), spectral(power(K)), spectral(FORMULA in b), "
     "regret(FORMULA in t), nested(MEASURE, ...), and sums and positive multiples of these"
 )
@@ -22,6 +24,7 @@ _MEASURES: dict[str, Callable[..., risk.Measure]] = {
     **dict.fromkeys(["worst", "worstcase", "max"], risk.WorstCase),
     **dict.fromkeys(["semideviation", "meansemideviation"], risk.MeanSemideviation),
     "cvar": risk.CVaR,
+    "chisquared": risk.ChiSquared,
     "evar": risk.EVaR,
     "entropic": risk.Entropic,
 }
@@ -50,6 +53,7 @@ def parse_risk(text: str) -> risk.Measure:
     >>> parse_risk("0.5*mean + 0.5*cvar(0.9)")
     0.5 * Expectation() + 0.5 * CVaR(0.9)
     """
+    limits.NESTING.check(len(re.findall(r"(?<![\d.]e)[-+*/(,]", text.lower())), "--risk has")
     try:
         with np.errstate(all="ignore"):
             return _measure(ast.parse(text.strip().lower(), mode="eval").body)
@@ -99,7 +103,7 @@ def _value(node: ast.expr, variables: dict[str, Any]) -> Any:
 
 def _number(node: ast.expr) -> int | float:
     number = float(_value(node, {}))
-    return int(number) if number.is_integer() and abs(number) < 1e4 else number
+    return int(number) if number.is_integer() and abs(number) < 2**53 else number
 
 
 def _call(node: ast.expr) -> tuple[str, list[ast.expr], dict[str, ast.expr]]:

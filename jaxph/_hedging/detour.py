@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -57,10 +58,13 @@ def halt(stretch: Stretch, step: Step, state: State, trip: Trip, limits: Limits)
     best, infinite = last.best, jnp.full((), jnp.inf, float)
     usual = detour.hand_over(last.own, step.begin(_start(step, best.x, best.multipliers, best.penalties)))
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))
+    # One that got nowhere may have run off along a ray.
+    lost = ended & (cause == Cause.RUNNING) & ~(best.certificate.error < detour.worthwhile)
+    cause = jnp.where(lost & np.isfinite(detour.worthwhile), jnp.int32(Cause.SUSPECT), cause)
     back = last._replace(
         own=optax.tree.where(ended & (best.certificate.error < detour.worthwhile), usual, state.own),
         epoch=state.epoch._replace(length=jnp.int32(0), first_residual=infinite, last_residual=infinite),
-        drift=state.drift,
+        drift=optax.tree.where(lost, detour.propose(last.own)[0], state.drift),
         detoured=jnp.asarray(True),
         record=last.record._replace(error=infinite, work=last.work, checks=last.checks),
         cause=jnp.where(ended, cause, jnp.int32(Cause.DETOUR)),

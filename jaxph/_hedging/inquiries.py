@@ -49,7 +49,7 @@ def diagnose(step: Step, state: State, limits: Limits) -> State:
     x, multipliers = step.propose(state.own)
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in instance.domains):
-        ray = proves_unbounded(instance, scaling, x, state.drift, state.latest.value) & (state.emphasis > 0)
+        ray = proves_unbounded(instance, scaling, x, state.drift) & (state.emphasis > 0)
         if multipliers.rows:
             state = optax.tree.where(ray, _seek_feasibility(step, state), state)
         else:

@@ -95,29 +95,36 @@ def _weights(system: System) -> Sides:
 
 
 def set_out(system: System, instance: Instance) -> Path:
-    """Start from a least-squares step, as far inside as that is large or is outside."""
+    """Start from a least-squares step, as far inside as that is large, or is outside."""
     tangent, split, lower, upper = system.tangent, system.lanes.columns, system.lower, system.upper
-    x = jnp.clip(system.inside if system.data else 0, lower, upper) * (system.weights[:split] > 0)
-    sides = _multiply(system, tangent, x, jnp.zeros_like(tangent.offsets))[split:]
-    rows = jnp.where(system.masks.active, sides + tangent.offsets, 0)
-    factors = _factor(system, tangent, (jnp.ones(()), 1.0 * ~system.equal), (_PROXIMAL, _PROXIMAL), 0)
-    dx, dy = _solve(system, factors, 0 * x, -jnp.where(system.equal, rows, jnp.maximum(rows, 0)))
-    x, residual = x + dx, ~system.equal * (jnp.minimum(rows, 0) + dy)
+    (columns, rows), masks = jnp.split(jnp.sqrt(system.weights), [split]), system.masks
 
-    columns, rows = jnp.split(jnp.sqrt(system.weights), [split])
-    outside = divide(jnp.maximum(lower - x, x - upper), columns)
+    def broken(x: Array) -> tuple[Array, Array]:
+        """The rows' values, and the part of those that is a violation."""
+        sides = _multiply(system, tangent, x, jnp.zeros_like(tangent.offsets))[split:]
+        values = jnp.where(masks.active, sides + tangent.offsets, 0)
+        return values, jnp.where(system.equal, values, jnp.maximum(values, 0))
+
+    def inwards(x: Array, margin: Array) -> Array:
+        room = jnp.minimum(margin * columns, _ROOM * (upper - lower))
+        return jnp.where(masks.moving, jnp.clip(x, lower + room, upper - room), x)
+
+    x = jnp.clip(system.inside if system.data else 0, lower, upper) * (columns > 0)
+    factors = _factor(system, tangent, (jnp.ones(()), 1.0 * ~system.equal), (_PROXIMAL, _PROXIMAL), 0)
+    x += _solve(system, factors, 0 * x, -broken(x)[1])[0]
     typical = jnp.sqrt(divide(jnp.sum(x**2), jnp.sum(columns**2 * (x != 0))))
-    worst = jnp.maximum(jnp.max(outside, initial=0), jnp.max(divide(residual, rows), initial=0))
-    margin, price = (
-        jnp.maximum(_MARGIN * worst, typical),
-        jnp.max(divide(jnp.abs(tangent.objective), columns)),
-    )
-    margin, price = (jnp.where(own > 0, own, 1) for own in (margin, price))
-    room = jnp.minimum(margin * columns, _ROOM * (upper - lower))
-    x = jnp.where(system.masks.moving, jnp.clip(x, lower + room, upper - room), x)
-    gaps = (x - lower, upper - x, jnp.maximum(-residual, 0) + margin * rows)
-    gaps = [jnp.where(m, own, 1) for m, own in zip(system.masks.paired, gaps, strict=True)]
-    prices = [price * jnp.sqrt(own) for own in _weights(system)]
+    margin = jnp.maximum(_MARGIN * jnp.max(divide(jnp.maximum(lower - x, x - upper), columns)), typical)
+    margin = jnp.where(margin > 0, margin, 1)
+    # The move inside breaks rows anew, by far more if they add up many columns.
+    values, violations = broken(inwards(x, margin))
+    margin = jnp.maximum(margin, _MARGIN * jnp.max(divide(jnp.abs(violations), rows)))
+    x = inwards(x, margin)
+
+    gaps = (x - lower, upper - x, jnp.maximum(-values, 0) + margin * rows)
+    gaps = [jnp.where(m, own, 1) for m, own in zip(masks.paired, gaps, strict=True)]
+    price = jnp.max(divide(jnp.abs(tangent.objective), columns))
+    price = jnp.where(price > 0, price, 1)
+    prices = [margin * price * own / gap for own, gap in zip(_weights(system), gaps, strict=True)]
     point = Point(x, prices[2], gaps, prices)
     return Path(point, _fit(system, instance, point), jnp.full((), _PROXIMAL, float))
 

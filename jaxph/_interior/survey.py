@@ -12,7 +12,7 @@ import numpy as np
 from jaxph import sets
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import float_dtype, is_traced, without_derivatives
-from jaxph._base.tree import ScenarioTree
+from jaxph._base.tree import ScenarioTree, with_leaves
 from jaxph._interior.blueprint import Blueprint, Structure
 from jaxph._interior.factor import ByNode, Lanes
 from jaxph._interior.frame import INEQUALITY
@@ -122,10 +122,7 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
 @functools.lru_cache(maxsize=8)
 def _levels(tree: ScenarioTree, apart: bool) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each scenario's node at each level, and each node's first scenario. Unless `apart`, equal stages merge."""
-    stages = [
-        *tree._index,
-        *[np.arange(tree.num_scenarios)] * int(tree._index[-1].max() < tree.num_scenarios - 1),
-    ]
+    stages = list(with_leaves(tree)._index)
     stages = stages if apart else list({int(own.max()): own for own in stages}.values())
     return np.stack(stages), [np.unique(own, return_index=True)[1] for own in stages]
 

@@ -27,7 +27,7 @@ class Element(NamedTuple):
     column: int = FREE
 
 
-class Core:
+class LinearProgram:
     """`rows` numbers the constraints; the objective and other N rows have the numbers above."""
 
     def __init__(self, path: Path) -> None:
@@ -36,9 +36,24 @@ class Core:
         self.senses: list[str] = []
         self.columns: dict[str, int] = {}
         self.values: dict[Element, float] = {}
-        self.set_names: dict[str, str] = {}  # the name of a right-hand side or range: its kind
         self.integers: dict[int, Line] = {}
         self.maximize = False
+
+    def value(self, element: Element) -> float:
+        return self.values.get(element, math.inf if element.kind == "upper" else 0.0)
+
+    def refuse_integers(self) -> None:
+        for column, line in self.integers.items():
+            raise line.error(
+                f"{len(self.integers)} columns are integer, such as {list(self.columns)[column]!r}, and "
+                "jaxph solves continuous problems: pass relax_integers=True (--relax-integers) to relax them"
+            )
+
+
+class Core(LinearProgram):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.set_names: dict[str, str] = {}  # the name of a right-hand side or range: its kind
         self._objective: str | None = None
         readers = {
             "OBJSENSE": self._read_sense,
@@ -61,9 +76,6 @@ class Core:
         for column in self.integers:  # with no bound given, an integer column is binary
             if not any(Element(side, column=column) in self.values for side in ("lower", "upper")):
                 self.values[Element("upper", column=column)] = 1.0
-
-    def value(self, element: Element) -> float:
-        return self.values.get(element, math.inf if element.kind == "upper" else 0.0)
 
     def _read_sense(self, section: Section) -> None:
         words = _words(section)

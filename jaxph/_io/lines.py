@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-import codecs
-import gzip
 import math
 import re
 import warnings
-import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, TypeVar
+
+from jaxph._base import limits
+from jaxph._io.text import first_lines, read_lines
+from jaxph._statement.display import printable
 
 T = TypeVar("T")
 
@@ -25,8 +26,9 @@ _TITLES = {"NAME", "TIME", "STOCH"}
 _UNSUPPORTED = {"CHANCE", "CSECTION", "DISTRIB", "ICC", "INDICATORS", "LINQUAD", "NODES", "PLINQUAD"}
 _UNSUPPORTED |= {"QCMATRIX", "QMATRIX", "QSECTION", "QUADOBJ", "ROBUST", "SIMPLE", "SOS"}
 SENSES = {"MAX": True, "MAXIMIZE": True, "MAXIMISE": True, "MIN": False, "MINIMIZE": False, "MINIMISE": False}
-_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
+_NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|inf|infinity)", re.IGNORECASE | re.ASCII)
 _INFINITY = 1e20
+_ANY_NUMBER = 30  # characters that are always allowed
 
 
 class Line(NamedTuple):
@@ -39,16 +41,18 @@ class Line(NamedTuple):
         return self.fields[0].upper()
 
     def error(self, message: str) -> ValueError:
-        return ValueError(f"{self.path}, line {self.number}: {message}")
+        return ValueError(printable(f"{self.path}, line {self.number}: {message}"))
 
     def warn(self, message: str) -> None:
-        warnings.warn(f"{self.path}, line {self.number}: {message}", stacklevel=2)
+        warnings.warn(str(self.error(message)), stacklevel=2)
 
     def malformed(self, expected: str) -> ValueError:
         return self.error(f"expected {expected}; got {' '.join(self.fields)[:80]!r}")
 
     def value(self, text: str, finite: bool = True) -> float:
         """A number. Unless it must be `finite`, 1e20 and more stand for infinity, as in HiGHS."""
+        if len(text) > _ANY_NUMBER:
+            limits.DIGITS.check(len(text), printable(f"{self.path}, line {self.number}: a number has"))
         if not is_number(text):
             hint = " (write decimals with a point)" if "," in text else ""
             raise self.error(f"{text[:40]!r} is not a number{hint}")
@@ -81,53 +85,45 @@ def is_number(text: str) -> bool:
     return _NUMBER.fullmatch(text) is not None
 
 
-def read_text(path: Path) -> str:
-    try:
-        data = path.read_bytes()
-        if data[:2] == b"\x1f\x8b":
-            data = gzip.decompress(data)
-        marks = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"))
-        for mark, encoding in (*marks, (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")):
-            if data.startswith(mark):
-                return data.decode(encoding)
-        if data[:400].count(0) > len(data[:400]) // 3:  # UTF-16 with no mark
-            return data.decode("utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be")
-    except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
-        raise ValueError(f"{path} cannot be read: {getattr(error, 'strerror', None) or error}") from None
-    data = data.removeprefix(codecs.BOM_UTF8)
-    # Line by line, so that a Latin-1 comment does not change how UTF-8 names are read.
-    return "\n".join(_decode(line) for line in data.splitlines())
-
-
-def _decode(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("latin-1")
-
-
-def _lines(path: Path) -> Iterator[tuple[Line, bool]]:
+def _lines(path: Path, texts: Iterable[str]) -> Iterator[tuple[Line, bool]]:
     """Each line that is not blank or a comment, and whether it is indented."""
-    for number, text in enumerate(re.split(r"\r\n|\r|\n", read_text(path)), 1):
+    for number, text in enumerate(texts, 1):
         fields = text.replace("\x1a", " ").replace("\ufeff", "").split()
-        is_comment = bool(fields) and (text[0] == "*" or fields[0].strip("*") == "")
-        if fields and not is_comment:
+        if fields and text[0] != "*" and fields[0].strip("*") and fields[0] != "$":
             yield Line(path, number, fields), text[0].isspace()
 
 
-def read_sections(path: Path) -> list[Section]:
-    """The sections between the title and ENDATA. Headers may be indented, and data need not be."""
+def _uncommented(line: Line, section: str, names: set[str]) -> Line:
+    """From its third field on, a line may end in a comment that starts with `$`. A name may start so too."""
+    declared = {"ROWS": 1, "COLUMNS": 0, "PERIODS": 2}.get(section)
+    for k, field in enumerate(line.fields):
+        if field[0] == "$" and k == declared and field != "$":
+            names.add(field)
+        elif field[0] == "$" and field not in names and (k > 1 or field == "$"):
+            return line._replace(fields=line.fields[:k])
+    return line
+
+
+def read_sections(path: Path, names: Iterable[str] = ()) -> list[Section]:
+    """The sections between the title and ENDATA. Headers may be indented, and data need not be.
+
+    `names` are those that other files have declared.
+    """
     sections: list[Section] = []
-    last, ended = None, False
-    for line, indented in _lines(path):
+    last, ended, known = None, False, set(names)
+    for line, indented in _lines(path, read_lines(path)):
+        line = _uncommented(line, sections[-1].name if sections else "", known)
         word, count = line.keyword, len(line.fields)
         is_title, last = last is None and word in _TITLES, line
-        has_numbers = any(map(is_number, line.fields))
         if ended:
             raise line.error("there is more after ENDATA")
         if is_title:
             continue
-        if word in _HEADERS and count <= _HEADERS[word] and not (indented and has_numbers):
+        if (
+            word in _HEADERS
+            and count <= _HEADERS[word]
+            and not (indented and any(map(is_number, line.fields)))
+        ):
             ended = word == "ENDATA"
             sections.append(Section(line, []))
         elif not indented and (word in _UNSUPPORTED or (count == 1 and word not in SENSES)):
@@ -139,7 +135,9 @@ def read_sections(path: Path) -> list[Section]:
     if last is None:
         raise ValueError(f"{path}, line 1: the file is empty")
     if not ended:
-        raise last.error("the file ends here with no ENDATA: it may be cut short")
+        raise last.error(
+            "the file ends here with no ENDATA: it may be cut short. If it is whole, add the line ENDATA"
+        )
     return sections[:-1]
 
 
@@ -148,7 +146,7 @@ def guess_role(path: Path) -> str | None:
     roles = {"ROWS": "core", "PERIODS": "time", "TIME": "time"}
     roles |= dict.fromkeys(["STOCH", "INDEP", "BLOCKS", "SCENARIOS"], "stoch")
     try:
-        for (line, _), _ in zip(_lines(path), range(6), strict=False):
+        for (line, _), _ in zip(_lines(path, first_lines(path)), range(6), strict=False):
             if line.keyword in roles and len(line.fields) <= 3:
                 return roles[line.keyword]
     except ValueError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 import re
 from pathlib import Path
@@ -12,21 +13,22 @@ from jaxph._io.lines import guess_role
 _EXTENSIONS = {
     "core": {"cor", "core", "mps"},
     "time": {"tim", "time"},
-    "stoch": {"sto", "stoc", "stoch"},
+    "stoch": {"sto", "stoc", "stoch", "sce"},
 }
-_LARGEST_GUESSED = 200_000_000
+_BACKUP = re.compile(r"^[#~]|[~#]$|\.(bak|backup|old|orig|save|swp|tmp)$", re.IGNORECASE)
 _MOST_LISTED = 5
 
 
-def locate(given: Any) -> tuple[Path, Path, Path]:
-    """From a folder, one of the files, their common stem, or all three in order."""
+def locate(given: Any) -> tuple[list[Path], Path, Path]:
+    """From a folder, one of the files, their common stem, or all three in order. There may be a second core."""
     if isinstance(given, tuple | list) and len(given) == 3:
-        core, time, stoch = map(_as_path, given)
-        return core, time, stoch
-    path = _as_path(given)
+        core, time, stoch = map(as_path, given)
+        return [core], time, stoch
+    path = as_path(given)
     folder = path if path.is_dir() else path.parent
     try:
         files = sorted(file for file in folder.iterdir() if file.is_file() and file.name[0] != ".")
+        files = [file for file in files if file == path or not _BACKUP.search(file.name)] or files
     except OSError as error:
         raise ValueError(f"{path} cannot be read: {error.strerror}") from None
     stem = None if path.is_dir() else _stem(path) if path.is_file() else path.name.lower()
@@ -37,15 +39,19 @@ def locate(given: Any) -> tuple[Path, Path, Path]:
     related = [file for file in files if stem is None or _stem(file) == stem]
     if not set(_EXTENSIONS) <= {roles[file] for file in related} or (path in roles and not roles[path]):
         for file in files:
-            if roles[file] is None and file.stat().st_size < _LARGEST_GUESSED:
+            if roles[file] is None:
                 roles[file] = guess_role(file)
     if path.is_file() and roles.get(path) is None:
         raise ValueError(f"{path} is not an SMPS core, time or stoch file")
     core, time, stoch = (_choose(role, path, stem, roles) for role in _EXTENSIONS)
-    return core, time, stoch
+    proper = {file: role for file, role in roles.items() if ".mps" not in file.name.lower()}
+    if core not in proper and core != path:
+        with contextlib.suppress(ValueError):
+            return [core, _choose("core", path, stem, proper)], time, stoch
+    return [core], time, stoch
 
 
-def _as_path(given: Any) -> Path:
+def as_path(given: Any) -> Path:
     if not isinstance(given, str | os.PathLike):
         raise ValueError(f"path must be a path or a (core, time, stoch) tuple; got {given!r}")
     return Path(given).expanduser()

@@ -3,22 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxph._base import limits
 from jaxph._base.grouping import renumber
 from jaxph._io.core import Core, Element
+from jaxph._io.linear import Scenarios
 from jaxph._io.stoch import Source
-
-MOST_SCENARIOS = 200_000
-_MOST_VALUES = 1_000_000_000
-
-
-class Scenarios(NamedTuple):
-    values: dict[Element, np.ndarray]  # of each random element, by scenario
-    probabilities: np.ndarray
-    nodes: np.ndarray
 
 
 def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
@@ -29,11 +21,14 @@ def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
                 f"a {source.distribution} distribution must be sampled: pass sample=N (--sample N)"
             )
     count = math.prod(len(source.outcomes) for source in sources)
-    if count > MOST_SCENARIOS:
-        shown = f"{count:,}" if count < 10**15 else f"about 1e{round(math.log10(count))}"
-        raise ValueError(
-            f"{sources[0].line.path} describes {shown} scenarios, more than the limit of "
-            f"{MOST_SCENARIOS:,}: pass sample=N (--sample N) to draw some"
+    if sources:
+        _check_size(
+            sources,
+            core,
+            stages,
+            count,
+            f"{sources[0].line.path} describes",
+            "Pass sample=N (--sample N) to draw some",
         )
     values: dict[Element, np.ndarray] = {}
     probabilities, run = np.ones(count), count
@@ -55,8 +50,7 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
     Whole paths drawn independently would part at once, and so let decisions see the future. Here the
     nodes multiply by the same factor at each stage that reveals something, to `count` at the last.
     """
-    if count * (len(core.columns) + len(sources)) > _MOST_VALUES:
-        raise ValueError(f"sample is too large for this problem to fit in memory; got {count:,}")
+    _check_size(sources, core, stages, count, "sample asks for", "Draw fewer")
     rng = np.random.default_rng(seed)
     labels = [source.nodes(stages) for source in sources]
     revealing = {t: [k for k, own in enumerate(labels) if _reveals(own, t)] for t in range(1, stages)}
@@ -89,6 +83,18 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
         )
         values.update(zip(source.elements(), drawn.T, strict=True))
     return Scenarios(values, probabilities, nodes)
+
+
+def _check_size(
+    sources: list[Source], core: Core, stages: int, count: int, subject: str, remedy: str
+) -> None:
+    limits.SCENARIOS.check(count, subject, remedy)
+    subject, random = (
+        f"{subject} {count:,} scenarios, which have",
+        sum(len(own.elements()) for own in sources),
+    )
+    limits.ENTRIES.check(count * max(random, stages), subject, remedy)
+    limits.DECISIONS.check(count * len(core.columns), subject, remedy)
 
 
 def _reveals(labels: np.ndarray, stage: int) -> bool:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import os
+import tokenize
 import zipfile
 import zlib
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxph._base import limits
 from jaxph._base.tree import ScenarioTree
 from jaxph._io.files import replacing
 from jaxph._io.indexes import fetch_index, store_index
@@ -72,8 +75,13 @@ def load(path: str | os.PathLike[str]) -> Solution:
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
-                if archive.testzip() is not None:
+                size = _declared_size(archive)
+                # `save` does not compress, so what it wrote is never larger than its file.
+                too_large = size > max(os.fstat(file.fileno()).st_size, limits.SAVED_BYTES.value)
+                if not too_large and archive.testzip() is not None:
                     raise ValueError("a checksum is wrong")
+            if too_large:
+                raise limits.SAVED_BYTES.error(f"its arrays would expand to {size:,} bytes")
             file.seek(0)
             arrays = dict(np.load(file, allow_pickle=False))
             header = json.loads(str(arrays["header"]))
@@ -81,12 +89,24 @@ def load(path: str | os.PathLike[str]) -> Solution:
                 raise ValueError("its format has another name")
             if header["version"] <= VERSION:
                 return _assemble(header, arrays)
-        except (*faults, NotImplementedError, AttributeError) as error:
+        except (*faults, NotImplementedError, AttributeError, SyntaxError, tokenize.TokenError) as error:
             raise ValueError(f"{path} is damaged, or is not a saved jaxph solution ({error!r})") from None
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this jaxph reads "
         f"(up to {VERSION}): upgrade jaxph"
     )
+
+
+def _declared_size(archive: zipfile.ZipFile) -> int:
+    """Of all entries, by their own headers and by the archive's."""
+    total = 0
+    for entry in archive.infolist():
+        with archive.open(entry) as stream:
+            is_first = np.lib.format.read_magic(stream) == (1, 0)
+            read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+            shape, _, dtype = read(stream)
+        total += max(entry.file_size, abs(math.prod(shape)) * max(dtype.itemsize, 1))
+    return total
 
 
 def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxph._base import limits
 from jaxph._io.core import BOUND_SIDES, OBJECTIVE, Core, Element
 from jaxph._io.lines import Line, Section, is_number, read_sections
 from jaxph._io.periods import Periods
@@ -44,6 +45,7 @@ class Source:
     def table(self, core: Core) -> np.ndarray:
         """Every outcome's values, of shape `(outcomes, elements)`."""
         place = {element: k for k, element in enumerate(self.elements())}
+        limits.ENTRIES.check(len(self.outcomes) * len(place), f"{self.line.path} has outcomes with")
         rows = np.tile([core.value(element) for element in place], (len(self.outcomes) + 1, 1))
         for k, outcome in enumerate(self.outcomes):
             rows[k] = rows[self.parents[k]]
@@ -52,6 +54,7 @@ class Source:
 
     def nodes(self, stages: int) -> np.ndarray:
         """Labels that tell the outcomes apart at each stage. All are alike at stage 0."""
+        limits.ENTRIES.check(len(self.outcomes) * stages, f"{self.line.path} has a tree with")
         labels = np.zeros((len(self.outcomes) + 1, stages), np.int64)
         for k, stage in enumerate(self.stages):
             labels[k] = labels[self.parents[k]]
@@ -61,7 +64,7 @@ class Source:
 
 def read_sources(path: Path, core: Core, periods: Periods) -> list[Source]:
     reader = _Reader(core, periods)
-    for section in read_sections(path):
+    for section in read_sections(path, [*core.rows, *core.columns, *core.set_names, *periods.stages]):
         reader.read(section)
     owners: dict[Element, Source] = {}
     for source in reader.sources.values():
@@ -92,6 +95,7 @@ class _Reader:
         self.sources: dict[object, Source] = {}
         self.scenarios: dict[str, int] = {}
         self.mode = "REPLACE"
+        self.kinds = {"RHS": "rhs", "RANGES": "range"} | {k.upper(): v for k, v in core.set_names.items()}
 
     def read(self, section: Section) -> None:
         if section.name not in ("INDEP", "BLOCKS", "SCENARIOS"):
@@ -106,7 +110,7 @@ class _Reader:
                 raise section.header.error(f"{section.name} {word[:40]} is not supported")
         opener = {"BLOCKS": "BL", "SCENARIOS": "SC"}.get(section.name)
         outcome = None
-        for line in section.lines:
+        for line in map(self.periods.joined, section.lines):
             if opener is None:
                 self._independent(line, distribution)
             elif line.keyword == opener and not self._is_entry(line):
@@ -151,8 +155,7 @@ class _Reader:
         if len(fields) not in (3, 5):
             raise line.malformed("a column or set, then one or two pairs of row and value")
         name = fields[0]
-        kinds = {"RHS": "rhs", "RANGES": "range"} | {k.upper(): v for k, v in core.set_names.items()}
-        kind = "entry" if name in core.columns else kinds.get(name.upper())
+        kind = "entry" if name in core.columns else self.kinds.get(name.upper())
         if kind is None:
             raise line.error(f"unknown column or right-hand side {name[:40]!r}")
         for row, text in core.pairs(line, fields[1:]):
@@ -164,7 +167,7 @@ class _Reader:
         return line.value(text)
 
     def _stage(self, line: Line, written: list[str]) -> int:
-        return line.look_up(self.periods.stages, written[0], "period") if written else -1
+        return self.periods.stage_of(line, written[0]) if written else -1
 
     def _source(self, key: object, line: Line, stage: int, distribution: str = "DISCRETE") -> Source:
         source = self.sources.setdefault(key, Source(line, distribution))

@@ -34,6 +34,21 @@ MOVES = {
     "unstack": slice(1),
 }
 SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", "scatter-sub"}
+#: Other operations that are linear, and the operands that must not depend on the decisions for that.
+_LINEAR = {
+    **dict.fromkeys(["fft", "real", "imag", "conj", "complex", "reduce_window_sum"], slice(0)),
+    **dict.fromkeys(["triangular_solve", "polynomial"], slice(1)),
+    "_interp": slice(2),
+    "tridiagonal_solve": slice(3),
+}
+_BILINEAR = {
+    "mul",
+    "dot_general",
+    "scatter-mul",
+    "conv_general_dilated",
+    "bcoo_dot_general",
+    "bcsr_dot_general",
+}
 
 
 #: Operations on each entry by itself.
@@ -86,18 +101,28 @@ def is_affine(program: Program) -> bool:
     return curved_values(program).isdisjoint(program.outputs)
 
 
+def culprit(program: Program, value: int, curved: set[int]) -> str:
+    """The first operation that makes `value` curved."""
+    op = next(op for op in program.select([value]).opened if op.outputs[0] in curved)
+    return op.params["name"] if op.name == "custom" else op.name.strip("_")
+
+
 def is_straight(op: Op, moving: set[int], types: Sequence[Any]) -> bool:
     """Whether an operation is affine in those of its operands that are `moving`."""
     depends = [value in moving for value in op.inputs]
     # An index that depends on the decisions is curved already: it went through an integer.
     if op.name in MOVES or op.name in SUMS or op.name == "pass":
         return True
-    if op.name in ("mul", "dot_general", "scatter-mul", "conv_general_dilated"):
+    if op.name in _BILINEAR:
         return sum(depends) == 1
+    if op.name in _LINEAR:
+        return not any(depends[_LINEAR[op.name]])
+    if op.name == "custom_linear_solve":
+        return not any(depends[: op.params["const_lengths"].matvec])
     if op.name == "div":
         return not depends[1]
     if op.name == "integer_pow":
         return op.params["y"] == 1
     if op.name == "convert_element_type":
-        return bool(jnp.issubdtype(types[op.outputs[0]].dtype, jnp.floating))
+        return bool(jnp.issubdtype(types[op.outputs[0]].dtype, jnp.inexact))
     return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._statement.constraints import Constraint
+from jaxph._statement.data import as_stated
 
 
 def with_params(arguments: dict[str, Any], params: Sequence[Any]) -> dict[str, Any]:
@@ -26,15 +28,34 @@ def invoke(function: Callable[..., Any], title: str, arguments: dict[str, Any]) 
     except ValueError:
         pass  # it has no signature to check
     try:
-        return function(*arguments.values())
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        return function(*(as_stated(own) if name == "params" else own for name, own in arguments.items()))
+    except (TypeError, IndexError, KeyError, ValueError) as error:
+        if (labelled := _pandas_at_fault(error)) is not None:
+            name = getattr(labelled, "columns", [getattr(labelled, "name", None)])
+            raise ValueError(
+                f"{title} combines a pandas {type(labelled).__name__} (columns {list(name)[:4]}) with a traced "
+                "value, which pandas cannot do: use jnp.asarray(...) or .to_numpy() on it, in the variable's order"
+            ) from error
+        if isinstance(error, ValueError):
+            raise
+        if not isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            shapes = jax.tree.map(lambda array: str(getattr(array, "shape", "...")), arguments)
+            raise ValueError(f"{title} failed at the shapes {shapes}: {error!r}") from error
         advice = "write it with jax.numpy, using jnp.maximum or jnp.where in place of Python's max and if."
         if "t" in arguments:
             advice += " t is traced too: use jnp.where(t == 0, a, b), and jnp.asarray(table)[t]."
         raise ValueError(f"{title} cannot be traced: {advice} {str(error).splitlines()[0]}") from error
-    except (TypeError, IndexError, KeyError) as error:
-        shapes = jax.tree.map(lambda array: str(getattr(array, "shape", "...")), arguments)
-        raise ValueError(f"{title} failed at the shapes {shapes}: {error!r}") from error
+
+
+def _pandas_at_fault(error: Exception) -> Any:
+    """A Series or a frame that pandas or JAX was working on, if the error came from either."""
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        if frame.f_globals.get("__name__", "").partition(".")[0] in ("pandas", "jax"):
+            for value in frame.f_locals.values():
+                for own in value if type(value) in (tuple, list) else [value]:
+                    if type(own).__name__ in ("Series", "DataFrame"):
+                        return own
+    return None
 
 
 def checked_scalar(result: Any, title: str) -> Any:

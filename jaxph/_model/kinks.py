@@ -80,7 +80,7 @@ def live_ops(program: Program) -> list[tuple[Op, tuple[int, ...]]]:
     moving, live = program.reach(program.arguments[0]), set(program.outputs)
 
     def passes_derivative(op: Op) -> bool:
-        floating = any(jnp.issubdtype(program.types[value].dtype, jnp.floating) for value in op.outputs)
+        floating = any(jnp.issubdtype(program.types[value].dtype, jnp.inexact) for value in op.outputs)
         return floating and not live.isdisjoint(op.outputs) and op.name != "stop_gradient"
 
     closure(program.opened[::-1], live, lambda op: op.inputs if passes_derivative(op) else ())

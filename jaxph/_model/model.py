@@ -15,12 +15,13 @@ from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import Known, Pattern, find_pattern
-from jaxph._model.affinity import curved_values, is_affine
+from jaxph._model.affinity import culprit, curved_values, is_affine
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.levels import first_known, make_levels, partitions
 from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._model.rewriting import expose_kinks
+from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Lag, Problem, Variable
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import Sealed, trace
@@ -173,7 +174,7 @@ def build_model(
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
     lag = problem._lag
     variables, members = pack(problem._variables, merge, lag.names if lag else ())
-    scenarios, params = in_working_precision((problem.scenarios, problem.params))
+    scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
     x = [jax.ShapeDtypeStruct(variable.shape, float_dtype()) for variable in variables.values()]
     xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
@@ -274,10 +275,9 @@ def _sort_constraints(
         item = Item(name, constraint.residual.shape)
         kind = "empty" if item.size == 0 else "curved" if value in curved else "affine"
         if kind == "curved" and constraint.equality:
-            first = next(op for op in program.select([value]).ops if op.outputs[0] in curved)
             raise ValueError(
-                f"constraint {name!r} is an equality but is not affine in x (it uses {first.name}), "
-                "so its feasible set is not convex: use leq or geq"
+                f"constraint {name!r} is an equality but is not affine in x "
+                f"(it uses {culprit(program, value, curved)}), so its feasible set is not convex: use leq or geq"
             )
         items[kind].append(item)
         outputs[kind].append(value)

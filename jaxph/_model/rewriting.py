@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._model.affinity import MOVES, curved_values
+from jaxph._model.affinity import MOVES, curved_among, curved_values
 from jaxph._model.kinks import live_ops
 from jaxph._model.switches import SWITCHES, Switches
 from jaxph._tracing.editing import Editor
-from jaxph._tracing.program import Op, Program
+from jaxph._tracing.program import Op, Program, closure, flow
 from jaxph._tracing.trace import WHOLE_CALLS
 
 _MOST_MULTIPLIERS = 1_000_000  # of a sort, which has one for each entry and each rank that is read
 _LONGEST_SCAN = 100
 _RUNNING, _RANKING = {"cummax": lax.max, "cummin": lax.min}, {"sort", "top_k"}
-_CANDIDATES = {"clamp", "select_n", *_RUNNING, *_RANKING, *WHOLE_CALLS, *SWITCHES}
+_CANDIDATES = {"clamp", "custom", "select_n", *_RUNNING, *_RANKING, *WHOLE_CALLS, *SWITCHES}
 _JAGGED = {"sort", "top_k", "sign", "floor", "ceil", "round", "rem", "while", "_interp"}
 _JAGGED |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min"}
 
@@ -62,7 +62,7 @@ def hidden_kinks(program: Program) -> set[str]:
             if op.name == "select_n"
             else set(op.inputs) - set(op.inputs[MOVES.get(op.name, slice(None))])
         )
-        if op.name in _JAGGED:
+        if op.name in _JAGGED and op.outputs[0] in curved:
             found.add(op.name.strip("_"))
         elif op.name == "seam" and not curved.isdisjoint(op.inputs[1:]):
             found.add("where (between curved pieces)")
@@ -75,6 +75,8 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
     """Add another form of `op`, if there is one."""
     if op.name == "clamp":
         editor.define(op.outputs, lambda low, x, high: lax.min(lax.max(x, low), high), op.inputs)
+    elif op.name == "custom" and _is_affine_inside(editor.program, op, moving):
+        editor.define(op.outputs, lambda *own: op.params["body"](*op.split(own)), op.inputs)
     elif op.name == "hypot":
         editor.define(op.outputs, _hypot, op.inputs)
     elif op.name == "_interp" and len(op.inputs) == 3 and moving.isdisjoint(op.inputs[1:]):
@@ -87,6 +89,18 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
     else:
         return op.name in _RANKING and _rank(editor, op, ops, outputs)
     return True
+
+
+def _is_affine_inside(program: Program, op: Op, moving: set[int]) -> bool:
+    """Whether a function with its own derivative is affine in the decisions, which leaves no use for that."""
+    body = op.params["body"]
+    given = [
+        Op("pass", (old,), (new,), {}) for old, new in zip(op.inputs[::-1], body.inputs[::-1], strict=False)
+    ]
+    ops = [*given, *(inner for inner, _ in flow(body.ops))]
+    reached = set(moving)
+    closure(ops, reached, lambda own: () if reached.isdisjoint(own.inputs) else own.outputs)
+    return curved_among(ops, reached, program.types).isdisjoint(body.outputs)
 
 
 def _negated_data(program: Program, op: Op) -> Op | None:

@@ -16,6 +16,7 @@ from jaxph._model.instance import bind_domain
 from jaxph._model.model import Model, Outline
 from jaxph._model.packing import Item
 from jaxph._model.rewriting import hidden_kinks
+from jaxph._statement.display import printable
 from jaxph._statement.labels import Labels
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
@@ -35,6 +36,8 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any], place: Call
     stalled = solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or cause == Cause.NOT_CONVEX
     if stalled and (hidden := sorted({k for f in model.functions.values() for k in hidden_kinks(f.program)})):
         message += f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
+    if solution.status == Status.NUMERICAL_ERROR:
+        message += _infinite_data(model, solution._context.labels, place)
     if solution.status == Status.INFEASIBLE:
         message += (
             f" Most at fault: {_culprit(model.outline, solution._context.labels, worst, place, cause)}."
@@ -43,7 +46,19 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any], place: Call
         message += f" Growing fastest: {_runaway(model.outline, solution._context.labels, worst, place)}."
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
-    warnings.warn(message, SolveWarning, stacklevel=_caller_depth())
+    warnings.warn(printable(message), SolveWarning, stacklevel=_caller_depth())
+
+
+def _infinite_data(model: Model, labels: Labels, place: Callable[[int], str]) -> str:
+    for path, leaf in jax.tree.leaves_with_path(model.scenarios):
+        if getattr(leaf, "is_fully_addressable", True) and (endless := np.isinf(np.asarray(leaf))).any():
+            scenario, *entry = map(int, np.argwhere(endless)[0])
+            column = labels.columns[entry[0]] if leaf.shape[1:] == (len(labels.columns),) else entry
+            return (
+                f" scenarios{jax.tree_util.keystr(path)} holds inf{f' in column {column!r}' * bool(entry)} "
+                f"{place(scenario)}: drop that scenario, or put a finite number there."
+            )
+    return ""
 
 
 def _caller_depth() -> int:

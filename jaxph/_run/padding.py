@@ -64,9 +64,9 @@ def pad(problem: Problem, size: int) -> Problem:
     return problem._with(
         scenarios=jax.tree.map(lambda leaf: _widen(leaf, 0, size, False), problem.scenarios),
         probabilities=_widen(problem.probabilities, 0, size, True),
-        risk=problem.risk._restricted(copied),
+        risk=problem.risk._restricted(copied, count),
         risk_constraints={
-            name: own._with(measure=own.measure._restricted(copied))
+            name: own._with(measure=own.measure._restricted(copied, count))
             for name, own in problem.risk_constraints.items()
         },
         tree=two_stage_tree(size) if plain else ScenarioTree(nodes.T),

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.struct import float_dtype
-from jaxph._model.affinity import curved_among
+from jaxph._model.affinity import culprit, curved_among
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke, with_params
 from jaxph._statement.data import is_number_list
 from jaxph._statement.problem import Variable
@@ -58,10 +58,9 @@ class Law:
             jax.tree.leaves_with_path(problem.initial_state), program.outputs, strict=True
         ):
             if value in curved:
-                first = next(op for op in program.select([value]).opened if op.outputs[0] in curved)
                 raise ValueError(
-                    f"the new state{jax.tree_util.keystr(path)} must be affine in x and the old state, but it "
-                    f"uses {first.name}: make it a decision, and tie that down with a constraint"
+                    f"the new state{jax.tree_util.keystr(path)} must be affine in x and the old state, "
+                    f"but it uses {culprit(program, value, curved)}: make it a decision with a constraint"
                 )
 
         def following(sources: Any) -> list[int]:

@@ -16,7 +16,7 @@ from jaxph._base.struct import epsilon, in_working_precision, is_traced, without
 from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree
 from jaxph._stages.law import Law
 from jaxph._stages.unrolled import unroll, walk
-from jaxph._statement.data import as_array, is_number_list
+from jaxph._statement.data import as_array, as_numbers_only, is_number_list
 from jaxph._statement.problem import Problem, Variable, expect
 from jaxph._statement.solution import EVERY_STAGE
 from jaxph.risk import Expectation, Measure
@@ -80,7 +80,7 @@ class Staged(Problem):
         check_paths(self.scenarios, self.tree.num_stages, "scenarios")
         _check_nodes(self.scenarios, self.tree)
         size = nodes_of(self.tree).count * sum(int(np.prod(v.shape)) for v in self._variables.values())
-        limits.ENTRIES.check(size, "the decisions at all nodes of the tree have", SAMPLING_ADVICE)
+        limits.DECISIONS.check(size, "the nodes of the tree have", SAMPLING_ADVICE)
 
         self._all_axes().joined(Axes.of(initial_state=initial_state, first_outcome=first_outcome))
         state = jax.tree.map(
@@ -106,7 +106,7 @@ class Staged(Problem):
 
     @property
     def _last_arguments(self) -> tuple[Any, ...]:
-        return () if self.params is None else (self.params,)
+        return () if self.params is None else (as_numbers_only(self.params),)
 
     @property
     def _stages(self) -> tuple[tuple[str, int], ...]:

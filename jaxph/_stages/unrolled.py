@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxph._base.struct import in_working_precision
 from jaxph._stages.law import Law
+from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Problem, Variable
 from jaxph.sets import Set
 
@@ -25,7 +26,7 @@ def outcome(problem: Any, xi: Any, t: int) -> Any:
 
 def walk(problem: Any, x: dict[str, Any], xi: Any, params: Any) -> tuple[Any, list[Any]]:
     """One scenario's cost, and each stage's constraints. `x[name][t]` is a decision."""
-    law, total, rows = Law(problem), 0.0, []
+    law, total, rows, params = Law(problem), 0.0, [], [as_numbers_only(own) for own in params]
     state = jax.tree.leaves(in_working_precision(problem.initial_state))
     for t in range(problem.tree.num_stages):
         now = {name: jnp.asarray(own[t], float) for name, own in x.items()}

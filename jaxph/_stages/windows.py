@@ -45,7 +45,9 @@ def window_below(problem: Staged, node: int, depth: int) -> Window:
     tree = ScenarioTree(np.stack([renumber(own) for own in paths[:, first]], axis=1))
     own, chances = nodes_of(tree), chances / chances.sum()
     masses = np.bincount(own.paths.ravel(), np.tile(chances, len(paths))) / len(paths)
-    risk = problem.risk._restricted(members[first], range(stage, stage + len(paths) - 1))
+    risk = problem.risk._restricted(
+        members[first], problem.num_scenarios, range(stage, stage + len(paths) - 1)
+    )
     return Window(tree, paths[own.stages, first[own.firsts]], chances, masses, risk)
 
 

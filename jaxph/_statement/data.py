@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.axes import is_pandas
 from jaxph._base.struct import in_working_precision, is_traced, require
 from jaxph._statement.labels import Labels, labels_of
 
@@ -22,6 +23,8 @@ def as_array(leaf: Any, name: str) -> Any:
     """One leaf of the data, checked and moved to the device. Integers stay so, to serve as indices."""
     if is_traced(leaf):
         return leaf
+    if is_pandas(leaf) and hasattr(leaf, "columns"):
+        _check_columns(leaf, name)
     with jax.ensure_compile_time_eval():
         if not isinstance(leaf, jax.Array):
             try:
@@ -40,10 +43,58 @@ def as_array(leaf: Any, name: str) -> Any:
         return leaf if isinstance(leaf, jax.Array) else jax.device_put(in_working_precision(leaf))
 
 
-def as_params(params: Any) -> Any:
-    return jax.tree.map_with_path(
-        lambda path, leaf: as_array(leaf, f"params{jax.tree_util.keystr(path)}"), params
+@jax.tree_util.register_static
+class _Opaque:
+    """A leaf of `params` that is no number. The traces hold its effect, so any two count as equal."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Opaque)
+
+    def __hash__(self) -> int:
+        return 0
+
+
+def as_numbers_only(params: Any) -> Any:
+    """`params` with its functions out of sight. A module that has any has flags and sizes too, which go with them."""
+    if not any(map(callable, jax.tree.leaves(params))):
+        return params
+    return jax.tree.map(
+        lambda own: _Opaque(own) if callable(own) or type(own) in (bool, int, str) else own, params
     )
+
+
+def as_stated(params: Any) -> Any:
+    """The inverse of `as_numbers_only`."""
+    is_opaque = lambda node: isinstance(node, _Opaque)  # noqa: E731
+    return jax.tree.map(lambda own: own.value if is_opaque(own) else own, params, is_leaf=is_opaque)
+
+
+def as_params(params: Any) -> Any:
+    def checked(path: Any, leaf: Any) -> Any:
+        return as_array(leaf, f"params{jax.tree_util.keystr(path)}")
+
+    return as_stated(jax.tree.map_with_path(checked, as_numbers_only(params)))
+
+
+def _check_columns(frame: Any, name: str) -> None:
+    for label, column in frame.items():
+        try:
+            if column.dtype.kind in "mM":
+                raise TypeError
+            values = np.asarray(column, np.float64)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must be an array of numbers, but its column {label!r} holds {column.dtype} values such as "
+                f"{column.iloc[0]!r}: use set_index({label!r}) or drop(columns={label!r})"
+            ) from None
+        if np.isnan(values).any():
+            raise ValueError(
+                f"{name} must not hold NaN, but its column {label!r} does, at {column.index[np.isnan(values)][0]}: "
+                "use dropna or fillna"
+            )
 
 
 def as_scenarios(scenarios: Any, title: str = "scenarios") -> tuple[Any, int, Labels]:

@@ -7,10 +7,15 @@ from html import escape
 Rows = list[tuple[str, str]]
 
 
+def printable(text: str) -> str:
+    """With escapes for control characters, so that a name from a file cannot drive a terminal."""
+    return "".join(own if own.isprintable() else repr(own)[1:-1] for own in text)
+
+
 def largest(decisions: dict[str, float], most: int | None) -> Rows:
     """The `most` largest decisions, in their own order."""
     shown = set(sorted(decisions, key=lambda name: -abs(decisions[name]))[:most])
-    rows = [(name, f"{value + 0.0:.6g}") for name, value in decisions.items() if name in shown]
+    rows = [(printable(name), f"{value + 0.0:.6g}") for name, value in decisions.items() if name in shown]
     if len(rows) < len(decisions):
         rows.append(("...", f"{len(decisions) - len(rows)} smaller ones"))
     return rows

@@ -67,7 +67,10 @@ ADVICE = {
     ),
     Cause.INFEASIBLE: "No policy meets all the constraints. Relax them, or add recourse.",
     Cause.EMPTY_BOX: "A variable's bounds cross within a node. Widen them, or decide it later.",
-    Cause.UNBOUNDED: "The objective improves without end. A bound or a constraint is missing.",
+    Cause.UNBOUNDED: (
+        "The objective improves without end. A bound or a constraint is missing, or it is a profit, which "
+        "needs maximize=True (--maximize)."
+    ),
     Cause.NOT_FINITE: (
         "The cost, a constraint or a gradient was NaN or infinite. Give the variables domains on "
         "which the functions are finite."

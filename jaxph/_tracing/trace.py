@@ -22,6 +22,7 @@ from jax import lax
 from jax.extend import core
 
 from jaxph._tracing.program import Body, Op, Program, Traced
+from jaxph._tracing.sparse import is_plain_product, sparse_product
 
 T = TypeVar("T")
 
@@ -160,6 +161,8 @@ class Builder:
             return self.inline(body, operands)
         if name == "scan" and eqn.outvars:
             return self.loop(eqn, operands)
+        if name in ("bcoo_dot_general", "bcsr_dot_general") and is_plain_product(eqn):
+            return self.call(functools.partial(sparse_product, eqn), operands)
         if name == "cond":
             return self.call(functools.partial(_all_branches, eqn.params["branches"]), operands)
         if name in ("custom_jvp_call", "custom_vjp_call") and not _is_jaxs_own(eqn):
@@ -210,7 +213,7 @@ class Builder:
         rule, more = self.body(both, lambda: self.call(functools.partial(_push_forward, eqn, floating), both))
         self.depth -= 1
         results = [self.new(var.aval) for var in eqn.outvars]
-        params = {"body": body, "rule": rule}
+        params = {"body": body, "rule": rule, "name": _source(eqn.params["call_jaxpr"]).partition(" at ")[0]}
         self.ops.append(Op("custom", (*sorted(outer | more), *operands), tuple(results), params))
         return results
 
@@ -269,9 +272,12 @@ def _is_jaxs_own(eqn: Any) -> bool:
     return eqn.primitive.name == "custom_jvp_call" and _is_by_jax(eqn.params["call_jaxpr"])
 
 
+def _source(body: Any) -> str:
+    return getattr(getattr(body, "jaxpr", body).debug_info, "func_src_info", None) or ""
+
+
 def _is_by_jax(body: Any) -> bool:
-    source = getattr(getattr(body, "jaxpr", body).debug_info, "func_src_info", None) or ""
-    return f" at {_JAX_SOURCE}" in source
+    return f" at {_JAX_SOURCE}" in _source(body)
 
 
 def _transparent_body(eqn: Any) -> Any:

@@ -46,9 +46,7 @@ def proves_infeasible(
     return jnp.any(lax.map(proves, jnp.arange(2.0)))
 
 
-def proves_unbounded(
-    instance: Instance, scaling: Scaling, x: Policy, direction: Policy, value: Array
-) -> Array:
+def proves_unbounded(instance: Instance, scaling: Scaling, x: Policy, direction: Policy) -> Array:
     """Whether the value keeps falling along `direction` for a vast distance, within the constraints."""
     metric = scaling.metric(instance.nodes)
     known: Any = [jnp.sqrt(squared_norm(x, metric)), scaling.length]
@@ -66,7 +64,7 @@ def proves_unbounded(
         optax.tree.add_scale(x, distance / jnp.sqrt(squared_norm(direction, metric)), direction)
     )
     there = instance.exact(far)
-    drop = (value - there.value) / scaling.slope
+    drop = (instance.exact(x).value - there.value) / scaling.slope
     margin = epsilon() ** _RAY_MARGIN
     return (drop > margin * distance) & (violation_norm(instance, scaling, there.residuals) < margin * drop)
 

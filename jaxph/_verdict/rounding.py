@@ -87,7 +87,7 @@ def _weighed(function: ScenarioFunction, x: Sequence[Array], centres: list[Array
 
 
 def _lift(value: Array) -> Sized:
-    return Sized(lax.stop_gradient(value), _finite(lax.abs(jnp.asarray(value, float))))
+    return Sized(lax.stop_gradient(value), _finite(jnp.abs(value).astype(float)))
 
 
 def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph import risk, sets, trees
+from jaxph._stages.law import Stage
+from jaxph._stages.problem import multistage
+from jaxph._stages.unrolled import unroll
 from jaxph._statement.constraints import eq, geq
 from jaxph._statement.problem import Problem, Variable
 
@@ -18,29 +21,30 @@ _CAPACITIES = np.array([50.0, 40.0, np.inf])
 _WATER_VALUE = 25.0  # of what is left at the end
 
 
-def _cost(x: Any, inflows: Any) -> Any:
-    last = len(inflows)
-    return (
-        sum(jnp.dot(_PRICES, x[f"thermal{t}"]) for t in range(last + 1)) - _WATER_VALUE * x[f"stored{last}"]
-    )
-
-
-def _constraints(x: Any, inflows: Any) -> Any:
-    rows = {}
-    for t in range(len(inflows) + 1):
-        water = x[f"stored{t - 1}"] + inflows[t - 1] if t else _START
-        rows[f"water{t}"] = geq(water, x[f"stored{t}"] + x[f"release{t}"])  # the rest is spilled
-        rows[f"demand{t}"] = eq(x[f"release{t}"] + x[f"thermal{t}"].sum(), _DEMAND)
-    return rows
+def _stage(x: Any, stored: Any, inflow: Any, t: Any) -> Stage:
+    rows = {
+        "water": geq(stored + inflow, x["stored"] + x["release"]),  # the rest is spilled
+        "demand": eq(x["release"] + x["thermal"].sum(), _DEMAND),
+    }
+    return Stage(jnp.dot(_PRICES, x["thermal"]), x["stored"], rows)
 
 
 def hydro(branching: Sequence[int] = (3, 3, 3)) -> Problem:
-    """One reservoir and two plants, with `branching[t]` possible inflows after stage `t`; mean-CVaR."""
+    """One reservoir and two plants, with `branching[t]` possible inflows after stage `t`; mean-CVaR.
+
+    Each stage's variables and constraints have names of their own: "stored0", "stored1" and so on.
+    """
     data = trees.from_outcomes([10 + 140 * (np.arange(count) + 0.5) / count for count in branching])
-    variables = {}
-    for t in range(len(branching) + 1):
-        variables[f"stored{t}"] = Variable(stage=t, domain=sets.Box(0, _RESERVOIR))
-        variables[f"release{t}"] = Variable(stage=t, domain=sets.Box(0, _TURBINE))
-        variables[f"thermal{t}"] = Variable(3, stage=t, domain=sets.Box(0, _CAPACITIES))
-    measure = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)
-    return Problem(cost=_cost, constraints=_constraints, variables=variables, risk=measure, **data._asdict())
+    problem = multistage(
+        _stage,
+        variables={
+            "stored": Variable(domain=sets.Box(0, _RESERVOIR)),
+            "release": Variable(domain=sets.Box(0, _TURBINE)),
+            "thermal": Variable(3, domain=sets.Box(0, _CAPACITIES)),
+        },
+        initial_state=_START,
+        terminal=lambda stored: -_WATER_VALUE * stored,
+        risk=0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9),
+        **data._asdict(),
+    )
+    return unroll(problem, naming="{}{}")

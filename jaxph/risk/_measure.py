@@ -113,8 +113,8 @@ class Measure(Struct):
         require_shapes(traced.program.result_types(), np.zeros(()), f"{name}.value must give a scalar")
         return _Fitted(traced, name)
 
-    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
-        """This measure on some of the scenarios, which may repeat, and some of the stages with children."""
+    def _restricted(self, scenarios: np.ndarray, count: int, stages: range | None = None) -> Measure:
+        """This measure on some of its `count` scenarios, which may repeat, and some stages with children."""
         return self
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
@@ -219,8 +219,8 @@ class Sum(Measure):
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))
 
-    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
-        return self._with(measures=tuple(m._restricted(scenarios, stages) for m in self.measures))
+    def _restricted(self, scenarios: np.ndarray, count: int, stages: range | None = None) -> Measure:
+        return self._with(measures=tuple(m._restricted(scenarios, count, stages) for m in self.measures))
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._combine([measure._value(costs, outcomes) for measure in self.measures])

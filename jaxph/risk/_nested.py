@@ -60,7 +60,7 @@ class Nested(Measure):
             families.append(own)
         return self._with(measure=tuple(fitted), _families=tuple(families))
 
-    def _restricted(self, scenarios: np.ndarray, stages: range | None = None) -> Measure:
+    def _restricted(self, scenarios: np.ndarray, count: int, stages: range | None = None) -> Measure:
         if stages is None or not isinstance(self.measure, tuple):
             return self
         return self._with(measure=self.measure[stages.start : stages.stop] or Expectation())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base import limits
 from jaxph._base.struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
 from jaxph.risk._measure import Expectation, Measure, Smoothed
@@ -36,6 +37,8 @@ class Spectral(Measure):
     def __init__(self, spectrum: Callable[[Any], Any], *, levels: int = 20) -> None:
         if not callable(spectrum):
             raise ValueError(f"spectrum must be a function; got {spectrum!r}")
+        count = as_count(levels, "levels")
+        limits.LEVELS.check(count, "Spectral was given", "Twenty are usually enough: see approximation_error")
         # The grid crowds towards 1, where spectra are steep or unbounded.
         grid = 1 - np.linspace(1, 0, 2 * _CELLS + 1) ** 2
         edges, middles = grid[::2], np.minimum(grid[1::2], 1 - epsilon())
@@ -51,7 +54,6 @@ class Spectral(Measure):
         # Steps of width slope**(-1/2) even out the error in the integral. Each rise lies at an edge.
         need = xp.sqrt(xp.maximum(rises, 0) * np.diff(middles) + 1e-24)
         need = xp.concatenate([xp.zeros(1), xp.cumsum(need)])
-        count = as_count(levels, "levels")
         cuts = xp.interp(need[-1] * np.arange(1, count) / count, need, middles)
         knots = xp.concatenate([xp.zeros(1), cuts, xp.ones(1)])
         at_knots = xp.interp(knots, edges, integral)

@@ -20,7 +20,7 @@ from jaxph._verdict.certificate import Certificate
 # A check and its fresh buffers cost a few iterations, and only the last matters. So one comes every few seconds.
 _SECONDS, _PERIODS = 2.0, (8, 40)
 _AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
-_PATIENCE, _MOST_ITERATIONS = 25, 300  # without halving the error, and in all
+_PATIENCE, _MOST_ITERATIONS = 40, 400  # without halving the error, and in all
 _WORK = 10  # what an iteration counts as
 
 

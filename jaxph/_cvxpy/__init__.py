@@ -1,0 +1,1 @@
+"""Problems from cvxpy models. cvxpy is imported only when one is converted."""

@@ -1,0 +1,208 @@
+"""`from_cvxpy`."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jaxph import sets
+from jaxph._base.optional import optional_module
+from jaxph._base.struct import in_working_precision, is_traced
+from jaxph._base.tree import ScenarioTree, with_leaves
+from jaxph._cvxpy.checks import check_keys, check_model, check_values
+from jaxph._cvxpy.domains import Domain, single
+from jaxph._cvxpy.expressions import Edge, Evaluator, atoms_in, edges_of
+from jaxph._statement.constraints import eq, leq
+from jaxph._statement.problem import Problem, Variable
+from jaxph._tracing.trace import Sealed
+from jaxph.risk import Expectation, Measure
+
+_EXPECTATION = Expectation()
+
+
+def from_cvxpy(
+    model: Any,
+    *,
+    scenarios: Mapping[Any, Any],
+    stages: Mapping[Any, int] | None = None,
+    probabilities: Any = None,
+    tree: ScenarioTree | None = None,
+    risk: Measure = _EXPECTATION,
+) -> Problem:
+    """A `Problem` from a `cvxpy.Problem` that states one scenario. No solver of cvxpy's is called.
+
+    `solution.x` is a dict by variable name. The parameters that are not random become `params`, a dict by name.
+    A constraint is called by its label, or else "c" and its position. One that became a set has no dual.
+
+    Args:
+        model: It must follow the rules of DCP.
+        scenarios: Maps each random `Parameter` to its values, scenario axis first.
+        stages: Maps a `Variable` to its stage; those left out are at stage 0.
+        probabilities: One per scenario; equal if omitted.
+        tree: If omitted, stage 0 is shared and stage 1 is each scenario's own.
+        risk: A measure from `jaxph.risk`.
+    """
+    cp = optional_module("cvxpy", "cvxpy")
+    if not isinstance(model, cp.Problem):
+        raise ValueError(f"model must be a cvxpy.Problem; got {type(model).__name__}")
+    check_model(model)
+    stages = {} if stages is None else stages
+    converted = _Converted(cp, model, {getattr(own, "id", None) for own in scenarios or ()})
+    check_keys(scenarios, converted.parameters, "scenarios", "Parameter")
+    check_keys(stages, converted.variables, "stages", "Variable")
+    params = {own.name(): own.value for own in converted.parameters if own.id not in converted.random}
+    for name in (name for name, value in params.items() if value is None):
+        raise ValueError(f"parameter {name!r} has no value: give it one, or list it in scenarios")
+
+    stage_of = {own.id: stage for own, stage in stages.items()}
+    problem = Problem(
+        cost=Sealed(converted.cost),
+        constraints=Sealed(converted.constraints),
+        variables={
+            own.name(): Variable(own.shape, stage=stage_of.get(own.id, 0), domain=converted.domain(own))
+            for own in converted.variables
+        },
+        scenarios={own.name(): values for own, values in scenarios.items()},
+        probabilities=probabilities,
+        tree=tree,
+        risk=risk,
+        params={name: own.toarray() if sparse.issparse(own) else own for name, own in params.items()},
+        maximize=isinstance(model.objective, cp.Maximize),
+    )
+    for own in converted.parameters:
+        random = own.id in converted.random
+        check_values(own, (problem.scenarios if random else problem.params)[own.name()], int(random))
+    return converted.started_inside(problem)
+
+
+class _Row(NamedTuple):
+    left: Any
+    right: Any
+    equal: bool
+
+
+class _Converted:
+    def __init__(self, cp: Any, model: Any, random: set[Any]) -> None:
+        self._objective, self.random, self.variables = model.objective.args[0], random, model.variables()
+        self._domains = {own.id: Domain(own, random) for own in self.variables}
+        self._stand_ins: dict[str, Edge] = {}
+        rows = [("", row) for own in self.variables for row in _declared(cp, own)]
+        for k, own in enumerate(model.constraints):
+            label = getattr(own, "label", None)
+            rows.append((label if label and label not in dict(rows) else f"c{k}", _as_row(cp, own)))
+        sides = [side for _, row in rows for side in row[:2]]
+        self.parameters = list(
+            {p.id: p for own in (self._objective, *sides) for p in own.parameters()}.values()
+        )
+
+        # The slope of an atom with no value beyond its edge is endless there, which keeps an objective away.
+        in_rows = {id(atom) for atom in atoms_in(sides)}
+        self._edges: list[Edge] = []
+        for k, edge in enumerate(
+            own for atom in atoms_in([self._objective, *sides]) for own in edges_of(atom)
+        ):
+            row = _Row(cp.Constant(edge.floor), edge.argument, False)
+            if not self._is_bound(row):
+                self._edges += [edge] * edge.undefined
+                if not edge.undefined or (id(edge.atom) in in_rows and not edge.pole):
+                    rows.append((f"domain {k}", row))
+        rows = [(name, row) for name, row in rows if not self._is_bound(row)]
+        self._rows = {
+            name or f"bound {k}": row for k, (name, row) in enumerate(rows) if not self._is_set(row)
+        }
+
+    def _is_bound(self, row: _Row) -> bool:
+        found = None if row.equal else single(row.left - row.right)
+        if found:
+            self._domains[found.variable.id].bound(found)
+        return found is not None
+
+    def _is_set(self, row: _Row) -> bool:
+        for left, right in (row[:2], row[1::-1])[: 1 + row.equal]:
+            inner = left.args[0] if len(left.args) == 1 and left.size == 1 else None
+            if getattr(inner, "id", None) in self._domains and not inner.args:  # type: ignore[union-attr]
+                return self._domains[inner.id].take(left, right, row.equal)  # type: ignore[union-attr]
+        return False
+
+    def _evaluator(self, x: Any, xi: Any, params: Any) -> Evaluator:
+        values = {own.id: (xi if own.id in self.random else params)[own.name()] for own in self.parameters}
+        values |= {own.id: x[own.name()] for own in self.variables if x}
+        return Evaluator(
+            values, {(id(e.atom), e.number): x[name] for name, e in self._stand_ins.items() if x}
+        )
+
+    def cost(self, x: Any, xi: Any, params: Any) -> Any:
+        return self._evaluator(x, xi, params)(self._objective).reshape(())
+
+    def constraints(self, x: Any, xi: Any, params: Any) -> Any:
+        value = self._evaluator(x, xi, params)
+        rows = {
+            k: (eq if row.equal else leq)(value(row.left), value(row.right)) for k, row in self._rows.items()
+        }
+        for name, edge in self._stand_ins.items():
+            rows[name] = (eq if edge.argument.is_affine() else leq)(x[name], value(edge.argument))
+        return rows
+
+    def domain(self, variable: Any) -> Any:
+        own = self._domains[variable.id]
+        return own.build() if own.is_constant else Sealed(lambda *data: own.build(self._evaluator({}, *data)))
+
+    def started_inside(self, problem: Problem) -> Problem:
+        """With a bounded variable in the place of each argument that is out of its atom's domain at the start."""
+        if not self._edges or is_traced(problem):
+            return problem
+        with jax.ensure_compile_time_eval():
+            data = in_working_precision((problem.scenarios, problem.params))
+            margins = np.asarray(jax.jit(jax.vmap(partial(self._margins, problem), (0, None)))(*data))
+        variables, tree = dict(problem.variables), with_leaves(problem.tree)
+        for edge in itertools.compress(self._edges, ~np.all(margins > 0, axis=0)):
+            own, name = edge.argument, f"argument {len(self._stand_ins)}"
+            stage = max(variables[leaf.name()].stage for leaf in own.variables())
+            if self.random & {leaf.id for leaf in own.parameters()}:
+                stage, problem = tree.num_stages - 1, problem._with(tree=tree)
+            variables[name] = Variable(own.shape, stage=stage, domain=sets.Box(edge.floor, np.inf))
+            self._stand_ins[name] = edge
+        return problem._with(variables=variables)
+
+    def _margins(self, problem: Problem, xi: Any, params: Any) -> Any:
+        """How far inside each edge the solver may start. Its start is random, within these extremes."""
+
+        def at(noise: Any) -> Any:
+            x = {}
+            for name, own in problem._variables.items():
+                found = own.domain if isinstance(own.domain, sets.Set) else own.domain(xi, params)
+                halves = np.random.default_rng(len(x)).integers(2, size=own.shape)
+                x[name] = found._inside(noise[halves])
+            value = self._evaluator(x, xi, params)
+            return jnp.stack([jnp.min(value(own.argument)) - own.floor for own in self._edges])
+
+        return jnp.min(jax.vmap(at)(jnp.array([*itertools.product((0.5, 1.0), repeat=2)])), axis=0)
+
+
+def _declared(cp: Any, variable: Any) -> list[_Row]:
+    """A variable's sign and bounds."""
+    lower, upper = getattr(variable, "bounds", None) or (None, None)
+    lows = [lower, 0.0 if variable.attributes["nonneg"] or variable.attributes["pos"] else None]
+    highs = [upper, 0.0 if variable.attributes["nonpos"] or variable.attributes["neg"] else None]
+
+    def cast(side: Any) -> Any:
+        return side if isinstance(side, cp.Expression) else cp.Constant(side)
+
+    rows = [_Row(cast(own), variable, False) for own in lows if own is not None]
+    return rows + [_Row(variable, cast(own), False) for own in highs if own is not None]
+
+
+def _as_row(cp: Any, constraint: Any) -> _Row:
+    kind, args, zero = type(constraint).__name__, constraint.args, cp.Constant(0.0)
+    if kind == "SOC":
+        lengths = cp.norm(args[1], 2, axis=constraint.axis) if args[1].ndim > 1 else cp.norm(args[1], 2)
+        return _Row(lengths, args[0], False)
+    left, right = (zero, args[0]) if kind == "NonNeg" else (*args, zero)[:2]
+    return _Row(left, right, kind in ("Equality", "Zero"))

@@ -1,0 +1,105 @@
+"""mpi-sppy's `NAME_nonants.json`: a scenario's probability, its nodes, and the variables that each node shares."""
+
+from __future__ import annotations
+
+import json
+from collections import Counter
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._io.text import read_lines
+from jaxph._statement.display import printable
+
+SUFFIX = "_nonants.json"
+_ROUNDING = 1e-4
+_MOST_LISTED = 4
+
+
+class Node(NamedTuple):
+    name: str
+    chance: float  # given its parent
+    variables: list[str]
+
+
+class Nonants(NamedTuple):
+    path: Path
+    probability: float | None  # None if all are equal
+    nodes: list[Node]  # from the root on
+
+    def error(self, message: str) -> ValueError:
+        return ValueError(printable(f"{self.path}: {message}"))
+
+
+def read_nonants(path: Path) -> Nonants:
+    blank = Nonants(path, None, [])
+    text = "".join(read_lines(path, limits.FILE_BYTES)).lstrip("\ufeff").rstrip("\x1a")
+    try:
+        found = json.loads(text, parse_int=float)
+    except (ValueError, RecursionError) as error:
+        raise blank.error(f"this is not JSON ({error})") from None
+
+    def field(parent: Any, name: str, kind: Any) -> Any:
+        if not isinstance(parent, dict) or not isinstance(parent.get(name), kind):
+            raise blank.error(f"{name!r} is missing, or is not what mpi-sppy writes there")
+        return parent[name]
+
+    def chance(parent: Any, name: str) -> float:
+        if not 0 <= field(parent, name, float) <= 1 + _ROUNDING:
+            raise blank.error(f"{name} must be a probability; got {parent[name]}")
+        return float(parent[name])
+
+    scenario, tree = field(found, "scenarioData", dict), field(found, "treeData", dict)
+    # Early releases of mpi-sppy list the nodes directly.
+    listed = (
+        field(tree, "nodes", dict)
+        if "ROOT" not in tree
+        else {k: v for k, v in tree.items() if k.startswith("ROOT")}
+    )
+    field(listed, "ROOT", dict)
+    nodes = [
+        Node(k, chance(listed[k], "condProb"), field(listed[k], "nonAnts", list))
+        for k in sorted(listed, key=len)
+    ]
+    for parent, node in zip(["", *(own.name for own in nodes)], nodes, strict=False):
+        if node.name.rpartition("_")[0] != parent:
+            raise blank.error(f"node {node.name!r} must be named after its parent, as ROOT_0 is")
+        if not all(isinstance(name, str) for name in node.variables):
+            raise blank.error(f"nonAnts of node {node.name!r} must be a list of names")
+    return Nonants(
+        path, None if scenario.get("scenProb") == "uniform" else chance(scenario, "scenProb"), nodes
+    )
+
+
+def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
+    """The probabilities, and each scenario's node at each stage."""
+    first, numbers = scenarios[0], dict[str, int]()
+    for own in (own for own in scenarios if len(own.nodes) != len(first.nodes)):
+        raise own.error(f"it lists {len(own.nodes)} nodes, but {first.path.name} lists {len(first.nodes)}")
+    stated = np.array(
+        [1 / len(scenarios) if own.probability is None else own.probability for own in scenarios]
+    )
+    if abs(stated.sum() - 1) > _ROUNDING:
+        usual = Counter(stated.tolist())
+        odd = sorted(zip(scenarios, stated.tolist(), strict=True), key=lambda pair: usual[pair[1]])
+        shown = ", ".join(f"{own.path.name} has {p:.6g}" for own, p in odd[:_MOST_LISTED])
+        raise ValueError(
+            printable(
+                f"{first.path.parent}: the probabilities of its {len(scenarios)} scenarios sum to {stated.sum():.6g}, "
+                f"not to 1. A scenario may be missing, or a scenProb wrong ({shown})"
+            )
+        )
+    nodes = np.array(
+        [[numbers.setdefault(node.name, len(numbers)) for node in own.nodes] for own in scenarios]
+    )
+    masses = np.bincount(nodes.ravel(), stated.repeat(nodes.shape[1]))[nodes]
+    for own, mass in zip(scenarios, masses, strict=True):
+        for node, reached, before in zip(own.nodes, mass, [mass[0], *mass], strict=False):
+            if abs(node.chance * before - reached) > _ROUNDING * before:
+                raise own.error(
+                    f"node {node.name!r} has condProb {node.chance:.6g}, but the scenarios' probabilities "
+                    f"give it {reached / before:.6g}"
+                )
+    return stated / stated.sum(), np.column_stack([nodes, np.arange(len(scenarios))])

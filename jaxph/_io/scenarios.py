@@ -1,0 +1,187 @@
+"""`read_scenarios`: a linear program for each scenario, made into one with random numbers."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._io.core import OBJECTIVE, Core, Element, LinearProgram
+from jaxph._io.linear import Builder, Scenarios, row_bounds
+from jaxph._io.locate import as_path
+from jaxph._io.lp import read_lp
+from jaxph._io.nonants import SUFFIX, Nonants, read_nonants, tree_of
+from jaxph._statement.display import printable
+from jaxph._statement.problem import Problem
+
+_EXTENSIONS = (".mps", ".mps.gz", ".lp", ".lp.gz")  # in order of choice
+#: The sense of each relation, and a right-hand side under which an empty row of it holds.
+_RELATIONS = {"equal": ("E", 0.0), "at_least": ("G", -math.inf), "at_most": ("L", math.inf)}
+
+
+def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
+    """Read the files that mpi-sppy writes: `NAME.mps` or `NAME.lp`, and `NAME_nonants.json`, for each scenario.
+
+    Scenarios are in the order of their names, with numbers by value. Variables and constraints are named as
+    by `read_smps`, and a node's variables keep the order of its list. An LP file needs the extra `lp`.
+
+    Args:
+        folder: Where they are.
+        relax_integers: Treat integer columns as continuous rather than refuse them.
+    """
+    pairs = _pairs(as_path(folder))
+    nonants = [read_nonants(own) for own, _ in pairs]
+    probabilities, nodes = tree_of(nonants)
+    programs = []
+    for _, path in pairs:
+        programs.append(own := read_lp(path) if ".lp" in path.suffixes[-2:] else Core(path))
+        if not relax_integers:
+            own.refuse_integers()
+        if own.maximize != programs[0].maximize:
+            raise ValueError(printable(f"{path} and {programs[0].path.name} differ on whether to maximise"))
+
+    merged = LinearProgram(as_path(folder))
+    merged.maximize = programs[0].maximize
+    columns, stages = _match_columns(merged, programs, nonants)
+    rows = _match_rows(merged, programs)
+    random = _merge(merged, [dict(_values(*own)) for own in zip(programs, rows, columns, strict=True)])
+    return Builder(merged, stages, Scenarios(random, probabilities, nodes)).problem()
+
+
+def holds_scenarios(folder: str) -> bool:
+    return any(as_path(folder).glob(f"*{SUFFIX}"))
+
+
+def _pairs(folder: Path) -> list[tuple[Path, Path]]:
+    try:
+        files = {file.name for file in folder.iterdir() if file.name[0] != "."}
+    except OSError as error:
+        raise ValueError(printable(f"{folder} cannot be read as a folder: {error.strerror}")) from None
+    names = {file.removesuffix(end) for file in files for end in (SUFFIX, *_EXTENSIONS) if file.endswith(end)}
+    if not names:
+        raise ValueError(printable(f"{folder} has no file NAME{SUFFIX}"))
+    pairs = []
+    for name in sorted(names, key=lambda own: (re.sub(r"\d+", lambda digits: digits[0].zfill(30), own), own)):
+        models = [name + end for end in _EXTENSIONS if name + end in files]
+        if not models or name + SUFFIX not in files:
+            missing = f"{name}{SUFFIX}" if models else f"{name}.mps or {name}.lp"
+            raise ValueError(
+                printable(f"{folder}: {missing} is missing, for {(models or [name + SUFFIX])[0]}")
+            )
+        pairs.append((folder / (name + SUFFIX), folder / models[0]))
+    return pairs
+
+
+def _keys(names: Sequence[Sequence[tuple[Any, str]]]) -> Iterator[list[tuple[Any, Any]]]:
+    """Match each scenario's names within their kinds. Those that few have are matched by position."""
+    seen = Counter(itertools.chain(*names))
+    for own in names:
+        spare = {kind: itertools.count() for kind, _ in own}
+        yield [key if 2 * seen[key] > len(names) else (key[0], next(spare[key[0]])) for key in own]
+
+
+def _number(
+    names: list[list[tuple[Any, str]]], keys: list[list[tuple[Any, Any]]]
+) -> tuple[dict[str, int], list[Any], list[list[int]]]:
+    """A distinct name and a kind for each key, and each scenario's numbers."""
+    first: dict[Any, str] = {}
+    for key, (_, name) in zip(itertools.chain(*keys), itertools.chain(*names), strict=True):
+        first.setdefault(key, name)
+    labels: dict[str, int] = {}
+    for k, name in enumerate(first.values()):
+        labels[f"{name} {k}" if name in labels else name] = k
+    numbers = dict(zip(first, itertools.count()))
+    return labels, [kind for kind, _ in first], [[numbers[key] for key in own] for own in keys]
+
+
+def _match_columns(
+    merged: LinearProgram, programs: list[LinearProgram], nonants: list[Nonants]
+) -> tuple[list[dict[int, int]], np.ndarray]:
+    """For each scenario the number of each of its columns, and the stages."""
+    last, lists, names, keys = len(nonants[0].nodes), dict[str, tuple[Path, list[str]]](), [], []
+    for program, own in zip(programs, nonants, strict=True):
+        # mpi-sppy's reader turns parentheses into underscores, so files made for it may have either.
+        spelt = {re.sub(r"[][()]", "_", name): name for name in program.columns}
+        shared: dict[str, tuple[int, int]] = {}
+        for stage, node in enumerate(own.nodes):
+            path, first = lists.setdefault(node.name, (own.path, node.variables))
+            if len(first) != len(node.variables):
+                raise own.error(
+                    f"node {node.name!r} has {len(node.variables)} variables, but {len(first)} in {path.name}"
+                )
+            # As in mpi-sppy they match by position, unless they are the same names.
+            for k, name in enumerate(first if {*first} == {*node.variables} else node.variables):
+                found = name if name in program.columns else spelt.get(re.sub(r"[][()]", "_", name))
+                if found is None:
+                    raise own.error(f"unknown variable {name[:40]!r}: {program.path.name} has no such column")
+                shared.setdefault(found, (stage, k))
+        names.append([(key[0], name) for name, key in shared.items()])
+        keys.append(list(shared.values()))
+        names[-1] += [(last, name) for name in program.columns if name not in shared]
+    later = _keys([own[len(known) :] for own, known in zip(names, keys, strict=True)])
+    merged.columns, stages, numbers = _number(names, [a + b for a, b in zip(keys, later, strict=True)])
+    parts = zip(programs, names, numbers, strict=True)
+    places = [{p.columns[name]: k for (_, name), k in zip(own, at, strict=True)} for p, own, at in parts]
+    return places, np.array(stages)
+
+
+def _match_rows(
+    merged: LinearProgram, programs: list[LinearProgram]
+) -> list[dict[int, list[tuple[int, float]]]]:
+    """For each scenario and each of its rows, the numbers and the right-hand sides. A ranged row has two."""
+    sides = [
+        [
+            (relation, name, row, float(bound))
+            for name, row in own.rows.items()
+            if row >= 0
+            for relation, bound in row_bounds(
+                own.senses[row], own.value(Element("rhs", row)), own.values.get(Element("range", row))
+            ).items()
+        ]
+        for own in programs
+    ]
+    names = [[side[:2] for side in own] for own in sides]
+    merged.rows, relations, numbers = _number(names, list(_keys(names)))
+    merged.senses = [_RELATIONS[own][0] for own in relations]
+    merged.values = {Element("rhs", row): _RELATIONS[own][1] for row, own in enumerate(relations)}
+    places: list[dict[int, list[tuple[int, float]]]] = [{} for _ in programs]
+    for place, own, at in zip(places, sides, numbers, strict=True):
+        for (_, _, row, bound), number in zip(own, at, strict=True):
+            place.setdefault(row, []).append((number, bound))
+    return places
+
+
+def _values(
+    program: LinearProgram, rows: dict[int, list[tuple[int, float]]], columns: dict[int, int]
+) -> Iterator[tuple[Element, float]]:
+    """A scenario's numbers, in their new places."""
+    yield Element("rhs", OBJECTIVE), program.value(Element("rhs", OBJECTIVE))
+    yield from ((Element("rhs", row), bound) for own in rows.values() for row, bound in own)
+    for (old, new), side in itertools.product(columns.items(), ("lower", "upper")):
+        yield Element(side, column=new), program.value(Element(side, column=old))
+    for (kind, old, column), value in program.values.items():
+        if kind == "entry" and value:
+            for row, _ in rows.get(old, [(OBJECTIVE, 0)]):
+                yield Element(kind, row, columns[column]), value
+
+
+def _merge(merged: LinearProgram, scenarios: list[dict[Element, float]]) -> dict[Element, np.ndarray]:
+    """Store what all have in common, and give the rest. A column that a scenario lacks is fixed at zero there."""
+    random = {}
+    for element in dict.fromkeys(itertools.chain(*scenarios)):
+        absent = merged.values.get(element, 0.0)
+        values = np.array([own.get(element, absent) for own in scenarios])
+        merged.values[element] = float(values[0])
+        if np.any(values != values[0]):
+            random[element] = values
+            limits.ENTRIES.check(
+                len(random) * len(values), printable(f"the scenarios in {merged.path} differ in")
+            )
+    return random

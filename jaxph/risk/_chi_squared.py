@@ -1,0 +1,79 @@
+"""The worst mean within a chi-squared distance of the probabilities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.numerics import divide
+from jaxph._base.struct import Condition, as_scalar
+from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._outcomes import Outcomes, Penalty
+
+
+class ChiSquared(Measure):
+    """The largest `E_q[X]` over distributions `q` with `sum((q - p)**2 / p) <= radius`.
+
+    While no `q` is zero, that is the mean plus `sqrt(radius)` standard deviations.
+
+    >>> float(ChiSquared(0.25)([1, 3]))
+    2.5
+    """
+
+    _proximal = True
+
+    def __init__(self, radius: Any) -> None:
+        self.radius = as_scalar(radius, "radius")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield (
+            (self.radius >= 0) & (self.radius < np.inf),
+            "radius must be finite and non-negative",
+            self.radius,
+        )
+
+    def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> Array:
+        """The density in the ball that rises most steeply with `scores`, up to a slope of `steepest`.
+
+        It is affine in the scores that it keeps. As in Michelot's method, the rest are dropped in rounds.
+        """
+
+        def affine(radius: Array, scores: Array, outcomes: Outcomes, kept: Array) -> Array:
+            spread = outcomes.groups.spread
+            mass, dropped, total = outcomes.means(1.0 * kept, 1.0 * ~kept, jnp.where(kept, scores, 0))
+            centred = jnp.where(kept, scores - spread(total / mass), 0)
+            drift, square = outcomes.means(centred, centred**2)
+            room = divide(radius - dropped / mass, square - drift**2 / mass)
+            free = (room >= steepest**2) | ~(square > 0)
+            slope = jnp.where(room > 0, jnp.sqrt(jnp.where(room > 0, room, 1)), 0)
+            slope = jnp.where(free & (steepest < jnp.inf) & (radius * mass > dropped), steepest, slope)
+            return jnp.where(kept, spread(1 / mass) + spread(slope) * (centred - spread(drift / mass)), 0)
+
+        frozen = lax.stop_gradient((self.radius, scores, outcomes))
+
+        def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            negative = affine(*frozen, carry[0]) < 0
+            return carry[0] & ~negative, jnp.any(negative)
+
+        first = (jnp.broadcast_to(outcomes.probabilities > 0, scores.shape), jnp.asarray(True))
+        return affine(self.radius, scores, outcomes, lax.while_loop(lambda carry: carry[1], drop, first)[0])
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        top = lax.stop_gradient(outcomes.max(costs))
+        excess = outcomes.excess(costs, top)
+        return top + outcomes.mean(self._tilt(excess, outcomes, np.inf) * excess)
+
+    def _start(self, outcomes: Outcomes) -> Any:
+        return jnp.ones(outcomes.groups.size)
+
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        size, top = jnp.min(penalty.size), lax.stop_gradient(outcomes.max(costs))
+        excess = outcomes.excess(costs, top)
+        density = self._tilt(state + size * excess, outcomes, 1.0)
+        value = top + outcomes.mean(density * excess - (density - state) ** 2 / (2 * size))
+        return Smoothed(value, outcomes.probabilities * density, density)
