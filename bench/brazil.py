@@ -1,4 +1,4 @@
-"""The Brazilian hydro-thermal system (Shapiro, Tekaya, da Costa and Soares, 2013), from MSPPy's data files."""
+"""The Brazilian hydro-thermal system (Shapiro, Tekaya, da Costa and Soares, 2013), from MSPPy's files."""
 
 from __future__ import annotations
 
@@ -63,6 +63,10 @@ def system() -> System:
         stored=hydro[:4, 1],
         inflows=inflows[np.isfinite(inflows).all(axis=(1, 2))].swapaxes(0, 1),
     )
+
+
+def count_nodes(branching: tuple[int, ...]) -> int:
+    return int(np.cumprod([1, *branching]).sum())
 
 
 def outcomes(branching: tuple[int, ...]) -> list[np.ndarray]:

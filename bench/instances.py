@@ -8,6 +8,15 @@ from typing import Any
 
 import numpy as np
 
+#: From HiGHS on the extensive form, as run here or as SMPSFormat.jl reports it.
+LARGE_OPTIMA = {
+    "pltexpA5_6": -23.2140713,
+    "pltexpA6_6": -28.134408,
+    "fxm4_16": 18438.99508,
+    "sgpf5y6": -6484.465358,
+    "watc256": -1841.298623,
+    "saphir50": 129505616.3,
+}
 OPTIMA = Path(__file__).resolve().parents[1] / "tests" / "data" / "public-optima.json"
 ALPHA, RIDGE = 0.95, 0.01
 RISKS = {"expected": "mean", "cvar90": "cvar(0.9)", "mix": "0.5*mean+0.5*cvar(0.9)"}
@@ -66,6 +75,40 @@ def smps(name: str, sample: int | None, risk: str) -> Any:
     import jaxph
 
     return with_risk(jaxph.read_smps(smps_folder() / name, sample=sample, relax_integers=True), risk)
+
+
+def large_smps(name: str) -> Any:
+    """saphir50 is a profit, which its file does not say."""
+    import jaxph
+
+    return jaxph.read_smps(os.path.join(os.environ["JAXPH_LARGE_SMPS"], name)).replace(
+        maximize=name == "saphir50"
+    )
+
+
+def converted(name: str, size: int) -> Any:
+    """The same model as `portfolio(size, 50)` or `farmer(size)`, from cvxpy."""
+    import cvxpy as cp
+
+    import jaxph
+
+    if name == "portfolio":
+        x, day = cp.Variable(50, nonneg=True), cp.Parameter(50)
+        model = cp.Problem(cp.Minimize(-day @ x), [cp.sum(x) == 1])
+        return jaxph.from_cvxpy(model, scenarios={day: returns(size, 50)}, risk=jaxph.risk.CVaR(ALPHA))
+    acres, buy, sell = (cp.Variable(count, nonneg=True) for count in (3, 2, 4))
+    crop = cp.multiply(harvest := cp.Parameter(3), acres)
+    rows = [
+        cp.sum(acres) <= 500,
+        crop[:2] + buy - sell[:2] >= [200, 240],
+        cp.sum(sell[2:]) <= crop[2],
+        sell[2] <= 6000,
+    ]
+    cost = (
+        np.array([150, 230, 260]) @ acres + np.array([238, 210]) @ buy - np.array([170, 150, 36, 10]) @ sell
+    )
+    model = cp.Problem(cp.Minimize(cost), rows)
+    return jaxph.from_cvxpy(model, scenarios={harvest: yields(size)}, stages={buy: 1, sell: 1})
 
 
 def hydro(risk: str) -> Any:

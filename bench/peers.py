@@ -42,6 +42,12 @@ def highs_dual(days: int, assets: int) -> Result:
     return _run_highs(highs)
 
 
+def highs_brazil(branching: tuple[int, ...], nested: bool) -> Result:
+    import brazil
+
+    return _run_highs(brazil.load_highs(branching, nested))
+
+
 def _read(path: str) -> Any:
     import highspy
 

@@ -12,8 +12,14 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from suites import SUITES, Row
+from comparing import Row
+from suites import SUITES
 
+FOLDERS = {
+    "smps": "the public SMPS problems: see docs/smps.md",
+    "large_smps": "the larger ones: see docs/performance.md",
+    "brazil": "MSPPy's data of the Brazilian system: see docs/performance.md",
+}
 PACKAGES = ("jax", "highspy", "clarabel", "mpax", "mpi-sppy", "cvqp", "cvxpylayers")
 
 
@@ -67,10 +73,10 @@ def main() -> None:
     parser.add_argument("suites", nargs="*", metavar="SUITE", help=f"of {', '.join(SUITES)}; all by default")
     parser.add_argument("--limit", type=float, default=180, help="the most seconds for a peer (default 180)")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results")
-    parser.add_argument("--smps", metavar="FOLDER", help="the public SMPS problems: see docs/smps.md")
+    for name, what in FOLDERS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar="FOLDER", help=what)
     options = parser.parse_args()
-    if options.smps:
-        os.environ["JAXPH_SMPS"] = options.smps
+    os.environ.update({f"JAXPH_{name.upper()}": path for name in FOLDERS if (path := getattr(options, name))})
     if unknown := set(options.suites) - SUITES.keys():
         parser.error(f"there is no suite {min(unknown)!r}")
     options.output.mkdir(parents=True, exist_ok=True)
@@ -81,7 +87,7 @@ def main() -> None:
         for row in SUITES[name](options.limit):
             results[name].append(row)
             print(name, *(cell(row, key) for key in row if key != "at least"), sep=" | ", flush=True)
-        body = table(results[name]) if results[name] else "Skipped: it needs --smps.\n"
+        body = table(results[name]) if results[name] else "Skipped: it needs a folder of data.\n"
         report += f"\n## {name}\n\n{SUITES[name].__doc__}\n\n{body}"
         (options.output / "table.md").write_text(report)
         (options.output / "results.json").write_text(json.dumps(results, indent=1))

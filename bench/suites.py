@@ -4,70 +4,18 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import instances
 import numpy as np
 import ours
 import peers
 import specialists
-from isolate import Result, measure
+from comparing import Row, compare, extensive, jaxph, patience
+from isolate import measure
+from multistage import depth, large_smps, power_grid, trees
 from releases import first_call, later_calls
-
-Row = dict[str, Any]
-#: A peer is stopped once it has taken this many times jaxph's time, or at the run's limit.
-PATIENCE = 12
-
-
-def jaxph(make: Callable[..., Any], *args: Any, **options: Any) -> Result:
-    return measure(ours.solve, make, args, options)
-
-
-def patience(own: Result, limit: float, factor: float = PATIENCE) -> float:
-    return min(limit, max(10.0, factor * own.get("seconds", 0)))
-
-
-def compare(problem: str, own: Result, others: dict[str, Result]) -> Iterator[Row]:
-    """A row per peer. Errors are against a simplex optimum if there is one, or else the first peer's."""
-    finished = [peer for peer in others.values() if peer["status"] == "optimal" and "value" in peer]
-    truth = max(finished, key=lambda peer: peer.get("exact", False), default=None)
-
-    def error(result: Result) -> float | None:
-        known = truth is not None and "value" in result and result is not truth
-        return abs(result["value"] / truth["value"] - 1) if known else None
-
-    for name, peer in others.items():
-        timed = "seconds" in peer and own["status"] == "optimal"
-        yield {
-            "problem": problem,
-            "jaxph s": own.get("seconds") if own["status"] == "optimal" else own["status"],
-            "first call s": own.get("first_call"),
-            "error": own.get("error", error(own)),
-            "peer": name,
-            "peer s": peer.get("seconds", peer["status"]),
-            "peer error": peer.get("error", error(peer)),
-            "ratio": peer["seconds"] / own["seconds"] if timed else None,
-            "at least": peer["status"] != "optimal",
-        }
-
-
-def extensive(
-    problem: str, own: Result, limit: float, make: Any, *args: Any, mpax: bool = False
-) -> Iterator[Row]:
-    """Beside the faster of Clarabel and HiGHS, of which the second gets only as long as the first took."""
-    with tempfile.TemporaryDirectory() as folder:
-        path = f"{folder}/extensive.mps"
-        measure(ours.export, make, args, path)
-        wait = patience(own, limit)
-        others = {"Clarabel": measure(peers.clarabel, path, limit=wait)}
-        if others["Clarabel"]["status"] == "optimal":
-            wait = max(others["Clarabel"]["seconds"], 5)
-        others["HiGHS"] = measure(peers.highs, path, limit=wait)
-        if mpax:
-            others["MPAX"] = measure(peers.mpax, path, limit=patience(own, limit, 6))
-    yield from compare(problem, own, others)
 
 
 def portfolio(limit: float) -> Iterator[Row]:
@@ -141,12 +89,6 @@ def recourse(limit: float) -> Iterator[Row]:
         yield from extensive(title, own, limit, instances.smps, *args, mpax=args[2] == "mean")
 
 
-def trees(limit: float) -> Iterator[Row]:
-    """Hydro-thermal scheduling over 5 stages and 10,000 scenarios."""
-    for risk in (instances.RISKS["mix"], "nested(0.5*mean+0.5*cvar(0.7))"):
-        yield from extensive(risk, jaxph(instances.hydro, risk), limit, instances.hydro, risk)
-
-
 def bundles(limit: float) -> Iterator[Row]:
     """One subproblem per scenario. The textbook solver gets the best of three values of r."""
     own = jaxph(instances.farmer, 1000, bundle_size=1)
@@ -181,6 +123,21 @@ def measures(limit: float) -> Iterator[Row]:
         if name == "limit":
             others["CVQP"] = measure(peers.cvqp, *size, limit=patience(own, limit, 30))
         yield from compare(name, own, others | {"plain CVaR": plain})
+
+
+def ambiguity(limit: float) -> Iterator[Row]:
+    """ChiSquared at 100,000 x 50, beside jaxph's own plain CVaR."""
+    plain = jaxph(instances.portfolio, 100_000, 50)
+    del plain["value"]  # of another problem
+    for risk in ("chisquared(0.1)", "chisquared(10)"):
+        yield from compare(risk, jaxph(instances.portfolio, 100_000, 50, risk), {"plain CVaR": plain})
+
+
+def converted(limit: float) -> Iterator[Row]:
+    """Models from cvxpy, beside the same written by hand."""
+    for make, args in ((instances.portfolio, (100_000, 50)), (instances.farmer, (10_000,))):
+        own = jaxph(instances.converted, make.__name__, args[0])
+        yield from compare(f"{make.__name__}, {args[0]:,}", own, {"by hand": jaxph(make, *args)})
 
 
 def gradients(limit: float) -> Iterator[Row]:
@@ -275,7 +232,12 @@ SUITES = {
         portfolio,
         decomposition,
         recourse,
+        power_grid,
         trees,
+        depth,
+        large_smps,
+        converted,
+        ambiguity,
         bundles,
         measures,
         gradients,

@@ -110,6 +110,11 @@ def risk_of(measure, costs, p, rows, nodes=None):
         )
     if isinstance(measure, risk.Nested):
         return _nested(measure.measure, costs, p, rows, nodes, 0)
+    if isinstance(measure, risk.Wasserstein):
+        price, best = cp.Variable(nonneg=True), cp.Variable(len(p))
+        i, j = np.nonzero(np.isfinite(measure.distances))
+        rows.append(costs[j] - price * measure.distances[i, j] <= best[i])
+        return price * float(measure.radius) + p @ best
     costs, p, y = costs[np.flatnonzero(p > 0)], p[p > 0], cp.Variable()
     if isinstance(measure, risk.Expectation):
         return p @ costs
@@ -129,6 +134,8 @@ def risk_of(measure, costs, p, rows, nodes=None):
         return cp.max(costs)
     if isinstance(measure, risk.MeanSemideviation):
         return p @ costs + float(measure.c) * (p @ cp.pos(costs - p @ costs))
+    if isinstance(measure, risk.ChiSquared):
+        return y + np.sqrt(1 + measure.radius) * cp.norm(cp.multiply(np.sqrt(p), cp.pos(costs - y)))
     if isinstance(measure, risk.EVaR):
         t, u = cp.Variable(nonneg=True), cp.Variable(len(p))
         rows += [cp.ExpCone(costs - y, t * np.ones(len(p)), u), p @ u <= t]

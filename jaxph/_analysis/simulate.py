@@ -92,7 +92,7 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
             bar.update(count * (t + 1) - bar.n)
     if failed := np.flatnonzero(~walk.converged).tolist():
         warnings.warn(
-            f"{len(failed)} of {count} paths have a solve that did not end OPTIMAL, such as path {failed[0]}, "
+            f"{len(failed)} of {count} paths have a solve that was not OPTIMAL, such as path {failed[0]}, "
             f"and {np.sum(~walk.alive)} of them could not go on. `converged` marks them.",
             SolveWarning,
             stacklevel=3,
@@ -144,7 +144,7 @@ class _Walk:
         batch = np.minimum(np.arange(size), len(paths) - 1)
         at, tree = np.array(paths)[batch], windows[0].tree
         later = np.stack([own.nodes[nodes_of(tree).paths[1:].T] for own in windows])[batch]
-        state = jax.tree.structure(problem.initial_state).unflatten([own[at] for own in self._state])
+        state = self._law.layout.unflatten([own[at] for own in self._state])
         changes = {
             "initial_state": state,
             "first_outcome": jax.tree.map(lambda leaf: leaf[at], xi),
@@ -156,7 +156,7 @@ class _Walk:
 
         def one(changes: dict[str, Any], hints: dict[str, Array]) -> Any:
             own = problem._with(**changes, tree=tree, risk_constraints={}, _start=np.int32(t))
-            solution = solve(own, **self._options, warm_start=Hint(hints))  # type: ignore[arg-type]
+            solution = solve(own, **self._options, warm_start=Hint(hints, size))  # type: ignore[arg-type]
             kept = {k: v for k, v in solution._resume.items() if k.startswith((*_BY_NODE, "stiffness/"))}
             return jax.tree.map(lambda leaf: leaf[0, 0], solution._named(solution.x)), solution.status, kept
 

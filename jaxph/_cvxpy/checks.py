@@ -29,8 +29,8 @@ def check_model(model: Any) -> None:
                 and np.size(value)
             ):
                 raise ValueError(
-                    f"variable {variable.name()!r} is {_CONES.get(name, name)} ({name}=...), and jaxph takes only "
-                    "continuous, real variables with signs and bounds"
+                    f"variable {variable.name()!r} is {_CONES.get(name, name)} ({name}=...), and jaxph "
+                    "takes only continuous, real variables with signs and bounds"
                 )
     for constraint in model.constraints:
         if (kind := type(constraint).__name__) not in _CONSTRAINTS:

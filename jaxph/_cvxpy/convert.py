@@ -38,7 +38,7 @@ def from_cvxpy(
 ) -> Problem:
     """A `Problem` from a `cvxpy.Problem` that states one scenario. No solver of cvxpy's is called.
 
-    `solution.x` is a dict by variable name. The parameters that are not random become `params`, a dict by name.
+    `solution.x` is a dict by variable name. Parameters that are not random become `params`, a dict by name.
     A constraint is called by its label, or else "c" and its position. One that became a set has no dual.
 
     Args:
@@ -155,7 +155,7 @@ class _Converted:
         return own.build() if own.is_constant else Sealed(lambda *data: own.build(self._evaluator({}, *data)))
 
     def started_inside(self, problem: Problem) -> Problem:
-        """With a bounded variable in the place of each argument that is out of its atom's domain at the start."""
+        """With a bounded variable for each argument that would start outside its atom's domain."""
         if not self._edges or is_traced(problem):
             return problem
         with jax.ensure_compile_time_eval():
@@ -175,7 +175,7 @@ class _Converted:
         """How far inside each edge the solver may start. Its start is random, within these extremes."""
 
         def at(noise: Any) -> Any:
-            x = {}
+            x: dict[str, Any] = {}
             for name, own in problem._variables.items():
                 found = own.domain if isinstance(own.domain, sets.Set) else own.domain(xi, params)
                 halves = np.random.default_rng(len(x)).integers(2, size=own.shape)

@@ -1,4 +1,4 @@
-"""Constraints on one variable that a set can state. A set is met exactly, and costs the solver no multiplier."""
+"""Constraints on one variable that a set can state. A set is met exactly, and needs no multiplier."""
 
 from __future__ import annotations
 
@@ -82,7 +82,7 @@ class Domain:
             return self._radius is not None
         if kind_of(left) == "sum" and self._bounds and self._is_fixed():
             lower, upper = self._box(_numbers, np)
-            # A total that may be out of reach stays a row, so that the problem is infeasible and not malformed.
+            # A total that may be out of reach stays a row: the problem is then infeasible, not malformed.
             if is_number(right):
                 fits = np.all(lower <= upper) and lower.sum() <= _numbers(right).item() <= upper.sum()
             else:
@@ -111,7 +111,7 @@ class Domain:
             offset = sum(factor * evaluate(term) for factor, term in own.terms)
             levels = (-offset / abs(own.factors)).ravel()
             for k, chosen in enumerate((own.factors.ravel() > 0, own.factors.ravel() < 0)):
-                at, chosen = own.entries.ravel()[chosen], np.flatnonzero(chosen)
+                at = own.entries.ravel()[chosen]
                 if xp is np:
                     np.minimum.at(sides[k], at, levels[chosen])
                 elif len(at):

@@ -120,8 +120,8 @@ def set_out(system: System, instance: Instance) -> Path:
     margin = jnp.maximum(margin, _MARGIN * jnp.max(divide(jnp.abs(violations), rows)))
     x = inwards(x, margin)
 
-    gaps = (x - lower, upper - x, jnp.maximum(-values, 0) + margin * rows)
-    gaps = [jnp.where(m, own, 1) for m, own in zip(masks.paired, gaps, strict=True)]
+    sides = (x - lower, upper - x, jnp.maximum(-values, 0) + margin * rows)
+    gaps = [jnp.where(m, own, 1) for m, own in zip(masks.paired, sides, strict=True)]
     price = jnp.max(divide(jnp.abs(tangent.objective), columns))
     price = jnp.where(price > 0, price, 1)
     prices = [margin * price * own / gap for own, gap in zip(_weights(system), gaps, strict=True)]
@@ -250,7 +250,7 @@ def _find_way(system: System, path: Path, factors: Factors) -> _Way:
         return towards(changes)
 
     def corrected(number: Array, best: _Way) -> _Way:
-        """After Mehrotra's, each brings in the products that a longer step would leave far from their goals."""
+        """After Mehrotra's, each brings in the products that a longer step would leave far off."""
         steps = jnp.minimum(_STRETCH[0] * _steps(system, best.reach) + _STRETCH[1], 1)
         wanted = []
         for goal, own, (gap, price, dgap, dprice) in zip(

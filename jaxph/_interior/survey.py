@@ -59,7 +59,7 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
         if flat or by_node:
             later = np.zeros(leaf.shape, np.int8) if flat else np.ones(leaf.shape[1:], np.int8)
         else:
-            later = first_known(leaf.shape[1:], values, nodes)
+            later = first_known(leaf.shape[1:], values, list(nodes))
         exact = flat and values is not None and not jnp.issubdtype(leaf.dtype, jnp.floating)
         known.append(np.asarray(SHARED + later))
         indices.append(np.asarray(values) if exact else None)
@@ -108,10 +108,12 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
     columns = int(tiles[frame.levels[~is_row]].sum())
     by_node: Any = None
     if frame.stages > 1:
-        listed, level = nodes_of(tree), np.repeat(np.arange(len(tiles)), tiles)
-        ranks = nodes[listed.stages, listed.firsts]
+        listed: Any = nodes_of(tree)
+        level = np.repeat(np.arange(len(tiles)), tiles)
+        ranks: Any = nodes[listed.stages, listed.firsts]
+        ranks = np.stack([ranks, ranks[listed.parents]])
         numbers = listed.paths[np.minimum(level, frame.stages - 1)[:, None], first]
-        by_node = ByNode(numbers, listed.stages, np.stack([ranks, ranks[listed.parents]]))
+        by_node = ByNode(numbers, listed.stages, ranks)
     tables: Any = Lanes(schedule, columns, height, nodes, np.maximum(first, 0), first >= 0, by_node)  # type: ignore[arg-type]
     with jax.ensure_compile_time_eval():
         return jax.device_put(
@@ -121,7 +123,7 @@ def lay_lanes(blueprint: Blueprint, tree: ScenarioTree) -> Lanes:
 
 @functools.lru_cache(maxsize=8)
 def _levels(tree: ScenarioTree, apart: bool) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Each scenario's node at each level, and each node's first scenario. Unless `apart`, equal stages merge."""
+    """Each scenario's node at each level, and each node's first. Equal stages merge unless `apart`."""
     stages = list(with_leaves(tree)._index)
     stages = stages if apart else list({int(own.max()): own for own in stages}.values())
     return np.stack(stages), [np.unique(own, return_index=True)[1] for own in stages]

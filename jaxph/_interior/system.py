@@ -164,7 +164,7 @@ class System(Struct):
             return bases * self.blueprint.lanes + take(self.lanes.nodes, levels[:, 0])
         earlier = jnp.asarray(levels[:, -1:] < frame.stages - 1)
         return take(bases.T, by_node.stages).T * self.blueprint.lanes + jnp.where(
-            earlier, *by_node.ranks[::-1]
+            earlier, by_node.ranks[1], by_node.ranks[0]
         )
 
     def _spots_of(self, unknowns: np.ndarray) -> Array:

@@ -20,7 +20,7 @@ _MOST_LISTED = 5
 
 
 def locate(given: Any) -> tuple[list[Path], Path, Path]:
-    """From a folder, one of the files, their common stem, or all three in order. There may be a second core."""
+    """From a folder, one of the files, their common stem, or all three in order. There may be two cores."""
     if isinstance(given, tuple | list) and len(given) == 3:
         core, time, stoch = map(as_path, given)
         return [core], time, stoch

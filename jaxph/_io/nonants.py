@@ -1,4 +1,4 @@
-"""mpi-sppy's `NAME_nonants.json`: a scenario's probability, its nodes, and the variables that each node shares."""
+"""mpi-sppy's `NAME_nonants.json`: a scenario's probability, its nodes, and their variables."""
 
 from __future__ import annotations
 
@@ -87,8 +87,8 @@ def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
         shown = ", ".join(f"{own.path.name} has {p:.6g}" for own, p in odd[:_MOST_LISTED])
         raise ValueError(
             printable(
-                f"{first.path.parent}: the probabilities of its {len(scenarios)} scenarios sum to {stated.sum():.6g}, "
-                f"not to 1. A scenario may be missing, or a scenProb wrong ({shown})"
+                f"{first.path.parent}: the probabilities of its {len(scenarios)} scenarios sum to "
+                f"{stated.sum():.6g}, not to 1. A scenario may be missing, or a scenProb wrong ({shown})"
             )
         )
     nodes = np.array(

@@ -27,7 +27,7 @@ _RELATIONS = {"equal": ("E", 0.0), "at_least": ("G", -math.inf), "at_most": ("L"
 
 
 def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
-    """Read the files that mpi-sppy writes: `NAME.mps` or `NAME.lp`, and `NAME_nonants.json`, for each scenario.
+    """Read mpi-sppy's files: `NAME.mps` or `NAME.lp`, and `NAME_nonants.json`, for each scenario.
 
     Scenarios are in the order of their names, with numbers by value. Variables and constraints are named as
     by `read_smps`, and a node's variables keep the order of its list. An LP file needs the extra `lp`.
@@ -173,7 +173,7 @@ def _values(
 
 
 def _merge(merged: LinearProgram, scenarios: list[dict[Element, float]]) -> dict[Element, np.ndarray]:
-    """Store what all have in common, and give the rest. A column that a scenario lacks is fixed at zero there."""
+    """Store what all have in common, and give the rest. A column that a scenario lacks is zero there."""
     random = {}
     for element in dict.fromkeys(itertools.chain(*scenarios)):
         absent = merged.values.get(element, 0.0)

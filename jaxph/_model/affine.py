@@ -53,7 +53,7 @@ class Pattern:
     def __init__(
         self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, columns: Columns, counts: tuple[int, ...]
     ) -> None:
-        """A kind is `SHARED` plus the level at which a number is known. `counts` are the levels' nodes, if given."""
+        """A kind is `SHARED` plus the level at which a number is known. `counts` are any levels' nodes."""
         kinds.sort_indices()
         entries = kinds.tocoo()
         self.shape, self.equality = kinds.shape, equality
@@ -218,7 +218,7 @@ class AffineRows(Struct):
         return result
 
     def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array], shares: Any = None) -> list[Array]:
-        """`A' multipliers`, shaped like `x`. For that a node's are split by the scenarios' `shares`, if given."""
+        """`A' multipliers`, shaped like `x`. Any `shares` split a node's among its scenarios."""
         result = [jnp.zeros_like(part) for part in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
             operand = multipliers[block.group]

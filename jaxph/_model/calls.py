@@ -33,8 +33,8 @@ def invoke(function: Callable[..., Any], title: str, arguments: dict[str, Any]) 
         if (labelled := _pandas_at_fault(error)) is not None:
             name = getattr(labelled, "columns", [getattr(labelled, "name", None)])
             raise ValueError(
-                f"{title} combines a pandas {type(labelled).__name__} (columns {list(name)[:4]}) with a traced "
-                "value, which pandas cannot do: use jnp.asarray(...) or .to_numpy() on it, in the variable's order"
+                f"{title} combines a pandas {type(labelled).__name__} (columns {list(name)[:4]}) with a "
+                "traced value: put it in the variable's order, and use jnp.asarray(...) or .to_numpy() on it"
             ) from error
         if isinstance(error, ValueError):
             raise

@@ -189,7 +189,7 @@ class ScenarioFunction(Struct):
             values = _walk(early, {v: lift(array) for v, array in values.items()}, rule, {}, {})[0]
             return {v: values[v] for v in results}
 
-        given, ready = dict(zip(program.arguments[0], x, strict=True)), {}
+        given, ready = dict(zip(program.arguments[0], x, strict=True)), dict[int, Any]()
         for value in [value for value, part in given.items() if 1 < part.shape[-1] < self.count]:
             found = jax.vmap(functools.partial(of_node, value), -1, -1)(given.pop(value))
             ready |= jax.tree.map(lambda own: self.levels.lift(own, self.count), found)
@@ -227,7 +227,7 @@ class ScenarioFunction(Struct):
 
 @functools.lru_cache(maxsize=4096)
 def _early(program: Program, variable: int) -> tuple[list[Op], list[int]]:
-    """The operations, short of kinks and loops, that need no other variable and no data; and what others read."""
+    """The operations before any kink or loop that need no other variable or data; and what others read."""
     others = program.reach({*program.arguments[0], *program.arguments[1]} - {variable})
     stops = [op for op in program.ops if op.name == "loop"] + [kink.op for kink in _kinks(program)]
     own = program.reach([variable])

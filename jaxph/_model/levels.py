@@ -1,6 +1,6 @@
 """Arrays with a column for each node of some stage, on a tree where one per scenario would be a waste.
 
-An array's width tells its level: 1 is the root, `S` the scenarios, and any other the stage with that many nodes.
+An array's width tells its level: 1 is the root, `S` the scenarios, and any other a stage of so many nodes.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from jaxph._base.tree import ScenarioTree
 
 @dataclass(frozen=True, repr=False)
 class Levels(Struct):
-    """`links[a, b]` groups the `b` nodes of one level by the `a` of an earlier one. Most problems need none."""
+    """`links[a, b]` groups the `b` nodes of one level by the `a` of an earlier one. Small trees have none."""
 
     links: dict[tuple[int, int], Grouping]
 

@@ -250,7 +250,7 @@ def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[S
 
 
 def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[int], Known, tuple[int, ...]]:
-    """The levels of the variables and of the data, and the nodes of each. Traced data are each scenario's own."""
+    """The levels of the variables and of the data, and the nodes of each. Traced data are the leaves'."""
     leaves = jax.tree.leaves(scenarios)
     if not nodes.levels.links:
         return (
@@ -276,8 +276,8 @@ def _sort_constraints(
         kind = "empty" if item.size == 0 else "curved" if value in curved else "affine"
         if kind == "curved" and constraint.equality:
             raise ValueError(
-                f"constraint {name!r} is an equality but is not affine in x "
-                f"(it uses {culprit(program, value, curved)}), so its feasible set is not convex: use leq or geq"
+                f"constraint {name!r} is an equality but is not affine in x (it uses "
+                f"{culprit(program, value, curved)}), so its feasible set is not convex: use leq or geq"
             )
         items[kind].append(item)
         outputs[kind].append(value)

@@ -24,9 +24,10 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
 
 
 class Hint(NamedTuple):
-    """A warm start that is no solution: arrays by the names of `name_leaves`."""
+    """From a caller in jaxph, whose `vmap` no other transformation encloses."""
 
-    arrays: dict[str, Any]
+    arrays: dict[str, Any]  # to start from, by the names of `name_leaves`
+    batch: int
 
 
 def warm_arrays(problem: Problem, earlier: Solution | Hint | None) -> dict[str, Any]:

@@ -36,11 +36,11 @@ from jaxph._run.legs import Legs
 from jaxph._run.monitor import Progress, Watch, agree, drive
 from jaxph._run.padding import pad_start
 from jaxph._run.report import report
-from jaxph._run.resume import adopt, warm_arrays
+from jaxph._run.resume import Hint, adopt, warm_arrays
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
-from jaxph._tracing.compile import default_promotion, is_tracing, make_room
+from jaxph._tracing.compile import Part, default_promotion, is_tracing, make_room
 
 _DEFAULT_SOLVER = ProgressiveHedging()
 
@@ -106,7 +106,10 @@ def solve(
 
     if staged:
         watch.refuse_under_transformation()
-        fields = _solve_whole(model, plan, limits, warm, fork and fork.route())
+        whole_solve = _nested_solve
+        if isinstance(warm_start, Hint) and not is_tracing():
+            whole_solve = Part(_solve_whole, model.size * warm_start.batch, loops=True, hot=True).jitted
+        fields = whole_solve(model, plan, limits, warm, fork and fork.route())
     else:
         legs = Legs(fork, *constants[:2], limits, constants[3])
         fields = _solve_in_legs(form, legs, watch, started, model if is_traced(model) else None)
@@ -118,7 +121,6 @@ def solve(
     return solution
 
 
-@jax.jit
 def _solve_whole(
     model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None
 ) -> dict[str, Any]:
@@ -130,6 +132,9 @@ def _solve_whole(
     first = begin(opening, adopt(model.outline, opening.cold, warm), limits)
     state = run(opening.step, first, limits, model, route)
     return report(opening.step, state, limits.tol, instance)
+
+
+_nested_solve = jax.jit(_solve_whole)  # which cannot choose its options
 
 
 def _solve_in_legs(

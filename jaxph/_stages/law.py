@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.struct import float_dtype
+from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._model.affinity import culprit, curved_among
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke, with_params
 from jaxph._statement.data import is_number_list
@@ -40,11 +40,14 @@ class Law:
     """
 
     def __init__(self, problem: Any) -> None:
-        self._problem, self._layout = problem, jax.tree.structure(problem.initial_state)
+        self._problem = problem
+        self.layout: Any = jax.tree.structure(problem.initial_state)
         x = {name: jax.ShapeDtypeStruct(v.shape, float_dtype()) for name, v in problem._variables.items()}
         state, xi, params = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, jax.typeof(leaf).dtype),
-            (jax.tree.leaves(problem.initial_state), problem.first_outcome, problem._last_arguments),
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype),
+            in_working_precision(
+                (jax.tree.leaves(problem.initial_state), problem.first_outcome, problem._last_arguments)
+            ),
         )
         like = (x, state, xi, jax.ShapeDtypeStruct((), np.int32), params)
         self.stage: Callable[..., Stage] = record(self._stage, *like)
@@ -77,7 +80,7 @@ class Law:
         ]
 
     def _invoke(self, title: str, arguments: dict[str, Any], params: tuple[Any, ...]) -> Any:
-        arguments["state"] = self._layout.unflatten(arguments["state"])
+        arguments["state"] = self.layout.unflatten(arguments["state"])
         return invoke(getattr(self._problem, title), title, with_params(arguments, params))
 
     def _stage(self, x: dict[str, Array], state: list[Array], xi: Any, t: Array, params: Any) -> Stage:
@@ -86,7 +89,7 @@ class Law:
         if not isinstance(result, Stage):
             raise ValueError(f"stage must return a jaxph.Stage(cost, state); got {type(result).__name__}")
         new = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), result.state, is_leaf=is_number_list)
-        found, wanted = jax.tree.map(lambda leaf: str(leaf.shape), (new, self._layout.unflatten(state)))
+        found, wanted = jax.tree.map(lambda leaf: str(leaf.shape), (new, self.layout.unflatten(state)))
         if found != wanted:
             raise ValueError(
                 f"the new state must have the structure and shapes of initial_state, {wanted}; got {found}"

@@ -120,8 +120,8 @@ def check_paths(paths: Any, stages: int, name: str) -> None:
     for place, leaf in jax.tree.leaves_with_path(paths):
         if leaf.shape[1:2] != (stages - 1,):
             raise ValueError(
-                f"{name}{jax.tree_util.keystr(place)} must have shape (paths, {stages - 1}, ...), with an outcome "
-                f"for each of the tree's {stages} stages but the first; got {leaf.shape}"
+                f"{name}{jax.tree_util.keystr(place)} must have shape (paths, {stages - 1}, ...), with an "
+                f"outcome for each of the tree's {stages} stages but the first; got {leaf.shape}"
             )
 
 
@@ -146,6 +146,7 @@ def _floats(leaf: Any, name: str) -> Any:
 
 
 def _first_outcome(given: Any, scenarios: Any) -> Any:
+    structure: Any
     leaves, structure = jax.tree.flatten(scenarios)
     try:
         parts = (

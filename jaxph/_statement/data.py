@@ -58,7 +58,7 @@ class _Opaque:
 
 
 def as_numbers_only(params: Any) -> Any:
-    """`params` with its functions out of sight. A module that has any has flags and sizes too, which go with them."""
+    """`params` with its functions out of sight. If it has any, its flags and sizes go with them."""
     if not any(map(callable, jax.tree.leaves(params))):
         return params
     return jax.tree.map(
@@ -87,13 +87,13 @@ def _check_columns(frame: Any, name: str) -> None:
             values = np.asarray(column, np.float64)
         except (TypeError, ValueError):
             raise ValueError(
-                f"{name} must be an array of numbers, but its column {label!r} holds {column.dtype} values such as "
-                f"{column.iloc[0]!r}: use set_index({label!r}) or drop(columns={label!r})"
+                f"{name} must be an array of numbers, but its column {label!r} holds {column.dtype} values "
+                f"such as {column.iloc[0]!r}: use set_index({label!r}) or drop(columns={label!r})"
             ) from None
         if np.isnan(values).any():
             raise ValueError(
-                f"{name} must not hold NaN, but its column {label!r} does, at {column.index[np.isnan(values)][0]}: "
-                "use dropna or fillna"
+                f"{name} must not hold NaN, but its column {label!r} does, at "
+                f"{column.index[np.isnan(values)][0]}: use dropna or fillna"
             )
 
 

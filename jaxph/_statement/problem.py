@@ -54,7 +54,7 @@ class Variable(Struct):
 
 
 class Lag(NamedTuple):
-    """Where scenarios stand for nodes: the variables that a node also reads at its parent, and the parents."""
+    """Where scenarios stand for nodes: the variables that each also reads at its parent, and the parents."""
 
     names: tuple[str, ...]
     parents: np.ndarray

@@ -61,7 +61,7 @@ def record(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """A stand-in for `function`, with no loops, that other traces can call without running it again."""
     closed, result = _afresh(function, args, True, lambda *both: both)
     structure = jax.tree.structure(result)
-    return lambda *own: structure.unflatten(core.jaxpr_as_fun(closed)(*jax.tree.leaves(own)))
+    return lambda *own: jax.tree.unflatten(structure, core.jaxpr_as_fun(closed)(*jax.tree.leaves(own)))
 
 
 def _afresh(function: Callable[..., Any], args: Sequence[Any], unroll: bool, keep: Callable[..., T]) -> T:

@@ -15,7 +15,7 @@ from jaxph.risk._outcomes import Outcomes, Penalty
 
 
 class Pathwise(Measure):
-    """`measure` of the mean cost along each path of `tree`. A node's probability is shared among the stages."""
+    """`measure` of the mean cost along each path of `tree`. The stages share the probability evenly."""
 
     def __init__(self, measure: Measure, tree: ScenarioTree, probabilities: Any) -> None:
         self.measure, self.probabilities, self.paths = measure, probabilities, nodes_of(tree).paths

@@ -267,7 +267,7 @@ def test_too_many_scenarios_are_refused_at_once(tmp_path):
         f"{column} {row}" for column in ("ORDER", "REORDER", "RUSH") for row in ("EARLY", "LATE", "WASTE")
     ]
     lines = "".join(f" {entry} {k} 0.01\n" for entry in entries for k in range(100))
-    with pytest.raises(ValueError, match=r"about 1e18 scenarios.*200,000.*sample"):
+    with pytest.raises(ValueError, match=r"about 1e18 scenarios.*10,000,000.*sample"):
         jaxph.read_smps(write(tmp_path, sto=f"STOCH\nINDEP DISCRETE\n{lines}ENDATA"))
 
 

@@ -63,6 +63,6 @@ def test_importing_changes_no_setting_and_needs_no_extra():
     code = (
         "import sys, jax; before = dict(jax.config.values); import jaxph\n"
         "print([k for k in before if before[k] != jax.config.values[k]],"
-        " sorted({'pandas', 'matplotlib', 'cvxpy'} & set(sys.modules)))"
+        " sorted({'pandas', 'matplotlib', 'cvxpy', 'highspy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[] []"

@@ -17,7 +17,7 @@ from jaxph._model.layout import Policy
 from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
-# A check and its fresh buffers cost a few iterations, and only the last matters. So one comes every few seconds.
+# A check and its fresh buffers cost a few iterations, so one comes only every few seconds.
 _SECONDS, _PERIODS = 2.0, (8, 40)
 _AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
 _PATIENCE, _MOST_ITERATIONS = 40, 400  # without halving the error, and in all

@@ -1,0 +1,68 @@
+"""The suites on trees of many stages, all at tol 1e-6."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import brazil
+import instances
+import ours
+import peers
+from comparing import Row, compare, jaxph, patience
+from isolate import Result, measure
+
+_PATIENCE = 4  # times jaxph's time: these solves are long, and three times faster is a clear win
+
+
+def _highs(own: Result, limit: float, make: Callable[..., Any], *args: Any) -> dict[str, Result]:
+    with tempfile.TemporaryDirectory() as folder:
+        measure(ours.export, make, args, path := f"{folder}/extensive.mps")
+        return {"HiGHS": measure(peers.highs, path, limit=patience(own, limit, _PATIENCE))}
+
+
+def power_grid(limit: float) -> Iterator[Row]:
+    """The Brazilian system, beside HiGHS on the node-wise LP, and nested beside the plain mix."""
+    for name, tree in brazil.TREES.items() if brazil.folder() else ():
+        highs = {"HiGHS": measure(peers.highs_brazil, tree, False, limit=limit)}
+        for make in (brazil.staged, brazil.plain) if len(tree) < 12 else (brazil.staged,):
+            yield from compare(f"{name}, {make.__name__}", jaxph(make, tree, tol=1e-6), highs)
+        if name == "12 months":
+            mix = jaxph(brazil.staged, tree, "mix", tol=1e-6)
+            del mix["value"]  # of another problem
+            others = {"HiGHS": measure(peers.highs_brazil, tree, True, limit=limit), "plain mix": mix}
+            yield from compare(f"{name}, nested", jaxph(brazil.staged, tree, "nested", tol=1e-6), others)
+
+
+def trees(limit: float) -> Iterator[Row]:
+    """The hydro example over 5 stages and 10,000 scenarios, under a nested mix of the mean and CVaR(0.7)."""
+    mix = "0.5*mean+0.5*cvar(0.7)"
+    own, plain = (jaxph(instances.hydro, risk, tol=1e-6) for risk in (f"nested({mix})", mix))
+    del plain["value"]  # of another problem
+    yield from compare(
+        "nested", own, _highs(own, limit, instances.hydro, f"nested({mix})") | {"plain mix": plain}
+    )
+
+
+def depth(limit: float) -> Iterator[Row]:
+    """Growth with the nodes of the Brazilian system's tree."""
+    for tree in ((2,) * 8, (2,) * 10 + (3,)) if brazil.folder() else ():
+        own = jaxph(brazil.staged, tree, tol=1e-6)
+        yield {
+            "problem": f"{len(tree) + 1} months, {brazil.count_nodes(tree):,} nodes",
+            "status": own["status"],
+            "solve s": own["seconds"],
+            "compilation s": own["first_call"] - own["seconds"],
+            "peak GB": own["peak_gb"],
+        }
+
+
+def large_smps(limit: float) -> Iterator[Row]:
+    """Larger public problems, beside HiGHS on the node-wise LP. Errors are against their known optima."""
+    for name, optimum in instances.LARGE_OPTIMA.items() if os.environ.get("JAXPH_LARGE_SMPS") else ():
+        own = jaxph(instances.large_smps, name, tol=1e-6)
+        own["error"] = abs(own["value"] / optimum - 1)
+        for row in compare(name, own, _highs(own, limit, instances.large_smps, name)):
+            yield row | {"peak GB": own["peak_gb"]}

@@ -1,0 +1,136 @@
+"""Whole cvxpy models: their sets, stages and gradients, and what is refused."""
+
+import sys
+
+import cvxpy as cp
+import jax
+import numpy as np
+import pytest
+from reference import assert_optimal
+
+import jaxph
+from jaxph import risk, sets
+
+YIELDS = np.array([[3, 3.6, 24], [2.5, 3, 20], [2, 2.4, 16]])
+
+
+def farmer():
+    acres, buy, sell = (
+        cp.Variable(n, nonneg=True, name=k) for k, n in (("acres", 3), ("buy", 2), ("sell", 4))
+    )
+    harvest, land = cp.Parameter(3, nonneg=True, name="yield"), cp.Parameter(name="land", value=500)
+    crop = cp.multiply(harvest, acres)
+    rows = [
+        cp.sum(acres) <= land,
+        crop[:2] + buy - sell[:2] >= [200, 240],
+        sell[2] + sell[3] <= crop[2],
+        sell[2] <= 6000,
+    ]
+    profit = (
+        np.array([170, 150, 36, 10]) @ sell - np.array([238, 210]) @ buy - np.array([150, 230, 260]) @ acres
+    )
+    return jaxph.from_cvxpy(
+        cp.Problem(cp.Maximize(profit), rows), scenarios={harvest: YIELDS}, stages={buy: 1, sell: 1}
+    )
+
+
+def test_the_farmer_of_birge_and_louveaux():
+    solution = jaxph.solve(farmer())
+    np.testing.assert_allclose(solution.value, 108390, rtol=1e-5)
+    np.testing.assert_allclose(solution.x["acres"], [170, 80, 250], atol=0.1)
+    assert solution.x["sell"].shape == (3, 4) and set(solution.duals) == {"c0", "c1", "c2"}
+
+
+@pytest.mark.slow
+def test_parameters_can_be_differentiated():
+    slope = jax.grad(lambda params: jaxph.solve(farmer().replace(params=params)).value)({"land": 500.0})
+    np.testing.assert_allclose(slope["land"], 275, rtol=1e-3)  # an acre more of wheat, at its mean yield
+
+
+X, P, Q = cp.Variable(3, name="x"), cp.Parameter(3, name="p"), cp.Parameter(name="q", value=2.0, nonneg=True)
+POINTS = np.array([[1.0, 2, 3], [3, 2, 2]])
+
+
+def convert(*rows, objective=None, **options):
+    model = cp.Problem(objective or cp.Minimize(cp.sum_squares(X - P)), list(rows))
+    return jaxph.from_cvxpy(model, **{"scenarios": {P: POINTS}} | options)
+
+
+SETS = [
+    ([X >= 0, cp.sum(X) == 1], sets.Simplex(1), []),
+    ([cp.sum(X) == 2, X >= 0, X <= 1], sets.Budget([0] * 3, [1] * 3, 2), []),
+    ([X[1:] >= [1, 2], 2 * X[0] + 1 <= 4, -X >= -7], sets.Box([-np.inf, 1, 2], [1.5, 7, 7]), []),
+    ([cp.norm(X) <= 2], sets.Ball(2), []),
+    ([X >= 0, cp.sum(X) == Q], sets.Simplex(2), []),
+    ([X <= P / 2, X <= 0.5 * Q], sets.Box([-np.inf] * 3, [0.5, 1, 1]), []),
+    ([X >= 0, X <= 1, cp.sum(X) == 4], sets.Box([0] * 3, [1] * 3), ["c2"]),
+    ([X >= 0, cp.norm(X) <= 2, X[0] <= X[1]], sets.Box([0] * 3, [np.inf] * 3), ["c1", "c2"]),
+]
+
+
+@pytest.mark.parametrize(("rows", "expected", "left"), SETS, ids=range(len(SETS)))
+def test_simple_constraints_become_sets(rows, expected, left):
+    problem, xi = convert(*rows), {"p": POINTS[0]}
+    found = problem.variables["x"].domain
+    found = found if isinstance(found, sets.Set) else found(xi, problem.params)
+    assert type(found) is type(expected)
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
+    assert list(problem.constraints({"x": np.zeros(3)}, xi, problem.params)) == left
+
+
+HARD = {
+    "a cone": ([cp.SOC(X[0] - 1, X[1:])], None),
+    "a start outside a logarithm": ([], cp.sum(X) - cp.log(cp.sum(X) - 20) + cp.norm(X - 9)),
+    "the edge of a power": ([], cp.power(X[0] + X[1], 3) + cp.sum_squares(X + 2)),
+    "entropy": ([cp.sum(X) == 1], np.arange(3.0) @ X - cp.sum(cp.entr(X))),
+    "a root that a bound holds at zero": ([X[0] <= 0], cp.sum(X) - cp.sum(cp.sqrt(X))),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HARD)
+def test_cones_and_the_domains_of_atoms(name):
+    rows, cost = HARD[name]
+    cost = 0 if cost is None else cost
+    solution = jaxph.solve(convert(*rows, objective=cp.Minimize(cost + 0.1 * cp.sum_squares(X - P))))
+    mean = sum(0.05 * cp.sum_squares(X - own) for own in POINTS)
+    expected = cp.Problem(cp.Minimize(cost + mean), rows).solve("CLARABEL", tol_feas=1e-12, tol_gap_rel=1e-10)
+    assert_optimal(solution, expected)
+
+
+def using(variable):
+    return lambda: convert(cp.sum(variable) <= 1)
+
+
+BAD = [
+    (using(cp.Variable(name="n", integer=True)), "'n' is integer"),
+    (using(cp.Variable(2, name="n", boolean=True)), "'n' is boolean"),
+    (using(cp.Variable(2, name="n", integer=[(0,)])), "'n' is integer"),
+    (using(cp.Variable((2, 2), name="m", PSD=True)), "'m' is semidefinite"),
+    (using(cp.Variable(name="x")), "2 variables .* called 'x'"),
+    (lambda: convert(cp.diag(X) >> 0), "semidefinite"),
+    (lambda: convert(cp.lambda_max(cp.diag(X)) <= 1), "atom lambda_max is not covered"),
+    (lambda: convert(cp.norm(X) >= 1), "not DCP: the constraint"),
+    (lambda: convert(objective=cp.Maximize(cp.norm(X - P))), "not DCP: the objective"),
+    (lambda: convert(cp.Parameter(name="cap") >= X), "'cap' has no value"),
+    (
+        lambda: convert(scenarios={P: POINTS.T}),
+        r"'p' must have a first axis of scenarios and then the shape \(3,\)",
+    ),
+    (lambda: convert(scenarios={"p": POINTS}), "no cvxpy Parameter"),
+    (lambda: convert(stages={cp.Variable(): 1}), "no cvxpy Variable"),
+    (lambda: convert(Q * cp.norm(X) <= 1, scenarios={P: POINTS, Q: [1, -1]}), "'q' was declared nonneg"),
+    (lambda: jaxph.from_cvxpy(X, scenarios={}), "must be a cvxpy.Problem"),
+]
+
+
+@pytest.mark.parametrize(("make", "message"), BAD, ids=range(len(BAD)))
+def test_refusals(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(ImportError, match=r"\[cvxpy\] extra"):
+        jaxph.from_cvxpy(None, scenarios={}, risk=risk.CVaR(0.5))

@@ -1,0 +1,58 @@
+* Source:     Pyomo MPS Writer
+* Format:     Free MPS
+*
+NAME scen2
+OBJSENSE
+ MAX
+ROWS
+ N  profit
+ G  r_l_oven_
+ L  r_u_oven_
+ L  c_u_stock(rye)_
+ L  c_u_stock(white)_
+ L  c_u_market(rye)_
+ L  c_u_market(white)_
+ L  c_u_staff_
+ E  c_e_ONE_VAR_CONSTANT
+COLUMNS
+     bake(rye) profit -2
+     bake(rye) r_l_oven_ 2
+     bake(rye) r_u_oven_ 2
+     bake(rye) c_u_stock(rye)_ -0.94999999999999996
+     bake(white) profit -1
+     bake(white) r_l_oven_ 1
+     bake(white) r_u_oven_ 1
+     bake(white) c_u_stock(white)_ -0.94999999999999996
+     sell(rye) profit 6
+     sell(rye) c_u_stock(rye)_ 1
+     sell(rye) c_u_market(rye)_ 1
+     sell(white) profit 3
+     sell(white) c_u_stock(white)_ 1
+     sell(white) c_u_market(white)_ 1
+     sell(white) c_u_staff_ 1
+     hedge profit -0.40000000000000002
+     rush profit 1
+     rush c_u_staff_ 1
+     ONE_VAR_CONSTANT profit -25
+     ONE_VAR_CONSTANT c_e_ONE_VAR_CONSTANT 1
+RHS
+     RHS r_l_oven_ 30
+     RHS r_u_oven_ 140
+     RHS c_u_stock(rye)_ 0
+     RHS c_u_stock(white)_ 0
+     RHS c_u_market(rye)_ 60
+     RHS c_u_market(white)_ 90
+     RHS c_u_staff_ 70
+     RHS c_e_ONE_VAR_CONSTANT 1
+BOUNDS
+ LO BOUND bake(rye) 0
+ UP BOUND bake(rye) 80
+ LO BOUND bake(white) 0
+ UP BOUND bake(white) 80
+ LO BOUND sell(rye) 0
+ LO BOUND sell(white) 0
+ LO BOUND hedge -10
+ UP BOUND hedge 10
+ LO BOUND rush 0
+ UP BOUND rush 15
+ENDATA
