@@ -94,7 +94,7 @@ def reservoir(*counts):
         "release": Variable(domain=sets.Box(0, 8)),
         "thermal": Variable(2, domain=lambda inflow, t: sets.Box(0, np.array([2.0, 20.0]) + 0.1 * t)),
     }
-    return StagedCase(stage, variables, 5.0, outcomes(*counts), 1.0, lambda stored, ops: -0.5 * stored)
+    return StagedCase(stage, variables, 5.0, outcomes(*counts), 1.3, lambda stored, ops: -0.5 * stored)
 
 
 def warehouse(*counts, curved=0.0):

@@ -19,7 +19,7 @@ class Struct:
     """Makes each subclass a pytree of its attributes.
 
     Strings, plain functions and the attributes named in `_static` are part of the structure. All
-    else is data, so changing it never recompiles.
+    else is data, so changing it never recompiles. That includes `params`, which may be a callable module.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -31,7 +31,7 @@ class Struct:
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Any]:
         data, fixed = [], []
         for name, value in sorted(vars(self).items()):
-            is_function = callable(value) and not isinstance(value, Struct)
+            is_function = callable(value) and not isinstance(value, Struct) and name != "params"
             if name in self._static or isinstance(value, str) or is_function:
                 fixed.append((name, value))
             else:

@@ -40,7 +40,7 @@ def is_sampled(model: Model) -> bool:
         is_straight(op, moving, program.types) for op in program.opened if op.outputs[0] in moving & varying
     )
     alone = model.functions.keys() == {"cost"} and (pattern is None or "each" not in pattern.groups)
-    return straight and alone and model.risk._separable and all(model.roots) and not model.outline.sharded
+    return straight and alone and model.risk._has_bends and all(model.roots) and not model.outline.sharded
 
 
 def flatten(parts: Sequence[Array], like: Policy) -> Array:
@@ -79,7 +79,7 @@ def expand(
 ) -> tuple[Array, Array, Callable[[], Array]]:
     """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
     nodes = instance.nodes
-    unbent = instance.risk._separable and instance.is_rooted
+    unbent = instance.risk._has_bends and instance.is_rooted
 
     def gradient(flat: Array) -> tuple[Array, Any]:
         at = nodes.spread(unflatten(flat, x))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import os
 from collections.abc import Callable, Iterator
@@ -120,9 +121,17 @@ def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:
         executable = lowered.compile()
         if entry is not None:
             entry.write(executable, results)
+        if part.size >= _LARGE:
+            _return_memory()
         return executable
 
     return _workers(os.getpid()).submit(build), results
+
+
+def _return_memory() -> None:
+    """glibc keeps what the compiler has freed, which is a lot, and large arrays cannot use it."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @functools.cache

@@ -126,6 +126,8 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
         terms = [sum(varied(k, operands[k].terms, sizes)[0] for k in floats)]
     else:
         terms = [0.0 for _ in results]
+        if op.name == "custom_linear_solve":  # JAX cannot vary one of the factors by itself
+            floats = [k for k in floats if k >= sum(op.params["const_lengths"])]
         for k in floats:
             slope = jax.linearize(lambda v, k=k: varied(k, v, values), jnp.asarray(values[k], float))[1]  # type: ignore[misc]
             pairs = zip(terms, slope(jnp.ones_like(operands[k].terms)), slope(operands[k].terms), strict=True)

@@ -14,6 +14,10 @@ from jaxph._base.struct import Condition, as_scalar
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
+# The ball's edge is smooth, so a long step costs no curvature there. Steps that differ by scenario are at the
+# limit of their stability, and stay as they are.
+_BOLD = 100
+
 
 class ChiSquared(Measure):
     """The largest `E_q[X]` over distributions `q` with `sum((q - p)**2 / p) <= radius`.
@@ -24,7 +28,7 @@ class ChiSquared(Measure):
     2.5
     """
 
-    _proximal = True
+    _proximal = _has_bends = True
 
     def __init__(self, radius: Any) -> None:
         self.radius = as_scalar(radius, "radius")
@@ -37,13 +41,13 @@ class ChiSquared(Measure):
             self.radius,
         )
 
-    def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> Array:
-        """The density in the ball that rises most steeply with `scores`, up to a slope of `steepest`.
+    def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> tuple[Array, Array]:
+        """The density in the ball that rises most steeply with `scores`, and its slope, up to `steepest`.
 
         It is affine in the scores that it keeps. As in Michelot's method, the rest are dropped in rounds.
         """
 
-        def affine(radius: Array, scores: Array, outcomes: Outcomes, kept: Array) -> Array:
+        def affine(radius: Array, scores: Array, outcomes: Outcomes, kept: Array) -> tuple[Array, Array]:
             spread = outcomes.groups.spread
             mass, dropped, total = outcomes.means(1.0 * kept, 1.0 * ~kept, jnp.where(kept, scores, 0))
             centred = jnp.where(kept, scores - spread(total / mass), 0)
@@ -52,12 +56,14 @@ class ChiSquared(Measure):
             free = (room >= steepest**2) | ~(square > 0)
             slope = jnp.where(room > 0, jnp.sqrt(jnp.where(room > 0, room, 1)), 0)
             slope = jnp.where(free & (steepest < jnp.inf) & (radius * mass > dropped), steepest, slope)
-            return jnp.where(kept, spread(1 / mass) + spread(slope) * (centred - spread(drift / mass)), 0)
+            return jnp.where(
+                kept, spread(1 / mass) + spread(slope) * (centred - spread(drift / mass)), 0
+            ), slope
 
         frozen = lax.stop_gradient((self.radius, scores, outcomes))
 
         def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            negative = affine(*frozen, carry[0]) < 0
+            negative = affine(*frozen, carry[0])[0] < 0
             return carry[0] & ~negative, jnp.any(negative)
 
         first = (jnp.broadcast_to(outcomes.probabilities > 0, scores.shape), jnp.asarray(True))
@@ -66,14 +72,16 @@ class ChiSquared(Measure):
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         top = lax.stop_gradient(outcomes.max(costs))
         excess = outcomes.excess(costs, top)
-        return top + outcomes.mean(self._tilt(excess, outcomes, np.inf) * excess)
+        return top + outcomes.mean(self._tilt(excess, outcomes, np.inf)[0] * excess)
 
     def _start(self, outcomes: Outcomes) -> Any:
         return jnp.ones(outcomes.groups.size)
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        size, top = jnp.min(penalty.size), lax.stop_gradient(outcomes.max(costs))
+        size = jnp.min(penalty.size) * (_BOLD if penalty.size.size == 1 else 1)
+        top = lax.stop_gradient(outcomes.max(costs))
         excess = outcomes.excess(costs, top)
-        density = self._tilt(state + size * excess, outcomes, 1.0)
+        density, slope = self._tilt(state + size * excess, outcomes, 1.0)
         value = top + outcomes.mean(density * excess - (density - state) ** 2 / (2 * size))
-        return Smoothed(value, outcomes.probabilities * density, density)
+        bends = jnp.where(density > 0, size * outcomes.groups.spread(slope) * outcomes.probabilities, 0)
+        return Smoothed(value, outcomes.probabilities * density, density, bends[None])

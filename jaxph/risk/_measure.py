@@ -34,7 +34,7 @@ class Smoothed(NamedTuple):
     The minorant is built around multipliers, the measure's `state`. Replacing them with the new
     `state`, again and again, closes the gap to the measure: the smoothing leaves no bias.
 
-    A separable measure's Hessian is the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
+    With `bends`, the Hessian is at most the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
     """
 
     value: Array
@@ -97,6 +97,11 @@ class Measure(Struct):
     def _proximal(self) -> bool:
         """Whether `_smooth` is a Euclidean proximal step on the risk weights."""
         return False
+
+    @property
+    def _has_bends(self) -> bool:
+        """Whether `_smooth` gives them."""
+        return self._separable
 
     @property
     def _keeps_constants(self) -> bool:
@@ -215,6 +220,10 @@ class Sum(Measure):
     @property
     def _proximal(self) -> bool:
         return all(measure._proximal for measure in self.measures)
+
+    @property
+    def _has_bends(self) -> bool:
+        return all(measure._has_bends for measure in self.measures)
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))

@@ -37,7 +37,9 @@ CONVEX = [
     lambda u: cp.sum(cp.maximum(u, 0.5 * u + 1, -u)),
     lambda u: cp.max(u) - cp.min(u) - cp.sum(cp.minimum(u, 1)),
     lambda u: cp.norm(u) + cp.norm(u, 1) + cp.norm(u, "inf"),
-    lambda u: cp.norm(u, 3) + cp.sum(cp.norm(cp.reshape(u, (2, 2), order="F"), axis=0)),
+    lambda u: (
+        cp.norm(u + np.array([9, 0, 0, 0]), 3) + cp.sum(cp.norm(cp.reshape(u, (2, 2), order="F"), axis=0))
+    ),
     lambda u: cp.sum_squares(u) + cp.quad_form(u, SQUARE) + cp.quad_form(u, sparse.eye(4, format="csc")),
     lambda u: cp.sum(cp.huber(u, 0.7)),
     lambda u: cp.sum_largest(u, 2) + cp.cvar(u, 0.6) - cp.sum_smallest(u, 1),

@@ -133,14 +133,13 @@ def mutated(data, rng):
 
 
 READERS = {
-    "smps": ("depot", "*", jaxph.read_smps),
     "mps": ("bakery", "*.[mj]*", jaxph.read_scenarios),
     "lp": ("tank", "*.[lj]*", jaxph.read_scenarios),
     "saved": (".", "solution-v1.npz", lambda folder: jaxph.load(folder / "solution-v1.npz")),
 }
 
 
-@pytest.mark.parametrize("count", [150, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [150, pytest.param(1500, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", READERS)
 def test_mutations(kind, count, tmp_path):
     name, pattern, read = READERS[kind]

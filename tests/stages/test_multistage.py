@@ -94,6 +94,7 @@ LARGE = {
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Constraint .* too many subexpressions")  # in the reference
 @pytest.mark.parametrize("name", LARGE)
 def test_trees_that_take_interior_steps(name):
     assert_optimal(jaxph.solve(LARGE[name].problem()), LARGE[name].optimum())
