@@ -61,6 +61,8 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
     """
     if not isinstance(problem, Staged):
         raise ValueError("problem must come from jaxph.multistage; for a two-stage Problem use evaluate")
+    if problem.risk_constraints:
+        raise ValueError("simulate cannot share risk_constraints out among its solves: replace them with {}")
     if is_traced((problem, paths)):
         raise ValueError("simulate needs the host, so it cannot be used under jit, vmap or grad")
     for name in options.keys() & {"warm_start", "history", "callback", "time_limit", "checkpoint"}:
@@ -150,12 +152,18 @@ class _Walk:
             "first_outcome": jax.tree.map(lambda leaf: leaf[at], xi),
             "scenarios": jax.tree.map(lambda leaf: leaf[later], self._outcomes),
             "probabilities": np.stack([own.probabilities for own in windows])[batch],
-            "risk": _stacked([own.risk for own in windows], batch),
         }
+        # A user's measure may need its numbers untraced, so only one that differs by window is batched.
+        problem, stated = (
+            problem._with(risk=windows[0].risk),
+            {id(own) for own in jax.tree.leaves(problem.risk)},
+        )
+        if not stated.issuperset(map(id, jax.tree.leaves(problem.risk))):
+            changes["risk"] = _stacked([own.risk for own in windows], batch)
         hints = _stacked([self._hint(*own) for own in members], batch) if t else {}
 
         def one(changes: dict[str, Any], hints: dict[str, Array]) -> Any:
-            own = problem._with(**changes, tree=tree, risk_constraints={}, _start=np.int32(t))
+            own = problem._with(**changes, tree=tree, _start=np.int32(t))
             solution = solve(own, **self._options, warm_start=Hint(hints, size))  # type: ignore[arg-type]
             kept = {k: v for k, v in solution._resume.items() if k.startswith((*_BY_NODE, "stiffness/"))}
             return jax.tree.map(lambda leaf: leaf[0, 0], solution._named(solution.x)), solution.status, kept

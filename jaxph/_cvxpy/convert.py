@@ -54,7 +54,8 @@ def from_cvxpy(
         raise ValueError(f"model must be a cvxpy.Problem; got {type(model).__name__}")
     check_model(model)
     stages = {} if stages is None else stages
-    converted = _Converted(cp, model, {getattr(own, "id", None) for own in scenarios or ()})
+    keys = scenarios if isinstance(scenarios, Mapping) else ()
+    converted = _Converted(cp, model, {getattr(own, "id", None) for own in keys})
     check_keys(scenarios, converted.parameters, "scenarios", "Parameter")
     check_keys(stages, converted.variables, "stages", "Variable")
     params = {own.name(): own.value for own in converted.parameters if own.id not in converted.random}

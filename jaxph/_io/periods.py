@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxph._io.core import Core, Element
-from jaxph._io.lines import Line, Section, read_sections
+from jaxph._io.lines import Line, Section, is_number, read_sections
 
 
 def _letters(name: str) -> str:
@@ -56,7 +56,7 @@ class Periods:
 
     def stage_of(self, line: Line, name: str) -> int:
         """Stoch files often spell a period in their own way. That is taken where it can mean only one."""
-        if name in self.stages or len(self.stages) <= 2:
+        if name in self.stages or (len(self.stages) <= 2 and (name.isdigit() or not is_number(name))):
             return self.stages.get(name, 1)
         for spelling in (_letters, _serial):
             found = {spelling(own): stage for own, stage in self.stages.items()}

@@ -101,6 +101,9 @@ class Staged(Problem):
         rows = walk(self, self._by_name(x), xi, params)[1]
         return jax.tree.map(lambda *own: jnp.stack(own), *rows)
 
+    def __repr__(self) -> str:
+        return super().__repr__().replace(" at stage 0", " at every stage")
+
     def _by_name(self, x: Any) -> dict[str, Any]:
         return {"x": x} if isinstance(self.variables, Variable) else x
 

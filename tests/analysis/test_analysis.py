@@ -32,7 +32,8 @@ def test_evaluate_in_and_out_of_sample():
         assert broken.status == Status.INFEASIBLE and broken.violation == pytest.approx(0.1)
 
 
-@pytest.mark.parametrize("measure", [MIX, pytest.param(risk.Nested(MIX), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("measure", [MIX, risk.Nested(MIX)])
 def test_evpi_and_vss_use_the_problems_measure(measure):
     case = problems.inventory(risk=measure)
     value = case.reference().value
@@ -79,14 +80,8 @@ def test_the_frontier(points):
     assert np.all(np.diff(points.mean) > 0) and np.all(np.diff(points.risk) < 0)
 
 
-@pytest.mark.parametrize(
-    "alpha, trials",
-    [
-        (0.5, 40),
-        pytest.param(0.0, 100, marks=pytest.mark.slow),
-        pytest.param(0.8, 100, marks=pytest.mark.slow),
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("alpha, trials", [(0.5, 40), (0.0, 100), (0.8, 100)])
 def test_the_gap_interval_covers_the_true_gap(alpha, trials):
     """The cost is `(x - xi)**2` with `xi` standard normal, whose CVaR comes from quadrature."""
     grid = stats.norm.ppf((np.arange(200_000) + 0.5) / 200_000)

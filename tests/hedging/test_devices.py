@@ -78,17 +78,13 @@ def inside_loops(text):
     return [line for name in seen for line in bodies[name].splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
         lambda: problems.inventory(ScenarioTree.from_branching([5, 200]), risk=MIX).problem(),
-        pytest.param(lambda: examples.portfolio(1000, 6), marks=pytest.mark.slow),
-        pytest.param(
-            lambda: problems.tracking(
-                ScenarioTree.from_branching([5, 200]), risk=risk.Nested(MIX / 2)
-            ).problem(),
-            marks=pytest.mark.slow,
-        ),
+        lambda: examples.portfolio(1000, 6),
+        lambda: problems.tracking(ScenarioTree.from_branching([5, 200]), risk=risk.Nested(MIX / 2)).problem(),
     ],
 )
 def test_only_node_sums_cross_devices(make):

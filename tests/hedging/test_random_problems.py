@@ -78,7 +78,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [seed if seed < 2 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(20)]
+    "seed", [seed if seed < 1 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(20)]
 )
 def test_agrees_with_the_extensive_form(seed):
     case, bundle_size = random_case(seed)

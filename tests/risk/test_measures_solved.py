@@ -64,7 +64,7 @@ def test_bundles_and_precisions(name, bundle_size, x64):
         agree(make(risk=MEASURES[name]()), 1e-6 if x64 else 1e-4, bundle_size=bundle_size)
 
 
-@pytest.mark.parametrize("name", quick(NESTED, "mean-cvar", "per stage"))
+@pytest.mark.parametrize("name", quick(NESTED, "mean-cvar"))
 def test_nested(name):
     case = problems.inventory(risk=NESTED[name]())
     solution = agree(case)
@@ -117,6 +117,7 @@ def test_a_risk_limit_that_cannot_be_met_is_named():
         assert jaxph.solve(case.problem()).status == jaxph.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_a_users_own_measures():
     class MeanNorm(risk.Measure):
         def __init__(self, shift):

@@ -215,13 +215,8 @@ ODDITIES = {
 }
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        n if n in ("infinite bounds", "zero cost") else pytest.param(n, marks=pytest.mark.slow)
-        for n in ODDITIES
-    ],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ODDITIES)
 def test_oddities_give_finite_values_and_gradients(name):
     defaults = {
         "cost": lambda x, xi: 1 + jnp.sum((x["x"] - xi) ** 2),

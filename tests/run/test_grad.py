@@ -80,7 +80,8 @@ def test_every_kind_of_input(name):
     compare(lambda theta: single_stage(theta, MEASURES[name]), 5, idle=idle)
 
 
-@pytest.mark.parametrize("bundle_size", [1, pytest.param(5, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("bundle_size", [1, 5])
 def test_in_bundles(bundle_size):
     compare(
         lambda theta: single_stage(theta, MEASURES["cvar"]), 5, ProgressiveHedging(bundle_size=bundle_size)

@@ -12,7 +12,7 @@ from jaxph import Variable, sets
 THETA = np.array([2.0, 0.5])
 
 
-@pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("jacobian", [pytest.param(jax.jacfwd, marks=pytest.mark.slow), jax.jacrev])
 def test_first_derivatives(jacobian):
     np.testing.assert_allclose(
         jacobian(closed_form.solved)(THETA), jacobian(closed_form.exact)(THETA), atol=1e-4

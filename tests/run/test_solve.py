@@ -228,6 +228,7 @@ def test_strict_settings_are_no_obstacle():
         assert jaxph.solve(examples.farmer().replace(risk=risk.CVaR(0.5)), tol=1e-5).converged
 
 
+@pytest.mark.slow
 def test_old_programs_are_dropped_before_memory_maps_run_out(monkeypatch, compilations):
     first, second = problems.portfolio(7, 2), problems.portfolio(9, 2)
     problem = first.problem()

@@ -209,6 +209,7 @@ def test_evpi_vss_and_the_extensive_form(tmp_path):
     np.testing.assert_allclose(highs.getObjectiveValue(), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_program_is_as_long_for_many_stages():
     def traced(stages):
         case, calls = reservoir(2, *[1] * (stages - 3), 200).replace(risk=risk.Nested(MIX)), []

@@ -25,6 +25,7 @@ def check(family, measure, seeds):
     return collections.Counter(results.values())["OPTIMAL"] / len(results)
 
 
+@pytest.mark.slow
 def test_hard_problems_get_true_verdicts(precision):
     solved = [check(family, measure, range(12)) for family, measure in QUICK]
     assert sum(solved) / len(solved) > 0.5

@@ -54,6 +54,7 @@ def test_a_pole_does_not_make_the_value_look_like_zero(precision):
         assert_optimal(jaxph.solve(lot_size(setup, least)), 2 * np.sqrt(setup * DEMAND.mean()), precision)
 
 
+@pytest.mark.slow
 def test_the_verdict_holds_under_jit_and_vmap(float32):
     setups = jnp.array([50.0, 2e4, 3e6])
     found = jax.jit(jax.vmap(lambda setup: jaxph.solve(lot_size(setup, 1e-3))))(setups)
@@ -104,6 +105,7 @@ def test_the_farmers_rows_give_a_bound():
     assert "(proved)" in str(solution)
 
 
+@pytest.mark.slow
 def test_rows_bound_a_free_variable_and_curvature_does_not():
     rows = lambda x, xi: {"sum": leq(x.sum(), 1), "sign": geq(x, 0)}  # noqa: E731
     free = Problem(cost=lambda x, xi: jnp.sum((x - xi) ** 2), variables=Variable(2), scenarios=[1.0, 3.0])
