@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -71,11 +73,7 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
     depth = stages if lookahead is None else as_count(lookahead, "lookahead", 0)
     seen, count = _seen(problem, paths)
 
-    from tqdm.auto import tqdm
-
-    with tqdm(
-        total=count * stages, desc="jaxph", unit="solve", disable=not options.pop("progress", False)
-    ) as bar:
+    with _bar(options.pop("progress", False), count * stages) as show:
         walk = _Walk(problem, count, options)
         for t, nearest in enumerate(nearest_nodes(problem, seen)):
             xi = jax.tree.map(lambda leaf, t=t: leaf[:, t], seen)
@@ -85,13 +83,14 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
             for path in np.flatnonzero(walk.alive)[: None if t else 1]:
                 window = below(int(nearest[path]))
                 groups.setdefault(window.tree, []).append((path, window))
+            done = count * t
             for members in groups.values():
                 size = walk.batch_size(members[0][1]) if t else 1
                 for start in range(0, len(members), size):
                     walk.decide(t, xi, members[start : start + size], size)
-                    bar.update(len(members[start : start + size]))
+                    show(done := done + len(members[start : start + size]))
             walk.advance(t, xi)
-            bar.update(count * (t + 1) - bar.n)
+            show(count * (t + 1))
     if failed := np.flatnonzero(~walk.converged).tolist():
         warnings.warn(
             f"{len(failed)} of {count} paths have a solve that was not OPTIMAL, such as path {failed[0]}, "
@@ -102,6 +101,17 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
     return Simulation(
         walk.x if isinstance(problem.variables, dict) else walk.x["x"], walk.costs, walk.converged
     )
+
+
+@contextlib.contextmanager
+def _bar(wanted: bool, total: int) -> Iterator[Callable[[int], Any]]:
+    if not wanted:
+        yield lambda _: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc="jaxph", unit="solve") as bar:
+        yield lambda done: bar.update(done - bar.n)
 
 
 def _seen(problem: Staged, paths: Any) -> tuple[Any, int]:

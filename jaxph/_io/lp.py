@@ -17,6 +17,11 @@ from jaxph._io.text import read_lines
 from jaxph._statement.display import printable
 
 _SENSE = re.compile(r"(min|max)(imi[sz]e|imum)?\b", re.IGNORECASE)
+_ROWS = re.compile(
+    r"^(?:s\.t\.|st\.?|subject\s+to|such\s+that)\s(.*?)^(?:bounds?|gen\w*|bin\w*|end)$", re.I | re.M | re.S
+)
+_SIDE = re.compile(r"[<>=]\s*[-+]?\s*[\w.]+(?:(?<=[eE])[-+]\d+)?")
+_CONSTANT = re.compile(r"(?<![^\s:+-])(?<![\d.][eE][-+])\.?\d[\d.]*(?:[eE][-+]?\d+)?\s*[-+;]")
 
 
 def read_lp(path: Path) -> LinearProgram:
@@ -33,6 +38,8 @@ def read_lp(path: Path) -> LinearProgram:
         program.rows[name if name not in program.rows else f"{name} {row}"] = row
         program.senses.append("E" if low == high else "L" if low == -np.inf else "G")
         values[Element("rhs", row)] = high if low == -np.inf else low
+        if -np.inf < low < high < np.inf:
+            values[Element("range", row)] = high - low
     starts, rows, entries = lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_
     for column, (cost, low, high) in enumerate(zip(lp.col_cost_, lp.col_lower_, lp.col_upper_, strict=True)):
         values |= {Element("lower", column=column): low, Element("upper", column=column): high}
@@ -44,7 +51,7 @@ def read_lp(path: Path) -> LinearProgram:
 
 
 def _load(path: Path) -> Any:
-    """HiGHS takes almost any text for a program, so the start and the end are checked here."""
+    """HiGHS takes almost any text for a program, and drops a constant on the left. Both are checked here."""
     highspy = optional_module("highspy", "lp")
     lines = [
         line.partition("\\")[0].replace("\x1a", "").replace("\ufeff", "").strip() for line in read_lines(path)
@@ -58,8 +65,13 @@ def _load(path: Path) -> Any:
         )
     longest = max(len(field) for _, line in numbered for field in line.split())
     limits.DIGITS.check(longest, printable(f"{path} has a name or a number of"))
+    rows = _ROWS.search(text := "\n".join(lines) + "\n")
+    if rows and (constant := _CONSTANT.search(_SIDE.sub(";", re.sub(r"[<>=]+", "=", rows[1])))):
+        raise ValueError(
+            f"{path} has the constant {constant[0][:-1].strip()} on the left of a row: move it to the right"
+        )
     with tempfile.TemporaryDirectory() as folder:
-        (plain := Path(folder) / "plain.lp").write_text("\n".join(lines) + "\n", "utf-8", "replace")
+        (plain := Path(folder) / "plain.lp").write_text(text, "utf-8", "replace")
         highs = highspy.Highs()
         for option, value in {"output_flag": False, "small_matrix_value": 1e-12}.items():
             highs.setOptionValue(option, value)

@@ -62,6 +62,7 @@ FAULTS = [
     ("scen3_nonants.json", "0.4", "0.5", "scen3_nonants.json: node 'ROOT_1' has condProb 0.5"),
     ("scen3_nonants.json", "scenProb", "chance", "scen3_nonants.json: 'scenProb' is missing"),
     ("scen3_nonants.json", "{", "[" * 100_000, "scen3_nonants.json: this is not JSON"),
+    ("scen1.lp", "s.t.", "s.t.\nodd: buy(0) + 3 <= 5", "scen1.lp has the constant 3 on the left"),
     ("scen1.lp", "min", "max", "scen1.lp and scen0.lp differ"),
     ("scen1.lp", "\nend", "", "scen1.lp, line .*cut short"),
     ("scen1.lp", "\nend", "\ngeneral\n buy(0)\nend", "scen1.lp.*integer"),
