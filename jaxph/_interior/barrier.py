@@ -22,9 +22,10 @@ from jaxph._model.instance import Instance
 _PROXIMAL = 1e-9  # relative to the ratio of the multipliers' size to the columns'
 _FIRMER, _SOFTER = 100.0, 0.5  # factors on it: after a step that rounding spoilt, and after any other
 # A step stops short of a bound by this share of what it lacks of a whole step, within limits.
-_CAUTION, _EDGES = 0.3, (0.9, 0.9995)
+_CAUTION, _EDGES = 0.3, (0.97, 0.9995)
 _MARGIN, _ROOM = 1.5, 0.4  # of the start: times the worst violation, and at most this share of a box
 _MOST_CENTRING = 0.2
+_MOST_RISE = 10.0  # of a product by the corrector, which after a very short predictor would run away
 _STRETCH, _BAND = (1.5, 0.2), 10.0  # a corrector aims at `a * step + b`, and at products this near their goal
 _RIGID = 1e100  # the diagonal of what does not move
 _SURGE, _HALVINGS = 10.0, 6  # a step after which the residuals are this many times worse is cut back
@@ -244,8 +245,12 @@ def _find_way(system: System, path: Path, factors: Factors) -> _Way:
 
     predictor = towards([-gap * price for gap, price in zip(point.gaps, point.prices, strict=True)])
     goals = [predictor.centring * mean * own for own in weights]
-    moves = zip(goals, _moves(system, point, predictor), strict=True)
-    changes = [goal - gap * price - dgap * dprice for goal, (gap, price, dgap, dprice) in moves]
+    changes = []
+    for goal, own, (gap, price, dgap, dprice) in zip(
+        goals, weights, _moves(system, point, predictor), strict=True
+    ):
+        rise = jnp.minimum(-dgap * dprice, _MOST_RISE * jnp.maximum(gap * price, mean * own))
+        changes.append(goal - gap * price + rise)
     if not system.blueprint.correctors:
         return towards(changes)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -61,11 +63,14 @@ class Blueprint:
         self._direct = isinstance(objective, risk.Expectation)
         self.variables = [self._variable(k) for k in range(len(structure.levels))]
         self.functions: dict[str, Placed] = {}
+        #: For the cost and each loss, the unknowns that add it up and measure its risk.
+        self.accounts: dict[str, list[int]] = {}
         totals = {name: self._function(name, program, known) for name, program, known in structure.programs}
 
         self.risk = Expression([], lambda _: ())
         if not self._direct:
-            self.risk = express(frame, objective, lambda n: n.risk, totals["cost"], 0, frame.leaves)
+            with self._booked("cost"):
+                self.risk = express(frame, objective, lambda n: n.risk, totals["cost"], 0, frame.leaves)
             frame.objective += [self._shared_out(term) for term in self.risk.terms]
         self.limits = [self._limit(k, own, totals[f"loss {k}"]) for k, own in enumerate(limits)]
 
@@ -97,6 +102,12 @@ class Blueprint:
         if self.frame.stages > 1:
             return numbers.instance.outcomes.probabilities
         return numbers.chances[-1][outputs, None] if self.frame.flat else numbers.chances[-1]
+
+    @contextmanager
+    def _booked(self, name: str) -> Iterator[None]:
+        first = len(self.frame.levels)
+        yield
+        self.accounts.setdefault(name, []).extend(range(first, len(self.frame.levels)))
 
     def _variable(self, k: int) -> np.ndarray:
         frame, level, kind = self.frame, self.structure.levels[k], self.structure.sets[k]
@@ -132,11 +143,13 @@ class Blueprint:
         if is_total and not (name == "cost" and self._direct):
             terms = reader.row < reader.outputs
             if frame.stages > 1:
-                total, placed.rows[:1] = self._accumulate_stages(reader.curved)
+                with self._booked(name):
+                    total, placed.rows[:1] = self._accumulate_stages(reader.curved)
                 homes[terms] = placed.rows[:1]
             else:
                 known_at = np.maximum(reader.known, reader.columns[reader.column])[terms]
-                total, by_level = self._accumulate(known_at)
+                with self._booked(name):
+                    total, by_level = self._accumulate(known_at)
                 placed.rows[: reader.outputs, 0] = by_level[frame.leaves]
                 homes[terms] = placed.rows[reader.row[terms]] if frame.flat else by_level[known_at]
         self._enter(name, homes)
@@ -213,8 +226,11 @@ class Blueprint:
         return Piece(term.unknowns, lambda n: term.values(n) * n.share(level))
 
     def _limit(self, k: int, measure: Any, losses: np.ndarray) -> tuple[np.ndarray, Expression]:
-        frame, row = self.frame, self.frame.new(0, INEQUALITY)
-        expression = express(frame, measure, lambda n: n.instance.limits[k].measure, losses, 0, frame.leaves)
+        with self._booked(f"loss {k}"):
+            frame, row = self.frame, self.frame.new(0, INEQUALITY)
+            expression = express(
+                frame, measure, lambda n: n.instance.limits[k].measure, losses, 0, frame.leaves
+            )
         for term in expression.terms:
             frame.enter(row, *term)
         frame.offsets.append(Piece(row, lambda n: -n.instance.limits[k].bound))

@@ -104,14 +104,14 @@ class System(Struct):
 
     def _find_units(self, entries: Array) -> Array:
         """Scales from each entry's largest size. A parent's row weighs its children, which is left out."""
-        (rows, columns), schedule = self.blueprint.entries, self.lanes.schedule
+        count, schedule = self.blueprint.entries.shape[1], self.lanes.schedule
         weights = self.lanes.with_border(self.weights, self.places.product)
         ratio = take(weights, schedule.ends[0]) / take(weights, schedule.ends[1])
         sizes = jnp.where(
             self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0
         )
-        sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, len(rows))
-        scales = balance(rows, columns, sizes, (len(schedule.bases),) * 2)
+        sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, count)
+        scales = _find_scales(self.blueprint, sizes)
         roots = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
         by_row, by_column = (own[schedule.unknowns.items, None] for own in scales)
         return jnp.where(
@@ -237,6 +237,24 @@ class System(Struct):
 
         value, price = (partial(self.by_scenario, own) for own in (point * self.units, prices))
         return restore(self.blueprint, Solved(numbers, value, price, firsts), like)
+
+
+def _find_scales(blueprint: Blueprint, sizes: Array) -> tuple[Array, Array]:
+    """Balance the constraints, and then give each account the unit of its largest term.
+
+    If prices bore on the scales, a dear column would get so small a unit that it could hardly meet a
+    constraint. And balancing would not carry an account's unit down a long chain of rows.
+    """
+    (rows, columns), count = blueprint.entries, len(blueprint.frame.levels)
+    booked = np.isin(rows, [row for own in blueprint.accounts.values() for row in own])
+    influence = ~booked | ~np.isin(columns, columns[~booked])
+    by_row, by_column = balance(rows, columns, sizes, (count, count), None, influence)
+    for account in map(np.array, blueprint.accounts.values()):
+        terms = np.flatnonzero(np.isin(rows, account) & ~np.isin(columns, account))
+        unit = jnp.max(sizes[terms] * by_column[columns[terms]], initial=0)
+        unit = jnp.where(unit > 0, unit, 1)
+        by_row, by_column = by_row.at[account].set(1 / unit), by_column.at[account].set(unit)
+    return by_row, by_column
 
 
 def _read(
