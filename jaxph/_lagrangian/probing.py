@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.numerics import materialise
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.kinks import STILL, Kink, is_piecewise_affine
 
@@ -93,7 +94,8 @@ def largest_slopes(function: ScenarioFunction, x: list[Array], counted: Array) -
     """The size of each coefficient of an affine function, in the scenario where it is largest."""
     wide = [jnp.broadcast_to(part, (len(part), function.count)) for part in x]
     gradient = jax.grad(lambda z: jnp.sum(jnp.where(counted, function(z), 0)))(wide)
-    return jnp.concatenate([jnp.max(jnp.abs(part), axis=1) for part in gradient])
+    # For a variable that the function does not read, XLA would spend seconds folding zeros, and say so.
+    return jnp.concatenate([jnp.max(jnp.abs(materialise(part)), axis=1) for part in gradient])
 
 
 def _rms(values: Array) -> Array:
