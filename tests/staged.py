@@ -113,3 +113,25 @@ def warehouse(*counts, curved=0.0):
     return StagedCase(
         stage, variables, first, outcomes(*counts), 3.0, lambda s, ops: ops.relu(2 - s["stock"])
     )
+
+
+def grid(*counts):
+    """In raw units: many small plants, and a shortage that is hundreds of times as dear as the cheapest."""
+    rng = np.random.default_rng(1)
+    prices = np.append(rng.uniform(10, 900, 40), [1100, 2500, 5800])
+    limits = np.append(10 ** rng.uniform(0, 3, 40), [2e3, 4e3, 4e4])
+
+    def stage(x, stored, inflow, t, ops):
+        rows = {
+            "water": ops.eq(x["stored"] + x["release"] + x["spill"], stored + inflow),
+            "demand": ops.eq(x["release"] + ops.sum(x["thermal"]), 4.5e4),
+        }
+        return prices @ x["thermal"] + 1e-3 * x["spill"], x["stored"], rows
+
+    variables = {
+        "stored": Variable(domain=sets.Box(0, 2e5)),
+        "release": Variable(domain=sets.Box(0, 4.4e4)),
+        "spill": Variable(domain=sets.NonNegative()),
+        "thermal": Variable(43, domain=sets.Box(0, limits)),
+    }
+    return StagedCase(stage, variables, 4e4, outcomes(*counts, low=1e4, high=6e4), 4e4)

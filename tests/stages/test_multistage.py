@@ -8,13 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from reference import assert_optimal
-from staged import outcomes, reservoir, warehouse
+from staged import grid, outcomes, reservoir, warehouse
 
 import jaxph
 from jaxph import ScenarioTree, Stage, Variable, risk, sets, trees
 
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.6)
 slow = pytest.mark.slow
+
+
+def by_highs(problem, folder):
+    jaxph.write_mps(problem, folder / "all.mps")
+    highs = highspy.Highs()
+    highs.silent()
+    highs.readModel(str(folder / "all.mps"))
+    highs.run()
+    return highs.getObjectiveValue()
 
 
 def financial_plan(**changes):
@@ -98,6 +107,12 @@ LARGE = {
 @pytest.mark.parametrize("name", LARGE)
 def test_trees_that_take_interior_steps(name):
     assert_optimal(jaxph.solve(LARGE[name].problem()), LARGE[name].optimum())
+
+
+@slow
+def test_risk_adds_few_steps_where_prices_differ_widely(tmp_path):
+    problem = grid(*[2] * 7).replace(risk=MIX).problem()
+    assert_optimal(jaxph.solve(problem, max_iterations=100), by_highs(problem, tmp_path))
 
 
 @slow
@@ -201,12 +216,7 @@ def test_evpi_vss_and_the_extensive_form(tmp_path):
     naive = plain.replace(variables=plain.variables | fixed).reference().value
     np.testing.assert_allclose(jaxph.vss(problem), naive - expected, atol=1e-3)
 
-    jaxph.write_mps(problem, tmp_path / "all.mps")
-    highs = highspy.Highs()
-    highs.silent()
-    highs.readModel(str(tmp_path / "all.mps"))
-    highs.run()
-    np.testing.assert_allclose(highs.getObjectiveValue(), expected, rtol=1e-8)
+    np.testing.assert_allclose(by_highs(problem, tmp_path), expected, rtol=1e-8)
 
 
 @pytest.mark.slow
