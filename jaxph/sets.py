@@ -16,7 +16,16 @@ from jax import Array
 
 from jaxph._base.axes import Axes
 from jaxph._base.numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
-from jaxph._base.struct import Condition, Struct, as_numbers, as_scalar, epsilon, float_dtype, is_users
+from jaxph._base.struct import (
+    Condition,
+    Struct,
+    amount_condition,
+    as_numbers,
+    as_scalar,
+    epsilon,
+    float_dtype,
+    is_users,
+)
 from jaxph._tracing.trace import trace
 
 __all__ = [
@@ -140,8 +149,7 @@ class Simplex(Set):
         self._check()
 
     def _conditions(self) -> Iterator[Condition]:
-        holds = (self.total >= 0) & (self.total < np.inf)
-        yield holds, "Simplex total must be finite and non-negative", self.total
+        yield amount_condition(self.total, "Simplex total")
 
     def project(self, x: Array) -> Array:
         return project_on_simplex(jnp.asarray(x, float), self.total)

@@ -38,6 +38,14 @@ def norm(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
     return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
+def linearise(projection: Callable[[Array], Array], at: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """A projection and its derivative. A user's may have none, and then the identity stands in."""
+    try:
+        return jax.linearize(projection, at)
+    except (ValueError, NotImplementedError, TypeError):
+        return projection(at), lambda way: way
+
+
 def materialise(x: Array) -> Array:
     """Keep XLA from computing `x` again inside each fused loop that reads it.
 

@@ -174,6 +174,10 @@ def in_working_precision(tree: T) -> T:
     return jax.tree.map(convert, tree)
 
 
+def amount_condition(value: Any, name: str) -> Condition:
+    return (value >= 0) & (value < np.inf), f"{name} must be finite and non-negative", value
+
+
 def probability_conditions(probabilities: Any) -> Iterator[Condition]:
     yield probabilities >= 0, "probabilities must be non-negative numbers", probabilities
     total = probabilities.sum()

@@ -17,6 +17,7 @@ from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
 from jaxph._hedging.steps.screened import Screened, suits_screening
 from jaxph._hedging.steps.textbook import Textbook
+from jaxph._interior.blueprint import Blueprint
 from jaxph._interior.survey import lay_lanes, survey
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
@@ -95,13 +96,12 @@ def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, s
     if (plan.kind is Curved and count_unknowns(model) <= _FEW) or jax.process_count() > 1:
         return None
 
-    def route() -> Route | None:
-        found = survey(model, tree)
+    def route(found: Blueprint | None) -> Route | None:
         return None if found is None else Route(Interior, found, lay_lanes(found, tree))
 
     # Linearised steps shard well, which a factorisation does not, and a small model can afford very many.
     if plan.kind is Linearised and (plan.mesh is not None or affords_curvature(model)):
-        return None if staged else Fork(_LAST_RESORT, route)
+        return None if staged else Fork(_LAST_RESORT, lambda: route(survey(model, tree)))
     blueprint = survey(model, tree)
     if blueprint is None:
         return None
@@ -114,4 +114,4 @@ def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, s
     straight = all(is_piecewise_affine(own.program) for own in model.functions.values())
     deep = len(blueprint.counts) > 2 and cost < _ON_A_TREE and jax.default_backend() == "cpu"
     at_once = (plan.kind is not Linearised or deep) and straight and not warm and seconds < _LONGEST_AT_ONCE
-    return Fork(0 if at_once else cost, route)
+    return Fork(0 if at_once else cost, lambda: route(blueprint))

@@ -73,5 +73,5 @@ def halt(stretch: Stretch, step: Step, state: State, trip: Trip, limits: Limits)
 
 
 def _start(step: Step, x: Policy, multipliers: Multipliers, penalties: Penalties) -> Start:
-    stiffness = optax.tree.scale(1 / step.scaling.natural_penalty, penalties)
+    stiffness = step.scaling.stiffness(penalties)
     return Start(x, [], multipliers, stiffness, jnp.asarray(True))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxph._base.numerics import clip, find_root
+from jaxph._base.numerics import clip, find_root, linearise
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.curvature import flatten, unflatten
 from jaxph._model.domains import Domain
@@ -49,7 +49,7 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
         move, best, least, first, count, _ = carry
         move = jnp.where(count == _BOLD, best, move)
         target = move - slope - times(move)
-        landing, face = _linearised(confine, target)
+        landing, face = linearise(confine, target)
         residual = landing - move
         value = jnp.sum(landing * (slope + times(landing) / 2))
         best, least = jnp.where(value < least, landing, best), jnp.fmin(value, least)
@@ -61,7 +61,7 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
             eased = way - times(way)
 
             def derivative(length: Array) -> tuple[Array, Array]:
-                there, change = _linearised(confine, target + length * eased)
+                there, change = linearise(confine, target + length * eased)
                 return jnp.sum(eased * (move + length * way - there)), jnp.sum(eased * (way - change(eased)))
 
             gain, one = jnp.sum(eased * residual), jnp.ones(())
@@ -74,13 +74,6 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())
     start = (zeros, zeros, zero, zero, jnp.int32(0), jnp.asarray(False))
     return units * lax.while_loop(lambda carry: ~carry[5] & (carry[4] < _MOST_STEPS), iterate, start)[1]
-
-
-def _linearised(projection: Callable[[Array], Array], at: Array) -> tuple[Array, Callable[[Array], Array]]:
-    try:
-        return jax.linearize(projection, at)
-    except (ValueError, NotImplementedError, TypeError):  # a user's projection may have no derivative
-        return projection(at), lambda way: way
 
 
 def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool) -> Array:

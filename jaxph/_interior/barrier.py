@@ -245,10 +245,8 @@ def _find_way(system: System, path: Path, factors: Factors) -> _Way:
 
     predictor = towards([-gap * price for gap, price in zip(point.gaps, point.prices, strict=True)])
     goals = [predictor.centring * mean * own for own in weights]
-    changes = []
-    for goal, own, (gap, price, dgap, dprice) in zip(
-        goals, weights, _moves(system, point, predictor), strict=True
-    ):
+    changes, moves = [], _moves(system, point, predictor)
+    for goal, own, (gap, price, dgap, dprice) in zip(goals, weights, moves, strict=True):
         rise = jnp.minimum(-dgap * dprice, _MOST_RISE * jnp.maximum(gap * price, mean * own))
         changes.append(goal - gap * price + rise)
     if not system.blueprint.correctors:

@@ -12,6 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from jaxph._base.numerics import divide
@@ -45,6 +46,10 @@ class Scaling(Struct):
     def natural_penalty(self) -> Array:
         """The penalty under which a typical gradient moves the policy by its own length."""
         return self.slope / self.length
+
+    def stiffness(self, penalties: Any) -> Any:
+        """Penalties as multiples of the natural one, which carry over to other scales."""
+        return optax.tree.scale(1 / self.natural_penalty, penalties)
 
     def metric(self, layout: Layout, stiffness: Any = 1.0) -> list[Array]:
         """The weights of the squared norm of a policy: (2.8), scaled."""

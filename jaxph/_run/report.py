@@ -60,7 +60,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     scaled |= {f"drift {k}": jnp.abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
-    stiffness = optax.tree.scale(1 / scaling.natural_penalty, best.penalties)
+    stiffness = scaling.stiffness(best.penalties)
     return {
         "x": policy_of(instance, x),
         "value": sign * value,

@@ -16,7 +16,7 @@ import optax
 from jax import Array, lax
 
 from jaxph._base.bracket import Trial, next_length
-from jaxph._base.numerics import divide, norm
+from jaxph._base.numerics import divide, linearise, norm
 from jaxph._base.struct import epsilon
 from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
@@ -190,10 +190,7 @@ def _face(
     length = norm(x, 0)
     length = jnp.where(length > 0, length, norm(slope / root, 0) / root[0])
     target = x + length * (held - _NUDGE * divide(slope, norm(slope, 0)))
-    try:
-        return jnp.zeros_like(x), jax.linearize(domain.project, target)[1]
-    except (ValueError, NotImplementedError, TypeError):  # a user's projection may have no derivative
-        return jnp.zeros_like(x), lambda v: v
+    return jnp.zeros_like(x), linearise(domain.project, target)[1]
 
 
 def _blocked(domain: Domain, x: Array, direction: Array, held: Array) -> Array:

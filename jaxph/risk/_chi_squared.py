@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.numerics import divide
-from jaxph._base.struct import Condition, as_scalar
+from jaxph._base.struct import Condition, amount_condition, as_scalar
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
@@ -35,11 +35,7 @@ class ChiSquared(Measure):
         self._check()
 
     def _conditions(self) -> Iterator[Condition]:
-        yield (
-            (self.radius >= 0) & (self.radius < np.inf),
-            "radius must be finite and non-negative",
-            self.radius,
-        )
+        yield amount_condition(self.radius, "radius")
 
     def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> tuple[Array, Array]:
         """The density in the ball that rises most steeply with `scores`, and its slope, up to `steepest`.

@@ -7,11 +7,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxph._base.numerics import clip, divide, positive_part, with_tangent
-from jaxph._base.struct import Condition, as_scalar, epsilon, in_working_precision, is_traced, require
+from jaxph._base.struct import (
+    Condition,
+    amount_condition,
+    as_scalar,
+    epsilon,
+    in_working_precision,
+    is_traced,
+    require,
+)
 from jaxph.risk._measure import Smoothed, as_distribution
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure
@@ -132,8 +139,7 @@ class CVaR(RegretMeasure):
     def _conditions(self) -> Iterator[Condition]:
         yield (self.alpha >= 0) & (self.alpha < 1), "alpha must lie in [0, 1), like 0.95", self.alpha
         if self._smoothing is not None:
-            holds = (self._smoothing >= 0) & (self._smoothing < np.inf)
-            yield holds, "smoothing must be finite and non-negative", self._smoothing
+            yield amount_condition(self._smoothing, "smoothing")
             yield self.alpha > 0, "alpha must be positive where there is smoothing", self.alpha
 
     def regret(self, excess: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxph._base.axes import Axes
 from jaxph._base.numerics import divide, find_root, project_on_simplex
-from jaxph._base.struct import Condition, as_numbers, as_scalar, epsilon
+from jaxph._base.struct import Condition, amount_condition, as_numbers, as_scalar, epsilon
 from jaxph._base.tree import ScenarioTree
 from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
@@ -37,11 +37,7 @@ class Wasserstein(Measure):
         self._check()
 
     def _conditions(self) -> Iterator[Condition]:
-        yield (
-            (self.radius >= 0) & (self.radius < np.inf),
-            "radius must be finite and non-negative",
-            self.radius,
-        )
+        yield amount_condition(self.radius, "radius")
         yield self.distances >= 0, "distances must be non-negative numbers", self.distances
         own = self.distances.diagonal()
         yield own == 0, "distances must be zero from each scenario to itself", own

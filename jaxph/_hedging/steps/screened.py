@@ -83,7 +83,7 @@ class Screened(Detour):
         few = jax.tree.map(
             lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers
         )
-        stiffness = optax.tree.scale(1 / self.scaling.natural_penalty, own.penalties)
+        stiffness = self.scaling.stiffness(own.penalties)
         state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
         state = state._replace(own=self.hand_over(own, state.own))
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
