@@ -55,12 +55,8 @@ class Part(NamedTuple):
     def effort(self) -> Effort:
         large = self.size >= _LARGE
         level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.loops and self.size >= _SMALL)
-        return Effort(
-            level,
-            self.hot and level > 0,
-            self.in_place and large,
-            self.size < _LARGE or (self.serial and self.size < _HUGE),
-        )
+        threaded = _HUGE if self.serial else _MEDIUM if self.in_place else _LARGE
+        return Effort(level, self.hot and level > 0, self.in_place and large, self.size < threaded)
 
 
 @jax.tree_util.register_static
