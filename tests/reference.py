@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import cvxpy as cp
+import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -71,6 +72,15 @@ def optimise(objective, constraints, precise=False):
             if problem.status == cp.OPTIMAL:
                 return problem.value
     raise AssertionError(f"the reference solver ended with {problem.status}")
+
+
+def read_with_highs(path):
+    highs = highspy.Highs()
+    highs.silent()
+    assert highs.readModel(str(path)) != highspy.HighsStatus.kError
+    highs.run()
+    optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    return highs.getObjectiveValue() if optimal else highs.modelStatusToString(highs.getModelStatus())
 
 
 def in_set(x, domain):

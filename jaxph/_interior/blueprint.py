@@ -142,16 +142,15 @@ class Blueprint:
         homes, total = placed.rows[reader.row], None  # of the entries
         if is_total and not (name == "cost" and self._direct):
             terms = reader.row < reader.outputs
-            if frame.stages > 1:
-                with self._booked(name):
+            with self._booked(name):
+                if frame.stages > 1:
                     total, placed.rows[:1] = self._accumulate_stages(reader.curved)
-                homes[terms] = placed.rows[:1]
-            else:
-                known_at = np.maximum(reader.known, reader.columns[reader.column])[terms]
-                with self._booked(name):
+                    homes[terms] = placed.rows[:1]
+                else:
+                    known_at = np.maximum(reader.known, reader.columns[reader.column])[terms]
                     total, by_level = self._accumulate(known_at)
-                placed.rows[: reader.outputs, 0] = by_level[frame.leaves]
-                homes[terms] = placed.rows[reader.row[terms]] if frame.flat else by_level[known_at]
+                    placed.rows[: reader.outputs, 0] = by_level[frame.leaves]
+                    homes[terms] = placed.rows[reader.row[terms]] if frame.flat else by_level[known_at]
         self._enter(name, homes)
         self._pin(name)
         return total

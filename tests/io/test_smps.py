@@ -5,12 +5,11 @@ import re
 import warnings
 from pathlib import Path
 
-import highspy
 import jax
 import numpy as np
 import problems
 import pytest
-from reference import Case, assert_optimal
+from reference import Case, assert_optimal, read_with_highs
 
 import jaxph
 from jaxph import ScenarioTree, Variable, risk, sets
@@ -28,15 +27,6 @@ def write(folder, **changes):
     for kind, text in (CLEAN | changes).items():
         (folder / f"depot.{kind}").write_bytes(text if isinstance(text, bytes) else text.encode())
     return folder
-
-
-def read_with_highs(path):
-    highs = highspy.Highs()
-    highs.silent()
-    assert highs.readModel(str(path)) != highspy.HighsStatus.kError
-    highs.run()
-    optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return highs.getObjectiveValue() if optimal else highs.modelStatusToString(highs.getModelStatus())
 
 
 def by_highs(problem, folder):

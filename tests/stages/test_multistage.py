@@ -2,12 +2,11 @@
 
 from pathlib import Path
 
-import highspy
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_optimal
+from reference import assert_optimal, read_with_highs
 from staged import grid, outcomes, reservoir, warehouse
 
 import jaxph
@@ -15,15 +14,6 @@ from jaxph import ScenarioTree, Stage, Variable, risk, sets, trees
 
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.6)
 slow = pytest.mark.slow
-
-
-def by_highs(problem, folder):
-    jaxph.write_mps(problem, folder / "all.mps")
-    highs = highspy.Highs()
-    highs.silent()
-    highs.readModel(str(folder / "all.mps"))
-    highs.run()
-    return highs.getObjectiveValue()
 
 
 def financial_plan(**changes):
@@ -112,7 +102,8 @@ def test_trees_that_take_interior_steps(name):
 @slow
 def test_risk_adds_few_steps_where_prices_differ_widely(tmp_path):
     problem = grid(*[2] * 7).replace(risk=MIX).problem()
-    assert_optimal(jaxph.solve(problem, max_iterations=100), by_highs(problem, tmp_path))
+    jaxph.write_mps(problem, tmp_path / "all.mps")
+    assert_optimal(jaxph.solve(problem, max_iterations=100), read_with_highs(tmp_path / "all.mps"))
 
 
 @slow
@@ -216,7 +207,8 @@ def test_evpi_vss_and_the_extensive_form(tmp_path):
     naive = plain.replace(variables=plain.variables | fixed).reference().value
     np.testing.assert_allclose(jaxph.vss(problem), naive - expected, atol=1e-3)
 
-    np.testing.assert_allclose(by_highs(problem, tmp_path), expected, rtol=1e-8)
+    jaxph.write_mps(problem, tmp_path / "all.mps")
+    np.testing.assert_allclose(read_with_highs(tmp_path / "all.mps"), expected, rtol=1e-8)
 
 
 @pytest.mark.slow
