@@ -21,7 +21,7 @@ def test_as_typed(model):
     expected = everyday.reference_of(model, SIZES[model], 7).solve(
         "CLARABEL" if model in everyday.CURVED else "HIGHS"
     )
-    assert_optimal(jaxph.solve(everyday.problem_of(model, SIZES[model], 7), max_iterations=10_000), expected)
+    assert_optimal(jaxph.solve(everyday.problem_of(model, SIZES[model], 7), max_iterations=3000), expected)
 
 
 def test_the_level_method_is_right():
