@@ -132,9 +132,9 @@ def set_out(system: System, instance: Instance) -> Path:
 
 def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     """One iteration. `size` is that of the objective, which the error is relative to."""
-    (point, fit, proximal), curved = path, bool(system.data)
+    (point, fit, proximal), curved = path, system.blueprint.curved
     (low, high, slack), (below, above, price) = point.gaps, point.prices
-    bends = system.curvature(instance, jnp.concatenate([point.x, point.y])) if curved else 0
+    bends = system.curvature(instance, point.x, point.y) if curved else 0
     diagonal, floors = (
         (below / low + above / high, divide(slack, price)),
         (proximal * fit.ratio, proximal / fit.ratio),
@@ -177,7 +177,8 @@ def _residuals(system: System, tangent: Tangent, product: Array, point: Point) -
 
 
 def _fit(system: System, instance: Instance, point: Point) -> Fit:
-    (x, y, gaps, prices), tangent = point, system.expand(instance, point.x) if system.data else system.tangent
+    (x, y, gaps, prices), curved = point, system.blueprint.curved
+    tangent = system.expand(instance, x, y) if curved else system.tangent
     product = _multiply(system, tangent, x, y)
     primal, dual = _residuals(system, tangent, product, point)
     pressing = gaps[0] * prices[0] + gaps[1] * prices[1]
@@ -187,7 +188,7 @@ def _fit(system: System, instance: Instance, point: Point) -> Fit:
     residual = jnp.maximum(divide(violation, length), divide(slope, force + price))
     level, gap = jnp.cumsum(columns[:2] + rows[:2])
     ratio = jnp.where(force > 0, divide(force, length, 1.0), 1)
-    return Fit(tangent if system.data else None, product, residual + 0 * gap, gap, level, ratio)
+    return Fit(tangent if curved else None, product, residual + 0 * gap, gap, level, ratio)
 
 
 def _factor(system: System, tangent: Tangent, diagonal: Sides, floors: Any, bends: Any) -> Factors:
@@ -219,7 +220,7 @@ def _moves(system: System, point: Point, way: _Way) -> Iterator[tuple[Array, Arr
 
 def _steps(system: System, reach: Array) -> Array:
     """On a curved model the dual residual depends on both steps, so they are equal."""
-    return 1 / jnp.maximum(jnp.full(2, jnp.max(reach)) if system.data else reach, 1)
+    return 1 / jnp.maximum(jnp.full(2, jnp.max(reach)) if system.blueprint.curved else reach, 1)
 
 
 def _find_way(system: System, path: Path, factors: Factors) -> _Way:

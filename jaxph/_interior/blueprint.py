@@ -74,8 +74,11 @@ class Blueprint:
             frame.objective += [self._shared_out(term) for term in self.risk.terms]
         self.limits = [self._limit(k, own, totals[f"loss {k}"]) for k, own in enumerate(limits)]
 
-        stated = [np.stack([rows.ravel(), own.unknowns.ravel()]) for rows, own in frame.entries]
-        bent = [own.columns[np.stack(own.reader.pairs)].reshape(2, -1) for own in self.functions.values()]
+        stated, bent = (
+            [np.stack([rows.ravel(), own.unknowns.ravel()]) for rows, own in pairs]
+            for pairs in (frame.entries, frame.bends)
+        )
+        bent += [own.columns[np.stack(own.reader.pairs)].reshape(2, -1) for own in self.functions.values()]
         #: The two unknowns of each entry of the rows, and of the Hessian.
         self.entries, self.pairs = (np.concatenate(own, axis=1) for own in (stated, bent))
         self.counts = np.array(structure.counts[:1] if structure.flat else structure.counts)
@@ -95,7 +98,7 @@ class Blueprint:
 
     @property
     def curved(self) -> bool:
-        return any(own.reader.curved for own in self.functions.values())
+        return bool(self.frame.bends) or any(own.reader.curved for own in self.functions.values())
 
     def chances(self, numbers: Numbers, outputs: np.ndarray) -> Array:
         """The weights of the cost's `outputs` in its expectation."""

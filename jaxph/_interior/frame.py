@@ -30,6 +30,7 @@ class Numbers(NamedTuple):
     masses: Array  # and its weight in the norms
     read: dict[str, Any]  # each function's `Reading`
     pins: dict[str, Any]  # and its `Pins`
+    value: Any = None  # as in `Solved`, at the point of a tangent
 
     @property
     def risk(self) -> Any:
@@ -43,6 +44,10 @@ class Numbers(NamedTuple):
     def total(self, values: Array, level: Any) -> Array:
         """For each scenario, the sum over its node."""
         return jnp.zeros_like(values).at[self.nodes[level]].add(values)[self.nodes[level]]
+
+    def mean(self, values: Array, child: int, parent: int) -> Array:
+        """For each scenario, the mean over the children of its node at `parent`."""
+        return self.total(values * self.given(child, parent) * self.share(child), parent)
 
     def share(self, levels: Any) -> Array:
         """Each scenario's share of what its nodes hold."""
@@ -78,6 +83,7 @@ class Frame:
         self.stages = stages  # 1 unless scenarios stand for nodes
         self.levels, self.kinds = np.zeros(0, int), np.zeros(0, int)
         self.entries: list[tuple[np.ndarray, Piece]] = []  # their rows, and their columns with the values
+        self.bends: list[tuple[np.ndarray, Piece]] = []  # pairs of rows that depend on the multipliers
         self.objective: list[Piece] = []  # added up over the scenarios
         #: Later pieces overrule earlier ones. A column's default is its kind's, and so is a row's equality.
         self.offsets: list[Piece] = []

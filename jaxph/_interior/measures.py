@@ -1,10 +1,12 @@
-"""The polyhedral risk measures as columns and rows of a frame, and their multipliers from its solution."""
+"""Risk measures as columns and rows of a frame, and their multipliers from its solution."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +14,7 @@ from jax import Array
 from jaxph import risk
 from jaxph._base.numerics import divide
 from jaxph._interior.frame import BOUNDED, EQUALITY, FREE, INEQUALITY, Frame, Numbers, Piece, Solved
+from jaxph.risk._divergence import DivergenceMeasure
 from jaxph.risk._measure import Sum
 from jaxph.risk._regret import RegretState
 
@@ -28,12 +31,14 @@ class Expression(NamedTuple):
     restore: Restorer
 
 
-def is_polyhedral(measure: Any) -> bool:
+def is_expressible(measure: Any) -> bool:
     kind = type(measure)
     if kind in (Sum, risk.Nested):
-        return all(map(is_polyhedral, measure.measures if kind is Sum else measure.measure))
+        return all(map(is_expressible, measure.measures if kind is Sum else measure.measure))
     plain = kind in (risk.Expectation, risk.WorstCase, risk.Spectral, risk.MeanSemideviation)
-    return plain or (kind is risk.CVaR and measure._smoothing is None)
+    return (
+        plain or isinstance(measure, DivergenceMeasure) or (kind is risk.CVaR and measure._smoothing is None)
+    )
 
 
 def express(
@@ -64,16 +69,18 @@ def express(
     level, rows = frame.new(parent, FREE, count), frame.new(child, INEQUALITY, count)
     frame.enter(rows, costs, 1.0)
     frame.enter(rows, level, -1.0)
-    if isinstance(measure, risk.WorstCase):
+    if isinstance(measure, risk.WorstCase | DivergenceMeasure):
         frame.idle.append(Piece(rows, lambda n: chance(n) == 0))
 
         def worst(solved: Solved) -> RegretState:
-            numbers = solved.numbers
-            weights = solved.value(rows)[0] * numbers.share(child)
-            density = divide(solved.value(rows)[0], chance(numbers) * numbers.total(weights, parent))
+            density = divide(solved.value(rows)[0], chance(solved.numbers))
+            density = divide(density, solved.numbers.mean(density, child, parent))
             return RegretState(density[solved.firsts(child)], solved.value(level)[0][solved.firsts(parent)])
 
-        return Expression([Piece(level, lambda _: 1.0)], worst)
+        if isinstance(measure, risk.WorstCase):
+            return Expression([Piece(level, lambda _: 1.0)], worst)
+        value = _divergence(frame, find, rows, level, parent, child)
+        return Expression([Piece(value, lambda _: 1.0)], lambda own: find(own.numbers)._state_at(*worst(own)))
 
     excess = frame.new(child, BOUNDED, count)
     frame.enter(rows, excess, -1.0)
@@ -108,6 +115,42 @@ def express(
     return Expression(
         [Piece(level, lambda _: 1.0), Piece(excess, lambda n: chance(n) / (1 - find(n).alpha))], tail
     )
+
+
+def _divergence(
+    frame: Frame, find: Finder, rows: np.ndarray, level: np.ndarray, parent: int, child: int
+) -> np.ndarray:
+    """Relax the worst case's `rows` by a price times `phi'(q)`, and give the column of the value.
+
+    The density `q` is read from the multipliers, in which the Lagrangian is concave. Unlike one that is
+    worked out from the costs, it stays finite as the price goes to zero.
+    """
+    value, price, head = (frame.new(parent, kind) for kind in (FREE, BOUNDED, INEQUALITY))
+
+    def expanded(numbers: Numbers) -> tuple[Array, Array, Array]:
+        """The density, and the first two derivatives of `phi`."""
+        density = divide(numbers.value(rows), numbers.given(child, parent) * numbers.value(head), 1.0)[0]
+        slope = jax.grad(lambda own: jnp.sum(find(numbers)._phi(own)))
+        return density, *jax.jvp(slope, (density,), (jnp.ones_like(density),))
+
+    def conjugate(numbers: Numbers) -> Array:
+        (density, slope, _), measure = expanded(numbers), find(numbers)
+        return measure._ball().radius + numbers.mean(density * slope - measure._phi(density), child, parent)
+
+    def bend(power: int, numbers: Numbers) -> Array:
+        (density, _, second), chance = expanded(numbers), numbers.given(child, parent)
+        size = divide(numbers.value(price) * second, chance * numbers.value(head))
+        return -size * (-chance * density) ** power * numbers.share(child)
+
+    frame.lower.append(Piece(price, lambda n: find(n)._ball().cheapest))
+    frame.upper.append(Piece(price, lambda n: find(n)._ball().dearest))
+    frame.enter(rows, price, lambda n: -expanded(n)[1])
+    for column, values in ((level, 1.0), (price, conjugate), (value, -1.0)):
+        frame.enter(head, column, values)
+    for power, pair in enumerate(((rows, rows), (rows, head), (head, head))):
+        first, second = np.broadcast_arrays(*pair, rows)[:2]
+        frame.bends.append((first, Piece(second, partial(bend, power))))
+    return value
 
 
 def _nested(frame: Frame, measure: Any, find: Finder, costs: np.ndarray) -> Expression:

@@ -16,7 +16,7 @@ from jaxph._base.tree import ScenarioTree, with_leaves
 from jaxph._interior.blueprint import Blueprint, Structure
 from jaxph._interior.factor import ByNode, Lanes
 from jaxph._interior.frame import INEQUALITY
-from jaxph._interior.measures import is_polyhedral
+from jaxph._interior.measures import is_expressible
 from jaxph._interior.schedule import make_schedule
 from jaxph._model.affine import Known, known_constants
 from jaxph._model.instance import has_set_blocks
@@ -28,7 +28,7 @@ from jaxph.risk._pathwise import Pathwise
 
 
 def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
-    """`None` unless the sets and measures are polyhedral, and a factorisation is within reach."""
+    """`None` unless the sets are polyhedral, the measures can be rows, and a factorisation is within reach."""
     by_node = isinstance(model.risk, Pathwise)
     if by_node and tree.num_stages == 1:
         return None
@@ -46,7 +46,7 @@ def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
         float_dtype() != np.float64
         or not polyhedral
         or has_set_blocks(model)
-        or not all(map(is_polyhedral, measures))
+        or not all(map(is_expressible, measures))
     ):
         return None
     nodes, firsts = _levels(tree, by_node)

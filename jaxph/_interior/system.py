@@ -84,15 +84,16 @@ class System(Struct):
 
         pairs = zip(blueprint.variables, instance.nodes.widen(inside), strict=False)
         at = raw._vector([Piece(own, lambda _, x=x: x) for own, x in pairs], 1.0)[:split]  # type: ignore[misc]
-        units = raw._find_units(raw.expand(instance, at).entries)
+        unpriced = jnp.zeros_like(weights[split:])
+        units = raw._find_units(raw.expand(instance, at, unpriced).entries)
         lower = raw._vector(frame.lower, np.where(frame.kinds == BOUNDED, 0, -np.inf))
         lower, upper, at = (
             own[:split] / units[:split] for own in (lower, raw._vector(frame.upper, np.inf), at)
         )
         equal = raw._vector(frame.equal, frame.kinds == EQUALITY)[split:] > 0
         system = raw._with(units=units, lower=lower, upper=upper, equal=equal, inside=at)
-        kept = numbers._replace(instance=None, read=numbers.read if curved else {})  # type: ignore[arg-type]
-        tangent = system.expand(instance, at)
+        kept = numbers._replace(instance=None, read=numbers.read if blueprint.curved else {})  # type: ignore[arg-type]
+        tangent = system.expand(instance, at, unpriced)
         moving, active = (weights[:split] > 0) & (upper > lower), tangent.offsets > -jnp.inf
         paired = [moving & (lower > -jnp.inf), moving & (upper < jnp.inf), active & ~equal]
         return system._with(tangent=tangent, numbers=kept, masks=Masks(moving, active, paired))
@@ -173,14 +174,18 @@ class System(Struct):
     def by_scenario(self, vector: Array, unknowns: np.ndarray) -> Array:
         return take(vector.ravel(), self._spots_of(unknowns))
 
-    def expand(self, instance: Instance, x: Array) -> Tangent:
-        """The tangent at the columns `x`."""
+    def _at(self, instance: Instance, x: Array, y: Array) -> Numbers:
+        point = jnp.concatenate([x, y]) * self.units
+        return self.numbers._replace(instance=instance, value=partial(self.by_scenario, point))
+
+    def expand(self, instance: Instance, x: Array, y: Array) -> Tangent:
+        """The tangent at the columns `x` and the multipliers `y`."""
         blueprint, schedule, split = self.blueprint, self.lanes.schedule, self.lanes.columns
-        frame, read = blueprint.frame, dict(self.numbers.read)
+        frame, numbers, read = blueprint.frame, self._at(instance, x, y), dict(self.numbers.read)
         for name, data in self.data.items():
             reader, columns, *_ = blueprint.functions[name]
-            read[name] = reader.read(data, self.by_scenario(x * self.units[:split], columns))
-        numbers = self.numbers._replace(instance=instance, read=read)
+            read[name] = reader.read(data, numbers.value(columns))
+        numbers = numbers._replace(read=read)
 
         ends = np.cumsum([0, *(rows.size for rows, _ in frame.entries)])
         pieces = [
@@ -202,24 +207,32 @@ class System(Struct):
             objective = add(objective, self._spots_of(at), self._values(piece, numbers))
         return Tangent(entries, offsets, objective.reshape(x.shape) * self.units[:split])
 
-    def curvature(self, instance: Instance, point: Array) -> Array:
-        """The Hessian of the Lagrangian at a vector of columns and multipliers, laid out as the matrix is."""
-        blueprint, schedule = self.blueprint, self.lanes.schedule
-        numbers, point, parts = self.numbers._replace(instance=instance), point * self.units, []
+    def curvature(self, instance: Instance, x: Array, y: Array) -> Array:
+        """The Hessian of the Lagrangian, in the columns and in the multipliers, laid out as the matrix is."""
+        blueprint, frame, numbers = self.blueprint, self.blueprint.frame, self._at(instance, x, y)
+        parts = [(first, own.unknowns, own.values(numbers)) for first, own in frame.bends]
         for name, data in self.data.items():
             reader, columns, rows, _ = blueprint.functions[name]
             at = np.maximum(rows, 0)
-            weights = self.by_scenario(point, at)
-            if not blueprint.frame.flat and blueprint.frame.stages == 1:
-                weights *= numbers.share(blueprint.frame.levels[at[:, 0]])
+            weights = numbers.value(at)
+            if not frame.flat and frame.stages == 1:
+                weights *= numbers.share(frame.levels[at[:, 0]])
             if (direct := np.flatnonzero(rows[:, 0] < 0)).size:
                 weights = weights.at[direct].set(blueprint.chances(numbers, direct))
-            bends = reader.bend(data, self.by_scenario(point, columns), weights)
-            first, second = (self.by_scenario(self.units, columns[side]) for side in reader.pairs)
-            parts.append(bends * first * second)
-        matrix = jnp.zeros(self.lanes.height * blueprint.lanes)
-        spots = self._spots(*schedule.pairs.reshape(2, -1, blueprint.frame.stages))
-        return add(matrix, spots, jnp.concatenate(parts)).reshape(self.lanes.height, -1)
+            first, second = (columns[side] for side in reader.pairs)
+            parts.append((first, second, reader.bend(data, numbers.value(columns), weights)))
+        matrix, pairs = jnp.zeros(self.lanes.height * blueprint.lanes), self.lanes.schedule.pairs
+        for first, second, bends in parts:
+            spots, pairs = (
+                self._spots(*pairs[:, : first.size].reshape(2, *first.shape)),
+                pairs[:, first.size :],
+            )
+            matrix = add(
+                matrix,
+                spots,
+                bends * self.by_scenario(self.units, first) * self.by_scenario(self.units, second),
+            )
+        return matrix.reshape(self.lanes.height, -1)
 
     def restore(
         self, instance: Instance, point: Array, prices: Array, like: Multipliers

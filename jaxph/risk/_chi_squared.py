@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Condition, amount_condition, as_scalar
-from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._divergence import Ball, DivergenceMeasure
+from jaxph.risk._measure import Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 # The ball's edge is smooth, so a long step costs no curvature there. Steps that differ by scenario are at the
@@ -19,7 +20,7 @@ from jaxph.risk._outcomes import Outcomes, Penalty
 _BOLD = 100
 
 
-class ChiSquared(Measure):
+class ChiSquared(DivergenceMeasure):
     """The largest `E_q[X]` over distributions `q` with `sum((q - p)**2 / p) <= radius`.
 
     While no `q` is zero, that is the mean plus `sqrt(radius)` standard deviations.
@@ -36,6 +37,15 @@ class ChiSquared(Measure):
 
     def _conditions(self) -> Iterator[Condition]:
         yield amount_condition(self.radius, "radius")
+
+    def _phi(self, density: Array) -> Array:
+        return (density - 1) ** 2
+
+    def _ball(self) -> Ball:
+        return Ball(self.radius)
+
+    def _state_at(self, density: Array, threshold: Array) -> Any:
+        return density
 
     def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> tuple[Array, Array]:
         """The density in the ball that rises most steeply with `scores`, and its slope, up to `steepest`.

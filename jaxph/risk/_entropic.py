@@ -11,7 +11,8 @@ from jax import Array, lax
 
 from jaxph._base.numerics import find_root
 from jaxph._base.struct import Condition, as_scalar, epsilon
-from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._divergence import Ball, DivergenceMeasure
+from jaxph.risk._measure import Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure, RegretState
 
@@ -23,7 +24,7 @@ def _log_mean_exp(exponents: Array, outcomes: Outcomes) -> Array:
     return jnp.where(near > -0.5, jnp.log1p(jnp.maximum(near, -0.75)), far)
 
 
-class Entropic(RegretMeasure):
+class Entropic(RegretMeasure, DivergenceMeasure):
     """`log(E[exp(gamma * X)]) / gamma`, for `gamma > 0`."""
 
     def __init__(self, gamma: Any) -> None:
@@ -35,6 +36,12 @@ class Entropic(RegretMeasure):
 
     def regret(self, excess: Array) -> Array:
         return jnp.expm1(self.gamma * excess) / self.gamma
+
+    def _ball(self) -> Ball:
+        return Ball(0.0, 1 / self.gamma, 1 / self.gamma)
+
+    def _state_at(self, density: Array, threshold: Array) -> Any:
+        return RegretState(density, threshold)
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
         top = lax.stop_gradient(outcomes.max(costs))
@@ -62,7 +69,7 @@ class Entropic(RegretMeasure):
         return Envelope(value, slope, self.gamma * slope / (1 + k * slope))
 
 
-class EVaR(Measure):
+class EVaR(DivergenceMeasure):
     """`min_{t > 0} t * log(E[exp(X / t)] / (1 - alpha))`, for `0 < alpha < 1`.
 
     It is the worst mean over distributions within relative entropy `-log(1 - alpha)`.
@@ -75,10 +82,15 @@ class EVaR(Measure):
     def _conditions(self) -> Iterator[Condition]:
         yield (self.alpha > 0) & (self.alpha < 1), "alpha must lie in (0, 1), like 0.95", self.alpha
 
+    def _ball(self) -> Ball:
+        return Ball(-jnp.log1p(-self.alpha))
+
+    def _state_at(self, density: Array, threshold: Array) -> Any:
+        return RegretState(density, jnp.zeros_like(threshold))
+
     def _tilt(self, scores: Array, outcomes: Outcomes, most: Array, guess: Any) -> Array:
         """The largest `a <= most` whose tilt `exp(a * scores)` stays in the ball; `scores <= 0`."""
-        radius = -jnp.log1p(-self.alpha)
-        spread = outcomes.groups.spread
+        radius, spread = self._ball().radius, outcomes.groups.spread
 
         def overshoot(log_rate: Array) -> tuple[Array, Array]:
             exponents = spread(jnp.exp(log_rate)) * scores
