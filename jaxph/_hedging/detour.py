@@ -37,9 +37,10 @@ class Trip(Struct):
 
 def depart(step: Step, state: State, model: Model, route: Route) -> tuple[Trip, Any, Array]:
     """The trip, the detour's first state, and whether the numbers allow it."""
-    trip = Trip(route.kind, route.kind.set_up(step, model, route))
+    start = _start(step, *step.propose(state.own), state.own.penalties)
+    trip = Trip(route.kind, route.kind.set_up(step, model, route, start.x))
     detour = trip.beside(step)
-    return trip, detour.begin(_start(step, *step.propose(state.own), state.own.penalties)), detour.is_open()
+    return trip, detour.begin(start), detour.is_open()
 
 
 def travel(own: Any, step: Step, state: State, trip: Trip, limits: Limits) -> Stretch:

@@ -51,7 +51,7 @@ def check(step: Step, before: State, stretch: Stretch, limits: Limits) -> State:
     (own, work, count), tol = stretch, reachable(limits.tol)
     x, centre = step.propose(own)
     penalties = optax.tree.scale(step.gentleness, own.penalties)
-    certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol)
+    certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol, step.stride)
     drift = optax.tree.sub(x, step.propose(before.own)[0])
     state = before._replace(
         own=step.absorb(own, multipliers),

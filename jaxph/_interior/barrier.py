@@ -25,6 +25,7 @@ _FIRMER, _SOFTER = 100.0, 0.5  # factors on it: after a step that rounding spoil
 _CAUTION, _EDGES = 0.3, (0.97, 0.9995)
 _MARGIN, _ROOM = 1.5, 0.4  # of the start: times the worst violation, and at most this share of a box
 _MOST_CENTRING = 0.2
+_HOLD = 0.2  # of a surprise, under which the products must not fall: the multipliers would die out
 _MOST_RISE = 10.0  # of a product by the corrector, which after a very short predictor would run away
 _STRETCH, _BAND = (1.5, 0.2), 10.0  # a corrector aims at `a * step + b`, and at products this near their goal
 _RIGID = 1e100  # the diagonal of what does not move
@@ -62,6 +63,7 @@ class Path(NamedTuple):
     point: Point
     fit: Fit
     proximal: Array
+    surprise: Array  # the part of the gap that the last step's tangent did not foresee
 
 
 class _Way(NamedTuple):
@@ -127,12 +129,12 @@ def set_out(system: System, instance: Instance) -> Path:
     price = jnp.where(price > 0, price, 1)
     prices = [margin * price * own / gap for own, gap in zip(_weights(system), gaps, strict=True)]
     point = Point(x, prices[2], gaps, prices)
-    return Path(point, _fit(system, instance, point), jnp.full((), _PROXIMAL, float))
+    return Path(point, _fit(system, instance, point), jnp.full((), _PROXIMAL, float), jnp.zeros(()))
 
 
 def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
     """One iteration. `size` is that of the objective, which the error is relative to."""
-    (point, fit, proximal), curved = path, system.blueprint.curved
+    (point, fit, proximal, _), curved = path, system.blueprint.curved
     (low, high, slack), (below, above, price) = point.gaps, point.prices
     bends = system.curvature(instance, point.x, point.y) if curved else 0
     diagonal, floors = (
@@ -162,7 +164,8 @@ def follow(system: System, instance: Instance, path: Path, size: Array) -> Path:
 
     share, after = lax.while_loop(is_spoilt, shorter, (jnp.full((), 2.0), fit))
     proximal = jnp.maximum(proximal * jnp.where(share > 0, _SOFTER, _FIRMER), _PROXIMAL)
-    return Path(moved(share), after, proximal)
+    foreseen = (1 - share * steps[0]) * (fit.gap - fit.level)
+    return Path(moved(share), after, proximal, curved * jnp.maximum(after.gap - after.level - foreseen, 0))
 
 
 def _multiply(system: System, tangent: Tangent, x: Array, y: Array) -> Array:
@@ -245,7 +248,8 @@ def _find_way(system: System, path: Path, factors: Factors) -> _Way:
         return way._replace(reach=reach, centring=jnp.clip(divide(after, fit.level) ** 3, 0, _MOST_CENTRING))
 
     predictor = towards([-gap * price for gap, price in zip(point.gaps, point.prices, strict=True)])
-    goals = [predictor.centring * mean * own for own in weights]
+    centring = jnp.clip(_HOLD * divide(path.surprise, fit.level), predictor.centring, 1)
+    goals = [centring * mean * own for own in weights]
     changes, moves = [], _moves(system, point, predictor)
     for goal, own, (gap, price, dgap, dprice) in zip(goals, weights, moves, strict=True):
         rise = jnp.minimum(-dgap * dprice, _MOST_RISE * jnp.maximum(gap * price, mean * own))

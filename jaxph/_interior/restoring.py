@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.numerics import divide
+from jaxph._base.numerics import divide, norm
 from jaxph._interior.blueprint import Blueprint, Placed
 from jaxph._interior.frame import Solved
 from jaxph._lagrangian.augmented import Multipliers
@@ -17,7 +17,7 @@ from jaxph._model.layout import Policy
 
 
 def restore(blueprint: Blueprint, solved: Solved, like: Multipliers) -> tuple[Policy, Multipliers]:
-    """A norm's multiplier stays as it is in `like`."""
+    """`like` gives the multipliers' shapes."""
     instance, functions = solved.numbers.instance, blueprint.functions
     pairs = zip(blueprint.variables, blueprint.structure.levels, strict=True)
     x = [
@@ -37,15 +37,18 @@ def restore(blueprint: Blueprint, solved: Solved, like: Multipliers) -> tuple[Po
     if blueprint.limits:
         rows["limits"] = jnp.concatenate([solved.value(row)[:, :1] for row, _ in blueprint.limits])
 
-    kinks = {}
+    x, kinks = instance.project(x), {}
     for name, function in instance.functions.items():
         found = {own[0].op.outputs[0]: _slopes(*own, solved) for own in functions[name].kinks}
+        if len(found) < len(function.kinks):
+            exact = zip(function.kinks, function.apply(instance.nodes.spread(x), _direction)[1], strict=True)
+            found = {kink.op.outputs[0]: own for kink, own in exact} | found
         kinks[name] = [
-            jnp.broadcast_to(found.get(kink.op.outputs[0], old)[..., : old.shape[-1]], old.shape)
+            jnp.broadcast_to(found[kink.op.outputs[0]][..., : old.shape[-1]], old.shape)
             for kink, old in zip(function.kinks, like.kinks[name], strict=True)
         ]
     limits = [expression.restore(solved) for _, expression in blueprint.limits]
-    return instance.project(x), Multipliers(blueprint.risk.restore(solved), like.weights, limits, kinks, rows)
+    return x, Multipliers(blueprint.risk.restore(solved), like.weights, limits, kinks, rows)
 
 
 def _by_scenario(blueprint: Blueprint, placed: Placed, kept: np.ndarray, solved: Solved) -> list[Array]:
@@ -56,6 +59,12 @@ def _by_scenario(blueprint: Blueprint, placed: Placed, kept: np.ndarray, solved:
         is_whole = at.shape[1] > 1
         parts.append(own if is_whole else own * solved.numbers.share(placed.reader.rows[places[:, 0]]))
     return parts
+
+
+def _direction(kink: Kink, operands: list[Array], _: None) -> tuple[Array, Array]:
+    """A norm has no rows, and its multiplier is its gradient."""
+    v = kink.argument(operands)
+    return kink.op(*operands)[0], divide(v, norm(v, kink.axes, keepdims=True))
 
 
 def _slopes(kink: Kink, excess: Any, rows: np.ndarray, solved: Solved) -> Array:

@@ -28,7 +28,7 @@ from jaxph.risk._pathwise import Pathwise
 
 
 def survey(model: Model, tree: ScenarioTree) -> Blueprint | None:
-    """`None` unless the sets are polyhedral, the measures can be rows, and a factorisation is within reach."""
+    """`None` unless the sets are polyhedral, the measures can be rows, and the factors would fit."""
     by_node = isinstance(model.risk, Pathwise)
     if by_node and tree.num_stages == 1:
         return None

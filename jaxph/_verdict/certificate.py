@@ -107,9 +107,18 @@ def hidden_terms(scaling: Scaling, centre: Multipliers, penalties: Penalties) ->
 
 
 def certify(
-    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, tol: Array
+    instance: Instance,
+    scaling: Scaling,
+    x: Policy,
+    centre: Multipliers,
+    penalties: Penalties,
+    tol: Array,
+    stride: Any = 1.0,
 ) -> tuple[Certificate, Multipliers]:
-    """Judge a policy by node with the multipliers that follow `centre`, and return those too."""
+    """Judge a policy by node with the multipliers that follow `centre`, and return those too.
+
+    The gradient is projected after `stride` natural steps. A long one counts more of the gap exactly.
+    """
     smoothed = evaluate(instance, scaling, instance.nodes.spread(x), centre, penalties)
     multipliers, exact = smoothed.multipliers, instance.exact(x, smoothed.residuals)
     gradient = instance.nodes.collect(smoothed.gradient)
@@ -121,7 +130,7 @@ def certify(
     # Where the sets are unbounded the descent is rarely finite, and the policy's own length stands in.
     price = scaling.multiplier_norm(multipliers.rows)
     force = jnp.maximum(scaling.slope * jnp.sum(multipliers.weights), price)
-    stride = jnp.maximum(length, _LEAST_LENGTH * scaling.length) / force
+    stride *= jnp.maximum(length, _LEAST_LENGTH * scaling.length) / force
     near, residuals = projected_gradient(instance, scaling, x, gradient, stride)
     residual = jnp.linalg.norm(residuals)
     far = jnp.maximum(jnp.sum(residuals * _distances(instance, scaling, x)), residual * length / _OVERLAP)

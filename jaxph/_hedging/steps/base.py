@@ -74,6 +74,7 @@ class Step(Struct):
     in_place: ClassVar[bool] = False  # whether the time goes into updating arrays, not into reading data
     longest_epoch: ClassVar[float] = 0.0  # as a share of the run; 0 restarts at every check
     gentleness: ClassVar[float] = 1.0  # the share of the penalties under which its points are judged
+    stride: ClassVar[float] = 1.0  # and how far their gradients are followed, as in `certify`
     dual_ratio: ClassVar[float] = 1.0  # the multipliers' step over the proximal weight
 
     plan: Plan
@@ -161,7 +162,8 @@ class Detour(Step):
     setup: Any
 
     @staticmethod
-    def set_up(step: Step, model: Model, route: Route) -> Any:
+    def set_up(step: Step, model: Model, route: Route, x: Policy) -> Any:
+        """`x` is where the usual step has got to."""
         return None
 
     def is_open(self) -> Array:

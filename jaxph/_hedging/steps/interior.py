@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.steps.base import GENTLE, Clock, Detour, Route, Start, Step
+from jaxph._hedging.steps.base import Clock, Detour, Route, Start, Step
 from jaxph._interior.barrier import Path, follow, purified, set_out
 from jaxph._interior.system import System
 from jaxph._lagrangian.augmented import Multipliers, Penalties
@@ -19,8 +19,9 @@ from jaxph._verdict.certificate import Certificate
 
 # A check and its fresh buffers cost a few iterations, so one comes only every few seconds.
 _SECONDS, _PERIODS = 2.0, (8, 40)
-_AIM = 0.03  # of the tolerance: the last digits come at about two an iteration
+_AIM = 0.3  # of the tolerance
 _PATIENCE, _MOST_ITERATIONS = 40, 400  # without halving the error, and in all
+_INWARDS = 0.1  # the start is this far from the usual step's policy, which may be on a pole
 _WORK = 10  # what an iteration counts as
 
 
@@ -36,12 +37,15 @@ class Own(NamedTuple):
 
 
 class Interior(Detour):
-    gentleness, in_place, passes = GENTLE, True, 10
+    in_place, passes = True, 10
+    # A gap and its price may both be as large as the root of their product, and only that should count.
+    gentleness, stride = 1e-4, 1e6
     worthwhile = 1e-2  # before that, a point lies far inside
 
     @staticmethod
-    def set_up(step: Step, model: Model, route: Route) -> System:
-        return System.of(route.fixed, route.tables, model, step.instance, step.scaling.mass, step.inside)
+    def set_up(step: Step, model: Model, route: Route, x: Policy) -> System:
+        inside = optax.incremental_update(step.inside, x, _INWARDS)
+        return System.of(route.fixed, route.tables, model, step.instance, step.scaling.mass, inside)
 
     def begin(self, start: Start) -> Own:
         natural, zero = self.scaling.natural_penalty, jnp.int32(0)
