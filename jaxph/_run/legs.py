@@ -104,7 +104,7 @@ class _DetourLegs:
         self, route: Route, model: Model, plan: Plan, limits: Limits, step: Step, state: State
     ) -> None:
         self._kit, self._given, self._limits = kit_for(model, plan, limits, route), (model, route), limits
-        self._depart = Part(depart, model.size)
+        self._depart = Part(depart, model.size, loops=True)
         self._halt = Part(halt, model.size, loops=True, spends=True)
         kind, size = route.kind, model.size * route.kind.passes
         self._travel = Part(

@@ -22,7 +22,8 @@ _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half o
 _THREAD_PASS = "cpu-parallel-task-assigner"  # waking a thread costs more than a short operation
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-# From these sizes on, optimising machine code pays: lightly in a loop, fully in the hot one, anywhere.
+# From these sizes on, optimising machine code pays: lightly in a loop; anywhere, and fully in the hot
+# loop; fully anywhere.
 _SMALL, _MEDIUM, _LARGE = 2000, 30_000, 300_000
 _HUGE = 10_000_000
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
@@ -54,7 +55,8 @@ class Part(NamedTuple):
     @property
     def effort(self) -> Effort:
         large = self.size >= _LARGE
-        level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.loops and self.size >= _SMALL)
+        light = self.size >= (_SMALL if self.loops else _MEDIUM)
+        level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(light)
         threaded = _HUGE if self.serial else _MEDIUM if self.in_place else _LARGE
         return Effort(level, self.hot and level > 0, self.in_place and large, self.size < threaded)
 
