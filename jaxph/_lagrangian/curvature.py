@@ -71,7 +71,7 @@ def matrix_of(operator: Callable[[Array], Array], size: int, footprint: int) -> 
         return jax.vmap(operator, out_axes=1)(jnp.eye(size))
     width = -(-size // batches)
     directions = jnp.eye(-(-size // width) * width, size).reshape(-1, width, size)
-    return lax.map(jax.vmap(operator), directions).reshape(-1, size)[:size].T
+    return lax.collapse(lax.map(jax.vmap(operator), directions), 0, 2)[:size].T
 
 
 def expand(

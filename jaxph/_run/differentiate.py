@@ -30,6 +30,11 @@ from jaxph.risk._regret import RegretState
 # that count as zero, which are those under about its root.
 _GOAL, _SINGULAR = 1.4, 1.1
 _FLAT = 4  # roundings per unknown, under which a dense Hessian's curvature counts as none
+_LONG_PASS = 2_000_000  # numbers, from which on a guess of the multipliers saves more than it costs
+_WEAK, _CLOSE = (
+    0.7,
+    1e-4,
+)  # it drops ties under this power of the precision, and may leave this squared residual
 # Rounding delays conjugate gradients far beyond one step per unknown.
 _LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 1000, 50, 200_000
 
@@ -123,13 +128,18 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     x, multipliers = rhs
     no_x, no_multipliers = optax.tree.zeros_like(rhs)
 
-    def block(flat: Array) -> Array:
-        return flatten(operator((unflatten(flat, x), no_multipliers))[0], x)
-
     size = optax.tree.size(x)
-    inverse = jnp.linalg.pinv(
-        jnp.nan_to_num(matrix_of(block, size, footprint)), rtol=_FLAT * size * epsilon()
-    )
+    guessing = size * footprint >= _LONG_PASS and bool(jax.tree.leaves(multipliers))
+
+    def blocks(flat: Array) -> Array:
+        """The decisions' effect on themselves: direct, and through the multipliers."""
+        force, image = operator((unflatten(flat, x), no_multipliers))
+        return jnp.concatenate(
+            [flatten(own, x) for own in ([force, operator((no_x, image))[0]] if guessing else [force])]
+        )
+
+    direct, *echo = jnp.nan_to_num(matrix_of(blocks, size, footprint)).reshape(-1, size, size)
+    inverse = jnp.linalg.pinv(direct, rtol=_FLAT * size * epsilon())
 
     def decisions(force: Policy) -> Policy:
         return unflatten(jnp.matmul(inverse, flatten(force, x), precision="highest"), x)
@@ -138,15 +148,25 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
         force, image = operator((no_x, own))
         return optax.tree.sub(image, operator((decisions(force), no_multipliers))[1])
 
+    def guess(rest: Any) -> Any:
+        """Exact if each multiplier is either held still or tied to the decisions, as under CVaR."""
+        force, held = operator((no_x, rest))
+        with jax.default_matmul_precision("highest"):
+            loop = inverse @ echo[0]
+            way = jnp.linalg.pinv(loop @ loop, rtol=epsilon() ** _WEAK) @ inverse @ flatten(force, x)
+        return optax.tree.sub(held, operator((unflatten(way, x), no_multipliers))[1])
+
     if jax.tree.leaves(multipliers):
         rest = optax.tree.sub(multipliers, operator((decisions(x), no_multipliers))[1])
-        multipliers = _least_squares(reduced, rest, trusted)
+        multipliers = _least_squares(reduced, rest, trusted, guess if guessing else None)
     found = decisions(optax.tree.sub(x, operator((no_x, multipliers))[0])), multipliers
     failed = ~trusted & (optax.tree.vdot(rhs, rhs) != 0)
     return jax.tree.map(lambda own: jnp.where(failed, jnp.nan, jnp.where(trusted, own, 0)), found)
 
 
-def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> Any:
+def _least_squares(
+    operator: Callable[[Any], Any], rhs: Any, trusted: Array, guess: Callable[[Any], Any] | None = None
+) -> Any:
     """The shortest least-squares solution, by conjugate gradients on the normal equations.
 
     A failure gives NaN, unless `rhs` is zero: that lets a caller mask out failed members of a batch.
@@ -173,7 +193,11 @@ def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> 
         return solution, optax.tree.add_scale(residual, -length, image), direction, size, done, count + 1
 
     zero = optax.tree.zeros_like(rhs)
-    first = (zero, rhs, zero, jnp.zeros(()), scale == 0, jnp.int32(0))
+    start = (zero, rhs)
+    if guess is not None:
+        left = optax.tree.sub(rhs, operator(guessed := guess(rhs)))
+        start = optax.tree.where(square(left) < _CLOSE * square(rhs), (guessed, left), start)
+    first = (*start, zero, jnp.zeros(()), scale == 0, jnp.int32(0))
     solution, *_, done, _ = lax.while_loop(
         lambda c: trusted & ~c[4] & (c[5] < most) & jnp.isfinite(c[3]), iterate, first
     )
