@@ -30,11 +30,9 @@ from jaxph.risk._regret import RegretState
 # that count as zero, which are those under about its root.
 _GOAL, _SINGULAR = 1.4, 1.1
 _FLAT = 4  # roundings per unknown, under which a dense Hessian's curvature counts as none
-_LONG_PASS = 2_000_000  # numbers, from which on a guess of the multipliers saves more than it costs
-_WEAK, _CLOSE = (
-    0.7,
-    1e-4,
-)  # it drops ties under this power of the precision, and may leave this squared residual
+# From this many numbers in a Hessian's sweep, a guess of the multipliers pays. It drops ties under a power of
+# the precision, and is taken if it leaves at most a share of the squared residual.
+_LONG_PASS, _WEAK, _CLOSE = 2_000_000, 0.7, 1e-4
 # Rounding delays conjugate gradients far beyond one step per unknown.
 _LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 1000, 50, 200_000
 
@@ -134,9 +132,8 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     def blocks(flat: Array) -> Array:
         """The decisions' effect on themselves: direct, and through the multipliers."""
         force, image = operator((unflatten(flat, x), no_multipliers))
-        return jnp.concatenate(
-            [flatten(own, x) for own in ([force, operator((no_x, image))[0]] if guessing else [force])]
-        )
+        forces = [force, operator((no_x, image))[0]] if guessing else [force]
+        return jnp.concatenate([flatten(own, x) for own in forces])
 
     direct, *echo = jnp.nan_to_num(matrix_of(blocks, size, footprint)).reshape(-1, size, size)
     inverse = jnp.linalg.pinv(direct, rtol=_FLAT * size * epsilon())
@@ -169,6 +166,7 @@ def _least_squares(
 ) -> Any:
     """The shortest least-squares solution, by conjugate gradients on the normal equations.
 
+    A `guess` of the solution for a right-hand side is the start, if it is close.
     A failure gives NaN, unless `rhs` is zero: that lets a caller mask out failed members of a batch.
     """
     transpose = jax.linear_transpose(operator, rhs)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from jaxph._base.numerics import clip, divide, positive_part, with_tangent
@@ -22,6 +23,8 @@ from jaxph._base.struct import (
 from jaxph.risk._measure import Smoothed, as_distribution
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure
+
+_MANY = 4096  # outcomes in a group
 
 
 def value_at_risk(costs: Any, alpha: Any, probabilities: Any = None) -> Array:
@@ -61,7 +64,16 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
         next_down = frozen.max(jnp.where(above, -jnp.inf, values))
         return jnp.where(enough, low, next_up), jnp.where(enough, next_down, high)
 
+    def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        """A third of the work, while the ends would gain little by moving on to the nearest costs."""
+        middle = bracket[0] / 2 + bracket[1] / 2
+        enough = frozen.mean(values > spread(middle)) <= tail
+        halved = optax.tree.where(enough, (bracket[0], middle), (middle, bracket[1]))
+        return optax.tree.where(jnp.isfinite(middle), halved, bracket)
+
     bracket = (frozen.min(values), frozen.max(values))
+    if (members := outcomes.groups.size // outcomes.groups.count) >= _MANY:
+        bracket = lax.fori_loop(0, members.bit_length() - 2, halve, bracket)
     level = lax.while_loop(lambda b: jnp.any(b[0] < b[1]), narrow, bracket)[1]
     return _follow_ties(level, costs, outcomes)
 
