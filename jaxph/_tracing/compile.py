@@ -76,6 +76,8 @@ class Kit:
 
     def call(self, part: Part, *args: Any) -> Any:
         self.order(part, *args)
+        if part.serial and part.size >= _HUGE:
+            _return_memory()
         return self._parts[part.function][0].result()(*args)
 
     def finish(self) -> None:
@@ -127,7 +129,7 @@ def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:
 
 
 def _return_memory() -> None:
-    """glibc keeps what the compiler has freed, which is a lot, and large arrays cannot use it."""
+    """glibc keeps what the compiler and smaller arrays have freed, and large arrays cannot use it."""
     with contextlib.suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)
 

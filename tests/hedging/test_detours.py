@@ -7,7 +7,7 @@ import numpy as np
 import problems
 import pytest
 from jax import lax
-from reference import Case, assert_optimal, optimise
+from reference import Case, assert_optimal, optimise, risk_of
 from scipy.optimize import linprog, minimize_scalar
 
 import jaxph
@@ -60,6 +60,19 @@ LIFTED = {
     "other kinks": stocked(lambda stock, ops: ops.norm(stock, 1) - 3 * ops.min(stock) + ops.max(stock)),
     "squares": stocked(lambda stock, ops: 0.1 * ops.sum(stock**2) + ops.sum(ops.relu(-stock))),
     "exponentials": stocked(lambda stock, ops: 9 * ops.sum(ops.softplus(-stock / 2) + ops.exp(stock / 50))),
+    "norms": stocked(lambda stock, ops: 3 * ops.norm(stock) + 0.1 * ops.sum(stock**2)).replace(
+        variables={name: Variable(2, stage=own.stage, domain=sets.Box(0, 19)) for name, own in ORDERS.items()}
+    ),
+    "divergences, summed": problems.inventory(
+        risk=risk.EVaR(0.6) + risk.ChiSquared(0.4) + risk.Entropic(0.5)
+    ),
+    "divergences, nested": HINGES.replace(
+        risk=risk.Nested([risk.ChiSquared(0.3), risk.Entropic(0.02), risk.EVaR(0.2)])
+    ),
+    "balls that hold the worst case": HINGES.replace(risk=risk.ChiSquared(50) + risk.EVaR(0.99)),
+    "a divergence, and scenarios that cannot occur": HINGES.replace(
+        risk=risk.Nested(risk.EVaR(0.3)), probabilities=(np.arange(18) % 7 > 2) / 9
+    ),
     "sets": Case(
         lambda x, d, ops: (
             ops.norm(x["a"] - d[0, 0], 1) + ops.norm(x["b"] - x["a"], 1) + ops.norm(x["c"] - d[:, 1], 1)
@@ -85,8 +98,26 @@ def test_interior_steps_arrive(name, interior):
 
 
 @pytest.mark.slow
-def test_a_risk_constraint_and_its_price(interior):
-    limit = (risk.CVaR(0.7), lambda x, d, ops: ops.sum(ops.relu(d[0] - x["order0"])), 25.0)
+def test_a_logarithm_far_from_the_start(interior):
+    """With a log utility the saver eats an equal share of what is left, whatever the returns."""
+    growth = np.array([0.9, 1.3])
+    problem = jaxph.multistage(
+        lambda x, held, r, t: jaxph.Stage(jnp.log(x[0]), x[1], {"budget": jaxph.leq(x.sum(), r * held)}),
+        variables=Variable(2, domain=POSITIVE),
+        initial_state=4e5,
+        first_outcome=1.0,
+        maximize=True,
+        **jaxph.trees.from_outcomes([growth] * 3)._asdict(),
+    )
+    solution = interior(problem)
+    assert solution.converged
+    np.testing.assert_allclose(solution.value, 4 * np.log(1e5) + 6 * np.log(growth).mean(), rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("measure", [risk.CVaR(0.7), risk.ChiSquared(0.4)], ids=repr)
+def test_a_risk_constraint_and_its_price(measure, interior):
+    limit = (measure, lambda x, d, ops: ops.sum(ops.relu(d[0] - x["order0"])), 25.0)
     case = HINGES.replace(
         limits={"early": limit}, cost=lambda x, d, ops: HINGES.cost(x, d, ops) + 9 * ops.sum(x["order0"])
     )
@@ -128,7 +159,8 @@ def test_loops_are_lifted(loop, interior):
 
 
 @pytest.mark.slow
-def test_scenarios_that_are_indices():
+@pytest.mark.parametrize("measure", [risk.CVaR(0.9), risk.ChiSquared(2)], ids=repr)
+def test_scenarios_that_are_indices(measure):
     """Each day picks its own peak, so the days are factored together."""
     growth = np.random.default_rng(2).normal(0.1, 1, (150, 4)).cumsum(0)
     problem = jaxph.Problem(
@@ -139,12 +171,12 @@ def test_scenarios_that_are_indices():
         },
         variables={"w": Variable(4, domain=sets.Simplex()), "peak": Variable(150)},
         scenarios=np.arange(150),
-        risk=risk.CVaR(0.9),
+        risk=measure,
     )
     w, peak = cp.Variable(4, nonneg=True), cp.Variable(150)
     rows = [cp.sum(w) == 1, peak >= growth @ w, cp.diff(peak) >= 0]
     solution = jaxph.solve(problem)
-    assert_optimal(solution, optimise(cp.sum_largest(peak - growth @ w, 15) / 15, rows))
+    assert_optimal(solution, optimise(risk_of(measure, peak - growth @ w, np.full(150, 1 / 150), rows), rows))
     assert solution.iterations <= 40
 
 
@@ -172,16 +204,17 @@ def test_an_infeasible_model_is_still_told(interior):
 
 
 @pytest.mark.slow
-def test_interior_steps_under_jit_vmap_and_grad(interior):
+@pytest.mark.parametrize("measure", [MIX, risk.ChiSquared(0.5)], ids=["mix", "chi-squared"])
+def test_interior_steps_under_jit_vmap_and_grad(measure, interior):
     def value(price):
-        problem = HINGES.problem()
+        problem = HINGES.replace(risk=measure).problem()
         return interior(
             problem.replace(cost=lambda x, d: problem.cost(x, d) + price * x["order0"].sum())
         ).value
 
     def expected(price):
         case = HINGES.replace(cost=lambda x, d, ops: HINGES.cost(x, d, ops) + price * ops.sum(x["order0"]))
-        return (found := case.reference()).value, found.x["order0"].sum()
+        return (found := case.replace(risk=measure).reference()).value, found.x["order0"].sum()
 
     prices = np.array([0.37, 1.93])
     found = jax.jit(jax.vmap(jax.value_and_grad(value)))(prices)

@@ -57,7 +57,7 @@ def test_cvar_splits_atoms(alpha, costs, probabilities, expected, precision):
 
 
 def test_value_at_risk_is_the_left_end(precision):
-    for count in (10, 1000):
+    for count in (10, 1000, 5000):
         for tenths in range(1, 11):
             assert value_at_risk(np.arange(count, 0, -1), tenths / 10) == count * tenths // 10
 

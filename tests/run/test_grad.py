@@ -225,3 +225,23 @@ def test_the_gradient_of_the_value_solves_no_system():
 
     assert solves_on_vectors(lambda solution: solution.value) == 0
     assert solves_on_vectors(lambda solution: solution.x[0]) == 1
+
+
+@pytest.mark.slow
+def test_many_scenarios_with_few_at_the_threshold():
+    """On its face of the simplex, with the tied scenarios kept tied, the decision minimises a quadratic."""
+    returns, ridge = np.random.default_rng(1).normal(0.05, 1, (30_000, 30)), 2.0
+    problem = Problem(
+        cost=lambda x, r, bonus: ridge * x @ x - bonus @ x - r @ x,
+        variables=Variable(30, domain=sets.Simplex()),
+        scenarios=returns,
+        risk=risk.CVaR(0.95),
+        params=np.zeros(30),
+    )
+    x, pull_back = jax.vjp(lambda b: jaxph.solve(problem.replace(params=b), tol=1e-10).x, problem.params)
+    losses = -returns @ np.asarray(x)
+    tied = returns[np.abs(losses - np.sort(losses)[-1500]) < 1e-8]
+    rows = np.vstack([np.ones(30), tied[1:] - tied[0]])
+    assert x.min() > 0 and 5 < len(tied) < 28
+    expected = (np.eye(30) - np.linalg.pinv(rows) @ rows) @ np.arange(30.0) / (2 * ridge)
+    np.testing.assert_allclose(pull_back(np.arange(30.0))[0], expected, atol=1e-7)

@@ -107,6 +107,13 @@ def test_risk_adds_few_steps_where_prices_differ_widely(tmp_path):
 
 
 @slow
+@pytest.mark.filterwarnings("ignore:Constraint .* too many subexpressions")
+def test_a_nested_divergence_where_prices_differ_widely():
+    case = grid(3, 3, 3).replace(risk=risk.Nested(risk.ChiSquared(0.3)))
+    assert_optimal(jaxph.solve(case.problem(), max_iterations=100), case.optimum())
+
+
+@slow
 def test_float32(float32):
     case = reservoir(3, 3, 2, 2).replace(risk=MIX)
     assert_optimal(jaxph.solve(case.problem()), case.optimum(), 1e-4)
