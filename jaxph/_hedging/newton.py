@@ -59,6 +59,7 @@ class Found(NamedTuple):
     x: Policy
     metric: Array
     done: Array
+    jammed: Array  # whether it ended because no trial on a line was good enough
     steps: Array
     gradients: Array
 
@@ -142,7 +143,8 @@ def minimise_in_metric(
         jnp.asarray(goal.budget <= 0),
     )
     end = lax.while_loop(lambda state: ~state.done, turn, start)
-    return Found(at(end.line, end.length), end.line.metric, end.steps < goal.budget, end.steps, end.gradients)
+    done, jammed = end.steps < goal.budget, end.trials > _TRIALS
+    return Found(at(end.line, end.length), end.line.metric, done, jammed, end.steps, end.gradients)
 
 
 def _faint(value: Array) -> Array:

@@ -37,12 +37,15 @@ _SPAN = 0.75  # the share of the digits by which a penalty, or a step, may excee
 class Memory(NamedTuple):
     metric: Array
     steps: Array  # Newton's, in the last subproblem
+    jammed: Array  # as in `Found`
 
 
 class Curved(Joint):
     def begin(self, start: Start) -> Own:
         own = super().begin(start)
-        return own._replace(memory=Memory(jnp.diag(self._plain_metric(own)), jnp.int32(0)))
+        return own._replace(
+            memory=Memory(jnp.diag(self._plain_metric(own)), jnp.int32(0), jnp.asarray(False))
+        )
 
     def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
         def expansion(x: Policy) -> Any:
@@ -55,7 +58,10 @@ class Curved(Joint):
         reach = flatten(self.scaling.columns, own.x) * self.scaling.length / epsilon() ** _SPAN
         goal = Goal(_REDUCTION, jnp.where(early, 0, _BUDGET))
         found = minimise_in_metric(expansion, self.instance.domains, own.x, own.memory.metric, reach, goal)
-        finished, memory = jnp.where(early, own.finished, found.done), Memory(found.metric, found.steps)
+        finished, memory = (
+            jnp.where(early, own.finished, found.done),
+            Memory(found.metric, found.steps, found.jammed),
+        )
         return own._replace(
             x=found.x, finished=finished, memory=memory
         ), work + found.gradients + effort * found.steps
@@ -79,9 +85,11 @@ class Curved(Joint):
         """
         scaling, sizes = self.scaling, jnp.stack(own.penalties[:3])
         errors, before = (jnp.stack([c.measure, c.kinks, c.constraint])[:, None] for c in (latest, earlier))
-        matters = own.finished & (errors > _BESIDE_OTHERS * jnp.max(errors)) & (errors > _BESIDE_TOL * tol)
+        # Rounding may jam a subproblem that is solved. In one that is not, stiffness did.
+        finished = own.finished & ~(own.memory.jammed & (latest.stationarity > jnp.max(errors)))
+        matters = finished & (errors > _BESIDE_OTHERS * jnp.max(errors)) & (errors > _BESIDE_TOL * tol)
         matters &= (errors > _QUICK * before) | (before == jnp.inf)
-        idle = ~own.finished & (errors < _IDLE * latest.stationarity)
+        idle = ~finished & (errors < _IDLE * latest.stationarity)
         rise = jnp.clip(_EASY / jnp.maximum(own.memory.steps, 1).astype(float), *_RISES)
         sizes *= jnp.where(matters, rise, jnp.where(idle, _SOFTER, 1))
 
