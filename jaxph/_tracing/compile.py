@@ -22,9 +22,9 @@ _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half o
 _THREAD_PASS = "cpu-parallel-task-assigner"  # waking a thread costs more than a short operation
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-# From these sizes on, optimising machine code pays: lightly in a loop; anywhere, and fully in the hot
-# loop; fully anywhere.
-_SMALL, _MEDIUM, _LARGE = 2000, 30_000, 300_000
+# From these sizes on, optimising machine code pays. Lightly: in the hot loop, in any loop, anywhere. Fully:
+# in the hot loop from the third, and anywhere from the last.
+_TINY, _SMALL, _MEDIUM, _LARGE = 1000, 2000, 30_000, 300_000
 _HUGE = 10_000_000
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
 
@@ -55,7 +55,7 @@ class Part(NamedTuple):
     @property
     def effort(self) -> Effort:
         large = self.size >= _LARGE
-        light = self.size >= (_SMALL if self.loops else _MEDIUM)
+        light = self.size >= (_TINY if self.hot else _SMALL if self.loops else _MEDIUM)
         level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(light)
         threaded = _HUGE if self.serial else _MEDIUM if self.in_place else _LARGE
         return Effort(level, self.hot and level > 0, self.in_place and large, self.size < threaded)
