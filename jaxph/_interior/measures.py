@@ -131,7 +131,8 @@ def _divergence(
         """The density, and the first two derivatives of `phi`."""
         density = divide(numbers.value(rows), numbers.given(child, parent) * numbers.value(head), 1.0)[0]
         slope = jax.grad(lambda own: jnp.sum(find(numbers)._phi(own)))
-        return density, *jax.jvp(slope, (density,), (jnp.ones_like(density),))
+        first, second = jax.jvp(slope, (density,), (jnp.ones_like(density),))
+        return density, first, second
 
     def conjugate(numbers: Numbers) -> Array:
         (density, slope, _), measure = expanded(numbers), find(numbers)

@@ -22,9 +22,9 @@ from jaxph._interior.frame import BOUNDED, EQUALITY, Numbers, Piece, Solved
 from jaxph._interior.pins import find_pins
 from jaxph._interior.reading import Data
 from jaxph._interior.restoring import restore
+from jaxph._interior.scales import find_scales
 from jaxph._interior.schedule import Rows
 from jaxph._lagrangian.augmented import Multipliers
-from jaxph._lagrangian.equilibrate import balance
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._model.model import Model
@@ -112,7 +112,7 @@ class System(Struct):
             self.lanes.live[schedule.entries.tiles], jnp.abs(entries) * jnp.maximum(ratio, 1), 0
         )
         sizes = jax.ops.segment_max(jnp.max(sizes, axis=1), schedule.entries.items, count)
-        scales = _find_scales(self.blueprint, sizes)
+        scales = find_scales(self.blueprint, sizes)
         roots = jnp.sqrt(jnp.where(self.weights > 0, self.weights, 1))
         by_row, by_column = (own[schedule.unknowns.items, None] for own in scales)
         return jnp.where(
@@ -250,24 +250,6 @@ class System(Struct):
 
         value, price = (partial(self.by_scenario, own) for own in (point * self.units, prices))
         return restore(self.blueprint, Solved(numbers, value, price, firsts), like)
-
-
-def _find_scales(blueprint: Blueprint, sizes: Array) -> tuple[Array, Array]:
-    """Balance the constraints, and then give each account the unit of its largest term.
-
-    If prices bore on the scales, a dear column would get so small a unit that it could hardly meet a
-    constraint. And balancing would not carry an account's unit down a long chain of rows.
-    """
-    (rows, columns), count = blueprint.entries, len(blueprint.frame.levels)
-    booked = np.isin(rows, [row for own in blueprint.accounts.values() for row in own])
-    influence = ~booked | ~np.isin(columns, columns[~booked])
-    by_row, by_column = balance(rows, columns, sizes, (count, count), None, influence)
-    for account in map(np.array, blueprint.accounts.values()):
-        terms = np.flatnonzero(np.isin(rows, account) & ~np.isin(columns, account))
-        unit = jnp.max(sizes[terms] * by_column[columns[terms]], initial=0)
-        unit = jnp.where(unit > 0, unit, 1)
-        by_row, by_column = by_row.at[account].set(1 / unit), by_column.at[account].set(unit)
-    return by_row, by_column
 
 
 def _read(

@@ -34,8 +34,8 @@ class Legs:
         self._model, self._plan, self._fork = model, plan, fork
         self._detour: _DetourLegs | None = None
         self._brief = model.reported >= _LONG_REPORT and plan.mesh is None
-        opener, starter = Part(_open, size), Part(begin, size)
-        self._report = Part(_report_briefly if self._brief else report, size)
+        opener, starter = Part(_open, size, felt=fork is None), Part(begin, size)
+        self._report = Part(_report_briefly if self._brief else report, size, felt=fork is None)
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
             cause: Part(inquiry, size, loops=cause != Cause.SUSPECT) for cause, inquiry in INQUIRIES.items()
@@ -108,7 +108,7 @@ class _DetourLegs:
         self._halt = Part(halt, model.size, loops=True, spends=True)
         kind, size = route.kind, model.size * route.kind.passes
         self._travel = Part(
-            travel, size, True, True, in_place=kind.in_place, serial=kind.in_place, spends=True
+            travel, size, loops=True, hot=True, in_place=kind.in_place, serial=kind.in_place, spends=True
         )
         self._trip: Trip | None = None
         trip, own, _ = self._kit.order(self._depart, step, state, *self._given)

@@ -22,7 +22,7 @@ _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half o
 _THREAD_PASS = "cpu-parallel-task-assigner"  # waking a thread costs more than a short operation
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-# From these sizes on, optimising machine code pays. Lightly: in the hot loop, in any loop, anywhere. Fully:
+# From these sizes on, optimising machine code pays. Lightly: in the hot loop, in any loop, where felt. Fully:
 # in the hot loop from the third, and anywhere from the last.
 _TINY, _SMALL, _MEDIUM, _LARGE = 1000, 2000, 30_000, 300_000
 _HUGE = 10_000_000
@@ -42,6 +42,7 @@ class Part(NamedTuple):
     function: Callable[..., Any]
     size: int
     loops: bool = False  # whether it reads those numbers many times
+    felt: bool = False  # whether the solve may be so short that reading them once shows
     hot: bool = False  # whether that is where most of a solve's time goes
     in_place: bool = False  # whether the time goes into updating arrays, and not into reading data
     serial: bool = False  # whether its operations are too short to be worth splitting among threads
@@ -55,8 +56,8 @@ class Part(NamedTuple):
     @property
     def effort(self) -> Effort:
         large = self.size >= _LARGE
-        light = self.size >= (_TINY if self.hot else _SMALL if self.loops else _MEDIUM)
-        level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(light)
+        least = _TINY if self.hot else _SMALL if self.loops else _MEDIUM if self.felt else _LARGE
+        level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.size >= least)
         threaded = _HUGE if self.serial else _MEDIUM if self.in_place else _LARGE
         return Effort(level, self.hot and level > 0, self.in_place and large, self.size < threaded)
 
