@@ -1,5 +1,6 @@
 """Badly conditioned models, which plain gradient steps cannot solve, with every kind of set."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,3 +68,26 @@ def test_a_polynomial_in_raw_units_and_its_derivative():
     slopes, solution = jax.grad(fitted, has_aux=True)(jnp.asarray(rates))
     assert_optimal(solution, np.mean((rates - q @ (q.T @ rates)) ** 2))
     np.testing.assert_allclose(slopes, q @ q[20], atol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [5, 8, 12])
+def test_penalties_do_not_run_away_after_a_jammed_step(seed):
+    """Bonds cover liabilities that differ little, so a risk constraint's first penalty is far too stiff."""
+    years = np.arange(1, 21)[:, None]
+    rng = np.random.default_rng(seed)
+    maturity = rng.integers(1, 21, 40)
+    paid = (years <= maturity) * rng.uniform(2, 6, 40) + 100 * (years == maturity)
+    prices = 0.97 ** years[:, 0] @ paid * rng.uniform(0.99, 1.01, 40)
+    owed = 1e6 * np.exp(rng.normal(0.02, 0.02, (400, 20)).cumsum(1))
+    short = jaxph.RiskConstraint(risk.CVaR(0.95), lambda x, own: jnp.cumsum(own - paid @ x).max(), 0.0)
+    problem = jaxph.Problem(
+        cost=lambda x, own: prices @ x,
+        variables=Variable(40, domain=sets.NonNegative()),
+        scenarios=owed,
+        risk_constraints={"short": short},
+    )
+    x, worst = cp.Variable(40, nonneg=True), cp.Variable((400, 1))
+    rows = [worst >= owed.cumsum(1) - (paid.cumsum(0) @ x)[None], cp.sum_largest(worst, 20) <= 0]
+    expected = cp.Problem(cp.Minimize(prices @ x), rows).solve("HIGHS")
+    assert_optimal(jaxph.solve(problem, max_iterations=40), expected)
