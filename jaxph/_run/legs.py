@@ -70,10 +70,7 @@ class Legs:
                 self._advance, self.step, state, self.limits._replace(checks=np.int32(checks))
             )
         else:
-            detour = self._detour or self._find_detour(self.step, state)
-            state = detour.advance(self.step, state) if detour else with_cause(state, Cause.RUNNING)
-            if int(state.cause) != Cause.DETOUR:
-                self.limits, self._detour = self.limits._replace(detour=NEVER), None
+            state = self._follow_detour(state)
         inquiry = self._inquiries.get(Cause(int(state.cause)))
         return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
 
@@ -81,15 +78,19 @@ class Legs:
         fields = dict(self._kit.call(self._report, self.step, state, self.limits.tol))
         self._kit.finish()
         if self._brief:
-            instance, scaling, best, size = (
-                self.step.instance,
-                self.step.scaling,
-                state.best,
-                self._model.reported,
-            )
+            instance, scaling = self.step.instance, self.step.scaling
+            best, size = state.best, self._model.reported
             fields["w"] = Deferred(lambda: Part(report_prices, size).jitted(instance, scaling, best))
             fields["duals"] = Deferred(lambda: Part(report_duals, size).jitted(instance, best.multipliers))
         return fields
+
+    def _follow_detour(self, state: State) -> State:
+        """One stretch of the detour, whose arrays are let go when it ends, ahead of the audit."""
+        detour = self._detour or self._find_detour(self.step, state)
+        state = detour.advance(self.step, state) if detour else with_cause(state, Cause.RUNNING)
+        if int(state.cause) != Cause.DETOUR:
+            self.limits, self._detour = self.limits._replace(detour=NEVER), None
+        return state
 
     def _find_detour(self, step: Step, state: State) -> _DetourLegs | None:
         if route := self._fork and self._fork.route():
