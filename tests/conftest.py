@@ -35,12 +35,6 @@ def pytest_generate_tests(metafunc):
         metafunc.parametrize("public", found.values(), ids=found)
 
 
-@pytest.fixture(autouse=True)
-def _own_cache_folder(tmp_path_factory, monkeypatch):
-    """The command line must not write to the cache of whoever runs the tests."""
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
-
-
 @pytest.fixture(params=["float64", "float32"])
 def precision(request):
     """Runs a test in each precision, and gives the default tolerance."""

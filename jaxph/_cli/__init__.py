@@ -12,14 +12,12 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import jax
-import platformdirs
 
 import jaxph
 from jaxph import examples
 from jaxph._cli.risk_syntax import SYNTAX, parse_risk
 from jaxph._io.scenarios import holds_scenarios
 from jaxph._statement import display
-from jaxph._tracing import store
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,11 +59,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     as_json = "--json" in (sys.argv if arguments is None else arguments)
-    with (
-        warnings.catch_warnings(),
-        jax.enable_x64(True),
-        store.falling_back_on(platformdirs.user_cache_path()),
-    ):
+    with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:

@@ -46,8 +46,7 @@ def exponent(atom: Any) -> float:
         return float(atom.p)
     if atom.p.parameters():
         raise ValueError(f"a power whose exponent is a Parameter is not covered: {brief(atom)}")
-    used = getattr(atom, "p_used", None) or getattr(atom, "p_rational", None)
-    return float(atom.p.value if used is None else used)
+    return float(atom.p.value)
 
 
 def is_even_power(p: float) -> bool:
@@ -92,33 +91,66 @@ def _product(atom: Any, a: Any, b: Any) -> Array:
     return a * b if a.ndim == 0 or b.ndim == 0 else a @ b
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _root(u: Array, p: float) -> Array:
+    """`u**p` for `0 < p < 1`. The slope at zero is large, but finite."""
+    return u**p
+
+
+@_root.defjvp
+def _root_jvp(p: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _root(primals[0], p), p * (primals[0] + epsilon() ** 2) ** (p - 1) * tangents[0]
+
+
+@jax.custom_jvp
+def _log(u: Array) -> Array:
+    """The logarithm of a result of `_off_zero`, with a finite slope."""
+    return jnp.log(u)
+
+
+@_log.defjvp
+def _log_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _log(primals[0]), tangents[0] / (primals[0] + epsilon() ** 2)
+
+
+def _off_zero(u: Array) -> Array:
+    """Plus the least normal number, so that `u * log(u)` is zero at zero."""
+    return u + jnp.finfo(u.dtype).tiny
+
+
+def _relative_entropy(u: Array, v: Array) -> Array:
+    return (u := _off_zero(u)) * (_log(u) - _log(_off_zero(v)))
+
+
 def _raised(u: Array, p: float) -> Array:
-    """NaN where `u` is negative, unless `p > 1`. The slope at zero is large, but finite."""
+    """For an argument that the atom's domain keeps from being negative."""
     if p < 0:
         return lax.rsqrt(u) ** int(-2 * p) if (2 * p).is_integer() else u**p
-    if p < 1:
-        return jnp.sqrt(u + epsilon() ** 2) if p == 0.5 else (u + epsilon() ** (1 / p)) ** p
-    return jnp.maximum(u, 0) ** (int(p) if p.is_integer() else p)
+    return _root(u, p) if p < 1 else jnp.maximum(u, 0) ** (int(p) if p.is_integer() else p)
 
 
 def _power(atom: Any, u: Array) -> Array:
     p = exponent(atom)
+    if not atom.variables():  # no domain applies to data
+        return u ** (int(p) if p.is_integer() else p)
     return u ** int(p) if p == 0 or is_even_power(p) else _raised(u, p)
 
 
+def _reciprocal(expression: Any, u: Array) -> Array:
+    return _raised(u, -1.0) if expression.variables() else 1 / u
+
+
 def _pnorm(atom: Any, u: Array) -> Array:
+    """Entries are divided by the one that weighs most, so that no power overflows or underflows."""
     p = exponent(atom)
     if p == 2:
         return jnp.sqrt(jnp.sum(u**2, **_along(atom)))
+    u = jnp.abs(u) if p > 1 else u
+    extreme = lax.stop_gradient(jnp.max(u) if p > 0 else jnp.min(u))
+    unit = lax.stop_gradient(jnp.where(extreme > 0, extreme, 1))
     if p > 1:
-        total = jnp.sum(jnp.abs(u) ** p, **_along(atom))
-        return (total + jnp.finfo(total.dtype).tiny ** 0.5) ** (1 / p)
-    return jnp.sum(_raised(u, p), **_along(atom)) ** (1 / p)
-
-
-def _log(u: Array) -> Array:
-    """For a product with `u`, which is then zero at zero."""
-    return jnp.log(u + epsilon() ** 2)
+        return unit * _root(jnp.sum((u / unit) ** p), 1 / p)
+    return unit * jnp.sum(_raised(u / unit, p)) ** (1 / p)
 
 
 def _huber(atom: Any, u: Array, width: Array) -> Array:
@@ -146,7 +178,20 @@ def _dotsort(atom: Any, u: Array, weights: Array) -> Array:
 def _geo_mean(atom: Any, u: Array) -> Array:
     if _along(atom)["axis"] is not None or len(atom.w) != u.size:
         raise ValueError(f"geo_mean along an axis, or with a weight of zero, is not covered: {brief(atom)}")
-    return jnp.exp(np.array(atom.w, float) @ _log(u.ravel(order="F")))
+    entries = u.ravel(order="F")
+    mean = jnp.exp(np.array(atom.w, float) @ _log(_off_zero(entries)))
+    return _unless_zero(mean, lax.stop_gradient(jnp.min(entries)))
+
+
+@jax.custom_jvp
+def _unless_zero(value: Array, test: Array) -> Array:
+    """Zero where `test` is, with the slope of `value`."""
+    return jnp.where(test == 0, 0, value)
+
+
+@_unless_zero.defjvp
+def _unless_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _unless_zero(*primals), tangents[0]
 
 
 def _running(function: Callable[[Array, int], Array]) -> Rule:
@@ -200,7 +245,9 @@ _RULES: dict[str, Rule] = {
     "norm1": _reducing(jnp.sum, jnp.abs),
     "norminf": _reducing(jnp.max, jnp.abs),
     "pnorm": _pnorm,
-    "quadoverlin": lambda atom, u, v: jnp.sum(u**2, **_along(atom)) * _raised(v.reshape(()), -1.0),
+    "quadoverlin": lambda atom, u, v: (
+        jnp.sum(u**2, **_along(atom)) * _reciprocal(atom.args[1], v.reshape(()))
+    ),
     "quadform": lambda atom, u, matrix: dense(u).ravel() @ _product(atom, matrix, dense(u).ravel()),
     "huber": _huber,
     "power": _power,
@@ -209,9 +256,9 @@ _RULES: dict[str, Rule] = {
     "xexp": lambda atom, u: u * jnp.exp(u),
     "log": _plain(jnp.log),
     "log1p": _plain(jnp.log1p),
-    "entr": lambda atom, u: -u * _log(u),
-    "relentr": lambda atom, u, v: u * (_log(u) - _log(v)),
-    "kldiv": lambda atom, u, v: u * (_log(u) - _log(v) - 1) + v,
+    "entr": lambda atom, u: -_off_zero(u) * _log(_off_zero(u)),
+    "relentr": _plain(_relative_entropy),
+    "kldiv": lambda atom, u, v: _relative_entropy(u, v) - u + v,
     "logistic": _plain(jax.nn.softplus),
     "logsumexp": _reducing(jax.nn.logsumexp),
 }

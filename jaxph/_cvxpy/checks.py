@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,21 @@ from jaxph._cvxpy.expressions import atoms_in
 
 _SIGNS = {"nonneg": 1, "pos": 1, "nonpos": -1, "neg": -1}
 _CONES = {"PSD": "semidefinite", "NSD": "semidefinite"}
-_CONSTRAINTS = ("Inequality", "Equality", "NonPos", "NonNeg", "Zero", "SOC")
+_CONSTRAINTS = (
+    "Inequality",
+    "Equality",
+    "NonPos",
+    "NonNeg",
+    "Zero",
+    "SOC",
+    "ExpCone",
+    "PowCone3D",
+    "PowConeND",
+)
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, random: Iterable[Any]) -> None:
+    """`random` holds the parameters that have values by scenario."""
     if not model.variables():
         raise ValueError("model has no variables")
     for variable in model.variables():
@@ -44,6 +55,14 @@ def check_model(model: Any) -> None:
             raise ValueError(f"complex numbers are not covered, in {title} {brief(part)}")
         for atom in atoms_in(part.args):
             rule_for(atom)
+    for parameter in model.parameters():
+        if any(kind.__name__ == "CallbackParam" for kind in type(parameter).__mro__) and not any(
+            parameter is own for own in random
+        ):
+            raise ValueError(
+                f"parameter {parameter.name()!r} is a CallbackParam, whose callback cannot follow the "
+                "scenarios: write its formula in the model, or list its values in scenarios"
+            )
     for kind, leaves in (("variables", model.variables()), ("parameters", model.parameters())):
         for name, count in Counter(own.name() for own in leaves).items():
             if count > 1:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,9 +16,10 @@ from jaxph import sets
 from jaxph._base.optional import optional_module
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree, with_leaves
+from jaxph._cvxpy.atoms import kind_of
 from jaxph._cvxpy.checks import check_keys, check_model, check_values
 from jaxph._cvxpy.domains import Domain, single
-from jaxph._cvxpy.expressions import Edge, Evaluator, atoms_in, edges_of
+from jaxph._cvxpy.expressions import Edge, Evaluator, atoms_in, edges_of, is_number
 from jaxph._statement.constraints import eq, leq
 from jaxph._statement.problem import Problem, Variable
 from jaxph._tracing.trace import Sealed
@@ -52,9 +53,9 @@ def from_cvxpy(
     cp = optional_module("cvxpy", "cvxpy")
     if not isinstance(model, cp.Problem):
         raise ValueError(f"model must be a cvxpy.Problem; got {type(model).__name__}")
-    check_model(model)
     stages = {} if stages is None else stages
     keys = scenarios if isinstance(scenarios, Mapping) else ()
+    check_model(model, keys)
     converted = _Converted(cp, model, {getattr(own, "id", None) for own in keys})
     check_keys(scenarios, converted.parameters, "scenarios", "Parameter")
     check_keys(stages, converted.variables, "stages", "Variable")
@@ -95,28 +96,27 @@ class _Converted:
         self._domains = {own.id: Domain(own, random) for own in self.variables}
         self._stand_ins: dict[str, Edge] = {}
         rows = [("", row) for own in self.variables for row in _declared(cp, own)]
-        for k, own in enumerate(model.constraints):
-            label = getattr(own, "label", None)
-            rows.append((label if label and label not in dict(rows) else f"c{k}", _as_row(cp, own)))
+        rows += zip(_names(model.constraints), (_as_row(cp, own) for own in model.constraints), strict=True)
         sides = [side for _, row in rows for side in row[:2]]
         self.parameters = list(
             {p.id: p for own in (self._objective, *sides) for p in own.parameters()}.values()
         )
 
-        # The slope of an atom with no value beyond its edge is endless there, which keeps an objective away.
-        in_rows = {id(atom) for atom in atoms_in(sides)}
         self._edges: list[Edge] = []
+        taken = {name for name, _ in rows}
         for k, edge in enumerate(
             own for atom in atoms_in([self._objective, *sides]) for own in edges_of(atom)
         ):
             row = _Row(cp.Constant(edge.floor), edge.argument, False)
             if not self._is_bound(row):
                 self._edges += [edge] * edge.undefined
-                if not edge.undefined or (id(edge.atom) in in_rows and not edge.pole):
-                    rows.append((f"domain {k}", row))
+                rows.append((_unused(f"domain {k}", taken), row))
+        rows += [("", row) for atom in atoms_in([self._objective, *sides]) for row in _support(cp, atom)]
         rows = [(name, row) for name, row in rows if not self._is_bound(row)]
         self._rows = {
-            name or f"bound {k}": row for k, (name, row) in enumerate(rows) if not self._is_set(row)
+            name or _unused(f"bound {k}", taken): row
+            for k, (name, row) in enumerate(rows)
+            if not self._is_set(row)
         }
 
     def _is_bound(self, row: _Row) -> bool:
@@ -164,7 +164,7 @@ class _Converted:
             margins = np.asarray(jax.jit(jax.vmap(partial(self._margins, problem), (0, None)))(*data))
         variables, tree = dict(problem.variables), with_leaves(problem.tree)
         for edge in itertools.compress(self._edges, ~np.all(margins > 0, axis=0)):
-            own, name = edge.argument, f"argument {len(self._stand_ins)}"
+            own, name = edge.argument, _unused(f"argument {len(self._stand_ins)}", {*variables, *self._rows})
             stage = max(variables[leaf.name()].stage for leaf in own.variables())
             if self.random & {leaf.id for leaf in own.parameters()}:
                 stage, problem = tree.num_stages - 1, problem._with(tree=tree)
@@ -187,6 +187,33 @@ class _Converted:
         return jnp.min(jax.vmap(at)(jnp.array([*itertools.product((0.5, 1.0), repeat=2)])), axis=0)
 
 
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "'"
+    return name
+
+
+def _names(constraints: list[Any]) -> list[str]:
+    """Each constraint's label, unless an earlier one has it; else "c" and its position, made distinct."""
+    labels = [getattr(own, "label", None) or "" for own in constraints]
+    first = {label: k for k, label in reversed(list(enumerate(labels)))}
+    return [
+        label if label and first[label] == k else _unused(f"c{k}", first) for k, label in enumerate(labels)
+    ]
+
+
+def _support(cp: Any, atom: Any) -> list[_Row]:
+    """A relative entropy against data is infinite unless its first argument is zero wherever they are."""
+    if kind_of(atom) not in ("relentr", "kldiv") or atom.args[1].variables():
+        return []
+    moving, data = atom.args
+    if not moving.variables() or (is_number(data) and np.all(data.value)):
+        return []
+    tiny = float(np.finfo(np.float32).tiny)
+    is_zero = cp.pos(tiny - data) / tiny
+    return [_Row(cp.multiply(is_zero, moving), cp.Constant(0.0), False)]
+
+
 def _declared(cp: Any, variable: Any) -> list[_Row]:
     """A variable's sign and bounds."""
     lower, upper = getattr(variable, "bounds", None) or (None, None)
@@ -205,5 +232,15 @@ def _as_row(cp: Any, constraint: Any) -> _Row:
     if kind == "SOC":
         lengths = cp.norm(args[1], 2, axis=constraint.axis) if args[1].ndim > 1 else cp.norm(args[1], 2)
         return _Row(lengths, args[0], False)
+    if kind == "ExpCone":  # y * exp(x / y) <= z
+        return _Row(args[0] + cp.rel_entr(args[1], args[2]), zero, False)
+    if kind == "PowCone3D":
+        share = constraint.alpha
+        mean = cp.multiply(share, cp.log(args[0])) + cp.multiply(1 - share, cp.log(args[1]))
+        return _Row(cp.abs(args[2]), cp.exp(mean), False)
+    if kind == "PowConeND":
+        axis = constraint.axis if args[0].ndim > 1 else None
+        mean = cp.sum(cp.multiply(constraint.alpha, cp.log(args[0])), axis=axis)
+        return _Row(cp.abs(args[1]), cp.exp(mean), False)
     left, right = (zero, args[0]) if kind == "NonNeg" else (*args, zero)[:2]
     return _Row(left, right, kind in ("Equality", "Zero"))

@@ -40,7 +40,6 @@ class Edge(NamedTuple):
     number: int
     floor: float
     undefined: bool  # whether the atom gives NaN beyond
-    pole: bool  # whether it is infinite there
 
     @property
     def argument(self) -> Any:
@@ -57,11 +56,10 @@ def edges_of(atom: Any) -> Iterator[Edge]:
     elif p and (p < 1 or (kind == "power" and not is_even_power(p))):
         numbers = [0]
     undefined = kind != "xexp" and (p is None or p < 1)
-    pole = kind in ("log", "log1p") or (kind == "power" and p is not None and p < 0)
     for number in numbers:
         own = atom.args[number]
         if own.variables() and own.is_concave() and not own.is_nonneg():
-            yield Edge(atom, number, -1.0 * (kind == "log1p"), undefined, pole)
+            yield Edge(atom, number, -1.0 * (kind == "log1p"), undefined)
 
 
 class Evaluator:

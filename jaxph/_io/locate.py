@@ -84,9 +84,21 @@ def _belongs_elsewhere(file: Path, stem: str, roles: dict[Path, str | None]) -> 
 
 
 def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | None]) -> Path:
-    found = [file for file, own in roles.items() if own == role]
-    if path in found:
+    """The file for `role`. One known by its extension outranks any that is guessed from its contents."""
+    if roles.get(path) == role:
         return path
+    named = {file: own for file, own in roles.items() if own != role or _role_by_name(file)}
+    with contextlib.suppress(_NotFoundError):
+        return _choose_among(role, path, stem, named)
+    return _choose_among(role, path, stem, roles)
+
+
+class _NotFoundError(ValueError):
+    """No file has the role and a fitting name."""
+
+
+def _choose_among(role: str, path: Path, stem: str | None, roles: dict[Path, str | None]) -> Path:
+    found = [file for file, own in roles.items() if own == role]
     if stem is not None:
         same = [file for file in found if _stem(file) == stem]
         alike = [f for f in found if _stem(f).startswith(stem) or stem.startswith(_stem(f))]
@@ -95,7 +107,7 @@ def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | Non
         if role != "time":  # instances of a family may share that file, but not their data
             guessed = [file for file in guessed if not _belongs_elsewhere(file, stem, roles)]
         if not same and not guessed and found:
-            raise ValueError(
+            raise _NotFoundError(
                 f"{path}: no {role} file was found with the stem {stem!r}. To use one with another name "
                 f"({', '.join(file.name for file in found[:_MOST_LISTED])}), name all three files"
             )
@@ -103,7 +115,7 @@ def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | Non
     if len(found) > 1:  # an extensive form written beside the core is no core
         found = [file for file in found if ".mps" not in file.name.lower()] or found
     if not found:
-        raise ValueError(f"{path}: no {role} file was found (.{', .'.join(sorted(_EXTENSIONS[role]))})")
+        raise _NotFoundError(f"{path}: no {role} file was found (.{', .'.join(sorted(_EXTENSIONS[role]))})")
     if len(found) > 1:
         raise ValueError(
             f"{path}: there are several {role} files ({', '.join(file.name for file in found)}). "

@@ -22,6 +22,26 @@ _ROWS = re.compile(
 )
 _SIDE = re.compile(r"[<>=]\s*[-+]?\s*[\w.]+(?:(?<=[eE])[-+]\d+)?")
 _CONSTANT = re.compile(r"(?<![^\s:+-])(?<![\d.][eE][-+])\.?\d[\d.]*(?:[eE][-+]?\d+)?\s*[-+;]")
+# What HiGHS would misread in a name: a subscript, as in Gurobi's `x[a,b]`, and a start like that of a number.
+_AWKWARD = re.compile(
+    r"_hex|(?<=[^\s:+\-<>=*^/\[])\[[^\s\[\]]*\]"
+    r"|(?<![^\s:+\-<>=\d.])(?!inf(?:inity)?(?![^\s<>=]))(?:inf|nan)",
+    re.IGNORECASE,
+)
+_ESCAPE = re.compile(r"_hex([0-9a-f]+)_")
+
+
+def _escaped(text: str) -> str:
+    """With the awkward parts of names in hexadecimal."""
+
+    def escape(found: re.Match[str]) -> str:
+        return f"_hex{found[0].encode(errors='replace').hex()}_"
+
+    return _AWKWARD.sub(escape, text)
+
+
+def _unescaped(names: list[str]) -> list[str]:
+    return [_ESCAPE.sub(lambda found: bytes.fromhex(found[1]).decode(), name) for name in names]
 
 
 def read_lp(path: Path) -> LinearProgram:
@@ -30,11 +50,12 @@ def read_lp(path: Path) -> LinearProgram:
     if model.hessian_.dim_ or max(kinds, default=0) > 1:
         what = "a quadratic objective" if model.hessian_.dim_ else "semi-continuous columns"
         raise ValueError(printable(f"{path} has {what}, and only linear programs are read"))
-    program.columns = {name: k for k, name in enumerate(lp.col_names_)}
+    program.columns = {name: k for k, name in enumerate(_unescaped(lp.col_names_))}
     program.maximize = int(lp.sense_) < 0
     program.integers = {k: Line(path, 1, []) for k, kind in enumerate(kinds) if kind}
     values = program.values = {Element("rhs", OBJECTIVE): -lp.offset_}
-    for row, (name, low, high) in enumerate(zip(lp.row_names_, lp.row_lower_, lp.row_upper_, strict=True)):
+    sides = zip(_unescaped(lp.row_names_), lp.row_lower_, lp.row_upper_, strict=True)
+    for row, (name, low, high) in enumerate(sides):
         program.rows[name if name not in program.rows else f"{name} {row}"] = row
         program.senses.append("E" if low == high else "L" if low == -np.inf else "G")
         values[Element("rhs", row)] = high if low == -np.inf else low
@@ -65,7 +86,7 @@ def _load(path: Path) -> Any:
         )
     longest = max(len(field) for _, line in numbered for field in line.split())
     limits.DIGITS.check(longest, printable(f"{path} has a name or a number of"))
-    rows = _ROWS.search(text := "\n".join(lines) + "\n")
+    rows = _ROWS.search(text := _escaped("\n".join(lines) + "\n"))
     if rows and (constant := _CONSTANT.search(_SIDE.sub(";", re.sub(r"[<>=]+", "=", rows[1])))):
         raise ValueError(
             f"{path} has the constant {constant[0][:-1].strip()} on the left of a row: move it to the right"

@@ -21,7 +21,7 @@ from jaxph._io.nonants import SUFFIX, Nonants, read_nonants, tree_of
 from jaxph._statement.display import printable
 from jaxph._statement.problem import Problem
 
-_EXTENSIONS = (".mps", ".mps.gz", ".lp", ".lp.gz")  # in order of choice
+_EXTENSIONS = (".lp", ".lp.gz", ".mps", ".mps.gz")  # in mpi-sppy's order of choice
 #: The sense of each relation, and a right-hand side under which an empty row of it holds.
 _RELATIONS = {"equal": ("E", 0.0), "at_least": ("G", -math.inf), "at_most": ("L", math.inf)}
 

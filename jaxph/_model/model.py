@@ -19,6 +19,7 @@ from jaxph._model.affinity import culprit, curved_values, is_affine
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.levels import first_known, make_levels, partitions
+from jaxph._model.missing import refuse_nan
 from jaxph._model.packing import Item, Members, pack, unpack
 from jaxph._model.rewriting import expose_kinks
 from jaxph._statement.data import as_numbers_only
@@ -212,6 +213,7 @@ def build_model(
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
         traced = titled.trace(_constraints, problem.constraints, x, xi, like, unroll=True)
+        refuse_nan(traced, x, scenarios, params, problem._labels)
         parts, equalities = _sort_constraints(traced, items)
         if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
             raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")

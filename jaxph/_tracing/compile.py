@@ -14,8 +14,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._tracing import store
-
 _ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its reductions are much slower here
 _BARRIER_PASS = "cse_barrier_expander"  # it removes the barriers to fusion
 _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half of the time on nested loops
@@ -70,7 +68,7 @@ class Kit:
         self._parts: dict[Any, tuple[futures.Future[Any], Any]] = {}
 
     def order(self, part: Part, *args: Any) -> Any:
-        """The shapes of a part's results, at once. It compiles meanwhile, unless it was stored."""
+        """The shapes of a part's results, at once. It compiles meanwhile."""
         if part.function not in self._parts:
             self._parts[part.function] = _start(part, args)
         return self._parts[part.function][1]
@@ -110,18 +108,11 @@ def _new_kit(*args: Any) -> Kit:
 
 def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(np.shape(leaf), jax.typeof(leaf).dtype), args)
-    entry = store.entry_for(part.function, part.effort, shapes)
-    if entry is not None and (stored := entry.read()) is not None:
-        ready: futures.Future[Any] = futures.Future()
-        ready.set_result(stored[0])
-        return ready, stored[1]
     lowered = part.jitted.lower(*shapes)
     results = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), lowered.out_info)
 
     def build() -> Any:
         executable = lowered.compile()
-        if entry is not None:
-            entry.write(executable, results)
         if part.size >= _LARGE:
             _return_memory()
         return executable

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 from test_smps import DEPOT, STOCH
 
-from jaxph import risk
+from jaxph import examples, risk
 from jaxph._cli import main
 from jaxph._cli.risk_syntax import parse_risk
 
@@ -20,6 +21,16 @@ def test_the_farmer_from_a_fresh_process():
     assert fields["status"] == "optimal"
     assert float(fields["value"]) == pytest.approx(-108390, rel=1e-5)
     assert float(fields["acres[corn]"]) == pytest.approx(80, rel=1e-4)
+
+
+@pytest.mark.parametrize("method", [[], pytest.param(["--bundle-size", "99999"], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", examples.__all__)
+def test_an_example_runs_twice_with_one_home_and_one_cache(name, method, tmp_path):
+    folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"], str(tmp_path))
+    environment = os.environ | folders | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    command = [sys.executable, "-m", "jaxph", "example", name, "--json", *method]
+    first, second = (json.loads(subprocess.check_output(command, env=environment)) for _ in range(2))
+    assert first == second and first["status"] == "optimal"
 
 
 def test_json_is_all_that_is_printed(capsys):

@@ -140,3 +140,50 @@ def test_a_missing_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "cvxpy", None)
     with pytest.raises(ImportError, match=r"\[cvxpy\] extra"):
         jaxph.from_cvxpy(None, scenarios={}, risk=risk.CVaR(0.5))
+
+
+@pytest.mark.skipif(not hasattr(cp.Constraint, "set_label"), reason="this cvxpy has no labels")
+@pytest.mark.parametrize("labels", [["c1", None, None], [None, "c0", "c0"], ["domain 0", "c2", "c2"]])
+def test_no_name_replaces_another_constraint(labels):
+    rows = [X[0] + X[1] <= 1, X[0] - X[1] <= 5, X[1] + X[2] <= 3]
+    rows = [row.set_label(label) if label else row for row, label in zip(rows, labels, strict=True)]
+    objective = cp.Maximize(X[0] + X[1] + cp.sqrt(X[2] + X[0] + 1) + 0 * P[0])
+    solution = jaxph.solve(convert(*rows, X >= 0, X <= 10, objective=objective))
+    assert solution.value == pytest.approx(1 + np.sqrt(5), rel=1e-5) and len(solution.duals) == 4
+
+
+def test_a_power_of_data_has_no_domain():
+    x, d = cp.Variable(bounds=[-1, 1]), cp.Parameter()
+    for power, optimum in ((3, -7), (-1, -1 / 16)):
+        problem = jaxph.from_cvxpy(cp.Problem(cp.Minimize(d**power * x + x**2)), scenarios={d: [-2.0]})
+        assert_optimal(jaxph.solve(problem), optimum)
+
+
+def test_a_high_norm_of_small_entries(precision):
+    objective = cp.Minimize(100 * cp.pnorm(X, 10) - 10 * cp.sum(X) + 0 * P[0])
+    solution = jaxph.solve(convert(X >= 0.002, X <= 1, objective=objective))
+    assert_optimal(solution, 0.2 * 3**0.1 - 0.06, precision)
+
+
+def test_a_callback_is_refused_unless_its_values_are_given():
+    x, d = cp.Variable(name="x"), cp.Parameter(value=1.0)
+    q = cp.CallbackParam(lambda: 2 * d.value, name="q")
+    model = cp.Problem(cp.Minimize((x - q) ** 2 + d))
+    with pytest.raises(ValueError, match="'q' is a CallbackParam"):
+        jaxph.from_cvxpy(model, scenarios={d: [5.0]})
+    assert jaxph.solve(jaxph.from_cvxpy(model, scenarios={d: [5.0], q: [10.0]})).x["x"] == pytest.approx(10)
+
+
+X2, D = cp.Variable(2, bounds=[0, 10]), cp.Parameter(nonneg=True)
+WEIGHTLESS = {
+    "kl_div": (cp.kl_div(D, X2[0] - X2[1] + 1), 4.5),
+    "sqrt": (-D * cp.sqrt(X2[0] - X2[1] + 1), 4.5),
+    "a reference of zero": (cp.rel_entr(X2[1], D), 25),
+}
+
+
+@pytest.mark.parametrize("name", WEIGHTLESS)
+def test_a_domain_holds_where_data_are_zero(name):
+    term, optimum = WEIGHTLESS[name]
+    model = cp.Problem(cp.Minimize(term + cp.sum_squares(X2 - np.array([1, 5]))))
+    assert_optimal(jaxph.solve(jaxph.from_cvxpy(model, scenarios={D: [0.0]})), optimum)

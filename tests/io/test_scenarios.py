@@ -80,6 +80,26 @@ def test_a_fault_names_its_file(file, old, new, message, tmp_path):
 
 def test_only_lp_files_need_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "highspy", None)
-    assert jaxph.read_scenarios(DATA / "tank").tree.num_stages == 3
+    assert jaxph.read_scenarios(copy("tank", tmp_path / "mps", "*.lp")).tree.num_stages == 3
     with pytest.raises(ImportError, match=r"\[lp\] extra"):
         jaxph.read_scenarios(copy("tank", tmp_path, "*.mps"))
+
+
+def test_the_lp_file_is_read_where_there_are_both(tmp_path):
+    folder = copy("tank", tmp_path)
+    (folder / "scen0.mps").write_text("left over from another model")
+    assert by_highs(jaxph.read_scenarios(folder), tmp_path) == pytest.approx(OPTIMA["tank"])
+
+
+@pytest.mark.parametrize(
+    "name", ["x", "inflow(1)", "nancy", "Info", "x[0]", "x[a,b]", "x[-1][2].y", "inf[3]", "a_hex41_", "x1inf"]
+)
+def test_names_and_repeated_terms_in_an_lp_file(name, tmp_path):
+    text = f"min\n obj: 2 {name} + y + 3 {name}\ns.t.\n {name}_row: {name} + y + {name} >= 4\n"
+    (tmp_path / "one.lp").write_text(f"{text}bounds\n 1 <= {name} <= +inf\n -infinity <= y <= 1\nend\n")
+    root = {"ROOT": {"serialNumber": 0, "condProb": 1.0, "nonAnts": [name]}}
+    tree = {"scenarioData": {"name": "one", "scenProb": 1.0}, "treeData": {"nodes": root}}
+    (tmp_path / "one_nonants.json").write_text(json.dumps(tree))
+    problem = jaxph.read_scenarios(tmp_path)
+    assert problem._labels.entries["stage0"] == (name,)
+    assert by_highs(problem, tmp_path) == pytest.approx(5 * 1.5 + 1)

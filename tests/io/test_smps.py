@@ -144,7 +144,8 @@ def test_ways_to_name_the_files(tmp_path):
     three = tuple(DEPOT / f"depot.{kind}" for kind in CLEAN)
     for path in (DEPOT / "depot", str(DEPOT / "depot.tim"), three, tmp_path, tmp_path / "c"):
         assert signature(jaxph.read_smps(path)) == expected
-    (tmp_path / "d.sto").write_text(CLEAN["sto"])
+    for name in ("d.sto", "e.sto"):
+        (tmp_path / name).write_text(CLEAN["sto"])
     with pytest.raises(ValueError, match="several stoch files"):
         jaxph.read_smps(tmp_path)
     with pytest.raises(ValueError, match="no such file"):
@@ -400,3 +401,12 @@ def test_names_that_are_keywords_of_the_format(tmp_path):
     )
     jaxph.write_mps(problem, tmp_path / "keywords.mps")
     assert read_with_highs(tmp_path / "keywords.mps") == pytest.approx(2 * sum(prices.values()))
+
+
+def test_a_guess_from_contents_never_outranks_an_extension(tmp_path):
+    for source, target in (("cor", "plan.cor"), ("tim", "plan.tim"), ("sto", "plan-2.sto")):
+        (tmp_path / target).write_bytes((DEPOT / f"depot.{source}").read_bytes())
+    (tmp_path / "plan-2.soln").write_text("Solver log\nTIME OF RUN\n12 s\n")
+    expected = by_highs(jaxph.read_smps(DEPOT), tmp_path / "..")
+    for path in (tmp_path / "plan-2.sto", tmp_path):
+        assert by_highs(jaxph.read_smps(path), tmp_path / "..") == pytest.approx(expected)

@@ -93,3 +93,26 @@ def test_the_error_names_the_cause(message):
 def test_a_problem_is_immutable():
     with pytest.raises(AttributeError, match="replace"):
         problem().maximize = True
+
+
+CAPS = np.array([1.0, np.nan, 3.0])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        lambda x: jaxph.leq(x, CAPS),
+        lambda x: jaxph.geq(CAPS - x, 0),
+        lambda x: jaxph.eq(np.diag(CAPS) @ x, 1),
+        lambda x: jaxph.leq(x**2, CAPS),
+    ],
+)
+def test_nan_in_a_constraint_is_named(rows):
+    problem = jaxph.Problem(
+        cost=lambda x, xi: -x.sum(),
+        constraints=lambda x, xi: {"all": jaxph.leq(x, np.fmin(CAPS, 9)), "caps": rows(x)},
+        variables=jaxph.Variable(3),
+        scenarios=[0.0, 1.0],
+    )
+    with pytest.raises(ValueError, match=r"constraint 'caps' holds NaN in its entry caps\[1\]"):
+        jaxph.solve(problem)

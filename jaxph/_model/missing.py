@@ -1,0 +1,38 @@
+"""Find a NaN among the numbers that the constraints close over, as an empty cell of a table gives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxph._base.struct import is_traced
+from jaxph._statement.labels import Labels
+from jaxph._tracing.program import Traced
+
+
+def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels: Labels) -> None:
+    """Raise `ValueError` for the first entry that such a NaN reaches. `x` gives the decisions' shapes."""
+    if is_traced((constraints, scenarios, params)):
+        return
+    constants = [np.asarray(own) for own in constraints.constants]
+    if all(np.all(own == own) for own in constants):
+        return
+    point = jax.tree.map(lambda like: np.ones(like.shape, like.dtype), x)
+
+    def missing(numbers: list[np.ndarray]) -> dict[str, np.ndarray]:
+        function = constraints._with(constants=tuple(numbers))
+        with jax.core.eval_context():
+            found = jax.vmap(lambda xi: function(point, xi, params))(scenarios)
+        return {name: np.isnan(own.residual) for name, own in found.items()}
+
+    # An entry that is NaN with ordinary numbers in their place is only outside some function's domain.
+    otherwise = missing([np.where(own == own, own, np.ones_like(own)) for own in constants])
+    for name, entries in missing(constants).items():
+        if (reached := np.any(entries & ~otherwise[name], axis=0)).any():
+            label = labels.of(name, reached.shape)[int(np.argmax(reached))]
+            entry = "" if label == name else f" in its entry {label}"
+            raise ValueError(
+                f"constraint {name!r} holds NaN{entry}: put a number there, or inf where there is no limit"
+            )
