@@ -63,6 +63,14 @@ class Set(Struct):
         """Bounds that every entry keeps to."""
         return -np.inf, np.inf
 
+    def _box(self) -> tuple[Any, Any]:
+        """Bounds that, with `_rows`, state the set for the interior-point method."""
+        return -np.inf, np.inf
+
+    def _rows(self, x: Array) -> dict[str, Array] | None:
+        """What is zero in the set under "equal", or at most zero under "less"; `None` if not known."""
+        return None
+
     def _note_axes(self, **arguments: Any) -> None:
         if (axes := Axes.of(**arguments)).found:
             self._axes = axes
@@ -112,6 +120,12 @@ class Box(Set):
     def _hull(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
+    def _box(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {}
+
     def _inside(self, noise: Array) -> Array:
         size = jnp.abs(clip(0 * noise, self.lower, self.upper))
         margin = noise * jnp.minimum((self.upper - self.lower) / 2, 0.1 + 0.01 * size)
@@ -160,6 +174,12 @@ class Simplex(Set):
 
     def _hull(self) -> tuple[Any, Any]:
         return 0.0, self.total
+
+    def _box(self) -> tuple[Any, Any]:
+        return 0.0, np.inf
+
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {"equal": jnp.sum(x) - self.total}
 
     def _inside(self, noise: Array) -> Array:
         return self.total * noise / jnp.sum(noise)
@@ -212,6 +232,12 @@ class Budget(Set):
     def _hull(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
+    def _box(self) -> tuple[Any, Any]:
+        return self.lower, self.upper
+
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {"equal": jnp.sum(x) - self.total}
+
     def _inside(self, noise: Array) -> Array:
         return self.project(self.total * noise / jnp.sum(noise))
 
@@ -248,6 +274,9 @@ class Ball(Set):
     def _hull(self) -> tuple[Any, Any]:
         return self.center - self.radius, self.center + self.radius
 
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {"less": jnp.sqrt(jnp.sum((x - self.center) ** 2)) - self.radius}
+
     def _inside(self, noise: Array) -> Array:
         return self.center + jnp.minimum(self.radius / 2, 0.1) * noise / norm(noise)
 
@@ -275,6 +304,9 @@ class Halfspace(Set):
         excess = positive_part(jnp.sum(normal * x) - self.offset)
         return x - divide(excess, jnp.sum(normal**2)) * normal
 
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {"less": jnp.sum(self.normal * x) - self.offset}
+
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
         return self._require_broadcast(shape, name, "normal")
 
@@ -288,6 +320,9 @@ class SecondOrderCone(Set):
         middle = positive_part((height + length) / 2)
         edge = jnp.concatenate([middle[None], divide(middle, length) * x[1:]])
         return jnp.where(length < height, x, edge)
+
+    def _rows(self, x: Array) -> dict[str, Array]:
+        return {"less": jnp.sqrt(jnp.sum(x[1:] ** 2)) - x[0]}
 
     def _inside(self, noise: Array) -> Array:
         return 0.1 * noise.at[0].set(2 * norm(noise))

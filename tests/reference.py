@@ -251,6 +251,10 @@ class Case:
         )
 
 
+#: Progressive hedging with all scenarios in one bundle, whatever the problem's size.
+HEDGING = jaxph.ProgressiveHedging(bundle_size=10**9)
+
+
 def assert_optimal(solution, optimum, tol=1e-6):
     """The promise of OPTIMAL, and a bound that is one."""
     assert solution.status == jaxph.Status.OPTIMAL

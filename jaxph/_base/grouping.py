@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Struct
 
@@ -49,21 +50,23 @@ class Grouping(Struct):
         if values.shape[-1] == 1 or self.is_trivial:
             return values
         if self.index is None:
-            return jnp.repeat(values, self.size // self.count, axis=-1)
+            return xp.repeat(values, self.size // self.count, axis=-1)
+        if not in_jax(values, self.index):
+            return values[..., self.index]
         return jnp.asarray(values).at[..., self.index].get(mode="promise_in_bounds")
 
     def fill(self, values: Array) -> Array:
         """Like `spread`, but always at full width."""
-        return jnp.broadcast_to(self.spread(values), (*values.shape[:-1], self.size))
+        return xp.broadcast_to(self.spread(values), (*values.shape[:-1], self.size))
 
     def sum(self, values: Array) -> Array:
         return self._reduce(values, "sum", "add", 0.0)
 
     def max(self, values: Array) -> Array:
-        return self._reduce(values, "max", "max", -jnp.inf)
+        return self._reduce(values, "max", "max", -np.inf)
 
     def min(self, values: Array) -> Array:
-        return self._reduce(values, "min", "min", jnp.inf)
+        return self._reduce(values, "min", "min", np.inf)
 
     def average(self, values: Array, weights: Array) -> Array:
         """Weighted group means: with probabilities, the conditional expectation (2.9)."""
@@ -71,19 +74,23 @@ class Grouping(Struct):
 
     def shares(self, weights: Array) -> Array:
         """Each member's share of its group's weight; equal shares in a group of no weight."""
-        sizes = self.sum(jnp.ones(self.size, weights.dtype))
+        sizes = self.sum(xp.ones_like(weights, shape=self.size))
         return divide(weights, self.spread(self.sum(weights)), 1 / self.spread(sizes))
 
     def _reduce(self, values: Array, reduction: str, scatter: str, neutral: float) -> Array:
         lead = values.shape[:-1]
-        values = jnp.broadcast_to(values, (*lead, self.size))
+        values = xp.broadcast_to(values, (*lead, self.size))
         if self.is_trivial:
             return values
         if self.count == 1:
-            return getattr(jnp, reduction)(values, axis=-1, keepdims=True)
+            return getattr(xp, reduction)(values, axis=-1, keepdims=True)
         if self.index is None:
             runs = values.reshape(*lead, self.count, self.size // self.count)
-            return getattr(jnp, reduction)(runs, axis=-1)
+            return getattr(xp, reduction)(runs, axis=-1)
+        if not in_jax(values, self.index):
+            result = np.full((self.count, *lead[::-1]), neutral)
+            {"add": np.add, "max": np.maximum, "min": np.minimum}[scatter].at(result, self.index, values.T)
+            return result.T  # type: ignore[return-value]
         target = jnp.full((*lead, self.count), neutral, values.dtype).at[..., self.index]
         return getattr(target, scatter)(values, mode="promise_in_bounds")
 

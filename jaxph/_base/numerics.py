@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
 from jaxph._base.struct import epsilon
 
 _SMALL_ARRAY = 1024  # entries
@@ -20,16 +22,16 @@ _OPENING, _TRUSTING, _BISECTING, _MOST_ROUNDS = 2, 6, 4, 200
 def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
     """`top / bottom` where `bottom > 0`, with a finite derivative everywhere."""
     positive = bottom > 0
-    return jnp.where(positive, top / jnp.where(positive, bottom, 1), otherwise)
+    return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)
 
 
 def clip(x: Any, lower: Any, upper: Any) -> Array:
-    """Like `jnp.clip`, but a tie follows the bound, so the derivative is 0 or 1 and never 1/2."""
-    return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
+    """Like `xp.clip`, but a tie follows the bound, so the derivative is 0 or 1 and never 1/2."""
+    return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
 
 def positive_part(x: Array) -> Array:
-    return jnp.where(x <= 0, 0, x)
+    return xp.where(x <= 0, 0, x)
 
 
 def norm(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
@@ -54,15 +56,19 @@ def materialise(x: Array) -> Array:
     return lax.optimization_barrier(x) if x.size >= _SMALL_ARRAY else x
 
 
-@jax.custom_jvp
 def with_tangent(value: Array, surrogate: Array) -> Array:
     """`value`, with the derivative of `surrogate`, which is only computed when differentiating."""
+    return _with_tangent(value, surrogate) if in_jax(surrogate) else value
+
+
+@jax.custom_jvp
+def _with_tangent(value: Array, surrogate: Array) -> Array:
     return value
 
 
-@with_tangent.defjvp
+@_with_tangent.defjvp
 def _with_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return with_tangent(*primals), tangents[1]
+    return _with_tangent(*primals), tangents[1]
 
 
 @jax.custom_jvp
@@ -92,40 +98,40 @@ def find_root(
     or a step lost in rounding, next to the point or to `scale`. The derivative is the implicit one.
     Where a Newton step fails, `split` may propose a better point in the bracket than its middle.
     """
-    lower, upper, start, tolerance, scale = lax.stop_gradient((lower, upper, start, tolerance, scale))
+    lower, upper, start, tolerance, scale = stop_gradient((lower, upper, start, tolerance, scale))
 
     def refine(carry: Any) -> Any:
         point, low, high, _, count, stride = carry
-        value, slope = lax.stop_gradient(function(point))
-        low, high = jnp.where(value < 0, point, low), jnp.where(value < 0, high, point)
+        value, slope = stop_gradient(function(point))
+        low, high = xp.where(value < 0, point, low), xp.where(value < 0, high, point)
         newton = point - value / slope
-        resolution = 2 * epsilon() * (jnp.abs(point) + scale)
-        done = (jnp.abs(value) <= tolerance) | ~(high - low > resolution)
-        done |= (jnp.abs(newton - point) <= resolution) & (slope < jnp.inf)
+        resolution = 2 * epsilon() * (xp.abs(point) + scale)
+        done = (xp.abs(value) <= tolerance) | ~(high - low > resolution)
+        done |= (xp.abs(newton - point) <= resolution) & (slope < np.inf)
         # Newton steps can cycle around a jump, so in a slow search each must be half the one before.
         untried = ((newton == lower) | (newton == upper)) & (newton != point) & (count < _OPENING)
-        brisk = (count < _TRUSTING) | (jnp.abs(newton - point) < stride / 2)
+        brisk = (count < _TRUSTING) | (xp.abs(newton - point) < stride / 2)
         trusted = ((newton > low) & (newton < high) | untried) & brisk
         middle = low + (high - low) / 2
         if split is not None:
-            proposal = lax.stop_gradient(split(low, high))
-            middle = jnp.where(
+            proposal = stop_gradient(split(low, high))
+            middle = xp.where(
                 (proposal > low) & (proposal < high) & (count % _BISECTING != _OPENING), proposal, middle
             )
-        following = jnp.where(trusted, newton, middle)
-        return jnp.where(done, point, following), low, high, done, count + 1, jnp.abs(following - point)
+        following = xp.where(trusted, newton, middle)
+        return xp.where(done, point, following), low, high, done, count + 1, xp.abs(following - point)
 
     first = (
-        jnp.clip(start, lower, upper),
+        xp.clip(start, lower, upper),
         lower,
         upper,
-        jnp.zeros(lower.shape, bool),
-        jnp.int32(0),
+        xp.zeros(lower.shape, bool),
+        np.int32(0),
         upper - lower,
     )
-    root = lax.while_loop(lambda c: ~jnp.all(c[3]) & (c[4] < _MOST_ROUNDS), refine, first)[0]
+    root = while_loop(lambda c: ~xp.all(c[3]) & (c[4] < _MOST_ROUNDS), refine, first)[0]
     value, slope = function(root)
-    return with_tangent(root, -divide(value, lax.stop_gradient(slope)))
+    return with_tangent(root, -divide(value, stop_gradient(slope)))
 
 
 def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:

@@ -102,6 +102,14 @@ def all_hold(tree: Any) -> jax.Array:
     return result
 
 
+def check_all(tree: Any) -> None:
+    """Raise `ValueError` for the first condition of a `Struct` in `tree` that does not hold."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
+        if isinstance(node, Struct):
+            node._check()
+            check_all([child for _, child in node._flatten()[0]])
+
+
 def is_users(item: Any, method: str) -> bool:
     """Whether a method was written outside jaxph, and so may read state that changes."""
     return (getattr(getattr(item, method), "__module__", None) or "").partition(".")[0] != "jaxph"

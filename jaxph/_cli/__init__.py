@@ -47,6 +47,7 @@ def _parser() -> argparse.ArgumentParser:
         add = command.add_argument
         add("--risk", metavar="MEASURE", help=f'such as "0.5*mean+0.5*cvar(0.9)"; from {SYNTAX}')
         add("--tol", type=float, metavar="T", help="relative tolerance (default 1e-6)")
+        add("--method", choices=("auto", "hedging", "interior"), default="auto", help="default: the faster")
         add("--bundle-size", type=int, metavar="N", help="scenarios per subproblem (default: all)")
         add("--max-iterations", type=int, default=1_000_000, metavar="N")
         add("--time-limit", type=float, metavar="SECONDS")
@@ -112,11 +113,20 @@ def _read(options: argparse.Namespace) -> jaxph.Problem:
     return problem.replace(maximize=True) if options.maximize else problem
 
 
+def _solver(options: argparse.Namespace) -> jaxph.ProgressiveHedging | jaxph.InteriorPoint:
+    if options.method == "interior":
+        if options.bundle_size is not None:
+            raise ValueError("--bundle-size is for progressive hedging, and cannot go with --method interior")
+        return jaxph.InteriorPoint()
+    unsplit = sys.maxsize if options.method == "hedging" else "auto"
+    return jaxph.ProgressiveHedging(
+        bundle_size=unsplit if options.bundle_size is None else options.bundle_size
+    )
+
+
 def _solve(options: argparse.Namespace) -> jaxph.Solution:
     measure = None if options.risk is None else parse_risk(options.risk)
-    solver = jaxph.ProgressiveHedging(
-        bundle_size="auto" if options.bundle_size is None else options.bundle_size
-    )
+    solver = _solver(options)
     problem = getattr(examples, options.name)() if options.command == "example" else _read(options)
     resuming = options.checkpoint is not None and os.path.isfile(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
@@ -143,6 +153,7 @@ def _summary(solution: jaxph.Solution) -> dict[str, Any]:
     return {
         "status": solution.status.name.lower(),
         **{name: number(getattr(solution, name)) for name in ("value", "bound", "gap", "violation")},
+        "method": jaxph.Method(int(solution.method)).name.lower(),
         "iterations": int(solution.iterations),
         "scenarios": len(solution.costs),
         "first_stage": {name: number(value) for name, value in solution._first_stage().items()},

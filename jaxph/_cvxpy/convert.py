@@ -44,7 +44,7 @@ def from_cvxpy(
 
     Args:
         model: It must follow the rules of DCP.
-        scenarios: Maps each random `Parameter` to its values, scenario axis first.
+        scenarios: Maps each random `Parameter` to its values, scenario axis first. Empty for one scenario.
         stages: Maps a `Variable` to its stage; those left out are at stage 0.
         probabilities: One per scenario; equal if omitted.
         tree: If omitted, stage 0 is shared and stage 1 is each scenario's own.
@@ -71,7 +71,7 @@ def from_cvxpy(
             own.name(): Variable(own.shape, stage=stage_of.get(own.id, 0), domain=converted.domain(own))
             for own in converted.variables
         },
-        scenarios={own.name(): values for own, values in scenarios.items()},
+        scenarios={own.name(): values for own, values in scenarios.items()} or np.zeros(1),
         probabilities=probabilities,
         tree=tree,
         risk=risk,

@@ -2,26 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
-
-import jax
 
 from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
 from jaxph._hedging.steps.base import Fork, HessianCost, Plan, Route, Step
 from jaxph._hedging.steps.bundled import Bundled
 from jaxph._hedging.steps.curved import Curved
-from jaxph._hedging.steps.interior import Interior
 from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
 from jaxph._hedging.steps.screened import Screened, suits_screening
 from jaxph._hedging.steps.textbook import Textbook
-from jaxph._interior.blueprint import Blueprint
-from jaxph._interior.survey import lay_lanes, survey
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
-from jaxph._model.kinks import is_piecewise_affine
 from jaxph._model.layout import make_layout
 from jaxph._model.model import Model
 
@@ -30,13 +23,7 @@ _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
 # A Hessian of more seconds waits for plain steps, which get this many times as long.
 _DEAR, _PLAIN_FIRST = 0.02, 25
 _IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
-_NEWTON_STEPS = 500  # more than a solve takes
 _FEW = 100  # unknowns, up to which Newton's steps need no detour
-_LAST_RESORT = 30_000  # what a detour counts as where linearised steps seldom need one
-_ITERATIONS, _SETTING_UP = 60, 0.05  # of an interior-point solve with its checks; and seconds
-_LONGEST_AT_ONCE, _LONGEST_STAGED = 120, 20  # seconds. A staged detour holds its memory even if not taken.
-_ON_A_TREE = 50_000  # what linearised steps count as where prices must cross several stages
-_MOST_COST = 2**29
 
 
 def choose_step(
@@ -89,29 +76,8 @@ def _hessian_cost(model: Model) -> HessianCost:
     )
 
 
-def choose_detour(model: Model, tree: ScenarioTree, plan: Plan, *, warm: bool, staged: bool) -> Fork | None:
-    """`staged` is for a solve under `jit` or `vmap`, which compiles its detour whether it takes it or not."""
+def choose_detour(model: Model, plan: Plan, *, warm: bool) -> Fork | None:
+    """A working set of scenarios, where only a tail of them matters."""
     if plan.kind is Curved and plan.mesh is None and not warm and suits_screening(model):
         return Fork(0, lambda: Route(Screened, None, None))
-    if (plan.kind is Curved and count_unknowns(model) <= _FEW) or jax.process_count() > 1:
-        return None
-
-    def route(found: Blueprint | None) -> Route | None:
-        return None if found is None else Route(Interior, found, lay_lanes(found, tree))
-
-    # Linearised steps shard well, which a factorisation does not, and a small model can afford very many.
-    if plan.kind is Linearised and (plan.mesh is not None or affords_curvature(model)):
-        return None if staged else Fork(_LAST_RESORT, lambda: route(survey(model, tree)))
-    blueprint = survey(model, tree)
-    if blueprint is None:
-        return None
-    seconds = _ITERATIONS * blueprint.seconds + _SETTING_UP
-    cost = min(math.ceil(seconds / _gradient_seconds(model)), _MOST_COST)
-    if staged and (seconds > _LONGEST_STAGED or (blueprint.curved and plan.mesh is not None)):
-        return None
-    if plan.kind is Curved and cost > _NEWTON_STEPS * (1 + plan.hessian.effort):
-        return None
-    straight = all(is_piecewise_affine(own.program) for own in model.functions.values())
-    deep = len(blueprint.counts) > 2 and cost < _ON_A_TREE and jax.default_backend() == "cpu"
-    at_once = (plan.kind is not Linearised or deep) and straight and not warm and seconds < _LONGEST_AT_ONCE
-    return Fork(0 if at_once else cost, lambda: route(blueprint))
+    return None

@@ -1,1 +1,1 @@
-"""Interior-point steps on a model whose kinks and measures are lifted into rows, factored node by node."""
+"""The primal-dual interior-point method."""

@@ -1,211 +1,114 @@
-"""A linear problem's extensive form, as one sparse linear program."""
+"""A linear problem's form as one linear program, with names for its rows and columns."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxph import risk, sets
-from jaxph._model.affine import read_coefficients
-from jaxph._model.instance import Instance
-from jaxph._model.model import Model, build_model
-from jaxph._model.packing import Item
+from jaxph._base import limits
+from jaxph._form.form import Kind, NotCoveredError
+from jaxph._lowering.lower import Lowered, lower
+from jaxph._lowering.traced import TracedProblem, trace_problem
+from jaxph._model.affinity import curved_values, is_affine
+from jaxph._model.rewriting import expose_kinks
 from jaxph._statement.problem import Problem
-from jaxph.risk._outcomes import Outcomes
-
-_WIDTH = 2**31 - 1  # of an expression; column 0 is the constant
+from jaxph.sets import Set
 
 
-def _expressions(values: Any, rows: Any, columns: Any, count: int) -> Any:
-    values, rows, columns = (
-        np.ravel(a) for a in np.broadcast_arrays(np.asarray(values, float), rows, columns)
+class ExtensiveForm(NamedTuple):
+    """Minimise row 0 of `matrix @ x + offset`, with the others at most zero or, where `equality`, zero."""
+
+    matrix: sparse.csc_array
+    offset: np.ndarray
+    equality: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    row_names: list[str]
+    column_names: list[str]
+
+
+@np.errstate(all="ignore")
+def extensive_form(problem: Problem) -> ExtensiveForm:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    problem = problem._unrolled()
+    try:
+        traced = trace_problem(problem).in_float64()
+        _refuse_curves(traced)
+        lowered = lower(traced, limits.DECISIONS.value)
+        if lowered.form.layers:
+            raise NotCoveredError(f"the risk measure {_curved_measure(problem, traced)} is not")
+    except NotCoveredError as error:
+        raise ValueError(f"problem must be linear to be written as MPS, but {error}") from None
+    form, marks = (
+        lowered.form,
+        [own for part in (lowered.cost, *lowered.losses.values()) for own in part.marks],
     )
-    return sparse.csr_matrix((values, (rows, columns)), shape=(count, _WIDTH))
+    kept = ~np.isin(form.columns.slot, [own.slots[0] for own in marks])
+    matrix = sparse.csc_array((form.values, (form.pattern.rows, form.pattern.columns)), form.pattern.shape)[
+        :, kept
+    ]
+    matrix.eliminate_zeros()
+    rows, columns = _slot_names(problem, lowered)
+    counts = form.levels.counts
+    row_names = [
+        f"{rows.get(slot, f'risk{slot}')}@{node}"
+        for slot, _, node in zip(*(own.tolist() for own in form.rows), strict=True)
+    ]
+    column_names = [
+        columns.get(slot, f"risk{slot}") + f"@{node}" * bool(counts[level] > 1)
+        for slot, level, node in zip(*(own[kept].tolist() for own in form.columns), strict=True)
+    ]
+    return ExtensiveForm(
+        matrix,
+        form.offset,
+        form.kinds == Kind.EQUAL,
+        form.lower[kept],
+        form.upper[kept],
+        ["objective", *row_names[1:]],
+        column_names,
+    )
 
 
-def _times(weights: Any, expressions: Any) -> Any:
-    """`weights @ expressions`, without work in proportion to the nominal width."""
-    shape = (expressions.shape[0], expressions.indices.max(initial=0) + 1)
-    product = weights @ sparse.csr_matrix((expressions.data, expressions.indices, expressions.indptr), shape)
-    return sparse.csr_matrix((product.data, product.indices, product.indptr), (product.shape[0], _WIDTH))
+def _refuse_curves(problem: TracedProblem) -> None:
+    """Kinks are refused too: their rows are exact only if the model is convex, which no solve has checked."""
+    if "constraints" in problem.functions:
+        program = expose_kinks(problem.functions["constraints"].program)
+        for name, value in zip(program.result_types(), program.outputs, strict=True):
+            if value in curved_values(program):
+                raise NotCoveredError(f"constraint {name!r} is not affine in x")
+    if not all(
+        is_affine(expose_kinks(own.program)) for own in (problem.functions["cost"], *problem.losses.values())
+    ):
+        raise NotCoveredError("the cost or a loss is not affine in x")
+    for name, rows in problem.set_rows.items():
+        if not is_affine(rows.program):
+            domain = problem.domains[name]
+            kind = type(domain if isinstance(domain, Set) else domain.program.result_types())
+            raise NotCoveredError(f"variable {name!r} is in a {kind.__name__}")
 
 
-def _plus(*terms: Any) -> Any:
-    parts = [term.tocoo() for term in terms]
-    values, rows, columns = (np.concatenate([getattr(p, k) for p in parts]) for k in ("data", "row", "col"))
-    return _expressions(values, rows, columns, terms[0].shape[0])
+def _curved_measure(problem: Problem, traced: TracedProblem) -> str:
+    alone = lower(traced._with(losses={}, limits={}), limits.DECISIONS.value).form.layers
+    return repr(problem.risk) if alone else "of a risk constraint"
 
 
-class ExtensiveForm:
-    """Minimise `objective`, subject to `rows <= 0` (or `== 0`) and the columns' bounds.
-
-    An expression is a row of a sparse matrix, whose column 0 is its constant.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        problem = problem._unrolled() if isinstance(problem, Problem) else problem
-        model = build_model(problem, merge=False)
-        if not model.outline.linear:
-            what = (
-                f"constraint {model.outline.curved[0].name!r}"
-                if model.outline.curved
-                else "the cost or a loss"
-            )
-            raise ValueError(f"problem must be linear to be written as MPS, but {what} is not affine in x")
-        self.instance, self.labels = jax.jit(Instance.of)(model), problem._labels
-        self.column_names, self.lower, self.upper = ["constant"], [np.ones(1)], [np.ones(1)]
-        self.row_names: list[str] = []
-        self.blocks: list[Any] = []
-        self.equality: list[np.ndarray] = []
-        #: Each decision's column, by scenario.
-        self.places = np.concatenate(
-            [self._variable(k, item) for k, item in enumerate(model.outline.variables)]
-        )
-        self._affine(model)
-        outcomes = self.instance.outcomes
-        for k, (name, limit) in enumerate(zip(model.outline.limits, model.limits, strict=True)):
-            level = self._risk(limit.measure, self._function(f"loss {k}"), outcomes)
-            self._constrain([name], _plus(level, _expressions(-limit.bound, 0, 0, 1)), False)
-        self.objective = self._risk(model.risk, self._function("cost"), outcomes)
-
-    def _columns(self, names: list[str], lower: Any, upper: Any) -> np.ndarray:
-        start = len(self.column_names)
-        self.column_names += names
-        self.lower.append(np.broadcast_to(lower, len(names)))
-        self.upper.append(np.broadcast_to(upper, len(names)))
-        return np.arange(start, start + len(names))
-
-    def _fresh(self, name: str, count: int, lower: float) -> Any:
-        """New columns, as expressions."""
-        start = len(self.column_names)
-        columns = self._columns([f"{name}{start + k}" for k in range(count)], lower, np.inf)
-        return _expressions(1, np.arange(count), columns, count)
-
-    def _constrain(self, names: list[str], expressions: Any, equality: Any) -> None:
-        self.row_names += names
-        self.blocks.append(expressions)
-        self.equality.append(np.broadcast_to(equality, len(names)))
-
-    def _variable(self, number: int, item: Item) -> np.ndarray:
-        nodes, domain = self.instance.nodes.slots[number].scenarios, self.instance.scenario_domains[number]
-        node = np.asarray(nodes.fill(jnp.arange(nodes.count)))
-        own: Any = domain.set
-        lower, upper = np.full((item.size, nodes.count), -np.inf), np.full((item.size, nodes.count), np.inf)
-
-        def table(leaf: Any) -> np.ndarray:
-            """A parameter of the set, of shape `(size, scenarios)`."""
-            stacked = np.asarray(leaf) if domain.stacked else np.asarray(leaf)[..., None]
-            return np.broadcast_to(stacked, (*item.shape, nodes.size)).reshape(item.size, nodes.size)
-
-        if isinstance(own, sets.Box | sets.Budget):
-            np.maximum.at(lower.T, node, table(own.lower).T)
-            np.minimum.at(upper.T, node, table(own.upper).T)
-        elif isinstance(own, sets.Simplex):
-            lower[:] = 0
-        elif not isinstance(own, sets.Halfspace):
-            raise ValueError(
-                f"problem must be linear to be written as MPS, but variable {item.name!r} is in a "
-                f"{type(own).__name__}"
-            )
-        names = [
-            f"{label}@{n}" if nodes.count > 1 else label
-            for label in self.labels.of(item.name, item.shape)
-            for n in range(nodes.count)
-        ]
-        places = self._columns(names, lower.ravel(), upper.ravel()).reshape(lower.shape)[:, node]
-        if not isinstance(own, sets.Box):
-            kept = np.arange(nodes.size) if domain.stacked else np.unique(node, return_index=True)[1]
-            half = isinstance(own, sets.Halfspace)
-            normal = table(own.normal)[:, kept] if half else 1
-            level = np.broadcast_to(own.offset if half else own.total, nodes.size)[kept]
-            rows = np.arange(len(kept))
-            both = (
-                _expressions(normal, rows, places[:, kept], len(kept)),
-                _expressions(-level, rows, 0, len(kept)),
-            )
-            self._constrain([f"{item.name}.domain@{s}" for s in kept], _plus(*both), not half)
-        return places
-
-    def _affine(self, model: Model) -> None:
-        pattern, count = model.outline.pattern, self.instance.count
-        if model.affine is None or pattern is None:
-            return
-        read = jax.jit(read_coefficients, static_argnums=1)
-        values, shared, random = jax.device_get(read(model.affine, pattern, model.scenarios, model.params))
-        offsets = np.repeat(shared[:, None], count, axis=1)
-        offsets[pattern.random_offsets] = random
-        numbers = np.arange(offsets.size).reshape(offsets.shape)
-        terms = [_expressions(offsets, numbers, 0, offsets.size)]
-        terms += [
-            _expressions(values[kind], numbers[rows], self.places[columns], offsets.size)
-            for kind, (rows, columns) in pattern.places.items()
-        ]
-        rows = _plus(*terms)
-        # The scenarios of a node repeat the rows that use nothing later.
-        distinct: dict[Any, int] = {}
-        for k, (a, b) in enumerate(zip(rows.indptr, rows.indptr[1:], strict=False)):
-            distinct.setdefault((k // count, rows.indices[a:b].tobytes(), rows.data[a:b].tobytes()), k)
-        kept = np.array(list(distinct.values()))
-        labels = [label for item in model.outline.affine for label in self.labels.of(*item)]
-        names = [f"{labels[k // count]}@{k % count}" for k in kept]
-        self._constrain(names, rows[kept], pattern.equality[kept // count])
-
-    def _function(self, name: str) -> Any:
-        """An affine function, in each scenario."""
-        function, count = self.instance.functions[name], self.instance.count
-        origin = [jnp.zeros((item.size, count)) for item in self.instance.outline.variables]
-        constants, pull_back = jax.vjp(function, origin)
-        slopes = np.concatenate(pull_back(jnp.ones_like(constants))[0])
-        scenarios = np.arange(count)
-        return _plus(
-            _expressions(slopes, scenarios, self.places, count),
-            _expressions(constants[0], scenarios, 0, count),
-        )
-
-    def _risk(self, measure: Any, costs: Any, outcomes: Outcomes) -> Any:
-        """An expression per group, whose least value over the new columns is the measure's."""
-        groups, probabilities = outcomes.groups, np.asarray(outcomes.probabilities, float)
-        members, group = np.arange(groups.size), np.asarray(groups.fill(jnp.arange(groups.count)))
-        mean = sparse.csr_matrix((probabilities, (group, members)), shape=(groups.count, groups.size))
-
-        def tail(level: Any, weight: float | None) -> Any:
-            """`level + weight * E[max(costs - level, 0)]`; with no weight, the excess must be 0."""
-            terms, result = [costs, -level[group]], level
-            if weight is not None:
-                excess = self._fresh("excess", groups.size, 0)
-                terms, result = [*terms, -excess], _plus(level, weight * _times(mean, excess))
-            kept = np.flatnonzero(probabilities > 0)
-            self._constrain(
-                [f"risk{len(self.row_names) + k}" for k in range(len(kept))], _plus(*terms)[kept], False
-            )
-            return result
-
-        def cvar(alpha: Any) -> Any:
-            return tail(self._fresh("threshold", groups.count, -np.inf), 1 / (1 - float(alpha)))
-
-        if len(measure._terms()) > 1 or measure._terms()[0][1] is not measure:
-            return _plus(*(float(w) * self._risk(term, costs, outcomes) for w, term in measure._terms()))
-        if isinstance(measure, risk.Expectation):
-            return _times(mean, costs)
-        if isinstance(measure, risk.CVaR) and measure.smoothing == 0:
-            return cvar(measure.alpha)
-        if isinstance(measure, risk.Spectral):
-            return _plus(*(float(w) * cvar(a) for w, a in zip(measure.weights, measure.alphas, strict=True)))
-        if isinstance(measure, risk.WorstCase):
-            return tail(self._fresh("threshold", groups.count, -np.inf), None)
-        if isinstance(measure, risk.MeanSemideviation):
-            level = self._fresh("mean", groups.count, -np.inf)
-            names = [f"risk{len(self.row_names) + k}" for k in range(groups.count)]
-            self._constrain(names, _plus(_times(mean, costs), -level), True)
-            return tail(level, float(measure.c))
-        if isinstance(measure, risk.Nested):
-            for own, children in measure._levels(outcomes):
-                costs = self._risk(own, costs, children)
-            return costs
-        raise ValueError(
-            f"problem must be linear to be written as MPS, but the risk measure {measure!r} is not"
-        )
+def _slot_names(problem: Problem, lowered: Lowered) -> tuple[dict[int, str], dict[int, str]]:
+    """Of the rows and the columns that the user has named."""
+    labels, slots = problem._labels, lowered.form.rows.slot
+    columns = {
+        slot: label
+        for (name, _), own in lowered.variables.items()
+        for slot, label in zip(own.slots.tolist(), labels.of(name, own.shape), strict=True)
+    }
+    blocks = [(labels.of(name, own.expression.shape), own) for (name, _), own in lowered.constraints.items()]
+    blocks += [([f"{name}.domain"], own) for ((name, _), _), own in lowered.set_rows.items()]
+    blocks += [([name], own) for name, own in lowered.limits.items()]
+    rows = {
+        slot: name
+        for names, own in blocks
+        for slot, name in zip(slots[own.firsts].tolist(), names, strict=True)
+    }
+    return rows, columns

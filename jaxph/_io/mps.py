@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jaxph._io.extensive import ExtensiveForm
+from jaxph._io.extensive import ExtensiveForm, extensive_form
 from jaxph._io.files import replacing
 from jaxph._statement.problem import Problem
 
@@ -29,7 +29,7 @@ def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
     node or scenario, if there are several, and a keyword of the format gets a leading "_".
     Measures with an exponential, and kinked costs, are refused.
     """
-    form = ExtensiveForm(problem)
+    form = extensive_form(problem)
     data = "".join(_lines(form, problem.maximize)).encode()
     with replacing(path) as file:
         file.write(gzip.compress(data) if os.fspath(path).endswith(".gz") else data)
@@ -48,12 +48,10 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
-    stacked = sparse.vstack([-form.objective if maximize else form.objective, *form.blocks], format="csr")
-    shape = (stacked.shape[0], len(form.column_names))
-    matrix = sparse.csr_matrix((stacked.data, stacked.indices, stacked.indptr), shape).tocsc()
-    matrix.eliminate_zeros()
-    rows, columns = _distinct(["objective", *form.row_names]), _distinct(form.column_names)
-    senses = ["N", *("E" if flag else "L" for flags in form.equality for flag in flags)]
+    signs = np.where(np.arange(len(form.offset)) == 0, -1.0 if maximize else 1.0, 1.0)
+    matrix = sparse.csc_array(sparse.diags_array(signs) @ form.matrix)
+    rows, columns = _distinct(form.row_names), _distinct(form.column_names)
+    senses = ["N", *("E" if flag else "L" for flag in form.equality[1:])]
 
     def entries(column: int) -> Iterator[tuple[str, float]]:
         span = slice(matrix.indptr[column], matrix.indptr[column + 1])
@@ -62,17 +60,18 @@ def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
     yield "NAME jaxph\n" + ("OBJSENSE\n    MAX\n" if maximize else "") + "ROWS\n"
     yield from (f" {sense} {row}\n" for sense, row in zip(senses, rows, strict=True))
     yield "COLUMNS\n"
-    for column, name in enumerate(columns[1:], 1):
+    for column, name in enumerate(columns):
         yield from (
             f"    {name} {row} {value!r}\n" for row, value in list(entries(column)) or [(rows[0], 0.0)]
         )
     yield "RHS\n"
-    yield from (f"    RHS {row} {min(-value, 1e30)!r}\n" for row, value in entries(0))
-    yield "BOUNDS\n"
-    bounds = zip(
-        columns, np.concatenate(form.lower).tolist(), np.concatenate(form.upper).tolist(), strict=True
+    yield from (
+        f"    RHS {row} {min(-value, 1e30)!r}\n"
+        for row, value in zip(rows, (signs * form.offset).tolist(), strict=True)
+        if value
     )
-    for name, lower, upper in list(bounds)[1:]:
+    yield "BOUNDS\n"
+    for name, lower, upper in zip(columns, form.lower.tolist(), form.upper.tolist(), strict=True):
         if lower == -np.inf:
             yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"
         elif lower != 0 or upper < 0:

@@ -19,7 +19,7 @@ from jaxph._io.files import replacing
 from jaxph._io.indexes import fetch_index, store_index
 from jaxph._statement.labels import Labels
 from jaxph._statement.solution import EVERY_STAGE, Context, Solution
-from jaxph._statement.status import Cause
+from jaxph._statement.status import Cause, Method
 
 VERSION = 2  # which adds variables with a stage axis. A file that has none is of version 1.
 _FORMAT = "jaxph solution"
@@ -115,7 +115,12 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
             return name and {key: fetch(item) for key, item in name.items()}
         return arrays[name]
 
-    fields = {name: fetch(header["fields"][name]) for name in _FIELDS}
+    stored = {"method": None} | header["fields"]
+    fields = {name: fetch(stored[name]) for name in _FIELDS}
+    if fields["method"] is None:
+        fields["method"] = np.full_like(fields["_cause"], Method.PROGRESSIVE_HEDGING)
+    for method in fields["method"].ravel():
+        Method(method)
     for cause in fields["_cause"].ravel():
         Cause(cause)
     entries = {name: tuple(labels) for name, labels in header["entries"].items()}

@@ -5,14 +5,21 @@ from __future__ import annotations
 import inspect
 import traceback
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.axes import Axes
+from jaxph._base.struct import in_working_precision
+from jaxph._model.packing import Members, unpack
 from jaxph._statement.constraints import Constraint
 from jaxph._statement.data import as_stated
+from jaxph._tracing.program import Traced
+from jaxph._tracing.trace import Sealed, trace
+from jaxph.sets import Set
 
 
 def with_params(arguments: dict[str, Any], params: Sequence[Any]) -> dict[str, Any]:
@@ -76,3 +83,55 @@ def checked_constraints(result: Any) -> dict[str, Constraint]:
                 f"{type(constraint).__name__} for {name!r}"
             )
     return dict(result)
+
+
+class Call(NamedTuple):
+    """How to call a user's function, and what to call it in a message."""
+
+    title: str
+    members: Members
+    named: bool
+    with_params: bool
+    axes: list[Axes]  # the last holds all that have been met so far
+    negate: bool = False
+    shape: tuple[int, ...] = ()
+
+    def meet(self, axes: Axes, where: str) -> None:
+        self.axes.append(self.axes[-1].joined(axes, f" in {where}"))
+
+    def trace(self, check: Callable[..., Any], function: Any, *args: Any, unroll: bool = False) -> Traced:
+        """The trace of `function`, whose results `check` looks at."""
+        kept = function.traces if isinstance(function, Sealed) else {}
+        leaves, structure = jax.tree.flatten(args)
+        key = (check, self._replace(axes=None), structure, unroll, *leaves)  # type: ignore[arg-type]
+        if key not in kept:
+            kept[key] = trace(partial(check, function, self), *args, unroll=unroll)
+        return kept[key]
+
+    def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:
+        arguments = {"x": x, "xi": xi} | ({"params": params} if self.with_params else {})
+        if x is None:
+            del arguments["x"]
+        else:
+            arguments["x"] = unpack(self.members, x) if self.named else x[0]
+        return invoke(function, self.title, arguments)
+
+
+def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> Any:
+    result = checked_scalar(call.invoke(function, x, xi, params), call.title)
+    return -result if call.negate else result
+
+
+def constraints_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> Any:
+    result = checked_constraints(call.invoke(function, x, xi, params))
+    for name, constraint in result.items():
+        call.meet(constraint.axes, f"constraint {name!r}")
+    return {name: constraint._with(axes=Axes()) for name, constraint in result.items()}
+
+
+def domain_of(function: Callable[..., Any], call: Call, xi: Any, params: Any) -> Any:
+    result = call.invoke(function, None, xi, params)
+    if not isinstance(result, Set):
+        raise ValueError(f"{call.title} must return a set from jaxph.sets; got {result!r}")
+    call.meet(result._axes, call.title)
+    return in_working_precision(result._current()._fit(call.shape, call.title.removeprefix("the domain of ")))

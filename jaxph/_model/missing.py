@@ -12,8 +12,11 @@ from jaxph._statement.labels import Labels
 from jaxph._tracing.program import Traced
 
 
-def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels: Labels) -> None:
-    """Raise `ValueError` for the first entry that such a NaN reaches. `x` gives the decisions' shapes."""
+def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels: Labels, *more: Any) -> None:
+    """Raise `ValueError` for the first entry that such a NaN reaches. `x` gives the decisions' shapes.
+
+    `more` holds any further arguments by scenario, which come before `params`.
+    """
     if is_traced((constraints, scenarios, params)):
         return
     constants = [np.asarray(own) for own in constraints.constants]
@@ -24,7 +27,7 @@ def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels:
     def missing(numbers: list[np.ndarray]) -> dict[str, np.ndarray]:
         function = constraints._with(constants=tuple(numbers))
         with jax.core.eval_context():
-            found = jax.vmap(lambda xi: function(point, xi, params))(scenarios)
+            found = jax.vmap(lambda *own: function(point, *own, params))(scenarios, *more)
         return {name: np.isnan(own.residual) for name, own in found.items()}
 
     # An entry that is NaN with ordinary numbers in their place is only outside some function's domain.

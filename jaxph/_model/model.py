@@ -3,29 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import Known, Pattern, find_pattern
-from jaxph._model.affinity import culprit, curved_values, is_affine
-from jaxph._model.calls import checked_constraints, checked_scalar, invoke
+from jaxph._model.affinity import curved_values, is_affine, refuse_curved_equalities
+from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.levels import first_known, make_levels, partitions
 from jaxph._model.missing import refuse_nan
-from jaxph._model.packing import Item, Members, pack, unpack
+from jaxph._model.packing import Item, Members, pack
 from jaxph._model.rewriting import expose_kinks
 from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Lag, Problem, Variable
 from jaxph._tracing.program import Traced
-from jaxph._tracing.trace import Sealed, trace
 from jaxph.risk import Measure
 from jaxph.sets import Box, Set
 
@@ -107,59 +104,6 @@ def _roots(nodes: Layout) -> tuple[bool, ...]:
     return tuple(slots.scenarios.count == 1 for slots in nodes.as_read(nodes.slots))
 
 
-class _Call(NamedTuple):
-    """How to call a user's function, and what to call it in a message."""
-
-    title: str
-    members: Members
-    named: bool
-    with_params: bool
-    axes: list[Axes]  # the last holds all that have been met so far
-    negate: bool = False
-    shape: tuple[int, ...] = ()
-
-    def meet(self, axes: Axes, where: str) -> None:
-        self.axes.append(self.axes[-1].joined(axes, f" in {where}"))
-
-    def trace(self, check: Callable[..., Any], function: Any, *args: Any, unroll: bool = False) -> Traced:
-        """The trace of `function`, whose results `check` looks at."""
-        kept = function.traces if isinstance(function, Sealed) else {}
-        leaves, structure = jax.tree.flatten(args)
-        key = (check, self._replace(axes=None), structure, *leaves)  # type: ignore[arg-type]
-        if key not in kept:
-            traced = trace(partial(check, function, self), *args, unroll=unroll)
-            kept[key] = traced._with(program=expose_kinks(traced.program))
-        return kept[key]
-
-    def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:
-        arguments = {"x": x, "xi": xi} | ({"params": params} if self.with_params else {})
-        if x is None:
-            del arguments["x"]
-        else:
-            arguments["x"] = unpack(self.members, x) if self.named else x[0]
-        return invoke(function, self.title, arguments)
-
-
-def _scalar(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
-    result = checked_scalar(call.invoke(function, x, xi, params), call.title)
-    return -result if call.negate else result
-
-
-def _constraints(function: Callable[..., Any], call: _Call, x: Any, xi: Any, params: Any) -> Any:
-    result = checked_constraints(call.invoke(function, x, xi, params))
-    for name, constraint in result.items():
-        call.meet(constraint.axes, f"constraint {name!r}")
-    return {name: constraint._with(axes=Axes()) for name, constraint in result.items()}
-
-
-def _domain(function: Callable[..., Any], call: _Call, xi: Any, params: Any) -> Any:
-    result = call.invoke(function, None, xi, params)
-    if not isinstance(result, Set):
-        raise ValueError(f"{call.title} must return a set from jaxph.sets; got {result!r}")
-    call.meet(result._axes, call.title)
-    return in_working_precision(result._current()._fit(call.shape, call.title.removeprefix("the domain of ")))
-
-
 def build_model(
     problem: Problem,
     sharded: bool = False,
@@ -187,14 +131,14 @@ def build_model(
         lagged = tuple(k for k, items in enumerate(members) if items[0].name in lag.names)
         nodes = nodes._with(lagged=lagged, parents=lag.parents)
     earlier = (tuple(Item(Lag.name_of(name), shape) for name, shape in members[k]) for k in nodes.lagged)
-    call = _Call("cost", (*members, *earlier), named, params is not None, [problem._all_axes()])
+    call = Call("cost", (*members, *earlier), named, params is not None, [problem._all_axes()])
     x = nodes.as_read(x)
 
-    cost = call._replace(negate=problem.maximize).trace(_scalar, problem.cost, x, xi, like)
+    cost = _exposed(call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, x, xi, like))
     functions, limits = {"cost": cost}, []
     for k, (name, limit) in enumerate(sorted(problem.risk_constraints.items())):
         titled = call._replace(title=f"the loss of risk constraint {name!r}")
-        functions[f"loss {k}"] = titled.trace(_scalar, limit.loss, x, xi, like)
+        functions[f"loss {k}"] = _exposed(titled.trace(scalar_of, limit.loss, x, xi, like))
         limits.append(Limit(limit.measure._fit(problem.tree, reshape), limit.bound))
 
     domains: list[Set | Traced] = []
@@ -203,7 +147,7 @@ def build_model(
             domains.append(variable.domain)
         else:
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
-            domains.append(titled.trace(_domain, variable.domain, xi, like, unroll=True))
+            domains.append(titled.trace(domain_of, variable.domain, xi, like, unroll=True))
 
     if whole and not sharded and _pays_by_node(variables, nodes, domains):
         nodes = nodes._with(levels=make_levels(problem.tree, stages))
@@ -212,7 +156,7 @@ def build_model(
     affine = pattern = None
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
-        traced = titled.trace(_constraints, problem.constraints, x, xi, like, unroll=True)
+        traced = _exposed(titled.trace(constraints_of, problem.constraints, x, xi, like, unroll=True))
         refuse_nan(traced, x, scenarios, params, problem._labels)
         parts, equalities = _sort_constraints(traced, items)
         if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
@@ -240,6 +184,10 @@ def build_model(
     numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
     count = np.int32(stated or problem.num_scenarios)
     return Model(outline, scenarios, params, numbers[0], count, functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+
+
+def _exposed(function: Traced) -> Traced:
+    return function._with(program=expose_kinks(function.program))
 
 
 def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[Set | Traced]) -> bool:
@@ -270,17 +218,13 @@ def _sort_constraints(
 ) -> tuple[dict[str, Traced], tuple[bool, ...]]:
     """File each constraint in `items`; give a program per kind, and which affine ones are equalities."""
     program = traced.program
+    refuse_curved_equalities(program)
     curved = curved_values(program)
     outputs: dict[str, list[int]] = {"affine": [], "curved": [], "empty": []}
     equalities = []
     for (name, constraint), value in zip(program.result_types().items(), program.outputs, strict=True):
         item = Item(name, constraint.residual.shape)
         kind = "empty" if item.size == 0 else "curved" if value in curved else "affine"
-        if kind == "curved" and constraint.equality:
-            raise ValueError(
-                f"constraint {name!r} is an equality but is not affine in x (it uses "
-                f"{culprit(program, value, curved)}), so its feasible set is not convex: use leq or geq"
-            )
         items[kind].append(item)
         outputs[kind].append(value)
         if kind == "affine":

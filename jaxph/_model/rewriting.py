@@ -30,10 +30,12 @@ _JAGGED |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-mi
 
 
 @functools.lru_cache(maxsize=256)
-def expose_kinks(program: Program) -> Program:
+def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
+    """Operations whose names are in `kept` stay as they are."""
     if not any(
         op.name in _CANDIDATES or (op.name == "dot_general" and _negated_data(program, op))
         for op in program.opened
+        if op.name not in kept
     ):
         return program
     editor, moving = Editor(program), program.reach(program.arguments[0])
@@ -44,8 +46,10 @@ def expose_kinks(program: Program) -> Program:
         for op in ops:
             if op.name == "loop":
                 editor.edit_loop(op, edit)
-            elif not (op.outputs[0] in live or op.name == "abs") or not (
-                switches.restate(op) or _restate(editor, op, ops, outputs, moving)
+            elif (
+                op.name in kept
+                or not (op.outputs[0] in live or op.name == "abs")
+                or not (switches.restate(op) or _restate(editor, op, ops, outputs, moving))
             ):
                 editor.ops.append(op)
 

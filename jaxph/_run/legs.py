@@ -15,6 +15,7 @@ from jaxph._hedging.state import NEVER, Limits, State
 from jaxph._hedging.steps.base import Fork, Plan, Route, Step
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model
+from jaxph._run.monitor import Progress
 from jaxph._run.report import report, report_duals, report_prices
 from jaxph._run.resume import adopt
 from jaxph._statement.solution import Deferred
@@ -25,7 +26,7 @@ _LONG_REPORT = 250_000  # numbers in `w` and `duals`, from which on they could t
 
 
 class Legs:
-    """One solve, a leg at a time."""
+    """One solve by progressive hedging, as the monitor drives it."""
 
     def __init__(
         self, fork: Fork | None, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]
@@ -55,16 +56,29 @@ class Legs:
 
         opening = _borrowing(self._kit.call(opener, model, plan), model)
         self.step, start = opening.step, adopt(model.outline, opening.cold, warm)
-        self._first: State | None = self._kit.call(starter, opening, start, limits)
+        self.state: State = self._kit.call(starter, opening, start, limits)
 
-    def take_first(self) -> State:
-        """The first state, which is not kept: it may be large."""
-        first, self._first = self._first, None
-        assert first is not None
-        return first
+    @property
+    def cause(self) -> int:
+        return int(self.state.cause)
 
-    def advance(self, state: State, checks: int) -> State:
-        """Go on to a verdict, or until `checks` checks have been made in all. A detour pauses at each."""
+    def stop(self, cause: int) -> None:
+        self.state = with_cause(self.state, cause)
+
+    def progress(self, seconds: float) -> Progress:
+        latest, sign = jax.device_get(self.state.latest), -1 if self._model.outline.maximize else 1
+        numbers = (
+            sign * latest.value,
+            sign * latest.bound,
+            latest.gap(),
+            latest.primal_residual,
+            latest.dual_residual,
+        )
+        return Progress(int(self.state.iterations), seconds, *map(float, numbers))
+
+    def advance(self, checks: int) -> None:
+        """Go on to a verdict, or for this many checks. A detour pauses at each."""
+        state, checks = self.state, int(self.state.checks) + checks
         if int(state.cause) != Cause.DETOUR:
             state = self._kit.call(
                 self._advance, self.step, state, self.limits._replace(checks=np.int32(checks))
@@ -72,9 +86,10 @@ class Legs:
         else:
             state = self._follow_detour(state)
         inquiry = self._inquiries.get(Cause(int(state.cause)))
-        return state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
+        self.state = state if inquiry is None else self._kit.call(inquiry, self.step, state, self.limits)
 
-    def report(self, state: State) -> dict[str, Any]:
+    def report(self) -> dict[str, Any]:
+        state = self.state
         fields = dict(self._kit.call(self._report, self.step, state, self.limits.tol))
         self._kit.finish()
         if self._brief:

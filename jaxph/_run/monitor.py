@@ -12,14 +12,12 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
-from jaxph._hedging.state import State
 from jaxph._io.files import why_unwritable
-from jaxph._run.legs import Legs, with_cause
 from jaxph._statement.status import Cause
 
 _PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
@@ -69,6 +67,12 @@ class Watch:
                     f"{self.checkpoint!r}: {fault or 'the first process cannot write it'}"
                 )
 
+    @property
+    def needs_host(self) -> bool:
+        return self.history or any(
+            own is not None for own in (self.callback, self.time_limit, self.checkpoint)
+        )
+
     def refuse_under_transformation(self) -> None:
         """A bar is only a convenience and is left out; the others would change what the caller gets."""
         for name in ("history", "callback", "time_limit", "checkpoint"):
@@ -76,25 +80,37 @@ class Watch:
                 raise ValueError(f"{name} needs the host, so it cannot be used under jit or vmap")
 
 
-def drive(
-    legs: Legs, watch: Watch, *, started: float, save: Callable[[State], None]
-) -> tuple[State, list[Progress]]:
-    """Run to a verdict, or until the user or the clock says stop."""
+class Runner(Protocol):
+    """A solve under way, by either method."""
+
+    @property
+    def cause(self) -> int:
+        """`Cause.RUNNING` or more, until it has ended."""
+
+    def advance(self, checks: int) -> None:
+        """Go on for at least one check, and at most this many."""
+
+    def stop(self, cause: int) -> None: ...
+
+    def progress(self, seconds: float) -> Progress: ...
+
+
+def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], None]) -> dict[str, Any] | None:
+    """Run to a verdict, or until the user or the clock says stop. Gives the history, if that is wanted."""
     records: list[Progress] = []
-    state, saved = legs.take_first(), time.monotonic()
+    saved = time.monotonic()
     every_check = watch.history or watch.callback is not None
     # Processes may have been given different arguments, and must still pause at the same checks.
     in_step, prompt = agree(every_check, watch.progress or watch.time_limit is not None)
     stride = 1 if in_step or prompt else _GROWTH
-    cause, sign = int(state.cause), -1 if legs.step.instance.outline.maximize else 1
     with _bar(watch.progress) as show, _deferred_interrupts() as interrupts:
         try:
-            while cause >= Cause.RUNNING:
+            while runner.cause >= Cause.RUNNING:
                 before = time.monotonic()
-                state = legs.advance(state, int(state.checks) + stride)
-                cause, now, stop = int(state.cause), time.monotonic(), False
+                runner.advance(stride)
+                running, now, stop = runner.cause >= Cause.RUNNING, time.monotonic(), False
                 if every_check or watch.progress:
-                    record = _progress(state, sign, now - started)
+                    record = runner.progress(now - started)
                     show(record)
                     records += [record] * watch.history
                     stop = watch.callback is not None and _asks_to_stop(watch.callback, record)
@@ -106,16 +122,17 @@ def drive(
                     stride = (
                         max(stride // 2, 1) if slow else min(stride * (_GROWTH if quick else 1), _LONGEST)
                     )
-                if cause >= Cause.RUNNING and (stop or late):
-                    cause = Cause.INTERRUPTED if stop else Cause.TIME_LIMIT
-                elif cause >= Cause.RUNNING and due:
-                    save(state)
+                if running and (stop or late):
+                    runner.stop(Cause.INTERRUPTED if stop else Cause.TIME_LIMIT)
+                elif running and due:
+                    save()
                     saved = time.monotonic()
         except KeyboardInterrupt:
-            cause = Cause.INTERRUPTED if int(state.cause) >= Cause.RUNNING else int(state.cause)
-    if cause != int(state.cause):
-        state = with_cause(state, cause)
-    return state, records
+            if runner.cause >= Cause.RUNNING:
+                runner.stop(Cause.INTERRUPTED)
+    if not watch.history:
+        return None
+    return {name: np.array([getattr(own, name) for own in records]) for name in Progress._fields}
 
 
 def _asks_to_stop(callback: Callable[[Progress], Any], record: Progress) -> bool:
@@ -156,18 +173,6 @@ def agree(*flags: bool) -> list[bool]:
     from jax.experimental import multihost_utils
 
     return np.any(multihost_utils.process_allgather(np.array(flags)), axis=0).tolist()
-
-
-def _progress(state: State, sign: int, seconds: float) -> Progress:
-    latest = jax.device_get(state.latest)
-    numbers = (
-        sign * latest.value,
-        sign * latest.bound,
-        latest.gap(),
-        latest.primal_residual,
-        latest.dual_residual,
-    )
-    return Progress(int(state.iterations), seconds, *map(float, numbers))
 
 
 @contextlib.contextmanager

@@ -21,7 +21,7 @@ from jaxph._model.model import Outline
 from jaxph._model.packing import Item, unpack
 from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._run.resume import name_leaves
-from jaxph._statement.status import Status
+from jaxph._statement.status import Method, Status
 from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.conclusion import conclude
 from jaxph.risk._pathwise import Pathwise
@@ -75,6 +75,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
         "gap": gap,
         "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
         "iterations": state.iterations,
+        "method": jnp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
         "_worst": {
             k: largest(instance.nodes.levels.lift(own, instance.count))

@@ -53,6 +53,16 @@ def warm_arrays(problem: Problem, earlier: Solution | Hint | None) -> dict[str, 
     return kept
 
 
+def shaped_like(earlier: dict[str, Any], kept: dict[str, Any]) -> dict[str, Any]:
+    """What a solution keeps, with the structure that its warm start had, so that a `scan` can carry it.
+
+    The two differ if the methods did.
+    """
+    if earlier.keys() == kept.keys() or ("usable" in earlier and "usable" in kept):
+        return kept
+    return {name: jnp.zeros_like(own) for name, own in earlier.items()}
+
+
 def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
     """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
 

@@ -16,6 +16,7 @@ from jaxph._base.numerics import divide
 from jaxph._base.struct import (
     Condition,
     Struct,
+    amount_condition,
     as_count,
     as_scalar,
     is_traced,
@@ -42,8 +43,28 @@ class Iterate(Struct):
     _point: Point
 
 
+class InteriorPoint(Struct):
+    """Always the interior-point method. A part of the model that it cannot take is named in a `ValueError`.
+
+    Args:
+        gradient_smoothing: With `m > 0`, the derivatives other than that of `value` are those of the point
+            on the central path whose relative gap is `m`. They are not zero on a linear problem. The
+            solution itself is unchanged.
+    """
+
+    def __init__(self, *, gradient_smoothing: Any = 0.0) -> None:
+        self.gradient_smoothing = as_scalar(gradient_smoothing, "gradient_smoothing")
+        self._check()
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield amount_condition(self.gradient_smoothing, "gradient_smoothing")
+
+
 class ProgressiveHedging(Struct):
     """Progressive hedging, scaled and accelerated. The defaults need no tuning.
+
+    With no argument, a problem goes to the interior-point method if that is expected to answer first. With
+    any, progressive hedging runs, and hands over only if it stalls.
 
     Args:
         r: The proximal weight between bundles, in the problem's units. `None` adapts it.
@@ -96,14 +117,13 @@ class ProgressiveHedging(Struct):
         if self.r is not None:
             yield (self.r > 0) & (self.r < np.inf), "r must be positive and finite", self.r
 
-    @property
-    def _bears_padding(self) -> bool:
-        """Whether copies of a scenario leave the bundles, and so the iterates, as they are."""
-        return not self._literal and self.bundle_size in ("auto", 1)
+    def _is_whole(self, count: int) -> bool:
+        """Whether `count` scenarios make one bundle."""
+        return isinstance(self.bundle_size, str) or (self.bundle_size >= count and not self._literal)
 
     @property
     def _is_default(self) -> bool:
-        return self.bundle_size == "auto" and self.optimizer is None
+        return self.bundle_size == "auto" and self.optimizer is None and self.r is None
 
     def _plan(self, problem: Problem, model: Model, mesh: Any = None) -> Plan:
         if self._literal and not (model.risk._separable and not model.limits):

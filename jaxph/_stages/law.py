@@ -50,6 +50,7 @@ class Law:
             ),
         )
         like = (x, state, xi, jax.ShapeDtypeStruct((), np.int32), params)
+        self.types = like
         self.stage: Callable[..., Stage] = record(self._stage, *like)
         self.terminal = problem.terminal and record(self._terminal, state, params)
         self.dynamics = trace(lambda *own: self.stage(*own).state, *like)

@@ -15,7 +15,7 @@ from jaxph._base.struct import Struct, as_count, float_dtype, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
-from jaxph._statement.status import Cause, Status
+from jaxph._statement.status import Cause, Method, Status
 from jaxph._tracing.compile import default_promotion
 
 EVERY_STAGE = -1  # as the stage of a variable that has a stage axis
@@ -39,7 +39,12 @@ class Deferred:
         self._function, self._x64 = function, float_dtype() == np.float64
 
     def __call__(self) -> Any:
-        with jax.core.eval_context(), default_promotion(), jax.enable_x64(self._x64):
+        with (
+            jax.core.eval_context(),
+            default_promotion(),
+            jax.enable_x64(self._x64),
+            np.errstate(all="ignore"),
+        ):
             return self._function()
 
 
@@ -69,6 +74,7 @@ class Solution(Struct):
         gap: Relative. Where `bound` is finite it is the distance from there, and else an estimate.
         violation: The most by which `x` breaks a constraint.
         iterations: Of the outer loop.
+        method: The `Method` that gave the answer, as an integer array.
         history: With `solve(history=True)`, an array for each field of `Progress`.
     """
 
@@ -86,6 +92,7 @@ class Solution(Struct):
     gap: Array
     violation: Array
     iterations: Array
+    method: Array
     history: dict[str, np.ndarray] | None
     _cause: Array
     _resume: dict[str, Array]
@@ -185,6 +192,7 @@ class Solution(Struct):
             ("bound", f"{bound:.10g}" if np.isfinite(bound) else "none known"),
             ("gap", f"{float(self.gap):.1e} ({self._evidence()})"),
             ("violation", f"{float(self.violation):.1e}"),
+            ("method", Method(int(self.method)).name.lower().replace("_", " ")),
             ("iterations", str(int(self.iterations))),
             ("scenarios", str(self._context.tree.num_scenarios)),
         ]

@@ -20,6 +20,16 @@ class Status(enum.IntEnum):
         return self.name
 
 
+class Method(enum.IntEnum):
+    """The method that gave a solution. Compare `solution.method` with `==`."""
+
+    PROGRESSIVE_HEDGING = 0
+    INTERIOR_POINT = 1
+
+    def __str__(self) -> str:
+        return self.name
+
+
 class SolveWarning(UserWarning):
     """A solve ended with a status other than `OPTIMAL`."""
 

@@ -183,4 +183,4 @@ def _nothing() -> int:
 
 def is_tracing() -> bool:
     """Whether the caller is being staged out, by `jit` or `scan` for example."""
-    return isinstance(_nothing(), jax.core.Tracer)
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)  # which compiles nothing

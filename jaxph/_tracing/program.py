@@ -141,7 +141,7 @@ class Program:
     @functools.cached_property
     def _key(self) -> Any:
         types = tuple((like.shape, like.dtype) for like in self.types)
-        return (_hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
+        return (hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -209,14 +209,14 @@ class Traced(Struct):
         return program.structure.unflatten([jnp.asarray(values[i]) for i in program.outputs])
 
 
-def _hashable(value: Any) -> Any:
+def hashable(value: Any) -> Any:
     if isinstance(value, dict):
         # Only JAX's own derivative rules are still attached. Their function decides them.
-        return tuple((k, _hashable(v)) for k, v in sorted(value.items()) if k != "jvp_jaxpr_fun")
+        return tuple((k, hashable(v)) for k, v in sorted(value.items()) if k != "jvp_jaxpr_fun")
     if isinstance(value, Op):
-        return value.name, value.inputs, value.outputs, _hashable(value.params)
+        return value.name, value.inputs, value.outputs, hashable(value.params)
     if isinstance(value, tuple | list):
-        return tuple(_hashable(item) for item in value)
+        return tuple(hashable(item) for item in value)
     if isinstance(value, np.generic | np.ndarray):
         return _content(value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
@@ -243,6 +243,6 @@ def _jaxpr_key(closed: Any) -> Any:
         return var.aval, numbers.setdefault(var, len(numbers))
 
     eqns = tuple(
-        (e.primitive, _hashable(e.params), tuple(map(key, [*e.invars, *e.outvars]))) for e in jaxpr.eqns
+        (e.primitive, hashable(e.params), tuple(map(key, [*e.invars, *e.outvars]))) for e in jaxpr.eqns
     )
     return eqns, tuple(map(key, jaxpr.outvars)), tuple(map(_content, getattr(closed, "consts", ())))

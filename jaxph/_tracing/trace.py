@@ -64,6 +64,11 @@ def record(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     return lambda *own: jax.tree.unflatten(structure, core.jaxpr_as_fun(closed)(*jax.tree.leaves(own)))
 
 
+def from_jaxpr(closed: Any, types: Sequence[Any]) -> Traced:
+    """A jaxpr as a function from a list of arrays of these types to a list of results."""
+    return _flatten(closed, list(range(len(getattr(closed, "jaxpr", closed).outvars))), [list(types)])
+
+
 def _afresh(function: Callable[..., Any], args: Sequence[Any], unroll: bool, keep: Callable[..., T]) -> T:
     with jax.default_matmul_precision("highest"):
         with contextlib.suppress(*_NEEDS_UNROLLING):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Condition, amount_condition, as_scalar
-from jaxph.risk._divergence import Ball, DivergenceMeasure
-from jaxph.risk._measure import Smoothed
+from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 # The ball's edge is smooth, so a long step costs no curvature there. Steps that differ by scenario are at the
@@ -20,7 +20,7 @@ from jaxph.risk._outcomes import Outcomes, Penalty
 _BOLD = 100
 
 
-class ChiSquared(DivergenceMeasure):
+class ChiSquared(Measure):
     """The largest `E_q[X]` over distributions `q` with `sum((q - p)**2 / p) <= radius`.
 
     While no `q` is zero, that is the mean plus `sqrt(radius)` standard deviations.
@@ -38,14 +38,17 @@ class ChiSquared(DivergenceMeasure):
     def _conditions(self) -> Iterator[Condition]:
         yield amount_condition(self.radius, "radius")
 
-    def _phi(self, density: Array) -> Array:
-        return (density - 1) ** 2
-
-    def _ball(self) -> Ball:
-        return Ball(self.radius)
-
-    def _state_at(self, density: Array, threshold: Array) -> Any:
-        return density
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        """`min over y, t > 0 and d >= X - y of y + radius * t / 2 + E[d + d**2 / (2 * t)]`."""
+        if not in_jax(self.radius) and self.radius == 0:
+            return form.mean(costs, outcomes)
+        start = form.start_of(costs, outcomes)
+        mean = outcomes.mean(start)
+        threshold, scale = form.variable(mean), form.variable(form.spread_of(start, outcomes), lower=0.0)
+        excess = form.variable(outcomes.excess(start, mean))
+        form.at_most(costs - threshold, excess, outcomes)
+        cone = form.square_over(excess, scale)
+        return threshold + scale * (self.radius / 2) + form.mean(excess + cone * 0.5, outcomes)
 
     def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> tuple[Array, Array]:
         """The density in the ball that rises most steeply with `scores`, and its slope, up to `steepest`.
@@ -55,28 +58,28 @@ class ChiSquared(DivergenceMeasure):
 
         def affine(radius: Array, scores: Array, outcomes: Outcomes, kept: Array) -> tuple[Array, Array]:
             spread = outcomes.groups.spread
-            mass, dropped, total = outcomes.means(1.0 * kept, 1.0 * ~kept, jnp.where(kept, scores, 0))
-            centred = jnp.where(kept, scores - spread(total / mass), 0)
+            mass, dropped, total = outcomes.means(1.0 * kept, 1.0 * ~kept, xp.where(kept, scores, 0))
+            centred = xp.where(kept, scores - spread(total / mass), 0)
             drift, square = outcomes.means(centred, centred**2)
             room = divide(radius - dropped / mass, square - drift**2 / mass)
             free = (room >= steepest**2) | ~(square > 0)
-            slope = jnp.where(room > 0, jnp.sqrt(jnp.where(room > 0, room, 1)), 0)
-            slope = jnp.where(free & (steepest < jnp.inf) & (radius * mass > dropped), steepest, slope)
-            return jnp.where(
+            slope = xp.where(room > 0, xp.sqrt(xp.where(room > 0, room, 1)), 0)
+            slope = xp.where(free & (steepest < np.inf) & (radius * mass > dropped), steepest, slope)
+            return xp.where(
                 kept, spread(1 / mass) + spread(slope) * (centred - spread(drift / mass)), 0
             ), slope
 
-        frozen = lax.stop_gradient((self.radius, scores, outcomes))
+        frozen = stop_gradient((self.radius, scores, outcomes))
 
         def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             negative = affine(*frozen, carry[0])[0] < 0
-            return carry[0] & ~negative, jnp.any(negative)
+            return carry[0] & ~negative, xp.any(negative)
 
-        first = (jnp.broadcast_to(outcomes.probabilities > 0, scores.shape), jnp.asarray(True))
-        return affine(self.radius, scores, outcomes, lax.while_loop(lambda carry: carry[1], drop, first)[0])
+        first = (xp.broadcast_to(outcomes.probabilities > 0, scores.shape), xp.asarray(True))
+        return affine(self.radius, scores, outcomes, while_loop(lambda carry: carry[1], drop, first)[0])
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
-        top = lax.stop_gradient(outcomes.max(costs))
+        top = stop_gradient(outcomes.max(costs))
         excess = outcomes.excess(costs, top)
         return top + outcomes.mean(self._tilt(excess, outcomes, np.inf)[0] * excess)
 

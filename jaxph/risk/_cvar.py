@@ -7,9 +7,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
 from jaxph._base.numerics import clip, divide, positive_part, with_tangent
 from jaxph._base.struct import (
     Condition,
@@ -45,47 +47,49 @@ def _value_at_risk(alpha: Array, costs: Array, probabilities: Array) -> Array:
 
 def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
     """(3.2) in each group, by bisection between costs: no sort, so only sums cross devices."""
-    values, frozen, tail = lax.stop_gradient((costs, outcomes, 1 - alpha))
-    tail = tail * (1 + 16 * epsilon()) + jnp.where(tail > 0, epsilon() / 2, 0)
+    values, frozen, tail = stop_gradient((costs, outcomes, 1 - alpha))
+    tail = tail * (1 + 16 * epsilon()) + xp.where(tail > 0, epsilon() / 2, 0)
     spread = outcomes.groups.spread
     if outcomes.are_few:
         own, chances = frozen.by_group(values), frozen.by_group(frozen.probabilities)
-        above = jnp.sum(jnp.where(own[:, None] > own[..., None], chances[:, None], 0), axis=-1)
+        above = xp.sum(xp.where(own[:, None] > own[..., None], chances[:, None], 0), axis=-1)
         return _follow_ties(
-            jnp.min(jnp.where((above <= tail) & (chances > 0), own, jnp.inf), axis=1), costs, outcomes
+            xp.min(xp.where((above <= tail) & (chances > 0), own, np.inf), axis=1), costs, outcomes
         )
 
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low / 2 + high / 2
-        above = values > spread(jnp.where(middle < high, middle, low))
+        above = values > spread(xp.where(middle < high, middle, low))
         enough = frozen.mean(above) <= tail
-        next_up = frozen.min(jnp.where(above, values, jnp.inf))
-        next_down = frozen.max(jnp.where(above, -jnp.inf, values))
-        return jnp.where(enough, low, next_up), jnp.where(enough, next_down, high)
+        next_up = frozen.min(xp.where(above, values, np.inf))
+        next_down = frozen.max(xp.where(above, -np.inf, values))
+        return xp.where(enough, low, next_up), xp.where(enough, next_down, high)
 
     def halve(_: Any, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         """A third of the work, while the ends would gain little by moving on to the nearest costs."""
         middle = bracket[0] / 2 + bracket[1] / 2
         enough = frozen.mean(values > spread(middle)) <= tail
         halved = optax.tree.where(enough, (bracket[0], middle), (middle, bracket[1]))
-        return optax.tree.where(jnp.isfinite(middle), halved, bracket)
+        return optax.tree.where(xp.isfinite(middle), halved, bracket)
 
     bracket = (frozen.min(values), frozen.max(values))
-    if (members := outcomes.groups.size // outcomes.groups.count) >= _MANY:
+    if in_jax(values) and (members := outcomes.groups.size // outcomes.groups.count) >= _MANY:
         bracket = lax.fori_loop(0, members.bit_length() - 2, halve, bracket)
-    level = lax.while_loop(lambda b: jnp.any(b[0] < b[1]), narrow, bracket)[1]
+    level = while_loop(lambda b: xp.any(b[0] < b[1]), narrow, bracket)[1]
     return _follow_ties(level, costs, outcomes)
 
 
 def _follow_ties(level: Array, costs: Array, outcomes: Outcomes) -> Array:
     """`level`, differentiated as the mean of the costs that equal it."""
+    if not in_jax(level):
+        return level
     # XLA may compute the costs twice, with different rounding, so equality alone could miss them all.
-    distances = lax.stop_gradient(jnp.abs(costs - outcomes.groups.spread(level)))
-    blur = outcomes.min(distances) + epsilon() * lax.stop_gradient(jnp.abs(level))
+    distances = stop_gradient(xp.abs(costs - outcomes.groups.spread(level)))
+    blur = outcomes.min(distances) + epsilon() * stop_gradient(xp.abs(level))
     tied = distances <= outcomes.groups.spread(2 * blur)
-    weights = lax.stop_gradient(jnp.where(tied, outcomes.probabilities, 0))
-    total = outcomes.groups.sum(weights * jnp.where(tied, costs, 0))
+    weights = stop_gradient(xp.where(tied, outcomes.probabilities, 0))
+    total = outcomes.groups.sum(weights * xp.where(tied, costs, 0))
     return with_tangent(level, divide(total, outcomes.groups.sum(weights)))
 
 
@@ -164,8 +168,28 @@ class CVaR(RegretMeasure):
         return self._smoothing is None
 
     @property
+    def _uncompiled(self) -> bool:
+        return self._smoothing is None
+
+    def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        if self._smoothing is not None:
+            return super()._value(costs, outcomes)
+        level = self._threshold(costs, outcomes)
+        return level + outcomes.mean(self.regret(outcomes.excess(costs, level)))
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        if not in_jax(self.alpha) and self.alpha == 0:  # any low threshold would do
+            return form.mean(costs, outcomes)
+        return super()._lower(form, costs, outcomes)
+
+    def _lower_regret(self, form: Any, excess: Any) -> Any:
+        if self._smoothing is None:
+            return form.maximum(excess, 0.0) / (1 - self.alpha)
+        return form.increasing("softplus", excess / self._width) * (self._width / (1 - self.alpha))
+
+    @property
     def _width(self) -> Array:
-        return jnp.maximum(self.smoothing, 1e-12)
+        return xp.maximum(self.smoothing, 1e-12)
 
     def _pivot(self) -> Any:
         if self._smoothing is None:
@@ -212,6 +236,13 @@ class CVaR(RegretMeasure):
 class WorstCase(RegretMeasure):
     """The largest cost of positive probability."""
 
+    _uncompiled = True
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        worst = form.variable(outcomes.max(form.start_of(costs, outcomes)))
+        form.at_most(costs, worst, outcomes)
+        return worst
+
     def regret(self, excess: Array) -> Array:
         return jnp.where(excess <= 0, 0, jnp.inf)
 
@@ -219,7 +250,7 @@ class WorstCase(RegretMeasure):
         return capped_envelope(excess, density, size, jnp.inf)
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
-        return _follow_ties(lax.stop_gradient(outcomes.max(costs)), costs, outcomes)
+        return _follow_ties(stop_gradient(outcomes.max(costs)), costs, outcomes)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._threshold(costs, outcomes)

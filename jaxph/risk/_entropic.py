@@ -9,23 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.numerics import find_root
 from jaxph._base.struct import Condition, as_scalar, epsilon
-from jaxph.risk._divergence import Ball, DivergenceMeasure
-from jaxph.risk._measure import Smoothed
+from jaxph.risk._measure import Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 from jaxph.risk._regret import Envelope, RegretMeasure, RegretState
 
 
 def _log_mean_exp(exponents: Array, outcomes: Outcomes) -> Array:
     """`log E[exp(.)]` of exponents whose largest is 0, accurate also when all are tiny."""
-    near = outcomes.mean(jnp.expm1(exponents))
-    far = jnp.log(outcomes.mean(jnp.exp(exponents)))
-    return jnp.where(near > -0.5, jnp.log1p(jnp.maximum(near, -0.75)), far)
+    near = outcomes.mean(xp.expm1(exponents))
+    far = xp.log(outcomes.mean(xp.exp(exponents)))
+    return xp.where(near > -0.5, xp.log1p(xp.maximum(near, -0.75)), far)
 
 
-class Entropic(RegretMeasure, DivergenceMeasure):
+class Entropic(RegretMeasure):
     """`log(E[exp(gamma * X)]) / gamma`, for `gamma > 0`."""
+
+    _uncompiled = True
 
     def __init__(self, gamma: Any) -> None:
         self.gamma = as_scalar(gamma, "gamma")
@@ -37,14 +39,11 @@ class Entropic(RegretMeasure, DivergenceMeasure):
     def regret(self, excess: Array) -> Array:
         return jnp.expm1(self.gamma * excess) / self.gamma
 
-    def _ball(self) -> Ball:
-        return Ball(0.0, 1 / self.gamma, 1 / self.gamma)
-
-    def _state_at(self, density: Array, threshold: Array) -> Any:
-        return RegretState(density, threshold)
+    def _lower_regret(self, form: Any, excess: Any) -> Any:
+        return form.increasing("expm1", excess * self.gamma) / self.gamma
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
-        top = lax.stop_gradient(outcomes.max(costs))
+        top = stop_gradient(outcomes.max(costs))
         return top + _log_mean_exp(self.gamma * outcomes.excess(costs, top), outcomes) / self.gamma
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
@@ -69,7 +68,7 @@ class Entropic(RegretMeasure, DivergenceMeasure):
         return Envelope(value, slope, self.gamma * slope / (1 + k * slope))
 
 
-class EVaR(DivergenceMeasure):
+class EVaR(Measure):
     """`min_{t > 0} t * log(E[exp(X / t)] / (1 - alpha))`, for `0 < alpha < 1`.
 
     It is the worst mean over distributions within relative entropy `-log(1 - alpha)`.
@@ -82,38 +81,45 @@ class EVaR(DivergenceMeasure):
     def _conditions(self) -> Iterator[Condition]:
         yield (self.alpha > 0) & (self.alpha < 1), "alpha must lie in (0, 1), like 0.95", self.alpha
 
-    def _ball(self) -> Ball:
-        return Ball(-jnp.log1p(-self.alpha))
+    @property
+    def _radius(self) -> Array:
+        return -xp.log1p(-self.alpha)
 
-    def _state_at(self, density: Array, threshold: Array) -> Any:
-        return RegretState(density, jnp.zeros_like(threshold))
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        """`min over y and t > 0 of y + t * (radius - 1) + E[t * exp((X - y) / t)]`."""
+        start = form.start_of(costs, outcomes)
+        top, spread = outcomes.max(start), form.spread_of(start, outcomes)
+        threshold, temperature = form.variable(top), form.variable(spread, lower=0.0)
+        excess = form.above((costs - threshold).where(outcomes.probabilities > 0))
+        cone = form.exp_perspective(excess, temperature)
+        return threshold + temperature * (self._radius - 1) + form.mean(cone, outcomes)
 
     def _tilt(self, scores: Array, outcomes: Outcomes, most: Array, guess: Any) -> Array:
         """The largest `a <= most` whose tilt `exp(a * scores)` stays in the ball; `scores <= 0`."""
-        radius, spread = self._ball().radius, outcomes.groups.spread
+        radius, spread = self._radius, outcomes.groups.spread
 
         def overshoot(log_rate: Array) -> tuple[Array, Array]:
-            exponents = spread(jnp.exp(log_rate)) * scores
-            tilted = jnp.exp(exponents)
+            exponents = spread(xp.exp(log_rate)) * scores
+            tilted = xp.exp(exponents)
             mass, first, second = outcomes.means(tilted, tilted * exponents, tilted * exponents**2)
-            return first / mass - jnp.log(mass) - radius, second / mass - (first / mass) ** 2
+            return first / mass - xp.log(mass) - radius, second / mass - (first / mass) ** 2
 
-        high = jnp.log(most)
+        high = xp.log(most)
         # By Hoeffding's lemma no smaller rate reaches the radius.
-        low = jnp.log(jnp.sqrt(8 * radius) / jnp.maximum(-outcomes.min(scores), 1e-30))
+        low = xp.log(xp.sqrt(8 * radius) / xp.maximum(-outcomes.min(scores), 1e-30))
         capped = overshoot(high)[0] <= 0
-        low = jnp.where(capped, high, jnp.minimum(low, high))
+        low = xp.where(capped, high, xp.minimum(low, high))
         start = low + 1 if guess is None else guess
-        return jnp.exp(jnp.where(capped, high, find_root(overshoot, low, high, start, 8 * epsilon(), 1.0)))
+        return xp.exp(xp.where(capped, high, find_root(overshoot, low, high, start, 8 * epsilon(), 1.0)))
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
-        top = lax.stop_gradient(outcomes.max(costs))
+        top = stop_gradient(outcomes.max(costs))
         scores = outcomes.excess(costs, top)
-        width = lax.stop_gradient(-outcomes.min(scores))
-        most = 100 / (epsilon() * jnp.where(width > 0, width, 1e-15))
-        rate = self._tilt(scores, outcomes, jnp.minimum(most, 1e30), None)
+        width = stop_gradient(-outcomes.min(scores))
+        most = 100 / (epsilon() * xp.where(width > 0, width, 1e-15))
+        rate = self._tilt(scores, outcomes, xp.minimum(most, 1e30), None)
         cumulant = _log_mean_exp(outcomes.groups.spread(rate) * scores, outcomes)
-        return top + (cumulant - jnp.log1p(-self.alpha)) * (1 / rate)
+        return top + (cumulant - xp.log1p(-self.alpha)) * (1 / rate)
 
     def _start(self, outcomes: Outcomes) -> Any:
         return RegretState(jnp.ones(outcomes.groups.size), jnp.zeros(outcomes.groups.count))

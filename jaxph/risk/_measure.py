@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import xp
 from jaxph._base.axes import Axes, aligned, is_pandas
 from jaxph._base.struct import (
     Condition,
@@ -126,6 +127,24 @@ class Measure(Struct):
         """The exact value in each group."""
         raise NotImplementedError
 
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        """Add the measure's variables and rows to `form`, and give the expression whose least value it is."""
+        raise form.not_covered(f"the risk measure {self!r} is known only by its values")
+
+    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+        """The terms of (5.4): each weight and measure, and whether it has a threshold in `y`."""
+        return [(np.float64(1), self, False)]
+
+    @property
+    def _uncompiled(self) -> bool:
+        """Whether `_value` and `_thresholds` also work on NumPy's arrays."""
+        return True
+
+    @property
+    def _is_translation_invariant(self) -> bool:
+        """Whether adding a constant to the costs adds it to the value."""
+        return True
+
     def _totals(self, costs: Array, outcomes: Outcomes) -> tuple[Array, Outcomes]:
         """The scenarios' costs that `costs` stand for, and their distribution."""
         return costs, outcomes
@@ -140,7 +159,7 @@ class Measure(Struct):
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         """The exact thresholds `y` of (5.6), of shape `(m,)`."""
-        return jnp.zeros(0)
+        return xp.zeros_like(costs, shape=0)
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         """The paper's `y` and `u` that `state` stands for, of shapes `(m,)` and `(m, S)`."""
@@ -150,7 +169,7 @@ class Measure(Struct):
 class _Fitted(Measure):
     """A user's measure, with the numbers that it read when it was traced."""
 
-    _keeps_constants = False
+    _keeps_constants = _uncompiled = False
 
     def __init__(self, value: Traced, name: str) -> None:
         self._traced, self._name = value, name
@@ -186,7 +205,10 @@ class Expectation(Measure):
     _proximal = True
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
-        return outcomes.mean(jnp.where((outcomes.probabilities > 0) | jnp.isfinite(costs), costs, 0))
+        return outcomes.mean(xp.where((outcomes.probabilities > 0) | xp.isfinite(costs), costs, 0))
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        return form.mean(costs, outcomes)
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         return Smoothed(
@@ -225,6 +247,13 @@ class Sum(Measure):
     def _has_bends(self) -> bool:
         return all(measure._has_bends for measure in self.measures)
 
+    @property
+    def _uncompiled(self) -> bool:
+        return all(measure._uncompiled for measure in self.measures)
+
+    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+        return [(w * weight, *rest) for w, own in self._terms() for weight, *rest in own._mixture()]  # type: ignore[misc]
+
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))
 
@@ -252,7 +281,7 @@ class Sum(Measure):
         )
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
-        return jnp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])
+        return xp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         parts = [m._iterates(own, outcomes) for m, own in zip(self.measures, state, strict=True)]

@@ -77,6 +77,17 @@ class Nested(Measure):
             costs = measure._value(costs, children)
         return costs
 
+    @property
+    def _uncompiled(self) -> bool:
+        return all(measure._uncompiled for measure in self.measure)
+
+    _is_translation_invariant = False  # the stages' weights need not add up to 1
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        for measure, children in self._levels(outcomes):
+            costs = form.risk(measure, costs, children)
+        return costs
+
     def _start(self, outcomes: Outcomes) -> Any:
         return tuple(measure._start(children) for measure, children in self._levels(outcomes))
 

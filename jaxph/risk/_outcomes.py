@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.grouping import Grouping
 from jaxph._base.numerics import divide, sum_together
 from jaxph._base.struct import Struct
@@ -26,7 +28,7 @@ class Outcomes(Struct):
 
     @staticmethod
     def of(probabilities: Array, sharded: bool = False) -> Outcomes:
-        return Outcomes(probabilities / jnp.sum(probabilities), Grouping.whole(len(probabilities)), sharded)
+        return Outcomes(probabilities / xp.sum(probabilities), Grouping.whole(len(probabilities)), sharded)
 
     @property
     def are_few(self) -> bool:
@@ -36,7 +38,7 @@ class Outcomes(Struct):
 
     def by_group(self, values: Array) -> Array:
         """If they `are_few`: values with a row for each group."""
-        return jnp.broadcast_to(values, self.groups.size).reshape(self.groups.count, -1)
+        return xp.broadcast_to(values, self.groups.size).reshape(self.groups.count, -1)
 
     def mean(self, values: Array) -> Array:
         return self.groups.sum(self.probabilities * values)
@@ -46,20 +48,21 @@ class Outcomes(Struct):
 
         They stay apart in float32, to be summed pairwise, and on a mesh, where XLA would gather them.
         """
-        if self.groups.count > 1 or self.sharded or self.probabilities.dtype == jnp.float32:
+        apart = self.groups.count > 1 or self.sharded or self.probabilities.dtype == np.float32
+        if apart or not in_jax(*values):
             return [self.mean(own) for own in values]
         return [total[None] for total in sum_together(tuple(self.probabilities * own for own in values))]
 
     def max(self, values: Array) -> Array:
         """The largest value of positive probability."""
-        return self.groups.max(jnp.where(self.probabilities > 0, values, -jnp.inf))
+        return self.groups.max(xp.where(self.probabilities > 0, values, -np.inf))
 
     def min(self, values: Array) -> Array:
         return -self.max(-values)
 
     def excess(self, values: Array, level: Array) -> Array:
         """`values` less their group's `level`; 0 where the probability is, so nothing overflows."""
-        return jnp.where(self.probabilities > 0, values - self.groups.spread(level), 0)
+        return xp.where(self.probabilities > 0, values - self.groups.spread(level), 0)
 
 
 @dataclass(frozen=True, repr=False)

@@ -61,6 +61,25 @@ class RegretMeasure(Measure):
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
         return _FittedRegret(_traced(self.regret)) if is_users(self, "regret") else self
 
+    @property
+    def _uncompiled(self) -> bool:
+        return False
+
+    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+        return [(np.float64(1), self, True)]
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        start = form.start_of(costs, outcomes)
+        threshold = form.variable(
+            self._threshold(start, outcomes) if self._uncompiled else outcomes.max(start)
+        )
+        excess = (costs - threshold).where(outcomes.probabilities > 0)
+        return threshold + form.mean(self._lower_regret(form, excess), outcomes)
+
+    def _lower_regret(self, form: Any, excess: Any) -> Any:
+        """Like `_lower`, for the regret of each excess."""
+        raise NotImplementedError
+
     def _pivot(self) -> Any:
         """An excess at which 1 is a slope of the regret."""
         return 0.0
@@ -199,6 +218,9 @@ class _FittedRegret(RegretMeasure):
 
     def regret(self, excess: Array) -> Array:
         return self._v(excess)
+
+    def _lower_regret(self, form: Any, excess: Any) -> Any:
+        return form.call(self._v, form.above(excess))
 
 
 def _traced(v: Callable[[Array], Array]) -> Traced:

@@ -31,6 +31,15 @@ class MeanSemideviation(Measure):
         mean = outcomes.mean(costs)
         return mean + self.c * outcomes.mean(positive_part(outcomes.excess(costs, mean)))
 
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        """With `c <= 1` a higher level than the mean gains nothing, so the mean need only lie under it."""
+        level = form.above(form.mean(costs, outcomes))
+        return (
+            level
+            + form.mean(form.maximum((costs - level).where(outcomes.probabilities > 0), 0.0), outcomes)
+            * self.c
+        )
+
     def _start(self, outcomes: Outcomes) -> Any:
         return jnp.zeros(outcomes.groups.size)
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base import limits
+from jaxph._base.arrays import in_jax
 from jaxph._base.struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
 from jaxph.risk._measure import Expectation, Measure, Smoothed
@@ -80,7 +81,13 @@ class Spectral(Measure):
     def _conditions(self) -> Iterator[Condition]:
         yield self.weights >= 0, "spectrum must give non-negative weights", self.weights
 
+    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+        tails = [CVaR(self.alphas[k]) for k in range(1, len(self.alphas))]
+        return [(self.weights[k], own, True) for k, own in enumerate([Expectation(), *tails])]
+
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
+        if not in_jax(costs, self.alphas):
+            return sum(weight * own._value(costs, outcomes) for weight, own, _ in self._mixture())  # type: ignore[return-value]
         tails = jax.vmap(lambda alpha: CVaR(alpha)._value(costs, outcomes))(self.alphas[1:])
         return self._mix(Expectation()._value(costs, outcomes), tails)
 
@@ -98,6 +105,8 @@ class Spectral(Measure):
         return Smoothed(value, self._mix(outcomes.probabilities, weights), state, bends)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
+        if not in_jax(costs, self.alphas):
+            return np.concatenate([CVaR(alpha)._threshold(costs, outcomes) for alpha in self.alphas])  # type: ignore[return-value]
         return jax.vmap(lambda alpha: CVaR(alpha)._threshold(costs, outcomes)[0])(self.alphas)
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:

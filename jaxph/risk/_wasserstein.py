@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import stop_gradient, while_loop, xp
 from jaxph._base.axes import Axes
 from jaxph._base.numerics import divide, find_root, project_on_simplex
 from jaxph._base.struct import Condition, amount_condition, as_numbers, as_scalar, epsilon
@@ -60,7 +61,7 @@ class Wasserstein(Measure):
         """Which are open, and their lengths."""
         if outcomes.groups.count > 1:
             raise ValueError("Wasserstein cannot be nested: its distances are between whole scenarios")
-        return self.distances < jnp.inf, jnp.where(self.distances < jnp.inf, self.distances, 0)
+        return self.distances < np.inf, xp.where(self.distances < np.inf, self.distances, 0)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         # At a price on transport each scenario moves to one other. The optimum mixes two such plans, whose
@@ -68,13 +69,13 @@ class Wasserstein(Measure):
         is_open, lengths = self._routes(outcomes)
 
         def line(targets: Array, costs: Array, lengths: Array, outcomes: Outcomes) -> Array:
-            moved = jnp.stack([costs[targets], lengths[jnp.arange(len(costs)), targets]])
-            return outcomes.mean(jnp.where(outcomes.probabilities > 0, moved, 0))[:, 0]
+            moved = xp.stack([costs[targets], lengths[xp.arange(len(costs)), targets]])
+            return outcomes.mean(xp.where(outcomes.probabilities > 0, moved, 0))[:, 0]
 
-        frozen, radius = lax.stop_gradient(((costs, lengths, outcomes), self.radius))
+        frozen, radius = stop_gradient(((costs, lengths, outcomes), self.radius))
 
         def plan(price: Any, allowed: Array) -> Array:
-            return jnp.argmax(jnp.where(allowed, frozen[0] - price * frozen[1], -jnp.inf), axis=1)
+            return xp.argmax(xp.where(allowed, frozen[0] - price * frozen[1], -np.inf), axis=1)
 
         def cut(carry: Any) -> Any:
             far, near, _, count = carry
@@ -83,18 +84,25 @@ class Wasserstein(Measure):
             found = plan(price, is_open)
             new = line(found, *frozen)
             rise = new[0] - low[0] - price * (new[1] - low[1])
-            better = (high[1] > radius) & (rise > 4 * epsilon() * (jnp.abs(high[0]) + jnp.abs(low[0])))
+            better = (high[1] > radius) & (rise > 4 * epsilon() * (xp.abs(high[0]) + xp.abs(low[0])))
             far, near = (
-                jnp.where(better & (new[1] > radius), found, far),
-                jnp.where(better & (new[1] <= radius), found, near),
+                xp.where(better & (new[1] > radius), found, far),
+                xp.where(better & (new[1] <= radius), found, near),
             )
             return far, near, better, count + 1
 
-        first = (plan(0, is_open), plan(0, is_open & (lengths == 0)), jnp.asarray(True), jnp.int32(0))
-        plans = lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_CUTS), cut, first)[:2]
+        first = (plan(0, is_open), plan(0, is_open & (lengths == 0)), xp.asarray(True), np.int32(0))
+        plans = while_loop(lambda carry: carry[2] & (carry[3] < _MOST_CUTS), cut, first)[:2]
         high, low = (line(own, costs, lengths, outcomes) for own in plans)
-        share = jnp.where(high[1] > radius, divide(self.radius - low[1], high[1] - low[1]), 1)
+        share = xp.where(high[1] > radius, divide(self.radius - low[1], high[1] - low[1]), 1)
         return (low[0] + share * (high[0] - low[0]))[None]
+
+    def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
+        """`min over price >= 0 of radius * price + E[max over j of X[j] - price * distances[:, j]]`."""
+        is_open, lengths = self._routes(outcomes)
+        price = form.variable(np.ones(1), lower=0.0)
+        gains = form.at_root(costs) - price * lengths + xp.where(is_open, 0.0, -np.inf)
+        return price * self.radius + form.mean(form.reduce_max(gains, [0]), outcomes)
 
     def _start(self, outcomes: Outcomes) -> Any:
         return RegretState(jnp.eye(outcomes.groups.size), jnp.zeros(1))

@@ -1,4 +1,4 @@
-"""Interior-point steps and the working set: each must arrive by itself, or hand back to the usual step."""
+"""Kinks, smooth terms, sets and measures in the form, solved by the interior-point method alone."""
 
 import cvxpy as cp
 import jax
@@ -8,15 +8,9 @@ import problems
 import pytest
 from jax import lax
 from reference import Case, assert_optimal, optimise, risk_of
-from scipy.optimize import linprog, minimize_scalar
 
 import jaxph
 from jaxph import ScenarioTree, Variable, risk, sets
-from jaxph._hedging import choice
-from jaxph._hedging.steps.base import Fork, Route
-from jaxph._hedging.steps.interior import Interior
-from jaxph._interior.survey import lay_lanes, survey
-from jaxph._run import solve as entry
 
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.8)
 POSITIVE, RNG = sets.NonNegative(), np.random.default_rng(0)
@@ -25,17 +19,8 @@ DEMAND = np.stack([RNG.uniform(20, 90, (n, 2))[TREE.nodes[:, t + 1]] for t, n in
 ORDERS = {f"order{t}": Variable(2, stage=t, domain=sets.Box(0, 70)) for t in range(3)}
 
 
-@pytest.fixture
-def interior(monkeypatch):
-    """Small models take the detour at once, and must be solved within the iterations that it needs."""
-
-    def at_once(model, tree, plan, **_):
-        blueprint = survey(model, tree)
-        return Fork(0, lambda: Route(Interior, blueprint, lay_lanes(blueprint, tree)))
-
-    monkeypatch.setattr(entry, "choose_detour", at_once)
-    monkeypatch.setattr(choice, "affords_curvature", lambda model: False)
-    return lambda problem: jaxph.solve(problem, max_iterations=64)
+def interior(problem):
+    return jaxph.solve(problem, jaxph.InteriorPoint(), max_iterations=64)
 
 
 def stocked(holding):
@@ -90,15 +75,12 @@ LIFTED = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (k > 1)) for k, n in enumerate(LIFTED)]
-)
-def test_interior_steps_arrive(name, interior):
+@pytest.mark.parametrize("name", LIFTED)
+def test_interior_steps_arrive(name):
     assert_optimal(interior(LIFTED[name].problem()), LIFTED[name].reference().value)
 
 
-@pytest.mark.slow
-def test_a_logarithm_far_from_the_start(interior):
+def test_a_logarithm_far_from_the_start():
     """With a log utility the saver eats an equal share of what is left, whatever the returns."""
     growth = np.array([0.9, 1.3])
     problem = jaxph.multistage(
@@ -114,9 +96,8 @@ def test_a_logarithm_far_from_the_start(interior):
     np.testing.assert_allclose(solution.value, 4 * np.log(1e5) + 6 * np.log(growth).mean(), rtol=1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("measure", [risk.CVaR(0.7), risk.ChiSquared(0.4)], ids=repr)
-def test_a_risk_constraint_and_its_price(measure, interior):
+def test_a_risk_constraint_and_its_price(measure):
     limit = (measure, lambda x, d, ops: ops.sum(ops.relu(d[0] - x["order0"])), 25.0)
     case = HINGES.replace(
         limits={"early": limit}, cost=lambda x, d, ops: HINGES.cost(x, d, ops) + 9 * ops.sum(x["order0"])
@@ -129,9 +110,8 @@ def test_a_risk_constraint_and_its_price(measure, interior):
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loop", ["scan", "fori_loop", "cumsum"])
-def test_loops_are_lifted(loop, interior):
+def test_loops_are_lifted(loop):
     demand = np.random.default_rng(1).uniform(0, 9, (7, 12))
 
     def cost(x, d):
@@ -158,7 +138,6 @@ def test_loops_are_lifted(loop, interior):
     assert_optimal(interior(case.problem().replace(cost=cost)), case.reference().value)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("measure", [risk.CVaR(0.9), risk.ChiSquared(2)], ids=repr)
 def test_scenarios_that_are_indices(measure):
     """Each day picks its own peak, so the days are factored together."""
@@ -180,8 +159,7 @@ def test_scenarios_that_are_indices(measure):
     assert solution.iterations <= 40
 
 
-@pytest.mark.slow
-def test_a_lift_that_is_not_the_model_hands_back(interior):
+def test_a_lift_that_is_not_the_model_hands_back():
     """The two hinges are convex only together, so their lift has a false optimum on the kink."""
 
     def cost(x, d):
@@ -196,8 +174,7 @@ def test_a_lift_that_is_not_the_model_hands_back(interior):
     assert_optimal(jaxph.solve(case.problem().replace(cost=cost)), case.reference().value)
 
 
-@pytest.mark.slow
-def test_an_infeasible_model_is_still_told(interior):
+def test_an_infeasible_model_is_still_told():
     case = HINGES.replace(constraints=lambda x, d, ops: {"too much": ops.geq(x["order1"], d[0] + 30)})
     with pytest.warns(jaxph.SolveWarning, match="too much"):
         assert jaxph.solve(case.problem()).status == jaxph.Status.INFEASIBLE
@@ -205,7 +182,7 @@ def test_an_infeasible_model_is_still_told(interior):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("measure", [MIX, risk.ChiSquared(0.5)], ids=["mix", "chi-squared"])
-def test_interior_steps_under_jit_vmap_and_grad(measure, interior):
+def test_interior_steps_under_jit_vmap_and_grad(measure):
     def value(price):
         problem = HINGES.replace(risk=measure).problem()
         return interior(
@@ -219,81 +196,3 @@ def test_interior_steps_under_jit_vmap_and_grad(measure, interior):
     prices = np.array([0.37, 1.93])
     found = jax.jit(jax.vmap(jax.value_and_grad(value)))(prices)
     np.testing.assert_allclose(np.transpose(found), [expected(price) for price in prices], rtol=1e-5)
-
-
-def by_cuts(returns, weight):
-    """The least of `weight * mean + CVaR(0.95)` over the simplex, by Kelley's method on HiGHS."""
-    size, tail = returns.shape[1], len(returns) // 20
-    x, cuts = np.full(size, 1 / size), []
-    while True:
-        cuts.append(-returns[np.argsort(returns @ x)[:tail]].mean(0) - weight * returns.mean(0))
-        rows = np.c_[cuts, -np.ones(len(cuts))]
-        found = linprog(
-            np.eye(size + 1)[-1],
-            rows,
-            np.zeros(len(cuts)),
-            [[1] * size + [0]],
-            [1],
-            [(0, 1)] * size + [(None, None)],
-        )
-        if cuts[-1] @ x - found.fun <= 1e-7 * found.fun:
-            return found.fun
-        x = found.x[:-1]
-
-
-RETURNS = np.random.default_rng(4).standard_t(4, (40_000, 3)) * [10.0, 20, 30] + [0.0, 3, 6]
-
-
-@pytest.mark.parametrize("weight", [pytest.param(0, marks=pytest.mark.slow), 2])
-def test_the_working_set_is_certified_on_all(weight):
-    measure = risk.CVaR(0.95) + weight * risk.Expectation() if weight else risk.CVaR(0.95)
-    problem = jaxph.Problem(
-        cost=lambda w, r: -r @ w,
-        variables=Variable(3, domain=sets.Simplex()),
-        scenarios=RETURNS,
-        risk=measure,
-    )
-    solution, optimum = jaxph.solve(problem), by_cuts(RETURNS, weight)
-    assert_optimal(solution, optimum)
-    assert solution.iterations <= 5 and -np.inf < solution.bound <= optimum * (1 + 1e-7)
-    assert solution.risk_weights.sum() == pytest.approx(1 + weight)
-
-
-@pytest.mark.slow
-def test_a_tail_too_large_for_the_working_set():
-    problem = jaxph.Problem(
-        cost=lambda x, r: jnp.abs(x - r[0]), variables=Variable(), scenarios=RETURNS, risk=risk.CVaR(0.0)
-    )
-    assert_optimal(jaxph.solve(problem), np.abs(RETURNS[:, 0] - np.median(RETURNS[:, 0])).mean())
-
-
-@pytest.mark.slow
-def test_a_working_set_that_would_have_no_optimum():
-    """The dearest scenarios all lie on one side, so that alone they could be hedged without end."""
-    moves = np.sort(RETURNS[:, 0]) - RETURNS[:, 0].mean()
-    data = (moves, np.maximum(moves - 25, 0))
-    problem = jaxph.Problem(
-        cost=lambda x, s: s[1] - s[0] * x, variables=Variable(), scenarios=data, risk=risk.CVaR(0.95)
-    )
-    expected = minimize_scalar(lambda x: np.sort(data[1] - moves * x)[-2000:].mean(), (0, 1), tol=1e-12)
-    assert_optimal(jaxph.solve(problem), expected.fun)
-
-
-@pytest.mark.slow
-def test_large_data_are_read_in_place(tmp_path):
-    returns = np.tile(RETURNS, (34, 1))
-    problem = jaxph.Problem(
-        cost=lambda w, r: -r @ w,
-        variables=Variable(3, domain=sets.Simplex()),
-        scenarios=returns,
-        risk=risk.CVaR(0.95),
-    )
-    solution = jaxph.solve(problem)
-    assert_optimal(solution, by_cuts(RETURNS, 0))
-    # (2.15): under its price, each scenario's gradient is the mean one.
-    gradients = -returns * np.asarray(solution.risk_weights * len(returns))[:, None]
-    np.testing.assert_allclose(
-        gradients + solution.w, np.broadcast_to(gradients.mean(0), returns.shape), atol=1e-8
-    )
-    jaxph.save(tmp_path / "large", solution)
-    np.testing.assert_array_equal(jaxph.load(tmp_path / "large").w, solution.w)

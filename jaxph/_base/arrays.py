@@ -1,0 +1,199 @@
+"""One source for NumPy and JAX: each operation runs in the library that its operands come from.
+
+Nothing is compiled while all operands are NumPy's, and under `jit` whatever is known stays known.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy import sparse
+
+T = TypeVar("T")
+_FEW_ENTRIES = 3000  # below this, SciPy's checks take longer than a product
+_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
+
+
+def in_jax(*values: Any) -> bool:
+    """Whether any of the values, or of the items in a list of them, is JAX's."""
+    for value in values:
+        if type(value) not in _PLAIN and (
+            in_jax(*value) if isinstance(value, list | tuple) else isinstance(value, jax.Array)
+        ):
+            return True
+    return False
+
+
+#: These skip a layer of Python.
+_QUICKER: dict[str, Callable[..., Any]] = {
+    name: functools.partial(ufunc.reduce, axis=None) for name, ufunc in (("sum", np.add), ("max", np.maximum))
+}
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        on_host, on_device = _QUICKER.get(name) or getattr(np, name), getattr(jnp, name)
+
+        def function(*args: Any, **options: Any) -> Any:
+            return (on_device if in_jax(*args) else on_host)(*args, **options)
+
+        setattr(self, name, function)
+        return function
+
+
+#: The functions that `numpy` and `jax.numpy` have in common.
+xp: Any = _Namespace()
+
+
+def take(array: Any, index: np.ndarray) -> Any:
+    """`array[index]`, for indices that are in bounds. Under `jit` it is one operation."""
+    if not in_jax(array):
+        return array.take(index, axis=0)
+    if not index.size:
+        return np.zeros((*index.shape, *array.shape[1:]), array.dtype)
+    numbers = lax.GatherDimensionNumbers(tuple(range(index.ndim, index.ndim + array.ndim - 1)), (0,), (0,))
+    return lax.gather(
+        array, index[..., None].astype(np.int32), numbers, (1, *array.shape[1:]), mode=_IN_BOUNDS
+    )
+
+
+def _scatter_add(array: Any, index: np.ndarray, values: Any) -> Any:
+    if not len(index):
+        return array
+    numbers = lax.ScatterDimensionNumbers(tuple(range(1, array.ndim)), (0,), (0,))
+    values = jnp.broadcast_to(values, (len(index), *array.shape[1:])).astype(array.dtype)
+    return lax.scatter_add(array, index[:, None].astype(np.int32), values, numbers, mode=_IN_BOUNDS)
+
+
+def put(array: Any, index: Any, values: Any) -> Any:
+    """`array[index] = values`. A NumPy array is changed in place."""
+    if in_jax(array, values):
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
+def subtract_at(array: Any, index: np.ndarray, values: Any) -> Any:
+    """`array[index] -= values`, for indices that are distinct. A NumPy array is changed in place."""
+    if in_jax(array, values):
+        return _scatter_add(array, index, -values)
+    array[index] = array.take(index, axis=0) - values
+    return array
+
+
+def segment_sum(values: Any, index: np.ndarray, count: int) -> Any:
+    """Sums along the first axis: entry `k` of the result adds up the values whose `index` is `k`."""
+    if in_jax(index):
+        return jax.ops.segment_sum(values, index, count)
+    if in_jax(values):
+        return _scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), index, values)
+    if math.prod(values.shape[1:]) == 1:
+        return (
+            np.bincount(index, values.ravel(), count)
+            .astype(float, copy=False)
+            .reshape(count, *values.shape[1:])
+        )
+    return (summation(index, count) @ values.reshape(len(values), math.prod(values.shape[1:]))).reshape(
+        count, *values.shape[1:]
+    )
+
+
+def summation(index: np.ndarray, count: int) -> Any:
+    """The sparse matrix of a segment-sum."""
+    return sparse.csc_array((np.ones(len(index)), index, np.arange(len(index) + 1)), (count, len(index)))
+
+
+def segment_max(values: Any, index: np.ndarray, count: int) -> Any:
+    """Like `segment_sum`, with the largest value; `-inf` where there is none."""
+    if in_jax(values):
+        return jax.ops.segment_max(values, index, count)
+    result = np.full((count, *values.shape[1:]), -np.inf)
+    np.maximum.at(result, index, values)
+    return result
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ranges `start .. start + count - 1` one after another, and the number of each entry's range."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
+
+
+def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct non-negative integers in order, and each key's place among them."""
+    if len(keys) and (top := int(keys.max())) < 8 * len(keys):  # a table is then faster than a sort
+        seen = np.zeros(top + 1, bool)
+        seen[keys] = True
+        return np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
+    found, places = np.unique(keys, return_inverse=True)
+    return found, places
+
+
+class Pattern:
+    """Where a sparse matrix has entries. Entries at one place add up.
+
+    If the same values are `reused` for many products, they are kept in the order that is fastest.
+    """
+
+    def __init__(
+        self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], reused: bool = False
+    ) -> None:
+        self.rows, self.columns, self.shape, self._reused = rows, columns, shape, reused
+        self._recent: list[tuple[Any, Any]] = []
+
+    @functools.cached_property
+    def _layout(self) -> tuple[Any, Any, Any]:
+        """The order of the values, and the matrix and its transpose with any."""
+        ones, small = np.empty(len(self.rows)), np.int32 if max(self.shape) < 2**31 else np.int64
+        if not self._reused:
+            matrix = sparse.coo_array(
+                (ones, (self.rows.astype(small), self.columns.astype(small))), self.shape
+            )
+            return slice(None), matrix, matrix.T
+        order = np.argsort(self.rows, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(self.rows, minlength=self.shape[0])))
+        matrix = sparse.csr_array((ones, self.columns[order].astype(small), starts.astype(small)), self.shape)
+        return order, matrix, matrix.T
+
+    def times(self, values: Any, vector: Any, transposed: bool = False) -> Any:
+        """The product with a vector of the matrix that has these `values`, or of its transpose."""
+        rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
+        count = self.shape[transposed]
+        if in_jax(values, vector):
+            return segment_sum(values * take(vector, columns), rows, count)
+        if len(rows) < _FEW_ENTRIES:
+            return np.bincount(rows, values * vector[columns], count) if len(rows) else np.zeros(count)
+        order, *matrices = self._layout
+        ordered = next((own for given, own in self._recent if given is values), None)
+        if ordered is None:
+            self._recent = [(values, ordered := values[order]), *self._recent[: 2 * self._reused]]
+        matrices[transposed].data = ordered
+        return (matrices[transposed] @ vector).reshape(count)
+
+
+def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+    """`lax.while_loop`, in Python for as long as nothing is JAX's."""
+    while not in_jax(*jax.tree.leaves(carry), going := condition(carry)):
+        if not going:
+            return carry
+        carry = body(carry)
+    return lax.while_loop(condition, body, carry)
+
+
+def select(condition: Any, first: T, second: T) -> T:
+    """One of two pytrees."""
+    if not in_jax(condition):
+        return first if condition else second
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
+def stop_gradient(tree: T) -> T:
+    """`lax.stop_gradient`, which leaves NumPy's arrays as they are."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if in_jax(leaf) else leaf, tree)

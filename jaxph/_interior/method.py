@@ -1,0 +1,204 @@
+"""The loop: step until the errors are small, polish, and look for a certificate if that fails."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import in_jax, select, while_loop, xp
+from jaxph._form.standard import Standard
+from jaxph._interior.certificates import descent_ray, infeasibility
+from jaxph._interior.polish import EXACT, polish
+from jaxph._interior.residuals import Point, Residuals, inequalities, residuals
+from jaxph._interior.start import starting_point
+from jaxph._interior.step import FRESH, Memory, step
+from jaxph._kkt.system import System
+
+_ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
+_NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
+_PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
+_PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
+_MOST_STEPS = 400
+_ON_ROW = 1e-5  # a warm start is on a row if it is within this share of the row's terms
+_FEASIBLE, _CENTRED = 1e-9, 1e-6
+
+
+class Phase(enum.IntEnum):
+    WARM = 0  # the active set of a warm start is tried
+    ROUGH = 1
+    FINE = 2
+    FEASIBILITY = 3  # the objective is left out
+    ENDED = 4
+
+
+class State(NamedTuple):
+    """Attributes:
+    best: The point with the least error, and `active` the rows that seem to bind there.
+    due: Whether the phase's steps are over.
+    infeasibility: As `certificates.infeasibility` gives it for `now`.
+    """
+
+    phase: Any
+    due: Any
+    iterations: Any
+    now: Residuals
+    memory: Memory
+    best: Residuals
+    active: Any
+    records: Any  # of the error and of the complementarity
+    idle: Any
+    infeasibility: Any
+    ray: Any
+    has_ray: Any
+    feasible: Any
+
+
+class Method:
+    """The interior-point method on one scaled problem."""
+
+    def __init__(self, problem: Standard, system: System) -> None:
+        self.problem, self._system = problem, system
+        self._cold = starting_point(problem, system)
+
+    def begin(self, warm: bool = False, resumed: Point | None = None) -> State:
+        """With `warm`, the problem's own start is tried first. `resumed` is from an unfinished solve."""
+        problem = self.problem
+        now = best = residuals(problem, resumed or self._cold)
+        active = ~inequalities(problem)
+        if warm:
+            rows, sizes = problem.evaluate(problem.start)[1], problem.sizes(problem.start)[1]
+            active = active | (rows >= -_ON_ROW * (sizes + _ON_ROW))
+            best = residuals(
+                problem, Point(problem.start, active * now.point.z, xp.where(active, 0.0, -rows))
+            )
+        phase, zero = np.int64(Phase.WARM if warm else Phase.ROUGH), np.float64(0)
+        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, np.False_, np.False_)
+        return State(phase, np.bool_(warm), np.int64(warm), now, FRESH, best, active, *fresh)
+
+    def run(self, state: State, most: Any) -> State:
+        """Go on to the end, or until `most` steps have been taken in all."""
+
+        def phase(state: State) -> State:
+            state = while_loop(lambda own: ~own.due & (own.iterations < most), self._step, state)
+            return (
+                select(state.due, self._conclude(state), state) if in_jax(state.due) or state.due else state
+            )
+
+        return while_loop(
+            lambda own: (own.phase < Phase.ENDED) & (own.due | (own.iterations < most)), phase, state
+        )
+
+    def central_point(self, gap: Any) -> Residuals:
+        """The point of the central path at which the slacks times the multipliers add up to `gap`."""
+        is_less = inequalities(self.problem)
+        product = gap / max(is_less.sum(), 1)
+
+        def once(carry: Any) -> Any:
+            point, memory = step(self.problem, self._system, carry[0], carry[1], product)
+            return residuals(self.problem, point), memory, carry[2] + 1
+
+        def going(carry: Any) -> Any:
+            now, _, count = carry
+            off = xp.max(abs(now.point.s * now.point.z / product - 1) * is_less, initial=0.0)
+            error = xp.maximum(off, xp.maximum(now.errors.primal, now.errors.dual / gap))
+            return (error > _CENTRED) & (count < _MOST_STEPS)
+
+        return while_loop(going, once, (residuals(self.problem, self._cold), FRESH, np.int64(0)))[0]
+
+    def _posed(self, phase: Any) -> Standard:
+        if not in_jax(phase) and phase != Phase.FEASIBILITY:
+            return self.problem
+        return self.problem.weighted(xp.where(phase == Phase.FEASIBILITY, 0.0, 1.0))
+
+    def _step(self, state: State) -> State:
+        problem, old, seeking = self._posed(state.phase), state.now.point, state.phase == Phase.FEASIBILITY
+        point, memory = step(problem, self._system, state.now, state.memory)
+        now = residuals(problem, point)
+        errors, error = now.errors, now.errors.relative()
+        finite = xp.isfinite(errors.relative(1.0))
+        better = ~seeking & finite & (error <= state.best.errors.relative(errors.objective))
+        # The slack of an active row falls faster than its multiplier (Tapia's indicator).
+        active = ~inequalities(problem) | (point.s * old.z < point.z * old.s)
+        best, active = select(better, (now, active), (state.best, state.active))
+        near = best.errors.relative() < _NEAR
+        progress = xp.stack(
+            [xp.where(seeking, errors.primal, error), xp.sum(point.s * point.z) + errors.dual]
+        )
+        advanced = (progress < _PROGRESS * state.records) & xp.stack([np.True_, ~near | seeking])
+        idle = xp.where(xp.any(advanced), 0, state.idle + 1)
+        proof, ray, has_ray = infeasibility(now), state.ray, state.has_ray
+        if in_jax(error) or (
+            not seeking and errors.objective < state.now.errors.objective and errors.dual > errors.gap
+        ):
+            ray, has_ray = select(seeking, (ray, has_ray), descent_ray(problem, now, point.x - old.x))
+        feasible = seeking & (errors.primal <= _FEASIBLE)
+        arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
+        stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
+        due = (
+            arrived
+            | stuck
+            | (proof > 0)
+            | (has_ray & ~seeking)
+            | feasible
+            | (state.iterations % _MOST_STEPS == _MOST_STEPS - 1)
+        )
+        records = xp.where(advanced, progress, state.records)
+        now = select(finite, now, state.now)
+        return State(
+            state.phase,
+            due,
+            state.iterations + 1,
+            now,
+            memory,
+            best,
+            active,
+            records,
+            idle,
+            xp.where(finite, proof, 0.0),
+            ray,
+            has_ray,
+            feasible,
+        )
+
+    def _conclude(self, state: State) -> State:
+        """Polish the best point, and choose the next phase."""
+        phase, best, active = state.phase, state.best, state.active
+        warm, seeking = phase == Phase.WARM, phase == Phase.FEASIBILITY
+        hopeful = (
+            warm
+            | (~seeking & (best.errors.relative() < 1e-2))
+            | (~seeking & (best.errors.primal < _NEAR) & ~state.has_ray)
+        )
+        if in_jax(hopeful) or hopeful:
+            best, active = select(
+                hopeful,
+                polish(self.problem, self._system, best, active, state.memory.regularisation),
+                (best, active),
+            )
+        exact = best.errors.relative() <= EXACT
+        again = (
+            (phase == Phase.ROUGH)
+            & (state.idle == 0)
+            & ~state.has_ray
+            & (state.now.errors.relative() <= _ROUGH)
+        )
+        unsettled = state.has_ray | (best.errors.primal > _FEASIBLE)
+        following = xp.where(
+            warm | again,
+            phase + 1,
+            xp.where(unsettled & (best.errors.relative() > _NEAR), Phase.FEASIBILITY, Phase.ENDED),
+        )
+        following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
+        best, active = select(warm & ~exact, (state.now, active), (best, active))
+        state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
+        restart = following == Phase.FEASIBILITY
+        if in_jax(restart) or restart:
+            fresh = state._replace(
+                now=residuals(self._posed(following), self._cold),
+                records=np.full(2, np.inf),
+                memory=FRESH,
+            )
+            state = select(restart, fresh, state)
+        return state

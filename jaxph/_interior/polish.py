@@ -1,0 +1,110 @@
+"""From a point near the optimum to the optimum itself, by Newton's method on the active rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import segment_sum, select, while_loop, xp
+from jaxph._form.standard import Standard
+from jaxph._interior.regularisation import regularised_factors
+from jaxph._interior.residuals import ROUNDING, Point, Residuals, inequalities, residuals
+from jaxph._kkt.system import Factors, System
+
+EXACT = 1e-12  # the relative error of a polished point
+_SHARPER = 30.0  # the factor by which the barrier's weights are moved towards those of the active set
+_INACTIVE = 1e30  # the weight of an inactive row of which nothing else is known
+_GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
+_CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
+
+
+def active_factors(problem: Standard, system: System, now: Residuals, active: Any, shares: Any) -> Factors:
+    """Of the Newton system with the active rows as equalities, and the others left out.
+
+    The factors keep a trace of the barrier. Where the optimum is not unique, that makes the steps short.
+    """
+    _, z, s = now.point
+    ratio = xp.where((z > 0) & (s > 0), s / xp.where(z > 0, z, 1.0), xp.where(active, 0.0, _INACTIVE))
+    size = (abs(now.at.objective) + 1e-100) / max(len(z), 1)
+    neutral = (now.row_sizes + s) ** 2 / size  # of a row that is as much active as not
+    weights = xp.where(
+        active, xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
+    )
+    factors = regularised_factors(problem, system, now, weights, shares)
+    return factors._replace(
+        jacobian=now.at.jacobian * active[problem.jacobian.rows], diagonal=np.zeros(len(z))
+    )
+
+
+def polish(
+    problem: Standard, system: System, near: Residuals, active: Any, shares: Any
+) -> tuple[Residuals, Any]:
+    """The best point found, and its active rows. A wrong guess of those is corrected a few times."""
+    is_less = inequalities(problem)
+
+    def guess(carry: Any) -> Any:
+        best, best_active, now, active, count, _ = carry
+        start = now._replace(
+            point=now.point._replace(s=near.point.s, z=xp.where(near.point.z > 0, near.point.z, now.point.z))
+        )
+        found = _newton(problem, system, active_factors(problem, system, start, active, shares), now, active)
+        x, z, _ = found.point
+        broken = is_less & ~active & (found.at.rows > ROUNDING * found.row_sizes)
+        kept = Point(
+            x,
+            xp.where(is_less, xp.maximum(z, 0.0), z),
+            xp.where(is_less, xp.maximum(-found.at.rows, 0.0), 0.0),
+        )
+        judged, following = residuals(problem, kept), (active | broken) & ~(is_less & (z < 0))
+        better = judged.errors.relative(near.errors.objective) < best.errors.relative(near.errors.objective)
+        better |= judged.errors.relative() <= EXACT
+        best, best_active = select(better, (judged, active), (best, best_active))
+        changed = xp.any(following != active) | (not problem.is_linear)
+        usable = xp.isfinite(judged.errors.relative(1.0))
+        return (
+            best,
+            best_active,
+            judged,
+            following,
+            count + 1,
+            changed & usable & (judged.errors.relative() > EXACT),
+        )
+
+    first = (near, active, near, active, np.int64(0), np.True_)
+    return while_loop(lambda carry: carry[5] & (carry[4] < _GUESSES), guess, first)[:2]
+
+
+def _newton(problem: Standard, system: System, factors: Factors, start: Residuals, active: Any) -> Residuals:
+    """Steps with one matrix, for as long as they help. A variable is put exactly on an active bound."""
+    size, bounds = problem.shape[1], slice(len(problem.rows), None)
+    ends = -problem.numbers.offset[bounds] * problem.sides
+    resting = segment_sum(1.0 * active[bounds], problem.bounded, size)
+    rests = segment_sum(xp.where(active[bounds], ends, 0.0), problem.bounded, size) / xp.maximum(resting, 1.0)
+    x0, z0, s = start.point
+    worth = (abs(start.at.objective) + 1e-100) / max(len(z0), 1)
+    floors = xp.concatenate([start.dual_sizes + worth / (abs(x0) + 1), start.row_sizes + s + 1e-6])
+
+    def equations(now: Residuals) -> tuple[Any, Any]:
+        """The right-hand side, and the residual that counts as rounding."""
+        rhs = -xp.concatenate([now.dual, xp.where(active, now.at.rows, 0.0)])
+        return rhs, ROUNDING / 4 * (xp.concatenate([now.dual_sizes, now.row_sizes]) + 1e-2 * floors)
+
+    def misfit(now: Residuals) -> Any:
+        return xp.max(abs(xp.divide(*equations(now))), initial=0.0)
+
+    def once(carry: Any) -> Any:
+        now, old, count, _ = carry
+        rhs, allowed = equations(now)
+        move = system.solve(
+            factors, rhs, allowed * xp.maximum(1.0, old * (1e-9 if problem.is_linear else 1e-4))
+        )
+        x, z = now.point.x + move[:size], xp.where(active, now.point.z + move[size:], 0.0)
+        x, z = (xp.where(abs(new) <= _CANCELLED * abs(was), 0.0, new) for new, was in ((x, x0), (z, z0)))
+        found = residuals(problem, Point(xp.where(resting > 0, rests, x), z, s))
+        new = misfit(found)
+        return select((new < old) | (count == 0), found, now), new, count + 1, (new > 1) & (new < old / 4)
+
+    now = residuals(problem, Point(x0, xp.where(active, z0, 0.0), s))
+    first = (now, misfit(now), np.int64(0), np.True_)
+    return while_loop(lambda carry: carry[3] & (carry[2] < _NEWTON_STEPS), once, first)[0]

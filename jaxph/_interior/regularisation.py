@@ -1,0 +1,50 @@
+"""What is added to the Newton system's diagonal so that it can be factored in a fixed order.
+
+Too little lets rounding swamp the factors, and too much hides curvature from them. Each step measures both
+errors, and moves the regularisation towards their balance.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import xp
+from jaxph._form.standard import Standard
+from jaxph._interior.residuals import NEGLIGIBLE, Residuals
+from jaxph._kkt.system import Factors, System
+
+#: For the variables and for the multipliers, as shares of the curvature that one of their size usually has.
+USUAL = np.array([1e-10, 1e-9])
+_LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
+_FASTEST = 100.0  # the factor by which it may change at once
+_SMALL = 1e-3  # an entry counts as at least this share of the mean
+_TINY = 1e-100
+
+
+def regularised_factors(
+    problem: Standard, system: System, now: Residuals, diagonal: Any, shares: Any
+) -> Factors:
+    (x, z, s), count = now.point, problem.shape[0]
+    worth = (abs(now.at.objective) + xp.sum(s * z)) / max(count, 1) + NEGLIGIBLE**2
+
+    def by_size(values: Any) -> Any:
+        floor = _SMALL * xp.sum(abs(values)) / max(len(values), 1)
+        return worth / (values**2 + floor**2 + _TINY)
+
+    # Where the values are still zero, the size of the forces on them sets a limit.
+    primal = xp.minimum(by_size(x), now.dual_sizes**2 / worth + _SMALL**2 * worth)
+    dual = xp.minimum(by_size(z), (now.row_sizes + s + _SMALL) ** 2 / worth) * (
+        np.arange(count) < len(problem.rows)
+    )
+    return system.factor(now.at, diagonal, shares[0] * primal + _TINY, shares[1] * dual + _TINY)
+
+
+def rebalanced(shares: Any, bias: Any, residual: Any, size: int) -> Any:
+    """`bias` is the regularisation's part of a solve's `residual`. Both are relative to what is allowed."""
+    noise = xp.max(abs(residual - bias), initial=0.0)
+    biases = xp.stack([xp.max(abs(own), initial=0.0) for own in (bias[:size], bias[size:])])
+    change = xp.nan_to_num(xp.sqrt(xp.maximum(noise, 1 / _FASTEST) / (biases + _TINY)), nan=_FASTEST)
+    change = xp.clip(change, 1 / _FASTEST, xp.where(noise < 1, 1.0, _FASTEST))
+    return xp.where((noise <= 1) & (xp.max(biases) <= 1), shares, xp.clip(shares * change, _LEAST, _MOST))

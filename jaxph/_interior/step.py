@@ -1,0 +1,172 @@
+"""One step of Mehrotra's predictor-corrector method."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import in_jax, put, while_loop, xp
+from jaxph._form.standard import Standard
+from jaxph._interior.regularisation import USUAL, rebalanced, regularised_factors
+from jaxph._interior.residuals import ROUNDING, Point, Residuals, inequalities
+from jaxph._kkt.system import Factors, System
+
+_INEXACT = 1e-2  # a linear solve may leave this share of the residuals that it is to remove
+_ROUGH_PREDICTOR = 30.0  # and the predictor's, this many times more
+_REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
+_TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
+_SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
+_HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
+_BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
+_KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
+
+
+class Memory(NamedTuple):
+    """What a step tells the next: its error from curvature, and the regularisation that it ended with."""
+
+    curvature: Any
+    regularisation: Any
+
+
+FRESH = Memory(np.float64(0), USUAL)
+
+
+def step(
+    problem: Standard, system: System, now: Residuals, memory: Memory, least: Any = None
+) -> tuple[Point, Memory]:
+    """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path."""
+    (x, z, s), size, is_less = now.point, problem.shape[1], inequalities(problem)
+    pairs = max(problem.shape[0] - problem.equalities, 1)
+    safe, products, primal = xp.where(is_less, z, 1.0), s * z, now.at.rows + s
+    mu = xp.sum(products) / pairs
+    allowed = _allowed(now, primal, mu)
+
+    def rhs(products: Any) -> Any:
+        return xp.concatenate([-now.dual, products / safe - primal])
+
+    def direction(solution: Any, products: Any) -> Point:
+        return Point(solution[:size], solution[size:], -(products + s * solution[size:]) / safe)
+
+    factors, solution, shares = _predict(
+        problem, system, now, s / safe, rhs(products), allowed, memory.regularisation
+    )
+    predictor = direction(solution, products)
+    a, b = (xp.minimum(own, 1.0) for own in _to_boundary(problem, now.point, predictor))
+    centring = (
+        xp.minimum(xp.sum((s + a * predictor.s) * (z + b * predictor.z)) / (pairs * mu + 1e-300), 1.0) ** 3
+    )
+    target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
+    second = predictor.s * predictor.z * xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
+    if least is not None:
+        target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)
+    products = (products + second - target) * is_less
+    move = direction(system.solve(factors, rhs(products), allowed), products)
+    share = (
+        xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
+        if problem.is_linear
+        else _TO_BOUNDARY_CURVED
+    )
+    a, b = (xp.minimum(share * own, 1.0) for own in _to_boundary(problem, now.point, move))
+    if problem.is_linear:
+        return Point(x + a * move.x, z + b * move.z, s + a * move.s), Memory(memory.curvature, shares)
+    point, curvature = _line_search(problem, now, move, a)
+    return point, Memory(curvature, shares)
+
+
+def _allowed(now: Residuals, primal: Any, mu: Any) -> Any:
+    """The residual that a linear solve may leave in each equation."""
+
+    def share(residual: Any, floor: Any, sizes: Any) -> Any:
+        residual = abs(residual)
+        return (
+            _INEXACT * xp.maximum(residual + 1e-3 * xp.max(residual, initial=0.0), floor)
+            + ROUNDING * sizes
+            + 1e-100
+        )
+
+    x, _, s = now.point
+    return xp.concatenate(
+        [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, s, now.row_sizes)]
+    )
+
+
+def _predict(
+    problem: Standard, system: System, now: Residuals, diagonal: Any, rhs: Any, allowed: Any, shares: Any
+) -> tuple[Factors, Any, Any]:
+    """The factors, the predictor's solution, and the regularisation for the next step."""
+
+    def attempt(shares: Any) -> tuple[Factors, Any, Any, Any]:
+        factors = regularised_factors(problem, system, now, diagonal, shares)
+        solution = system.approximate(factors, rhs)
+        residual = (rhs - system.times(factors, solution)) / allowed
+        following = rebalanced(
+            shares, factors.regularisation * solution / allowed, residual, problem.shape[1]
+        )
+        return factors, solution, following, xp.max(abs(residual), initial=0.0)
+
+    factors, solution, shares, error = attempt(shares)
+    if (
+        not in_jax(error) and not error <= _REFACTOR
+    ):  # compiled, a second copy would cost more than a poor step
+        factors, solution, shares, error = attempt(shares)
+    if in_jax(error) or not error <= _ROUGH_PREDICTOR:
+        solution = system.solve(factors, rhs, _ROUGH_PREDICTOR * allowed)
+    return factors, solution, shares
+
+
+def _to_boundary(problem: Standard, point: Point, move: Point) -> tuple[Any, Any]:
+    """The longest steps that keep the slacks, and the multipliers, positive. Curvature needs them equal."""
+    first = problem.equalities
+    pairs = ((point.s, move.s), (point.z, move.z))
+    a, b = (1 / xp.max(-change[first:] / own[first:], initial=1e-30) for own, change in pairs)
+    return (a, b) if problem.is_linear else (xp.minimum(a, b),) * 2
+
+
+def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -> tuple[Point, Any]:
+    """Shorten the step until the functions leave their tangents by no more than the gap.
+
+    That error is returned too. Both are in the objective's units. The objective's own Hessian is in the step,
+    so its part is not counted.
+    """
+    (x, z, s), at = now.point, now.at
+    change, slope = problem.jacobian.times(at.jacobian, move.x), xp.sum(at.gradient * move.x)
+    primal, bend = at.rows + s, xp.maximum(xp.sum(move.x * problem.curve(at.hessian, move.x)), 0.0)
+    noise = 5 * ROUNDING * (abs(at.objective) + xp.sum(abs(z) * now.row_sizes) + xp.sum(abs(x * at.gradient)))
+    gap, infeasibility = xp.sum(s * z), xp.sum(abs(z * primal))
+
+    arc, bends = _arc(problem, x, move.x)
+
+    def shorter(carry: Any) -> Any:
+        length = carry[0] * _BACKTRACK
+        objective, rows = problem.evaluate(x + length * (move.x + length * arc))
+        of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
+        of_rows = xp.sum(xp.maximum(abs(z), abs(z + length * move.z)) * of_rows)
+        own = abs(objective - at.objective - length * slope)
+        excess = of_rows + xp.maximum(own - 0.9 * length * bend, 0.0)
+        error = of_rows + xp.minimum(own, abs(own - length**2 * bend / 2))
+        return length, rows, error, ~(excess <= gap + length * infeasibility / 2 + noise), carry[4] + 1
+
+    first = (longest / _BACKTRACK, at.rows, 0 * gap, np.True_, np.int64(0))
+    length, rows, error, *_ = while_loop(
+        lambda carry: carry[3] & (carry[4] < _MOST_BACKTRACKS), shorter, first
+    )
+    # Where a curved row has room, its slack takes up the curvature, so its residual falls linearly.
+    slacks = s + length * move.s
+    taken_up = xp.maximum((1 - length) * primal - rows, (1 - length * (1 - _KEPT_SLACK)) * slacks)
+    slacks = xp.where(bends & inequalities(problem), taken_up, slacks)
+    return Point(x + length * (move.x + length * arc), z + length * move.z, slacks), error
+
+
+def _arc(problem: Standard, x: Any, move: Any) -> tuple[Any, Any]:
+    """The second-order term of the step's path, and the rows that are not linear along that path.
+
+    In `t * f(u / t)` the ratio moves along a line, as a multiplier would. Near `t = 0` that keeps the slope
+    from jumping (Chan, Golub and Mulet, 1999).
+    """
+    u, t = problem.perspectives()
+    if not len(u):
+        return 0.0, problem.is_curved
+    arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])
+    rows = problem.jacobian.rows[np.isin(problem.jacobian.columns, u)]
+    return arc, problem.is_curved | np.isin(np.arange(problem.shape[0]), rows)

@@ -1,0 +1,279 @@
+"""The factors `L D L'` of a symmetric quasi-definite matrix whose unknowns lie on a tree.
+
+An entry may only join an unknown to one of its own node or of an ancestor. All nodes of a level are then
+eliminated side by side, from the leaves up, and each adds its Schur complement to its parent. A row that sums
+over many nodes belongs to their common ancestor, and so causes no fill between them.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import (
+    Pattern,
+    distinct,
+    in_jax,
+    put,
+    ranges,
+    segment_sum,
+    subtract_at,
+    summation,
+    take,
+    xp,
+)
+from jaxph._form.form import Places, TooLargeError
+from jaxph._form.levels import Levels
+from jaxph._kkt.dense import inverse_factor
+from jaxph._kkt.ordering import Front, eliminate
+
+
+class Analysis:
+    """The order of elimination for a pattern, with its cost. Each pair of unknowns is given in either order.
+
+    Attributes:
+        seconds: Roughly, for one factorisation and a few solves on a CPU.
+        numbers: How many the factors store.
+    """
+
+    def __init__(
+        self,
+        levels: Levels,
+        places: Places,
+        pattern: Pattern,
+        signs: np.ndarray,
+        weighty: np.ndarray,
+        most: int,
+    ) -> None:
+        self.levels, self.nodes = levels, places.node
+        slots, self.slots = distinct(places.slot)
+        span = self.span = max(len(slots), 1)
+        self.slot_levels, heavy = np.zeros(span, np.int64) - 1, np.ones(span, bool)
+        self.slot_levels[self.slots], heavy[self.slots[~weighty]] = places.level, False
+        self.signs = np.ones(span)
+        self.signs[self.slots] = signs
+        first, second = self.slots[pattern.rows], self.slots[pattern.columns]
+        diagonal = np.arange(len(slots)) * (span + 1)
+        keys, entries = distinct(
+            np.concatenate([diagonal, np.maximum(first, second) * span + np.minimum(first, second)])
+        )
+        self.diagonal, self.entries = entries[: len(slots)], entries[len(slots) :]
+        self.entry_nodes = np.where(
+            places.level[pattern.rows] > places.level[pattern.columns],
+            places.node[pattern.rows],
+            places.node[pattern.columns],
+        )
+        self.key_levels = np.maximum(*(self.slot_levels[own] for own in np.divmod(keys, span)))
+        self.key_numbers = np.zeros(len(keys), np.int64)
+        self.fronts: dict[int, Front] = {}
+        self.received: dict[
+            int, list[np.ndarray]
+        ] = {}  # by each level: the passed entries and the Schur complement
+        self.numbers, self.seconds = 0, 0.0
+        passed = [keys[:0], keys[:0]]
+        for level in range(int(places.level.max(initial=0)), -1, -1):
+            own, count = self.key_levels == level, int(levels.counts[level])
+            merged, numbers = distinct(np.concatenate([keys[own], *passed]))
+            self.key_numbers[own], *self.received[level] = np.split(
+                numbers, np.cumsum([own.sum(), len(passed[0])])
+            )
+            front = self.fronts[level] = eliminate(
+                merged, span, self.slot_levels == level, self.signs, heavy, count, most
+            )
+            parents = count if self.families(level) == 1 else int(levels.counts[level - 1])
+            self.numbers += count * front.numbers + 2 * parents * len(front.border) ** 2
+            self.seconds += 1e-9 * front.nanoseconds
+            if self.numbers > most:
+                raise TooLargeError(f"its factors would have more than {most:,} numbers")
+            rows, columns = np.tril_indices(len(front.border))
+            passed = [front.passed_keys, front.border[rows] * span + front.border[columns]]
+        stored = np.bincount(self.key_levels, minlength=levels.last + 1) @ levels.counts
+        #: The share of the levels' entries that their nodes really have.
+        self.fullness = (len(self.entries) + len(self.slots)) / max(int(stored), 1)
+
+    def families(self, level: int) -> int:
+        """How many nodes in a row share a parent, if that is the same for all; else 1."""
+        if level == 0:
+            return 1
+        count, parents = self.levels.counts[[level, level - 1]]
+        regular = np.array_equal(
+            self.levels.ancestors(level)[level - 1], np.arange(count) // max(count // parents, 1)
+        )
+        return int(count // parents) if regular and count % parents == 0 else 1
+
+
+class _Sweep(NamedTuple):
+    """Where a step of the substitution reads and writes."""
+
+    own: slice
+    targets: np.ndarray
+    pattern: Pattern
+
+
+class Factoriser:
+    """Assembles, factors and solves. A solve works on all slots of all nodes, in the order of elimination."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self._analysis, levels, fronts = analysis, analysis.levels, analysis.fronts
+        order = np.concatenate(
+            [own for front in fronts.values() for own in (*(r.pivots for r in front.rounds), front.block)]
+        )
+        self._counts = levels.counts[analysis.slot_levels]
+        self._firsts = np.zeros(analysis.span, np.int64)
+        self._firsts[order] = np.cumsum(self._counts[order]) - self._counts[order]
+        self._size = int(self._counts[order].sum())
+        self._positions = self._firsts[analysis.slots] + analysis.nodes
+        self._sources = put(
+            np.full(self._size, len(self._positions)), self._positions, np.arange(len(self._positions))
+        )
+        self._signs = analysis.signs
+        sizes = np.array([fronts[level].size * levels.counts[level] for level in range(len(fronts))])
+        self._starts = np.concatenate([[0], np.cumsum(sizes)])
+        key_firsts = (
+            self._starts[analysis.key_levels] + analysis.key_numbers * levels.counts[analysis.key_levels]
+        )
+        self._entries = key_firsts[analysis.entries] + analysis.entry_nodes
+        self._diagonal = ranges(key_firsts[analysis.diagonal[order]], self._counts[order])[0]
+        self._sweeps = {level: self._sweeps_of(level, front) for level, front in fronts.items()}
+        self._sums = functools.cache(
+            lambda level, k: summation(
+                fronts[level].rounds[k].sums, len(fronts[level].rounds[k].targets)
+            ).tocsr()
+        )
+        self._families = {level: analysis.families(level) for level in fronts}
+        self._lower = {
+            level: np.flatnonzero(np.tri(len(front.border), dtype=bool)) for level, front in fronts.items()
+        }
+
+    def _sweeps_of(self, level: int, front: Front) -> list[_Sweep]:
+        analysis, count = self._analysis, int(self._analysis.levels.counts[level])
+        ancestors = analysis.levels.ancestors(level)
+
+        def sweep(pivots: np.ndarray, neighbours: np.ndarray, nodes: np.ndarray, columns: Any) -> _Sweep:
+            slots, which = distinct(neighbours)
+            counts, first = self._counts[slots], int(self._firsts[pivots[0]])
+            rows = (np.cumsum(counts) - counts)[which, None] + ancestors[analysis.slot_levels[neighbours]][
+                :, nodes
+            ]
+            if columns is None:
+                rows, columns = rows.T, np.arange(rows.size)
+            shape = (int(counts.sum()), len(pivots) * count)
+            pattern = Pattern(rows.ravel().astype(np.int32), columns.ravel().astype(np.int32), shape)
+            return _Sweep(slice(first, first + shape[1]), ranges(self._firsts[slots], counts)[0], pattern)
+
+        nodes = np.arange(count)
+        found = [
+            sweep(own.pivots, own.neighbours, nodes, own.owners[:, None] * count + nodes)
+            for own in front.rounds
+        ]
+        if len(front.block):
+            found.append(sweep(front.block, front.border, nodes[:: analysis.families(level)], None))
+        return found
+
+    def _spread(self, vector: Any, filler: float) -> Any:
+        """In the order of elimination, with `filler` for a slot that a node lacks."""
+        return take(vector if len(vector) == self._size else xp.append(vector, filler), self._sources)
+
+    def assemble(self, values: Any) -> Any:
+        """The matrix with these entries, in the factoriser's own layout."""
+        return segment_sum(values, self._entries, int(self._starts[-1]))
+
+    def factor(self, matrix: Any, diagonal: Any) -> dict[int, Any]:
+        """The factors of an assembled matrix plus a diagonal. A slot that a node lacks gets 1 there."""
+        analysis, factors = self._analysis, {}
+        padded = self._spread(diagonal, 1.0)
+        matrix = subtract_at(matrix.copy(), self._diagonal, -padded)
+        from_below: list[Any] = []
+        for level, front in analysis.fronts.items():
+            entries = matrix[self._starts[level] : self._starts[level + 1]].reshape(front.size, -1)
+            for numbers, update in zip(analysis.received[level], from_below, strict=False):
+                entries = subtract_at(entries, numbers, update) if len(numbers) else entries
+            steps = []
+            for k, own in enumerate(front.rounds):
+                pivots = take(entries, own.diagonal)
+                least = abs(padded[self._sweeps[level][k].own]).reshape(pivots.shape)
+                inverse = self._signs[own.pivots, None] / xp.maximum(abs(pivots), least)
+                column = take(entries, own.entries)
+                scaled = column * take(inverse, own.owners)
+                products = take(scaled, own.left) * take(column, own.right)
+                update = (
+                    segment_sum(products, own.sums, len(own.targets))
+                    if in_jax(products)
+                    else self._sums(level, k) @ products
+                )
+                entries = subtract_at(entries, own.targets, update)
+                steps.append((inverse.ravel(), scaled.ravel()))
+            from_below = [analysis.levels.sum(-take(entries, front.passed), level - 1)] if level else []
+            if len(front.block):
+                inverse, solved, schur = self._factor_block(
+                    level, entries, abs(padded[self._sweeps[level][-1].own])
+                )
+                steps.append((inverse, solved))
+                from_below += [analysis.levels.sum(schur, level - 1)] if level else []
+            factors[level] = steps
+        return factors
+
+    def _factor_block(self, level: int, entries: Any, least: Any) -> tuple[Any, Any, Any]:
+        """The dense block's inverse factor, the factor's border, and each family's Schur complement."""
+        front = self._analysis.fronts[level]
+        block, border = (
+            _nodes_first(take(entries, own)) for own in (front.block_entries, front.border_entries)
+        )
+        inverse = inverse_factor(block, least.reshape(len(front.block), -1).T, front.groups)
+        reduced = _times(inverse, border)
+        lower = reduced * self._signs[front.block, None]
+        shape = (
+            len(block) // self._families[level],
+            self._families[level] * len(front.block),
+            len(front.border),
+        )
+        schur = xp.swapaxes(reduced.reshape(shape), 1, 2) @ lower.reshape(shape)
+        return (
+            inverse,
+            lower.reshape(shape),
+            take(schur.reshape(len(schur), -1).T, self._lower[level]),
+        )
+
+    def solve(self, factors: dict[int, Any], rhs: Any) -> Any:
+        """Forward and back substitution."""
+        y, fronts = self._spread(rhs, 0.0), self._analysis.fronts
+        steps: list[Any] = [
+            (sweep, *own, self._signs[fronts[level].block] if k == len(fronts[level].rounds) else None)
+            for level in fronts
+            for k, (sweep, own) in enumerate(zip(self._sweeps[level], factors[level], strict=True))
+        ]
+        heads = []
+        for (own, targets, pattern), inverse, lower, signs in steps:
+            if signs is None:
+                heads.append(y[own] * inverse)
+                y = subtract_at(y, targets, pattern.times(lower, y[own]))
+                continue
+            head = _times(inverse, y[own].reshape(len(signs), -1).T[:, :, None])
+            heads.append(head * signs[:, None])
+            if len(targets):
+                pushed = head.reshape(len(lower), 1, -1) @ lower
+                y = subtract_at(y, targets, segment_sum(pushed.ravel(), pattern.rows, len(targets)))
+        for ((own, targets, pattern), inverse, lower, signs), head in zip(
+            steps[::-1], heads[::-1], strict=True
+        ):
+            if signs is None:
+                y = put(y, own, head - pattern.times(lower, take(y, targets), transposed=True))
+                continue
+            if len(targets):
+                head = head - (lower @ take(y, targets[pattern.rows]).reshape(len(lower), -1, 1)).reshape(
+                    head.shape
+                )
+            y = put(y, own, _times(xp.swapaxes(inverse, 1, 2), head)[:, :, 0].T.ravel())
+        return take(y, self._positions)
+
+
+def _nodes_first(blocks: Any) -> Any:
+    moved = xp.moveaxis(blocks, 2, 0)
+    return moved if in_jax(moved) else np.ascontiguousarray(moved)
+
+
+def _times(a: Any, b: Any) -> Any:
+    """A batched matrix product."""
+    return a * b if a.shape[-1] == 1 else a @ b

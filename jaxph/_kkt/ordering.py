@@ -1,0 +1,183 @@
+"""The order of elimination within the nodes of one level, which all have the same pattern.
+
+Unknowns of low degree go first, in rounds of pivots that do not touch each other (multiple minimum degree).
+What is left is a dense block. Fill between the ancestors' unknowns is passed up the tree.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import distinct, ranges
+
+# Rough nanoseconds in one iteration, its solves included: for any round, for a product and for a stored
+# entry of a sparse pivot, and for a product and a stored entry of the dense block.
+_ROUND, _SPARSE_PRODUCT, _SPARSE_ENTRY, _DENSE_PRODUCT, _DENSE_ENTRY = 120_000, 4.0, 35.0, 0.08, 14.0
+_SMALL_INVERSE = 40.0  # LAPACK's overhead on small matrices, for each entry of the inverse
+_RELUCTANCE = 20  # a round of pivots that are only regularisation must save this many times more
+_PASSES = 3  # of the search for pivots that do not touch
+
+
+class Round(NamedTuple):
+    """Entries are numbered within the level. The pivots' columns are listed pivot by pivot."""
+
+    pivots: np.ndarray
+    diagonal: np.ndarray
+    entries: np.ndarray  # in the pivots' columns
+    owners: np.ndarray  # the place of each entry's pivot in `pivots`
+    neighbours: np.ndarray
+    left: np.ndarray  # pairs of places in `entries`
+    right: np.ndarray
+    sums: np.ndarray  # the place in `targets` that each pair updates
+    targets: np.ndarray
+
+
+class Front(NamedTuple):
+    """A level's elimination. The entry with the last number is always zero."""
+
+    size: int  # the number of entries
+    rounds: list[Round]
+    block: np.ndarray  # the unknowns of the dense block
+    groups: list[tuple[int, float]]  # the size and sign of each of its definite runs
+    border: np.ndarray  # the ancestors' unknowns that it touches
+    block_entries: np.ndarray
+    border_entries: np.ndarray
+    passed: np.ndarray  # the entries between ancestors' unknowns
+    passed_keys: np.ndarray
+    nanoseconds: float
+    numbers: int  # that one node stores
+
+
+def _dense_cost(block: float, border: float) -> float:
+    products = 1.5 * block**3 + block**2 * border + 0.5 * block * border**2
+    return (
+        _DENSE_PRODUCT * products
+        + _DENSE_ENTRY * block * (block + border)
+        + _SMALL_INVERSE * min(block, 60) * block * (block > 1) / 4
+    )
+
+
+def eliminate(
+    keys: np.ndarray,
+    span: int,
+    own: np.ndarray,
+    signs: np.ndarray,
+    weighty: np.ndarray,
+    nodes: int,
+    most: int,
+) -> Front:
+    """Order the unknowns that are `own`. Entry `k` of the lower triangle is at `divmod(keys[k], span)`.
+
+    Only an unknown that is `weighty`, with more than regularisation on its diagonal, is a sparse pivot.
+    Others
+    become so through their neighbours, and that is recorded in place.
+    """
+    numbers, count, own = np.arange(len(keys)), len(keys), own.copy()
+    rounds, nanoseconds, stored, peak = [], 0.0, 0, 0
+    shuffled = (np.arange(span) * 0.6180339887498949) % 1
+    a, b = np.divmod(keys, span)
+    while own.any():
+        apart = a != b
+        degrees = np.bincount(a[apart], minlength=span) + np.bincount(b[apart], minlength=span)
+        block, border = int(own.sum()), int(np.sum(~own & (degrees > 0)))
+        costs = _SPARSE_PRODUCT * degrees * (degrees + 1) / 2 + _SPARSE_ENTRY * (degrees + 1)
+        cheap = own & (costs < _dense_cost(block, border) - _dense_cost(block - 1, border))
+        for candidates, worthwhile in ((cheap & weighty, _ROUND), (cheap, _RELUCTANCE * _ROUND)):
+            chosen = _pivots(a[apart], b[apart], candidates, degrees, shuffled)
+            pivots = np.flatnonzero(chosen)
+            saving = (
+                _dense_cost(block, border) - _dense_cost(block - len(pivots), border) - costs[pivots].sum()
+            )
+            pairs = int(np.sum(degrees[pivots] * (degrees[pivots] + 1) // 2))
+            if nodes * saving >= worthwhile and nodes * pairs <= most:
+                break
+        else:
+            break
+        touched = chosen[a] | chosen[b]
+        column = np.flatnonzero(touched & apart)
+        pivot = np.where(chosen[a[column]], a[column], b[column])
+        column, pivot = column[order := np.argsort(pivot, kind="stable")], pivot[order]
+        neighbours, owners = a[column] + b[column] - pivot, np.searchsorted(pivots, pivot)
+        starts = np.searchsorted(pivot, pivot)
+        right, left = ranges(starts, np.arange(len(pivot)) - starts + 1)
+        fill, sums = distinct(
+            np.maximum(neighbours[left], neighbours[right]) * span
+            + np.minimum(neighbours[left], neighbours[right])
+        )
+        diagonal, entries = numbers[touched & ~apart], numbers[column]
+        keys, numbers = keys[~touched], numbers[~touched]
+        at = np.searchsorted(keys, fill)
+        new = np.append(keys, -1)[at] != fill
+        targets = np.where(new, count + np.cumsum(new) - 1, np.append(numbers, 0)[at])
+        keys, numbers, count = (
+            np.insert(keys, at[new], fill[new]),
+            np.insert(numbers, at[new], targets[new]),
+            count + int(new.sum()),
+        )
+        a, b = np.divmod(keys, span)
+        rounds.append(Round(pivots, diagonal, entries, owners, neighbours, left, right, sums, targets))
+        own[pivots], weighty[neighbours] = False, True
+        nanoseconds += _ROUND + nodes * costs[pivots].sum()
+        stored, peak = stored + 2 * len(entries), max(peak, 3 * pairs)
+    inside = own[a] | own[b]
+    (members, groups), ends = _by_sign(a[inside], b[inside], own, signs, weighty), np.zeros(span, bool)
+    ends[a[inside]] = ends[b[inside]] = True
+    outside = np.flatnonzero(ends & ~own)
+    weighty[outside] = True
+    size, width = len(members), len(members) + len(outside)
+    nanoseconds += (_ROUND + nodes * _dense_cost(size, len(outside))) * (size > 0)
+    stored += count + peak + 3 * size * width
+    table = np.full((size, width) if nodes * size * width <= most else (0, 0), count)
+    if table.size:
+        place = np.zeros(span, np.int64)
+        place[members], place[outside] = np.arange(size), np.arange(size, width)
+        for rows, columns in ((a, b), (b, a)):
+            table[place[rows[own[rows]]], place[columns[own[rows]]]] = numbers[own[rows]]
+    return Front(
+        count + 1,
+        rounds,
+        members,
+        groups,
+        outside,
+        table[:, :size],
+        table[:, size:],
+        numbers[~inside],
+        keys[~inside],
+        nanoseconds,
+        stored,
+    )
+
+
+def _pivots(
+    a: np.ndarray, b: np.ndarray, candidates: np.ndarray, degrees: np.ndarray, ties: np.ndarray
+) -> np.ndarray:
+    """Candidates of low degree, of which no two share an edge (Luby's method)."""
+    chosen, ranks = np.zeros(len(candidates), bool), degrees + ties
+    if not candidates.any():
+        return chosen
+    lowest = np.sort(degrees[candidates])[candidates.sum() // 10]
+    candidates = candidates & (degrees <= max(2 * lowest, lowest + 2))
+    for _ in range(_PASSES):
+        rivals = candidates[a] & candidates[b]
+        a, b = a[rivals], b[rivals]
+        winners = candidates.copy()
+        winners[np.where(ranks[a] > ranks[b], a, b)] = False
+        chosen |= winners
+        candidates &= ~winners
+        candidates[a[winners[b]]] = candidates[b[winners[a]]] = False
+    return chosen
+
+
+def _by_sign(
+    a: np.ndarray, b: np.ndarray, own: np.ndarray, signs: np.ndarray, weighty: np.ndarray
+) -> tuple[np.ndarray, list[tuple[int, float]]]:
+    """The dense block's unknowns in runs of one sign. Each run gives weight to the diagonal of the next."""
+    left, runs = own.copy(), []
+    for turn, sign in enumerate((-1.0, 1.0, -1.0, 1.0)):
+        run = left & (signs == sign) & (weighty | (turn > 1))
+        weighty[a[run[b]]] = weighty[b[run[a]]] = True
+        left &= ~run
+        runs.append((np.flatnonzero(run), sign))
+    return np.concatenate([run for run, _ in runs]), [(len(run), sign) for run, sign in runs if len(run)]

@@ -1,0 +1,1 @@
+"""From the user's functions, sets and measures to the form."""

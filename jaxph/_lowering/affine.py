@@ -1,0 +1,244 @@
+"""Arrays whose entries are sparse affine functions of a form's columns, with numbers that differ by node."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import distinct, in_jax, ranges, segment_sum, xp
+from jaxph._form.form import TooLargeError
+from jaxph._form.levels import Levels
+
+_NONE = np.zeros(0, np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class Affine:
+    """Entry `i` is `offset[i]`, plus `values[k]` times column `slots[k]` for each `k` with `rows[k] == i`.
+
+    `values`, `offset` and `terms` have the nodes on their last axis. In each node a slot stands for the
+    column of that node's ancestor. A result of `mean` belongs to the level `summed`, and adds up the columns
+    below it.
+    Plain data, wherever they meet these arrays, have the nodes on their first axis.
+    """
+
+    levels: Levels
+    most: int  # numbers in any one array
+    shape: tuple[int, ...]
+    rows: np.ndarray  # in order
+    slots: np.ndarray
+    values: Any
+    offset: Any
+    terms: Any  # the sum of the sizes of what was added up to give `offset`
+    summed: int | None = None
+
+    __array_ufunc__ = None  # makes `number * array` come to `__rmul__`
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many columns each entry has."""
+        return np.bincount(self.rows, minlength=self.size)
+
+    @property
+    def entries(self) -> np.ndarray:
+        """The entries' numbers, in this shape."""
+        return np.arange(self.size).reshape(self.shape)
+
+    def lift(self, data: Any) -> Affine:
+        """`data` as a constant of this kind; a single number holds for all nodes."""
+        if isinstance(data, Affine):
+            return data
+        data = xp.asarray(data, float) if np.ndim(data) else xp.reshape(xp.asarray(data, float), (1,))
+        offset = data.reshape(len(data), math.prod(data.shape[1:])).T
+        return Affine(
+            self.levels, self.most, data.shape[1:], _NONE, _NONE, np.zeros((0, 1)), offset, abs(offset)
+        )
+
+    def reshape(self, shape: tuple[int, ...]) -> Affine:
+        return replace(self, shape=tuple(shape))
+
+    def broadcast(self, shape: tuple[int, ...]) -> Affine:
+        return self if self.shape == shape else self.take(np.broadcast_to(self.entries, shape))
+
+    def only(self, kept: np.ndarray) -> Affine:
+        """With some of the coefficients."""
+        return replace(self, rows=self.rows[kept], slots=self.slots[kept], values=self.values[kept])
+
+    def linear(self) -> Affine:
+        return replace(self, offset=np.zeros((self.size, 1)), terms=np.zeros((self.size, 1)))
+
+    def constant(self) -> Affine:
+        return replace(self, rows=_NONE, slots=_NONE, values=np.zeros((0, 1)))
+
+    def _expand(self, sources: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients of the entries `sources`, and for each the place of its entry in that list."""
+        counts = self.counts
+        if (total := int(counts[sources].sum()) * width) > self.most:
+            raise TooLargeError(f"a function has {total:,} coefficients")
+        return ranges((np.cumsum(counts) - counts)[sources], counts[sources])
+
+    def take(self, index: np.ndarray) -> Affine:
+        """The entries with these numbers, in the shape of `index`."""
+        flat = index.ravel()
+        if len(flat) == self.size and np.array_equal(flat, np.arange(self.size)):
+            return self.reshape(index.shape)
+        kept, rows = self._expand(flat, self.values.shape[1])
+        parts = (self.slots[kept], self.values[kept], self.offset[flat], self.terms[flat])
+        return Affine(self.levels, self.most, index.shape, rows, *parts, self.summed)
+
+    def combine(
+        self, targets: np.ndarray, sources: np.ndarray, weights: Any, shape: tuple[int, ...]
+    ) -> Affine:
+        """A sparse linear map: entry `targets[k]` gets `weights[k]`, or else 1, times entry `sources[k]`."""
+        if weights is not None and not in_jax(weights) and not (used := weights.any(axis=1)).all():
+            targets, sources, weights = targets[used], sources[used], weights[used]
+        width = max(self.values.shape[1], 1 if weights is None else weights.shape[1])
+        kept, owner = self._expand(sources, width)
+        values, size = self.values[kept], math.prod(shape)
+        if weights is not None:
+            values = xp.multiply(*self.levels.together(values, weights[owner]))
+        offset = terms = np.zeros((size, 1))
+        if in_jax(self.terms) or self.terms.any():
+            offset, terms = self.offset[sources], self.terms[sources]
+            if weights is not None:
+                offset, terms, weights = self.levels.together(offset, terms, weights)
+                offset, terms = offset * weights, terms * abs(weights)
+            offset, terms = (segment_sum(own, targets, size) for own in (offset, terms))
+        parts = _merged(targets[owner], self.slots[kept], values)
+        return Affine(self.levels, self.most, tuple(shape), *parts, offset, terms, self.summed)
+
+    def move(self, targets: np.ndarray, sources: np.ndarray, shape: tuple[int, ...]) -> Affine:
+        """Like `combine` with no weights, for indices that have a row for each node. -1 moves nothing."""
+        targets, sources = np.broadcast_arrays(targets, sources)
+        level = max(
+            self.levels.with_count(len(targets)), *map(self.levels.of, (self.values, self.offset, self.terms))
+        )
+        targets, sources = (self.levels.fill(own.T, level) for own in (targets, sources))
+        moved = (targets >= 0) & (sources >= 0)
+        nodes, targets, sources = np.nonzero(moved)[1], targets[moved], sources[moved]
+        size, width = math.prod(shape), moved.shape[1]
+
+        def gathered(array: Any, rows: np.ndarray, at: np.ndarray, places: np.ndarray, count: int) -> Any:
+            picked = array[rows, self.levels.ancestors(level)[self.levels.of(array)][at]]
+            return segment_sum(picked, places * width + at, count * width).reshape(count, width)
+
+        kept, owner = self._expand(sources, 1)
+        span = int(self.slots.max(initial=0)) + 1
+        keys, places = distinct(targets[owner] * span + self.slots[kept])
+        if len(keys) * width > self.most:
+            raise TooLargeError(f"a function has {len(keys) * width:,} coefficients")
+        values = gathered(self.values, kept, nodes[owner], places, len(keys))
+        constants = (gathered(own, sources, nodes, targets, size) for own in (self.offset, self.terms))
+        return Affine(self.levels, self.most, tuple(shape), keys // span, keys % span, values, *constants)
+
+    def sum(self, axes: Sequence[int]) -> Affine:
+        shape = tuple(size for axis, size in enumerate(self.shape) if axis not in axes)
+        targets = np.broadcast_to(
+            np.expand_dims(np.arange(math.prod(shape)).reshape(shape), tuple(axes)), self.shape
+        )
+        return self.combine(targets.ravel(), np.arange(self.size), None, shape)
+
+    def where(self, mask: Any) -> Affine:
+        """Zero wherever the data `mask` are false, even if the entry is infinite there."""
+        own, keep = self._beside(mask)
+        values, offset, terms = (
+            xp.where(*self.levels.together(flags != 0, part), 0.0)
+            for flags, part in ((keep[own.rows], own.values), (keep, own.offset), (keep, own.terms))
+        )
+        return replace(own, offset=offset, terms=terms)._with_values(values)
+
+    def _beside(self, data: Any) -> tuple[Affine, Any]:
+        """This array and a matrix of data, with the same entries."""
+        other = self.lift(data)
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        return self.broadcast(shape), other.broadcast(shape).offset
+
+    def _with_values(self, values: Any) -> Affine:
+        rows, slots, values = _without_zeros(self.rows, self.slots, values)
+        return replace(self, rows=rows, slots=slots, values=values)
+
+    def __mul__(self, data: Any) -> Affine:
+        own, factors = self._beside(data)
+        if len(own.rows) * factors.shape[1] > self.most:
+            raise TooLargeError(f"a function has {len(own.rows) * factors.shape[1]:,} coefficients")
+        values = xp.multiply(*self.levels.together(own.values, factors[own.rows]))
+        if in_jax(own.terms) or own.terms.any():
+            offset, terms, factors = self.levels.together(own.offset, own.terms, factors)
+            own = replace(own, offset=offset * factors, terms=terms * abs(factors))
+        return own._with_values(values)
+
+    def __add__(self, other: Any) -> Affine:
+        other = self.lift(other)
+        shape = np.broadcast_shapes(self.shape, other.shape)
+        a, b = self.broadcast(shape), other.broadcast(shape)
+        offset = xp.add(*self.levels.together(a.offset, b.offset))
+        terms = xp.add(*self.levels.together(a.terms, b.terms))
+        if len(a.rows) and len(b.rows):
+            values = self._stacked([a.values, b.values])
+            parts = _merged(np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots]), values)
+        else:
+            parts = (a.rows, a.slots, a.values) if len(a.rows) else (b.rows, b.slots, b.values)
+        summed = b.summed if a.summed is None else a.summed
+        return Affine(self.levels, self.most, shape, *parts, offset, terms, summed)
+
+    def __neg__(self) -> Affine:
+        return replace(self, values=-self.values, offset=-self.offset)
+
+    def __sub__(self, other: Any) -> Affine:
+        return self + -self.lift(other)
+
+    def __rsub__(self, other: Any) -> Affine:
+        return -self + other
+
+    def __truediv__(self, data: Any) -> Affine:
+        return self * (1 / data)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _stacked(self, arrays: Sequence[Any]) -> Any:
+        level = max(map(self.levels.of, arrays))
+        if (total := sum(map(len, arrays)) * int(self.levels.counts[level])) > self.most:
+            raise TooLargeError(f"a function has {total:,} coefficients")
+        return xp.concatenate([self.levels.fill(own, level) for own in arrays])
+
+
+def join(arrays: Sequence[Any]) -> Affine:
+    """The entries of several arrays in one vector. All but one may be data."""
+    like = next(own for own in arrays if isinstance(own, Affine))
+    parts = [like.lift(own) for own in arrays]
+    if len(parts) == 1:
+        return like.reshape((like.size,))
+    starts = np.cumsum([0, *(own.size for own in parts)])
+    return Affine(
+        like.levels,
+        like.most,
+        (int(starts[-1]),),
+        np.concatenate([own.rows + start for own, start in zip(parts, starts, strict=False)]),
+        np.concatenate([own.slots for own in parts]),
+        *(like._stacked([getattr(own, name) for own in parts]) for name in ("values", "offset", "terms")),
+    )
+
+
+def _merged(rows: np.ndarray, slots: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Coefficients in order, with those of one column in one entry added up."""
+    span = int(slots.max(initial=0)) + 1
+    keys = rows * span + slots
+    if np.any(keys[1:] <= keys[:-1]):
+        keys, places = distinct(keys)
+        rows, slots, values = keys // span, keys % span, segment_sum(values, places, len(keys))
+    return _without_zeros(rows, slots, values)
+
+
+def _without_zeros(rows: np.ndarray, slots: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    if in_jax(values) or (used := values.any(axis=1)).all():
+        return rows, slots, values
+    return rows[used], slots[used], values[used]

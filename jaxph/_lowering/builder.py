@@ -1,0 +1,308 @@
+"""Collects the columns and rows of a form. Each is held at the first level at which it is known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import Pattern, in_jax, put, ranges, segment_sum, stop_gradient, xp
+from jaxph._form.atoms import Atom
+from jaxph._form.form import Form, Kind, Layer, Places, TooLargeError
+from jaxph._form.levels import Levels
+from jaxph._lowering.affine import Affine
+
+
+class Block(NamedTuple):
+    """An array of rows: the entries of `expression`, each with its level and its row in the first node."""
+
+    expression: Affine
+    levels: np.ndarray
+    firsts: np.ndarray
+    kind: Kind
+    owners: np.ndarray | None  # the slot that each entry defines
+    chain: bool = False  # whether each entry holds the slot that the one before defines
+
+
+class _Table:
+    """A vector that grows at its end. It is NumPy's until a traced part is added."""
+
+    def __init__(self, dtype: Any = float) -> None:
+        self._known, self._size = np.zeros(256, dtype), 0
+        self._traced: list[tuple[np.ndarray, Any]] = []
+
+    def __len__(self) -> int:
+        return self._size
+
+    def grow(self, count: int, values: Any = 0) -> None:
+        if self._size + count > len(self._known):
+            self._known = np.resize(self._known, 2 * (self._size + count))
+        self._known[self._size : self._size + count] = values
+        self._size += count
+
+    def set(self, places: np.ndarray, values: Any, unknown: float = 0.0) -> None:
+        """Where the values are traced, `known` holds `unknown`."""
+        if in_jax(values):
+            self._traced.append((places.ravel(), xp.broadcast_to(values, places.shape).ravel()))
+        self._known[places] = unknown if in_jax(values) else values
+
+    @property
+    def known(self) -> np.ndarray:
+        return self._known[: self._size]
+
+    @property
+    def whole(self) -> Any:
+        if not self._traced:
+            return self.known
+        places, values = (xp.concatenate(own) for own in zip(*self._traced, strict=True))
+        return put(self.known.copy(), places, values)
+
+
+class Builder:
+    """Slot 0 of the rows is the objective. `most` limits the numbers in the form and in any expression."""
+
+    def __init__(self, levels: Levels, most: int) -> None:
+        self.levels, self.most = levels, most
+        # By slot: the level, the first column, the depth (0 for a variable), and whether a domain applies.
+        self._level, self._first, self._depth, self._confined = (_Table(np.int64) for _ in range(4))
+        # By column. A column may be known to lie between `_least` and `_greatest` without being held there.
+        self._lower, self._upper, self._start, self._least, self._greatest = (_Table() for _ in range(5))
+        self._count = 1  # of the rows
+        self._size = 0
+        self._layers: list[Layer] = []
+        self.blocks: list[Block] = []
+        self._nothing = self.expression(np.zeros(0, np.int64), (0,))
+
+    def expression(self, slots: np.ndarray, shape: tuple[int, ...]) -> Affine:
+        zero = np.zeros((len(slots), 1))
+        return Affine(self.levels, self.most, shape, np.arange(len(slots)), slots, zero + 1, zero, zero)
+
+    def constant(self, data: Any) -> Affine:
+        """Data as an affine array. One that is that already is left as it is."""
+        return self._nothing.lift(data)
+
+    def columns(
+        self,
+        shape: tuple[int, ...],
+        level: Any,
+        start: Any,
+        lower: Any = -np.inf,
+        upper: Any = np.inf,
+        known: tuple[Any, Any] | None = None,
+    ) -> Affine:
+        """New variables. `level` is one for all or one for each, and the numbers are by entry and node."""
+        size = math.prod(shape)
+        levels = np.broadcast_to(level, size)
+        counts, slots = self.levels.counts[levels], len(self._level) + np.arange(size)
+        self._charge(int(counts.sum()))
+        self._first.grow(size, len(self._lower) + np.cumsum(counts) - counts)
+        for table, value in ((self._level, levels), (self._depth, 0), (self._confined, 0)):
+            table.grow(size, value)
+        least, greatest = known or (lower, upper)
+        numbers = (
+            (self._start, stop_gradient(start), 0.0),
+            (self._lower, lower, np.nan),
+            (self._upper, upper, np.nan),
+            (self._least, -np.inf if in_jax(least) else least, 0.0),
+            (self._greatest, np.inf if in_jax(greatest) else greatest, 0.0),
+        )
+        groups = [(int(own), np.flatnonzero(levels == own)) for own in np.unique(levels)]
+        for table, values, unknown in numbers:
+            plain = not in_jax(values) and np.ndim(values) == 0
+            table.grow(int(counts.sum()), values if plain else 0)
+            for own, entries in () if plain else groups:
+                part = (
+                    values
+                    if isinstance(values, float) or not np.ndim(values)
+                    else self.levels.at(values[entries], own)
+                )
+                table.set(self.places(slots[entries], own), part, unknown)
+        return self.expression(slots, shape)
+
+    def _charge(self, count: int) -> None:
+        self._size += count
+        if self._size > self.most:
+            raise TooLargeError(f"its extensive form has more than {self.most:,} numbers")
+
+    @property
+    def slot_count(self) -> int:
+        return len(self._level)
+
+    def slot_levels(self, slots: np.ndarray) -> np.ndarray:
+        return self._level.known[slots]
+
+    def places(self, slots: np.ndarray, level: int) -> np.ndarray:
+        """The column that each slot stands for in each node of `level`."""
+        return self._first.known[slots][:, None] + self.levels.ancestors(level)[self.slot_levels(slots)]
+
+    def is_atom(self, expression: Affine) -> np.ndarray:
+        """For each coefficient, whether it is an atom's."""
+        return self._depth.known[expression.slots] > 0
+
+    def is_confined(self, expression: Affine) -> bool:
+        """Whether it holds a function that is not defined everywhere."""
+        return bool(self._confined.known[expression.slots].any())
+
+    def confine(self, result: Affine) -> Affine:
+        self._confined.known[result.slots] = 1
+        return result
+
+    def level_of(self, *expressions: Affine) -> np.ndarray:
+        """For each entry of some arrays of one size, the first level at which all are known."""
+        found = np.zeros(expressions[0].size, np.int64)
+        for own in expressions:
+            if own.summed is not None:
+                found = np.maximum(found, own.summed)
+                continue
+            known = np.maximum(self.slot_levels(own.slots), self.levels.first_known(own.values))
+            found = np.maximum(found, self.levels.first_known(own.offset))
+            np.maximum.at(found, own.rows, known)
+        return found
+
+    def _products(self, expression: Affine, *vectors: Any) -> tuple[Any, list[Any]]:
+        """The coefficients, and the entries of each vector that they multiply."""
+        level = int(self.slot_levels(expression.slots).max(initial=0))
+        places = self.places(expression.slots, level)
+        values, *picked = self.levels.together(expression.values, *(own[places] for own in vectors))
+        return values, picked
+
+    def _total(self, expression: Affine, products: Any, offset: Any) -> Any:
+        return xp.add(*self.levels.together(segment_sum(products, expression.rows, expression.size), offset))
+
+    def start(self, expression: Affine) -> Any:
+        """The values at the start, by entry and node."""
+        expression = replace(expression, values=stop_gradient(expression.values))
+        if expression.summed is not None:
+            return self._summed_start(expression, expression.summed)
+        values, (point,) = self._products(expression, self._start.whole)
+        return self._total(expression, values * point, stop_gradient(expression.offset))
+
+    def _summed_start(self, expression: Affine, level: int) -> Any:
+        total = self.levels.fill(stop_gradient(expression.offset), level)
+        own_levels = np.maximum(self.slot_levels(expression.slots), level)
+        for own in np.unique(own_levels).tolist():
+            part = expression.only(own_levels == own)
+            products = self.levels.at(part.values, own) * self._start.whole[self.places(part.slots, own)]
+            total = total + self.levels.sum(segment_sum(products, part.rows, part.size), level)
+        return total
+
+    def interval(self, expression: Affine, held: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds by entry and node, from those of the columns; with `held`, from those that are imposed."""
+        if in_jax(expression.values, expression.offset) or expression.summed is not None:
+            return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
+        tables = (self._lower, self._upper) if held else (self._least, self._greatest)
+        values, ends = self._products(expression, *(own.known for own in tables))
+        low, high = (np.where(values == 0, 0, values * own) for own in ends)
+        low, high = (
+            self._total(expression, pick(low, high), expression.offset) for pick in (np.minimum, np.maximum)
+        )
+        return np.where(low == low, low, -np.inf), np.where(high == high, high, np.inf)
+
+    def rows(self, expression: Affine, kind: Kind, owners: Affine | None = None, levels: Any = None) -> Block:
+        """A row for each entry. Those that only define the columns `owners` go if these are unused."""
+        levels = self.level_of(expression) if levels is None else levels
+        counts = self.levels.counts[levels]
+        self._charge(
+            int(
+                self.levels.counts[
+                    np.maximum(levels[expression.rows], self.slot_levels(expression.slots))
+                ].sum()
+            )
+        )
+        firsts = self._count + np.cumsum(counts) - counts
+        self._count += int(counts.sum())
+        self.blocks.append(Block(expression, levels, firsts, kind, None if owners is None else owners.slots))
+        return self.blocks[-1]
+
+    def atoms(self, atom: Atom, arguments: Sequence[Affine]) -> Affine:
+        """New columns that apply `atom` to arrays of one shape."""
+        levels = self.level_of(*arguments)
+        start = atom(*self.levels.together(*map(self.start, arguments)))[0]
+        start = xp.broadcast_to(start, (arguments[0].size, start.shape[-1]))
+        result = self.columns(
+            arguments[0].shape, levels, start, known=(0.0 if atom.nonnegative else -np.inf, np.inf)
+        )
+        depth = 1 + max(int(self._depth.known[own.slots].max(initial=0)) for own in arguments)
+        self._depth.known[result.slots] = depth
+        if any(map(self.is_confined, arguments)):
+            self.confine(result)
+        counts = self.levels.counts[levels]
+        rows = [ranges(self.rows(own, Kind.ARGUMENT, result, levels).firsts, counts)[0] for own in arguments]
+        self._layers.append(
+            Layer(atom, depth, ranges(self._first.known[result.slots], counts)[0], np.stack(rows))
+        )
+        return result
+
+    def finish(self, objective: Affine) -> Form:
+        first = np.zeros(1, np.int64)
+        blocks = [Block(objective, first, first, Kind.OBJECTIVE, None), *self.blocks]
+        entries = [part for block in blocks for part in self._entries(block)]
+        rows, columns, values = (
+            xp.concatenate([own[k] for own in entries] + [empty])
+            for k, empty in enumerate((first[:0], first[:0], np.zeros(0)))
+        )
+        row_places, column_places = (
+            self._places(np.concatenate([own.levels for own in blocks])),
+            self._places(self._level.known),
+        )
+        offset, terms = (
+            xp.concatenate([self._by_row(own, getattr(own.expression, name)) for own in blocks])
+            for name in ("offset", "terms")
+        )
+        kinds = np.concatenate([np.full(own.expression.size, own.kind) for own in blocks])[row_places.slot]
+        owners = np.concatenate(
+            [np.full(own.expression.size, -1) if own.owners is None else own.owners for own in blocks]
+        )
+        return Form(
+            self.levels,
+            column_places,
+            row_places,
+            Pattern(rows, columns, (self._count, len(self._lower))),
+            values,
+            offset,
+            stop_gradient(terms),
+            kinds,
+            self._owning_columns(owners[row_places.slot], row_places),
+            self._lower.whole,
+            self._upper.whole,
+            self._lower.known,
+            self._upper.known,
+            self._start.whole,
+            tuple(self._layers),
+        )
+
+    def _places(self, levels: np.ndarray) -> Places:
+        nodes, slots = ranges(np.zeros_like(levels), self.levels.counts[levels])
+        return Places(slots, levels[slots], nodes)
+
+    def _owning_columns(self, slots: np.ndarray, rows: Places) -> np.ndarray:
+        columns = np.full(len(slots), -1)
+        for level in range(self.levels.last + 1):
+            at = np.flatnonzero((rows.level == level) & (slots >= 0))
+            nodes = self.levels.ancestors(level)[self.slot_levels(slots[at]), rows.node[at]]
+            columns[at] = self._first.known[slots[at]] + nodes
+        return columns
+
+    def _by_row(self, block: Block, array: Any) -> Any:
+        """An array by entry and node, in the order of the block's rows."""
+        if len(block.levels) and block.levels.min() == block.levels.max():
+            return self.levels.fill(array, int(block.levels[0])).ravel()
+        places = self._places(block.levels)
+        nodes = np.zeros(len(places.slot), np.int64)
+        for level in np.unique(block.levels).tolist():
+            at = places.level == level
+            nodes[at] = self.levels.ancestors(level)[self.levels.of(array), places.node[at]]
+        return array[places.slot, nodes]
+
+    def _entries(self, block: Block) -> list[tuple[np.ndarray, np.ndarray, Any]]:
+        expression, found = block.expression, []
+        levels = np.maximum(block.levels[expression.rows], self.slot_levels(expression.slots))
+        for level in np.unique(levels).tolist():
+            part = expression if levels.min() == levels.max() else expression.only(levels == level)
+            rows = block.firsts[part.rows, None] + self.levels.ancestors(level)[block.levels[part.rows]]
+            values = xp.broadcast_to(self.levels.at(part.values, level), rows.shape)
+            found.append((rows.ravel(), self.places(part.slots, level).ravel(), values.ravel()))
+        return found

@@ -1,0 +1,124 @@
+"""From a traced problem to its form."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import segment_max, xp
+from jaxph._form.form import Form, Kind
+from jaxph._form.levels import Levels, levels_of
+from jaxph._lowering.affine import Affine
+from jaxph._lowering.builder import Block
+from jaxph._lowering.interpreter import Interpreter
+from jaxph._lowering.operations import Operations
+from jaxph._lowering.risks import RiskBuilder
+from jaxph._lowering.traced import Key, TracedProblem
+from jaxph.risk._outcomes import Outcomes
+from jaxph.sets import Set
+
+
+class Measured(NamedTuple):
+    """A function under a measure, with a column for each of its terms whose price is the risk weight."""
+
+    function: Affine
+    marks: list[Affine]
+
+
+class Lowered(NamedTuple):
+    """A form, and where the parts of the problem lie in it.
+
+    Attributes:
+        bounds: Each variable's, by entry and by the nodes in which they differ.
+        definitions: The rows that the user's functions added to define columns, in order.
+        function_slots: How many slots the variables and those columns have.
+    """
+
+    form: Form
+    builder: RiskBuilder
+    variables: dict[Key, Affine]
+    sets: dict[Key, Set]
+    bounds: dict[Key, tuple[Any, Any]]
+    constraints: dict[Key, Block]
+    set_rows: dict[tuple[Key, str], Block]
+    limits: dict[str, Block]
+    cost: Measured
+    losses: dict[str, Measured]
+    definitions: list[Block]
+    function_slots: int
+
+
+def lower(problem: TracedProblem, most: int, start: dict[Key, Any] | None = None) -> Lowered:
+    """`most` limits the form's numbers. `start` gives each variable's first values, by scenario."""
+    levels = levels_of(problem.tree)
+    builder = RiskBuilder(levels, most)
+    run = Interpreter(levels, Operations(builder))
+    sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
+    for number, (key, shape) in enumerate(problem.variables):
+        level = int(levels.of_stage[key[1]])
+        bounds[key] = low, high = _by_entry(sets[key], shape)
+        low, high = _tightest(levels, low, level), -_tightest(levels, -high, level)
+        low, high = levels.together(low, high)
+        first = _inside(low, high, number)
+        if start is not None:
+            given = levels.at(start[key].reshape(len(start[key]), math.prod(shape)).T, level)
+            given, low_, high_, first = levels.together(given, low, high, first)
+            first = xp.where(xp.isfinite(given), xp.clip(given, low_, high_), first)
+        variables[key] = builder.columns(shape, level, first, low, high)
+    values = problem.walk(run, variables, sets)
+    definitions, slots = list(builder.blocks), builder.slot_count
+
+    def rows(residual: Any, equality: bool) -> Block:
+        return builder.rows(builder.constant(residual), Kind.EQUAL if equality else Kind.LESS)
+
+    constraints = {key: rows(own.residual, own.equality) for key, own in values.constraints.items()}
+    set_rows = {key: rows(own, key[1] == "equal") for key, own in values.set_rows.items()}
+    outcomes, limits, losses = Outcomes.of(problem.probabilities), {}, {}
+    for name, loss in values.losses.items():
+        measure, bound = problem.limits[name]
+        risk, marks = builder.risk_by_term(measure, builder.constant(loss), outcomes, True)
+        limits[name], losses[name] = rows(risk - bound, False), Measured(builder.constant(loss), marks)
+    cost = builder.constant(values.cost)
+    objective, marks = builder.risk_by_term(problem.risk, cost, outcomes, True)
+    parts = (
+        variables,
+        sets,
+        bounds,
+        constraints,
+        set_rows,
+        limits,
+        Measured(cost, marks),
+        losses,
+        definitions,
+        slots,
+    )
+    return Lowered(builder.finish(objective), builder, *parts)
+
+
+def _by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:
+    def matrix(side: Any) -> Any:
+        side = side if np.ndim(side) else np.full(1, side)
+        side = side.reshape(len(side), *[1] * (len(shape) + 1 - side.ndim), *side.shape[1:])
+        return xp.broadcast_to(side, (len(side), *shape)).reshape(len(side), math.prod(shape)).T
+
+    lower, upper = domain._box()
+    return matrix(lower), matrix(upper)
+
+
+def _tightest(levels: Levels, lower: Any, level: int) -> Any:
+    """The greatest of the lower bounds within each node of `level`."""
+    own = levels.of(lower)
+    return (
+        lower
+        if own <= level
+        else segment_max(lower.T, levels.ancestors(own)[level], int(levels.counts[level])).T
+    )
+
+
+def _inside(lower: Any, upper: Any, seed: int) -> Any:
+    """A point off the bounds and near zero. Its entries differ, so that it lies on no symmetry."""
+    noise = np.random.default_rng(seed).uniform(0.5, 1, (len(lower), 1))
+    margin = noise * xp.minimum((upper - lower) / 2, 0.1 + 0.01 * abs(xp.clip(0.0, lower, upper)))
+    return xp.clip(margin, lower + margin, upper - margin)

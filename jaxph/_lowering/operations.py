@@ -1,0 +1,260 @@
+"""JAX's operations on affine arrays. Those that are not linear add columns and rows to the form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.arrays import in_jax, xp
+from jaxph._form import atoms
+from jaxph._form.form import NotCoveredError, TooLargeError
+from jaxph._lowering.affine import Affine, join
+from jaxph._lowering.epigraphs import Epigraphs
+from jaxph._lowering.evaluation import by_jax, evaluate, name_of, product_layout, scatter_targets
+from jaxph._model.affinity import MOVES, is_straight
+from jaxph._model.switches import SWITCHES
+from jaxph._tracing.program import Op
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """True where `margin > 0`."""
+
+    margin: Affine
+
+
+class Operations:
+    def __init__(self, form: Epigraphs) -> None:
+        self._form = form
+        self._signs: set[Affine] = set()
+
+    def at_start(self, value: Any) -> Any:
+        """As data: the value at the form's start."""
+        if isinstance(value, Comparison):
+            return self.at_start(value.margin) > 0
+        return self._form.start(value).T.reshape(-1, *value.shape) if isinstance(value, Affine) else value
+
+    def shortened(self, value: Any) -> Any:
+        return self._form.shortened(value) if isinstance(value, Affine) else value
+
+    def __call__(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
+        name = name_of(op)
+        if any(isinstance(own, Comparison) for own in args):
+            found = self._of_comparison(op, args, types, results)
+        elif name in SWITCHES:
+            a, b = self._form.broadcast(*args)
+            found = Comparison((a - b) * float(SWITCHES[name]))
+        elif not all(jnp.issubdtype(like.dtype, jnp.floating) for like in results):
+            found = None
+        elif 0 in results[0].shape and len(results) == 1:
+            found = np.zeros((1, *results[0].shape))
+        else:
+            found = self._of_floats(name, op, args, types, results)
+        if found is None:
+            what = {"select_n": "where", "seam": "where", "convert_element_type": "a cast"}.get(name, name)
+            raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
+        return [_simplest(own) for own in (found if isinstance(found, list) else [found])]
+
+    def _of_comparison(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
+        test, *pieces = args
+        if not isinstance(test, Comparison) or any(isinstance(own, Comparison) for own in pieces):
+            return None
+        if op.name in ("seam", "select_n") and len(pieces) == 2:
+            return self._form.switch(test.margin, pieces[1], pieces[0])
+        if op.name == "convert_element_type":
+            return test
+        if op.name in ("broadcast_in_dim", "reshape", "squeeze", "copy"):
+            return Comparison(self._move(op, [test.margin], types, results)[0])
+        return None
+
+    def _of_floats(
+        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]
+    ) -> Any:
+        form, params, first = self._form, op.params, args[0]
+        if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
+            return self._choose(first, args[1:], results[0].shape)
+        if name in (*MOVES, "seam"):
+            return self._move(op, args, types, results)
+        if name in atoms.ELEMENTARY:
+            return form.apply(atoms.ELEMENTARY[name], first)
+        rules: dict[str, Callable[[], Any]] = {
+            "add": lambda: form.constant(first) + args[1],
+            "add_any": lambda: form.constant(first) + args[1],
+            "sub": lambda: form.constant(first) - args[1],
+            "neg": lambda: -first,
+            "convert_element_type": lambda: first,
+            "custom": lambda: args[-2],  # `_unless_zero` of the cvxpy atoms, which only removes a rounding
+            "mul": lambda: self._multiply(*args),
+            "div": lambda: self._divide(*args),
+            "dot_general": lambda: self._dot(params, args[0], args[1], results[0].shape),
+            "reduce_sum": lambda: first.sum(params["axes"]),
+            "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"]),
+            "scatter-add": lambda: self._scatter(op, 1.0, *args),
+            "scatter-sub": lambda: self._scatter(op, -1.0, *args),
+            "max": lambda: form.maximum(*args),
+            "min": lambda: -form.maximum(*(-form.constant(own) for own in args)),
+            "abs": lambda: form.absolute(first),
+            "reduce_max": lambda: form.reduce_max(first, params["axes"]),
+            "reduce_min": lambda: -form.reduce_max(-first, params["axes"]),
+            "cummax": lambda: form.running_max(first, params["axis"], params["reverse"]),
+            "cummin": lambda: -form.running_max(-first, params["axis"], params["reverse"]),
+            "largest": lambda: form.sum_largest(first, params["counts"]),
+            "norm": lambda: form.norm(first, params["axes"], params["shape"]),
+            "log": lambda: self._log(first),
+            "log1p": lambda: self._log(first + 1.0),
+            "exp2": lambda: form.apply(atoms.EXP, first * math.log(2)),
+            "sqrt": lambda: form.power(first, 0.5),
+            "rsqrt": lambda: form.power(first, -0.5),
+            "cbrt": lambda: form.power(first, 1 / 3) if np.all(form.interval(first)[0] >= 0) else None,
+            "integer_pow": lambda: form.power(first, float(params["y"])),
+            "pow": lambda: self._power(*args),
+            "logaddexp": lambda: self._log_add_exp(*form.broadcast(*args)),
+            "xlogy": lambda: self._multiply(first, self._log(args[1])),
+            "sign": lambda: self._sign(first),
+            "stop_gradient": lambda: first if first in self._signs else None,
+        }
+        found = rules[name]() if name in rules else None
+        return self._by_matrix(op, args, types, results) if found is None else found
+
+    def _sign(self, value: Affine) -> Affine:
+        self._signs.add(result := self._form.atoms(atoms.SIGN, [value]))
+        return result
+
+    def _log(self, value: Any) -> Any:
+        return self._form.on_positives(atoms.LOG, value) if isinstance(value, Affine) else xp.log(value)
+
+    def _log_add_exp(self, a: Affine, b: Affine) -> Affine:
+        base, other = (a, b) if len(a.rows) < len(b.rows) else (b, a)
+        return base + self._form.apply(atoms.SOFTPLUS, other - base)
+
+    def _multiply(self, a: Any, b: Any) -> Affine:
+        if isinstance(a, Affine) and isinstance(b, Affine):
+            return self._form.product(a, b)
+        return a * b if isinstance(a, Affine) else b * a
+
+    def _divide(self, a: Any, b: Any) -> Affine:
+        return self._multiply(a, self._form.power(b, -1.0)) if isinstance(b, Affine) else a / b
+
+    def _power(self, base: Any, exponent: Any) -> Affine | None:
+        if not isinstance(exponent, Affine):
+            if not in_jax(exponent) and np.ptp(exponent) == 0:
+                return self._form.power(self._form.broadcast(base, exponent)[0], float(exponent.flat[0]))
+            if not np.all(self._form.interval(base)[0] >= 0):
+                return None
+        return self._form.apply(atoms.EXP, self._multiply(exponent, self._log(base)))
+
+    def _choose(self, which: Any, cases: Sequence[Any], shape: tuple[int, ...]) -> Affine | None:
+        """A choice that differs by node."""
+        lifted = [self._form.constant(own).broadcast(shape) for own in cases]
+        if in_jax(which) and any(map(self._form.is_confined, lifted)):  # the domain would hold in all nodes
+            return None
+        first, *others = (own.where(which == number) for number, own in enumerate(lifted))
+        return sum(others, first)
+
+    def _move(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
+        """An operation that copies entries tells where they come from, when it is given their numbers."""
+        carried = range(len(args))[MOVES.get(op.name, slice(1, None))]
+        indices = [own for k, own in enumerate(args) if k not in carried]
+        if any(isinstance(own, Affine) for own in indices):
+            return None
+        if in_jax(*indices):
+            return self._by_matrix(op, args, types, results)
+        if op.name in ("reshape", "squeeze") and (op.name == "squeeze" or op.params["dimensions"] is None):
+            return [args[0].reshape(results[0].shape)]
+        numbers, count, parts = list(args), 0, [args[k] for k in carried]
+        for k in carried:
+            numbers[k] = np.arange(count, count := count + types[k].size, dtype=float).reshape(
+                1, *types[k].shape
+            )
+        if op.name == "gather":
+            filler = np.nan if op.params["fill_value"] is None else op.params["fill_value"]
+            op = op._replace(params=op.params | {"fill_value": count})
+        found = evaluate(op, numbers, types, results)
+        if op.name == "gather" and np.any(found[0] == count):
+            parts.append(np.full((1, 1), filler))
+        whole = join(parts)
+
+        def picked(sources: np.ndarray) -> Affine:
+            if len(sources) == 1:
+                return whole.take(sources[0, ...])
+            flat = sources.reshape(len(sources), -1)
+            return whole.move(np.arange(flat.shape[1]), flat, sources.shape[1:])
+
+        return [picked(own.astype(np.int64)) for own in found]
+
+    def _scatter(self, op: Op, sign: float, array: Any, indices: Any, updates: Any) -> Affine | None:
+        if isinstance(indices, Affine) or in_jax(indices):
+            return None
+        array, updates = self._form.constant(array), self._form.constant(updates)
+        targets, sources = (
+            scatter_targets(op.params, array.shape, indices, updates.shape),
+            np.arange(updates.size),
+        )
+        if len(targets) > 1:
+            return array + updates.move(targets, sources, array.shape) * sign
+        kept = targets[0] >= 0
+        return array + updates.combine(targets[0][kept], sources[kept], None, array.shape) * sign
+
+    def _dot(self, params: Any, a: Any, b: Any, shape: tuple[int, ...]) -> Affine:
+        left, right = product_layout(
+            params, *(own.entries[None] if isinstance(own, Affine) else own for own in (a, b))
+        )
+        grid = (*left.shape[1:3], right.shape[3], left.shape[3])  # batch, row, column, inner
+        left, right = left[:, :, :, None, :], xp.swapaxes(right, 2, 3)[:, :, None]
+        if math.prod(grid) * max(len(left), len(right)) > self._form.most:
+            raise TooLargeError(f"a product has {math.prod(grid) * max(len(left), len(right)):,} terms")
+        left, right = (xp.broadcast_to(own, (len(own), *grid)) for own in (left, right))
+        if isinstance(a, Affine) and isinstance(b, Affine):
+            first = self._form.stand_in(a).take(left[0])
+            second = (
+                first if a is b and np.array_equal(left, right) else self._form.stand_in(b).take(right[0])
+            )
+            return self._form.product(first, second).sum([3]).reshape(shape)
+        moving, sources, weights = (a, left, right) if isinstance(a, Affine) else (b, right, left)
+        targets = np.repeat(np.arange(math.prod(shape)), grid[3])
+        return moving.combine(targets, sources.ravel(), weights.reshape(len(weights), len(targets)).T, shape)
+
+    def _by_matrix(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
+        """Any other linear operation, from its effect on each unit vector."""
+        moving = [k for k, own in enumerate(args) if isinstance(own, Affine)]
+        numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
+        if not is_straight(numbered, set(moving), results):
+            return None
+        whole, fixed = join([args[k] for k in moving]), [k for k in range(len(args)) if k not in moving]
+        width = max((len(args[k]) for k in fixed), default=1)
+        if (total := width * whole.size * sum(like.size for like in results)) > self._form.most:
+            raise TooLargeError(f"{op.name} has {total:,} coefficients")
+
+        def expansion(*data: Any) -> list[Any]:
+            def function(flat: Any) -> list[Any]:
+                parts = jnp.split(flat, np.cumsum([types[k].size for k in moving])[:-1])
+                given = dict(zip(fixed, data, strict=True))
+                given |= {k: own.reshape(types[k].shape) for k, own in zip(moving, parts, strict=True)}
+                return op(*(given[k] for k in range(len(args))))
+
+            origin = jnp.zeros(whole.size, types[moving[0]].dtype)
+            return [*function(origin), *jax.jacfwd(function)(origin)]
+
+        found = by_jax(expansion, [args[k] for k in fixed], [types[k] for k in fixed])
+        return [
+            whole.combine(
+                *np.divmod(np.arange(like.size * whole.size), whole.size),
+                matrix.reshape(len(matrix), -1).T,
+                like.shape,
+            )
+            + offset
+            for like, offset, matrix in zip(results, found, found[len(results) :], strict=False)
+        ]
+
+
+def _simplest(value: Any) -> Any:
+    """As data, if no column is left in it."""
+    if isinstance(value, Affine) and not len(value.rows):
+        return value.offset.T.reshape(value.offset.shape[1], *value.shape)
+    return value

@@ -1,0 +1,168 @@
+"""From values of a form's columns and prices of its rows back to the problem's own terms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import segment_sum, subtract_at, xp
+from jaxph._base.numerics import divide
+from jaxph._form.form import Kind
+from jaxph._lowering.affine import Affine
+from jaxph._lowering.builder import Block
+from jaxph._lowering.interpreter import Interpreter
+from jaxph._lowering.lower import Lowered, Measured
+from jaxph._lowering.traced import Key, TracedProblem, Values
+
+
+class Reading:
+    """`columns` has a value for each variable of the form, and `prices` a multiplier for each row.
+
+    Matrices here have an entry in each row and a scenario in each column.
+    """
+
+    def __init__(self, problem: TracedProblem, lowered: Lowered, columns: Any, prices: Any) -> None:
+        self._problem, self._builder, self._prices = problem, lowered.builder, prices
+        self._levels, self._lowered = lowered.form.levels, lowered._replace(form=None)  # type: ignore[arg-type]
+        self._nodes = self._levels.ancestors(self._levels.last)
+        self.probabilities = problem.probabilities / xp.sum(problem.probabilities)
+        self._forces = lowered.form.pattern.times(lowered.form.values, prices, transposed=True)
+        self.policy = self.policy_at(columns)
+        self.term_weights = self._weights(lowered.cost)
+        self.risk_weights = sum(self.term_weights)
+        self._likely = self._shares(self.probabilities, self._shares(np.ones(self._nodes.shape[1]), 0.0))
+        self._row_shares = self._shares(self.risk_weights, self._likely) if problem.staged else self._likely
+
+    def policy_at(self, columns: Any) -> dict[Key, Any]:
+        """Each variable's values, by node."""
+        return {key: self._by_node(columns, key) for key in self._lowered.variables}
+
+    def _by_node(self, columns: Any, key: Key) -> Any:
+        own, level = self._lowered.variables[key], int(self._levels.of_stage[key[1]])
+        return columns[self._builder.places(own.slots, level)].T.reshape(
+            self._levels.counts[level], *own.shape
+        )
+
+    def _weights(self, measured: Measured) -> list[Any]:
+        return [self._forces[self._builder.places(own.slots, self._levels.last)[0]] for own in measured.marks]
+
+    def _node_totals(self, matrix: Any, levels: np.ndarray) -> Any:
+        """Each row summed within the nodes of its level, and given to all of their scenarios."""
+        counts = self._levels.counts[levels]
+        places = (np.cumsum(counts) - counts)[:, None] + self._nodes[levels]
+        return segment_sum(matrix.ravel(), places.ravel(), int(counts.sum()))[places]
+
+    def _shares(self, weights: Any, otherwise: Any) -> Any:
+        """For each level, each scenario's share of its node."""
+        wide = xp.broadcast_to(weights, self._nodes.shape)
+        return divide(wide, self._node_totals(wide, np.arange(len(self._nodes))), otherwise)
+
+    def by_scenario(self, data: Any) -> Any:
+        return data[self._nodes[self._levels.with_count(len(data))]]
+
+    def evaluate(self, policy: dict[Key, Any]) -> Values:
+        """The user's own functions."""
+        return self._problem.walk(Interpreter(self._levels), policy, self._lowered.sets)
+
+    def by_node_rows(self, block: Block, vector: Any) -> Any:
+        """A number for each of the form's rows, as a matrix for one block."""
+        return vector[block.firsts[:, None] + self._nodes[block.levels]]
+
+    def _multipliers(self, block: Block) -> Any:
+        return self.by_node_rows(block, self._prices) * self._row_shares[block.levels]
+
+    def arranged(self, parts: dict[Key, Any], named: bool = True) -> Any:
+        """Arrays by name, with a stage axis if the problem is staged."""
+        found = {name: own for (name, _), own in parts.items()}
+        if self._problem.staged:
+            stages = range(self._problem.tree.num_stages)
+            found = {name: xp.stack([parts[name, t] for t in stages], axis=1) for name in found}
+        return found if named else found["x"]
+
+    def decisions(self, policy: dict[Key, Any]) -> Any:
+        """As `Solution.x`."""
+        parts = {
+            key: self.by_scenario(own) if key[1] or self._problem.staged else own[0]
+            for key, own in policy.items()
+        }
+        return self.arranged(parts, self._problem.named)
+
+    def duals(self) -> dict[str, Any]:
+        count, lowered = self._nodes.shape[1], self._lowered
+        parts = {
+            key: self._multipliers(own).T.reshape(count, *own.expression.shape)
+            for key, own in lowered.constraints.items()
+        }
+        return self.arranged(parts) | {
+            name: self._prices[own.firsts[0]] for name, own in lowered.limits.items()
+        }
+
+    def information_prices(self) -> Any:
+        """The `w` under which each scenario would choose the policy by itself, as in (2.15).
+
+        Each scenario's force on the variables is found by the chain rule, backwards through the definitions.
+        """
+        lowered, count = self._lowered, self._nodes.shape[1]
+        forces = np.zeros((lowered.function_slots, count))
+        for measured in (lowered.cost, *lowered.losses.values()):
+            forces = self._push(forces, measured.function, xp.asarray(sum(self._weights(measured)))[None])
+        for block in (*lowered.constraints.values(), *lowered.set_rows.values()):
+            forces = self._push(forces, block.expression, self._multipliers(block))
+        for block in reversed(lowered.definitions):
+            forces = self._push(
+                forces, block.expression, self._defining_multipliers(block, forces), block.owners
+            )
+        parts = {
+            key: self._information_price(key, forces[own.slots]).T.reshape(count, *own.shape)
+            for key, own in lowered.variables.items()
+        }
+        return self.arranged(parts, self._problem.named)
+
+    def _push(
+        self, forces: Any, expression: Affine, multipliers: Any, owners: np.ndarray | None = None
+    ) -> Any:
+        """Add what rows with these multipliers exert on their columns, except on those that they define."""
+        own = expression if owners is None else expression.only(expression.slots < owners[expression.rows])
+        slots, places = np.unique(own.slots, return_inverse=True)
+        products = self._levels.at(own.values, self._levels.last) * multipliers[own.rows]
+        return subtract_at(forces, slots, -segment_sum(products, places, len(slots)))
+
+    def _defining_multipliers(self, block: Block, forces: Any) -> Any:
+        """A scenario takes of a row's multiplier the share that it has of the force on the row's column."""
+        prices, likely = self.by_node_rows(block, self._prices), self._likely[block.levels]
+        if block.owners is None:
+            return prices * likely
+        own = forces[block.owners]
+        if block.chain:
+            own = self._along_chain(block, own, prices)
+        totals = self._node_totals(own, block.levels)
+        if block.kind == Kind.EQUAL:
+            return own + (prices - totals) * likely
+        return prices * xp.where(totals != 0, own / xp.where(totals != 0, totals, 1.0), likely)
+
+    def _along_chain(self, block: Block, own: Any, prices: Any) -> Any:
+        """Where each row hands on a share of the next one's force. The recursion is solved by doubling."""
+        links = block.owners[1:] == block.owners[:-1] + 1  # type: ignore[index]
+        following = xp.concatenate([prices[1:] * links[:, None], 0 * prices[:1]])
+        totals = self._node_totals(own, block.levels) + following
+        passed = xp.concatenate([divide(prices, totals)[1:] * links[:, None], 0 * prices[:1]])
+        for reach in 2 ** np.arange(int(np.ceil(np.log2(len(own))))):
+            later, rest = (xp.concatenate([part[reach:], 0 * part[:reach]]) for part in (own, passed))
+            own, passed = own + passed * later, passed * rest
+        return own
+
+    def _information_price(self, key: Key, force: Any) -> Any:
+        level = int(self._levels.of_stage[key[1]])
+        if level == self._levels.last:
+            return 0 * force
+        levels, shares = np.full(len(force), level), self._likely[level]
+        total, (lower, upper) = self._node_totals(force, levels), self._lowered.bounds[key]
+        if (
+            max(map(self._levels.of, (lower, upper))) > level
+        ):  # a node's net force rests on the bounds that bind
+            x = self.by_scenario(self.policy[key]).reshape(len(shares), len(force)).T
+            lower, upper = (self._levels.at(own, self._levels.last) for own in (lower, upper))
+            binding = xp.where(total > 0, lower >= x, upper <= x) * shares
+            shares = divide(binding, self._node_totals(binding, levels), shares)
+        return divide(total * shares - force, self.probabilities)

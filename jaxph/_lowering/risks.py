@@ -1,0 +1,131 @@
+"""What a risk measure is given to state its variables and rows with."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import xp
+from jaxph._form import atoms
+from jaxph._form.form import Kind, NotCoveredError
+from jaxph._lowering.affine import Affine
+from jaxph._lowering.epigraphs import Epigraphs
+from jaxph._lowering.interpreter import Interpreter
+from jaxph._lowering.operations import Operations
+from jaxph._tracing.program import Traced
+from jaxph.risk import Expectation, Measure
+from jaxph.risk._outcomes import Outcomes
+
+_FEW = 4  # columns of a cost, beyond which a variable stands for them where they would be repeated
+
+
+class RiskBuilder(Epigraphs):
+    """All expressions are scalars. `outcomes` groups the nodes of one level by those of an earlier one."""
+
+    not_covered = NotCoveredError
+
+    def risk(self, measure: Measure, costs: Affine, outcomes: Outcomes) -> Affine:
+        """The measure of `costs` in each group."""
+        return self.risk_by_term(measure, costs, outcomes, False)[0]
+
+    def risk_by_term(
+        self, measure: Measure, costs: Affine, outcomes: Outcomes, marked: bool
+    ) -> tuple[Affine, list[Affine]]:
+        """If `marked`, each term's costs get a column fixed at zero, whose price is the risk weight."""
+        level, children = (
+            self.levels.with_count(own) for own in (outcomes.groups.count, outcomes.groups.size)
+        )
+        known = (self.slot_levels(costs.slots) <= level) & (self.levels.first_known(costs.values) <= level)
+        sure = replace(costs.only(known).linear(), summed=None)
+        sure = replace(sure, values=self.levels.at(sure.values, min(level, self.levels.of(sure.values))))
+        terms, rest = measure._mixture(), costs.only(~known)
+        if any(own._is_translation_invariant and not isinstance(own, Expectation) for _, own, _ in terms):
+            rest = self._sparse(rest, level, children, len(terms))
+        total, marks = self.constant(0.0), []
+        for weight, term, _ in terms:
+            own = rest if term._is_translation_invariant else costs
+            if marked:
+                marks.append(self.columns((), children, 0.0, 0.0, 0.0))
+                own = own + marks[-1]
+            value = term._lower(self, own, outcomes)
+            total = total + (value + sure if term._is_translation_invariant else value) * weight
+        return total, marks
+
+    def _sparse(self, costs: Affine, level: int, children: int, uses: int) -> Affine:
+        """The same costs with few columns, where they would otherwise be repeated in many rows."""
+        if np.any(self.slot_levels(costs.slots) > children):
+            return self.above(costs)
+        costs = replace(costs, summed=None)
+        known = np.maximum(self.slot_levels(costs.slots), self.levels.first_known(costs.values))
+        running = self.constant(0.0)
+        for own in range(level + 1, children):
+            running = running + costs.only(known == own).linear()
+            running = self.above(running) if len(running.rows) > _FEW else running
+        costs = costs.only((known <= level) | (known >= children)) + running
+        return self.above(costs) if uses > 2 and len(costs.rows) > _FEW else costs
+
+    def mean(self, values: Affine, outcomes: Outcomes) -> Affine:
+        level, children = (
+            self.levels.with_count(own) for own in (outcomes.groups.count, outcomes.groups.size)
+        )
+        weighted = (
+            self.constant(values).where(outcomes.probabilities > 0)
+            if self._may_vanish(outcomes)
+            else self.constant(values)
+        )
+        weighted = weighted * outcomes.probabilities
+
+        def total(array: Any, own: int) -> Any:
+            return array if own >= children else self.levels.sum(self.levels.fill(array, children), own)
+
+        result = replace(
+            weighted.constant(), offset=total(weighted.offset, level), terms=total(weighted.terms, level)
+        )
+        levels = np.clip(self.slot_levels(weighted.slots), level, children)
+        for own in np.unique(levels).tolist():
+            part = weighted.only(levels == own).linear()
+            result = result + replace(part, values=total(part.values, own))
+        return replace(result, summed=level)
+
+    def _may_vanish(self, outcomes: Outcomes) -> bool:
+        return isinstance(outcomes.probabilities, np.ndarray) and not outcomes.probabilities.all()
+
+    def variable(self, start: Any, lower: float = -np.inf) -> Affine:
+        """One in each of the nodes that `start` has a number for."""
+        return self.columns((), self.levels.with_count(len(start)), start[None], lower)
+
+    def start_of(self, costs: Affine, outcomes: Outcomes) -> Any:
+        return self.levels.fill(self.start(costs), self.levels.with_count(outcomes.groups.size))[0]
+
+    def spread_of(self, start: Any, outcomes: Outcomes) -> Any:
+        """A positive number for each group, of the size of the differences between its costs."""
+        spread = outcomes.max(start) - outcomes.min(start)
+        return xp.where(spread > 0, spread, 1 + abs(outcomes.max(start)))
+
+    def at_most(self, costs: Affine, top: Affine, outcomes: Outcomes) -> None:
+        """`costs <= top` wherever the probability is positive."""
+        possible = outcomes.probabilities > 0
+        self.rows((costs - top).where(possible) + xp.where(possible, 0.0, -np.inf), Kind.LESS, top)
+
+    def at_root(self, costs: Affine) -> Affine:
+        """A vector of variables at the root, each no less than one scenario's cost."""
+        count = int(self.levels.counts[-1])
+        tops = self.columns((count,), 0, self.levels.fill(self.start(costs), self.levels.last).T)
+        self.rows(costs - tops.move(np.zeros((1, 1), int), np.arange(count)[:, None], ()), Kind.LESS)
+        return tops
+
+    def increasing(self, name: str, argument: Affine) -> Affine:
+        """A smooth, convex and increasing function, by its name."""
+        return self.atoms(atoms.ELEMENTARY[name], [self.above(argument)])
+
+    def square_over(self, argument: Affine, scale: Affine) -> Affine:
+        return self.atoms(atoms.SQUARE_OVER, [argument, scale])
+
+    def exp_perspective(self, argument: Affine, scale: Affine) -> Affine:
+        return self.atoms(atoms.EXP_PERSPECTIVE, [argument, scale])
+
+    def call(self, function: Traced, argument: Affine) -> Affine:
+        """A user's function of a scalar."""
+        return self.constant(Interpreter(self.levels, Operations(self))(function, argument))

@@ -1,0 +1,280 @@
+"""A problem with its functions traced, and one walk through them that serves to lower and to evaluate it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxph._base.axes import Axes
+from jaxph._base.nodes import nodes_of
+from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
+from jaxph._base.tree import ScenarioTree
+from jaxph._form.form import NotCoveredError
+from jaxph._lowering.evaluation import widened
+from jaxph._lowering.interpreter import Interpreter, for_lowering
+from jaxph._model.affinity import refuse_curved_equalities
+from jaxph._model.calls import Call, constraints_of, domain_of, invoke, scalar_of, with_params
+from jaxph._model.missing import refuse_nan
+from jaxph._model.model import Limit
+from jaxph._model.packing import Item
+from jaxph._stages.by_node import outcomes
+from jaxph._stages.law import Law
+from jaxph._stages.problem import Staged
+from jaxph._statement.constraints import Constraint
+from jaxph._statement.data import as_numbers_only
+from jaxph._statement.problem import Problem
+from jaxph._tracing.program import Traced
+from jaxph._tracing.trace import trace
+from jaxph.risk import Measure
+from jaxph.sets import Box, Set
+
+#: A variable's or a constraint's name and stage. The stage of a plain problem's constraint is -1.
+Key = tuple[str, int]
+
+
+class Values(NamedTuple):
+    """Affine arrays or data, by node."""
+
+    cost: Any
+    constraints: dict[Key, Constraint]
+    set_rows: dict[tuple[Key, str], Any]
+    losses: dict[str, Any]
+
+
+@dataclass(frozen=True, repr=False)
+class TracedProblem(Struct):
+    """Its cost is to be minimised. From `multistage` it has the functions of one stage, and data by node."""
+
+    _static = ("variables", "tree", "staged", "named")
+
+    variables: tuple[tuple[Key, tuple[int, ...]], ...]
+    tree: ScenarioTree
+    staged: bool
+    named: bool
+    functions: dict[str, Traced]
+    losses: dict[str, Traced]
+    domains: dict[str, Set | Traced]
+    set_rows: dict[str, Traced]
+    data: dict[str, Any]
+    probabilities: Any
+    risk: Measure
+    limits: dict[str, Limit]
+
+    def _conditions(self) -> Iterator[Condition]:
+        yield from Problem._conditions(_Checked(self.probabilities, self.data, None))  # type: ignore[arg-type]
+        for limit in self.limits.values():
+            yield limit.bound > -np.inf, "a RiskConstraint's bound must be a number or inf", limit.bound
+
+    def in_float64(self) -> TracedProblem:
+        """With NumPy's arrays wherever they are not traced."""
+        return jax.tree.map(widened, self)
+
+    def sets(self, run: Interpreter) -> dict[Key, Set]:
+        """Each variable's set, whose numbers have a first axis of nodes."""
+        found = {}
+        for (name, stage), _ in self.variables:
+            domain = self.domains[name]
+            seen = self._seen(stage) if self.staged else (self.data["scenarios"],)
+            found[name, stage] = (
+                _everywhere(domain) if isinstance(domain, Set) else run(domain, *seen, self._params)
+            )
+        return found
+
+    @property
+    def _params(self) -> Any:
+        return _everywhere(self.data["params"])
+
+    def _seen(self, stage: int) -> tuple[Any, Any]:
+        """A stage's outcomes, and its `t`."""
+        first, last = np.searchsorted(nodes_of(self.tree).stages, [stage, stage + 1])
+        return jax.tree.map(lambda leaf: leaf[first:last], self.data["outcomes"]), (
+            self.data["start"] + stage
+        )[None]
+
+    def walk(self, run: Interpreter, x: dict[Key, Any], sets: dict[Key, Set]) -> Values:
+        arguments: Any = [x[key] for key, _ in self.variables]
+        if self.staged:
+            cost, constraints = self._along_stages(run, x)
+            shapes = {name: (self.tree.num_stages, *shape) for (name, _), shape in self.variables}
+            arguments = [
+                run.stack([x[name, t] for t in range(own[0])], own)
+                for name, own in shapes.items()
+                if self.losses
+            ]
+        given = (arguments, self.data["scenarios"], self._params)
+        if not self.staged:
+            cost = run(self.functions["cost"], *given)
+            rows = run(self.functions["constraints"], *given) if "constraints" in self.functions else {}
+            constraints = {(name, -1): own for name, own in rows.items()}
+        set_rows = {
+            (key, kind): own
+            for key, _ in self.variables
+            if key[0] in self.set_rows
+            for kind, own in run(self.set_rows[key[0]], x[key], sets[key]).items()
+        }
+        return Values(
+            cost, constraints, set_rows, {name: run(own, *given) for name, own in self.losses.items()}
+        )
+
+    def _along_stages(self, run: Interpreter, x: dict[Key, Any]) -> tuple[Any, dict[Key, Constraint]]:
+        constraints: dict[str, Any] = {}
+        state, costs = _everywhere(self.data["state"]), []
+        for t in range(self.tree.num_stages):
+            decisions = [x[key] for key, _ in self.variables if key[1] == t]
+            cost, state, rows = run(self.functions["stage"], (decisions, state), *self._seen(t), self._params)
+            state = run.shortened(state)
+            costs.append(cost)
+            constraints |= {(name, t): own for name, own in rows.items()}
+        if "terminal" in self.functions:
+            costs.append(run(self.functions["terminal"], state, self._params))
+        return run.total(costs), constraints
+
+
+class _Checked(NamedTuple):
+    probabilities: Any
+    scenarios: Any
+    params: Any
+
+
+def _everywhere(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def _types(tree: Any, leading: int = 0) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[leading:], leaf.dtype), tree)
+
+
+def trace_problem(problem: Problem) -> TracedProblem:
+    """Bad input raises `ValueError`, and a set that is known only by its projection `NotCoveredError`."""
+    scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
+    variables, named = problem._variables, isinstance(problem.variables, dict)
+    staged, stages = isinstance(problem, Staged), problem.tree.num_stages
+    items = tuple((Item(name, (stages,) * staged + own.shape),) for name, own in variables.items())
+    call = Call("cost", items, named, params is not None, [problem._all_axes()])
+    x = [jax.ShapeDtypeStruct(own.shape, float_dtype()) for (own,) in items]
+    types, data = (x, _types(scenarios, 1), _types(params)), {"scenarios": scenarios, "params": params}
+    if isinstance(problem, Staged):
+        functions, seen = _trace_stage(problem, call, data)
+    else:
+        functions, seen = _trace_scenario(problem, call, types, data), types[1:]
+    losses = {
+        name: call._replace(title=f"the loss of risk constraint {name!r}").trace(scalar_of, own.loss, *types)
+        for name, own in sorted(problem.risk_constraints.items())
+    }
+    domains: dict[str, Set | Traced] = {}
+    for name, variable in variables.items():
+        titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
+        if isinstance(variable.domain, Set):
+            domains[name] = variable.domain._current()._fit(variable.shape, f"variable {name!r}")
+        else:
+            domains[name] = titled.trace(
+                _stage_domain if staged else domain_of, variable.domain, *seen, unroll=True
+            )
+    set_rows = {name: _trace_set(name, own, variables[name].shape) for name, own in domains.items()}
+    return TracedProblem(
+        variables=tuple(
+            ((name, t), own.shape)
+            for name, own in variables.items()
+            for t in (range(stages) if staged else [own.stage])
+        ),
+        tree=problem.tree,
+        staged=staged,
+        named=named,
+        functions=functions,
+        losses=losses,
+        domains=domains,
+        set_rows={name: own for name, own in set_rows.items() if own is not None},
+        data=data,
+        probabilities=problem.probabilities,
+        risk=problem.risk._fit(problem.tree),
+        limits={
+            name: Limit(own.measure._fit(problem.tree), own.bound)
+            for name, own in problem.risk_constraints.items()
+        },
+    )
+
+
+def _trace_scenario(problem: Problem, call: Call, types: Any, data: dict[str, Any]) -> dict[str, Traced]:
+    functions = {"cost": call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, *types)}
+    if problem.constraints is not None:
+        rows = functions["constraints"] = call._replace(title="constraints").trace(
+            constraints_of, problem.constraints, *types
+        )
+        refuse_nan(rows, types[0], data["scenarios"], data["params"], problem._labels)
+        _check_constraints(rows, problem)
+    return functions
+
+
+def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dict[str, Traced], Any]:
+    law, sign = Law(problem), -1 if problem.maximize else 1
+    x, state, xi, t, last = law.types
+    params = last[0] if last else None
+
+    def stage(moving: Any, xi: Any, t: Any, params: Any) -> Any:
+        cost, state, rows = law.stage(
+            dict(zip(x, moving[0], strict=True)), moving[1], xi, t, (params,) * len(last)
+        )
+        for name, own in (rows or {}).items():
+            call.meet(own.axes, f"constraint {name!r}")
+        return sign * cost, state, {name: own._with(axes=Axes()) for name, own in (rows or {}).items()}
+
+    functions = {"stage": trace(stage, (list(x.values()), state), xi, t, params)}
+    if law.terminal:
+        functions["terminal"] = trace(
+            lambda state, own: sign * law.terminal(state, (own,) * len(last)), state, params
+        )
+    data |= {
+        "outcomes": outcomes(problem),
+        "start": problem._start,
+        "state": jax.tree.leaves(problem.initial_state),
+    }
+    program = functions["stage"].program
+    shapes = program.result_types()[2]
+    outputs = program.outputs[len(program.outputs) - len(shapes) :]
+    rows = functions["stage"]._with(program=program.select(outputs, jax.tree.structure(shapes)))
+    refuse_nan(
+        rows,
+        (list(x.values()), state),
+        data["outcomes"],
+        data["params"],
+        problem._labels,
+        nodes_of(problem.tree).stages,
+    )
+    _check_constraints(rows, problem)
+    return functions, (xi, t, params)
+
+
+def _stage_domain(function: Callable[..., Any], call: Call, xi: Any, t: Any, params: Any) -> Any:
+    def at_stage(xi: Any, *params: Any) -> Any:
+        return invoke(function, call.title, with_params({"xi": xi, "t": t}, params))
+
+    return domain_of(at_stage, call, xi, params)
+
+
+def _check_constraints(rows: Traced, problem: Problem) -> None:
+    stated = rows.program.result_types()
+    if clash := problem.risk_constraints.keys() & stated.keys():
+        raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")
+    if any(own.equality for own in stated.values()):
+        refuse_curved_equalities(for_lowering(rows).program)
+
+
+def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...]) -> Traced | None:
+    own = domain if isinstance(domain, Set) else domain.program.result_types()
+    if type(own)._rows is Set._rows:
+        raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
+    if type(own)._rows is Box._rows:
+        return None
+    leaves, structure = jax.tree.flatten(own)
+    return _traced_rows(structure, (shape, *(leaf.shape for leaf in leaves)), float_dtype())
+
+
+@functools.lru_cache(maxsize=64)
+def _traced_rows(structure: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Traced:
+    x, *numbers = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
+    return trace(lambda x, own: own._rows(x), x, structure.unflatten(numbers))

@@ -1,0 +1,97 @@
+"""A solve by progressive hedging: in parts that the host watches, or as one program."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxph._base.struct import (
+    is_traced,
+    without_derivatives,
+)
+from jaxph._hedging.choice import choose_detour
+from jaxph._hedging.sharding import place
+from jaxph._hedging.start import begin, prepare
+from jaxph._hedging.state import Limits, State
+from jaxph._hedging.steps.base import Plan, Route, Step
+from jaxph._hedging.whole import run
+from jaxph._io.saved import save
+from jaxph._model.instance import Instance
+from jaxph._model.model import Model, build_model
+from jaxph._run.explain import explain
+from jaxph._run.forms import restate
+from jaxph._run.legs import Legs
+from jaxph._run.monitor import drive
+from jaxph._run.padding import pad_start
+from jaxph._run.report import report
+from jaxph._run.request import Answer, Request
+from jaxph._run.resume import Hint, adopt
+from jaxph._run.solver import ProgressiveHedging
+from jaxph._statement.problem import Problem
+from jaxph._tracing.compile import Part, is_tracing, make_room
+
+
+def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -> Answer:
+    limits, watch, mesh, warm = request.limits, request.watch, request.mesh, request.resume
+    whole = solver._is_whole(problem.num_scenarios)
+    solver = solver._with(bundle_size="auto") if whole else solver
+    # Copies of a scenario must leave the bundles, and so the iterates, as they are.
+    reusable = (whole or solver.bundle_size == 1) and not solver._literal
+    reusable &= not (is_traced((problem, solver, limits, warm)) or is_tracing())
+    form = restate(problem, mesh, whole=whole, reusable=reusable)
+    warm = pad_start(warm, problem.num_scenarios, form.tree.num_scenarios)
+    model = build_model(form.problem, sharded=mesh is not None, stated=form.stated, whole=whole)
+    model = model if mesh is None else place(model, mesh)
+    plan = solver._plan(form.problem, model, mesh)
+    constants = without_derivatives((model, plan, limits, warm))
+    fork = choose_detour(model, plan, warm=request.warm_start is not None)
+    limits = constants[2]._replace(detour=np.int32(fork.cost)) if fork else constants[2]
+    if is_tracing() or is_traced(constants):
+        watch.refuse_under_transformation()
+        whole_solve = _nested_solve
+        if isinstance(request.warm_start, Hint) and not is_tracing():
+            whole_solve = Part(
+                _solve_whole, model.size * request.warm_start.batch, loops=True, hot=True
+            ).jitted
+        fields = whole_solve(model, plan, limits, warm, fork and fork.route())
+    else:
+        legs = Legs(fork, *constants[:2], limits, constants[3])
+        history = drive(
+            legs,
+            watch,
+            started=request.started,
+            save=lambda: save(watch.checkpoint, form.package(legs.report())),
+        )
+        fields = (
+            _report_with_derivatives(legs.step, legs.state, legs.limits.tol, model)
+            if is_traced(model)
+            else legs.report()
+        )
+        fields["history"] = history
+    solution = form.package(fields)
+    return Answer(solution, partial(explain, solution, constants[0], fields["_worst"], form.place))
+
+
+def _solve_whole(
+    model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None
+) -> dict[str, Any]:
+    """The solve as one program. The iterations see constants; `report` adds the derivatives."""
+    make_room()  # this runs only while tracing, so once per compilation
+    instance = Instance.of(model)
+    model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
+    opening = prepare(model, plan, constant)
+    first = begin(opening, adopt(model.outline, opening.cold, warm), limits)
+    state = run(opening.step, first, limits, model, route)
+    return report(opening.step, state, limits.tol, instance)
+
+
+_nested_solve = jax.jit(_solve_whole)  # which cannot choose its options
+
+
+@jax.jit
+def _report_with_derivatives(step: Step, state: State, tol: Any, model: Model) -> dict[str, Any]:
+    return report(step, state, tol, Instance.of(model))

@@ -1,0 +1,144 @@
+"""A solve by the interior-point method: uncompiled in a plain call, and in JAX under a transformation."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._base.struct import check_all, in_working_precision, is_traced, without_derivatives
+from jaxph._form.form import NotCoveredError, TooLargeError
+from jaxph._io.saved import save
+from jaxph._lowering.interpreter import for_lowering
+from jaxph._lowering.traced import TracedProblem, trace_problem
+from jaxph._run.choice import is_long, is_small, suits_hedging
+from jaxph._run.compiled import solve_compiled
+from jaxph._run.culprits import Culprits
+from jaxph._run.explain import hidden_kink, infinite_data, warn
+from jaxph._run.forms import context_of, place_of
+from jaxph._run.monitor import drive
+from jaxph._run.posing import Posed, pose, starting_policy
+from jaxph._run.request import Answer, Request
+from jaxph._run.resume import Hint
+from jaxph._run.solver import InteriorPoint
+from jaxph._run.uncompiled import Uncompiled
+from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
+from jaxph._statement.status import Cause, Status
+from jaxph._tracing.compile import is_tracing
+
+_WITH_FLOAT64 = ("cpu", "gpu")
+
+
+def by_interior_point(problem: Problem, solver: InteriorPoint, request: Request) -> Answer:
+    if request.mesh is not None or jax.process_count() > 1:
+        raise ValueError("InteriorPoint runs on one device: leave out mesh, or use ProgressiveHedging()")
+    try:
+        answer = _solve(problem, solver, request, choosing=False)
+    except NotCoveredError as error:
+        raise ValueError(
+            f"InteriorPoint cannot take this problem: {error}. Use ProgressiveHedging()"
+        ) from None
+    except TooLargeError as error:
+        raise ValueError(
+            f"this problem is too large for InteriorPoint: {error}. Use ProgressiveHedging(), or raise the "
+            f"limit with the environment variable {limits.FACTOR_NUMBERS.variable}"
+        ) from None
+    assert answer is not None
+    return answer
+
+
+def if_suitable(problem: Problem, request: Request, *, choosing: bool) -> Answer | None:
+    """`None` if the method cannot take the problem, or if it is `choosing` and expects to be the slower."""
+    if request.mesh is not None or jax.process_count() > 1:
+        return None
+    try:
+        return _solve(problem, InteriorPoint(), request, choosing)
+    except (NotCoveredError, TooLargeError):
+        return None
+
+
+@np.errstate(all="ignore")
+def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: bool) -> Answer | None:
+    earlier = request.warm_start if isinstance(request.warm_start, Solution) else None
+    start: Any = earlier and earlier._named(earlier.x)
+    # Outside `jit`, progressive hedging reuses its program for any new numbers, which is then worth more.
+    keeps_hedging = (
+        choosing and not is_tracing() and (isinstance(request.warm_start, Hint) or is_small(problem))
+    )
+    if keeps_hedging and is_traced((problem, request.limits)):
+        return None
+    traced = trace_problem(problem)
+    if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
+        watch = request.watch
+        if choosing and (keeps_hedging or watch.needs_host or jax.default_backend() not in _WITH_FLOAT64):
+            return None
+        watch.refuse_under_transformation()
+        return _compiled(problem, traced, start, solver, request, choosing)
+    if is_traced(start := without_derivatives(start)):
+        return None
+    posed = pose(traced, start and starting_policy(traced, jax.device_get(start)))
+    if choosing and suits_hedging(problem) and is_long(posed):
+        return None
+    return _uncompiled(problem, posed, request)
+
+
+def _compiled(
+    problem: Problem,
+    traced: TracedProblem,
+    start: Any,
+    solver: InteriorPoint,
+    request: Request,
+    choosing: bool,
+) -> Answer:
+    limits, may_hedge = (request.limits.tol, request.limits.iterations), suits_hedging(problem)
+    start = in_working_precision(start)
+    fields = solve_compiled(
+        traced, start, limits, solver.gradient_smoothing, choosing=choosing, may_hedge=may_hedge
+    )
+    fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
+    solution = Solution(**fields, history=None, _resume={}, _context=context_of(problem))
+
+    def explain() -> None:
+        if not is_traced(solution._cause) and not solution.converged:
+            if solution._cause == Cause.BAD_INPUT:
+                check_all(without_derivatives(traced))
+            warn(without_derivatives(solution), "")
+
+    return Answer(solution, explain)
+
+
+def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
+    resume = None if request.warm_start is None else request.resume
+    runner = Uncompiled(
+        posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
+    )
+
+    def package(history: Any = None) -> Solution:
+        return Solution(**runner.report(), history=history, _context=context_of(problem))
+
+    solution = package(
+        drive(
+            runner,
+            request.watch,
+            started=request.started,
+            save=lambda: save(request.watch.checkpoint, package()),
+        )
+    )
+    if solution.converged:
+        return Answer(solution, lambda: None)
+    culprits = Culprits(problem, posed, runner.outcome())
+    detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))
+    culprits.check_sets()
+    if solution.status == Status.INFEASIBLE:
+        if (culprit := culprits.infeasible(Cause(int(solution._cause)))) is None:
+            solution = solution._with(_cause=jax.device_put(np.int32(Cause.NOT_FINITE)))
+        detail = f" Most at fault: {culprit}."
+    if solution.status == Status.UNBOUNDED:
+        detail = f" Growing fastest: {culprits.unbounded()}."
+    if solution.status == Status.NUMERICAL_ERROR:
+        detail = infinite_data(problem.scenarios, problem._labels, partial(place_of, problem))
+    return Answer(solution, partial(warn, solution, detail))

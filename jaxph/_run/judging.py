@@ -1,0 +1,243 @@
+"""The verdict on what the interior-point method found, and the fields of its solution.
+
+The form is a relaxation, so its Lagrangian bounds the optimum from below. The user's own functions at the
+returned policy bound it from above. `OPTIMAL` needs the two to meet.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxph._base.arrays import in_jax, put, stop_gradient, xp
+from jaxph._base.numerics import divide, with_tangent
+from jaxph._form.form import Kind
+from jaxph._interior.residuals import NEGLIGIBLE, Point
+from jaxph._lowering.reading import Reading
+from jaxph._lowering.traced import Key, Values
+from jaxph._run.posing import Outcome, Posed
+from jaxph._statement.solution import Deferred
+from jaxph._statement.status import Cause, Method
+from jaxph.risk import Measure
+from jaxph.risk._outcomes import Outcomes
+
+_PRIMAL = 1e-8  # the largest relative violation of a row of the form, whatever the tolerance
+_DUAL = 1e-6  # and the largest dual error, as a share of the size
+_PROOF, _NOISE = 8, 5  # multiples of the tolerance: for the gap, and for the effect of rounding the data
+_DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
+_CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
+
+
+class _Evaluated(NamedTuple):
+    reading: Reading
+    policy: dict[Key, Any]  # as it is returned
+    exact: Values
+
+
+def read(posed: Posed, point: Point, dtype: np.dtype) -> tuple[dict[str, Any], _Evaluated]:
+    """The fields of a solution that have derivatives. `dtype` is the precision of data and results."""
+    problem, lowered = posed.problem, posed.lowered
+    columns, prices = posed.standard.restore(point.x, point.z)
+    inside = xp.minimum(xp.maximum(columns, lowered.form.lower), lowered.form.upper)
+    reading = Reading(problem, lowered, with_tangent(stop_gradient(inside), columns), prices)
+    policy = {key: own.astype(dtype).astype(np.float64) for key, own in reading.policy.items()}
+    exact = reading.evaluate(policy)
+    costs, probabilities = reading.by_scenario(exact.cost), reading.probabilities
+    value, thresholds = _measure(problem.risk, costs, probabilities, dtype)
+    terms = zip(problem.risk._mixture(), reading.term_weights, strict=True)
+    u = [divide(own, probabilities, weight) - weight for (weight, _, listed), own in terms if listed]
+    fields = {
+        "x": reading.decisions(policy),
+        "value": value,
+        "costs": costs,
+        "risk_weights": reading.risk_weights,
+        "probabilities": probabilities,
+        "w": reading.information_prices() if in_jax(point.x) else Deferred(reading.information_prices),
+        "y": thresholds,
+        "u": xp.stack(u, axis=1) if u else np.zeros((len(costs), 0)),
+        "duals": reading.duals(),
+    }
+    return fields, _Evaluated(reading, policy, exact)
+
+
+def judge(
+    posed: Posed, outcome: Outcome, tol: Any, dtype: np.dtype
+) -> tuple[dict[str, Any], Any, dict[str, Any]]:
+    """The verdict's fields, the size that the gap is relative to, and the other fields."""
+    fields, (reading, policy, exact) = read(posed, outcome.point, dtype)
+    verdict, size = _verdict(
+        posed, outcome, reading, *stop_gradient((policy, exact, fields["value"])), tol, dtype
+    )
+    method = np.int32(Method.INTERIOR_POINT)
+    return verdict | {"iterations": xp.asarray(outcome.iterations, np.int32), "method": method}, size, fields
+
+
+@jax.jit
+def _compiled(measure: Measure, costs: Any, probabilities: Any) -> tuple[Any, Any]:
+    return _value_and_thresholds(measure, costs, probabilities)
+
+
+def _value_and_thresholds(measure: Measure, costs: Any, probabilities: Any) -> tuple[Any, Any]:
+    outcomes = Outcomes.of(probabilities)
+    return measure._value(costs, outcomes)[0], measure._thresholds(costs, outcomes)
+
+
+def _measure(measure: Measure, costs: Any, probabilities: Any, dtype: np.dtype) -> tuple[Any, Any]:
+    if measure._uncompiled:
+        return _value_and_thresholds(measure, costs, probabilities)
+    given = jax.tree.map(
+        lambda own: own.astype(dtype) if own.dtype.kind == "f" else own, (measure, costs, probabilities)
+    )
+    with jax.enable_x64(dtype == np.float64):
+        if in_jax(*jax.tree.leaves(given)):
+            found = _compiled(*given)
+        else:
+            with jax.core.eval_context():
+                found = jax.device_get(_compiled(*given))
+    return found[0].astype(np.float64), found[1].astype(np.float64)
+
+
+def _verdict(
+    posed: Posed,
+    outcome: Outcome,
+    reading: Reading,
+    policy: dict[Key, Any],
+    exact: Values,
+    value: Any,
+    tol: Any,
+    dtype: np.dtype,
+) -> tuple[dict[str, Any], Any]:
+    standard, form, errors, eps = (
+        posed.standard,
+        posed.lowered.form,
+        outcome.errors,
+        float(np.finfo(dtype).eps),
+    )
+    costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
+    size = xp.maximum(abs(value), xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0)))
+    own_terms, row_terms = stop_gradient(standard.sizes(outcome.point.x))
+    priced = abs(outcome.point.z) * row_terms
+    terms = own_terms + xp.sum(priced)
+    # The roundings of the data are independent from row to row, so they seldom add up in full.
+    noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
+    bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
+    violation, relative = _violations(posed, outcome, reading, exact, row_terms, dtype)
+    feasible = (errors.primal <= _PRIMAL) & (relative <= xp.maximum(tol / 10, 4 * eps))
+    vanished = max(1e-12, 4 * eps) * terms + NEGLIGIBLE / outcome.scales.objective
+    zero = (size <= vanished) & (errors.gap + errors.dual <= vanished)
+    arrived = (errors.primal <= _PRIMAL) & (errors.dual <= xp.minimum(tol, _DUAL) * size)
+    proved = arrived & (value - bound <= _PROOF * tol * size) & (errors.objective - value <= tol * size)
+    # The form is solved, and only the rounding of the data or of the policy stands in the way.
+    blurred = (
+        arrived & (errors.gap <= _DUAL * size) & (abs(value - errors.objective) <= 2 * eps * terms) & feasible
+    )
+    cause = _first(
+        (feasible & zero, Cause.ZERO),
+        (feasible & proved & (noise <= _NOISE * tol * size), Cause.SOLVED),
+        (blurred, Cause.PRECISION),
+        (~xp.isfinite(value), Cause.NOT_FINITE),
+        (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX),
+        otherwise=Cause.STALLED,
+    )
+    convex = (
+        True
+        if standard.is_plainly_convex()
+        else _is_under_chords(posed, reading, policy, exact, outcome, eps)
+    )
+    cause = xp.where(convex, cause, Cause.NOT_CONVEX)
+    empty = xp.where(
+        form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
+    )
+    contradicted = stop_gradient(
+        xp.any(~(empty <= xp.maximum(tol / 10, 4 * eps) * standard.empty_terms) | (empty == np.inf))
+    )
+    certain = outcome.evidence > max(4 * eps, _DOUBT)
+    is_exact = not posed.lowered.builder.assumed
+    steady = (value <= standard.evaluate(outcome.point.x)[0] + outcome.evidence / 2) & (
+        relative <= 1e3 * eps + 1e-9
+    )
+    cause = _first(
+        (xp.any(form.lower > form.upper), Cause.EMPTY_BOX),
+        (contradicted, Cause.INFEASIBLE),
+        (
+            outcome.cause == Cause.INFEASIBLE,
+            xp.where(certain & is_exact, Cause.INFEASIBLE, Cause.UNCONFIRMED),
+        ),
+        (
+            outcome.cause == Cause.UNBOUNDED,
+            xp.where(stop_gradient(steady), Cause.UNBOUNDED, Cause.NOT_CONVEX),
+        ),
+        (outcome.cause == Cause.SOLVED, cause),
+        otherwise=outcome.cause,
+    )
+    trusted = (cause // 10 < 2) | (cause >= Cause.TIME_LIMIT)
+    valid = trusted & convex & (zero | (errors.dual <= _DUAL * size)) & xp.isfinite(bound)
+    bound = xp.where(valid, xp.minimum(xp.where(zero, xp.minimum(bound, 0.0), bound), value), -np.inf)
+    # The gap is that of the numbers as they are returned.
+    bound, value = (
+        own.astype(dtype).astype(np.float64) for own in (bound - eps * abs(bound), xp.asarray(value))
+    )
+    distance = xp.where(valid, value - bound, abs(value - errors.objective) + errors.gap + errors.dual)
+    gap = xp.where(zero, 0.0, divide(distance, size, np.inf))
+    return {"bound": bound, "gap": gap, "violation": violation, "_cause": xp.asarray(cause, np.int32)}, size
+
+
+def _first(*cases: tuple[Any, Any], otherwise: Any) -> Any:
+    """The value of the first case that holds."""
+    for holds, value in reversed(cases):
+        otherwise = xp.where(holds, value, otherwise)
+    return otherwise
+
+
+def _violations(
+    posed: Posed, outcome: Outcome, reading: Reading, exact: Values, row_terms: Any, dtype: np.dtype
+) -> tuple[Any, Any]:
+    """The most by which the policy breaks a constraint, and the same as a share of the row's terms."""
+    lowered, standard, count = posed.lowered, posed.standard, len(posed.standard.rows)
+    sizes = put(
+        np.full(len(lowered.form.kinds), np.inf),
+        standard.rows,
+        row_terms[:count] + 1e-2 / outcome.scales.rows[:count],
+    )
+    pairs = [(own.residual, lowered.constraints[key]) for key, own in exact.constraints.items()]
+    pairs += [(own, lowered.set_rows[key]) for key, own in exact.set_rows.items()]
+    for name, (measure, bound) in stop_gradient(posed.problem.limits).items():
+        risk = _measure(
+            measure, reading.by_scenario(exact.losses[name]), stop_gradient(reading.probabilities), dtype
+        )[0]
+        pairs.append(((risk - bound)[None], lowered.limits[name]))
+    worst = share = xp.max(stop_gradient(lowered.form.lower - lowered.form.upper), initial=0.0)
+    for residual, block in pairs:
+        matrix = reading.by_scenario(residual).reshape(len(reading.probabilities), block.expression.size).T
+        matrix = abs(matrix) if block.kind == Kind.EQUAL else xp.maximum(matrix, 0.0)
+        worst = xp.maximum(worst, xp.max(matrix, initial=0.0))
+        share = xp.maximum(share, xp.max(matrix / reading.by_node_rows(block, sizes), initial=0.0))
+    return worst, share
+
+
+def _is_under_chords(
+    posed: Posed, reading: Reading, policy: dict[Key, Any], exact: Values, outcome: Outcome, eps: float
+) -> Any:
+    """Whether no function is seen to lie above a chord from the policy, within the variables' bounds."""
+    rng, standard = np.random.default_rng(0), posed.standard
+    x, units = outcome.point.x, outcome.scales.columns
+    lower, upper = stop_gradient(standard.box())
+    ways = np.repeat(_CHORDS, 2)[:, None] * rng.normal(size=(2 * len(_CHORDS), len(x)))
+    ends = xp.clip(x + ways * (abs(x) + units), (lower + x) / 2, (upper + x) / 2)
+
+    def outputs(values: Values) -> Any:
+        rows = [own.residual for own in values.constraints.values() if not own.equality]
+        return xp.concatenate([xp.ravel(own) for own in (values.cost, *values.losses.values(), *rows)])
+
+    def at(point: Any) -> Any:
+        return outputs(stop_gradient(reading.evaluate(reading.policy_at(standard.restore(point, None)[0]))))
+
+    points = xp.concatenate([x[None], ends, (x + ends) / 2])
+    found = lax.map(at, points) if in_jax(points) else np.stack([at(own) for own in points])
+    here, far, middle = found[0], found[1 : 1 + len(ends)], found[1 + len(ends) :]
+    sizes = abs(here) + abs(far) + abs(middle)
+    slack = max(1e-7, 100 * eps) * (sizes + xp.max(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=0))
+    return ~xp.any(middle > (here + far) / 2 + slack)

@@ -1,0 +1,93 @@
+"""A problem made ready for the interior-point method, and the method's last state in the form's units."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._base.arrays import select, stop_gradient, xp
+from jaxph._form.scaling import Scales, equilibrate
+from jaxph._form.standard import Standard
+from jaxph._interior.method import Phase, State
+from jaxph._interior.residuals import Errors, Point
+from jaxph._kkt.factor import Analysis
+from jaxph._kkt.system import analyse
+from jaxph._lowering.lower import Lowered, lower
+from jaxph._lowering.traced import Key, TracedProblem
+from jaxph._statement.status import Cause
+
+_COPIES = 10  # of each number of the form that presolve, scaling and the index tables hold
+_FAR = 1e6  # an unbounded solve ends this many times the size of a feasible point along its ray
+
+
+class Posed(NamedTuple):
+    problem: TracedProblem
+    lowered: Lowered
+    standard: Standard
+    analysis: Analysis
+
+
+class Outcome(NamedTuple):
+    """Attributes:
+    cause: `SOLVED` only says that the search is over, and that the point is its best.
+    active: The rows that seem to bind.
+    evidence: For `INFEASIBLE`, the certificate's value over its terms. For `UNBOUNDED`, the objective's fall.
+    """
+
+    point: Point
+    active: Any
+    errors: Errors
+    cause: Any
+    evidence: Any
+    iterations: Any
+    scales: Scales
+
+
+def pose(problem: TracedProblem, start: dict[Key, Any] | None = None) -> Posed:
+    """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken."""
+    most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
+    lowered = lower(problem, most // _COPIES, start)
+    standard = Standard(lowered.form, most // _COPIES)
+    return Posed(problem, lowered, standard, analyse(standard, most))
+
+
+def scaled(standard: Standard) -> tuple[Standard, Scales]:
+    scales = stop_gradient(equilibrate(standard))
+    return standard.scaled(*scales), scales
+
+
+def to_scaled(point: Point, scales: Scales) -> Point:
+    return Point(point.x / scales.columns, point.z * scales.objective / scales.rows, point.s * scales.rows)
+
+
+def from_scaled(point: Point, scales: Scales) -> Point:
+    return Point(point.x * scales.columns, point.z * scales.rows / scales.objective, point.s / scales.rows)
+
+
+def outcome_of(state: State, scales: Scales) -> Outcome:
+    ended = state.phase == Phase.ENDED
+    infeasible = ended & (state.infeasibility > 0)
+    unbounded = ended & state.has_ray & state.feasible
+    chosen = select(infeasible | unbounded, state.now, state.best)
+    length = xp.where(unbounded, _FAR * (1 + xp.max(abs(chosen.point.x), initial=0.0)), 0.0)
+    point = chosen.point._replace(x=chosen.point.x + xp.where(unbounded, length * state.ray, 0.0))
+    fall = -length * xp.sum(state.best.at.gradient * xp.where(unbounded, state.ray, 0.0)) / scales.objective
+    cause = xp.where(infeasible, Cause.INFEASIBLE, xp.where(unbounded, Cause.UNBOUNDED, Cause.SOLVED))
+    errors = Errors(*(own / scales.objective for own in chosen.errors))._replace(primal=chosen.errors.primal)
+    evidence = xp.where(unbounded, fall, state.infeasibility)
+    cause = xp.where(ended, cause, Cause.ITERATION_LIMIT)
+    return Outcome(
+        from_scaled(point, scales), state.active, errors, cause, evidence, state.iterations, scales
+    )
+
+
+def starting_policy(problem: TracedProblem, x: dict[str, Any]) -> dict[Key, Any]:
+    """A solution's decisions as `lower` takes them."""
+
+    def one(name: str, stage: int) -> Any:
+        own = xp.asarray(x[name], np.float64)
+        return own[:, stage] if problem.staged else own if stage else own[None]
+
+    return {key: one(*key) for key, _ in problem.variables}
