@@ -18,9 +18,9 @@ Row = dict[str, Any]
 
 
 @contextlib.contextmanager
-def release() -> Iterator[str]:
+def release(commit: str = RELEASE) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxph"], cwd=Path(__file__).parents[1])
+        archive = subprocess.check_output(["git", "archive", commit, "jaxph"], cwd=Path(__file__).parents[1])
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield folder
 

@@ -16,6 +16,7 @@ from comparing import Row, compare, extensive, jaxph, patience
 from isolate import measure
 from multistage import depth, large_smps, power_grid, trees
 from releases import first_call, later_calls
+from waits import small_portfolios, waits
 
 
 def portfolio(limit: float) -> Iterator[Row]:
@@ -226,6 +227,8 @@ def smps(limit: float) -> Iterator[Row]:
 SUITES = {
     suite.__name__: suite
     for suite in (
+        waits,
+        small_portfolios,
         models,
         larger_models,
         cuts,

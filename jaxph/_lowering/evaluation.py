@@ -97,7 +97,7 @@ def evaluate(op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequenc
     return found if isinstance(found, list) else [found]
 
 
-def by_jax(op: Op | Callable[..., list[Any]], args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
+def by_jax(op: Any, args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
     """For an operation that has no rule here. It is compiled, and runs in the traced precision."""
     width = max((len(own) for own in args), default=1)
     given = [

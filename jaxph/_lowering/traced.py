@@ -122,7 +122,7 @@ class TracedProblem(Struct):
         )
 
     def _along_stages(self, run: Interpreter, x: dict[Key, Any]) -> tuple[Any, dict[Key, Constraint]]:
-        constraints: dict[str, Any] = {}
+        constraints: dict[Key, Constraint] = {}
         state, costs = _everywhere(self.data["state"]), []
         for t in range(self.tree.num_stages):
             decisions = [x[key] for key, _ in self.variables if key[1] == t]

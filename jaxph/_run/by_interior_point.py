@@ -14,7 +14,7 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.choice import is_long, is_small, suits_hedging
+from jaxph._run.choice import compiles_long, is_long, is_small, suits_hedging
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.culprits import Culprits
 from jaxph._run.explain import hidden_kink, infinite_data, warn
@@ -74,7 +74,8 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
     traced = trace_problem(problem)
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
-        if choosing and (keeps_hedging or watch.needs_host or jax.default_backend() not in _WITH_FLOAT64):
+        unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
+        if choosing and (keeps_hedging or unable or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
         return _compiled(problem, traced, start, solver, request, choosing)

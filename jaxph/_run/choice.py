@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxph._form.levels import levels_of
+from jaxph._lowering.traced import TracedProblem
 from jaxph._run.posing import Posed
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
@@ -18,6 +19,7 @@ from jaxph._statement.solution import EVERY_STAGE
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000
 _STEPS = 50  # of a typical interior-point solve
 _FEW = 600  # unknowns
+_DEEP = 3  # levels below the root
 _LONG = 30.0  # seconds, beyond which progressive hedging goes first wherever it does well
 
 
@@ -46,6 +48,12 @@ def hedges_at_once(problem: Problem) -> bool:
 def is_long(posed: Posed) -> bool:
     """Whether interior-point steps would take so long that progressive hedging, where it suits, is faster."""
     return _STEPS * posed.analysis.seconds > _LONG
+
+
+def compiles_long(problem: TracedProblem) -> bool:
+    """Whether compiled interior-point steps, which unroll each level and each loop, make a large program."""
+    looped = any(op.name == "loop" for own in problem.functions.values() for op in own.program.ops)
+    return looped or levels_of(problem.tree).last > _DEEP
 
 
 def is_small(problem: Problem) -> bool:
