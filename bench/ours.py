@@ -111,11 +111,17 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
 
     problem = make(*args)
     model = build_model(problem)
-    legs = Legs(None, model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
-    first = legs.take_first()
-    steps = int(legs.advance(first, 8).work)
+    legs = Legs(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
+    first = legs.state
+
+    def advance() -> Any:
+        legs.state = first
+        legs.advance(8)
+        return legs.state
+
+    steps = int(advance().work)
     clock, wall = time.process_time(), time.perf_counter()
-    seconds = _best(lambda: legs.advance(first, 8)) / steps
+    seconds = _best(advance) / steps
     cores = (time.process_time() - clock) / (time.perf_counter() - wall)
 
     # The data and the step's state are read, and the iterate is written. A matrix product streams fastest.

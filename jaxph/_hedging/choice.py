@@ -1,4 +1,4 @@
-"""The one place where a kind of step, and a detour, is chosen. Only structure and sizes count."""
+"""The one place where a kind of step, and a working set, is chosen. Only structure and sizes count."""
 
 from __future__ import annotations
 
@@ -6,12 +6,12 @@ from typing import Any
 
 from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
-from jaxph._hedging.steps.base import Fork, HessianCost, Plan, Route, Step
+from jaxph._hedging.steps.base import HessianCost, Plan, Step
 from jaxph._hedging.steps.bundled import Bundled
 from jaxph._hedging.steps.curved import Curved
 from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
-from jaxph._hedging.steps.screened import Screened, suits_screening
+from jaxph._hedging.steps.screened import suits_screening
 from jaxph._hedging.steps.textbook import Textbook
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
@@ -23,7 +23,7 @@ _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
 # A Hessian of more seconds waits for plain steps, which get this many times as long.
 _DEAR, _PLAIN_FIRST = 0.02, 25
 _IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
-_FEW = 100  # unknowns, up to which Newton's steps need no detour
+_FEW = 100  # unknowns, up to which Newton's steps beat linearised ones
 
 
 def choose_step(
@@ -76,8 +76,6 @@ def _hessian_cost(model: Model) -> HessianCost:
     )
 
 
-def choose_detour(model: Model, plan: Plan, *, warm: bool) -> Fork | None:
-    """A working set of scenarios, where only a tail of them matters."""
-    if plan.kind is Curved and plan.mesh is None and not warm and suits_screening(model):
-        return Fork(0, lambda: Route(Screened, None, None))
-    return None
+def screens(model: Model, plan: Plan, *, warm: bool) -> bool:
+    """Whether to start on a working set of scenarios, because only a tail of them matters."""
+    return plan.kind is Curved and plan.mesh is None and not warm and suits_screening(model)

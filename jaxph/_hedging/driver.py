@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.state import NEVER, Epoch, Limits, Record, State, Stretch
+from jaxph._hedging.state import Epoch, Limits, Record, State, Stretch
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
@@ -20,9 +20,6 @@ _MOST_WORK = 2**30  # the counter has 32 bits
 _SUSPICION = 12  # checks without a record between inquiries into a solve that is mostly idle
 _SETTLING = 6  # checks without a record, after which a value that looks like zero is audited
 _BACK_OFF = 4  # after a failed audit the work must grow by one part in this many
-_TRIAL, _OVERDUE = 0.1, 4.0  # the least and the most work before a detour, as shares of its cost
-_PLATEAU = 0.5  # and the most, if the error has stopped falling and no inquiry says why
-_RELUCTANCE = 3.0  # a restarted step often speeds up late, so its prospects must be this many times worse
 _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
@@ -114,7 +111,6 @@ def _decide(state: State, limits: Limits) -> State:
         (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),
-        (~searching & _is_detour_due(state, limits.detour, tol, stuck & (idle >= _SUSPICION)), Cause.DETOUR),
         (stalled, jnp.where(state.refusals.number > 0, Cause.UNCONFIRMED, Cause.STALLED)),
         (suspect, Cause.SUSPECT),
     ]
@@ -122,11 +118,3 @@ def _decide(state: State, limits: Limits) -> State:
     for holds, verdict in reversed(verdicts):
         cause = jnp.where(holds, jnp.int32(verdict), cause)
     return state._replace(cause=cause, record=record)
-
-
-def _is_detour_due(state: State, cost: Array, tol: Array, stuck: Array) -> Array:
-    """Whether the work still to do would far exceed `cost`, if the digits come as the root of the work."""
-    work, price = state.work.astype(float), cost.astype(float)
-    digits = jnp.clip(jnp.log(state.best.certificate.error) / jnp.log(tol), 0, 1) ** 2
-    slow = (work >= _TRIAL * price) & (work * (1 - digits) >= _RELUCTANCE * digits * price)
-    return ~state.detoured & (cost < NEVER) & (slow | (work >= jnp.where(stuck, _PLATEAU, _OVERDUE) * price))

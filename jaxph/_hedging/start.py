@@ -45,7 +45,7 @@ def begin(opening: Opening, warm: Start, limits: Limits) -> State:
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
     start: Start = optax.tree.where(warm.usable & finite, warm, opening.cold)
     cause = jnp.where(
-        (opening.cause == Cause.RUNNING) & (limits.detour == 0), jnp.int32(Cause.DETOUR), opening.cause
+        (opening.cause == Cause.RUNNING) & limits.detour, jnp.int32(Cause.DETOUR), opening.cause
     )
     return step.shard(first_state(step, start)._replace(cause=cause))
 
@@ -66,7 +66,6 @@ def first_state(step: Step, start: Start) -> State:
         work=zero,
         checks=zero,
         cause=jnp.int32(Cause.RUNNING),
-        detoured=jnp.asarray(False),
     )
 
 

@@ -50,7 +50,6 @@ class State(NamedTuple):
     work: Array  # in gradients
     checks: Array
     cause: Array
-    detoured: Array
 
 
 class Stretch(NamedTuple):
@@ -65,4 +64,4 @@ class Limits(NamedTuple):
     tol: Any
     iterations: Any
     checks: Any  # pause after this many, to let the caller look
-    detour: Any  # what one would cost, in gradients; 0 to take it at once
+    detour: Any  # whether to start on a working set of scenarios

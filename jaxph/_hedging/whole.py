@@ -11,29 +11,23 @@ from jaxph._hedging.detour import depart, halt, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import diagnose, review
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Route, Step
-from jaxph._model.model import Model
+from jaxph._hedging.steps.base import Step
 from jaxph._statement.status import Cause
 
 
-def run(step: Step, state: State, limits: Limits, model: Model, route: Route | None) -> State:
+def run(step: Step, state: State, limits: Limits, screened: bool) -> State:
     """Iterate until there is a verdict."""
 
     def detour(state: State) -> State:
-        assert route is not None
-        trip, own, is_open = depart(step, state, model, route)
-        state = state._replace(
-            cause=jnp.where(is_open, state.cause, jnp.int32(Cause.RUNNING)), detoured=jnp.asarray(True)
-        )
-
         def once(carry: tuple[State, Any]) -> tuple[State, Any]:
-            return halt(travel(carry[1], step, carry[0], trip, limits), step, carry[0], trip, limits)
+            return halt(travel(carry[1], step, carry[0], limits), step, carry[0], limits)
 
-        return lax.while_loop(lambda carry: carry[0].cause == Cause.DETOUR, once, (state, own))[0]
+        first = (state, depart(step, state))
+        return lax.while_loop(lambda carry: carry[0].cause == Cause.DETOUR, once, first)[0]
 
     def leg(state: State) -> State:
         state = advance(step, state, limits)
-        if route is not None:
+        if screened:
             # A loop, which under vmap runs only if some member needs it.
             state = lax.while_loop(lambda state: state.cause == Cause.DETOUR, detour, state)
         claimed = (state.cause == Cause.CLAIMED) | (state.cause == Cause.VANISHED)

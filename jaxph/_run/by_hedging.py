@@ -13,11 +13,11 @@ from jaxph._base.struct import (
     is_traced,
     without_derivatives,
 )
-from jaxph._hedging.choice import choose_detour
+from jaxph._hedging.choice import screens
 from jaxph._hedging.sharding import place
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Plan, Route, Step
+from jaxph._hedging.steps.base import Plan, Step
 from jaxph._hedging.whole import run
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
@@ -48,8 +48,7 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(form.problem, model, mesh)
     constants = without_derivatives((model, plan, limits, warm))
-    fork = choose_detour(model, plan, warm=request.warm_start is not None)
-    limits = constants[2]._replace(detour=np.int32(fork.cost)) if fork else constants[2]
+    limits = constants[2]._replace(detour=np.bool_(screens(model, plan, warm=bool(warm))))
     if is_tracing() or is_traced(constants):
         watch.refuse_under_transformation()
         whole_solve = _nested_solve
@@ -57,9 +56,9 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
             whole_solve = Part(
                 _solve_whole, model.size * request.warm_start.batch, loops=True, hot=True
             ).jitted
-        fields = whole_solve(model, plan, limits, warm, fork and fork.route())
+        fields = whole_solve(model, plan, limits, warm)
     else:
-        legs = Legs(fork, *constants[:2], limits, constants[3])
+        legs = Legs(*constants[:2], limits, constants[3])
         history = drive(
             legs,
             watch,
@@ -76,16 +75,14 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     return Answer(solution, partial(explain, solution, constants[0], fields["_worst"], form.place))
 
 
-def _solve_whole(
-    model: Model, plan: Plan, limits: Limits, warm: dict[str, Any], route: Route | None
-) -> dict[str, Any]:
+def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
     model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
     opening = prepare(model, plan, constant)
     first = begin(opening, adopt(model.outline, opening.cold, warm), limits)
-    state = run(opening.step, first, limits, model, route)
+    state = run(opening.step, first, limits, screens(model, plan, warm=bool(warm)))
     return report(opening.step, state, limits.tol, instance)
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxph._hedging.detour import Trip, depart, halt, travel
+from jaxph._hedging.detour import depart, halt, travel
 from jaxph._hedging.driver import advance
 from jaxph._hedging.inquiries import INQUIRIES
 from jaxph._hedging.start import Opening, begin, prepare
-from jaxph._hedging.state import NEVER, Limits, State
-from jaxph._hedging.steps.base import Fork, Plan, Route, Step
+from jaxph._hedging.state import Limits, State
+from jaxph._hedging.steps.base import Plan, Step
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model
 from jaxph._run.monitor import Progress
@@ -28,15 +28,13 @@ _LONG_REPORT = 250_000  # numbers in `w` and `duals`, from which on they could t
 class Legs:
     """One solve by progressive hedging, as the monitor drives it."""
 
-    def __init__(
-        self, fork: Fork | None, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]
-    ) -> None:
+    def __init__(self, model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> None:
         self._kit, self.limits, size = kit_for(model, plan, limits), limits, model.size
-        self._model, self._plan, self._fork = model, plan, fork
+        self._model = model
         self._detour: _DetourLegs | None = None
         self._brief = model.reported >= _LONG_REPORT and plan.mesh is None
-        opener, starter = Part(_open, size, felt=fork is None), Part(begin, size)
-        self._report = Part(_report_briefly if self._brief else report, size, felt=fork is None)
+        opener, starter = Part(_open, size, felt=not limits.detour), Part(begin, size)
+        self._report = Part(_report_briefly if self._brief else report, size, felt=not limits.detour)
         self._advance = Part(advance, size, loops=True, hot=True, in_place=plan.kind.in_place)
         self._inquiries = {
             cause: Part(inquiry, size, loops=cause != Cause.SUSPECT) for cause, inquiry in INQUIRIES.items()
@@ -46,10 +44,10 @@ class Legs:
         state = self._kit.order(starter, opening, opening.cold, limits)
         # With constraints a claim is nearly always audited. The longest compilation is started first.
         loops = [self._inquiries[Cause.CLAIMED]] if state.best.multipliers.rows else []
-        if limits.detour > 0:
-            loops.insert(0 if self._advance.effort.level else 1, self._advance)
+        if limits.detour:
+            self._detour = _DetourLegs(model, plan, limits, opening.step, state)
         else:
-            self._find_detour(opening.step, state)
+            loops.insert(0 if self._advance.effort.level else 1, self._advance)
         for part in loops:
             self._kit.order(part, opening.step, state, limits)
         self._kit.order(self._report, opening.step, state, limits.tol)
@@ -101,45 +99,34 @@ class Legs:
 
     def _follow_detour(self, state: State) -> State:
         """One stretch of the detour, whose arrays are let go when it ends, ahead of the audit."""
-        detour = self._detour or self._find_detour(self.step, state)
-        state = detour.advance(self.step, state) if detour else with_cause(state, Cause.RUNNING)
+        assert self._detour is not None
+        state = self._detour.advance(self.step, state)
         if int(state.cause) != Cause.DETOUR:
-            self.limits, self._detour = self.limits._replace(detour=NEVER), None
+            self._detour = None
         return state
-
-    def _find_detour(self, step: Step, state: State) -> _DetourLegs | None:
-        if route := self._fork and self._fork.route():
-            self._detour = _DetourLegs(route, self._model, self._plan, self.limits, step, state)
-        return self._detour
 
 
 class _DetourLegs:
     """A detour's iterations and its checks compile apart, at the same time."""
 
-    def __init__(
-        self, route: Route, model: Model, plan: Plan, limits: Limits, step: Step, state: State
-    ) -> None:
-        self._kit, self._given, self._limits = kit_for(model, plan, limits, route), (model, route), limits
+    def __init__(self, model: Model, plan: Plan, limits: Limits, step: Step, state: State) -> None:
+        self._kit, self._limits = kit_for(model, plan, limits, ()), limits
         self._depart = Part(depart, model.size, loops=True)
         self._halt = Part(halt, model.size, loops=True, spends=True)
-        kind, size = route.kind, model.size * route.kind.passes
-        self._travel = Part(
-            travel, size, loops=True, hot=True, in_place=kind.in_place, serial=kind.in_place, spends=True
+        self._travel = Part(travel, model.size, loops=True, hot=True, spends=True)
+        self._own: Any = None
+        stretch = self._kit.order(
+            self._travel, self._kit.order(self._depart, step, state), step, state, limits
         )
-        self._trip: Trip | None = None
-        trip, own, _ = self._kit.order(self._depart, step, state, *self._given)
-        stretch = self._kit.order(self._travel, own, step, state, trip, limits)
-        self._kit.order(self._halt, stretch, step, state, trip, limits)
+        self._kit.order(self._halt, stretch, step, state, limits)
 
     def advance(self, step: Step, state: State) -> State:
-        is_open = True
-        if self._trip is None:
-            self._trip, self._own, is_open = self._kit.call(self._depart, step, state, *self._given)
-        if is_open:
-            stretch = self._kit.call(self._travel, self._own, step, state, self._trip, self._limits)
-            state, self._own = self._kit.call(self._halt, stretch, step, state, self._trip, self._limits)
+        if self._own is None:
+            self._own = self._kit.call(self._depart, step, state)
+        stretch = self._kit.call(self._travel, self._own, step, state, self._limits)
+        state, self._own = self._kit.call(self._halt, stretch, step, state, self._limits)
         self._kit.finish()
-        return state if is_open else with_cause(state, Cause.RUNNING)
+        return state
 
 
 def with_cause(state: State, cause: int) -> State:

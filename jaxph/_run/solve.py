@@ -127,4 +127,4 @@ def checked_limits(tol: Any, max_iterations: Any) -> Limits:
         whole = isinstance(max_iterations, float) and max_iterations.is_integer()
         count = as_count(int(max_iterations) if whole else max_iterations, "max_iterations")
         iterations = np.int32(min(count, int(NEVER)))
-    return Limits(in_working_precision(tol), iterations, NEVER, NEVER)
+    return Limits(in_working_precision(tol), iterations, NEVER, np.False_)

@@ -23,7 +23,6 @@ _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
 # From these sizes on, optimising machine code pays. Lightly: in the hot loop, in any loop, where felt. Fully:
 # in the hot loop from the third, and anywhere from the last.
 _TINY, _SMALL, _MEDIUM, _LARGE = 1000, 2000, 30_000, 300_000
-_HUGE = 10_000_000
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
 
 
@@ -43,7 +42,6 @@ class Part(NamedTuple):
     felt: bool = False  # whether the solve may be so short that reading them once shows
     hot: bool = False  # whether that is where most of a solve's time goes
     in_place: bool = False  # whether the time goes into updating arrays, and not into reading data
-    serial: bool = False  # whether its operations are too short to be worth splitting among threads
     spends: bool = False  # whether its results may overwrite its first argument
 
     @property
@@ -56,7 +54,7 @@ class Part(NamedTuple):
         large = self.size >= _LARGE
         least = _TINY if self.hot else _SMALL if self.loops else _MEDIUM if self.felt else _LARGE
         level = 3 if large or (self.hot and self.size >= _MEDIUM) else int(self.size >= least)
-        threaded = _HUGE if self.serial else _MEDIUM if self.in_place else _LARGE
+        threaded = _MEDIUM if self.in_place else _LARGE
         return Effort(level, self.hot and level > 0, self.in_place and large, self.size < threaded)
 
 
@@ -75,8 +73,6 @@ class Kit:
 
     def call(self, part: Part, *args: Any) -> Any:
         self.order(part, *args)
-        if part.serial and part.size >= _HUGE:
-            _return_memory()
         return self._parts[part.function][0].result()(*args)
 
     def finish(self) -> None:

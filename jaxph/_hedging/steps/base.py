@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array
 
@@ -18,7 +16,6 @@ from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling, find_scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Layout, Policy
-from jaxph._model.model import Model
 from jaxph._verdict.certificate import Certificate
 
 T = TypeVar("T")
@@ -150,51 +147,3 @@ class Step(Struct):
 
     def shard(self, tree: T) -> T:
         return constrain(self.plan.mesh, self.instance.count, tree)
-
-
-@dataclass(frozen=True, repr=False)
-class Detour(Step):
-    """A step that is faster if the numbers suit it. It is tried once, and the usual step then goes on."""
-
-    passes: ClassVar[int] = 1  # how many times the model's size an iteration reads
-    worthwhile: ClassVar[float] = np.inf  # the largest error of a point that is worth going on from
-
-    setup: Any
-
-    @staticmethod
-    def set_up(step: Step, model: Model, route: Route, x: Policy) -> Any:
-        """`x` is where the usual step has got to."""
-        return None
-
-    def is_open(self) -> Array:
-        """Whether it can be taken, now that the numbers are known."""
-        return jnp.asarray(True)
-
-    def gather(self, own: Any) -> Any:
-        """Work out from the iterations what `propose` will give."""
-        return own
-
-    def has_ended(self, own: Any, latest: Certificate, tol: Array) -> Array:
-        """Whether it has arrived, or has given up."""
-        raise NotImplementedError
-
-    def hand_over(self, own: Any, usual: Any) -> Any:
-        """The usual step's state at the detour's best point, with whatever else the detour has learnt."""
-        return usual
-
-
-@dataclass(frozen=True, repr=False)
-class Route(Struct):
-    """A kind of detour, and what it needs."""
-
-    _static = ("kind", "fixed")
-    kind: type[Detour]
-    fixed: Any  # structure
-    tables: Any
-
-
-class Fork(NamedTuple):
-    """A detour that may be taken. Its route is only worked out then, and may turn out not to exist."""
-
-    cost: int  # as in `Limits`
-    route: Callable[[], Route | None]

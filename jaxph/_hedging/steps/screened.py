@@ -21,7 +21,7 @@ from jaxph._base.numerics import divide
 from jaxph._hedging.driver import advance
 from jaxph._hedging.start import first_state
 from jaxph._hedging.state import NEVER, Limits
-from jaxph._hedging.steps.base import Clock, Detour, Start, Step
+from jaxph._hedging.steps.base import Clock, Start, Step
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
@@ -61,7 +61,7 @@ def suits_screening(model: Model) -> bool:
     return bool(tails) and alike and common and len(model.probabilities) >= _SHARE * least
 
 
-class Screened(Detour):
+class Screened(Step):
     def begin(self, start: Start) -> Own:
         usual = self.plan.kind(self.plan, self.instance, self.scaling, self.inside).begin(start)
         return Own(
@@ -87,7 +87,7 @@ class Screened(Detour):
         state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
         state = state._replace(own=self.hand_over(own, state.own))
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
-        state = advance(step, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), NEVER))
+        state = advance(step, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), np.False_))
 
         places = jnp.where(probabilities > 0, chosen, count)
 
