@@ -11,6 +11,7 @@ from jaxph._base.numerics import divide
 from jaxph._form.form import Kind
 from jaxph._lowering.affine import Affine
 from jaxph._lowering.builder import Block
+from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.lower import Lowered, Measured
 from jaxph._lowering.traced import Key, TracedProblem, Values
@@ -64,6 +65,11 @@ class Reading:
     def evaluate(self, policy: dict[Key, Any]) -> Values:
         """The user's own functions."""
         return self._problem.walk(Interpreter(self._levels), policy, self._lowered.sets)
+
+    def costs_nothing(self, policy: dict[Key, Any], resolution: float) -> Any:
+        """Whether each scenario's cost is zero, once sums that cancel to `resolution` are taken for zero."""
+        cost = self._problem.walk(Cancelling(self._levels, resolution), policy, self._lowered.sets).cost
+        return xp.all((self.by_scenario(cost) == 0) | (self.probabilities == 0))
 
     def by_node_rows(self, block: Block, vector: Any) -> Any:
         """A number for each of the form's rows, as a matrix for one block."""

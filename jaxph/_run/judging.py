@@ -28,6 +28,7 @@ _PRIMAL = 1e-8  # the largest relative violation of a row of the form, whatever 
 _DUAL = 1e-6  # and the largest dual error, as a share of the size
 _PROOF, _NOISE = 8, 5  # multiples of the tolerance: for the gap, and for the effect of rounding the data
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
+_RESOLUTION = 1e-12  # a sum under this share of its terms counts as zero
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
 
 
@@ -126,16 +127,17 @@ def _verdict(
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
     violation, relative = _violations(posed, outcome, reading, exact, row_terms, dtype)
     feasible = (errors.primal <= _PRIMAL) & (relative <= xp.maximum(tol / 10, 4 * eps))
-    vanished = max(1e-12, 4 * eps) * terms + NEGLIGIBLE / outcome.scales.objective
-    zero = (size <= vanished) & (errors.gap + errors.dual <= vanished)
+    resolution, nothing = max(_RESOLUTION, 4 * eps), NEGLIGIBLE / outcome.scales.objective
+    zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
+    if in_jax(zero) or zero:
+        zero &= (size <= nothing) | reading.costs_nothing(policy, resolution)
     arrived = (errors.primal <= _PRIMAL) & (errors.dual <= xp.minimum(tol, _DUAL) * size)
     proved = arrived & (value - bound <= _PROOF * tol * size) & (errors.objective - value <= tol * size)
     # The form is solved, and only the rounding of the data or of the policy stands in the way.
-    blurred = (
-        arrived & (errors.gap <= _DUAL * size) & (abs(value - errors.objective) <= 2 * eps * terms) & feasible
-    )
+    blurred = feasible & (errors.gap + errors.dual <= xp.maximum(tol, 2 * _DUAL) * size)
+    blurred &= abs(value - errors.objective) <= 2 * eps * terms
     cause = _first(
-        (feasible & zero, Cause.ZERO),
+        (zero, Cause.ZERO),
         (feasible & proved & (noise <= _NOISE * tol * size), Cause.SOLVED),
         (blurred, Cause.PRECISION),
         (~xp.isfinite(value), Cause.NOT_FINITE),

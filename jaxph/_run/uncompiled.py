@@ -85,13 +85,13 @@ class Uncompiled:
         return found if self._state.phase == Phase.ENDED else found._replace(cause=np.int64(self.cause))
 
     def report(self) -> dict[str, Any]:
-        outcome = self.outcome()
-        verdict, _, fields = judge(self._posed, outcome, self._tol, float_dtype())
-        if (
-            verdict["_cause"] == Cause.NOT_FINITE
-        ):  # polishing may have put it just outside a function's domain
-            outcome = outcome_of(self._state._replace(best=self._state.now), self._scales)
-            verdict, _, fields = judge(self._posed, outcome, self._tol, float_dtype())
+        verdict, _, fields = judge(self._posed, self.outcome(), self._tol, float_dtype())
+        if verdict["_cause"] in (Cause.NOT_FINITE, Cause.NOT_CONVEX):
+            # At a domain's edge or a huge penalty, rounding may put the polished point on the wrong side.
+            inner = outcome_of(self._state._replace(best=self._state.now), self._scales)
+            second = judge(self._posed, inner, self._tol, float_dtype())
+            if second[0]["_cause"] == Cause.SOLVED or verdict["_cause"] == Cause.NOT_FINITE:
+                verdict, _, fields = second
         fields |= verdict
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)

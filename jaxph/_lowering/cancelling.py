@@ -1,0 +1,60 @@
+"""Evaluate a program with every sum that cancels to rounding taken for zero."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax import lax
+
+from jaxph._base.arrays import xp
+from jaxph._form.levels import Levels
+from jaxph._lowering.interpreter import Interpreter
+from jaxph._model.affinity import MOVES, SUMS
+from jaxph._tracing.program import Op
+
+_WITH_BODY = ("loop", "custom", "custom_jvp_call")
+
+
+class Cancelling(Interpreter):
+    """A value is zero if it is under `resolution` times the sum of the sizes of its terms."""
+
+    def __init__(self, levels: Levels, resolution: float) -> None:
+        super().__init__(levels)
+        self._resolution = resolution
+        self._known: dict[int, tuple[Any, Any]] = {}  # a value is kept, so that its id stays its own
+
+    def total(self, scalars: Sequence[Any]) -> Any:
+        return self._cleared(super().total(scalars), super().total([self._terms(own) for own in scalars]))
+
+    def _terms(self, value: Any) -> Any:
+        if value.dtype.kind != "f":
+            return value
+        return self._known[id(value)][1] if id(value) in self._known else abs(value)
+
+    def _cleared(self, value: Any, terms: Any) -> Any:
+        lost = xp.isfinite(terms) & (abs(value) <= self._resolution * terms)
+        value = xp.where(lost, 0.0, value)
+        self._known[id(value)] = value, xp.where(lost, 0.0, terms)
+        return value
+
+    def _apply(self, op: Op, args: list[Any]) -> list[Any]:
+        apply = super()._apply
+        results = apply(op, args)
+        if op.name in _WITH_BODY or any(own.dtype.kind != "f" for own in results):
+            return results
+        terms = [self._terms(own) for own in args]
+        if op.name in ("neg", "abs"):
+            found = terms
+        elif op.name == "sub":
+            found = apply(op._replace(name="add", primitive=lax.add_p), terms)
+        elif op.name == "div":
+            found = apply(op, [terms[0], abs(args[1])])
+        elif op.name in ("mul", "dot_general"):
+            left, right = apply(op, [terms[0], abs(args[1])]), apply(op, [abs(args[0]), terms[1]])
+            found = [left[0] + right[0]]
+        elif op.name in MOVES or op.name in SUMS:
+            found = apply(op, terms)
+        else:
+            return results
+        return [self._cleared(value, abs(own)) for value, own in zip(results, found, strict=True)]
