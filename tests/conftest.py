@@ -24,8 +24,23 @@ def pytest_addoption(parser):
     parser.addoption("--smps", type=Path, metavar="FOLDER", help="public SMPS problems: see docs/smps.md")
 
 
+#: The quick tests in these folders run again, as slow ones, with progressive hedging as the default.
+BY_BOTH_METHODS = ("model", "risk", "stages", "verdict")
+
+
+@pytest.fixture(autouse=True)
+def default_method(request, monkeypatch):
+    """Test problems are small, so the default solver would otherwise never choose progressive hedging."""
+    if getattr(request, "param", None) == "hedging" or request.path.parent.name == "hedging":
+        monkeypatch.setattr("jaxph._run.solve.hedges_at_once", lambda problem: True)
+
+
 def pytest_generate_tests(metafunc):
     """A test that takes `public` gets each public problem's folder and its optima."""
+    test = metafunc.definition
+    if test.path.parent.name in BY_BOTH_METHODS and not test.get_closest_marker("slow"):
+        methods = ["chosen", pytest.param("hedging", marks=pytest.mark.slow)]
+        metafunc.parametrize("default_method", methods, indirect=True)
     if "public" in metafunc.fixturenames:
         folder = metafunc.config.getoption("--smps")
         index = json.loads((Path(__file__).parent / "data" / "public-optima.json").read_text())

@@ -18,6 +18,7 @@ _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once agai
 _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
 _SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
+_APEX = 1e-3  # and, with a perspective function, above this share of the dual error
 _BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
 _KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
@@ -57,6 +58,8 @@ def step(
         xp.minimum(xp.sum((s + a * predictor.s) * (z + b * predictor.z)) / (pairs * mu + 1e-300), 1.0) ** 3
     )
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
+    if len(problem.perspectives()[0]):  # with too weak a barrier, the steps jam at the cone's apex
+        target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
     second = predictor.s * predictor.z * xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
     if least is not None:
         target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)

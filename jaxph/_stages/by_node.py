@@ -20,6 +20,7 @@ from jaxph._model.calls import invoke, with_params
 from jaxph._stages.law import Law, Stage, roll_out
 from jaxph._stages.problem import Staged
 from jaxph._statement.constraints import eq
+from jaxph._statement.labels import Labels
 from jaxph._statement.problem import Lag, Problem, Variable
 from jaxph._tracing.program import Traced
 from jaxph.risk._pathwise import Pathwise
@@ -73,6 +74,7 @@ def by_node(problem: Staged, law: Law) -> Problem:
     xp: Any = jnp if is_traced(problem.probabilities) else np
     chances = xp.tile(problem.probabilities, stages) / stages
     return Problem._unflatten(((), ()), ())._with(
+        _labels=Labels(),
         cost=cost,
         constraints=constraints,
         variables=variables,
