@@ -7,6 +7,7 @@ becomes one of the last rows. Numbers that are traced remove nothing.
 from __future__ import annotations
 
 import copy
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from jaxph._base.arrays import Pattern, in_jax, put, segment_sum, stop_gradient,
 from jaxph._form.atoms import Atom, Expansion
 from jaxph._form.form import Form, Kind, Places
 from jaxph._form.smooth import Chain, Map
+
+_BY_NODES = 0.6  # the power of the number of nodes in the barrier's weights; 1 would follow their probability
 
 
 class Numbers(NamedTuple):
@@ -195,6 +198,33 @@ class Standard:
             [np.full(len(columns), atom.curvature) for atom, columns, _ in self.layers]
         )
         return bool(np.all(values * curvatures[self._curved.columns - size] > 0))
+
+    @functools.cached_property
+    def barrier_weights(self) -> np.ndarray:
+        """For each row. With recourse, a barrier weighs less the more nodes its level has.
+
+        The leaves would otherwise press the first stage against its bounds, and the steps would be short.
+        """
+        counts = self.form.levels.counts[self.places().level]
+        size, first = self.shape[1], self.equalities
+        if not self.has_recourse or self.shape[0] == first:
+            return np.ones(self.shape[0])
+        weights = counts[size:] ** -_BY_NODES
+        return weights / weights[first:].mean()
+
+    @functools.cached_property
+    def has_recourse(self) -> bool:
+        """Whether a tree's later nodes have balances to keep: equalities, in variables with bounds."""
+        levels = self.places().level
+        return bool(np.any(levels[self.shape[1] + self.jacobian.rows[self.balances]] > 0))
+
+    @functools.cached_property
+    def balances(self) -> np.ndarray:
+        """The entries of the Jacobian that put a bounded variable in an equality of its own node."""
+        levels, rows, columns = self.places().level, self.jacobian.rows, self.jacobian.columns
+        bounded = put(np.zeros(self.shape[1], bool), self.bounded, True)
+        own = levels[self.shape[1] + rows] == levels[columns]
+        return np.flatnonzero((rows < self.equalities) & bounded[columns] & own)
 
     def places(self) -> Places:
         """Of the variables and then the rows. Rows and bounds get slots of their own."""

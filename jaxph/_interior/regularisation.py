@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import xp
+from jaxph._base.arrays import segment_sum, take, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import NEGLIGIBLE, Residuals
+from jaxph._interior.residuals import NEGLIGIBLE, Residuals, inequalities
 from jaxph._kkt.system import Factors, System
 
 #: For the variables and for the multipliers, as shares of the curvature that one of their size usually has.
@@ -20,6 +20,7 @@ USUAL = np.array([1e-10, 1e-9])
 _LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
 _FASTEST = 100.0  # the factor by which it may change at once
 _SMALL = 1e-3  # an entry counts as at least this share of the mean
+_CANCELLED = 1e-14  # the share of its terms under which a pivot is rounding
 _TINY = 1e-100
 
 
@@ -38,7 +39,28 @@ def regularised_factors(
     dual = xp.minimum(by_size(z), (now.row_sizes + s + _SMALL) ** 2 / worth) * (
         np.arange(count) < len(problem.rows)
     )
-    return system.factor(now.at, diagonal, shares[0] * primal + _TINY, shares[1] * dual + _TINY)
+    primal, dual = shares[0] * primal + _TINY, shares[1] * dual + _TINY
+    if problem.has_recourse:
+        dual = _for_balances(problem, now, diagonal, primal, dual, shares[1], worth)
+    return system.factor(now.at, diagonal, primal, dual)
+
+
+def _for_balances(
+    problem: Standard, now: Residuals, diagonal: Any, primal: Any, dual: Any, share: Any, worth: Any
+) -> Any:
+    """On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.
+
+    Dependent rows leave a pivot that is only rounding. It is kept above the rounding of its terms.
+    """
+    pattern, entries, count = problem.jacobian, problem.balances, problem.shape[0]
+    z, sizes, is_less = abs(now.point.z), now.row_sizes + _SMALL, inequalities(problem)
+    own = share * xp.minimum(sizes / (z + _SMALL * xp.sum(z) / count + _TINY), sizes**2 / worth)
+    squares = now.at.jacobian**2
+    curvatures = primal + pattern.times(squares, is_less / (diagonal + dual), True)
+    terms = take(squares, entries) / take(curvatures, pattern.columns[entries])
+    return xp.where(
+        is_less, dual, own + _CANCELLED * segment_sum(terms, pattern.rows[entries], count) + _TINY
+    )
 
 
 def rebalanced(shares: Any, bias: Any, residual: Any, size: int) -> Any:

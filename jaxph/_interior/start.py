@@ -41,13 +41,15 @@ def _mehrotra(problem: Standard, system: System) -> Point:
     solve = _least_squares(problem, system, at, 1.0 * inequalities(problem), _RIDGE)
     x, z = solve(np.zeros(size), at.rows)[:size], solve(at.gradient, np.zeros(count))[size:]
 
+    weights = problem.barrier_weights[first:]
+
     def positive(values: Any) -> Any:
         mean = xp.sum(abs(values)) / max(len(values), 1)
         return values - 1.5 * xp.min(values, initial=0.0) + _LEAST_SHIFT * xp.maximum(mean, _LEAST_SHIFT)
 
-    s, prices = positive(-problem.evaluate(x)[1][first:]), positive(z[first:])
+    s, prices = positive(-problem.evaluate(x)[1][first:]), weights * positive(z[first:] / weights)
     half = xp.sum(s * prices) / 2
-    s, prices = s + half / xp.sum(prices), prices + half / xp.sum(s)
+    s, prices = s + half / xp.sum(prices), prices + weights * half / xp.sum(weights * s)
     return Point(x, xp.concatenate([z[:first], prices]), xp.concatenate([np.zeros(first), s]))
 
 

@@ -41,7 +41,7 @@ def step(
     pairs = max(problem.shape[0] - problem.equalities, 1)
     safe, products, primal = xp.where(is_less, z, 1.0), s * z, now.at.rows + s
     mu = xp.sum(products) / pairs
-    allowed = _allowed(now, primal, mu)
+    allowed = _allowed(problem, now, primal, mu)
 
     def rhs(products: Any) -> Any:
         return xp.concatenate([-now.dual, products / safe - primal])
@@ -63,7 +63,7 @@ def step(
     second = predictor.s * predictor.z * xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
     if least is not None:
         target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)
-    products = (products + second - target) * is_less
+    products = (products + second - target * (problem.barrier_weights if least is None else 1.0)) * is_less
     move = direction(system.solve(factors, rhs(products), allowed), products)
     share = (
         xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
@@ -77,7 +77,7 @@ def step(
     return point, Memory(curvature, shares)
 
 
-def _allowed(now: Residuals, primal: Any, mu: Any) -> Any:
+def _allowed(problem: Standard, now: Residuals, primal: Any, mu: Any) -> Any:
     """The residual that a linear solve may leave in each equation."""
 
     def share(residual: Any, floor: Any, sizes: Any) -> Any:
@@ -88,7 +88,10 @@ def _allowed(now: Residuals, primal: Any, mu: Any) -> Any:
             + 1e-100
         )
 
-    x, _, s = now.point
+    x, z, s = now.point
+    if problem.has_recourse:  # an equality has no slack, but may be missed by what costs less than the gap
+        gap = xp.minimum(xp.sum(s * z) / (abs(now.at.objective) + 1e-100), 1.0)
+        s = s + (s == 0) * xp.minimum(mu / (abs(z) + 1e-100), _INEXACT * gap * (now.row_sizes + _INEXACT))
     return xp.concatenate(
         [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, s, now.row_sizes)]
     )
@@ -108,10 +111,10 @@ def _predict(
         )
         return factors, solution, following, xp.max(abs(residual), initial=0.0)
 
+    before = shares
     factors, solution, shares, error = attempt(shares)
-    if (
-        not in_jax(error) and not error <= _REFACTOR
-    ):  # compiled, a second copy would cost more than a poor step
+    # Compiled, a second copy would cost more than a poor step.
+    if not in_jax(error) and not error <= _REFACTOR and np.any(abs(np.log10(shares / before)) > 1):
         factors, solution, shares, error = attempt(shares)
     if in_jax(error) or not error <= _ROUGH_PREDICTOR:
         solution = system.solve(factors, rhs, _ROUGH_PREDICTOR * allowed)

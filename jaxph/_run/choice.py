@@ -19,7 +19,7 @@ from jaxph._statement.solution import EVERY_STAGE
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000
 _STEPS = 50  # of a typical interior-point solve
 _FEW = 600  # unknowns
-_DEEP = 3  # levels below the root
+_DEEP = 4  # stages
 _LONG = 30.0  # seconds, beyond which progressive hedging goes first wherever it does well
 
 
@@ -51,9 +51,9 @@ def is_long(posed: Posed) -> bool:
 
 
 def compiles_long(problem: TracedProblem) -> bool:
-    """Whether compiled interior-point steps, which unroll each level and each loop, make a large program."""
+    """Whether compiled interior-point steps, which unroll each stage and each loop, make a large program."""
     looped = any(op.name == "loop" for own in problem.functions.values() for op in own.program.ops)
-    return looped or levels_of(problem.tree).last > _DEEP
+    return looped or problem.tree.num_stages > _DEEP
 
 
 def is_small(problem: Problem) -> bool:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import assert_optimal, read_with_highs
+from reference import HEDGING, assert_optimal, read_with_highs
 from staged import grid, outcomes, reservoir, warehouse
 
 import jaxph
@@ -224,7 +224,9 @@ def test_the_program_is_as_long_for_many_stages():
         case, calls = reservoir(2, *[1] * (stages - 3), 200).replace(risk=risk.Nested(MIX)), []
         problem = case.replace(stage=lambda *own: calls.append(0) or case.stage(*own)).problem()
         text = str(
-            jax.make_jaxpr(lambda s: jaxph.solve(problem._with(initial_state=s)).value)(jnp.float64(5))
+            jax.make_jaxpr(lambda s: jaxph.solve(problem._with(initial_state=s), HEDGING).value)(
+                jnp.float64(5)
+            )
         )
         return len(calls), text.count(" = ")
 
