@@ -14,7 +14,7 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.choice import compiles_long, is_long, is_small, suits_hedging
+from jaxph._run.choice import compiles_long, is_long, is_small, suits_batches, suits_hedging
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.culprits import Culprits
 from jaxph._run.explain import hidden_kink, infinite_data, warn
@@ -69,7 +69,9 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
     keeps_hedging = (
         choosing and not is_tracing() and (isinstance(request.warm_start, Hint) or is_small(problem))
     )
-    if keeps_hedging and is_traced((problem, request.limits)):
+    warm_here = earlier is not None and "usable" not in request.resume
+    keeps_hedging |= choosing and not warm_here and suits_batches(problem)
+    if keeps_hedging and (is_tracing() or is_traced((problem, request.limits))):
         return None
     traced = trace_problem(problem)
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):

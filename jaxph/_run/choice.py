@@ -56,6 +56,11 @@ def compiles_long(problem: TracedProblem) -> bool:
     return looped or problem.tree.num_stages > _DEEP
 
 
+def suits_batches(problem: Problem) -> bool:
+    """Whether progressive hedging, once compiled, is several times the faster: one small stage."""
+    return not _recourse(problem) and not isinstance(problem, Staged) and is_small(problem)
+
+
 def is_small(problem: Problem) -> bool:
     """Whether progressive hedging can afford the Hessian, and so needs few iterations on any model."""
     levels = levels_of(problem.tree)

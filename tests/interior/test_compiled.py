@@ -22,7 +22,7 @@ def capped(price, cap):
 
 def test_a_float32_batch_is_exact_and_a_bad_member_spoils_nothing(float32):
     def decision(cap):
-        solution = jaxph.solve(capped(-1.0, cap))
+        solution = jaxph.solve(capped(-1.0, cap), InteriorPoint())
         return jnp.where(solution.converged, solution.x, 0), solution
 
     slopes, found = jax.jit(jax.vmap(jax.grad(decision, has_aux=True)))(jnp.array([0.25, -1, 3]))
