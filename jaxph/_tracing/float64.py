@@ -19,8 +19,16 @@ from jax.interpreters import ad, batching, mlir
 from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import float_dtype
 
-_float64_p = core.Primitive("in_float64")
-_float64_p.multiple_results = True
+
+class _InFloat64(core.Primitive):
+    multiple_results = True
+
+    def is_high(self, *types: Any, **params: Any) -> bool:
+        """Newer JAX would otherwise want to open it early. `_lowering` expands whatever it holds."""
+        return False
+
+
+_float64_p = _InFloat64("in_float64")
 
 
 def in_float64(function: Callable[..., Any], *args: Any) -> Any:
