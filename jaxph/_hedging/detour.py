@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
+from jaxph._hedging.choice import on_working_set
 from jaxph._hedging.driver import check, iterate
 from jaxph._hedging.state import Limits, State, Stretch
 from jaxph._hedging.steps.base import Start, Step
-from jaxph._hedging.steps.screened import Screened
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._model.layout import Policy
 from jaxph._statement.status import Cause
@@ -21,16 +21,16 @@ _KEPT = (Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED, Cause.ITERATION_LIMIT)  # 
 
 def depart(step: Step, state: State) -> Any:
     """The detour's first state."""
-    return _beside(step).begin(_start(step, *step.propose(state.own), state.own.penalties))
+    return on_working_set(step).begin(_start(step, *step.propose(state.own), state.own.penalties))
 
 
 def travel(own: Any, step: Step, state: State, limits: Limits) -> Stretch:
-    return iterate(_beside(step), state._replace(own=own), limits)
+    return iterate(on_working_set(step), state._replace(own=own), limits)
 
 
 def halt(stretch: Stretch, step: Step, state: State, limits: Limits) -> tuple[State, Any]:
     """Check what `travel` gave. If the detour has ended, the usual step takes up its best point."""
-    detour = _beside(step)
+    detour = on_working_set(step)
     last = check(detour, state._replace(own=stretch.own), stretch, limits)
     ended = (last.iterations >= limits.iterations) | (last.cause == Cause.SOLVED)
     ended |= detour.has_ended(last.own, last.latest, reachable(limits.tol))
@@ -48,10 +48,6 @@ def halt(stretch: Stretch, step: Step, state: State, limits: Limits) -> tuple[St
         cause=jnp.where(ended, cause, jnp.int32(Cause.DETOUR)),
     )
     return step.shard(back), last.own
-
-
-def _beside(step: Step) -> Screened:
-    return Screened(step.plan, step.instance, step.scaling, step.inside)
 
 
 def _start(step: Step, x: Policy, multipliers: Multipliers, penalties: Penalties) -> Start:

@@ -36,7 +36,7 @@ def count_solved(cases, solver):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bits, share", [(64, 0.94), (32, 0.7)])
+@pytest.mark.parametrize("bits, share", [(64, 0.94), (32, 0.74)])
 def test_interior_steps_solve_most_and_get_none_wrong(bits, share):
     """In float32 most of the rest have offsets so large that rounding the data moves the optimum."""
     cases = list(itertools.product(planted.FAMILIES, planted.MEASURES, range(4)))
