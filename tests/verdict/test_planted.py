@@ -12,18 +12,18 @@ import jaxph
 
 #: A family, a measure, the bits of a float, and how many of eight seeds progressive hedging solves.
 BY_HEDGING = [
-    ("mixed", "mix", 64, 0),
-    ("mixed", "mix", 32, 0),
-    ("linear", "cvar", 64, 0),
-    ("linear", "cvar", 32, 0),
-    ("smooth", "entropic", 64, 0),
-    ("smooth", "evar", 32, 0),
-    ("kinked", "nested", 64, 0),
-    ("kinked", "regret", 32, 0),
-    ("curved", "worst", 64, 0),
-    ("simplex", "semideviation", 32, 0),
-    ("linear", "spectral", 64, 0),
-    ("mixed", "mean", 32, 0),
+    ("mixed", "mix", 64, 8),
+    ("mixed", "mix", 32, 6),
+    ("linear", "cvar", 64, 6),
+    ("linear", "cvar", 32, 5),
+    ("smooth", "entropic", 64, 8),
+    ("smooth", "evar", 32, 4),
+    ("kinked", "nested", 64, 8),
+    ("kinked", "regret", 32, 5),
+    ("curved", "worst", 64, 7),
+    ("simplex", "semideviation", 32, 7),
+    ("linear", "spectral", 64, 5),
+    ("mixed", "mean", 32, 3),
 ]
 
 
@@ -31,7 +31,6 @@ def count_solved(cases, solver):
     solve = functools.partial(jaxph.solve, solver=solver)
     results = {case: planted.judge(*case, solve) for case in cases}
     assert not {case: result for case, result in results.items() if result.startswith("wrong")}
-    print("SOLVED", list(results.values()).count("OPTIMAL"), len(results))
     return list(results.values()).count("OPTIMAL")
 
 
