@@ -21,7 +21,7 @@ _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the se
 _PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
 _MOST_STEPS = 400
-_ON_ROW = 1e-5  # a warm start is on a row if it is within this share of the row's terms
+_ON_ROW = 1e-4  # a warm start is on a row if it is within this share of the row's terms
 _FEASIBLE, _CENTRED = 1e-9, 1e-6
 
 

@@ -40,7 +40,7 @@ def regularised_factors(
         np.arange(count) < len(problem.rows)
     )
     primal, dual = shares[0] * primal + _TINY, shares[1] * dual + _TINY
-    if problem.has_recourse:
+    if problem.has_recourse and problem.is_linear:
         dual = _for_balances(problem, now, diagonal, primal, dual, shares[1], worth)
     return system.factor(now.at, diagonal, primal, dual)
 
