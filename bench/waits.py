@@ -60,6 +60,7 @@ def _row(problem: str, own: Result, peers: list[Result]) -> Row:
         "peer": f"cvxpy, {fastest['solver']}",
         "peer s": fastest["seconds"],
         "ratio": fastest["seconds"] / own["seconds"],
+        "at least": False,
     }
 
 
