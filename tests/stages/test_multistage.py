@@ -50,9 +50,8 @@ def test_the_financial_plan_of_birge_and_louveaux(tmp_path):
         loaded = jaxph.load(path)
         np.testing.assert_allclose(loaded.x[:, :3], solution.x[:, :3], atol=1e-3)
         assert loaded.policy(2).keys() == {0, 1, 2, 3}
-        assert jaxph.solve(financial_plan(), warm_start=loaded).value == pytest.approx(
-            solution.value, rel=1e-5
-        )
+        again = jaxph.solve(financial_plan(), warm_start=loaded)
+        np.testing.assert_allclose(again.value, solution.value, rtol=1e-5)
         own = jaxph.InteriorPoint() if loaded.method == jaxph.Method.INTERIOR_POINT else HEDGING
         warm, cold = (jaxph.solve(financial_plan(), own, warm_start=start) for start in (loaded, None))
         assert warm.iterations < cold.iterations
