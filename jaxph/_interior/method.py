@@ -11,7 +11,7 @@ from jaxph._base.arrays import in_jax, select, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility
 from jaxph._interior.polish import EXACT, polish
-from jaxph._interior.residuals import Point, Residuals, inequalities, residuals
+from jaxph._interior.residuals import MET, Point, Residuals, inequalities, residuals
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
 from jaxph._kkt.system import System
@@ -22,6 +22,7 @@ _PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
 _MOST_STEPS = 400
 _ON_ROW = 1e-4  # a warm start is on a row if it is within this share of the row's terms
+_ACCEPTABLE = 1e-6  # the default tolerance
 _FEASIBLE, _CENTRED = 1e-9, 1e-6
 
 
@@ -119,6 +120,9 @@ class Method:
         errors, error = now.errors, now.errors.relative()
         finite = xp.isfinite(errors.relative(1.0))
         better = ~seeking & finite & (error <= state.best.errors.relative(errors.objective))
+        # A point that the verdict would take is not given up for one that breaks a row.
+        acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
+        better &= ~acceptable | (errors.primal <= MET)
         # The slack of an active row falls faster than its multiplier (Tapia's indicator).
         active = ~inequalities(problem) | (point.s * old.z < point.z * old.s)
         best, active = select(better, (now, active), (state.best, state.active))

@@ -15,7 +15,7 @@ from jax import lax
 from jaxph._base.arrays import in_jax, put, stop_gradient, xp
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._form.form import Kind
-from jaxph._interior.residuals import NEGLIGIBLE, Point
+from jaxph._interior.residuals import MET, NEGLIGIBLE, Point
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
 from jaxph._run.posing import Outcome, Posed
@@ -24,8 +24,7 @@ from jaxph._statement.status import Cause, Method
 from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 
-_PRIMAL = 1e-8  # the largest relative violation of a row of the form, whatever the tolerance
-_DUAL = 1e-6  # and the largest dual error, as a share of the size
+_DUAL = 1e-6  # the largest dual error, as a share of the size
 _PROOF, _NOISE = 8, 5  # multiples of the tolerance: for the gap, and for the effect of rounding the data
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _RESOLUTION = 1e-12  # a sum under this share of its terms counts as zero
@@ -126,12 +125,12 @@ def _verdict(
     noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
     violation, relative = _violations(posed, outcome, reading, exact, row_terms, dtype)
-    feasible = (errors.primal <= _PRIMAL) & (relative <= xp.maximum(tol / 10, 4 * eps))
+    feasible = (errors.primal <= MET) & (relative <= xp.maximum(tol / 10, 4 * eps))
     resolution, nothing = max(_RESOLUTION, 4 * eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
         zero &= (size <= nothing) | reading.costs_nothing(policy, resolution)
-    arrived = (errors.primal <= _PRIMAL) & (errors.dual <= xp.minimum(tol, _DUAL) * size)
+    arrived = (errors.primal <= MET) & (errors.dual <= xp.minimum(tol, _DUAL) * size)
     proved = arrived & (value - bound <= _PROOF * tol * size) & (errors.objective - value <= tol * size)
     # The form is solved, and only the rounding of the data or of the policy stands in the way.
     blurred = feasible & (errors.gap + errors.dual <= xp.maximum(tol, 2 * _DUAL) * size)
