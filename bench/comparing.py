@@ -36,13 +36,14 @@ def compare(problem: str, own: Result, others: dict[str, Result]) -> Iterator[Ro
         timed = "seconds" in peer and own["status"] == "optimal"
         yield {
             "problem": problem,
-            "jaxph s": own.get("seconds") if own["status"] == "optimal" else own["status"],
-            "first call s": own.get("first_call"),
+            "jaxph s": own.get("first_call") if own["status"] == "optimal" else own["status"],
+            "later s": own.get("seconds"),
             "error": own.get("error", error(own)),
             "peer": name,
             "peer s": peer.get("seconds", peer["status"]),
             "peer error": peer.get("error", error(peer)),
-            "ratio": peer["seconds"] / own["seconds"] if timed else None,
+            "ratio": peer["seconds"] / own.get("first_call", own["seconds"]) if timed else None,
+            "later ratio": peer["seconds"] / own["seconds"] if timed else None,
             "at least": peer["status"] != "optimal",
         }
 

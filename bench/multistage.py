@@ -12,7 +12,7 @@ import instances
 import ours
 import peers
 from comparing import Row, compare, jaxph, patience
-from isolate import Result, measure
+from isolate import Result, measure, timed
 
 _PATIENCE = 4  # times jaxph's time: these solves are long, and three times faster is a clear win
 
@@ -57,6 +57,25 @@ def depth(limit: float) -> Iterator[Row]:
             "compilation s": own["first_call"] - own["seconds"],
             "peak GB": own["peak_gb"],
         }
+
+
+def _simulate(paths: int, lookahead: int) -> Result:
+    import numpy as np
+
+    import jaxph
+
+    problem, inflows, result = brazil.staged(brazil.TREES["12 months"]), brazil.system().inflows, {}
+    years = np.random.default_rng(1).integers(inflows.shape[1], size=(paths, 11))
+    with timed(result):
+        run = jaxph.simulate(problem, inflows[np.arange(1, 12), years], lookahead=lookahead)
+    return result | {"converged": float(run.converged.mean())}
+
+
+def simulation(limit: float) -> Iterator[Row]:
+    """The whole wait for `simulate` on the 12-month Brazilian tree, with a lookahead of three."""
+    for paths in (10, 200) if brazil.folder() else ():
+        own = measure(_simulate, paths, 3)
+        yield {"problem": f"{paths} paths", "jaxph s": own["seconds"], "converged": own.get("converged")}
 
 
 def large_smps(limit: float) -> Iterator[Row]:

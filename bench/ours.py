@@ -14,6 +14,8 @@ import instances
 import numpy as np
 from isolate import Result, timed
 
+_LONG = 5.0  # seconds, past which a solve that compiled nothing is not repeated
+
 
 def _best(function: Callable[[], Any], seconds: float = 2.0) -> float:
     """The least time of up to five calls, as many as fit in `seconds`."""
@@ -58,6 +60,7 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
         result["value"] = instances.cvar(-(np.asarray(problem.scenarios) @ weights))
     if make is instances.smps:
         result["first stage"] = np.asarray(solution.x["stage0"])
+    once |= result["first_call"] > _LONG and solution.method == jaxph.Method.INTERIOR_POINT
     del solution
     result["seconds"] = (
         result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options).value)
@@ -106,18 +109,18 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
 
     from jaxph import ProgressiveHedging
     from jaxph._model.model import build_model
-    from jaxph._run.legs import Legs
+    from jaxph._run.hedging_run import HedgingRun
     from jaxph._run.solve import checked_limits
 
     problem = make(*args)
     model = build_model(problem)
-    legs = Legs(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
-    first = legs.state
+    runner = HedgingRun(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
+    first = runner.state
 
     def advance() -> Any:
-        legs.state = first
-        legs.advance(8)
-        return legs.state
+        runner.state = first
+        runner.advance(8)
+        return runner.state
 
     steps = int(advance().work)
     clock, wall = time.process_time(), time.perf_counter()
@@ -125,8 +128,8 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     cores = (time.process_time() - clock) / (time.perf_counter() - wall)
 
     # The data and the step's state are read, and the iterate is written. A matrix product streams fastest.
-    instance, own = legs.step.instance, first.own
-    streamed = (instance.functions, instance.affine, own, legs.step.propose(own))
+    instance, own = runner.step.instance, first.inner
+    streamed = (instance.functions, instance.affine, own, runner.step.propose(own))
     size = sum(leaf.size for leaf in jax.tree.leaves(streamed))
     block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)
     stream = jax.jit(lambda block, vector: block @ vector)

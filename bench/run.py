@@ -20,7 +20,7 @@ FOLDERS = {
     "large_smps": "the larger ones: see docs/performance.md",
     "brazil": "MSPPy's data of the Brazilian system: see docs/performance.md",
 }
-PACKAGES = ("jax", "highspy", "clarabel", "mpax", "mpi-sppy", "cvqp", "cvxpylayers")
+PACKAGES = ("jax", "highspy", "clarabel", "mpax", "mpi-sppy", "cvqp", "cvxpylayers", "moreau")
 
 
 def machine() -> str:
@@ -37,7 +37,7 @@ def cell(row: Row, key: str) -> str:
     value = row.get(key)
     if value is None or isinstance(value, str):
         return value or ""
-    mark = "> " if row.get("at least") and key in ("ratio", "peer s") else ""
+    mark = "> " if row.get("at least") and key in ("ratio", "later ratio", "peer s") else ""
     return f"{value:.0e}" if "error" in key else mark + f"{float(f'{value:.2g}'):g}"
 
 

@@ -14,7 +14,8 @@ import peers
 import specialists
 from comparing import Row, compare, extensive, jaxph, patience
 from isolate import measure
-from multistage import depth, large_smps, power_grid, trees
+from layers import training
+from multistage import depth, large_smps, power_grid, simulation, trees
 from releases import first_call, later_calls
 from waits import small_portfolios, waits
 
@@ -238,11 +239,13 @@ SUITES = {
         power_grid,
         trees,
         depth,
+        simulation,
         large_smps,
         converted,
         ambiguity,
         bundles,
         measures,
+        training,
         gradients,
         scaling,
         loops,

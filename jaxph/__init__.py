@@ -12,11 +12,13 @@ from jaxph._io.mps import write_mps
 from jaxph._io.saved import load, save
 from jaxph._io.scenarios import read_scenarios
 from jaxph._io.smps import read_smps
+from jaxph._run.conflicts import conflicts
 from jaxph._run.monitor import Progress
 from jaxph._run.solve import solve
 from jaxph._run.solver import InteriorPoint, ProgressiveHedging
 from jaxph._stages.law import Stage
 from jaxph._stages.problem import multistage
+from jaxph._statement.conflict import Conflict
 from jaxph._statement.constraints import RiskConstraint, eq, geq, leq
 from jaxph._statement.problem import Problem, Variable
 from jaxph._statement.solution import Solution
@@ -26,6 +28,7 @@ from jaxph import examples  # isort: skip  (it imports the names above)
 
 __version__ = "0.1.0"
 __all__ = [
+    "Conflict",
     "Frontier",
     "GapInterval",
     "InteriorPoint",
@@ -40,6 +43,7 @@ __all__ = [
     "Stage",
     "Status",
     "Variable",
+    "conflicts",
     "eq",
     "evaluate",
     "evpi",

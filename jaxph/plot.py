@@ -18,7 +18,18 @@ _MOST_NODES, _MOST_LABELS = 5000, 32
 
 
 def convergence(solution: Solution, *, ax: Any = None) -> Any:
-    """The gap and residuals by iteration, of a solution from `solve(..., history=True)`."""
+    """The gap and the residuals by iteration.
+
+    Args:
+        solution: From `solve(..., history=True)`.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot
+        >>> plot.convergence(jaxph.solve(examples.farmer(), history=True)).get_xlabel()
+        'iteration'
+    """
     if solution.history is None:
         raise ValueError("solution has no history: solve with history=True")
     ax = _axes(ax, "iteration", "relative error")
@@ -33,7 +44,20 @@ def convergence(solution: Solution, *, ax: Any = None) -> Any:
 
 
 def distribution(solution: Solution, alpha: float = 0.95, *, bins: int = 50, ax: Any = None) -> Any:
-    """The histogram of the costs, with their mean, VaR and CVaR."""
+    """The histogram of the costs, with their mean, VaR and CVaR.
+
+    Args:
+        solution: From `solve`.
+        alpha: The level of VaR and CVaR.
+        bins: How many bars to draw.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot
+        >>> plot.distribution(jaxph.solve(examples.farmer()), 0.6).get_xlabel()
+        'cost'
+    """
     ax = _axes(ax, _outcome(solution), "probability")
     costs, probabilities = np.asarray(solution.costs), np.asarray(solution.probabilities)
     sign = -1 if solution._context.maximize else 1
@@ -50,7 +74,18 @@ def distribution(solution: Solution, alpha: float = 0.95, *, bins: int = 50, ax:
 
 
 def risk_weights(solution: Solution, *, ax: Any = None) -> Any:
-    """How many times its probability the measure gives each scenario, against its cost."""
+    """How many times its probability the measure gives each scenario, against its cost.
+
+    Args:
+        solution: From `solve`.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot
+        >>> plot.risk_weights(jaxph.solve(examples.farmer())).get_xlabel()
+        'cost'
+    """
     ax = _axes(ax, _outcome(solution), "risk weight / probability")
     probabilities = np.asarray(solution.probabilities)
     likely = probabilities > 0
@@ -67,8 +102,18 @@ def tree(
 ) -> Any:
     """The scenario tree, with each node's decision. Thicker branches are likelier.
 
-    `variables` names at most one variable per stage (by default the first of each), so one in all for a
-    `multistage` problem. `entry` says which of its entries to show.
+    Args:
+        solution: From `solve`.
+        variables: At most one name per stage, so one in all for a `multistage` problem. By default the first
+            of each stage.
+        entry: Which of a variable's entries to show.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot
+        >>> plot.tree(jaxph.solve(examples.hydro())).get_xlabel()
+        'stage'
     """
     nodes, probabilities = solution._context.tree._index, np.asarray(solution.probabilities)
     if np.sum(nodes.max(axis=1) + 1) > _MOST_NODES:
@@ -76,13 +121,13 @@ def tree(
     decisions, title = _by_stage(solution, variables, entry)
     ax = _axes(ax, "stage", "")
     rank = np.argsort(np.lexsort(nodes[::-1]))
-    heights = [np.bincount(own, rank) / np.bincount(own) for own in nodes]
+    heights = [np.bincount(labels, rank) / np.bincount(labels) for labels in nodes]
     scale = optional_module("matplotlib.colors", "plot").Normalize(
         np.min(list(decisions.values())), np.max(list(decisions.values()))
     )
     places = 2 - int(np.floor(np.log10(max(-scale.vmin, scale.vmax) or 1)))  # three digits of the largest
-    for stage, own in enumerate(nodes):
-        first, mass = np.unique(own, return_index=True)[1], np.bincount(own, probabilities)
+    for stage, labels in enumerate(nodes):
+        first, mass = np.unique(labels, return_index=True)[1], np.bincount(labels, probabilities)
         for node in range(len(first) if stage else 0):
             ends = [heights[stage - 1][nodes[stage - 1, first[node]]], heights[stage][node]]
             ax.plot([stage - 1, stage], ends, color="0.7", linewidth=0.5 + 5 * mass[node], zorder=1)
@@ -106,7 +151,21 @@ def tree(
 
 
 def fan(solution: Solution, variables: Sequence[str] | None = None, *, entry: int = 0, ax: Any = None) -> Any:
-    """The median of a decision by stage, with its 50% and 90% bands. Arguments are as for `tree`."""
+    """The median of a decision by stage, with its 50% and 90% bands.
+
+    Args:
+        solution: From `solve`.
+        variables: At most one name per stage, so one in all for a `multistage` problem. By default the first
+            of each stage.
+        entry: Which of a variable's entries to show.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot
+        >>> plot.fan(jaxph.solve(examples.hydro())).get_xlabel()
+        'stage'
+    """
     decisions, title = _by_stage(solution, variables, entry)
     ax, stages = _axes(ax, "stage", title), sorted(decisions)
     levels, weights = [0.05, 0.25, 0.5, 0.75, 0.95], np.asarray(solution.probabilities)
@@ -122,7 +181,19 @@ def fan(solution: Solution, variables: Sequence[str] | None = None, *, entry: in
 
 
 def frontier(points: Frontier, *, ax: Any = None) -> Any:
-    """The mean against the risk, coloured by the weight on the risk."""
+    """The mean against the risk, coloured by the weight on the risk.
+
+    Args:
+        points: From `jaxph.frontier`.
+        ax: The axes to draw on; new ones if omitted.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, plot, risk
+        >>> points = jaxph.frontier(examples.farmer().replace(risk=risk.WorstCase()), 3)
+        >>> plot.frontier(points).get_xlabel()
+        'risk-adjusted cost'
+    """
     outcome = _outcome(points.solutions[0])
     ax = _axes(ax, f"risk-adjusted {outcome}", f"mean {outcome}")
     ax.plot(points.risk, points.mean, color="0.7", zorder=1)

@@ -43,7 +43,17 @@ __all__ = [
 
 
 class Set(Struct):
-    """A closed convex set. A subclass defines `project`; its attributes are its data."""
+    """A closed convex set. A subclass defines `project`; its attributes are its data.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxph import sets
+        >>> class Constant(sets.Set):
+        ...     def project(self, x):
+        ...         return jnp.full_like(x, x.mean())
+        >>> Constant().project(jnp.array([1.0, 3.0])).tolist()
+        [2.0, 2.0]
+    """
 
     _axes = Axes()  # of its pandas arguments
 
@@ -100,7 +110,18 @@ class Set(Struct):
 
 
 class Box(Set):
-    """`lower <= x <= upper`, entry by entry. Bounds broadcast, and may be infinite."""
+    """`lower <= x <= upper`, entry by entry. Bounds broadcast, and may be infinite.
+
+    Args:
+        lower: A number, or an array that broadcasts to the variable. `None` is minus infinity.
+        upper: Likewise.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Box(0, [1, 5]).project(np.array([2.0, 2.0])), float).round(4).tolist()
+        [1.0, 2.0]
+    """
 
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
@@ -136,7 +157,14 @@ class Box(Set):
 
 
 class Reals(Box):
-    """No restriction."""
+    """No restriction.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Reals().project(np.array([-1.0, 2.0])), float).round(4).tolist()
+        [-1.0, 2.0]
+    """
 
     def __init__(self) -> None:
         super().__init__(-np.inf, np.inf)
@@ -146,7 +174,14 @@ class Reals(Box):
 
 
 class NonNegative(Box):
-    """`x >= 0`."""
+    """`x >= 0`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.NonNegative().project(np.array([-1.0, 2.0])), float).round(4).tolist()
+        [0.0, 2.0]
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0, np.inf)
@@ -156,7 +191,17 @@ class NonNegative(Box):
 
 
 class Simplex(Set):
-    """`x >= 0` and `sum(x) == total`."""
+    """`x >= 0` and `sum(x) == total`.
+
+    Args:
+        total: A number that is not negative.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Simplex().project(np.array([1.0, 0.5])), float).round(4).tolist()
+        [0.75, 0.25]
+    """
 
     def __init__(self, total: Any = 1) -> None:
         self.total = as_scalar(total, "Simplex total")
@@ -186,7 +231,19 @@ class Simplex(Set):
 
 
 class Budget(Set):
-    """`lower <= x <= upper` and `sum(x) == total`."""
+    """`lower <= x <= upper` and `sum(x) == total`.
+
+    Args:
+        lower: A number, or an array that broadcasts to the variable. `None` is minus infinity.
+        upper: Likewise.
+        total: A number between the sums of the bounds.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Budget(0, 0.6, 1).project(np.array([1.0, 0.5])), float).round(4).tolist()
+        [0.6, 0.4]
+    """
 
     def __init__(self, lower: Any, upper: Any, total: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
@@ -249,7 +306,18 @@ class Budget(Set):
 
 
 class Ball(Set):
-    """`norm(x - center) <= radius`."""
+    """`norm(x - center) <= radius`.
+
+    Args:
+        radius: A number that is not negative.
+        center: A number, or an array that broadcasts to the variable.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Ball(1).project(np.array([3.0, 4.0])), float).round(4).tolist()
+        [0.6, 0.8]
+    """
 
     def __init__(self, radius: Any, center: Any = 0) -> None:
         self.radius = as_scalar(radius, "Ball radius")
@@ -285,7 +353,18 @@ class Ball(Set):
 
 
 class Halfspace(Set):
-    """`sum(normal * x) <= offset`."""
+    """`sum(normal * x) <= offset`.
+
+    Args:
+        normal: An array that broadcasts to the variable.
+        offset: A number.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Halfspace([1, 1], 2).project(np.array([3.0, 1.0])), float).round(4).tolist()
+        [2.0, 0.0]
+    """
 
     def __init__(self, normal: Any, offset: Any) -> None:
         self.normal = as_numbers(normal, "Halfspace normal")
@@ -312,7 +391,14 @@ class Halfspace(Set):
 
 
 class SecondOrderCone(Set):
-    """`norm(x[1:]) <= x[0]`, for a vector `x`."""
+    """`norm(x[1:]) <= x[0]`, for a vector `x`.
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.SecondOrderCone().project(np.array([0.0, 2.0])), float).round(4).tolist()
+        [1.0, 1.0]
+    """
 
     def project(self, x: Array) -> Array:
         x = jnp.asarray(x, float)
@@ -334,7 +420,18 @@ class SecondOrderCone(Set):
 
 
 class Projection(Set):
-    """The closed convex set that `fn(x)`, written in JAX, is the Euclidean projection on."""
+    """The closed convex set that `fn(x)`, written in JAX, is the Euclidean projection on.
+
+    Args:
+        fn: Gives an array of the variable's shape. Only progressive hedging takes such a set.
+
+    Examples:
+        >>> import jax
+        >>> import numpy as np
+        >>> from jaxph import sets
+        >>> np.asarray(sets.Projection(jax.nn.relu).project(np.array([-1.0, 2.0])), float).round(4).tolist()
+        [0.0, 2.0]
+    """
 
     def __init__(self, fn: Callable[[Array], Array]) -> None:
         if not callable(fn):

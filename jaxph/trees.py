@@ -19,7 +19,19 @@ _MOST_REDUCED = 20_000
 
 
 class TreeData(NamedTuple):
-    """Three arguments of `Problem`. `scenarios[s, t]` is what scenario `s` learns before stage `t + 1`."""
+    """Three arguments of `Problem` or `multistage`. Pass them on as `**data._asdict()`.
+
+    Attributes:
+        scenarios: Of shape `(S, T - 1, ...)`. `[s, t]` is what scenario `s` learns before stage `t + 1`.
+        probabilities: Of shape `(S,)`.
+        tree: With `T` stages.
+
+    Examples:
+        >>> from jaxph import trees
+        >>> data = trees.from_outcomes([[1, 2], [10, 20, 30]])
+        >>> data.scenarios.shape, data.tree.num_stages
+        ((6, 2), 3)
+    """
 
     scenarios: np.ndarray
     probabilities: np.ndarray
@@ -27,7 +39,19 @@ class TreeData(NamedTuple):
 
 
 class Reduction(NamedTuple):
-    """The scenarios kept, their places in the input, and the Wasserstein-1 distance from it."""
+    """What `reduce` gives.
+
+    Attributes:
+        scenarios: Those that are kept.
+        probabilities: Theirs, with those of the dropped scenarios added.
+        indices: Their places in the input.
+        distance: The Wasserstein-1 distance from the input.
+
+    Examples:
+        >>> from jaxph import trees
+        >>> trees.reduce([0.0, 1.0, 2.0, 9.0], 2).distance
+        0.5
+    """
 
     scenarios: Any
     probabilities: np.ndarray
@@ -42,12 +66,14 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
         outcomes: An array for each stage after the first, with that stage's outcomes along its first axis.
         probabilities: A vector for each of them; equal if omitted.
 
-    >>> from_outcomes([[1, 2], [10, 20]]).scenarios.tolist()
-    [[1.0, 10.0], [1.0, 20.0], [2.0, 10.0], [2.0, 20.0]]
+    Examples:
+        >>> from jaxph import trees
+        >>> trees.from_outcomes([[1, 2], [10, 20]]).scenarios.tolist()
+        [[1.0, 10.0], [1.0, 20.0], [2.0, 10.0], [2.0, 20.0]]
     """
-    stages = [_as_samples(own, "each entry of outcomes", 1) for own in outcomes]
-    if len({own.shape[1:] for own in stages}) != 1:
-        shapes = [own.shape for own in stages]
+    stages = [_as_samples(stage, "each entry of outcomes", 1) for stage in outcomes]
+    if len({stage.shape[1:] for stage in stages}) != 1:
+        shapes = [stage.shape for stage in stages]
         raise ValueError(
             f"outcomes must be one or more arrays that differ in the first axis only; got {shapes}"
         )
@@ -56,11 +82,11 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
             f"probabilities must have a vector for each of the {len(stages)} stages; got {len(probabilities)}"
         )
     Axes.of(
-        outcomes=[own[:0] for own in outcomes if hasattr(own, "columns")]
+        outcomes=[stage[:0] for stage in outcomes if hasattr(stage, "columns")]
     )  # stages may order their rows freely
-    for own, chances in zip(outcomes, () if probabilities is None else probabilities, strict=False):
-        Axes.of(outcomes=own, probabilities=chances)
-    counts = [len(own) for own in stages]
+    for stage, chances in zip(outcomes, () if probabilities is None else probabilities, strict=False):
+        Axes.of(outcomes=stage, probabilities=chances)
+    counts = [len(stage) for stage in stages]
     check_size(counts, stages[0][0].size)
     scenarios = np.arange(math.prod(counts))
     picks = [scenarios // math.prod(counts[t + 1 :]) % count for t, count in enumerate(counts)]
@@ -68,8 +94,10 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
         as_probabilities(None if probabilities is None else probabilities[t], n) for t, n in enumerate(counts)
     ]
     return TreeData(
-        np.stack([own[pick] for own, pick in zip(stages, picks, strict=True)], axis=1),
-        np.prod([own[pick] / own.sum() for own, pick in zip(weights, picks, strict=True)], axis=0),
+        np.stack([stage[pick] for stage, pick in zip(stages, picks, strict=True)], axis=1),
+        np.prod(
+            [chances[pick] / chances.sum() for chances, pick in zip(weights, picks, strict=True)], axis=0
+        ),
         ScenarioTree.from_branching(counts),
     )
 
@@ -85,6 +113,11 @@ def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = Non
         branching: The most children of a node, for each of those stages.
         probabilities: Of the paths; equal if omitted.
         seed: For the clustering.
+
+    Examples:
+        >>> from jaxph import trees
+        >>> sorted(trees.from_paths([[0.0], [1.0], [9.0], [10.0]], [2]).scenarios.tolist())
+        [[0.5], [9.5]]
     """
     Axes.of(paths=paths, probabilities=probabilities)
     paths = _as_samples(paths, "paths", 2)
@@ -101,9 +134,9 @@ def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = Non
         for members in _members(nodes[:, stage]):
             points = paths[members, stage].reshape(len(members), -1)
             for child in _members(_cluster(points, as_count(most, "each entry of branching"), rng)):
-                own = members[child]
-                values[own, stage] = np.average(paths[own, stage], axis=0, weights=weights[own])
-                nodes[own, stage + 1], count = count, count + 1
+                inside = members[child]
+                values[inside, stage] = np.average(paths[inside, stage], axis=0, weights=weights[inside])
+                nodes[inside, stage + 1], count = count, count + 1
     first = np.unique(nodes[:, -1], return_index=True)[1]
     return TreeData(values[first], np.bincount(nodes[:, -1], weights), ScenarioTree(nodes[first]))
 
@@ -114,6 +147,17 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     Each step adds the scenario that most lowers the distance; at the end each dropped scenario gives
     its probability to the nearest kept one. The distance is Euclidean, so use comparable units. It
     looks at whole scenarios and at no tree, and takes at most 20,000.
+
+    Args:
+        scenarios: An array or a pytree of arrays, scenario axis first.
+        count: How many to keep.
+        probabilities: One per scenario; equal if omitted.
+
+    Examples:
+        >>> from jaxph import trees
+        >>> kept = trees.reduce([0.0, 1.0, 2.0, 9.0], 2)
+        >>> kept.scenarios.tolist(), kept.probabilities.tolist()
+        ([1.0, 9.0], [0.75, 0.25])
     """
     from scipy.spatial.distance import cdist
 

@@ -26,6 +26,8 @@ def pytest_addoption(parser):
 
 #: The quick tests in these folders run again, as slow ones, with progressive hedging as the default.
 BY_BOTH_METHODS = ("model", "risk", "stages", "verdict")
+#: And so do all tests in these files.
+TRANSFORMATIONS = ("test_grad.py", "test_jacobians.py", "test_jit.py", "test_vmap.py")
 
 
 @pytest.fixture(autouse=True)
@@ -33,12 +35,15 @@ def default_method(request, monkeypatch):
     """Test problems are small, so the default solver would otherwise never choose progressive hedging."""
     if getattr(request, "param", None) == "hedging" or request.path.parent.name == "hedging":
         monkeypatch.setattr("jaxph._run.solve.hedges_at_once", lambda problem: True)
+        return "hedging"
+    return "chosen"
 
 
 def pytest_generate_tests(metafunc):
     """A test that takes `public` gets each public problem's folder and its optima."""
     test = metafunc.definition
-    if test.path.parent.name in BY_BOTH_METHODS and not test.get_closest_marker("slow"):
+    is_quick = not test.get_closest_marker("slow")
+    if test.path.name in TRANSFORMATIONS or (test.path.parent.name in BY_BOTH_METHODS and is_quick):
         methods = ["chosen", pytest.param("hedging", marks=pytest.mark.slow)]
         metafunc.parametrize("default_method", methods, indirect=True)
     if "public" in metafunc.fixturenames:

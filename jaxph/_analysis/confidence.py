@@ -20,7 +20,19 @@ from jaxph.risk._outcomes import Outcomes
 
 
 class GapInterval(NamedTuple):
-    """The candidate's optimality gap lies in `[0, upper]`, with at least about the confidence asked."""
+    """The candidate's optimality gap lies in `[0, upper]`, with at least about the confidence asked.
+
+    Attributes:
+        estimate: The mean of `gaps`.
+        upper: The end of the one-sided interval.
+        gaps: The candidate's gap in each replication.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxph
+        >>> jaxph.GapInterval(estimate=0.2, upper=0.3, gaps=np.array([0.1, 0.3])).upper
+        0.3
+    """
 
     estimate: float
     upper: float
@@ -51,6 +63,15 @@ def gap_interval(
         confidence: Of the one-sided interval.
         seed: For the generator.
         options: For `solve`.
+
+    Examples:
+        >>> import jaxph
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: (x - xi) ** 2, variables=jaxph.Variable(), scenarios=[0.0]
+        ... )
+        >>> found = jaxph.gap_interval(problem, 1.0, lambda rng: rng.normal(size=2000), replications=5)
+        >>> round(found.estimate)  # the optimum is 0, so the true gap is 1
+        1
     """
     from scipy.special import stdtrit
 

@@ -29,17 +29,31 @@ from jaxph.sets import Box
 
 
 def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
-    """Fix the stage-0 variables and solve for the rest. `options` go to `solve`.
+    """Fix the stage-0 variables and solve for the rest.
 
-    `first_stage` is structured like `variables`; later variables are left out, or ignored. So a
-    solution's `x` will do. For a test out of sample, pass `problem.replace(scenarios=new)`.
+    For a test out of sample, pass `problem.replace(scenarios=new)`.
 
     A decision from a solver meets its constraints only within a tolerance. So those on the first
     stage alone count as met if moving it by 1e-4 of its size (1e-3 in float32) could meet them, and
     `violation` shows what is left. A decision further out is `INFEASIBLE`.
+
+    Args:
+        problem: Any problem.
+        first_stage: Structured like `variables`. Later variables are left out, or ignored, so a solution's
+            `x` will do.
+        options: For `solve`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> plan = {"acres": [120.0, 80.0, 300.0]}
+        >>> round(float(jaxph.evaluate(examples.farmer(), plan).value), -1)
+        -107240.0
     """
     if isinstance(problem, Staged):
-        fixed = {NAMING.format(name, 0): own for name, own in _as_decisions(problem, first_stage).items()}
+        fixed = {
+            NAMING.format(name, 0): decision for name, decision in _as_decisions(problem, first_stage).items()
+        }
         solution = evaluate(problem._unrolled(), fixed, **options)
         return solution._with(**restacked(problem, vars(solution)), _context=context_of(problem))
     model = build_model(problem, merge=False)
@@ -112,8 +126,8 @@ def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[
 
     def constraints(*args: Any) -> Any:
         return {
-            name: own._with(residual=jnp.where(masks[name], 0, own.residual)) if name in masks else own
-            for name, own in stated(*args).items()
+            name: row._with(residual=jnp.where(masks[name], 0, row.residual)) if name in masks else row
+            for name, row in stated(*args).items()
         }
 
     variables = problem._variables | {name: Variable(v.shape, domain=Box(v, v)) for name, v in fixed.items()}
@@ -147,7 +161,9 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
     ]
 
     def residuals(direction: list[Any]) -> dict[str, Array]:
-        return instance.exact([p + own * d for p, own, d in zip(x, leeway, direction, strict=True)]).residuals
+        return instance.exact(
+            [p + room * d for p, room, d in zip(x, leeway, direction, strict=True)]
+        ).residuals
 
     here, nearby = residuals([0 * part for part in x]), jax.vmap(residuals)(signs)
     broken, forgiven = {}, {}
@@ -160,7 +176,7 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
         if item.name in fixed and item.size:
             wide = jnp.broadcast_to(x[k], (item.size, instance.count if domain.stacked else 1))
             broken[f"set {k}"], forgiven[f"set {k}"] = jnp.abs(domain.project(wide) - wide), leeway[k]
-    violation = jnp.max(jnp.array([0.0, *(jnp.max(own) for own in broken.values())], float))
+    violation = jnp.max(jnp.array([0.0, *(jnp.max(excess) for excess in broken.values())], float))
     return violation, {
-        k: largest(jnp.where(own > 0, own / (forgiven[k] + 1e-12), 0)) for k, own in broken.items()
+        k: largest(jnp.where(excess > 0, excess / (forgiven[k] + 1e-12), 0)) for k, excess in broken.items()
     }

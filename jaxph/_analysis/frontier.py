@@ -16,7 +16,21 @@ _NUDGE = 1e-3
 
 
 class Frontier(NamedTuple):
-    """Point `k` optimises `(1 - weights[k]) * mean + weights[k] * risk`, in the problem's own sense."""
+    """Point `k` optimises `(1 - weights[k]) * mean + weights[k] * risk`, in the problem's own sense.
+
+    Attributes:
+        weights: On the risk, one for each point.
+        mean: Each point's expected cost, or reward.
+        risk: Each point's value under the problem's measure.
+        solutions: Each point's `Solution`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, risk
+        >>> points = jaxph.frontier(examples.farmer().replace(risk=risk.WorstCase()), 3)
+        >>> points.weights.round(3).tolist(), len(points.solutions)
+        ([0.001, 0.5, 0.999], 3)
+    """
 
     weights: np.ndarray
     mean: np.ndarray
@@ -27,12 +41,20 @@ class Frontier(NamedTuple):
 def frontier(problem: Problem, weights: Any = 11, **options: Any) -> Frontier:
     """The efficient frontier of the expectation against `problem.risk`.
 
-    The points share one compilation, and each starts from the one before. `options` go to `solve`.
+    Each solve starts from the one before.
 
     Args:
         problem: Its measure is the risk.
         weights: On the risk, each in [0, 1]; or how many to spread from 0.001 to 0.999. At exactly 0
             or 1 one of the two goals is ignored, so the point need not be efficient.
+        options: For `solve`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples, risk
+        >>> points = jaxph.frontier(examples.farmer().replace(risk=risk.WorstCase()), 3)
+        >>> points.mean[0].round().item(), points.risk[-1].round().item()
+        (-108390.0, -59950.0)
     """
     if np.ndim(weights) == 0:
         weights = np.linspace(_NUDGE, 1 - _NUDGE, as_count(weights, "weights, as a number of points,"))

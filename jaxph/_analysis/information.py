@@ -22,7 +22,17 @@ from jaxph.risk import Expectation
 def evpi(problem: Problem, **options: Any) -> Array:
     """The expected value of perfect information: the gain if all decisions could wait for the scenario.
 
-    It is infinite if that gain is unbounded, and NaN if a solve fails. `options` go to `solve`.
+    It is infinite if that gain is unbounded, and NaN if a solve fails.
+
+    Args:
+        problem: Any problem.
+        options: For `solve`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> round(float(jaxph.evpi(examples.farmer())))
+        7016
     """
     here_and_now = solve(problem, **options)
     problem = problem._unrolled()
@@ -43,7 +53,17 @@ def evpi(problem: Problem, **options: Any) -> Array:
 def vss(problem: Problem, **options: Any) -> Array:
     """The value of the stochastic solution: the loss from taking the first stage of the mean scenario.
 
-    It is infinite if that first stage is infeasible, and NaN if a solve fails. `options` go to `solve`.
+    It is infinite if that first stage is infeasible, and NaN if a solve fails.
+
+    Args:
+        problem: Any problem.
+        options: For `solve`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> round(float(jaxph.vss(examples.farmer())), -1)
+        1150.0
     """
     probabilities = jnp.asarray(problem.probabilities, float)
 
@@ -57,8 +77,8 @@ def vss(problem: Problem, **options: Any) -> Array:
         tree=ScenarioTree(np.zeros((1, problem.tree.num_stages), int)),
         risk=Expectation(),
         risk_constraints={
-            name: own._with(measure=own.measure._restricted(np.zeros(1, int), problem.num_scenarios))
-            for name, own in problem.risk_constraints.items()
+            name: limit._with(measure=limit.measure._restricted(np.zeros(1, int), problem.num_scenarios))
+            for name, limit in problem.risk_constraints.items()
         },
     )
     stochastic, planned = solve(problem, **options), solve(average, **options)

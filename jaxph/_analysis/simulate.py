@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -11,12 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import as_count, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
-from jaxph._run.resume import Hint
 from jaxph._run.solve import solve
 from jaxph._stages.by_node import outcomes
 from jaxph._stages.law import Law
@@ -29,7 +27,7 @@ from jaxph._tracing.compile import default_promotion
 
 _MOST_NUMBERS = 500_000  # in the decisions of one batch of solves
 _MOST_BATCHED = 256  # solves, each of which waits for the slowest
-_BY_NODE = ("x/", "multipliers/rows/each", "multipliers/rows/curved", "multipliers/kinks/")
+_FEW_SOLVES = 150  # of one shape, which a loop has finished before a batch has compiled
 
 
 class Simulation(NamedTuple):
@@ -38,13 +36,6 @@ class Simulation(NamedTuple):
     x: Any  # structured like `variables`, of shape `(paths, T, ...)`
     costs: np.ndarray  # each path's total, with the terminal cost
     converged: np.ndarray  # whether all of its solves were `OPTIMAL`
-
-
-class _Plan(NamedTuple):
-    """What a path keeps of its last solve."""
-
-    window: Window
-    arrays: dict[str, np.ndarray]
 
 
 @default_promotion()
@@ -59,7 +50,27 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
         paths: Shaped like its `scenarios`, with any number of paths.
         lookahead: How many stages after the present one each solve covers; all if omitted. `terminal`
             applies to the state after the last of them.
-        options: For `solve`, which runs under `vmap`. `progress=True` shows a bar.
+        options: For `solve`, which may run under `vmap`. `progress=True` shows a bar.
+
+    Returns:
+        A named tuple. `x` has the decisions, of shape `(paths, T, ...)`, `costs` each path's total, and
+        `converged` whether all of its solves were `OPTIMAL`.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxph
+        >>> from jaxph import sets, trees
+        >>> def stage(order, stock, demand, t):
+        ...     left = stock + order - demand
+        ...     return jaxph.Stage((1 + t) * order, left, {"cover": jaxph.geq(left, 0)})
+        >>> problem = jaxph.multistage(
+        ...     stage,
+        ...     variables=jaxph.Variable(domain=sets.NonNegative()),
+        ...     initial_state=0.0,
+        ...     **trees.from_outcomes([[1.0, 2.0, 3.0]])._asdict(),
+        ... )
+        >>> jaxph.simulate(problem, np.array([[0.5], [5.0]])).costs.round(3).tolist()
+        [2.0, 8.0]
     """
     if not isinstance(problem, Staged):
         raise ValueError("problem must come from jaxph.multistage; for a two-stage Problem use evaluate")
@@ -73,19 +84,22 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
     depth = stages if lookahead is None else as_count(lookahead, "lookahead", 0)
     seen, count = _seen(problem, paths)
 
+    nearest = nearest_nodes(problem, seen)
+    windows = {node: window_below(problem, node, depth) for node in np.unique(nearest).tolist()}
+    solves = collections.Counter(windows[node].tree for node in nearest[1:].ravel().tolist())
+
     with _bar(options.pop("progress", False), count * stages) as show:
         walk = _Walk(problem, count, options)
-        for t, nearest in enumerate(nearest_nodes(problem, seen)):
+        for t in range(stages):
             xi = jax.tree.map(lambda leaf, t=t: leaf[:, t], seen)
             groups: dict[ScenarioTree, list[tuple[int, Window]]] = {}
-            below = functools.cache(functools.partial(window_below, problem, depth=depth))
             # All paths share the first solve.
             for path in np.flatnonzero(walk.alive)[: None if t else 1]:
-                window = below(int(nearest[path]))
+                window = windows[nearest[t, path]]
                 groups.setdefault(window.tree, []).append((path, window))
             done = count * t
-            for members in groups.values():
-                size = walk.batch_size(members[0][1]) if t else 1
+            for tree, members in groups.items():
+                size = walk.batch_size(members[0][1]) if t and solves[tree] > _FEW_SOLVES else 1
                 for start in range(0, len(members), size):
                     walk.decide(t, xi, members[start : start + size], size)
                     show(done := done + len(members[start : start + size]))
@@ -138,7 +152,7 @@ class _Walk:
         self._problem, self._options, self._law = problem, options, Law(problem)
         first = jax.tree.leaves(in_working_precision(problem.initial_state))
         self._state = [np.broadcast_to(leaf, (count, *leaf.shape)) for leaf in first]
-        self._outcomes, self._plans = outcomes(problem), dict[int, _Plan]()
+        self._outcomes = outcomes(problem)
         shape = (count, problem.tree.num_stages)
         self.x = {k: np.full(shape + v.shape, np.nan, float_dtype()) for k, v in problem._variables.items()}
         self.costs = np.zeros(count, float_dtype())
@@ -146,7 +160,7 @@ class _Walk:
 
     def batch_size(self, window: Window) -> int:
         """It depends on the window's shape alone, so that each shape compiles once."""
-        numbers = len(window.nodes) * sum(own[0, 0].size for own in self.x.values())
+        numbers = len(window.nodes) * sum(decision[0, 0].size for decision in self.x.values())
         most = int(np.clip(_MOST_NUMBERS // max(numbers, 1), 1, _MOST_BATCHED))
         return -(-len(self.costs) // -(-len(self.costs) // most))
 
@@ -155,56 +169,46 @@ class _Walk:
         problem, (paths, windows) = self._problem, zip(*members, strict=True)
         batch = np.minimum(np.arange(size), len(paths) - 1)
         at, tree = np.array(paths)[batch], windows[0].tree
-        later = np.stack([own.nodes[nodes_of(tree).paths[1:].T] for own in windows])[batch]
-        state = self._law.layout.unflatten([own[at] for own in self._state])
+        later = np.stack([window.nodes[nodes_of(tree).paths[1:].T] for window in windows])[batch]
+        state = self._law.layout.unflatten([leaf[at] for leaf in self._state])
         changes = {
             "initial_state": state,
             "first_outcome": jax.tree.map(lambda leaf: leaf[at], xi),
             "scenarios": jax.tree.map(lambda leaf: leaf[later], self._outcomes),
-            "probabilities": np.stack([own.probabilities for own in windows])[batch],
+            "probabilities": np.stack([window.probabilities for window in windows])[batch],
+            "_start": np.full(size, t, np.int32),
         }
         # A user's measure may need its numbers untraced, so only one that differs by window is batched.
         problem, stated = (
             problem._with(risk=windows[0].risk),
-            {id(own) for own in jax.tree.leaves(problem.risk)},
+            {id(leaf) for leaf in jax.tree.leaves(problem.risk)},
         )
         if not stated.issuperset(map(id, jax.tree.leaves(problem.risk))):
-            changes["risk"] = _stacked([own.risk for own in windows], batch)
-        hints = _stacked([self._hint(*own) for own in members], batch) if t else {}
+            changes["risk"] = _stacked([window.risk for window in windows], batch)
 
-        def one(changes: dict[str, Any], hints: dict[str, Array]) -> Any:
-            own = problem._with(**changes, tree=tree, _start=np.int32(t))
-            solution = solve(own, **self._options, warm_start=Hint(hints, size))  # type: ignore[arg-type]
-            kept = {k: v for k, v in solution._resume.items() if k.startswith((*_BY_NODE, "stiffness/"))}
-            return jax.tree.map(lambda leaf: leaf[0, 0], solution._named(solution.x)), solution.status, kept
+        def one(changes: dict[str, Any]) -> Any:
+            solution = solve(problem._with(**changes, tree=tree), **self._options)
+            return solution._named(solution.x), solution.status
 
-        x, status, kept = jax.device_get(jax.vmap(one)(changes, hints))
-        for k, (path, window) in enumerate(members):
-            for own in [path] if t else range(len(self.costs)):
-                self.converged[own] &= status[k] == Status.OPTIMAL
-                self.alive[own] = status[k] in (Status.OPTIMAL, Status.ITERATION_LIMIT)
-                self._plans[own] = _Plan(window, {name: array[k] for name, array in kept.items()})
-                for name, decision in x.items():
-                    self.x[name][own, t] = decision[k] if self.alive[own] else np.nan
-
-    def _hint(self, path: int, window: Window) -> dict[str, np.ndarray]:
-        """The last plan, moved on by a stage."""
-        old, arrays = self._plans[path]
-        source = window.counterparts(old)
-        mass = window.masses / np.where(old.masses > 0, old.masses, np.inf)[source]
-        return {
-            name: own[..., source] * (mass if "/rows/" in name else 1)
-            if name.startswith(_BY_NODE) and own.shape[-1] == len(old.nodes)
-            else own
-            for name, own in arrays.items()
-        }
+        with warnings.catch_warnings(action="ignore", category=SolveWarning):
+            if size > 1:
+                x, status = jax.device_get(jax.vmap(one)(changes))
+            else:
+                alone = one(jax.tree.map(lambda leaf: leaf[0], changes))
+                x, status = jax.tree.map(lambda leaf: np.asarray(leaf)[None], alone)
+        for k, path in enumerate(paths):
+            affected = path if t else slice(None)
+            self.converged[affected] &= status[k] == Status.OPTIMAL
+            self.alive[affected] = going = status[k] in (Status.OPTIMAL, Status.ITERATION_LIMIT)
+            for name, decision in x.items():
+                self.x[name][affected, t] = decision[k, 0, 0] if going else np.nan
 
     def advance(self, t: int, xi: Any) -> None:
         """Pay for the decisions of stage `t`, and move the states on."""
         law, params = self._law, in_working_precision(self._problem._last_arguments)
-        x = {name: own[:, t] for name, own in self.x.items()}
+        x = {name: decision[:, t] for name, decision in self.x.items()}
         costs, self._state, _ = jax.device_get(
-            jax.vmap(lambda *own: law.stage(*own, jnp.int32(t), params)._replace(constraints=None))(
+            jax.vmap(lambda *args: law.stage(*args, jnp.int32(t), params)._replace(constraints=None))(
                 x, self._state, xi
             )
         )
@@ -214,4 +218,4 @@ class _Walk:
 
 
 def _stacked(trees: list[Any], batch: np.ndarray) -> Any:
-    return in_working_precision(jax.tree.map(lambda *own: np.stack(own)[batch], *trees))
+    return in_working_precision(jax.tree.map(lambda *leaves: np.stack(leaves)[batch], *trees))

@@ -1,6 +1,7 @@
 """One source for NumPy and JAX: each operation runs in the library that its operands come from.
 
-Nothing is compiled while all operands are NumPy's, and under `jit` whatever is known stays known.
+Nothing is compiled while all operands are NumPy's, and under `jit` whatever is known stays known. A `Batch`
+counts as NumPy's.
 """
 
 from __future__ import annotations
@@ -16,10 +17,12 @@ import numpy as np
 from jax import lax
 from scipy import sparse
 
+from jaxph._base.batch import Batch, members_of, repeated, rows_of
+
 T = TypeVar("T")
 _FEW_ENTRIES = 3000  # below this, SciPy's checks take longer than a product
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
-_PLAIN = frozenset({np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
+_PLAIN = frozenset({Batch, np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 
 
 def in_jax(*values: Any) -> bool:
@@ -34,7 +37,8 @@ def in_jax(*values: Any) -> bool:
 
 #: These skip a layer of Python.
 _QUICKER: dict[str, Callable[..., Any]] = {
-    name: functools.partial(ufunc.reduce, axis=None) for name, ufunc in (("sum", np.add), ("max", np.maximum))
+    name: functools.partial(ufunc.reduce, axis=None)
+    for name, ufunc in (("sum", np.add), ("max", np.maximum), ("min", np.minimum))
 }
 
 
@@ -77,6 +81,10 @@ def put(array: Any, index: Any, values: Any) -> Any:
     """`array[index] = values`. A NumPy array is changed in place."""
     if in_jax(array, values):
         return jnp.asarray(array).at[index].set(values)
+    if members := members_of(array, values):
+        rows = rows_of(array, members).copy()
+        rows[:, index] = rows_of(values, members)
+        return Batch(rows)
     array[index] = values
     return array
 
@@ -95,6 +103,8 @@ def segment_sum(values: Any, index: np.ndarray, count: int) -> Any:
         return jax.ops.segment_sum(values, index, count)
     if in_jax(values):
         return _scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), index, values)
+    if type(values) is Batch:
+        return _by_member(segment_sum, values, index, count)
     if math.prod(values.shape[1:]) == 1:
         return (
             np.bincount(index, values.ravel(), count)
@@ -115,9 +125,18 @@ def segment_max(values: Any, index: np.ndarray, count: int) -> Any:
     """Like `segment_sum`, with the largest value; `-inf` where there is none."""
     if in_jax(values):
         return jax.ops.segment_max(values, index, count)
+    if type(values) is Batch:
+        return _by_member(segment_max, values, index, count)
     result = np.full((count, *values.shape[1:]), -np.inf)
     np.maximum.at(result, index, values)
     return result
+
+
+def _by_member(reduce: Callable[..., Any], values: Batch, index: np.ndarray, count: int) -> Batch:
+    members = values.members
+    return Batch(
+        reduce(values.flat, repeated(index, count, members), members * count).reshape(members, count)
+    )
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -147,6 +166,15 @@ class Pattern:
     ) -> None:
         self.rows, self.columns, self.shape, self._reused = rows, columns, shape, reused
         self._recent: list[tuple[Any, Any]] = []
+        self._repeated: dict[int, Pattern] = {}
+
+    def repeated(self, members: int) -> Pattern:
+        """The block-diagonal pattern with this one for each member of a batch."""
+        if members not in self._repeated:
+            (count, size), rows, columns = self.shape, self.rows, self.columns
+            places = repeated(rows, count, members), repeated(columns, size, members)
+            self._repeated[members] = Pattern(*places, (members * count, members * size), self._reused)
+        return self._repeated[members]
 
     @functools.cached_property
     def _layout(self) -> tuple[Any, Any, Any]:
@@ -168,10 +196,16 @@ class Pattern:
         count = self.shape[transposed]
         if in_jax(values, vector):
             return segment_sum(values * take(vector, columns), rows, count)
+        if members := members_of(values, vector):
+            values, vector = (
+                operand.flat if type(operand) is Batch else np.tile(operand, members)
+                for operand in (values, vector)
+            )
+            return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
         if len(rows) < _FEW_ENTRIES:
             return np.bincount(rows, values * vector[columns], count) if len(rows) else np.zeros(count)
         order, *matrices = self._layout
-        ordered = next((own for given, own in self._recent if given is values), None)
+        ordered = next((kept for given, kept in self._recent if given is values), None)
         if ordered is None:
             self._recent = [(values, ordered := values[order]), *self._recent[: 2 * self._reused]]
         matrices[transposed].data = ordered
@@ -180,18 +214,32 @@ class Pattern:
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
     """`lax.while_loop`, in Python for as long as nothing is JAX's."""
-    while not in_jax(*jax.tree.leaves(carry), going := condition(carry)):
-        if not going:
+    traced = in_jax(*jax.tree.leaves(carry))
+    while not (traced or in_jax(going := condition(carry))):
+        if not possibly(going):
             return carry
-        carry = body(carry)
+        carry = select(going, body(carry), carry)
+        traced = in_jax(*jax.tree.leaves(carry))
     return lax.while_loop(condition, body, carry)
+
+
+def anywhere(condition: Any) -> Any:
+    """The condition itself; in a `Batch`, whether it holds for some member."""
+    return condition.data.any() if type(condition) is Batch else condition
+
+
+def possibly(condition: Any) -> bool:
+    """Whether a condition is traced, or holds anywhere. If not, what is selected under it can be skipped."""
+    return in_jax(condition) or bool(anywhere(condition))
 
 
 def select(condition: Any, first: T, second: T) -> T:
     """One of two pytrees."""
-    if not in_jax(condition):
-        return first if condition else second
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+    if not in_jax(condition) and not (
+        type(condition) is Batch and anywhere(condition) and anywhere(~condition)
+    ):
+        return first if anywhere(condition) else second
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), first, second)
 
 
 def stop_gradient(tree: T) -> T:

@@ -52,7 +52,7 @@ class Axes:
         return Axes(self.found + new)
 
     def without(self, *arguments: str) -> Axes:
-        return Axes(tuple(own for own in self.found if own[0] not in arguments))
+        return Axes(tuple(axis for axis in self.found if axis[0] not in arguments))
 
     def __hash__(self) -> int:
         return len(self.found)
@@ -71,9 +71,9 @@ def _starts_with_number(node: Any) -> bool:
 def aligned(series: Any, index: Any) -> Any:
     """The values of `series` in the order of `index`, if it has the same labels; else `series` itself."""
     if is_pandas(series) and len(series) == len(index):
-        for wanted, own in _readings(index, series.index):
-            if wanted.is_unique and own.is_unique and wanted.isin(own).all():
-                return series.to_numpy()[own.get_indexer(wanted)]
+        for wanted, index_given in _readings(index, series.index):
+            if wanted.is_unique and index_given.is_unique and wanted.isin(index_given).all():
+                return series.to_numpy()[index_given.get_indexer(wanted)]
     return series
 
 

@@ -26,6 +26,6 @@ def nodes_of(tree: ScenarioTree) -> Nodes:
     counts = tree._index.max(axis=1) + 1
     paths = tree._index + (np.cumsum(counts) - counts)[:, None]
     stages = np.repeat(np.arange(len(counts)), counts)
-    firsts = np.concatenate([np.unique(own, return_index=True)[1] for own in tree._index])
+    firsts = np.concatenate([np.unique(labels, return_index=True)[1] for labels in tree._index])
     parents = paths[np.maximum(stages - 1, 0), firsts]
-    return Nodes(*(own.astype(np.int32) for own in (stages, parents, firsts, paths)))
+    return Nodes(*(table.astype(np.int32) for table in (stages, parents, firsts, paths)))

@@ -31,13 +31,18 @@ def check_size(branching: Sequence[int], width: int = 1) -> None:
 
 @jax.tree_util.register_static
 class ScenarioTree:
-    """The information structure of a problem.
+    """The information structure of a problem: which scenarios cannot yet be told apart at each stage.
 
-    `nodes[s, t]` labels the node that scenario `s` is in at stage `t`. Labels are any integers, in
-    any order, and are compared within a stage only. Stage 0 has one node.
+    Args:
+        nodes: Of shape `(S, T)`. `nodes[s, t]` labels the node that scenario `s` is in at stage `t`. Labels
+            are any integers, in any order, and are compared within a stage only. Stage 0 has one node.
 
-    >>> ScenarioTree([[0, 7, 1], [0, 7, 2], [0, 3, 5]])
-    ScenarioTree(3 scenarios, nodes per stage [1, 2, 3])
+    Examples:
+        >>> import jaxph
+        >>> jaxph.ScenarioTree([[0, 7, 1], [0, 7, 2], [0, 3, 5]])
+        ScenarioTree(3 scenarios, nodes per stage [1, 2, 3])
+        >>> jaxph.ScenarioTree.from_branching([2, 3])
+        ScenarioTree(6 scenarios, nodes per stage [1, 2, 6])
     """
 
     def __init__(self, nodes: Any) -> None:

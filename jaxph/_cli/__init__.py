@@ -15,9 +15,14 @@ import jax
 
 import jaxph
 from jaxph import examples
+from jaxph._base import limits
+from jaxph._base.struct import as_count
 from jaxph._cli.risk_syntax import SYNTAX, parse_risk
 from jaxph._io.scenarios import holds_scenarios
+from jaxph._run.conflicts import if_soon
 from jaxph._statement import display
+from jaxph._statement.conflict import Conflicts
+from jaxph.examples._farmer import sampled_farmer
 
 
 class _Parser(argparse.ArgumentParser):
@@ -39,12 +44,12 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "path", nargs="+", metavar="PATH", help="a folder, a file, the files' stem, or CORE TIME STOCH"
     )
-    solve.add_argument("--sample", type=int, metavar="N", help="draw N scenarios instead of listing all")
-    solve.add_argument("--seed", type=int, default=0, metavar="K", help="for --sample (default 0)")
     solve.add_argument("--relax-integers", action="store_true", help="treat integer columns as continuous")
     solve.add_argument("--maximize", action="store_true", help="for a file that does not say so itself")
     for command in (example, solve):
         add = command.add_argument
+        add("--sample", type=int, metavar="N", help="draw N scenarios instead of listing all")
+        add("--seed", type=int, default=0, metavar="K", help="for --sample (default 0)")
         add("--risk", metavar="MEASURE", help=f'such as "0.5*mean+0.5*cvar(0.9)"; from {SYNTAX}')
         add("--tol", type=float, metavar="T", help="relative tolerance (default 1e-6)")
         add("--method", choices=("auto", "hedging", "interior"), default="auto", help="default: the faster")
@@ -65,7 +70,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             options = _parser().parse_args(arguments)
-            solution = _solve(options)
+            problem, solution = _solve(options)
+            conflict = if_soon(problem) if solution.status == jaxph.Status.INFEASIBLE else Conflicts()
         except (ValueError, OSError, MemoryError) as error:
             _say(f"error: {str(error) or 'out of memory'}")
             if as_json:
@@ -86,7 +92,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
     try:
         print(
-            json.dumps(_summary(solution)) if options.json else display.text(*solution._tables(None)),
+            json.dumps(_summary(solution, conflict)) if options.json else _text(solution, conflict),
             flush=True,
         )
     except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -96,6 +102,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _say(message: str) -> None:
     print("jaxph:", display.printable(" ".join(message.splitlines())), file=sys.stderr)
+
+
+def _example(options: argparse.Namespace) -> jaxph.Problem:
+    if options.sample is None:
+        return getattr(examples, options.name)()
+    count, seed = as_count(options.sample, "--sample"), as_count(options.seed, "--seed", 0)
+    limits.SCENARIOS.check(count, "--sample asks for")
+    if options.name == "hydro":
+        raise ValueError("--sample is for the farmer and the portfolio: the hydro example has a fixed tree")
+    return sampled_farmer(count, seed) if options.name == "farmer" else examples.portfolio(count, seed=seed)
 
 
 def _read(options: argparse.Namespace) -> jaxph.Problem:
@@ -124,15 +140,15 @@ def _solver(options: argparse.Namespace) -> jaxph.ProgressiveHedging | jaxph.Int
     )
 
 
-def _solve(options: argparse.Namespace) -> jaxph.Solution:
+def _solve(options: argparse.Namespace) -> tuple[jaxph.Problem, jaxph.Solution]:
     measure = None if options.risk is None else parse_risk(options.risk)
     solver = _solver(options)
-    problem = getattr(examples, options.name)() if options.command == "example" else _read(options)
+    problem = _example(options) if options.command == "example" else _read(options)
     resuming = options.checkpoint is not None and os.path.isfile(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:
         _say(f"going on from {options.checkpoint}")
-    return jaxph.solve(
+    return problem, jaxph.solve(
         problem if measure is None else problem.replace(risk=measure),
         solver,
         tol=options.tol,
@@ -145,11 +161,17 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
     )
 
 
-def _summary(solution: jaxph.Solution) -> dict[str, Any]:
+def _text(solution: jaxph.Solution, conflict: Conflicts) -> str:
+    summary = display.text(*solution._tables(None))
+    return f"{summary}\n\n{conflict._table(len(conflict))}" if conflict else summary
+
+
+def _summary(solution: jaxph.Solution, conflict: Conflicts) -> dict[str, Any]:
     def number(value: Any) -> float | None:
         """JSON has no infinity."""
         return float(value) if math.isfinite(value) else None
 
+    members = [member._replace(shortfall=number(member.shortfall))._asdict() for member in conflict]  # type: ignore[arg-type]
     return {
         "status": solution.status.name.lower(),
         **{name: number(getattr(solution, name)) for name in ("value", "bound", "gap", "violation")},
@@ -157,4 +179,4 @@ def _summary(solution: jaxph.Solution) -> dict[str, Any]:
         "iterations": int(solution.iterations),
         "scenarios": len(solution.costs),
         "first_stage": {name: number(value) for name, value in solution._first_stage().items()},
-    }
+    } | ({"conflicts": members} if members else {})

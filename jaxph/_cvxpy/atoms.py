@@ -64,14 +64,14 @@ def _along(atom: Any) -> dict[str, Any]:
 
 def _rearranged(atom: Any, *values: Array) -> Array:
     """For an atom that only copies entries: cvxpy says where each comes from, when given their numbers."""
-    starts = np.cumsum([1, *(own.size for own in values)])
+    starts = np.cumsum([1, *(value.size for value in values)])
     numbers = [
-        k + np.arange(own.size, dtype=float).reshape(own.shape)
-        for k, own in zip(starts, values, strict=False)
+        k + np.arange(value.size, dtype=float).reshape(value.shape)
+        for k, value in zip(starts, values, strict=False)
     ]
     found = atom.numeric(numbers)
     sources = np.asarray(found.toarray() if sparse.issparse(found) else found).astype(np.int32)
-    return jnp.concatenate([jnp.zeros(1), *(own.ravel() for own in values)])[sources]
+    return jnp.concatenate([jnp.zeros(1), *(value.ravel() for value in values)])[sources]
 
 
 def _product(atom: Any, a: Any, b: Any) -> Array:

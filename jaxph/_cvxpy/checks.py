@@ -51,20 +51,20 @@ def check_model(model: Any, random: Iterable[Any]) -> None:
         title = "the objective" if part is model.objective else "the constraint"
         if not part.is_dcp():
             raise ValueError(f"model is not DCP: {title} {brief(part)} breaks cvxpy's rules of convexity")
-        if any(own.is_complex() for own in (*part.constants(), *part.parameters())):
+        if any(leaf.is_complex() for leaf in (*part.constants(), *part.parameters())):
             raise ValueError(f"complex numbers are not covered, in {title} {brief(part)}")
         for atom in atoms_in(part.args):
             rule_for(atom)
     for parameter in model.parameters():
         if any(kind.__name__ == "CallbackParam" for kind in type(parameter).__mro__) and not any(
-            parameter is own for own in random
+            parameter is listed for listed in random
         ):
             raise ValueError(
                 f"parameter {parameter.name()!r} is a CallbackParam, whose callback cannot follow the "
                 "scenarios: write its formula in the model, or list its values in scenarios"
             )
     for kind, leaves in (("variables", model.variables()), ("parameters", model.parameters())):
-        for name, count in Counter(own.name() for own in leaves).items():
+        for name, count in Counter(leaf.name() for leaf in leaves).items():
             if count > 1:
                 raise ValueError(f"{count} {kind} of the model are called {name!r}: give each its own name")
 
@@ -73,7 +73,7 @@ def check_keys(given: Any, leaves: list[Any], title: str, kind: str) -> None:
     if not isinstance(given, Mapping):
         raise ValueError(f"{title} must be a dict by the model's {kind}s; got {type(given).__name__}")
     for key in given:
-        if not any(key is own for own in leaves):
+        if not any(key is leaf for leaf in leaves):
             raise ValueError(f"{title} has the key {brief(key)}, which is no cvxpy {kind} of the model")
 
 

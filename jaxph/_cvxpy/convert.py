@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -49,6 +49,16 @@ def from_cvxpy(
         probabilities: One per scenario; equal if omitted.
         tree: If omitted, stage 0 is shared and stage 1 is each scenario's own.
         risk: A measure from `jaxph.risk`.
+
+    Examples:
+        >>> import cvxpy as cp
+        >>> import numpy as np
+        >>> import jaxph
+        >>> x, target = cp.Variable(name="x"), cp.Parameter(name="target")
+        >>> model = cp.Problem(cp.Minimize(cp.abs(x - target)))
+        >>> problem = jaxph.from_cvxpy(model, scenarios={target: np.array([1.0, 2.0, 9.0])})
+        >>> round(float(jaxph.solve(problem).x["x"]), 3)
+        2.0
     """
     cp = optional_module("cvxpy", "cvxpy")
     if not isinstance(model, cp.Problem):
@@ -56,32 +66,65 @@ def from_cvxpy(
     stages = {} if stages is None else stages
     keys = scenarios if isinstance(scenarios, Mapping) else ()
     check_model(model, keys)
-    converted = _Converted(cp, model, {getattr(own, "id", None) for own in keys})
+    converted = _Converted(cp, model, {getattr(parameter, "id", None) for parameter in keys})
     check_keys(scenarios, converted.parameters, "scenarios", "Parameter")
     check_keys(stages, converted.variables, "stages", "Variable")
-    params = {own.name(): own.value for own in converted.parameters if own.id not in converted.random}
+    params = {
+        parameter.name(): parameter.value
+        for parameter in converted.parameters
+        if parameter.id not in converted.random
+    }
     for name in (name for name, value in params.items() if value is None):
         raise ValueError(f"parameter {name!r} has no value: give it one, or list it in scenarios")
 
-    stage_of = {own.id: stage for own, stage in stages.items()}
+    stage_of = {variable.id: stage for variable, stage in stages.items()}
+    rows = _Constraints(
+        converted.constraints, lambda: _Converted(cp, model, converted.random, into_sets=False)
+    )
     problem = Problem(
         cost=Sealed(converted.cost),
-        constraints=Sealed(converted.constraints),
+        constraints=rows,
         variables={
-            own.name(): Variable(own.shape, stage=stage_of.get(own.id, 0), domain=converted.domain(own))
-            for own in converted.variables
+            variable.name(): Variable(
+                variable.shape, stage=stage_of.get(variable.id, 0), domain=converted.domain(variable)
+            )
+            for variable in converted.variables
         },
-        scenarios={own.name(): values for own, values in scenarios.items()} or np.zeros(1),
+        scenarios={parameter.name(): values for parameter, values in scenarios.items()} or np.zeros(1),
         probabilities=probabilities,
         tree=tree,
         risk=risk,
-        params={name: own.toarray() if sparse.issparse(own) else own for name, own in params.items()},
+        params={name: value.toarray() if sparse.issparse(value) else value for name, value in params.items()},
         maximize=isinstance(model.objective, cp.Maximize),
     )
-    for own in converted.parameters:
-        random = own.id in converted.random
-        check_values(own, (problem.scenarios if random else problem.params)[own.name()], int(random))
+    for parameter in converted.parameters:
+        random = parameter.id in converted.random
+        check_values(
+            parameter, (problem.scenarios if random else problem.params)[parameter.name()], int(random)
+        )
+    rows.domains = {name: variable.domain for name, variable in problem._variables.items()}
     return converted.started_inside(problem)
+
+
+class _Constraints(Sealed):
+    """`stated` converts the model again, with each of its constraints kept as one."""
+
+    def __init__(self, function: Callable[..., Any], stated: Callable[[], _Converted]) -> None:
+        super().__init__(function)
+        self.stated, self.domains = stated, dict[str, Any]()
+
+
+def as_stated(problem: Problem) -> Problem:
+    """If it came from cvxpy, with the constraints that became sets under their own names again."""
+    rows, variables = problem.constraints, problem._variables
+    if not isinstance(rows, _Constraints) or any(
+        name not in variables or variables[name].domain is not domain for name, domain in rows.domains.items()
+    ):
+        return problem
+    converted = rows.stated()
+    domains = {variable.name(): converted.domain(variable) for variable in converted.variables}
+    variables = {name: variables[name]._with(domain=domain) for name, domain in domains.items()}
+    return problem._with(constraints=converted.constraints, variables=variables)
 
 
 class _Row(NamedTuple):
@@ -91,32 +134,37 @@ class _Row(NamedTuple):
 
 
 class _Converted:
-    def __init__(self, cp: Any, model: Any, random: set[Any]) -> None:
+    def __init__(self, cp: Any, model: Any, random: set[Any], into_sets: bool = True) -> None:
         self._objective, self.random, self.variables = model.objective.args[0], random, model.variables()
-        self._domains = {own.id: Domain(own, random) for own in self.variables}
+        self._domains = {variable.id: Domain(variable, random) for variable in self.variables}
         self._stand_ins: dict[str, Edge] = {}
-        rows = [("", row) for own in self.variables for row in _declared(cp, own)]
-        rows += zip(_names(model.constraints), (_as_row(cp, own) for own in model.constraints), strict=True)
+        rows = [("", row) for variable in self.variables for row in _declared(cp, variable)]
+        rows += zip(
+            _names(model.constraints),
+            (_as_row(cp, constraint) for constraint in model.constraints),
+            strict=True,
+        )
         sides = [side for _, row in rows for side in row[:2]]
         self.parameters = list(
-            {p.id: p for own in (self._objective, *sides) for p in own.parameters()}.values()
+            {p.id: p for expression in (self._objective, *sides) for p in expression.parameters()}.values()
         )
 
         self._edges: list[Edge] = []
         taken = {name for name, _ in rows}
         for k, edge in enumerate(
-            own for atom in atoms_in([self._objective, *sides]) for own in edges_of(atom)
+            edge for atom in atoms_in([self._objective, *sides]) for edge in edges_of(atom)
         ):
             row = _Row(cp.Constant(edge.floor), edge.argument, False)
             if not self._is_bound(row):
                 self._edges += [edge] * edge.undefined
                 rows.append((_unused(f"domain {k}", taken), row))
         rows += [("", row) for atom in atoms_in([self._objective, *sides]) for row in _support(cp, atom)]
-        rows = [(name, row) for name, row in rows if not self._is_bound(row)]
+        kept = set() if into_sets else taken - {""}
+        rows = [(name, row) for name, row in rows if name in kept or not self._is_bound(row)]
         self._rows = {
             name or _unused(f"bound {k}", taken): row
             for k, (name, row) in enumerate(rows)
-            if not self._is_set(row)
+            if name in kept or not self._is_set(row)
         }
 
     def _is_bound(self, row: _Row) -> bool:
@@ -133,8 +181,11 @@ class _Converted:
         return False
 
     def _evaluator(self, x: Any, xi: Any, params: Any) -> Evaluator:
-        values = {own.id: (xi if own.id in self.random else params)[own.name()] for own in self.parameters}
-        values |= {own.id: x[own.name()] for own in self.variables if x}
+        values = {
+            parameter.id: (xi if parameter.id in self.random else params)[parameter.name()]
+            for parameter in self.parameters
+        }
+        values |= {variable.id: x[variable.name()] for variable in self.variables if x}
         return Evaluator(
             values, {(id(e.atom), e.number): x[name] for name, e in self._stand_ins.items() if x}
         )
@@ -152,8 +203,12 @@ class _Converted:
         return rows
 
     def domain(self, variable: Any) -> Any:
-        own = self._domains[variable.id]
-        return own.build() if own.is_constant else Sealed(lambda *data: own.build(self._evaluator({}, *data)))
+        gathered = self._domains[variable.id]
+        return (
+            gathered.build()
+            if gathered.is_constant
+            else Sealed(lambda *data: gathered.build(self._evaluator({}, *data)))
+        )
 
     def started_inside(self, problem: Problem) -> Problem:
         """With a bounded variable for each argument that would start outside its atom's domain."""
@@ -164,11 +219,14 @@ class _Converted:
             margins = np.asarray(jax.jit(jax.vmap(partial(self._margins, problem), (0, None)))(*data))
         variables, tree = dict(problem.variables), with_leaves(problem.tree)
         for edge in itertools.compress(self._edges, ~np.all(margins > 0, axis=0)):
-            own, name = edge.argument, _unused(f"argument {len(self._stand_ins)}", {*variables, *self._rows})
-            stage = max(variables[leaf.name()].stage for leaf in own.variables())
-            if self.random & {leaf.id for leaf in own.parameters()}:
+            argument, name = (
+                edge.argument,
+                _unused(f"argument {len(self._stand_ins)}", {*variables, *self._rows}),
+            )
+            stage = max(variables[leaf.name()].stage for leaf in argument.variables())
+            if self.random & {leaf.id for leaf in argument.parameters()}:
                 stage, problem = tree.num_stages - 1, problem._with(tree=tree)
-            variables[name] = Variable(own.shape, stage=stage, domain=sets.Box(edge.floor, np.inf))
+            variables[name] = Variable(argument.shape, stage=stage, domain=sets.Box(edge.floor, np.inf))
             self._stand_ins[name] = edge
         return problem._with(variables=variables)
 
@@ -177,12 +235,14 @@ class _Converted:
 
         def at(noise: Any) -> Any:
             x: dict[str, Any] = {}
-            for name, own in problem._variables.items():
-                found = own.domain if isinstance(own.domain, sets.Set) else own.domain(xi, params)
-                halves = np.random.default_rng(len(x)).integers(2, size=own.shape)
+            for name, variable in problem._variables.items():
+                found = (
+                    variable.domain if isinstance(variable.domain, sets.Set) else variable.domain(xi, params)
+                )
+                halves = np.random.default_rng(len(x)).integers(2, size=variable.shape)
                 x[name] = found._inside(noise[halves])
             value = self._evaluator(x, xi, params)
-            return jnp.stack([jnp.min(value(own.argument)) - own.floor for own in self._edges])
+            return jnp.stack([jnp.min(value(edge.argument)) - edge.floor for edge in self._edges])
 
         return jnp.min(jax.vmap(at)(jnp.array([*itertools.product((0.5, 1.0), repeat=2)])), axis=0)
 
@@ -195,7 +255,7 @@ def _unused(name: str, taken: Container[str]) -> str:
 
 def _names(constraints: list[Any]) -> list[str]:
     """Each constraint's label, unless an earlier one has it; else "c" and its position, made distinct."""
-    labels = [getattr(own, "label", None) or "" for own in constraints]
+    labels = [getattr(constraint, "label", None) or "" for constraint in constraints]
     first = {label: k for k, label in reversed(list(enumerate(labels)))}
     return [
         label if label and first[label] == k else _unused(f"c{k}", first) for k, label in enumerate(labels)
@@ -223,8 +283,8 @@ def _declared(cp: Any, variable: Any) -> list[_Row]:
     def cast(side: Any) -> Any:
         return side if isinstance(side, cp.Expression) else cp.Constant(side)
 
-    rows = [_Row(cast(own), variable, False) for own in lows if own is not None]
-    return rows + [_Row(variable, cast(own), False) for own in highs if own is not None]
+    rows = [_Row(cast(side), variable, False) for side in lows if side is not None]
+    return rows + [_Row(variable, cast(side), False) for side in highs if side is not None]
 
 
 def _as_row(cp: Any, constraint: Any) -> _Row:

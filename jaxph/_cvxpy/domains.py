@@ -27,7 +27,7 @@ class Single(NamedTuple):
     terms: tuple[tuple[Any, Any], ...]  # each a factor and an expression
 
     def times(self, factor: Any) -> Single:
-        terms = tuple((factor * own, term) for own, term in self.terms)
+        terms = tuple((factor * weight, term) for weight, term in self.terms)
         entries, factors = np.broadcast_arrays(self.entries, factor * self.factors)
         return Single(self.variable, entries, factors, terms)
 
@@ -38,19 +38,19 @@ def _numbers(expression: Any) -> np.ndarray:
 
 
 def single(expression: Any) -> Single | None:
-    kind, moving = kind_of(expression), [own for own in expression.args if own.variables()]
+    kind, moving = kind_of(expression), [argument for argument in expression.args if argument.variables()]
     if kind == "variable":
         entries = np.arange(expression.size).reshape(expression.shape)
         return Single(expression, entries, np.ones(expression.shape), ())
     linear = kind in ("negexpression", "addexpression", "multiply", "divexpression", *_COPYING)
     if not linear or len(moving) != 1 or (inner := single(moving[0])) is None:
         return None
-    others = [own for own in expression.args if own is not moving[0]]
+    others = [argument for argument in expression.args if argument is not moving[0]]
     if kind == "addexpression":
         inner = inner.times(np.ones(expression.shape))
-        return inner._replace(terms=(*inner.terms, *((1.0, own) for own in others)))
+        return inner._replace(terms=(*inner.terms, *((1.0, term) for term in others)))
     if kind in _COPYING:
-        parts = (np.asarray(expression.numeric([own])).reshape(expression.shape) for own in inner[1:3])
+        parts = (np.asarray(expression.numeric([table])).reshape(expression.shape) for table in inner[1:3])
         return None if inner.terms else Single(inner.variable, next(parts).astype(int), next(parts), ())
     if not others:
         return inner.times(-1.0)
@@ -91,12 +91,12 @@ class Domain:
         return self._total is not None
 
     def _is_fixed(self) -> bool:
-        return all(is_number(term) for own in self._bounds for _, term in own.terms)
+        return all(is_number(term) for bound in self._bounds for _, term in bound.terms)
 
     @property
     def is_constant(self) -> bool:
         """Whether `build` needs no parameter, and gives a set that is not empty."""
-        sizes = (own for own in (self._total, self._radius) if own is not None)
+        sizes = (side for side in (self._total, self._radius) if side is not None)
         return (
             self._is_fixed()
             and all(map(is_number, sizes))
@@ -107,11 +107,11 @@ class Domain:
         sides = [
             xp.full(int(np.prod(self._shape)), np.inf) for _ in range(2)
         ]  # the upper, and minus the lower
-        for own in self._bounds:
-            offset = sum(factor * evaluate(term) for factor, term in own.terms)
-            levels = (-offset / abs(own.factors)).ravel()
-            for k, chosen in enumerate((own.factors.ravel() > 0, own.factors.ravel() < 0)):
-                at = own.entries.ravel()[chosen]
+        for bound in self._bounds:
+            offset = sum(factor * evaluate(term) for factor, term in bound.terms)
+            levels = (-offset / abs(bound.factors)).ravel()
+            for k, chosen in enumerate((bound.factors.ravel() > 0, bound.factors.ravel() < 0)):
+                at = bound.entries.ravel()[chosen]
                 if xp is np:
                     np.minimum.at(sides[k], at, levels[chosen])
                 elif len(at):

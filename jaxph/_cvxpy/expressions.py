@@ -23,14 +23,14 @@ def is_number(expression: Any) -> bool:
 def atoms_in(expressions: Iterable[Any]) -> Iterator[Any]:
     """Each atom that must be worked out, once, and after those inside it."""
     seen: set[int] = set()
-    stack = [(own, False) for own in expressions]
+    stack = [(expression, False) for expression in expressions]
     while stack:
         expression, opened = stack.pop()
         if opened:
             yield expression
         elif id(expression) not in seen and expression.args and not is_number(expression):
             seen.add(id(expression))
-            stack += [(expression, True), *((own, False) for own in arguments(expression))]
+            stack += [(expression, True), *((argument, False) for argument in arguments(expression))]
 
 
 class Edge(NamedTuple):
@@ -57,8 +57,8 @@ def edges_of(atom: Any) -> Iterator[Edge]:
         numbers = [0]
     undefined = kind != "xexp" and (p is None or p < 1)
     for number in numbers:
-        own = atom.args[number]
-        if own.variables() and own.is_concave() and not own.is_nonneg():
+        argument = atom.args[number]
+        if argument.variables() and argument.is_concave() and not argument.is_nonneg():
             yield Edge(atom, number, -1.0 * (kind == "log1p"), undefined)
 
 
@@ -73,10 +73,12 @@ class Evaluator:
         for atom in atoms_in([expression]):
             if id(atom) not in self._known:
                 values = [
-                    self._stand_ins[id(atom), k] if (id(atom), k) in self._stand_ins else self._value(own)
-                    for k, own in enumerate(arguments(atom))
+                    self._stand_ins[id(atom), k]
+                    if (id(atom), k) in self._stand_ins
+                    else self._value(argument)
+                    for k, argument in enumerate(arguments(atom))
                 ]
-                values = values if kind_of(atom) in SPARSE else [dense(own) for own in values]
+                values = values if kind_of(atom) in SPARSE else [dense(value) for value in values]
                 self._known[id(atom)] = jnp.reshape(rule_for(atom)(atom, *values), atom.shape)
         return dense(self._value(expression)).reshape(expression.shape)
 

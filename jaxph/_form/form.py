@@ -36,7 +36,7 @@ class Places(NamedTuple):
     node: np.ndarray
 
     def take(self, index: np.ndarray) -> Places:
-        return Places(*(own[index] for own in self))
+        return Places(*(table[index] for table in self))
 
 
 class Layer(NamedTuple):
@@ -52,7 +52,7 @@ class Form(NamedTuple):
     """Attributes:
     terms: For each offset, the sum of the sizes of the numbers that were added up to give it.
     owners: For each row, the column that it only serves to define, or -1 for a row of the problem's own.
-    known_lower, known_upper: The bounds, with NaN where they are traced.
+    known_values, known_lower, known_upper: With NaN where they are traced.
     start: A point at which the atoms are finite, if one was found.
     """
 
@@ -61,6 +61,7 @@ class Form(NamedTuple):
     rows: Places
     pattern: Pattern
     values: Any
+    known_values: np.ndarray
     offset: Any
     terms: Any
     kinds: np.ndarray

@@ -23,10 +23,10 @@ class Levels:
 
     def __init__(self, tree: ScenarioTree) -> None:
         partitions = [*tree._index, np.arange(tree.num_scenarios)]
-        sizes = np.array([own.max() + 1 for own in partitions])
+        sizes = np.array([partition.max() + 1 for partition in partitions])
         self.counts, stages, self.of_stage = np.unique(sizes, return_index=True, return_inverse=True)
         self._nodes = np.stack([partitions[stage] for stage in stages])
-        self._firsts = [np.unique(own, return_index=True)[1] for own in self._nodes]
+        self._firsts = [np.unique(partition, return_index=True)[1] for partition in self._nodes]
         self._levels = {int(count): level for level, count in enumerate(self.counts)}
         self._ancestors: dict[int, np.ndarray] = {}
         self.last = len(self.counts) - 1
@@ -45,26 +45,28 @@ class Levels:
 
     def at(self, array: Any, level: int) -> Any:
         """The array by the nodes of `level`, if it is equal within each. One number stays one."""
-        own = self.of(array)
-        return array if own in (0, level) else array[..., self.ancestors(level)[own]]
+        held = self.of(array)
+        return array if held in (0, level) else array[..., self.ancestors(level)[held]]
 
     def fill(self, array: Any, level: int) -> Any:
         """Like `at`, with a number for every node."""
-        own = self.of(array)
-        return array if own == level else array[..., self.ancestors(level)[own]]
+        held = self.of(array)
+        return array if held == level else array[..., self.ancestors(level)[held]]
 
     def together(self, *arrays: Any) -> list[Any]:
         """The arrays at the finest of their levels, so that they broadcast."""
         level = max(map(self.of, arrays))
-        return [self.at(own, level) for own in arrays]
+        return [self.at(array, level) for array in arrays]
 
     def sum(self, array: Any, level: int) -> Any:
         """A matrix, summed over the descendants of each node of `level`."""
         if level == 0:
             return array.sum(axis=-1, keepdims=True)
-        own = self.of(array)
+        held = self.of(array)
         return (
-            array if own == level else segment_sum(array.T, self.ancestors(own)[level], self.counts[level]).T
+            array
+            if held == level
+            else segment_sum(array.T, self.ancestors(held)[level], self.counts[level]).T
         )
 
     def first_known(self, array: Any) -> np.ndarray:

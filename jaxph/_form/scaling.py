@@ -47,7 +47,8 @@ def equilibrate(problem: Standard) -> Scales:
     by_column = by_column - xp.maximum(segment_max(excess, columns, size + 1), 0.0)
     # Powers of two scale without rounding.
     by_row, by_column = (
-        xp.exp2(xp.round(own / np.log(2))) for own in (by_row + by_column[-1], by_column - by_column[-1])
+        xp.exp2(xp.round(exponent / np.log(2)))
+        for exponent in (by_row + by_column[-1], by_column - by_column[-1])
     )
     bounds = 1 / by_column[problem.bounded]
     return Scales(by_column[:-1], xp.concatenate([by_row[: count - len(bounds)], bounds]), by_row[-1])

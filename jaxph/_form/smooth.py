@@ -61,19 +61,19 @@ class Chain:
         self._pairs: list[list[_Pairs]] = []
         entries = [(self._columns[:0], self._columns[:0])]
         for atom, patterns in zip(atoms, arguments, strict=True):
-            products, count = [self.product(own) for own in patterns], patterns[0].shape[0]
-            rows = np.concatenate([own.rows for own in products])
+            products, count = [self.product(pattern) for pattern in patterns], patterns[0].shape[0]
+            rows = np.concatenate([product.rows for product in products])
             order = np.argsort(rows, kind="stable")
             self._counts = np.concatenate([self._counts, np.bincount(rows, minlength=count)])
             self._columns = np.concatenate(
-                [self._columns, np.concatenate([own.columns for own in products])[order]]
+                [self._columns, np.concatenate([product.columns for product in products])[order]]
             )
             self._products.append(products)
             self._orders.append(order)
             self._pairs.append([self._pairs_of(products[p], products[q], count) for p, q in atom.pairs])
             for (p, q), pairs in zip(atom.pairs, self._pairs[-1], strict=True):
                 entries.append((products[p].columns[pairs.first], products[q].columns[pairs.second]))
-        rows, columns = (np.concatenate(own) for own in zip(*entries, strict=True))
+        rows, columns = (np.concatenate(pieces) for pieces in zip(*entries, strict=True))
         self.hessian = Pattern(rows, columns, (size, size))
 
     def _ranges(
@@ -101,7 +101,7 @@ class Chain:
         """`z`, and each layer's derivatives."""
         z, expansions = x, []
         for atom, maps in zip(self._atoms, arguments, strict=True):
-            expansions.append(atom(*(own(z) for own in maps)))
+            expansions.append(atom(*(affine(z) for affine in maps)))
             z = xp.concatenate([z, expansions[-1][0]])
         return z, expansions
 
@@ -111,17 +111,19 @@ class Chain:
         """The gradient of `weights . z(x)`, and the total weight of each layer's atoms."""
         totals = []
         for maps, (value, slopes, _) in zip(arguments[::-1], expansions[::-1], strict=True):
-            weights, own = weights[: len(weights) - len(value)], weights[len(weights) - len(value) :]
+            weights, last = weights[: len(weights) - len(value)], weights[len(weights) - len(value) :]
             for argument, slope in zip(maps, slopes, strict=True):
-                weights = weights + argument.pattern.times(argument.values, own * slope, transposed=True)
-            totals.append(own)
+                weights = weights + argument.pattern.times(argument.values, last * slope, transposed=True)
+            totals.append(last)
         return weights, totals[::-1]
 
     def unit_jacobian(self, arguments: Sequence[Sequence[Map]]) -> Any:
         """Like the Jacobian of `z`, with the sizes of the arguments' coefficients and slopes of 1."""
         jacobian = np.ones(self._size)
         for products, maps, order in zip(self._products, arguments, self._orders, strict=True):
-            inner = [product(abs(own.values), jacobian) for product, own in zip(products, maps, strict=True)]
+            inner = [
+                product(abs(affine.values), jacobian) for product, affine in zip(products, maps, strict=True)
+            ]
             jacobian = xp.concatenate([jacobian, xp.concatenate(inner)[order]])
         return jacobian
 
@@ -132,12 +134,12 @@ class Chain:
         jacobian, hessian = np.ones(self._size), [np.zeros(0)]
         for k, (_, slopes, bends) in enumerate(expansions):
             inner = [
-                product(own.values, jacobian)
-                for product, own in zip(self._products[k], arguments[k], strict=True)
+                product(affine.values, jacobian)
+                for product, affine in zip(self._products[k], arguments[k], strict=True)
             ]
             outer = [
-                own * take(slope, product.rows)
-                for own, slope, product in zip(inner, slopes, self._products[k], strict=True)
+                entries * take(slope, product.rows)
+                for entries, slope, product in zip(inner, slopes, self._products[k], strict=True)
             ]
             jacobian = xp.concatenate([jacobian, take(xp.concatenate(outer), self._orders[k])])
             for (p, q), pairs, bend in zip(self._atoms[k].pairs, self._pairs[k], bends, strict=True):

@@ -8,18 +8,20 @@ from __future__ import annotations
 
 import copy
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxph._base.arrays import Pattern, in_jax, put, segment_sum, stop_gradient, xp
-from jaxph._form.atoms import Atom, Expansion
+from jaxph._base.arrays import Pattern, in_jax, put, segment_sum, take, xp
+from jaxph._form.atoms import SQUARE, Atom, Expansion
 from jaxph._form.form import Form, Kind, Places
 from jaxph._form.smooth import Chain, Map
 
 _BY_NODES = 0.6  # the power of the number of nodes in the barrier's weights; 1 would follow their probability
+_DATA = ("numbers", "terms", "objective_terms", "argument_terms", "start")
 
 
 class Numbers(NamedTuple):
@@ -41,19 +43,20 @@ class Linearisation(NamedTuple):
     gradient: Any
     jacobian: Any
     hessian: Any
+    atoms: Any = ()
 
 
 class Standard:
     """Attributes:
     columns, rows: The numbers in the form of the variables, and of the rows that are not bounds.
     bounded, sides: For each of the last rows, its variable, and 1 for an upper bound or -1 for a lower.
-    contradicted: By how much each of the form's rows that has no variable left is broken.
+    empty: The form's rows that have no variable left.
     """
 
     def __init__(self, form: Form, most: int) -> None:
-        self._absolute: tuple[Any, Any] = (None, None)
+        self._mapped: dict[Any, tuple[Any, Any]] = {}
         self.form, pattern, values = form, form.pattern, form.values
-        used = np.ones(len(values), bool) if in_jax(values) else values != 0
+        used = form.known_values != 0
         is_atom = np.zeros(len(form.columns.slot), bool)
         for layer in form.layers:
             is_atom[layer.columns] = True
@@ -73,8 +76,8 @@ class Standard:
             at = np.flatnonzero(used & fixed[pattern.columns])
             products = values[at] * self.base[pattern.columns[at]]
             offset, terms = (
-                own + segment_sum(part, pattern.rows[at], len(own))
-                for own, part in ((offset, products), (terms, abs(products)))
+                total + segment_sum(part, pattern.rows[at], len(total))
+                for total, part in ((offset, products), (terms, abs(products)))
             )
         used &= ~fixed[pattern.columns]
         filled = np.bincount(pattern.rows[used], minlength=len(form.kinds)) > 0
@@ -128,15 +131,15 @@ class Standard:
         first, width = 1 + count, size
         among = np.flatnonzero(rows > count)
         among = among[np.argsort(rows[among], kind="stable")]
-        for _, own, by_argument in self.layers:
+        for _, atom_columns, by_argument in self.layers:
             self._arguments.append([])
             arguments.append([])
             for numbers in by_argument:
-                at = among[slice(*np.searchsorted(rows[among], [first, first + len(own)]))]
-                self._arguments[-1].append(Pattern(rows[at] - first, columns[at], (len(own), width)))
+                at = among[slice(*np.searchsorted(rows[among], [first, first + len(atom_columns)]))]
+                self._arguments[-1].append(Pattern(rows[at] - first, columns[at], (len(atom_columns), width)))
                 arguments[-1].append((values[at], offset[numbers]))
-                first += len(own)
-            width += len(own)
+                first += len(atom_columns)
+            width += len(atom_columns)
         self.numbers = Numbers(
             segment_sum(values[in_cost], columns[in_cost], size),
             offset[0],
@@ -147,7 +150,9 @@ class Standard:
         )
         self.terms = xp.concatenate([xp.where(open_ended, 1.0, terms[self.rows]), abs(bound_offset)])
         self.objective_terms = terms[0]
-        self.argument_terms = [[terms[numbers] for numbers in own] for _, _, own in self.layers]
+        self.argument_terms = [
+            [terms[numbers] for numbers in row_numbers] for _, _, row_numbers in self.layers
+        ]
         self.start = form.start[self.columns]
         self._chain = Chain(size, [atom for atom, _, _ in self.layers], self._arguments, most)
         self._through = self._chain.product(self._curved)
@@ -159,16 +164,18 @@ class Standard:
             (total, size),
             reused=True,
         )
-        if self.is_linear:
-            self.jacobian = self._linear
         self.hessian = self._chain.hessian
+        self.is_less = np.arange(total) >= self.equalities
         self.is_curved = np.bincount(self._curved.rows, minlength=1 + total)[1:] > 0
+        self._classify(form.known_values[entries][bent])
+        if self.has_affine_rows:
+            self.jacobian = self._linear
 
     def _bounds(self) -> tuple[Any, Any]:
         """The coefficients and offsets of the bounds' rows."""
         form = self.form
         below, above = (
-            np.flatnonzero(~np.isinf(own[self.columns])) for own in (form.known_lower, form.known_upper)
+            np.flatnonzero(~np.isinf(ends[self.columns])) for ends in (form.known_lower, form.known_upper)
         )
         self.bounded, self.sides = (
             np.concatenate([below, above]),
@@ -188,70 +195,93 @@ class Standard:
     def is_linear(self) -> bool:
         return not self.layers
 
-    def is_plainly_convex(self) -> bool:
-        """Whether each atom is convex or concave in affine arguments, and has the sign that suits it."""
-        size, values = len(self.columns), self.numbers.curved
-        nested = any(np.any(own.columns >= size) for layer in self._arguments for own in layer)
-        if self.is_linear or nested or in_jax(values):
-            return self.is_linear
-        curvatures = np.concatenate(
-            [np.full(len(columns), atom.curvature) for atom, columns, _ in self.layers]
+    def _classify(self, curved: np.ndarray) -> None:
+        """From the atoms' coefficients, which are NaN where they are traced."""
+        size, atoms = len(self.columns), [atom for atom, _, _ in self.layers]
+        nested = any(np.any(pattern.columns >= size) for layer in self._arguments for pattern in layer)
+        curvatures = np.repeat(
+            [atom.curvature for atom in atoms], [len(columns) for _, columns, _ in self.layers]
         )
-        return bool(np.all(values * curvatures[self._curved.columns - size] > 0))
+        #: Whether each atom is convex or concave in affine arguments, and has the sign that suits it.
+        self.is_plainly_convex = not nested and bool(
+            np.all(curved * curvatures[self._curved.columns - size] > 0)
+        )
+        self.has_affine_rows = not self.is_curved.any()
+        #: Whether it is a linear program, or a convex quadratic one.
+        self.is_quadratic = (
+            self.is_plainly_convex and self.has_affine_rows and all(atom is SQUARE for atom in atoms)
+        )
 
     @functools.cached_property
     def barrier_weights(self) -> np.ndarray:
-        """For each row. With recourse, a barrier weighs less the more nodes its level has.
+        """Zero for an equality. With recourse, a row's barrier weighs less the more nodes its level has.
 
         The leaves would otherwise press the first stage against its bounds, and the steps would be short.
         """
-        counts = self.form.levels.counts[self.places().level]
-        size, first = self.shape[1], self.equalities
+        first = self.equalities
         if not self.has_recourse or self.shape[0] == first:
-            return np.ones(self.shape[0])
-        weights = counts[size:] ** -_BY_NODES
-        return weights / weights[first:].mean()
+            return 1.0 * self.is_less
+        weights = self.form.levels.counts[self.row_levels] ** -_BY_NODES
+        return weights / weights[first:].mean() * self.is_less
 
     @functools.cached_property
     def has_recourse(self) -> bool:
         """Whether a tree's later nodes have balances to keep: equalities, in variables with bounds."""
-        levels = self.places().level
-        return bool(np.any(levels[self.shape[1] + self.jacobian.rows[self.balances]] > 0))
+        return bool(np.any(self.row_levels[self.balances[1].rows] > 0))
 
     @functools.cached_property
-    def balances(self) -> np.ndarray:
+    def balances(self) -> tuple[np.ndarray, Pattern]:
         """The entries of the Jacobian that put a bounded variable in an equality of its own node."""
-        levels, rows, columns = self.places().level, self.jacobian.rows, self.jacobian.columns
+        rows, columns = self.jacobian.rows, self.jacobian.columns
         bounded = put(np.zeros(self.shape[1], bool), self.bounded, True)
-        own = levels[self.shape[1] + rows] == levels[columns]
-        return np.flatnonzero((rows < self.equalities) & bounded[columns] & own)
+        same_level = self.row_levels[rows] == self.places.level[columns]
+        entries = np.flatnonzero((rows < self.equalities) & bounded[columns] & same_level)
+        return entries, Pattern(rows[entries], columns[entries], (self.equalities, self.shape[1]))
 
+    @functools.cached_property
     def places(self) -> Places:
-        """Of the variables and then the rows. Rows and bounds get slots of their own."""
+        """Of the variables, and then of the rows that are not bounds, which get slots of their own."""
         columns, rows = self.form.columns.take(self.columns), self.form.rows.take(self.rows)
-        bounds, width = columns.take(self.bounded), int(columns.slot.max(initial=0)) + 1
-        rows = rows._replace(slot=rows.slot + 3 * width)
-        bounds = bounds._replace(slot=bounds.slot + width * np.where(self.sides < 0, 1, 2))
-        return Places(*map(np.concatenate, zip(columns, rows, bounds, strict=True)))
+        rows = rows._replace(slot=rows.slot + int(columns.slot.max(initial=0)) + 1)
+        return Places(*map(np.concatenate, zip(columns, rows, strict=True)))
+
+    @functools.cached_property
+    def row_levels(self) -> np.ndarray:
+        levels = self.places.level
+        return np.concatenate([levels[self.shape[1] :], levels[self.bounded]])
 
     def with_numbers(self, numbers: Numbers) -> Standard:
         changed = copy.copy(self)
         changed.numbers = numbers
         return changed
 
-    def frozen(self) -> Standard:
-        """With no derivatives."""
+    @property
+    def data(self) -> tuple[Any, ...]:
+        """All numbers that the method reads."""
+        return tuple(getattr(self, name) for name in _DATA)
+
+    def with_data(self, data: tuple[Any, ...]) -> Standard:
         changed = copy.copy(self)
-        for name in ("numbers", "terms", "objective_terms", "argument_terms", "start"):
-            setattr(changed, name, stop_gradient(getattr(self, name)))
+        vars(changed).update(zip(_DATA, data, strict=True))
+        return changed
+
+    def blank(self) -> Standard:
+        """The structure alone, with no traced number. What is cached of it is then shared by all copies."""
+        changed = self.with_data((None,) * len(_DATA))
+        changed.form = self.form._replace(
+            values=None, offset=None, terms=None, lower=None, upper=None, start=None
+        )
+        changed.empty_offset = changed.empty_terms = None
+        for name in ("barrier_weights", "perspectives"):
+            getattr(changed, name)
         return changed
 
     def weighted(self, factor: Any) -> Standard:
         """With the objective multiplied by `factor`."""
-        own = self.numbers
-        curved = own.curved * xp.where(self._curved.rows == 0, factor, 1.0)
+        numbers = self.numbers
+        curved = numbers.curved * xp.where(self._curved.rows == 0, factor, 1.0)
         return self.with_numbers(
-            own._replace(cost=own.cost * factor, constant=own.constant * factor, curved=curved)
+            numbers._replace(cost=numbers.cost * factor, constant=numbers.constant * factor, curved=curved)
         )
 
     def box(self) -> tuple[Any, Any]:
@@ -283,6 +313,7 @@ class Standard:
                 )
         return xp.sign(slopes)
 
+    @functools.cached_property
     def perspectives(self) -> tuple[np.ndarray, np.ndarray]:
         """The variables `u` and `t` of each atom `t * f(u / t)`."""
         pairs = [np.zeros((2, 0), np.int64)]
@@ -290,7 +321,10 @@ class Standard:
             if atom.perspective:
                 pairs.append(
                     np.stack(
-                        [put(np.zeros(len(columns), np.int64), own.rows, own.columns) for own in patterns]
+                        [
+                            put(np.zeros(len(columns), np.int64), pattern.rows, pattern.columns)
+                            for pattern in patterns
+                        ]
                     )
                 )
         return tuple(np.concatenate(pairs, axis=1))
@@ -303,24 +337,24 @@ class Standard:
 
     def scaled(self, columns: Any, rows: Any, objective: Any) -> Standard:
         """In the variables `x / columns`, with the rows and the objective multiplied by their factors."""
-        own, size = self.numbers, len(self.columns)
+        numbers, size = self.numbers, len(self.columns)
         wide = xp.concatenate([columns, np.ones(self._curved.shape[1] - size)])
-        factors = xp.concatenate([xp.reshape(objective, (1,)), rows])
+        factors = xp.concatenate([xp.stack([objective]), rows])
         arguments = [
             [
                 (values * wide[pattern.columns], offset)
                 for pattern, (values, offset) in zip(*layer, strict=True)
             ]
-            for layer in zip(self._arguments, own.arguments, strict=True)
+            for layer in zip(self._arguments, numbers.arguments, strict=True)
         ]
-        linear = own.linear * rows[self._linear.rows] * columns[self._linear.columns]
-        curved = own.curved * factors[self._curved.rows]
+        linear = numbers.linear * rows[self._linear.rows] * columns[self._linear.columns]
+        curved = numbers.curved * factors[self._curved.rows]
         changed = self.with_numbers(
             Numbers(
-                own.cost * columns * objective,
-                own.constant * objective,
+                numbers.cost * columns * objective,
+                numbers.constant * objective,
                 linear,
-                own.offset * rows,
+                numbers.offset * rows,
                 curved,
                 arguments,
             )
@@ -332,19 +366,46 @@ class Standard:
         )
         return changed
 
+    def shifted(self, origin: np.ndarray) -> Standard:
+        """In the variables `x - origin`. The new offsets count as exact."""
+        given, wide = self.numbers, np.append(origin, np.zeros(self._curved.shape[1] - len(origin)))
+        arguments = [
+            [(m.values, m.offset + m.pattern.times(m.values, wide[: m.pattern.shape[1]])) for m in layer]
+            for layer in self._maps
+        ]
+        constant, offset = (
+            given.constant + given.cost @ origin,
+            given.offset + self._linear.times(given.linear, origin),
+        )
+        numbers = given._replace(constant=constant, offset=offset, arguments=arguments)
+        terms = [[abs(offset) for _, offset in layer] for layer in arguments]
+        return self.with_data((numbers, abs(offset), abs(constant), terms, self.start - origin))
+
     @property
     def _maps(self) -> list[list[Map]]:
         layers = zip(self._arguments, self.numbers.arguments, strict=True)
         return [[Map(pattern, *numbers) for pattern, numbers in zip(*layer, strict=True)] for layer in layers]
 
     def _values(self, x: Any) -> tuple[Any, Any, list[Expansion]]:
-        own = self.numbers
-        objective, rows = xp.sum(own.cost * x) + own.constant, self._linear.times(own.linear, x) + own.offset
+        numbers = self.numbers
+        objective, rows = (
+            xp.dot(numbers.cost, x) + numbers.constant,
+            self._linear.times(numbers.linear, x) + numbers.offset,
+        )
         if self.is_linear:
             return objective, rows, []
         z, expansions = self._chain.expand(x, self._maps)
-        curved = self._curved.times(own.curved, z)
-        return objective + curved[0], rows + curved[1:], expansions
+        return *self._with_curved(objective, rows, numbers.curved, z), expansions
+
+    def _with_curved(self, objective: Any, rows: Any, values: Any, z: Any) -> tuple[Any, Any]:
+        if self.has_affine_rows:
+            return objective + xp.dot(values, take(z, self._curved.columns)), rows
+        curved = self._curved.times(values, z)
+        return objective + curved[0], rows + curved[1:]
+
+    def _with_through(self, linear: Any, through: Any) -> Any:
+        """A Jacobian's entries, from those of the affine part and those that come through the atoms."""
+        return linear if self.has_affine_rows else xp.concatenate([linear, through[self._of_objective :]])
 
     def evaluate(self, x: Any) -> tuple[Any, Any]:
         """`f(x)` and `g(x)`."""
@@ -363,54 +424,55 @@ class Standard:
         return rows, gradient if self.is_linear else gradient + self._pull_back(multipliers, expansions)[0]
 
     def linearise(self, x: Any, multipliers: Any) -> Linearisation:
-        own, (objective, rows, expansions) = self.numbers, self._values(x)
+        numbers, (objective, rows, expansions) = self.numbers, self._values(x)
         if self.is_linear:
-            return Linearisation(objective, rows, own.cost, own.linear, np.zeros(0))
+            return Linearisation(objective, rows, numbers.cost, numbers.linear, np.zeros(0))
         inner, hessian = self._chain.derivatives(
             self._pull_back(multipliers, expansions)[1], self._maps, expansions
         )
-        through, split = self._through(own.curved, inner), self._of_objective
-        gradient = own.cost + segment_sum(through[:split], self._through.columns[:split], len(x))
+        through, split = self._through(numbers.curved, inner), self._of_objective
+        gradient = numbers.cost + segment_sum(through[:split], self._through.columns[:split], len(x))
         return Linearisation(
-            objective, rows, gradient, xp.concatenate([own.linear, through[split:]]), hessian
+            objective, rows, gradient, self._with_through(numbers.linear, through), hessian, expansions
         )
 
     def coefficients(self) -> tuple[Any, Any]:
         """The sizes of the gradient's and the Jacobian's entries, if all slopes of the atoms were 1."""
-        own = self.numbers
+        numbers = self.numbers
         if self.is_linear:
-            return abs(own.cost), abs(own.linear)
+            return abs(numbers.cost), abs(numbers.linear)
         inner = self._chain.unit_jacobian(self._maps)
-        through, split = self._through(abs(own.curved), inner), self._of_objective
-        gradient = abs(own.cost) + segment_sum(through[:split], self._through.columns[:split], len(own.cost))
-        return gradient, xp.concatenate([abs(own.linear), through[split:]])
+        through, split = self._through(abs(numbers.curved), inner), self._of_objective
+        gradient = abs(numbers.cost) + segment_sum(
+            through[:split], self._through.columns[:split], len(numbers.cost)
+        )
+        return gradient, self._with_through(abs(numbers.linear), through)
 
-    def absolute(self, values: Any) -> Any:
-        """`abs` of a Jacobian's entries. That of the affine part is kept."""
+    def mapped(self, function: Callable[[Any], Any], values: Any) -> Any:
+        """A function of each of a Jacobian's entries. That of the affine part is kept."""
         if values is not self.numbers.linear or in_jax(values):
-            return abs(values)
-        if self._absolute[0] is not values:
-            self._absolute = (values, abs(values))
-        return self._absolute[1]
+            return function(values)
+        if self._mapped.get(function, (None,))[0] is not values:
+            self._mapped[function] = (values, function(values))
+        return self._mapped[function][1]
 
-    def sizes(self, x: Any) -> tuple[Any, Any]:
+    def sizes(self, x: Any, atoms: Any = None) -> tuple[Any, Any]:
         """The sums of the sizes of the terms in `f(x)` and in each row, which set their rounding."""
-        own = self.numbers
-        objective = xp.sum(abs(own.cost * x)) + self.objective_terms
-        rows = self._linear.times(self.absolute(own.linear), abs(x)) + self.terms
+        numbers = self.numbers
+        z = abs(x)
+        objective = xp.dot(abs(numbers.cost), z) + self.objective_terms
+        rows = self._linear.times(self.mapped(abs, numbers.linear), z) + self.terms
         if self.is_linear:
             return objective, rows
-        z = abs(x)
         for maps, terms, (value, slopes, _) in zip(
-            self._maps, self.argument_terms, self._values(x)[2], strict=True
+            self._maps, self.argument_terms, atoms or self._values(x)[2], strict=True
         ):
-            inner = (
-                abs(slope) * (own.pattern.times(abs(own.values), z) + part)
-                for own, part, slope in zip(maps, terms, slopes, strict=True)
+            total = sum(
+                abs(slope) * (affine.pattern.times(abs(affine.values), z) + part)
+                for affine, part, slope in zip(maps, terms, slopes, strict=True)
             )
-            z = xp.concatenate([z, abs(value) + xp.nan_to_num(sum(inner), posinf=0.0)])
-        curved = self._curved.times(abs(self.numbers.curved), z)
-        return objective + curved[0], rows + curved[1:]
+            z = xp.concatenate([z, abs(value) + xp.where(total < np.inf, total, 0.0)])
+        return self._with_curved(objective, rows, abs(numbers.curved), z)
 
     def restore(self, x: Any, multipliers: Any) -> tuple[Any, Any]:
         """Values for all of the form's variables, and multipliers for all of its rows."""
@@ -435,12 +497,12 @@ class Standard:
 def _reachable(form: Form, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns that the problem's own rows lead to, through the rows that define columns."""
     count, width = form.pattern.shape
-    defining, own = np.flatnonzero(form.owners >= 0), np.flatnonzero(form.owners < 0)
+    defining, stated = np.flatnonzero(form.owners >= 0), np.flatnonzero(form.owners < 0)
     source = count + width
     tails = np.concatenate(
-        [form.pattern.rows[used], count + form.owners[defining], np.full(len(own), source)]
+        [form.pattern.rows[used], count + form.owners[defining], np.full(len(stated), source)]
     )
-    heads = np.concatenate([count + form.pattern.columns[used], defining, own])
+    heads = np.concatenate([count + form.pattern.columns[used], defining, stated])
     graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (source + 1, source + 1))
     reached = np.zeros(source + 1, bool)
     reached[csgraph.breadth_first_order(graph, source, return_predecessors=False)] = True
@@ -454,6 +516,10 @@ def _merged_layers(form: Form, live: np.ndarray) -> list[tuple[Atom, np.ndarray,
         if (kept := live[columns]).any():
             groups.setdefault((depth, atom), []).append((columns[kept], arguments[:, kept]))
     return [
-        (atom, np.concatenate([own[0] for own in parts]), np.concatenate([own[1] for own in parts], axis=-1))
+        (
+            atom,
+            np.concatenate([part[0] for part in parts]),
+            np.concatenate([part[1] for part in parts], axis=-1),
+        )
         for (_, atom), parts in groups.items()
     ]

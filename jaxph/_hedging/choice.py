@@ -61,7 +61,9 @@ def _suits_one_step(model: Model, split: bool) -> bool:
 def _gradient_seconds(model: Model) -> float:
     pattern, count = model.outline.pattern, len(model.probabilities)
     entries = (
-        sum(len(own.entries) * pattern.width(own.group, count) for own in pattern.blocks) if pattern else 0
+        sum(len(block.entries) * pattern.width(block.group, count) for block in pattern.blocks)
+        if pattern
+        else 0
     )
     return _GRADIENT + _NUMBER * (model.size + entries)
 

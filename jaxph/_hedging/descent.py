@@ -93,7 +93,7 @@ def minimise(
         slope = optax.tree.div(gradient(state.trial), space.metric)
         move = subtract(state.trial, state.point)
         rounding = [
-            jnp.where(d == 0, 0, 4 * epsilon() * own) for d, own in zip(move, state.trial, strict=True)
+            jnp.where(d == 0, 0, 4 * epsilon() * part) for d, part in zip(move, state.trial, strict=True)
         ]
         noise = space.inner(rounding, rounding)
         length = space.inner(move, move)
@@ -110,8 +110,8 @@ def minimise(
         landing = project(subtract(point, space.scale(1 / curvature, slope)))
         descent, progress = subtract(landing, point), subtract(landing, state.landing)
         visible = [
-            jnp.where(jnp.abs(d) > epsilon() * jnp.abs(own), d, 0)
-            for d, own in zip(descent, point, strict=True)
+            jnp.where(jnp.abs(d) > epsilon() * jnp.abs(part), d, 0)
+            for d, part in zip(descent, point, strict=True)
         ]
         residual = space.inner(visible, visible) * curvature**2
         first = reduction**2 * (residual + shares * jnp.sum(residual)) / 2

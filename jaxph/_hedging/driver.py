@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._hedging.state import Epoch, Limits, Record, State, Stretch
+from jaxph._hedging.state import Advanced, Epoch, Limits, Record, State
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
@@ -24,7 +24,7 @@ _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
 def advance(step: Step, state: State, limits: Limits) -> State:
-    """Iterate until a verdict or an inquiry is due, or until the pause that `limits` asks for."""
+    """Iterate until a verdict or an confirm is due, or until the pause that `limits` asks for."""
 
     def going(state: State) -> Array:
         return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
@@ -35,23 +35,23 @@ def advance(step: Step, state: State, limits: Limits) -> State:
     return lax.while_loop(going, once, state)
 
 
-def iterate(step: Step, state: State, limits: Limits) -> Stretch:
+def iterate(step: Step, state: State, limits: Limits) -> Advanced:
     """The iterations up to the next check."""
     due = jnp.minimum(step.period(state.iterations), limits.iterations - state.iterations)
     clock = Clock(due, state.epoch.length, state.work, state.emphasis, reachable(limits.tol))
-    own, work = step.iterate(state.own, clock)
-    return Stretch(own, work, step.taken(state.own, own, due))
+    inner, work = step.iterate(state.inner, clock)
+    return Advanced(inner, work, step.taken(state.inner, inner, due))
 
 
-def check(step: Step, before: State, stretch: Stretch, limits: Limits) -> State:
+def check(step: Step, before: State, advanced: Advanced, limits: Limits) -> State:
     """Judge what `iterate` gave, which costs about as much as a few gradients."""
-    (own, work, count), tol = stretch, reachable(limits.tol)
-    x, centre = step.propose(own)
-    penalties = optax.tree.scale(step.gentleness, own.penalties)
+    (inner, work, count), tol = advanced, reachable(limits.tol)
+    x, centre = step.propose(inner)
+    penalties = optax.tree.scale(step.gentleness, inner.penalties)
     certificate, multipliers = certify(step.instance, step.scaling, x, centre, penalties, tol, step.stride)
-    drift = optax.tree.sub(x, step.propose(before.own)[0])
+    drift = optax.tree.sub(x, step.propose(before.inner)[0])
     state = before._replace(
-        own=step.absorb(own, multipliers),
+        inner=step.absorb(inner, multipliers),
         epoch=before.epoch._replace(length=before.epoch.length + count),
         latest=certificate,
         drift=optax.tree.where(before.emphasis > 0, drift, before.drift),  # keep a ray once found
@@ -59,7 +59,7 @@ def check(step: Step, before: State, stretch: Stretch, limits: Limits) -> State:
         work=before.work + work,
         checks=before.checks + 1,
     )
-    state = _keep_best(state, Candidate(x, centre, own.penalties, multipliers, certificate), tol)
+    state = _keep_best(state, Candidate(x, centre, inner.penalties, multipliers, certificate), tol)
     aim = reachable(tol * _STRICTER ** state.refusals.number.astype(float))
     return _decide(_restart(step, state, before.latest, aim), limits)
 
@@ -76,18 +76,18 @@ def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
 
 def _restart(step: Step, state: State, earlier: Certificate, tol: Array) -> State:
     """Start a new epoch, with new step sizes, if one is due."""
-    epoch, residual = state.epoch, step.residual(state.own)
+    epoch, residual = state.epoch, step.residual(state.inner)
 
     def renew() -> tuple[object, Epoch]:
-        own = step.restart(state.own, state.latest, earlier, tol)
-        first = step.residual(own)
-        return own, Epoch(jnp.int32(0), first, first)
+        inner = step.restart(state.inner, state.latest, earlier, tol)
+        first = step.residual(inner)
+        return inner, Epoch(jnp.int32(0), first, first)
 
     due = residual <= _ENOUGH * epoch.first_residual
     due |= (residual <= _SOME * epoch.first_residual) & (residual > epoch.last_residual)
     due |= epoch.length >= step.longest_epoch * state.iterations
-    own, epoch = lax.cond(due, renew, lambda: (state.own, epoch._replace(last_residual=residual)))
-    return state._replace(own=own, epoch=epoch)
+    inner, epoch = lax.cond(due, renew, lambda: (state.inner, epoch._replace(last_residual=residual)))
+    return state._replace(inner=inner, epoch=epoch)
 
 
 def _decide(state: State, limits: Limits) -> State:

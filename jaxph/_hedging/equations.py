@@ -41,7 +41,7 @@ def solve_subproblems(
     def gradient(x: Policy) -> Policy:
         slopes = layout.collect(lagrangian(layout.spread(x)).gradient)
         terms = zip(slopes, point.prices, metric, x, point.x, strict=True)
-        return [slope + price + weight * (own - agreed) for slope, price, weight, own, agreed in terms]
+        return [slope + price + weight * (local - agreed) for slope, price, weight, local, agreed in terms]
 
     def project(x: Policy) -> Policy:
         return [part if d is None else d.project(part) for d, part in zip(domains, x, strict=True)]
@@ -61,7 +61,7 @@ def aggregate(
     """
     layout, scaling = step.plan.layout, step.scaling
     metric, weights = scaling.metric(layout, r), layout.totals(scaling.mass * r)
-    targets = [own + price / m for own, price, m in zip(x, prices, metric, strict=True)]
+    targets = [part + price / m for part, price, m in zip(x, prices, metric, strict=True)]
     agreed = project([s.nodes.average(t, w) for s, t, w in zip(layout.slots, targets, weights, strict=True)])
     agreed = layout.copies(agreed)
     return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]

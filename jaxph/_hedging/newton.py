@@ -75,7 +75,7 @@ def minimise_in_metric(
 
     def at(line: Line, length: Array) -> Policy:
         parts = unflatten(line.origin + length * line.way, x)
-        return [domain.project(own) for domain, own in zip(domains, parts, strict=True)]
+        return [domain.project(part) for domain, part in zip(domains, parts, strict=True)]
 
     def turn(state: Newton) -> Newton:
         line, length, opening = state.line, state.length, state.gradients == 0

@@ -27,7 +27,10 @@ _ENOUGH = 1e-3  # of the gain so far, under which a further step is not worth ta
 def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Array) -> Array:
     """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`."""
     diagonals = unflatten(jnp.diag(metric), x)
-    diagonals = [own if d.is_box else jnp.max(own, axis=0) for d, own in zip(domains, diagonals, strict=True)]
+    diagonals = [
+        diagonal if d.is_box else jnp.max(diagonal, axis=0)
+        for d, diagonal in zip(domains, diagonals, strict=True)
+    ]
     units = lax.rsqrt(flatten(diagonals, x))
     matrix = units[:, None] * metric * units
     bound = 1.05 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))  # so that a unit gradient step is stable
@@ -37,8 +40,8 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
         # A box is shifted to `x`, so that a short move keeps its digits.
         parts = zip(domains, x, unflatten(units * move, x), strict=True)
         moves = [
-            clip(way, *(side - own for side in d.bounds())) if d.is_box else d.project(own + way) - own
-            for d, own, way in parts
+            clip(way, *(side - part for side in d.bounds())) if d.is_box else d.project(part + way) - part
+            for d, part, way in parts
         ]
         return flatten(moves, x) / units
 

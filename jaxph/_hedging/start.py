@@ -22,13 +22,13 @@ from jaxph._verdict.certificate import Candidate, no_certificate
 _STEEP = 1e4  # a penalty this far above the natural one puts a kink's multiplier on one branch
 
 
-class Opening(NamedTuple):
+class Setup(NamedTuple):
     step: Step
     cold: Start
     cause: Array  # RUNNING, unless the input already rules a solve out
 
 
-def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Opening:
+def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Setup:
     instance = instance or Instance.of(model)
     rng, inside = np.random.default_rng(0), []
     for item, slots, domain in zip(model.outline.variables, model.nodes.slots, instance.domains, strict=True):
@@ -36,29 +36,29 @@ def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Openi
         inside.append(domain.inside(jnp.broadcast_to(noise, (item.size, slots.scenarios.count))))
     step = plan.kind(plan, instance, plan.kind.scale(instance, inside), inside)
     cold = step.cold(starting_multipliers(instance, inside, _starting_kinks(step)))
-    return step.shard(Opening(step, cold, _screen(model, instance, plan)))
+    return step.shard(Setup(step, cold, _screen(model, instance, plan)))
 
 
-def begin(opening: Opening, warm: Start, limits: Limits) -> State:
+def begin(setup: Setup, warm: Start, limits: Limits) -> State:
     """The state before the first iteration. A warm start that is not usable is passed over."""
-    step = opening.step
+    step = setup.step
     finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
-    start: Start = optax.tree.where(warm.usable & finite, warm, opening.cold)
+    start: Start = optax.tree.where(warm.usable & finite, warm, setup.cold)
     cause = jnp.where(
-        (opening.cause == Cause.RUNNING) & limits.detour, jnp.int32(Cause.DETOUR), opening.cause
+        (setup.cause == Cause.RUNNING) & limits.working_set, jnp.int32(Cause.WORKING_SET), setup.cause
     )
     return step.shard(first_state(step, start)._replace(cause=cause))
 
 
 def first_state(step: Step, start: Start) -> State:
-    own, zero, infinite = step.begin(start), jnp.int32(0), jnp.full((), jnp.inf, float)
-    x = step.propose(own)[0]
+    inner, zero, infinite = step.begin(start), jnp.int32(0), jnp.full((), jnp.inf, float)
+    x = step.propose(inner)[0]
     return State(
-        own=own,
+        inner=inner,
         epoch=Epoch(zero, infinite, infinite),
         emphasis=jnp.ones(()),
         latest=no_certificate(),
-        best=Candidate(x, start.multipliers, own.penalties, start.multipliers, no_certificate()),
+        best=Candidate(x, start.multipliers, inner.penalties, start.multipliers, no_certificate()),
         drift=optax.tree.zeros_like(x),
         record=Record(infinite, zero, zero),
         refusals=Refusals(zero, zero, jnp.zeros(())),

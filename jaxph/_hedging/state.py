@@ -38,7 +38,7 @@ class Refusals(NamedTuple):
 
 
 class State(NamedTuple):
-    own: Any  # the step's
+    inner: Any  # the step's
     epoch: Epoch
     emphasis: Array  # 0 while looking for a feasible point only
     latest: Certificate
@@ -52,10 +52,10 @@ class State(NamedTuple):
     cause: Array
 
 
-class Stretch(NamedTuple):
+class Advanced(NamedTuple):
     """Some iterations."""
 
-    own: Any  # the step's state after them
+    inner: Any  # the step's state after them
     work: Array
     iterations: Array
 
@@ -64,4 +64,4 @@ class Limits(NamedTuple):
     tol: Any
     iterations: Any
     checks: Any  # pause after this many, to let the caller look
-    detour: Any  # whether to start on a working set of scenarios
+    working_set: Any  # whether to start on a working set of scenarios

@@ -11,68 +11,57 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import while_loop, xp
 from jaxph._form.standard import Numbers, Standard
 from jaxph._interior.polish import active_factors
-from jaxph._interior.regularisation import USUAL, regularised_factors
-from jaxph._interior.residuals import Point, Residuals, inequalities
-from jaxph._kkt.system import Factors, System
+from jaxph._interior.regularisation import USUAL, for_exact_solve, regularised_factors
+from jaxph._interior.residuals import Point, residuals
+from jaxph._kkt.system import System
 
 _REFINEMENTS = 20  # at most; each must halve the residual
+_CONVERGED = 1e-10  # a correction this small beside the solution is the last
+_MET, _DIVERGED = 1e-8, 1e3  # residuals, as multiples of the right-hand side
+
+#: Solves the Newton system at the point for a right-hand side.
+Solve = Callable[[Array], Array]
 
 
-def on_active_rows(problem: Standard, system: System, at: Residuals, active: Array, trusted: Array) -> Point:
-    """The solution `at`, with its derivatives. They are NaN unless it is `trusted`."""
-    frozen = problem.frozen()
+def on_active_rows(problem: Standard, point: Point, active: Array, trusted: Array, solve: Solve) -> Point:
+    """A solution, with its derivatives. The equation of an inactive row only holds its multiplier still."""
+    kept = jnp.concatenate([jnp.ones(len(point.x), bool), active])
 
     def conditions(x: Array, z: Array) -> tuple[Array, Array]:
         rows, gradient = problem.lagrangian_gradient(x, jnp.where(active, z, 0.0))
-        return gradient, jnp.where(active, rows, at.point.z - z)
+        return gradient, jnp.where(active, rows, point.z - z)
 
-    def factors() -> Factors:
-        return active_factors(frozen, system, at, active, USUAL)
+    return _implicit(
+        conditions, point, trusted, lambda rhs: jnp.where(kept, solve(jnp.where(kept, rhs, 0.0)), -rhs)
+    )
 
-    return _implicit(conditions, at.point, system, factors, trusted, active)
 
-
-def on_central_path(problem: Standard, system: System, at: Residuals, trusted: Array) -> Point:
+def on_central_path(problem: Standard, point: Point, trusted: Array, solve: Solve) -> Point:
     """A point of the central path, with the derivatives that it has while its complementarity is held."""
-    is_less, (_, z, s) = inequalities(problem), at.point
-    products = s * z
 
     def conditions(x: Array, z: Array) -> tuple[Array, Array]:
         rows, gradient = problem.lagrangian_gradient(x, z)
-        return gradient, rows + products / jnp.where(is_less, z, 1.0)
+        return gradient, rows + point.s * point.z / jnp.where(problem.is_less, z, 1.0)
 
-    def factors() -> Factors:
-        return regularised_factors(problem.frozen(), system, at, s / jnp.where(is_less, z, 1.0), USUAL)
-
-    return _implicit(conditions, at.point, system, factors, trusted, jnp.ones(len(z), bool))
+    return _implicit(conditions, point, trusted, solve)
 
 
 def _implicit(
-    conditions: Callable[[Array, Array], tuple[Array, Array]],
-    point: Point,
-    system: System,
-    factor: Callable[[], Factors],
-    trusted: Array,
-    kept: Array,
+    conditions: Callable[[Array, Array], tuple[Array, Array]], point: Point, trusted: Array, solve: Solve
 ) -> Point:
-    """The equation of a row that is not `kept` only holds its multiplier still."""
     size = len(point.x)
-    kept = jnp.concatenate([jnp.ones(size, bool), kept])
 
     def residual(move: Array) -> Array:
         return jnp.concatenate(conditions(point.x + move[:size], point.z + move[size:]))
 
-    def tangent_solve(jacobian: Callable[[Array], Array], rhs: Array) -> Array:
-        factors = factor()
-
-        def solve(_: Any, own: Array) -> Array:
-            return jnp.where(kept, _refined(system, factors, jnp.where(kept, own, 0.0), trusted), -own)
-
-        return lax.custom_linear_solve(jacobian, rhs, solve, symmetric=True)
+    def tangent_solve(jacobian: Solve, rhs: Array) -> Array:
+        return lax.custom_linear_solve(jacobian, rhs, lambda _, vector: solve(vector), symmetric=True)
 
     # Under vmap the root must be batched whenever its derivative is, so this zero depends on the solve.
     zero = jnp.zeros(size + len(point.z)) * trusted
@@ -80,22 +69,38 @@ def _implicit(
     return Point(point.x + move[:size], point.z + move[size:], point.s)
 
 
-def _refined(system: System, factors: Factors, rhs: Array, trusted: Array) -> Array:
-    """By iterative refinement, which stays finite at a degenerate point, where the matrix is singular.
+def solve_newton(
+    problem: Standard, system: System, point: Point, active: Any, trusted: Any, rhs: Any
+) -> tuple[Any, Any]:
+    """The Newton system of the `active` rows, or with `None` that of the central path; and whether it is met.
 
-    A failure gives NaN, unless `rhs` is zero: that lets a caller mask out failed members of a batch.
+    Iterative refinement stays finite at a degenerate point, where the matrix is singular. If it diverges, or
+    the point is not `trusted`, the result is NaN, or zero if `rhs` is: that lets a caller mask out failed
+    members of a batch.
     """
+    at = residuals(problem, point)
+    if active is None:
+        ratios = point.s / xp.where(problem.is_less, point.z, 1.0)
+        factors = regularised_factors(problem, system, at, ratios, for_exact_solve(system, USUAL))
+    else:
+        factors = active_factors(problem, system, at, active, USUAL)
 
     def refine(carry: Any) -> Any:
         solution, old, _, count = carry
         change = system.approximate(factors, rhs - system.times(factors, solution))
-        new = jnp.max(jnp.abs(change), initial=0.0)
-        going = (new < old / 2) & (new > 1e-13 * jnp.max(jnp.abs(solution), initial=0.0))
-        return solution + change, new, going | (count == 1), count + 1
+        new = xp.max(abs(change), initial=0.0)
+        going = ((new < old / 2) | (count == 1)) & (new > _CONVERGED * xp.max(abs(solution), initial=0.0))
+        return solution + change, new, going, count + 1
 
-    first = (jnp.zeros_like(rhs), jnp.inf, trusted, 0)
-    solution = lax.while_loop(lambda carry: carry[2] & (carry[3] < _REFINEMENTS), refine, first)[0]
-    return jnp.where(trusted, solution, jnp.where(jnp.any(rhs != 0), jnp.nan, 0.0))
+    first = (0 * rhs, np.float64(np.inf), trusted, np.int64(0))
+    solution = while_loop(lambda carry: carry[2] & (carry[3] < _REFINEMENTS), refine, first)[0]
+    missed, size = (
+        xp.max(abs(vector), initial=0.0) for vector in (rhs - system.times(factors, solution), rhs)
+    )
+    failed = xp.where(xp.any(rhs != 0), np.nan, 0.0)
+    return xp.where(trusted & (missed <= _DIVERGED * size), solution, failed), ~trusted | (
+        missed <= _MET * size
+    )
 
 
 def optimal_value(problem: Standard, value: Array, point: Point, trusted: Array) -> Array:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, select, while_loop, xp
+from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility
 from jaxph._interior.polish import EXACT, polish
-from jaxph._interior.residuals import MET, Point, Residuals, inequalities, residuals
+from jaxph._interior.residuals import MET, Point, Residuals, residuals
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
 from jaxph._kkt.system import System
@@ -57,43 +58,49 @@ class State(NamedTuple):
 
 
 class Method:
-    """The interior-point method on one scaled problem."""
+    """The interior-point method on one scaled problem. With an error up to `enough` it does not run again."""
 
-    def __init__(self, problem: Standard, system: System) -> None:
-        self.problem, self._system = problem, system
-        self._cold = starting_point(problem, system)
+    def __init__(self, problem: Standard, system: System, enough: float = MET) -> None:
+        self.problem, self._system, self._enough = problem, system, enough
 
-    def begin(self, warm: bool = False, resumed: Point | None = None) -> State:
-        """With `warm`, the problem's own start is tried first. `resumed` is from an unfinished solve."""
-        problem = self.problem
-        now = best = residuals(problem, resumed or self._cold)
-        active = ~inequalities(problem)
-        if warm:
-            rows, sizes = problem.evaluate(problem.start)[1], problem.sizes(problem.start)[1]
-            active = active | (rows >= -_ON_ROW * (sizes + _ON_ROW))
-            best = residuals(
-                problem, Point(problem.start, active * now.point.z, xp.where(active, 0.0, -rows))
-            )
+    @functools.cached_property
+    def _cold(self) -> Point:
+        """`begin` or `central_point` asks for it first, outside any traced loop."""
+        return starting_point(self.problem, self._system)
+
+    def begin(self, guess: Point | None = None, resumed: Point | None = None) -> State:
+        """The active rows of a `guess` are tried first. `resumed` is from an unfinished solve."""
+        problem, warm = self.problem, guess is not None
+        now = residuals(problem, resumed or self._cold)
+        best = now if guess is None else residuals(problem, guess)
+        active = ~problem.is_less | (warm & (best.point.z > best.point.s))
         phase, zero = np.int64(Phase.WARM if warm else Phase.ROUGH), np.float64(0)
         fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, np.False_, np.False_)
         return State(phase, np.bool_(warm), np.int64(warm), now, FRESH, best, active, *fresh)
+
+    def guess(self) -> Point:
+        """The problem's own start, with multipliers for the rows that it lies on."""
+        problem = self.problem
+        rows, sizes = problem.evaluate(problem.start)[1], problem.sizes(problem.start)[1]
+        active = ~problem.is_less | (rows >= -_ON_ROW * (sizes + _ON_ROW))
+        return Point(problem.start, active * self._cold.z, xp.where(active, 0.0, -rows))
 
     def run(self, state: State, most: Any) -> State:
         """Go on to the end, or until `most` steps have been taken in all."""
 
         def phase(state: State) -> State:
-            state = while_loop(lambda own: ~own.due & (own.iterations < most), self._step, state)
-            return (
-                select(state.due, self._conclude(state), state) if in_jax(state.due) or state.due else state
-            )
+            state = while_loop(lambda current: ~current.due & (current.iterations < most), self.step, state)
+            return select(state.due, self.conclude(state), state) if possibly(state.due) else state
 
         return while_loop(
-            lambda own: (own.phase < Phase.ENDED) & (own.due | (own.iterations < most)), phase, state
+            lambda current: (current.phase < Phase.ENDED) & (current.due | (current.iterations < most)),
+            phase,
+            state,
         )
 
-    def central_point(self, gap: Any) -> Residuals:
+    def central_point(self, gap: Any) -> Point:
         """The point of the central path at which the slacks times the multipliers add up to `gap`."""
-        is_less = inequalities(self.problem)
+        is_less = self.problem.is_less
         product = gap / max(is_less.sum(), 1)
 
         def once(carry: Any) -> Any:
@@ -106,14 +113,15 @@ class Method:
             error = xp.maximum(off, xp.maximum(now.errors.primal, now.errors.dual / gap))
             return (error > _CENTRED) & (count < _MOST_STEPS)
 
-        return while_loop(going, once, (residuals(self.problem, self._cold), FRESH, np.int64(0)))[0]
+        return while_loop(going, once, (residuals(self.problem, self._cold), FRESH, np.int64(0)))[0].point
 
     def _posed(self, phase: Any) -> Standard:
-        if not in_jax(phase) and phase != Phase.FEASIBILITY:
+        if not possibly(phase == Phase.FEASIBILITY):
             return self.problem
         return self.problem.weighted(xp.where(phase == Phase.FEASIBILITY, 0.0, 1.0))
 
-    def _step(self, state: State) -> State:
+    def step(self, state: State) -> State:
+        """Take a step, and see whether the phase is over."""
         problem, old, seeking = self._posed(state.phase), state.now.point, state.phase == Phase.FEASIBILITY
         point, memory = step(problem, self._system, state.now, state.memory)
         now = residuals(problem, point)
@@ -124,19 +132,17 @@ class Method:
         acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
         better &= ~acceptable | (errors.primal <= MET)
         # The slack of an active row falls faster than its multiplier (Tapia's indicator).
-        active = ~inequalities(problem) | (point.s * old.z < point.z * old.s)
+        active = ~problem.is_less | (point.s * old.z < point.z * old.s)
         best, active = select(better, (now, active), (state.best, state.active))
         near = best.errors.relative() < _NEAR
-        progress = xp.stack(
-            [xp.where(seeking, errors.primal, error), xp.sum(point.s * point.z) + errors.dual]
-        )
+        progress = xp.stack([xp.where(seeking, errors.primal, error), xp.dot(point.s, point.z) + errors.dual])
         advanced = (progress < _PROGRESS * state.records) & xp.stack([np.True_, ~near | seeking])
         idle = xp.where(xp.any(advanced), 0, state.idle + 1)
         proof, ray, has_ray = infeasibility(now), state.ray, state.has_ray
-        if in_jax(error) or (
-            not seeking and errors.objective < state.now.errors.objective and errors.dual > errors.gap
+        if possibly(
+            falling := ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
         ):
-            ray, has_ray = select(seeking, (ray, has_ray), descent_ray(problem, now, point.x - old.x))
+            ray, has_ray = select(falling, descent_ray(problem, now, point.x - old.x), (ray, has_ray))
         feasible = seeking & (errors.primal <= _FEASIBLE)
         arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
         stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
@@ -166,7 +172,7 @@ class Method:
             feasible,
         )
 
-    def _conclude(self, state: State) -> State:
+    def conclude(self, state: State) -> State:
         """Polish the best point, and choose the next phase."""
         phase, best, active = state.phase, state.best, state.active
         warm, seeking = phase == Phase.WARM, phase == Phase.FEASIBILITY
@@ -175,7 +181,7 @@ class Method:
             | (~seeking & (best.errors.relative() < 1e-2))
             | (~seeking & (best.errors.primal < _NEAR) & ~state.has_ray)
         )
-        if in_jax(hopeful) or hopeful:
+        if possibly(hopeful):
             best, active = select(
                 hopeful,
                 polish(self.problem, self._system, best, active, state.memory.regularisation),
@@ -197,8 +203,11 @@ class Method:
         following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
         best, active = select(warm & ~exact, (state.now, active), (best, active))
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
+        if self._system.may_be_inaccurate and state.phase == Phase.ENDED and not self.is_settled(state):
+            self._system.order_by_weight(afresh=True)
+            return self.begin()._replace(iterations=state.iterations, best=best, active=active)
         restart = following == Phase.FEASIBILITY
-        if in_jax(restart) or restart:
+        if possibly(restart):
             fresh = state._replace(
                 now=residuals(self._posed(following), self._cold),
                 records=np.full(2, np.inf),
@@ -206,3 +215,9 @@ class Method:
             )
             state = select(restart, fresh, state)
         return state
+
+    def is_settled(self, state: State) -> Any:
+        """Whether the method has ended with an answer or a certificate."""
+        proved, errors = (state.infeasibility > 0) | (state.has_ray & state.feasible), state.best.errors
+        solved = (errors.relative() <= self._enough) & (errors.primal <= MET)
+        return (state.phase == Phase.ENDED) & (proved | solved)

@@ -8,14 +8,15 @@ import numpy as np
 
 from jaxph._base.arrays import segment_sum, select, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.regularisation import regularised_factors
-from jaxph._interior.residuals import ROUNDING, Point, Residuals, inequalities, residuals
+from jaxph._interior.regularisation import for_exact_solve, regularised_factors
+from jaxph._interior.residuals import ROUNDING, Point, Residuals, residuals
 from jaxph._kkt.system import Factors, System
 
 EXACT = 1e-12  # the relative error of a polished point
 _SHARPER = 30.0  # the factor by which the barrier's weights are moved towards those of the active set
 _INACTIVE = 1e30  # the weight of an inactive row of which nothing else is known
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
+_NEAR, _FAR_OFF = 1e-5, 1e3  # relative errors
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
@@ -31,7 +32,7 @@ def active_factors(problem: Standard, system: System, now: Residuals, active: An
     weights = xp.where(
         active, xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
     )
-    factors = regularised_factors(problem, system, now, weights, shares)
+    factors = regularised_factors(problem, system, now, weights, for_exact_solve(system, shares))
     return factors._replace(
         jacobian=now.at.jacobian * active[problem.jacobian.rows], diagonal=np.zeros(len(z))
     )
@@ -41,14 +42,22 @@ def polish(
     problem: Standard, system: System, near: Residuals, active: Any, shares: Any
 ) -> tuple[Residuals, Any]:
     """The best point found, and its active rows. A wrong guess of those is corrected a few times."""
-    is_less = inequalities(problem)
+    is_less = problem.is_less
 
     def guess(carry: Any) -> Any:
         best, best_active, now, active, count, _ = carry
         start = now._replace(
             point=now.point._replace(s=near.point.s, z=xp.where(near.point.z > 0, near.point.z, now.point.z))
         )
-        found = _newton(problem, system, active_factors(problem, system, start, active, shares), now, active)
+
+        def attempt() -> Residuals:
+            return _newton(
+                problem, system, active_factors(problem, system, start, active, shares), now, active
+            )
+
+        found = attempt()
+        if system.may_be_inaccurate and problem.is_quadratic and not count and _is_swamped(found, near):
+            found = attempt() if system.order_by_weight() else found
         x, z, _ = found.point
         broken = is_less & ~active & (found.at.rows > ROUNDING * found.row_sizes)
         kept = Point(
@@ -60,7 +69,7 @@ def polish(
         better = judged.errors.relative(near.errors.objective) < best.errors.relative(near.errors.objective)
         better |= judged.errors.relative() <= EXACT
         best, best_active = select(better, (judged, active), (best, best_active))
-        changed = xp.any(following != active) | (not problem.is_linear)
+        changed = xp.any(following != active) | (not problem.is_quadratic)
         usable = xp.isfinite(judged.errors.relative(1.0))
         return (
             best,
@@ -75,6 +84,11 @@ def polish(
     return while_loop(lambda carry: carry[5] & (carry[4] < _GUESSES), guess, first)[:2]
 
 
+def _is_swamped(found: Residuals, near: Residuals) -> bool:
+    """Whether a step from a good point went so far off that its factors, not its rows, must be at fault."""
+    return near.errors.relative() < _NEAR and not found.errors.relative(near.errors.objective) < _FAR_OFF
+
+
 def _newton(problem: Standard, system: System, factors: Factors, start: Residuals, active: Any) -> Residuals:
     """Steps with one matrix, for as long as they help. A variable is put exactly on an active bound."""
     size, bounds = problem.shape[1], slice(len(problem.rows), None)
@@ -84,6 +98,9 @@ def _newton(problem: Standard, system: System, factors: Factors, start: Residual
     x0, z0, s = start.point
     worth = (abs(start.at.objective) + 1e-100) / max(len(z0), 1)
     floors = xp.concatenate([start.dual_sizes + worth / (abs(x0) + 1), start.row_sizes + s + 1e-6])
+
+    lost_x = _CANCELLED * abs(x0) + ROUNDING / 16 * xp.sum(abs(x0)) / max(size, 1)
+    lost_z = _CANCELLED * abs(z0)
 
     def equations(now: Residuals) -> tuple[Any, Any]:
         """The right-hand side, and the residual that counts as rounding."""
@@ -97,10 +114,10 @@ def _newton(problem: Standard, system: System, factors: Factors, start: Residual
         now, old, count, _ = carry
         rhs, allowed = equations(now)
         move = system.solve(
-            factors, rhs, allowed * xp.maximum(1.0, old * (1e-9 if problem.is_linear else 1e-4))
+            factors, rhs, allowed * xp.maximum(1.0, old * (1e-9 if problem.is_quadratic else 1e-4))
         )
         x, z = now.point.x + move[:size], xp.where(active, now.point.z + move[size:], 0.0)
-        x, z = (xp.where(abs(new) <= _CANCELLED * abs(was), 0.0, new) for new, was in ((x, x0), (z, z0)))
+        x, z = (xp.where(abs(new) <= lost, 0.0, new) for new, lost in ((x, lost_x), (z, lost_z)))
         found = residuals(problem, Point(xp.where(resting > 0, rests, x), z, s))
         new = misfit(found)
         return select((new < old) | (count == 0), found, now), new, count + 1, (new > 1) & (new < old / 4)

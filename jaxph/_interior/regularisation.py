@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import segment_sum, take, xp
+from jaxph._base.arrays import take, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import NEGLIGIBLE, Residuals, inequalities
+from jaxph._interior.residuals import NEGLIGIBLE, Residuals
 from jaxph._kkt.system import Factors, System
 
 #: For the variables and for the multipliers, as shares of the curvature that one of their size usually has.
@@ -27,46 +27,48 @@ _TINY = 1e-100
 def regularised_factors(
     problem: Standard, system: System, now: Residuals, diagonal: Any, shares: Any
 ) -> Factors:
-    (x, z, s), count = now.point, problem.shape[0]
-    worth = (abs(now.at.objective) + xp.sum(s * z)) / max(count, 1) + NEGLIGIBLE**2
+    (x, z, s), count, rows = now.point, problem.shape[0], len(problem.rows)
+    worth = (abs(now.at.objective) + xp.dot(s, z)) / max(count, 1) + NEGLIGIBLE**2
 
-    def by_size(values: Any) -> Any:
+    def by_size(values: Any, count: int) -> Any:
         floor = _SMALL * xp.sum(abs(values)) / max(len(values), 1)
-        return worth / (values**2 + floor**2 + _TINY)
+        return worth / (values[:count] ** 2 + (floor**2 + _TINY))
 
     # Where the values are still zero, the size of the forces on them sets a limit.
-    primal = xp.minimum(by_size(x), now.dual_sizes**2 / worth + _SMALL**2 * worth)
-    dual = xp.minimum(by_size(z), (now.row_sizes + s + _SMALL) ** 2 / worth) * (
-        np.arange(count) < len(problem.rows)
-    )
-    primal, dual = shares[0] * primal + _TINY, shares[1] * dual + _TINY
+    primal = xp.minimum(by_size(x, len(x)), now.dual_sizes**2 / worth + _SMALL**2 * worth)
+    dual = xp.minimum(by_size(z, rows), (now.row_sizes[:rows] + s[:rows] + _SMALL) ** 2 / worth)
+    primal = shares[0] * primal + _TINY
+    dual = xp.concatenate([shares[1] * dual + _TINY, np.full(count - rows, _TINY)])
     if problem.has_recourse and problem.is_linear:
-        dual = _for_balances(problem, now, diagonal, primal, dual, shares[1], worth)
+        balances = _for_balances(problem, now, problem.is_less / (diagonal + dual), primal, shares[1], worth)
+        dual = xp.concatenate([balances, dual[problem.equalities :]])
     return system.factor(now.at, diagonal, primal, dual)
 
 
+def for_exact_solve(system: System, shares: Any) -> Any:
+    """The shares for a solve that is refined to rounding, where bias only costs a round."""
+    return xp.maximum(shares, _MOST) if system.has_blind_order else shares
+
+
 def _for_balances(
-    problem: Standard, now: Residuals, diagonal: Any, primal: Any, dual: Any, share: Any, worth: Any
+    problem: Standard, now: Residuals, weights: Any, primal: Any, share: Any, worth: Any
 ) -> Any:
     """On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.
 
     Dependent rows leave a pivot that is only rounding. It is kept above the rounding of its terms.
     """
-    pattern, entries, count = problem.jacobian, problem.balances, problem.shape[0]
-    z, sizes, is_less = abs(now.point.z), now.row_sizes + _SMALL, inequalities(problem)
-    own = share * xp.minimum(sizes / (z + _SMALL * xp.sum(z) / count + _TINY), sizes**2 / worth)
-    squares = now.at.jacobian**2
-    curvatures = primal + pattern.times(squares, is_less / (diagonal + dual), True)
-    terms = take(squares, entries) / take(curvatures, pattern.columns[entries])
-    return xp.where(
-        is_less, dual, own + _CANCELLED * segment_sum(terms, pattern.rows[entries], count) + _TINY
-    )
+    (entries, balances), first = problem.balances, problem.equalities
+    z, sizes = abs(now.point.z), now.row_sizes[:first] + _SMALL
+    by_row = share * xp.minimum(sizes / (z[:first] + _SMALL * xp.sum(z) / len(z) + _TINY), sizes**2 / worth)
+    squares = problem.mapped(xp.square, now.at.jacobian)
+    curvatures = primal + problem.jacobian.times(squares, weights, True)
+    return by_row + _CANCELLED * balances.times(take(squares, entries), 1 / curvatures) + _TINY
 
 
 def rebalanced(shares: Any, bias: Any, residual: Any, size: int) -> Any:
     """`bias` is the regularisation's part of a solve's `residual`. Both are relative to what is allowed."""
     noise = xp.max(abs(residual - bias), initial=0.0)
-    biases = xp.stack([xp.max(abs(own), initial=0.0) for own in (bias[:size], bias[size:])])
+    biases = xp.stack([xp.max(abs(part), initial=0.0) for part in (bias[:size], bias[size:])])
     change = xp.nan_to_num(xp.sqrt(xp.maximum(noise, 1 / _FASTEST) / (biases + _TINY)), nan=_FASTEST)
     change = xp.clip(change, 1 / _FASTEST, xp.where(noise < 1, 1.0, _FASTEST))
     return xp.where((noise <= 1) & (xp.max(biases) <= 1), shares, xp.clip(shares * change, _LEAST, _MOST))

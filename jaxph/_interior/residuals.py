@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import xp
+from jaxph._base.arrays import select, xp
 from jaxph._form.standard import Linearisation, Standard
 
 ROUNDING = 2e-15  # of a sum in float64, as a share of the sizes of its terms
@@ -43,7 +43,7 @@ class Errors(NamedTuple):
         """The largest of them, relative to its own objective or to another."""
         size = abs(self.objective if objective is None else objective)
         error = xp.maximum(self.primal, (self.dual + self.gap) / (size + NEGLIGIBLE))
-        return xp.where(error == error, error, np.inf)
+        return select(error == error, error, np.inf)
 
 
 class Residuals(NamedTuple):
@@ -57,23 +57,20 @@ class Residuals(NamedTuple):
     errors: Errors
 
 
-def inequalities(problem: Standard) -> np.ndarray:
-    return np.arange(problem.shape[0]) >= problem.equalities
-
-
 def residuals(problem: Standard, point: Point) -> Residuals:
     x, z, _ = point
     at, pattern = problem.linearise(x, z), problem.jacobian
     dual = at.gradient + pattern.times(at.jacobian, z, True)
-    objective_size, row_sizes = problem.sizes(x)
-    dual_sizes = abs(at.gradient) + pattern.times(problem.absolute(at.jacobian), abs(z), True)
-    dual_sizes = dual_sizes + problem.curve(abs(at.hessian), abs(x))
-    violations = xp.where(inequalities(problem), at.rows, abs(at.rows))
-    primal = xp.max(violations / (row_sizes + _SMALLEST_ROW), initial=0.0)
-    unbalanced = xp.sum(xp.maximum(abs(dual) - 8 * ROUNDING * dual_sizes, 0.0) * (abs(x) + 1))
-    gap = xp.sum(abs(z) * xp.maximum(abs(at.rows) - ROUNDING * row_sizes, 0.0))
-    rounding = ROUNDING / 8 * (objective_size + xp.sum(abs(z) * row_sizes))
-    bound = at.objective + xp.sum(z * at.rows) - unbalanced - rounding
+    (objective_size, row_sizes), sizes, prices = problem.sizes(x, at.atoms), abs(x), abs(z)
+    dual_sizes = abs(at.gradient) + pattern.times(problem.mapped(abs, at.jacobian), prices, True)
+    if not problem.is_linear:
+        dual_sizes = dual_sizes + problem.curve(abs(at.hessian), sizes)
+    shares, first = at.rows / (row_sizes + _SMALLEST_ROW), problem.equalities
+    primal = xp.maximum(xp.max(shares, initial=0.0), xp.max(-shares[:first], initial=0.0))
+    unbalanced = xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * dual_sizes, 0.0), sizes + 1)
+    gap = xp.dot(prices, xp.maximum(abs(at.rows) - ROUNDING * row_sizes, 0.0))
+    rounding = ROUNDING / 8 * (objective_size + xp.dot(prices, row_sizes))
+    bound = at.objective + xp.dot(z, at.rows) - unbalanced - rounding
     return Residuals(
         point, at, dual, row_sizes, dual_sizes, Errors(at.objective, primal, unbalanced, gap, bound)
     )

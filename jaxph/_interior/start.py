@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxph._base.arrays import put, xp
 from jaxph._form.standard import Linearisation, Standard
-from jaxph._interior.residuals import Point, inequalities
+from jaxph._interior.residuals import Point
 from jaxph._kkt.system import System
 
 _RIDGE = 1e-8  # keeps the least-squares problems regular
@@ -38,7 +38,7 @@ def _mehrotra(problem: Standard, system: System) -> Point:
     """The shortest slacks and multipliers that meet the equations, shifted inside (Mehrotra, 1992)."""
     (count, size), first = problem.shape, problem.equalities
     at = problem.linearise(np.zeros(size), np.zeros(count))
-    solve = _least_squares(problem, system, at, 1.0 * inequalities(problem), _RIDGE)
+    solve = _least_squares(problem, system, at, 1.0 * problem.is_less, _RIDGE)
     x, z = solve(np.zeros(size), at.rows)[:size], solve(at.gradient, np.zeros(count))[size:]
 
     weights = problem.barrier_weights[first:]
@@ -48,14 +48,14 @@ def _mehrotra(problem: Standard, system: System) -> Point:
         return values - 1.5 * xp.min(values, initial=0.0) + _LEAST_SHIFT * xp.maximum(mean, _LEAST_SHIFT)
 
     s, prices = positive(-problem.evaluate(x)[1][first:]), weights * positive(z[first:] / weights)
-    half = xp.sum(s * prices) / 2
-    s, prices = s + half / xp.sum(prices), prices + weights * half / xp.sum(weights * s)
+    half = xp.dot(s, prices) / 2
+    s, prices = s + half / xp.sum(prices), prices + weights * half / xp.dot(weights, s)
     return Point(x, xp.concatenate([z[:first], prices]), xp.concatenate([np.zeros(first), s]))
 
 
 def _within_bounds(problem: Standard, system: System) -> tuple[Any, Any]:
     """Variables that nearly meet the affine rows, and how far they miss. They stay inside their bounds."""
-    (count, size), is_less, numbers = problem.shape, inequalities(problem), problem.numbers
+    (count, size), is_less, numbers = problem.shape, problem.is_less, problem.numbers
     is_bound, (lower, upper) = np.arange(count) >= len(problem.rows), problem.box()
     affine = xp.concatenate([numbers.linear, np.zeros(len(problem.jacobian.rows) - len(numbers.linear))])
     at = Linearisation(0.0, numbers.offset, numbers.cost, affine, np.zeros(len(problem.hessian.rows)))
@@ -82,7 +82,7 @@ def _within_bounds(problem: Standard, system: System) -> tuple[Any, Any]:
 
 def _centred(problem: Standard, system: System, x: Any, unit: Any) -> Point:
     """Slacks and multipliers with equal products, large enough to hold the least-squares multipliers."""
-    (count, size), is_less = problem.shape, inequalities(problem)
+    (count, size), is_less = problem.shape, problem.is_less
     at, pairs = problem.linearise(x, np.zeros(count)), max(is_less.sum(), 1)
     inside = (np.arange(count) >= len(problem.rows)) & (at.rows < 0)
     reach = problem.jacobian.times(abs(at.jacobian), np.ones(size)) * unit + 1e-30

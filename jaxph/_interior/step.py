@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, put, while_loop, xp
+from jaxph._base.arrays import in_jax, possibly, put, select, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.regularisation import USUAL, rebalanced, regularised_factors
-from jaxph._interior.residuals import ROUNDING, Point, Residuals, inequalities
+from jaxph._interior.residuals import ROUNDING, Point, Residuals
 from jaxph._kkt.system import Factors, System
 
 _INEXACT = 1e-2  # a linear solve may leave this share of the residuals that it is to remove
 _ROUGH_PREDICTOR = 30.0  # and the predictor's, this many times more
+_SOUND = 0.5  # under this many times, the regularisation stays as it is
 _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
 _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
 _SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
@@ -37,41 +38,37 @@ def step(
     problem: Standard, system: System, now: Residuals, memory: Memory, least: Any = None
 ) -> tuple[Point, Memory]:
     """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path."""
-    (x, z, s), size, is_less = now.point, problem.shape[1], inequalities(problem)
+    (x, z, s), size, is_less = now.point, problem.shape[1], problem.is_less
     pairs = max(problem.shape[0] - problem.equalities, 1)
-    safe, products, primal = xp.where(is_less, z, 1.0), s * z, now.at.rows + s
-    mu = xp.sum(products) / pairs
-    allowed = _allowed(problem, now, primal, mu)
+    safe, primal, mu = xp.where(is_less, z, 1.0), now.at.rows + s, xp.dot(s, z) / pairs
+    allowed, ratios, descent = _allowed(problem, now, primal, mu), s / safe, -now.dual
 
-    def rhs(products: Any) -> Any:
-        return xp.concatenate([-now.dual, products / safe - primal])
+    def rhs(fall: Any) -> Any:
+        """`fall` is by how much each slack is to fall, at its present multiplier."""
+        return xp.concatenate([descent, fall - primal])
 
-    def direction(solution: Any, products: Any) -> Point:
-        return Point(solution[:size], solution[size:], -(products + s * solution[size:]) / safe)
+    def direction(solution: Any, fall: Any) -> Point:
+        return Point(solution[:size], solution[size:], -(fall + ratios * solution[size:]))
 
-    factors, solution, shares = _predict(
-        problem, system, now, s / safe, rhs(products), allowed, memory.regularisation
-    )
-    predictor = direction(solution, products)
-    a, b = (xp.minimum(own, 1.0) for own in _to_boundary(problem, now.point, predictor))
-    centring = (
-        xp.minimum(xp.sum((s + a * predictor.s) * (z + b * predictor.z)) / (pairs * mu + 1e-300), 1.0) ** 3
-    )
+    factors, solution, shares = _predict(problem, system, now, ratios, rhs(s), allowed, memory.regularisation)
+    predictor = direction(solution, s)
+    a, b = (xp.minimum(length, 1.0) for length in _to_boundary(problem, now.point, predictor))
+    centring = xp.minimum(xp.dot(s + a * predictor.s, z + b * predictor.z) / (pairs * mu + 1e-300), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
-    if len(problem.perspectives()[0]):  # with too weak a barrier, the steps jam at the cone's apex
+    if len(problem.perspectives[0]):  # with too weak a barrier, the steps jam at the cone's apex
         target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
     second = predictor.s * predictor.z * xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
     if least is not None:
         target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)
-    products = (products + second - target * (problem.barrier_weights if least is None else 1.0)) * is_less
-    move = direction(system.solve(factors, rhs(products), allowed), products)
+    fall = s + (second - target * (problem.barrier_weights if least is None else is_less)) / safe
+    move = direction(system.solve(factors, rhs(fall), allowed), fall)
     share = (
         xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
-        if problem.is_linear
+        if problem.is_quadratic
         else _TO_BOUNDARY_CURVED
     )
-    a, b = (xp.minimum(share * own, 1.0) for own in _to_boundary(problem, now.point, move))
-    if problem.is_linear:
+    a, b = (xp.minimum(share * length, 1.0) for length in _to_boundary(problem, now.point, move))
+    if problem.is_quadratic:
         return Point(x + a * move.x, z + b * move.z, s + a * move.s), Memory(memory.curvature, shares)
     point, curvature = _line_search(problem, now, move, a)
     return point, Memory(curvature, shares)
@@ -82,16 +79,17 @@ def _allowed(problem: Standard, now: Residuals, primal: Any, mu: Any) -> Any:
 
     def share(residual: Any, floor: Any, sizes: Any) -> Any:
         residual = abs(residual)
-        return (
-            _INEXACT * xp.maximum(residual + 1e-3 * xp.max(residual, initial=0.0), floor)
-            + ROUNDING * sizes
-            + 1e-100
-        )
+        least = _INEXACT * 1e-3 * xp.max(residual, initial=0.0) + 1e-100
+        return _INEXACT * xp.maximum(residual, floor) + ROUNDING * sizes + least
 
     x, z, s = now.point
     if problem.has_recourse:  # an equality has no slack, but may be missed by what costs less than the gap
-        gap = xp.minimum(xp.sum(s * z) / (abs(now.at.objective) + 1e-100), 1.0)
-        s = s + (s == 0) * xp.minimum(mu / (abs(z) + 1e-100), _INEXACT * gap * (now.row_sizes + _INEXACT))
+        gap = xp.minimum(xp.dot(s, z) / (abs(now.at.objective) + 1e-100), 1.0)
+        first = problem.equalities
+        missed = xp.minimum(
+            mu / (abs(z[:first]) + 1e-100), _INEXACT * gap * (now.row_sizes[:first] + _INEXACT)
+        )
+        s = xp.concatenate([missed, s[first:]])
     return xp.concatenate(
         [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, s, now.row_sizes)]
     )
@@ -106,17 +104,22 @@ def _predict(
         factors = regularised_factors(problem, system, now, diagonal, shares)
         solution = system.approximate(factors, rhs)
         residual = (rhs - system.times(factors, solution)) / allowed
-        following = rebalanced(
-            shares, factors.regularisation * solution / allowed, residual, problem.shape[1]
-        )
-        return factors, solution, following, xp.max(abs(residual), initial=0.0)
+        error = xp.max(abs(residual), initial=0.0)
+        if possibly(~(error <= _SOUND)):
+            bias = factors.regularisation * solution / allowed
+            shares = select(error <= _SOUND, shares, rebalanced(shares, bias, residual, problem.shape[1]))
+        return factors, solution, shares, error
 
     before = shares
     factors, solution, shares, error = attempt(shares)
     # Compiled, a second copy would cost more than a poor step.
-    if not in_jax(error) and not error <= _REFACTOR and np.any(abs(np.log10(shares / before)) > 1):
-        factors, solution, shares, error = attempt(shares)
-    if in_jax(error) or not error <= _ROUGH_PREDICTOR:
+    if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
+        if system.order_by_weight():
+            factors, solution, shares, error = attempt(before)
+            poor = ~(error <= _REFACTOR)
+        if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
+            factors, solution, shares, error = attempt(select(again, shares, before))
+    if possibly(~(error <= _ROUGH_PREDICTOR)):
         solution = system.solve(factors, rhs, _ROUGH_PREDICTOR * allowed)
     return factors, solution, shares
 
@@ -125,7 +128,7 @@ def _to_boundary(problem: Standard, point: Point, move: Point) -> tuple[Any, Any
     """The longest steps that keep the slacks, and the multipliers, positive. Curvature needs them equal."""
     first = problem.equalities
     pairs = ((point.s, move.s), (point.z, move.z))
-    a, b = (1 / xp.max(-change[first:] / own[first:], initial=1e-30) for own, change in pairs)
+    a, b = (-1 / xp.min(change[first:] / values[first:], initial=-1e-30) for values, change in pairs)
     return (a, b) if problem.is_linear else (xp.minimum(a, b),) * 2
 
 
@@ -136,10 +139,10 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     so its part is not counted.
     """
     (x, z, s), at = now.point, now.at
-    change, slope = problem.jacobian.times(at.jacobian, move.x), xp.sum(at.gradient * move.x)
+    change, slope = problem.jacobian.times(at.jacobian, move.x), xp.dot(at.gradient, move.x)
     primal, bend = at.rows + s, xp.maximum(xp.sum(move.x * problem.curve(at.hessian, move.x)), 0.0)
-    noise = 5 * ROUNDING * (abs(at.objective) + xp.sum(abs(z) * now.row_sizes) + xp.sum(abs(x * at.gradient)))
-    gap, infeasibility = xp.sum(s * z), xp.sum(abs(z * primal))
+    noise = 5 * ROUNDING * (abs(at.objective) + xp.dot(abs(z), now.row_sizes) + xp.sum(abs(x * at.gradient)))
+    gap, infeasibility = xp.dot(s, z), xp.sum(abs(z * primal))
 
     arc, bends = _arc(problem, x, move.x)
 
@@ -148,9 +151,9 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
         objective, rows = problem.evaluate(x + length * (move.x + length * arc))
         of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
         of_rows = xp.sum(xp.maximum(abs(z), abs(z + length * move.z)) * of_rows)
-        own = abs(objective - at.objective - length * slope)
-        excess = of_rows + xp.maximum(own - 0.9 * length * bend, 0.0)
-        error = of_rows + xp.minimum(own, abs(own - length**2 * bend / 2))
+        of_objective = abs(objective - at.objective - length * slope)
+        excess = of_rows + xp.maximum(of_objective - 0.9 * length * bend, 0.0)
+        error = of_rows + xp.minimum(of_objective, abs(of_objective - length**2 * bend / 2))
         return length, rows, error, ~(excess <= gap + length * infeasibility / 2 + noise), carry[4] + 1
 
     first = (longest / _BACKTRACK, at.rows, 0 * gap, np.True_, np.int64(0))
@@ -160,7 +163,7 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     # Where a curved row has room, its slack takes up the curvature, so its residual falls linearly.
     slacks = s + length * move.s
     taken_up = xp.maximum((1 - length) * primal - rows, (1 - length * (1 - _KEPT_SLACK)) * slacks)
-    slacks = xp.where(bends & inequalities(problem), taken_up, slacks)
+    slacks = xp.where(bends & problem.is_less, taken_up, slacks)
     return Point(x + length * (move.x + length * arc), z + length * move.z, slacks), error
 
 
@@ -170,7 +173,7 @@ def _arc(problem: Standard, x: Any, move: Any) -> tuple[Any, Any]:
     In `t * f(u / t)` the ratio moves along a line, as a multiplier would. Near `t = 0` that keeps the slope
     from jumping (Chan, Golub and Mulet, 1999).
     """
-    u, t = problem.perspectives()
+    u, t = problem.perspectives
     if not len(u):
         return 0.0, problem.is_curved
     arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])

@@ -44,9 +44,9 @@ def extensive_form(problem: Problem) -> ExtensiveForm:
         raise ValueError(f"problem must be linear to be written as MPS, but {error}") from None
     form, marks = (
         lowered.form,
-        [own for part in (lowered.cost, *lowered.losses.values()) for own in part.marks],
+        [mark for part in (lowered.cost, *lowered.losses.values()) for mark in part.marks],
     )
-    kept = ~np.isin(form.columns.slot, [own.slots[0] for own in marks])
+    kept = ~np.isin(form.columns.slot, [mark.slots[0] for mark in marks])
     matrix = sparse.csc_array((form.values, (form.pattern.rows, form.pattern.columns)), form.pattern.shape)[
         :, kept
     ]
@@ -55,11 +55,11 @@ def extensive_form(problem: Problem) -> ExtensiveForm:
     counts = form.levels.counts
     row_names = [
         f"{rows.get(slot, f'risk{slot}')}@{node}"
-        for slot, _, node in zip(*(own.tolist() for own in form.rows), strict=True)
+        for slot, _, node in zip(*(table.tolist() for table in form.rows), strict=True)
     ]
     column_names = [
         columns.get(slot, f"risk{slot}") + f"@{node}" * bool(counts[level] > 1)
-        for slot, level, node in zip(*(own[kept].tolist() for own in form.columns), strict=True)
+        for slot, level, node in zip(*(table[kept].tolist() for table in form.columns), strict=True)
     ]
     return ExtensiveForm(
         matrix,
@@ -80,7 +80,8 @@ def _refuse_curves(problem: TracedProblem) -> None:
             if value in curved_values(program):
                 raise NotCoveredError(f"constraint {name!r} is not affine in x")
     if not all(
-        is_affine(expose_kinks(own.program)) for own in (problem.functions["cost"], *problem.losses.values())
+        is_affine(expose_kinks(function.program))
+        for function in (problem.functions["cost"], *problem.losses.values())
     ):
         raise NotCoveredError("the cost or a loss is not affine in x")
     for name, rows in problem.set_rows.items():
@@ -100,15 +101,17 @@ def _slot_names(problem: Problem, lowered: Lowered) -> tuple[dict[int, str], dic
     labels, slots = problem._labels, lowered.form.rows.slot
     columns = {
         slot: label
-        for (name, _), own in lowered.variables.items()
-        for slot, label in zip(own.slots.tolist(), labels.of(name, own.shape), strict=True)
+        for (name, _), variable in lowered.variables.items()
+        for slot, label in zip(variable.slots.tolist(), labels.of(name, variable.shape), strict=True)
     }
-    blocks = [(labels.of(name, own.expression.shape), own) for (name, _), own in lowered.constraints.items()]
-    blocks += [([f"{name}.domain"], own) for ((name, _), _), own in lowered.set_rows.items()]
-    blocks += [([name], own) for name, own in lowered.limits.items()]
+    blocks = [
+        (labels.of(name, block.expression.shape), block) for (name, _), block in lowered.constraints.items()
+    ]
+    blocks += [([f"{name}.domain"], block) for ((name, _), _), block in lowered.set_rows.items()]
+    blocks += [([name], block) for name, block in lowered.limits.items()]
     rows = {
         slot: name
-        for names, own in blocks
-        for slot, name in zip(slots[own.firsts].tolist(), names, strict=True)
+        for names, block in blocks
+        for slot, name in zip(slots[block.firsts].tolist(), names, strict=True)
     }
     return rows, columns

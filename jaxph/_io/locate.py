@@ -71,13 +71,15 @@ def _stem(file: Path) -> str:
 
 def _belongs_elsewhere(file: Path, stem: str, roles: dict[Path, str | None]) -> bool:
     """Whether a file's name gives another number than `stem`, or fits another core file better."""
-    own = _stem(file)
-    numbers = zip(*(re.findall(r"\d+", name) for name in (own, stem)), strict=False)
+    file_stem = _stem(file)
+    numbers = zip(*(re.findall(r"\d+", name) for name in (file_stem, stem)), strict=False)
     cores = {
         _stem(other) for other, role in roles.items() if role == "core" and ".mps" not in other.name.lower()
     }
     rivals = [
-        core for core in cores - {stem} if own == core or (own.startswith(core) and len(core) > len(stem))
+        core
+        for core in cores - {stem}
+        if file_stem == core or (file_stem.startswith(core) and len(core) > len(stem))
     ]
     has_core = stem in cores and roles[file] == "stoch"
     return any(int(a) != int(b) for a, b in numbers) or (has_core and bool(rivals))
@@ -87,7 +89,7 @@ def _choose(role: str, path: Path, stem: str | None, roles: dict[Path, str | Non
     """The file for `role`. One known by its extension outranks any that is guessed from its contents."""
     if roles.get(path) == role:
         return path
-    named = {file: own for file, own in roles.items() if own != role or _role_by_name(file)}
+    named = {file: kind for file, kind in roles.items() if kind != role or _role_by_name(file)}
     with contextlib.suppress(_NotFoundError):
         return _choose_among(role, path, stem, named)
     return _choose_among(role, path, stem, roles)
@@ -98,7 +100,7 @@ class _NotFoundError(ValueError):
 
 
 def _choose_among(role: str, path: Path, stem: str | None, roles: dict[Path, str | None]) -> Path:
-    found = [file for file, own in roles.items() if own == role]
+    found = [file for file, kind in roles.items() if kind == role]
     if stem is not None:
         same = [file for file in found if _stem(file) == stem]
         alike = [f for f in found if _stem(f).startswith(stem) or stem.startswith(_stem(f))]

@@ -46,7 +46,7 @@ def _unescaped(names: list[str]) -> list[str]:
 
 def read_lp(path: Path) -> LinearProgram:
     model, program = _load(path), LinearProgram(path)
-    lp, kinds = model.lp_, [int(own) for own in model.lp_.integrality_]
+    lp, kinds = model.lp_, [int(kind) for kind in model.lp_.integrality_]
     if model.hessian_.dim_ or max(kinds, default=0) > 1:
         what = "a quadratic objective" if model.hessian_.dim_ else "semi-continuous columns"
         raise ValueError(printable(f"{path} has {what}, and only linear programs are read"))
@@ -66,7 +66,7 @@ def read_lp(path: Path) -> LinearProgram:
         values |= {Element("lower", column=column): low, Element("upper", column=column): high}
         values[Element("entry", OBJECTIVE, column)] = float(cost)
         values |= {Element("entry", rows[k], column): entries[k] for k in range(*starts[column : column + 2])}
-    if not np.isfinite([own for element, own in values.items() if element.kind == "entry"]).all():
+    if not np.isfinite([value for element, value in values.items() if element.kind == "entry"]).all():
         raise ValueError(printable(f"{path} has a coefficient that is not finite"))
     return program
 

@@ -28,6 +28,17 @@ def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
     Its optimum is the problem's, in the problem's sense. A name ends in "@" and the number of its
     node or scenario, if there are several, and a keyword of the format gets a leading "_".
     Measures with an exponential, and kinked costs, are refused.
+
+    Args:
+        problem: A linear problem.
+        path: Of the file, which is replaced.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxph.write_mps(examples.farmer(), f"{folder}/farmer.mps")
     """
     form = extensive_form(problem)
     data = "".join(_lines(form, problem.maximize)).encode()

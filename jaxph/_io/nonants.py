@@ -63,7 +63,7 @@ def read_nonants(path: Path) -> Nonants:
         Node(k, chance(listed[k], "condProb"), field(listed[k], "nonAnts", list))
         for k in sorted(listed, key=len)
     ]
-    for parent, node in zip(["", *(own.name for own in nodes)], nodes, strict=False):
+    for parent, node in zip(["", *(node.name for node in nodes)], nodes, strict=False):
         if node.name.rpartition("_")[0] != parent:
             raise blank.error(f"node {node.name!r} must be named after its parent, as ROOT_0 is")
         if not all(isinstance(name, str) for name in node.variables):
@@ -76,15 +76,20 @@ def read_nonants(path: Path) -> Nonants:
 def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
     """The probabilities, and each scenario's node at each stage."""
     first, numbers = scenarios[0], dict[str, int]()
-    for own in (own for own in scenarios if len(own.nodes) != len(first.nodes)):
-        raise own.error(f"it lists {len(own.nodes)} nodes, but {first.path.name} lists {len(first.nodes)}")
+    for scenario in (scenario for scenario in scenarios if len(scenario.nodes) != len(first.nodes)):
+        raise scenario.error(
+            f"it lists {len(scenario.nodes)} nodes, but {first.path.name} lists {len(first.nodes)}"
+        )
     stated = np.array(
-        [1 / len(scenarios) if own.probability is None else own.probability for own in scenarios]
+        [
+            1 / len(scenarios) if scenario.probability is None else scenario.probability
+            for scenario in scenarios
+        ]
     )
     if abs(stated.sum() - 1) > _ROUNDING:
         usual = Counter(stated.tolist())
         odd = sorted(zip(scenarios, stated.tolist(), strict=True), key=lambda pair: usual[pair[1]])
-        shown = ", ".join(f"{own.path.name} has {p:.6g}" for own, p in odd[:_MOST_LISTED])
+        shown = ", ".join(f"{scenario.path.name} has {p:.6g}" for scenario, p in odd[:_MOST_LISTED])
         raise ValueError(
             printable(
                 f"{first.path.parent}: the probabilities of its {len(scenarios)} scenarios sum to "
@@ -92,13 +97,13 @@ def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
             )
         )
     nodes = np.array(
-        [[numbers.setdefault(node.name, len(numbers)) for node in own.nodes] for own in scenarios]
+        [[numbers.setdefault(node.name, len(numbers)) for node in scenario.nodes] for scenario in scenarios]
     )
     masses = np.bincount(nodes.ravel(), stated.repeat(nodes.shape[1]))[nodes]
-    for own, mass in zip(scenarios, masses, strict=True):
-        for node, reached, before in zip(own.nodes, mass, [mass[0], *mass], strict=False):
+    for scenario, mass in zip(scenarios, masses, strict=True):
+        for node, reached, before in zip(scenario.nodes, mass, [mass[0], *mass], strict=False):
             if abs(node.chance * before - reached) > _ROUNDING * before:
-                raise own.error(
+                raise scenario.error(
                     f"node {node.name!r} has condProb {node.chance:.6g}, but the scenarios' probabilities "
                     f"give it {reached / before:.6g}"
                 )

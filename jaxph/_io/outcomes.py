@@ -53,7 +53,7 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
     _check_size(sources, core, stages, count, "sample asks for", "Draw fewer")
     rng = np.random.default_rng(seed)
     labels = [source.nodes(stages) for source in sources]
-    revealing = {t: [k for k, own in enumerate(labels) if _reveals(own, t)] for t in range(1, stages)}
+    revealing = {t: [k for k, label in enumerate(labels) if _reveals(label, t)] for t in range(1, stages)}
     branching = [t for t in revealing if revealing[t]] or [stages - 1]
     draws: list[np.ndarray] = [np.zeros(1, np.int64) for _ in sources]
     probabilities, nodes = np.ones(1), np.zeros((1, stages), np.int64)
@@ -61,7 +61,7 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
         size = max(round(count ** (level / len(branching))), len(nodes))
         parents = np.arange(size) * len(nodes) // size
         probabilities = (probabilities / np.bincount(parents))[parents]
-        draws, nodes = [own[parents] for own in draws], nodes[parents]
+        draws, nodes = [drawn[parents] for drawn in draws], nodes[parents]
         history = nodes[:, stage - 1]
         for k in revealing[stage]:
             if sources[k].distribution == "DISCRETE":
@@ -76,10 +76,12 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
     nodes[:, -1] = np.arange(count)
 
     values: dict[Element, np.ndarray] = {}
-    for source, own in zip(sources, draws, strict=True):
+    for source, picks in zip(sources, draws, strict=True):
         table = source.table(core)
         drawn = (
-            table[own] if source.distribution == "DISCRETE" else table[0] + np.outer(own, table[1] - table[0])
+            table[picks]
+            if source.distribution == "DISCRETE"
+            else table[0] + np.outer(picks, table[1] - table[0])
         )
         values.update(zip(source.elements(), drawn.T, strict=True))
     return Scenarios(values, probabilities, nodes)
@@ -91,7 +93,7 @@ def _check_size(
     limits.SCENARIOS.check(count, subject, remedy)
     subject, random = (
         f"{subject} {count:,} scenarios, which have",
-        sum(len(own.elements()) for own in sources),
+        sum(len(source.elements()) for source in sources),
     )
     limits.ENTRIES.check(count * max(random, stages), subject, remedy)
     limits.DECISIONS.check(count * len(core.columns), subject, remedy)

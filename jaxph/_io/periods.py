@@ -59,7 +59,7 @@ class Periods:
         if name in self.stages or (len(self.stages) <= 2 and (name.isdigit() or not is_number(name))):
             return self.stages.get(name, 1)
         for spelling in (_letters, _serial):
-            found = {spelling(own): stage for own, stage in self.stages.items()}
+            found = {spelling(period): stage for period, stage in self.stages.items()}
             if len(found) == len(self.stages) and None not in found and spelling(name) in found:
                 if spelling is _serial and name not in self._guessed:
                     line.warn(f"period {name[:40]!r} is not in the time file, and is matched by its number")

@@ -27,7 +27,21 @@ _FIELDS = [name for name in Solution.__dataclass_fields__ if name not in ("_cont
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
-    """Write `solution` to exactly `path`, atomically. With several processes, all must call this."""
+    """Write `solution` to exactly `path`, atomically. With several processes, all must call this.
+
+    Args:
+        path: Of the file, to which no extension is added.
+        solution: From `solve` or `load`.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxph.save(f"{folder}/farmer.npz", jaxph.solve(examples.farmer()))
+        ...     round(float(jaxph.load(f"{folder}/farmer.npz").value))
+        -108390
+    """
     if not isinstance(solution, Solution) or not isinstance(path, str | os.PathLike):
         raise ValueError(
             f"save takes a path and a Solution; got {type(path).__name__} and {type(solution).__name__}"
@@ -59,7 +73,20 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
 
 def load(path: str | os.PathLike[str]) -> Solution:
-    """Read what `save` wrote. The arrays come back in NumPy, at the precision that they had."""
+    """Read what `save` wrote. The arrays come back in NumPy, at the precision that they had.
+
+    Args:
+        path: Of a file from this release or an earlier one.
+
+    Examples:
+        >>> import tempfile
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jaxph.save(f"{folder}/farmer.npz", jaxph.solve(examples.farmer()))
+        ...     round(float(jaxph.load(f"{folder}/farmer.npz").value))
+        -108390
+    """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a path; got {path!r}")
     faults = (
@@ -115,7 +142,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
             return name and {key: fetch(item) for key, item in name.items()}
         return arrays[name]
 
-    stored = {"method": None} | header["fields"]
+    stored = {"method": None, "_optimum": None} | header["fields"]
     fields = {name: fetch(stored[name]) for name in _FIELDS}
     if fields["method"] is None:
         fields["method"] = np.full_like(fields["_cause"], Method.PROGRESSIVE_HEDGING)

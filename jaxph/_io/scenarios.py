@@ -35,23 +35,28 @@ def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
     Args:
         folder: Where they are.
         relax_integers: Treat integer columns as continuous rather than refuse them.
+
+    Examples:
+        >>> import jaxph
+        >>> jaxph.read_scenarios("tests/data/bakery").tree.num_stages  # in a clone of the repository
+        2
     """
     pairs = _pairs(as_path(folder))
-    nonants = [read_nonants(own) for own, _ in pairs]
+    nonants = [read_nonants(path) for path, _ in pairs]
     probabilities, nodes = tree_of(nonants)
     programs = []
     for _, path in pairs:
-        programs.append(own := read_lp(path) if ".lp" in path.suffixes[-2:] else Core(path))
+        programs.append(program := read_lp(path) if ".lp" in path.suffixes[-2:] else Core(path))
         if not relax_integers:
-            own.refuse_integers()
-        if own.maximize != programs[0].maximize:
+            program.refuse_integers()
+        if program.maximize != programs[0].maximize:
             raise ValueError(printable(f"{path} and {programs[0].path.name} differ on whether to maximise"))
 
     merged = LinearProgram(as_path(folder))
     merged.maximize = programs[0].maximize
     columns, stages = _match_columns(merged, programs, nonants)
     rows = _match_rows(merged, programs)
-    random = _merge(merged, [dict(_values(*own)) for own in zip(programs, rows, columns, strict=True)])
+    random = _merge(merged, [dict(_values(*parts)) for parts in zip(programs, rows, columns, strict=True)])
     return Builder(merged, stages, Scenarios(random, probabilities, nodes)).problem()
 
 
@@ -68,7 +73,9 @@ def _pairs(folder: Path) -> list[tuple[Path, Path]]:
     if not names:
         raise ValueError(printable(f"{folder} has no file NAME{SUFFIX}"))
     pairs = []
-    for name in sorted(names, key=lambda own: (re.sub(r"\d+", lambda digits: digits[0].zfill(30), own), own)):
+    for name in sorted(
+        names, key=lambda name: (re.sub(r"\d+", lambda digits: digits[0].zfill(30), name), name)
+    ):
         models = [name + end for end in _EXTENSIONS if name + end in files]
         if not models or name + SUFFIX not in files:
             missing = f"{name}{SUFFIX}" if models else f"{name}.mps or {name}.lp"
@@ -82,9 +89,9 @@ def _pairs(folder: Path) -> list[tuple[Path, Path]]:
 def _keys(names: Sequence[Sequence[tuple[Any, str]]]) -> Iterator[list[tuple[Any, Any]]]:
     """Match each scenario's names within their kinds. Those that few have are matched by position."""
     seen = Counter(itertools.chain(*names))
-    for own in names:
-        spare = {kind: itertools.count() for kind, _ in own}
-        yield [key if 2 * seen[key] > len(names) else (key[0], next(spare[key[0]])) for key in own]
+    for name in names:
+        spare = {kind: itertools.count() for kind, _ in name}
+        yield [key if 2 * seen[key] > len(names) else (key[0], next(spare[key[0]])) for key in name]
 
 
 def _number(
@@ -98,7 +105,7 @@ def _number(
     for k, name in enumerate(first.values()):
         labels[f"{name} {k}" if name in labels else name] = k
     numbers = dict(zip(first, itertools.count()))
-    return labels, [kind for kind, _ in first], [[numbers[key] for key in own] for own in keys]
+    return labels, [kind for kind, _ in first], [[numbers[key] for key in listed] for listed in keys]
 
 
 def _match_columns(
@@ -106,29 +113,33 @@ def _match_columns(
 ) -> tuple[list[dict[int, int]], np.ndarray]:
     """For each scenario the number of each of its columns, and the stages."""
     last, lists, names, keys = len(nonants[0].nodes), dict[str, tuple[Path, list[str]]](), [], []
-    for program, own in zip(programs, nonants, strict=True):
+    for program, scenario in zip(programs, nonants, strict=True):
         # mpi-sppy's reader turns parentheses into underscores, so files made for it may have either.
         spelt = {re.sub(r"[][()]", "_", name): name for name in program.columns}
         shared: dict[str, tuple[int, int]] = {}
-        for stage, node in enumerate(own.nodes):
-            path, first = lists.setdefault(node.name, (own.path, node.variables))
+        for stage, node in enumerate(scenario.nodes):
+            path, first = lists.setdefault(node.name, (scenario.path, node.variables))
             if len(first) != len(node.variables):
-                raise own.error(
+                raise scenario.error(
                     f"node {node.name!r} has {len(node.variables)} variables, but {len(first)} in {path.name}"
                 )
             # As in mpi-sppy they match by position, unless they are the same names.
             for k, name in enumerate(first if {*first} == {*node.variables} else node.variables):
                 found = name if name in program.columns else spelt.get(re.sub(r"[][()]", "_", name))
                 if found is None:
-                    raise own.error(f"unknown variable {name[:40]!r}: {program.path.name} has no such column")
+                    raise scenario.error(
+                        f"unknown variable {name[:40]!r}: {program.path.name} has no such column"
+                    )
                 shared.setdefault(found, (stage, k))
         names.append([(key[0], name) for name, key in shared.items()])
         keys.append(list(shared.values()))
         names[-1] += [(last, name) for name in program.columns if name not in shared]
-    later = _keys([own[len(known) :] for own, known in zip(names, keys, strict=True)])
+    later = _keys([listed[len(known) :] for listed, known in zip(names, keys, strict=True)])
     merged.columns, stages, numbers = _number(names, [a + b for a, b in zip(keys, later, strict=True)])
     parts = zip(programs, names, numbers, strict=True)
-    places = [{p.columns[name]: k for (_, name), k in zip(own, at, strict=True)} for p, own, at in parts]
+    places = [
+        {p.columns[name]: k for (_, name), k in zip(listed, at, strict=True)} for p, listed, at in parts
+    ]
     return places, np.array(stages)
 
 
@@ -139,21 +150,23 @@ def _match_rows(
     sides = [
         [
             (relation, name, row, float(bound))
-            for name, row in own.rows.items()
+            for name, row in program.rows.items()
             if row >= 0
             for relation, bound in row_bounds(
-                own.senses[row], own.value(Element("rhs", row)), own.values.get(Element("range", row))
+                program.senses[row],
+                program.value(Element("rhs", row)),
+                program.values.get(Element("range", row)),
             ).items()
         ]
-        for own in programs
+        for program in programs
     ]
-    names = [[side[:2] for side in own] for own in sides]
+    names = [[side[:2] for side in listed] for listed in sides]
     merged.rows, relations, numbers = _number(names, list(_keys(names)))
-    merged.senses = [_RELATIONS[own][0] for own in relations]
-    merged.values = {Element("rhs", row): _RELATIONS[own][1] for row, own in enumerate(relations)}
+    merged.senses = [_RELATIONS[relation][0] for relation in relations]
+    merged.values = {Element("rhs", row): _RELATIONS[relation][1] for row, relation in enumerate(relations)}
     places: list[dict[int, list[tuple[int, float]]]] = [{} for _ in programs]
-    for place, own, at in zip(places, sides, numbers, strict=True):
-        for (_, _, row, bound), number in zip(own, at, strict=True):
+    for place, listed, at in zip(places, sides, numbers, strict=True):
+        for (_, _, row, bound), number in zip(listed, at, strict=True):
             place.setdefault(row, []).append((number, bound))
     return places
 
@@ -163,7 +176,7 @@ def _values(
 ) -> Iterator[tuple[Element, float]]:
     """A scenario's numbers, in their new places."""
     yield Element("rhs", OBJECTIVE), program.value(Element("rhs", OBJECTIVE))
-    yield from ((Element("rhs", row), bound) for own in rows.values() for row, bound in own)
+    yield from ((Element("rhs", row), bound) for sides in rows.values() for row, bound in sides)
     for (old, new), side in itertools.product(columns.items(), ("lower", "upper")):
         yield Element(side, column=new), program.value(Element(side, column=old))
     for (kind, old, column), value in program.values.items():
@@ -177,7 +190,7 @@ def _merge(merged: LinearProgram, scenarios: list[dict[Element, float]]) -> dict
     random = {}
     for element in dict.fromkeys(itertools.chain(*scenarios)):
         absent = merged.values.get(element, 0.0)
-        values = np.array([own.get(element, absent) for own in scenarios])
+        values = np.array([scenario.get(element, absent) for scenario in scenarios])
         merged.values[element] = float(values[0])
         if np.any(values != values[0]):
             random[element] = values

@@ -28,6 +28,11 @@ def read_smps(
         sample: Draw this many scenarios. Without it, all are listed.
         seed: For the sample.
         relax_integers: Treat integer columns as continuous rather than refuse them.
+
+    Examples:
+        >>> import jaxph
+        >>> sorted(jaxph.read_smps("tests/data/depot").variables)  # in a clone of the repository
+        ['stage0', 'stage1', 'stage2']
     """
     count = None if sample is None else as_count(sample, "sample")
     seed = as_count(seed, "seed", 0)

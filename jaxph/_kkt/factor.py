@@ -36,6 +36,7 @@ class Analysis:
     Attributes:
         seconds: Roughly, for one factorisation and a few solves on a CPU.
         numbers: How many the factors store.
+        fill, products: The entries of `L`, and the multiplications that give them.
     """
 
     def __init__(
@@ -65,19 +66,19 @@ class Analysis:
             places.node[pattern.rows],
             places.node[pattern.columns],
         )
-        self.key_levels = np.maximum(*(self.slot_levels[own] for own in np.divmod(keys, span)))
+        self.key_levels = np.maximum(*(self.slot_levels[slot] for slot in np.divmod(keys, span)))
         self.key_numbers = np.zeros(len(keys), np.int64)
         self.fronts: dict[int, Front] = {}
         self.received: dict[
             int, list[np.ndarray]
         ] = {}  # by each level: the passed entries and the Schur complement
-        self.numbers, self.seconds = 0, 0.0
+        self.numbers, self.seconds, self.fill, self.products = 0, 0.0, 0.0, 0.0
         passed = [keys[:0], keys[:0]]
         for level in range(int(places.level.max(initial=0)), -1, -1):
-            own, count = self.key_levels == level, int(levels.counts[level])
-            merged, numbers = distinct(np.concatenate([keys[own], *passed]))
-            self.key_numbers[own], *self.received[level] = np.split(
-                numbers, np.cumsum([own.sum(), len(passed[0])])
+            at_level, count = self.key_levels == level, int(levels.counts[level])
+            merged, numbers = distinct(np.concatenate([keys[at_level], *passed]))
+            self.key_numbers[at_level], *self.received[level] = np.split(
+                numbers, np.cumsum([at_level.sum(), len(passed[0])])
             )
             front = self.fronts[level] = eliminate(
                 merged, span, self.slot_levels == level, self.signs, heavy, count, most
@@ -85,6 +86,8 @@ class Analysis:
             parents = count if self.families(level) == 1 else int(levels.counts[level - 1])
             self.numbers += count * front.numbers + 2 * parents * len(front.border) ** 2
             self.seconds += 1e-9 * front.nanoseconds
+            self.fill += count * front.degrees.sum()
+            self.products += count * (front.degrees @ front.degrees)
             if self.numbers > most:
                 raise TooLargeError(f"its factors would have more than {most:,} numbers")
             rows, columns = np.tril_indices(len(front.border))
@@ -107,7 +110,7 @@ class Analysis:
 class _Sweep(NamedTuple):
     """Where a step of the substitution reads and writes."""
 
-    own: slice
+    span: slice
     targets: np.ndarray
     pattern: Pattern
 
@@ -118,7 +121,11 @@ class Factoriser:
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, levels, fronts = analysis, analysis.levels, analysis.fronts
         order = np.concatenate(
-            [own for front in fronts.values() for own in (*(r.pivots for r in front.rounds), front.block)]
+            [
+                pivots
+                for front in fronts.values()
+                for pivots in (*(r.pivots for r in front.rounds), front.block)
+            ]
         )
         self._counts = levels.counts[analysis.slot_levels]
         self._firsts = np.zeros(analysis.span, np.int64)
@@ -165,8 +172,8 @@ class Factoriser:
 
         nodes = np.arange(count)
         found = [
-            sweep(own.pivots, own.neighbours, nodes, own.owners[:, None] * count + nodes)
-            for own in front.rounds
+            sweep(stage.pivots, stage.neighbours, nodes, stage.owners[:, None] * count + nodes)
+            for stage in front.rounds
         ]
         if len(front.block):
             found.append(sweep(front.block, front.border, nodes[:: analysis.families(level)], None))
@@ -176,9 +183,9 @@ class Factoriser:
         """In the order of elimination, with `filler` for a slot that a node lacks."""
         return take(vector if len(vector) == self._size else xp.append(vector, filler), self._sources)
 
-    def assemble(self, values: Any) -> Any:
-        """The matrix with these entries, in the factoriser's own layout."""
-        return segment_sum(values, self._entries, int(self._starts[-1]))
+    def assemble(self, values: Any, first: int = 0) -> Any:
+        """The matrix with these of the pattern's entries, from the `first` on, in the factors' layout."""
+        return segment_sum(values, self._entries[first : first + len(values)], int(self._starts[-1]))
 
     def factor(self, matrix: Any, diagonal: Any) -> dict[int, Any]:
         """The factors of an assembled matrix plus a diagonal. A slot that a node lacks gets 1 there."""
@@ -191,24 +198,24 @@ class Factoriser:
             for numbers, update in zip(analysis.received[level], from_below, strict=False):
                 entries = subtract_at(entries, numbers, update) if len(numbers) else entries
             steps = []
-            for k, own in enumerate(front.rounds):
-                pivots = take(entries, own.diagonal)
-                least = abs(padded[self._sweeps[level][k].own]).reshape(pivots.shape)
-                inverse = self._signs[own.pivots, None] / xp.maximum(abs(pivots), least)
-                column = take(entries, own.entries)
-                scaled = column * take(inverse, own.owners)
-                products = take(scaled, own.left) * take(column, own.right)
+            for k, stage in enumerate(front.rounds):
+                pivots = take(entries, stage.diagonal)
+                least = abs(padded[self._sweeps[level][k].span]).reshape(pivots.shape)
+                inverse = self._signs[stage.pivots, None] / xp.maximum(abs(pivots), least)
+                column = take(entries, stage.entries)
+                scaled = column * take(inverse, stage.owners)
+                products = take(scaled, stage.left) * take(column, stage.right)
                 update = (
-                    segment_sum(products, own.sums, len(own.targets))
+                    segment_sum(products, stage.sums, len(stage.targets))
                     if in_jax(products)
                     else self._sums(level, k) @ products
                 )
-                entries = subtract_at(entries, own.targets, update)
+                entries = subtract_at(entries, stage.targets, update)
                 steps.append((inverse.ravel(), scaled.ravel()))
             from_below = [analysis.levels.sum(-take(entries, front.passed), level - 1)] if level else []
             if len(front.block):
                 inverse, solved, schur = self._factor_block(
-                    level, entries, abs(padded[self._sweeps[level][-1].own])
+                    level, entries, abs(padded[self._sweeps[level][-1].span])
                 )
                 steps.append((inverse, solved))
                 from_below += [analysis.levels.sum(schur, level - 1)] if level else []
@@ -219,7 +226,7 @@ class Factoriser:
         """The dense block's inverse factor, the factor's border, and each family's Schur complement."""
         front = self._analysis.fronts[level]
         block, border = (
-            _nodes_first(take(entries, own)) for own in (front.block_entries, front.border_entries)
+            _nodes_first(take(entries, places)) for places in (front.block_entries, front.border_entries)
         )
         inverse = inverse_factor(block, least.reshape(len(front.block), -1).T, front.groups)
         reduced = _times(inverse, border)
@@ -240,32 +247,32 @@ class Factoriser:
         """Forward and back substitution."""
         y, fronts = self._spread(rhs, 0.0), self._analysis.fronts
         steps: list[Any] = [
-            (sweep, *own, self._signs[fronts[level].block] if k == len(fronts[level].rounds) else None)
+            (sweep, *parts, self._signs[fronts[level].block] if k == len(fronts[level].rounds) else None)
             for level in fronts
-            for k, (sweep, own) in enumerate(zip(self._sweeps[level], factors[level], strict=True))
+            for k, (sweep, parts) in enumerate(zip(self._sweeps[level], factors[level], strict=True))
         ]
         heads = []
-        for (own, targets, pattern), inverse, lower, signs in steps:
+        for (span, targets, pattern), inverse, lower, signs in steps:
             if signs is None:
-                heads.append(y[own] * inverse)
-                y = subtract_at(y, targets, pattern.times(lower, y[own]))
+                heads.append(y[span] * inverse)
+                y = subtract_at(y, targets, pattern.times(lower, y[span]))
                 continue
-            head = _times(inverse, y[own].reshape(len(signs), -1).T[:, :, None])
+            head = _times(inverse, y[span].reshape(len(signs), -1).T[:, :, None])
             heads.append(head * signs[:, None])
             if len(targets):
                 pushed = head.reshape(len(lower), 1, -1) @ lower
                 y = subtract_at(y, targets, segment_sum(pushed.ravel(), pattern.rows, len(targets)))
-        for ((own, targets, pattern), inverse, lower, signs), head in zip(
+        for ((span, targets, pattern), inverse, lower, signs), head in zip(
             steps[::-1], heads[::-1], strict=True
         ):
             if signs is None:
-                y = put(y, own, head - pattern.times(lower, take(y, targets), transposed=True))
+                y = put(y, span, head - pattern.times(lower, take(y, targets), transposed=True))
                 continue
             if len(targets):
                 head = head - (lower @ take(y, targets[pattern.rows]).reshape(len(lower), -1, 1)).reshape(
                     head.shape
                 )
-            y = put(y, own, _times(xp.swapaxes(inverse, 1, 2), head)[:, :, 0].T.ravel())
+            y = put(y, span, _times(xp.swapaxes(inverse, 1, 2), head)[:, :, 0].T.ravel())
         return take(y, self._positions)
 
 

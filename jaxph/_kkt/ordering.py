@@ -48,6 +48,7 @@ class Front(NamedTuple):
     passed_keys: np.ndarray
     nanoseconds: float
     numbers: int  # that one node stores
+    degrees: np.ndarray  # the entries in each column of its factor
 
 
 def _dense_cost(block: float, border: float) -> float:
@@ -62,28 +63,28 @@ def _dense_cost(block: float, border: float) -> float:
 def eliminate(
     keys: np.ndarray,
     span: int,
-    own: np.ndarray,
+    is_local: np.ndarray,
     signs: np.ndarray,
     weighty: np.ndarray,
     nodes: int,
     most: int,
 ) -> Front:
-    """Order the unknowns that are `own`. Entry `k` of the lower triangle is at `divmod(keys[k], span)`.
+    """Order the unknowns marked `is_local`. Entry `k` of the lower triangle is at `divmod(keys[k], span)`.
 
     Only an unknown that is `weighty`, with more than regularisation on its diagonal, is a sparse pivot.
     Others
     become so through their neighbours, and that is recorded in place.
     """
-    numbers, count, own = np.arange(len(keys)), len(keys), own.copy()
+    numbers, count, is_local = np.arange(len(keys)), len(keys), is_local.copy()
     rounds, nanoseconds, stored, peak = [], 0.0, 0, 0
     shuffled = (np.arange(span) * 0.6180339887498949) % 1
     a, b = np.divmod(keys, span)
-    while own.any():
+    while is_local.any():
         apart = a != b
         degrees = np.bincount(a[apart], minlength=span) + np.bincount(b[apart], minlength=span)
-        block, border = int(own.sum()), int(np.sum(~own & (degrees > 0)))
+        block, border = int(is_local.sum()), int(np.sum(~is_local & (degrees > 0)))
         costs = _SPARSE_PRODUCT * degrees * (degrees + 1) / 2 + _SPARSE_ENTRY * (degrees + 1)
-        cheap = own & (costs < _dense_cost(block, border) - _dense_cost(block - 1, border))
+        cheap = is_local & (costs < _dense_cost(block, border) - _dense_cost(block - 1, border))
         for candidates, worthwhile in ((cheap & weighty, _ROUND), (cheap, _RELUCTANCE * _ROUND)):
             chosen = _pivots(a[apart], b[apart], candidates, degrees, shuffled)
             pivots = np.flatnonzero(chosen)
@@ -118,13 +119,13 @@ def eliminate(
         )
         a, b = np.divmod(keys, span)
         rounds.append(Round(pivots, diagonal, entries, owners, neighbours, left, right, sums, targets))
-        own[pivots], weighty[neighbours] = False, True
+        is_local[pivots], weighty[neighbours] = False, True
         nanoseconds += _ROUND + nodes * costs[pivots].sum()
         stored, peak = stored + 2 * len(entries), max(peak, 3 * pairs)
-    inside = own[a] | own[b]
-    (members, groups), ends = _by_sign(a[inside], b[inside], own, signs, weighty), np.zeros(span, bool)
+    inside = is_local[a] | is_local[b]
+    (members, groups), ends = _by_sign(a[inside], b[inside], is_local, signs, weighty), np.zeros(span, bool)
     ends[a[inside]] = ends[b[inside]] = True
-    outside = np.flatnonzero(ends & ~own)
+    outside = np.flatnonzero(ends & ~is_local)
     weighty[outside] = True
     size, width = len(members), len(members) + len(outside)
     nanoseconds += (_ROUND + nodes * _dense_cost(size, len(outside))) * (size > 0)
@@ -134,7 +135,7 @@ def eliminate(
         place = np.zeros(span, np.int64)
         place[members], place[outside] = np.arange(size), np.arange(size, width)
         for rows, columns in ((a, b), (b, a)):
-            table[place[rows[own[rows]]], place[columns[own[rows]]]] = numbers[own[rows]]
+            table[place[rows[is_local[rows]]], place[columns[is_local[rows]]]] = numbers[is_local[rows]]
     return Front(
         count + 1,
         rounds,
@@ -147,6 +148,9 @@ def eliminate(
         keys[~inside],
         nanoseconds,
         stored,
+        np.concatenate(
+            [*(np.bincount(stage.owners) for stage in rounds), np.arange(width - size, width, 1.0)]
+        ),
     )
 
 
@@ -171,10 +175,10 @@ def _pivots(
 
 
 def _by_sign(
-    a: np.ndarray, b: np.ndarray, own: np.ndarray, signs: np.ndarray, weighty: np.ndarray
+    a: np.ndarray, b: np.ndarray, is_local: np.ndarray, signs: np.ndarray, weighty: np.ndarray
 ) -> tuple[np.ndarray, list[tuple[int, float]]]:
     """The dense block's unknowns in runs of one sign. Each run gives weight to the diagonal of the next."""
-    left, runs = own.copy(), []
+    left, runs = is_local.copy(), []
     for turn, sign in enumerate((-1.0, 1.0, -1.0, 1.0)):
         run = left & (signs == sign) & (weighty | (turn > 1))
         weighty[a[run[b]]] = weighty[b[run[a]]] = True

@@ -158,9 +158,9 @@ def to_scenarios(multipliers: Multipliers, instance: Instance, mass: Array) -> M
     kinks = {
         name: [
             jnp.broadcast_to(t, (*t.shape[:-1], width))
-            for t, width in zip(own, instance.functions[name].kink_widths(wide), strict=True)
+            for t, width in zip(states, instance.functions[name].kink_widths(wide), strict=True)
         ]
-        for name, own in multipliers.kinks.items()
+        for name, states in multipliers.kinks.items()
     }
     rows = {k: v * mass / jnp.sum(mass) if k == "common" else v for k, v in multipliers.rows.items()}
     return multipliers._replace(kinks=kinks, rows=rows)

@@ -45,13 +45,13 @@ def is_sampled(model: Model) -> bool:
 
 def flatten(parts: Sequence[Array], like: Policy) -> Array:
     return jnp.concatenate(
-        [jnp.broadcast_to(p, own.shape).ravel() for p, own in zip(parts, like, strict=True)]
+        [jnp.broadcast_to(p, part.shape).ravel() for p, part in zip(parts, like, strict=True)]
     )
 
 
 def unflatten(flat: Array, like: Policy) -> Policy:
-    pieces = lax.split(flat, [own.size for own in like])
-    return [piece.reshape(own.shape) for piece, own in zip(pieces, like, strict=True)]
+    pieces = lax.split(flat, [part.size for part in like])
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, like, strict=True)]
 
 
 def footprint(instance: Instance) -> int:
@@ -109,7 +109,7 @@ def _covariances(
     if count > 2 * most and not instance.outline.sharded:
         chosen, stands_for = _sample(jnp.sum(bends, axis=0), most)
         cost, bends = cost.subset(chosen), bends[:, chosen] * stands_for
-        kinks = [own if own.shape[-1] == 1 else own[..., chosen] for own in kinks]
+        kinks = [kink if kink.shape[-1] == 1 else kink[..., chosen] for kink in kinks]
 
     weights = jnp.sum(bends, axis=0)
     slopes = jnp.concatenate(cost.slopes(x, kinks, scaling.kinks["cost"], penalties.smoothing))

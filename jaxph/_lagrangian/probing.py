@@ -53,8 +53,8 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
 
     def blended(flat: Array) -> tuple[Array, list[Array]]:
         pairs = zip(function.kinks, function.kink_widths(x), strict=True)
-        own = [jnp.broadcast_to(jnp.asarray(levels[:w], float), (*kink.steps, w)) for kink, w in pairs]
-        return function.apply(jnp.split(flat, cuts), blend, own)
+        blends = [jnp.broadcast_to(jnp.asarray(levels[:w], float), (*kink.steps, w)) for kink, w in pairs]
+        return function.apply(jnp.split(flat, cuts), blend, blends)
 
     outputs = blended(flat)[0]
     mixture = signs(0, *outputs.shape)

@@ -62,7 +62,7 @@ class Scaling(Struct):
 
     def multiplier_norm(self, rows: dict[str, Array]) -> Array:
         """The norm that is dual to that of the residuals."""
-        weights = [1 / self.row_weights(block, own.shape[1]) for block, own in rows.items()]
+        weights = [1 / self.row_weights(block, values.shape[1]) for block, values in rows.items()]
         return jnp.sqrt(squared_norm(list(rows.values()), weights))
 
 
@@ -100,10 +100,10 @@ def find_scaling(
         dense = largest_slopes(instance.functions["cost"], spread, probabilities > 0)[None]
 
     # The entries of a set other than a box get one scale, and so does a variable at a node and at its parent.
-    own = np.split(np.arange(sum(sizes)), cuts)
+    groups = np.split(np.arange(sum(sizes)), cuts)
     tied = [
         at if d.is_box else at[:1].repeat(len(at))
-        for at, d in zip(own, instance.scenario_domains, strict=False)
+        for at, d in zip(groups, instance.scenario_domains, strict=False)
     ]
     group = np.concatenate(instance.nodes.as_read(tied))
     columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe, raw)
@@ -151,8 +151,8 @@ def _lengths(
 
     The geometric mean is not misled by a few huge right-hand sides that stand for infinity.
     """
-    own = jnp.sqrt(sum(jnp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
-    reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, jnp.where(own > 0, own, 1))
+    at_start = jnp.sqrt(sum(jnp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
+    reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, jnp.where(at_start > 0, at_start, 1))
     if instance.affine is None:
         return reach, reach
     sides = [

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,6 +35,7 @@ class Affine:
     offset: Any
     terms: Any  # the sum of the sizes of what was added up to give `offset`
     summed: int | None = None
+    _plain: np.ndarray | None = field(default=None, init=False)  # which `replace` forgets
 
     __array_ufunc__ = None  # makes `number * array` come to `__rmul__`
 
@@ -52,6 +53,20 @@ class Affine:
         """The entries' numbers, in this shape."""
         return np.arange(self.size).reshape(self.shape)
 
+    @property
+    def plain(self) -> np.ndarray:
+        """Each coefficient that is known to be one untraced number in all nodes, and NaN for the others."""
+        if self._plain is not None:
+            return self._plain
+        untraced = not in_jax(self.values) and self.values.shape[1] == 1
+        return self.values[:, 0] if untraced else np.full(len(self.rows), np.nan)
+
+    def _knowing(self, plain: Callable[[], np.ndarray]) -> Affine:
+        """Keep the `plain` coefficients in sight where they share an array with traced ones."""
+        if in_jax(self.values):
+            object.__setattr__(self, "_plain", plain())
+        return self
+
     def lift(self, data: Any) -> Affine:
         """`data` as a constant of this kind; a single number holds for all nodes."""
         if isinstance(data, Affine):
@@ -63,14 +78,15 @@ class Affine:
         )
 
     def reshape(self, shape: tuple[int, ...]) -> Affine:
-        return replace(self, shape=tuple(shape))
+        return replace(self, shape=tuple(shape))._knowing(lambda: self.plain)
 
     def broadcast(self, shape: tuple[int, ...]) -> Affine:
         return self if self.shape == shape else self.take(np.broadcast_to(self.entries, shape))
 
     def only(self, kept: np.ndarray) -> Affine:
         """With some of the coefficients."""
-        return replace(self, rows=self.rows[kept], slots=self.slots[kept], values=self.values[kept])
+        part = replace(self, rows=self.rows[kept], slots=self.slots[kept], values=self.values[kept])
+        return part._knowing(lambda: self.plain[kept])
 
     def linear(self) -> Affine:
         return replace(self, offset=np.zeros((self.size, 1)), terms=np.zeros((self.size, 1)))
@@ -111,7 +127,7 @@ class Affine:
             if weights is not None:
                 offset, terms, weights = self.levels.together(offset, terms, weights)
                 offset, terms = offset * weights, terms * abs(weights)
-            offset, terms = (segment_sum(own, targets, size) for own in (offset, terms))
+            offset, terms = (segment_sum(array, targets, size) for array in (offset, terms))
         parts = _merged(targets[owner], self.slots[kept], values)
         return Affine(self.levels, self.most, tuple(shape), *parts, offset, terms, self.summed)
 
@@ -121,7 +137,7 @@ class Affine:
         level = max(
             self.levels.with_count(len(targets)), *map(self.levels.of, (self.values, self.offset, self.terms))
         )
-        targets, sources = (self.levels.fill(own.T, level) for own in (targets, sources))
+        targets, sources = (self.levels.fill(array.T, level) for array in (targets, sources))
         moved = (targets >= 0) & (sources >= 0)
         nodes, targets, sources = np.nonzero(moved)[1], targets[moved], sources[moved]
         size, width = math.prod(shape), moved.shape[1]
@@ -136,7 +152,7 @@ class Affine:
         if len(keys) * width > self.most:
             raise TooLargeError(f"a function has {len(keys) * width:,} coefficients")
         values = gathered(self.values, kept, nodes[owner], places, len(keys))
-        constants = (gathered(own, sources, nodes, targets, size) for own in (self.offset, self.terms))
+        constants = (gathered(array, sources, nodes, targets, size) for array in (self.offset, self.terms))
         return Affine(self.levels, self.most, tuple(shape), keys // span, keys % span, values, *constants)
 
     def sum(self, axes: Sequence[int]) -> Affine:
@@ -148,12 +164,12 @@ class Affine:
 
     def where(self, mask: Any) -> Affine:
         """Zero wherever the data `mask` are false, even if the entry is infinite there."""
-        own, keep = self._beside(mask)
+        array, keep = self._beside(mask)
         values, offset, terms = (
             xp.where(*self.levels.together(flags != 0, part), 0.0)
-            for flags, part in ((keep[own.rows], own.values), (keep, own.offset), (keep, own.terms))
+            for flags, part in ((keep[array.rows], array.values), (keep, array.offset), (keep, array.terms))
         )
-        return replace(own, offset=offset, terms=terms)._with_values(values)
+        return replace(array, offset=offset, terms=terms)._with_values(values)
 
     def _beside(self, data: Any) -> tuple[Affine, Any]:
         """This array and a matrix of data, with the same entries."""
@@ -166,14 +182,14 @@ class Affine:
         return replace(self, rows=rows, slots=slots, values=values)
 
     def __mul__(self, data: Any) -> Affine:
-        own, factors = self._beside(data)
-        if len(own.rows) * factors.shape[1] > self.most:
-            raise TooLargeError(f"a function has {len(own.rows) * factors.shape[1]:,} coefficients")
-        values = xp.multiply(*self.levels.together(own.values, factors[own.rows]))
-        if in_jax(own.terms) or own.terms.any():
-            offset, terms, factors = self.levels.together(own.offset, own.terms, factors)
-            own = replace(own, offset=offset * factors, terms=terms * abs(factors))
-        return own._with_values(values)
+        array, factors = self._beside(data)
+        if len(array.rows) * factors.shape[1] > self.most:
+            raise TooLargeError(f"a function has {len(array.rows) * factors.shape[1]:,} coefficients")
+        values = xp.multiply(*self.levels.together(array.values, factors[array.rows]))
+        if in_jax(array.terms) or array.terms.any():
+            offset, terms, factors = self.levels.together(array.offset, array.terms, factors)
+            array = replace(array, offset=offset * factors, terms=terms * abs(factors))
+        return array._with_values(values)
 
     def __add__(self, other: Any) -> Affine:
         other = self.lift(other)
@@ -181,16 +197,21 @@ class Affine:
         a, b = self.broadcast(shape), other.broadcast(shape)
         offset = xp.add(*self.levels.together(a.offset, b.offset))
         terms = xp.add(*self.levels.together(a.terms, b.terms))
+        rows, slots = np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots])
         if len(a.rows) and len(b.rows):
-            values = self._stacked([a.values, b.values])
-            parts = _merged(np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots]), values)
+            parts = _merged(rows, slots, self._stacked([a.values, b.values]))
         else:
-            parts = (a.rows, a.slots, a.values) if len(a.rows) else (b.rows, b.slots, b.values)
+            parts = (rows, slots, a.values if len(a.rows) else b.values)
+
+        def plain() -> np.ndarray:
+            keys, places = distinct(rows * (int(slots.max(initial=0)) + 1) + slots)
+            return segment_sum(np.concatenate([a.plain, b.plain]), places, len(keys))
+
         summed = b.summed if a.summed is None else a.summed
-        return Affine(self.levels, self.most, shape, *parts, offset, terms, summed)
+        return Affine(self.levels, self.most, shape, *parts, offset, terms, summed)._knowing(plain)
 
     def __neg__(self) -> Affine:
-        return replace(self, values=-self.values, offset=-self.offset)
+        return replace(self, values=-self.values, offset=-self.offset)._knowing(lambda: -self.plain)
 
     def __sub__(self, other: Any) -> Affine:
         return self + -self.lift(other)
@@ -208,23 +229,23 @@ class Affine:
         level = max(map(self.levels.of, arrays))
         if (total := sum(map(len, arrays)) * int(self.levels.counts[level])) > self.most:
             raise TooLargeError(f"a function has {total:,} coefficients")
-        return xp.concatenate([self.levels.fill(own, level) for own in arrays])
+        return xp.concatenate([self.levels.fill(array, level) for array in arrays])
 
 
 def join(arrays: Sequence[Any]) -> Affine:
     """The entries of several arrays in one vector. All but one may be data."""
-    like = next(own for own in arrays if isinstance(own, Affine))
-    parts = [like.lift(own) for own in arrays]
+    like = next(array for array in arrays if isinstance(array, Affine))
+    parts = [like.lift(array) for array in arrays]
     if len(parts) == 1:
         return like.reshape((like.size,))
-    starts = np.cumsum([0, *(own.size for own in parts)])
+    starts = np.cumsum([0, *(part.size for part in parts)])
     return Affine(
         like.levels,
         like.most,
         (int(starts[-1]),),
-        np.concatenate([own.rows + start for own, start in zip(parts, starts, strict=False)]),
-        np.concatenate([own.slots for own in parts]),
-        *(like._stacked([getattr(own, name) for own in parts]) for name in ("values", "offset", "terms")),
+        np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
+        np.concatenate([part.slots for part in parts]),
+        *(like._stacked([getattr(part, name) for part in parts]) for name in ("values", "offset", "terms")),
     )
 
 

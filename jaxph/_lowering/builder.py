@@ -57,7 +57,7 @@ class _Table:
     def whole(self) -> Any:
         if not self._traced:
             return self.known
-        places, values = (xp.concatenate(own) for own in zip(*self._traced, strict=True))
+        places, values = (xp.concatenate(pieces) for pieces in zip(*self._traced, strict=True))
         return put(self.known.copy(), places, values)
 
 
@@ -109,17 +109,19 @@ class Builder:
             (self._least, -np.inf if in_jax(least) else least, 0.0),
             (self._greatest, np.inf if in_jax(greatest) else greatest, 0.0),
         )
-        groups = [(int(own), np.flatnonzero(levels == own)) for own in np.unique(levels)]
+        groups = [
+            (int(group_level), np.flatnonzero(levels == group_level)) for group_level in np.unique(levels)
+        ]
         for table, values, unknown in numbers:
             plain = not in_jax(values) and np.ndim(values) == 0
             table.grow(int(counts.sum()), values if plain else 0)
-            for own, entries in () if plain else groups:
+            for group_level, entries in () if plain else groups:
                 part = (
                     values
                     if isinstance(values, float) or not np.ndim(values)
-                    else self.levels.at(values[entries], own)
+                    else self.levels.at(values[entries], group_level)
                 )
-                table.set(self.places(slots[entries], own), part, unknown)
+                table.set(self.places(slots[entries], group_level), part, unknown)
         return self.expression(slots, shape)
 
     def _charge(self, count: int) -> None:
@@ -153,20 +155,20 @@ class Builder:
     def level_of(self, *expressions: Affine) -> np.ndarray:
         """For each entry of some arrays of one size, the first level at which all are known."""
         found = np.zeros(expressions[0].size, np.int64)
-        for own in expressions:
-            if own.summed is not None:
-                found = np.maximum(found, own.summed)
+        for expression in expressions:
+            if expression.summed is not None:
+                found = np.maximum(found, expression.summed)
                 continue
-            known = np.maximum(self.slot_levels(own.slots), self.levels.first_known(own.values))
-            found = np.maximum(found, self.levels.first_known(own.offset))
-            np.maximum.at(found, own.rows, known)
+            known = np.maximum(self.slot_levels(expression.slots), self.levels.first_known(expression.values))
+            found = np.maximum(found, self.levels.first_known(expression.offset))
+            np.maximum.at(found, expression.rows, known)
         return found
 
     def _products(self, expression: Affine, *vectors: Any) -> tuple[Any, list[Any]]:
         """The coefficients, and the entries of each vector that they multiply."""
         level = int(self.slot_levels(expression.slots).max(initial=0))
         places = self.places(expression.slots, level)
-        values, *picked = self.levels.together(expression.values, *(own[places] for own in vectors))
+        values, *picked = self.levels.together(expression.values, *(vector[places] for vector in vectors))
         return values, picked
 
     def _total(self, expression: Affine, products: Any, offset: Any) -> Any:
@@ -183,9 +185,11 @@ class Builder:
     def _summed_start(self, expression: Affine, level: int) -> Any:
         total = self.levels.fill(stop_gradient(expression.offset), level)
         own_levels = np.maximum(self.slot_levels(expression.slots), level)
-        for own in np.unique(own_levels).tolist():
-            part = expression.only(own_levels == own)
-            products = self.levels.at(part.values, own) * self._start.whole[self.places(part.slots, own)]
+        for deepest in np.unique(own_levels).tolist():
+            part = expression.only(own_levels == deepest)
+            products = (
+                self.levels.at(part.values, deepest) * self._start.whole[self.places(part.slots, deepest)]
+            )
             total = total + self.levels.sum(segment_sum(products, part.rows, part.size), level)
         return total
 
@@ -194,8 +198,8 @@ class Builder:
         if in_jax(expression.values, expression.offset) or expression.summed is not None:
             return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
         tables = (self._lower, self._upper) if held else (self._least, self._greatest)
-        values, ends = self._products(expression, *(own.known for own in tables))
-        low, high = (np.where(values == 0, 0, values * own) for own in ends)
+        values, ends = self._products(expression, *(table.known for table in tables))
+        low, high = (np.where(values == 0, 0, values * end) for end in ends)
         low, high = (
             self._total(expression, pick(low, high), expression.offset) for pick in (np.minimum, np.maximum)
         )
@@ -225,12 +229,15 @@ class Builder:
         result = self.columns(
             arguments[0].shape, levels, start, known=(0.0 if atom.nonnegative else -np.inf, np.inf)
         )
-        depth = 1 + max(int(self._depth.known[own.slots].max(initial=0)) for own in arguments)
+        depth = 1 + max(int(self._depth.known[argument.slots].max(initial=0)) for argument in arguments)
         self._depth.known[result.slots] = depth
         if any(map(self.is_confined, arguments)):
             self.confine(result)
         counts = self.levels.counts[levels]
-        rows = [ranges(self.rows(own, Kind.ARGUMENT, result, levels).firsts, counts)[0] for own in arguments]
+        rows = [
+            ranges(self.rows(argument, Kind.ARGUMENT, result, levels).firsts, counts)[0]
+            for argument in arguments
+        ]
         self._layers.append(
             Layer(atom, depth, ranges(self._first.known[result.slots], counts)[0], np.stack(rows))
         )
@@ -241,20 +248,22 @@ class Builder:
         blocks = [Block(objective, first, first, Kind.OBJECTIVE, None), *self.blocks]
         entries = [part for block in blocks for part in self._entries(block)]
         rows, columns, values = (
-            xp.concatenate([own[k] for own in entries] + [empty])
+            xp.concatenate([part[k] for part in entries] + [empty])
             for k, empty in enumerate((first[:0], first[:0], np.zeros(0)))
         )
         row_places, column_places = (
-            self._places(np.concatenate([own.levels for own in blocks])),
+            self._places(np.concatenate([block.levels for block in blocks])),
             self._places(self._level.known),
         )
         offset, terms = (
-            xp.concatenate([self._by_row(own, getattr(own.expression, name)) for own in blocks])
+            xp.concatenate([self._by_row(block, getattr(block.expression, name)) for block in blocks])
             for name in ("offset", "terms")
         )
-        kinds = np.concatenate([np.full(own.expression.size, own.kind) for own in blocks])[row_places.slot]
+        kinds = np.concatenate([np.full(block.expression.size, block.kind) for block in blocks])[
+            row_places.slot
+        ]
         owners = np.concatenate(
-            [np.full(own.expression.size, -1) if own.owners is None else own.owners for own in blocks]
+            [np.full(block.expression.size, -1) if block.owners is None else block.owners for block in blocks]
         )
         return Form(
             self.levels,
@@ -262,6 +271,7 @@ class Builder:
             row_places,
             Pattern(rows, columns, (self._count, len(self._lower))),
             values,
+            np.concatenate([first[:0], *(part[3] for part in entries)]) if in_jax(values) else values,
             offset,
             stop_gradient(terms),
             kinds,
@@ -297,12 +307,14 @@ class Builder:
             nodes[at] = self.levels.ancestors(level)[self.levels.of(array), places.node[at]]
         return array[places.slot, nodes]
 
-    def _entries(self, block: Block) -> list[tuple[np.ndarray, np.ndarray, Any]]:
+    def _entries(self, block: Block) -> list[tuple[np.ndarray, np.ndarray, Any, np.ndarray]]:
+        """By level: the rows, the columns, the values, and the values with NaN where they are traced."""
         expression, found = block.expression, []
         levels = np.maximum(block.levels[expression.rows], self.slot_levels(expression.slots))
         for level in np.unique(levels).tolist():
             part = expression if levels.min() == levels.max() else expression.only(levels == level)
             rows = block.firsts[part.rows, None] + self.levels.ancestors(level)[block.levels[part.rows]]
-            values = xp.broadcast_to(self.levels.at(part.values, level), rows.shape)
-            found.append((rows.ravel(), self.places(part.slots, level).ravel(), values.ravel()))
+            values = xp.broadcast_to(self.levels.at(part.values, level), rows.shape).ravel()
+            known = np.repeat(part.plain, rows.shape[1]) if in_jax(values) else values
+            found.append((rows.ravel(), self.places(part.slots, level).ravel(), values, known))
         return found

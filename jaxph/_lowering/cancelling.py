@@ -25,7 +25,9 @@ class Cancelling(Interpreter):
         self._known: dict[int, tuple[Any, Any]] = {}  # a value is kept, so that its id stays its own
 
     def total(self, scalars: Sequence[Any]) -> Any:
-        return self._cleared(super().total(scalars), super().total([self._terms(own) for own in scalars]))
+        return self._cleared(
+            super().total(scalars), super().total([self._terms(scalar) for scalar in scalars])
+        )
 
     def _terms(self, value: Any) -> Any:
         if value.dtype.kind != "f":
@@ -41,9 +43,9 @@ class Cancelling(Interpreter):
     def _apply(self, op: Op, args: list[Any]) -> list[Any]:
         apply = super()._apply
         results = apply(op, args)
-        if op.name in _WITH_BODY or any(own.dtype.kind != "f" for own in results):
+        if op.name in _WITH_BODY or any(result.dtype.kind != "f" for result in results):
             return results
-        terms = [self._terms(own) for own in args]
+        terms = [self._terms(arg) for arg in args]
         if op.name in ("neg", "abs"):
             found = terms
         elif op.name == "sub":
@@ -57,4 +59,4 @@ class Cancelling(Interpreter):
             found = apply(op, terms)
         else:
             return results
-        return [self._cleared(value, abs(own)) for value, own in zip(results, found, strict=True)]
+        return [self._cleared(value, abs(terms)) for value, terms in zip(results, found, strict=True)]

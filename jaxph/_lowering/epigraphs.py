@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,24 +37,28 @@ class Epigraphs(Builder):
         self._norms: dict[Affine, tuple[Affine, tuple[int, ...]]] = {}
         #: Whether some function was confined to one side of a pole, which the bounds did not settle.
         self.assumed = False
+        #: Whether a kink stays even where the bounds keep it to one side.
+        self.keeps_kinks = False
 
     def has_rewarded_kink(self, *functions: Affine) -> bool:
         """Whether a known coefficient makes it pay to lie above a kink, in a row or in one of `functions`."""
         if not self._kinks:
             return False
         kinks = np.concatenate(self._kinks)
-        rows = [(own.expression, own.owners) for own in self.blocks if own.kind == Kind.LESS]
-        for own, owners in (*((own, None) for own in functions), *rows):
-            if not in_jax(own.values):
-                used = np.isin(own.slots, kinks) & (True if owners is None else own.slots != owners[own.rows])
-                if np.any(own.values[used] < 0):
+        rows = [(block.expression, block.owners) for block in self.blocks if block.kind == Kind.LESS]
+        for expression, owners in (*((function, None) for function in functions), *rows):
+            if not in_jax(expression.values):
+                used = np.isin(expression.slots, kinks) & (
+                    True if owners is None else expression.slots != owners[expression.rows]
+                )
+                if np.any(expression.values[used] < 0):
                     return True
         return False
 
     def broadcast(self, *arrays: Any) -> list[Affine]:
-        lifted = [self.constant(own) for own in arrays]
-        shape = np.broadcast_shapes(*(own.shape for own in lifted))
-        return [own.broadcast(shape) for own in lifted]
+        lifted = [self.constant(array) for array in arrays]
+        shape = np.broadcast_shapes(*(array.shape for array in lifted))
+        return [array.broadcast(shape) for array in lifted]
 
     def equal_to(self, expression: Affine, lower: float = -np.inf) -> Affine:
         """A variable with an equality that defines it."""
@@ -61,18 +66,18 @@ class Epigraphs(Builder):
         if lower > -np.inf:
             start = xp.where(start > lower, start, lower + 1 + abs(start))
         low, high = self.interval(expression)
-        own = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
-        self.rows(expression - own, Kind.EQUAL, own, levels)
-        return self.confine(own) if self.is_confined(expression) else own
+        variable = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
+        self.rows(expression - variable, Kind.EQUAL, variable, levels)
+        return self.confine(variable) if self.is_confined(expression) else variable
 
     def above(self, expression: Affine) -> Affine:
         """A variable that is no less, for a use that cannot gain by that."""
         if not self.is_atom(expression).any():
             return self.equal_to(expression)
         levels = self.level_of(expression)
-        own = self.columns(expression.shape, levels, self.start(expression))
-        self.rows(expression - own, Kind.LESS, own, levels)
-        return own
+        variable = self.columns(expression.shape, levels, self.start(expression))
+        self.rows(expression - variable, Kind.LESS, variable, levels)
+        return variable
 
     def shortened(self, expression: Affine) -> Affine:
         """The same, with one variable in place of each long affine part."""
@@ -81,15 +86,15 @@ class Epigraphs(Builder):
         if not long.any():
             return expression
         replaced, entries = affine & long[expression.rows], np.flatnonzero(long)
-        own = self.equal_to(expression.only(replaced).linear().take(entries))
-        return expression.only(~replaced) + own.combine(
+        variable = self.equal_to(expression.only(replaced).linear().take(entries))
+        return expression.only(~replaced) + variable.combine(
             entries, np.arange(len(entries)), None, expression.shape
         )
 
     def maximum(self, first: Any, second: Any) -> Affine:
         """`max(first, second)`. An entry that the bounds keep to one side has no kink."""
         a, b = self.broadcast(first, second)
-        low, high = self.interval(a - b)
+        low, high = self.interval(a - b, held=self.keeps_kinks)
         take_a, take_b = np.all(low >= 0, axis=1), np.all(high <= 0, axis=1)
         kinked = np.flatnonzero(~(take_a | take_b))
         if len(kinked) == a.size:
@@ -111,10 +116,10 @@ class Epigraphs(Builder):
         levels, together = self.level_of(*pieces), self.levels.together
         start = functools.reduce(xp.maximum, together(*map(self.start, pieces)))
         known = tuple(
-            functools.reduce(np.maximum, together(*own))
-            for own in zip(*map(self.interval, pieces), strict=True)
+            functools.reduce(np.maximum, together(*ends))
+            for ends in zip(*map(self.interval, pieces), strict=True)
         )
-        floor = next((own for own in pieces if not len(own.rows)), None)
+        floor = next((piece for piece in pieces if not len(piece.rows)), None)
         lower = -np.inf if floor is None else floor.offset
         top = self.columns(pieces[0].shape, levels, start, lower, known=(known[0], known[1]))
         for piece in pieces:
@@ -142,7 +147,7 @@ class Epigraphs(Builder):
         matrix, shape = self._by_group(expression, axes)
         if matrix.shape[1] == 1:
             return matrix.reshape(shape)
-        low, high = (own.reshape(*matrix.shape, -1).max(axis=1) for own in self.interval(matrix))
+        low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))
         start = self._group_starts(matrix).max(axis=1)
         top = self.columns((len(start), 1), self._group_levels(matrix), start, known=(low, high))
         self.rows(matrix - top, Kind.LESS, top.broadcast(matrix.shape))
@@ -169,7 +174,7 @@ class Epigraphs(Builder):
         blocks, total = [], None
         for first in range(0, len(order), _LONG):
             block = expression.take(order[first : first + _LONG])
-            targets, sources = (block.entries[own].ravel() for own in np.tril_indices(block.shape[0]))
+            targets, sources = (block.entries[index].ravel() for index in np.tril_indices(block.shape[0]))
             block = block.combine(targets, sources, None, block.shape)
             blocks.append(block if total is None else block + self.shortened(total))
             total = blocks[-1].take(block.entries[-1])
@@ -249,7 +254,11 @@ class Epigraphs(Builder):
     def product(self, a: Affine, b: Affine) -> Affine:
         if a is b:
             return self.apply(atoms.SQUARE, a)
-        return self.atoms(atoms.PRODUCT, self.broadcast(self.stand_in(a), self.stand_in(b)))
+        a, b = self.broadcast(self.stand_in(a), self.stand_in(b))
+        if _is_multiple(a) and _is_multiple(b) and np.array_equal(a.slots, b.slots):  # as in `c * x @ x`
+            squares = self.apply(atoms.SQUARE, self.expression(a.slots, a.shape))
+            return replace(squares, values=xp.multiply(*self.levels.together(a.values, b.values)))
+        return self.atoms(atoms.PRODUCT, [a, b])
 
     def switch(self, test: Affine, first: Any, second: Any) -> Affine | None:
         """`first` where `test > 0` and else `second`, if the form can state that."""
@@ -265,6 +274,12 @@ class Epigraphs(Builder):
         return self.atoms(atoms.SWITCH, [test, a, b])
 
 
+def _is_multiple(expression: Affine) -> bool:
+    """Whether each entry is a multiple of one column."""
+    single = np.array_equal(expression.rows, np.arange(expression.size))
+    return single and not in_jax(expression.offset) and not expression.offset.any()
+
+
 def _is_plain(expression: Affine) -> bool:
     """Whether each entry is one column, as it stands."""
     if in_jax(expression.values, expression.offset) or np.any(expression.counts != 1):
@@ -278,8 +293,8 @@ def _are_alike(a: Affine, b: Affine) -> bool:
     if in_jax(difference.values, difference.offset):
         return False
     sizes = np.zeros(a.size)
-    for own in (a, b):
-        np.maximum.at(sizes, own.rows, abs(own.values).max(axis=1))
+    for array in (a, b):
+        np.maximum.at(sizes, array.rows, abs(array.values).max(axis=1))
     slopes = np.all(abs(difference.values) <= _ROUNDING * sizes[difference.rows, None])
     return bool(
         slopes

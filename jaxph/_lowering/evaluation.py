@@ -77,11 +77,11 @@ def widened(array: Any) -> Any:
 
 def name_of(op: Op) -> str:
     """The operation's name, or for one of JAX's own functions that is known here, that function's."""
-    own = op.params.get("name") if op.name == "custom_jvp_call" else None
-    if op.name == "custom_jvp_call" and own is None:
+    name = op.params.get("name") if op.name == "custom_jvp_call" else None
+    if op.name == "custom_jvp_call" and name is None:
         body = op.params["call_jaxpr"]
-        own = getattr(body, "jaxpr", body).debug_info.func_name
-    return own if own in ("logaddexp", "xlogy") else op.name
+        name = getattr(body, "jaxpr", body).debug_info.func_name
+    return name if name in ("logaddexp", "xlogy") else op.name
 
 
 def evaluate(op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
@@ -99,22 +99,22 @@ def evaluate(op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequenc
 
 def by_jax(op: Any, args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
     """For an operation that has no rule here. It is compiled, and runs in the traced precision."""
-    width = max((len(own) for own in args), default=1)
+    width = max((len(arg) for arg in args), default=1)
     given = [
-        (own if len(own) > 1 else own[0]).astype(like.dtype) for own, like in zip(args, types, strict=True)
+        (arg if len(arg) > 1 else arg[0]).astype(like.dtype) for arg, like in zip(args, types, strict=True)
     ]
-    axes = tuple(0 if len(own) > 1 else None for own in args)
-    function = jax.vmap(op, axes) if width > 1 else lambda *own: [r[None] for r in op(*own)]
+    axes = tuple(0 if len(arg) > 1 else None for arg in args)
+    function = jax.vmap(op, axes) if width > 1 else lambda *operands: [r[None] for r in op(*operands)]
     if in_jax(*args):
-        return [widened(own) for own in function(*given)]
+        return [widened(result) for result in function(*given)]
     with jax.core.eval_context():
-        return [widened(own) for own in jax.jit(function)(*given)]
+        return [widened(result) for result in jax.jit(function)(*given)]
 
 
 def aligned(args: Sequence[Any]) -> list[Any]:
     """Scalars get the others' number of axes."""
-    rank = max(own.ndim for own in args)
-    return [own if own.ndim == rank else own.reshape(len(own), *[1] * (rank - 1)) for own in args]
+    rank = max(arg.ndim for arg in args)
+    return [arg if arg.ndim == rank else arg.reshape(len(arg), *[1] * (rank - 1)) for arg in args]
 
 
 def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
@@ -123,7 +123,7 @@ def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
 
 def _full(args: Sequence[Any]) -> list[Any]:
     width = max(map(len, args))
-    return [own if len(own) == width else xp.broadcast_to(own, (width, *own.shape[1:])) for own in args]
+    return [arg if len(arg) == width else xp.broadcast_to(arg, (width, *arg.shape[1:])) for arg in args]
 
 
 def _reshaped(params: Any, like: Any, a: Any, *_: Any) -> Any:
@@ -208,7 +208,7 @@ def _gathered(
     windowed = [axis for axis in range(len(shape)) if axis not in (*collapsed, *operand_batch)]
 
     def along(axis: int, size: int) -> np.ndarray:
-        return np.arange(size).reshape(1, *(size if own == axis else 1 for own in range(rank)))
+        return np.arange(size).reshape(1, *(size if other == axis else 1 for other in range(rank)))
 
     indices = xp.expand_dims(indices, _shifted(offsets)).astype(np.int64)
     places, inside = 0 * indices.sum(axis=-1), True

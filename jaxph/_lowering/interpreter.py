@@ -28,8 +28,8 @@ class Interpreter:
     def __call__(self, function: Traced, *args: Any) -> Any:
         program = (for_lowering(function) if self._operations else function).program
         values = {
-            number: widened(own)[None]
-            for number, own in zip(program.constants, function.constants, strict=True)
+            number: widened(constant)[None]
+            for number, constant in zip(program.constants, function.constants, strict=True)
         }
         for numbers, arg in zip(program.arguments, args, strict=True):
             values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
@@ -45,7 +45,7 @@ class Interpreter:
         for op in ops:
             args = [values[number] for number in op.inputs]
             if op.outputs[0] in frozen and self._operations:
-                args = [self._operations.at_start(own) for own in args]
+                args = [self._operations.at_start(arg) for arg in args]
             key = self._key(op, args) if self._operations else None
             if key is None or key not in done:
                 done[key] = [args, self._apply(op, args)]
@@ -54,9 +54,9 @@ class Interpreter:
     def _key(self, op: Op, args: Sequence[Any]) -> Any:
         if op.name in ("loop", "custom", "custom_jvp_call"):
             return None
-        small = (type(own) is np.ndarray and own.size == 1 for own in args)
+        small = (type(arg) is np.ndarray and arg.size == 1 for arg in args)
         operands = (
-            (own.shape, own.item()) if flag else id(own) for own, flag in zip(args, small, strict=True)
+            (arg.shape, arg.item()) if flag else id(arg) for arg, flag in zip(args, small, strict=True)
         )
         return op.name, hashable(op.params), *operands
 
@@ -83,11 +83,11 @@ class Interpreter:
         name = name_of(op)
         if name == "loop":
             return self._loop(op, args)
-        types, results = ([self._types[number] for number in own] for own in (op.inputs, op.outputs))
+        types, results = ([self._types[number] for number in numbers] for numbers in (op.inputs, op.outputs))
         moving = any(map(self._is_moving, args))
         if name == "custom" and not (moving and op.params["name"] == "_unless_zero"):
-            outer, own = op.split(args)
-            return self._body(op.params["body"], outer, own)
+            outer, operands = op.split(args)
+            return self._body(op.params["body"], outer, operands)
         if name == "custom_jvp_call":
             return self(from_jaxpr(op.params["call_jaxpr"], types), args)
         if moving:
@@ -99,15 +99,15 @@ class Interpreter:
         return not hasattr(value, "dtype")
 
     def _at_one_level(self, args: Sequence[Any]) -> list[Any]:
-        widths = {len(own) for own in args if not self._is_moving(own)} - {1}
+        widths = {len(arg) for arg in args if not self._is_moving(arg)} - {1}
         if len(widths) < 2:
             return list(args)
         ancestors = self._levels.ancestors(self._levels.with_count(max(widths)))
         return [
-            own
-            if self._is_moving(own) or len(own) == 1
-            else own[ancestors[self._levels.with_count(len(own))]]
-            for own in args
+            arg
+            if self._is_moving(arg) or len(arg) == 1
+            else arg[ancestors[self._levels.with_count(len(arg))]]
+            for arg in args
         ]
 
     def _body(self, body: Any, outer: dict[int, Any], args: Sequence[Any]) -> list[Any]:
@@ -117,11 +117,12 @@ class Interpreter:
 
     def _loop(self, op: Op, args: list[Any]) -> list[Any]:
         body, carried, length = (op.params[key] for key in ("body", "carried", "length"))
-        outer, own = op.split(args)
-        carry, order, steps = own[:carried], -1 if op.params["reverse"] else 1, []
+        outer, operands = op.split(args)
+        carry, order, steps = operands[:carried], -1 if op.params["reverse"] else 1, []
         for step in range(length)[::order]:
             sliced = [
-                a.take(a.entries[step, ...]) if isinstance(a, Affine) else a[:, step] for a in own[carried:]
+                a.take(a.entries[step, ...]) if isinstance(a, Affine) else a[:, step]
+                for a in operands[carried:]
             ]
             results = self._body(body, outer, carry + sliced)
             carry = self.shortened(results[:carried])
@@ -133,7 +134,7 @@ class Interpreter:
 
     def shortened(self, values: Sequence[Any]) -> list[Any]:
         """For values that are carried from step to step, and so could grow without end."""
-        return [self._operations.shortened(own) if self._operations else own for own in values]
+        return [self._operations.shortened(value) if self._operations else value for value in values]
 
     def total(self, scalars: Sequence[Any]) -> Any:
         stacked = self.stack(scalars, (len(scalars),))
@@ -141,13 +142,13 @@ class Interpreter:
 
     def stack(self, parts: Sequence[Any], shape: tuple[int, ...]) -> Any:
         """Arrays along a new first axis, to give `shape`."""
-        if any(isinstance(own, Affine) for own in parts):
+        if any(isinstance(part, Affine) for part in parts):
             return join(parts).reshape(shape)
         if not parts:
             return np.zeros((1, *shape))
         parts = self._at_one_level(parts)
         width = max(map(len, parts))
-        return xp.stack([xp.broadcast_to(own, (width, *shape[1:])) for own in parts], axis=1)
+        return xp.stack([xp.broadcast_to(part, (width, *shape[1:])) for part in parts], axis=1)
 
 
 def for_lowering(function: Traced) -> Traced:

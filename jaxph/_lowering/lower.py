@@ -50,10 +50,16 @@ class Lowered(NamedTuple):
     function_slots: int
 
 
-def lower(problem: TracedProblem, most: int, start: dict[Key, Any] | None = None) -> Lowered:
-    """`most` limits the form's numbers. `start` gives each variable's first values, by scenario."""
+def lower(
+    problem: TracedProblem, most: int, start: dict[Key, Any] | None = None, bounds_as_rows: bool = False
+) -> Lowered:
+    """`most` limits the form's numbers. `start` gives each variable's first values, by scenario.
+
+    With `bounds_as_rows` the variables are free, and the form stays true if any of `set_rows` is dropped.
+    """
     levels = levels_of(problem.tree)
     builder = RiskBuilder(levels, most)
+    builder.keeps_kinks = bounds_as_rows
     run = Interpreter(levels, Operations(builder))
     sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
     for number, (key, shape) in enumerate(problem.variables):
@@ -66,15 +72,20 @@ def lower(problem: TracedProblem, most: int, start: dict[Key, Any] | None = None
             given = levels.at(start[key].reshape(len(start[key]), math.prod(shape)).T, level)
             given, low_, high_, first = levels.together(given, low, high, first)
             first = xp.where(xp.isfinite(given), xp.clip(given, low_, high_), first)
-        variables[key] = builder.columns(shape, level, first, low, high)
+        held = (-np.inf, np.inf) if bounds_as_rows else (low, high)
+        variables[key] = builder.columns(shape, level, first, held[0], held[1], known=(low, high))
     values = problem.walk(run, variables, sets)
     definitions, slots = list(builder.blocks), builder.slot_count
 
     def rows(residual: Any, equality: bool) -> Block:
         return builder.rows(builder.constant(residual), Kind.EQUAL if equality else Kind.LESS)
 
-    constraints = {key: rows(own.residual, own.equality) for key, own in values.constraints.items()}
-    set_rows = {key: rows(own, key[1] == "equal") for key, own in values.set_rows.items()}
+    constraints = {key: rows(row.residual, row.equality) for key, row in values.constraints.items()}
+    set_rows = {key: rows(residual, key[1] == "equal") for key, residual in values.set_rows.items()}
+    for key, x in variables.items() if bounds_as_rows else ():
+        for side, sign, ends in zip(("lower", "upper"), (-1.0, 1.0), bounds[key], strict=True):
+            if np.isfinite(ends).any():
+                set_rows[key, side] = rows((x - ends.T.reshape(-1, *x.shape)) * sign, False)
     outcomes, limits, losses = Outcomes.of(problem.probabilities), {}, {}
     for name, loss in values.losses.items():
         measure, bound = problem.limits[name]
@@ -109,11 +120,11 @@ def _by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:
 
 def _tightest(levels: Levels, lower: Any, level: int) -> Any:
     """The greatest of the lower bounds within each node of `level`."""
-    own = levels.of(lower)
+    held = levels.of(lower)
     return (
         lower
-        if own <= level
-        else segment_max(lower.T, levels.ancestors(own)[level], int(levels.counts[level])).T
+        if held <= level
+        else segment_max(lower.T, levels.ancestors(held)[level], int(levels.counts[level])).T
     )
 
 

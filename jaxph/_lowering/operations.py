@@ -45,7 +45,7 @@ class Operations:
 
     def __call__(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
         name = name_of(op)
-        if any(isinstance(own, Comparison) for own in args):
+        if any(isinstance(arg, Comparison) for arg in args):
             found = self._of_comparison(op, args, types, results)
         elif name in SWITCHES:
             a, b = self._form.broadcast(*args)
@@ -59,11 +59,11 @@ class Operations:
         if found is None:
             what = {"select_n": "where", "seam": "where", "convert_element_type": "a cast"}.get(name, name)
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
-        return [_simplest(own) for own in (found if isinstance(found, list) else [found])]
+        return [_simplest(result) for result in (found if isinstance(found, list) else [found])]
 
     def _of_comparison(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         test, *pieces = args
-        if not isinstance(test, Comparison) or any(isinstance(own, Comparison) for own in pieces):
+        if not isinstance(test, Comparison) or any(isinstance(piece, Comparison) for piece in pieces):
             return None
         if op.name in ("seam", "select_n") and len(pieces) == 2:
             return self._form.switch(test.margin, pieces[1], pieces[0])
@@ -98,7 +98,7 @@ class Operations:
             "scatter-add": lambda: self._scatter(op, 1.0, *args),
             "scatter-sub": lambda: self._scatter(op, -1.0, *args),
             "max": lambda: form.maximum(*args),
-            "min": lambda: -form.maximum(*(-form.constant(own) for own in args)),
+            "min": lambda: -form.maximum(*(-form.constant(arg) for arg in args)),
             "abs": lambda: form.absolute(first),
             "reduce_max": lambda: form.reduce_max(first, params["axes"]),
             "reduce_min": lambda: -form.reduce_max(-first, params["axes"]),
@@ -151,17 +151,17 @@ class Operations:
 
     def _choose(self, which: Any, cases: Sequence[Any], shape: tuple[int, ...]) -> Affine | None:
         """A choice that differs by node."""
-        lifted = [self._form.constant(own).broadcast(shape) for own in cases]
+        lifted = [self._form.constant(case).broadcast(shape) for case in cases]
         if in_jax(which) and any(map(self._form.is_confined, lifted)):  # the domain would hold in all nodes
             return None
-        first, *others = (own.where(which == number) for number, own in enumerate(lifted))
+        first, *others = (case.where(which == number) for number, case in enumerate(lifted))
         return sum(others, first)
 
     def _move(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         """An operation that copies entries tells where they come from, when it is given their numbers."""
         carried = range(len(args))[MOVES.get(op.name, slice(1, None))]
-        indices = [own for k, own in enumerate(args) if k not in carried]
-        if any(isinstance(own, Affine) for own in indices):
+        indices = [arg for k, arg in enumerate(args) if k not in carried]
+        if any(isinstance(index, Affine) for index in indices):
             return None
         if in_jax(*indices):
             return self._by_matrix(op, args, types, results)
@@ -186,7 +186,7 @@ class Operations:
             flat = sources.reshape(len(sources), -1)
             return whole.move(np.arange(flat.shape[1]), flat, sources.shape[1:])
 
-        return [picked(own.astype(np.int64)) for own in found]
+        return [picked(result.astype(np.int64)) for result in found]
 
     def _scatter(self, op: Op, sign: float, array: Any, indices: Any, updates: Any) -> Affine | None:
         if isinstance(indices, Affine) or in_jax(indices):
@@ -203,13 +203,13 @@ class Operations:
 
     def _dot(self, params: Any, a: Any, b: Any, shape: tuple[int, ...]) -> Affine:
         left, right = product_layout(
-            params, *(own.entries[None] if isinstance(own, Affine) else own for own in (a, b))
+            params, *(operand.entries[None] if isinstance(operand, Affine) else operand for operand in (a, b))
         )
         grid = (*left.shape[1:3], right.shape[3], left.shape[3])  # batch, row, column, inner
         left, right = left[:, :, :, None, :], xp.swapaxes(right, 2, 3)[:, :, None]
         if math.prod(grid) * max(len(left), len(right)) > self._form.most:
             raise TooLargeError(f"a product has {math.prod(grid) * max(len(left), len(right)):,} terms")
-        left, right = (xp.broadcast_to(own, (len(own), *grid)) for own in (left, right))
+        left, right = (xp.broadcast_to(operand, (len(operand), *grid)) for operand in (left, right))
         if isinstance(a, Affine) and isinstance(b, Affine):
             first = self._form.stand_in(a).take(left[0])
             second = (
@@ -222,7 +222,7 @@ class Operations:
 
     def _by_matrix(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         """Any other linear operation, from its effect on each unit vector."""
-        moving = [k for k, own in enumerate(args) if isinstance(own, Affine)]
+        moving = [k for k, arg in enumerate(args) if isinstance(arg, Affine)]
         numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
         if not is_straight(numbered, set(moving), results):
             return None
@@ -235,7 +235,7 @@ class Operations:
             def function(flat: Any) -> list[Any]:
                 parts = jnp.split(flat, np.cumsum([types[k].size for k in moving])[:-1])
                 given = dict(zip(fixed, data, strict=True))
-                given |= {k: own.reshape(types[k].shape) for k, own in zip(moving, parts, strict=True)}
+                given |= {k: part.reshape(types[k].shape) for k, part in zip(moving, parts, strict=True)}
                 return op(*(given[k] for k in range(len(args))))
 
             origin = jnp.zeros(whole.size, types[moving[0]].dtype)

@@ -40,13 +40,15 @@ class Reading:
         return {key: self._by_node(columns, key) for key in self._lowered.variables}
 
     def _by_node(self, columns: Any, key: Key) -> Any:
-        own, level = self._lowered.variables[key], int(self._levels.of_stage[key[1]])
-        return columns[self._builder.places(own.slots, level)].T.reshape(
-            self._levels.counts[level], *own.shape
+        variable, level = self._lowered.variables[key], int(self._levels.of_stage[key[1]])
+        return columns[self._builder.places(variable.slots, level)].T.reshape(
+            self._levels.counts[level], *variable.shape
         )
 
     def _weights(self, measured: Measured) -> list[Any]:
-        return [self._forces[self._builder.places(own.slots, self._levels.last)[0]] for own in measured.marks]
+        return [
+            self._forces[self._builder.places(mark.slots, self._levels.last)[0]] for mark in measured.marks
+        ]
 
     def _node_totals(self, matrix: Any, levels: np.ndarray) -> Any:
         """Each row summed within the nodes of its level, and given to all of their scenarios."""
@@ -80,7 +82,7 @@ class Reading:
 
     def arranged(self, parts: dict[Key, Any], named: bool = True) -> Any:
         """Arrays by name, with a stage axis if the problem is staged."""
-        found = {name: own for (name, _), own in parts.items()}
+        found = {name: part for (name, _), part in parts.items()}
         if self._problem.staged:
             stages = range(self._problem.tree.num_stages)
             found = {name: xp.stack([parts[name, t] for t in stages], axis=1) for name in found}
@@ -89,19 +91,19 @@ class Reading:
     def decisions(self, policy: dict[Key, Any]) -> Any:
         """As `Solution.x`."""
         parts = {
-            key: self.by_scenario(own) if key[1] or self._problem.staged else own[0]
-            for key, own in policy.items()
+            key: self.by_scenario(decision) if key[1] or self._problem.staged else decision[0]
+            for key, decision in policy.items()
         }
         return self.arranged(parts, self._problem.named)
 
     def duals(self) -> dict[str, Any]:
         count, lowered = self._nodes.shape[1], self._lowered
         parts = {
-            key: self._multipliers(own).T.reshape(count, *own.expression.shape)
-            for key, own in lowered.constraints.items()
+            key: self._multipliers(block).T.reshape(count, *block.expression.shape)
+            for key, block in lowered.constraints.items()
         }
         return self.arranged(parts) | {
-            name: self._prices[own.firsts[0]] for name, own in lowered.limits.items()
+            name: self._prices[block.firsts[0]] for name, block in lowered.limits.items()
         }
 
     def information_prices(self) -> Any:
@@ -120,8 +122,8 @@ class Reading:
                 forces, block.expression, self._defining_multipliers(block, forces), block.owners
             )
         parts = {
-            key: self._information_price(key, forces[own.slots]).T.reshape(count, *own.shape)
-            for key, own in lowered.variables.items()
+            key: self._information_price(key, forces[variable.slots]).T.reshape(count, *variable.shape)
+            for key, variable in lowered.variables.items()
         }
         return self.arranged(parts, self._problem.named)
 
@@ -129,9 +131,11 @@ class Reading:
         self, forces: Any, expression: Affine, multipliers: Any, owners: np.ndarray | None = None
     ) -> Any:
         """Add what rows with these multipliers exert on their columns, except on those that they define."""
-        own = expression if owners is None else expression.only(expression.slots < owners[expression.rows])
-        slots, places = np.unique(own.slots, return_inverse=True)
-        products = self._levels.at(own.values, self._levels.last) * multipliers[own.rows]
+        pushing = (
+            expression if owners is None else expression.only(expression.slots < owners[expression.rows])
+        )
+        slots, places = np.unique(pushing.slots, return_inverse=True)
+        products = self._levels.at(pushing.values, self._levels.last) * multipliers[pushing.rows]
         return subtract_at(forces, slots, -segment_sum(products, places, len(slots)))
 
     def _defining_multipliers(self, block: Block, forces: Any) -> Any:
@@ -139,24 +143,24 @@ class Reading:
         prices, likely = self.by_node_rows(block, self._prices), self._likely[block.levels]
         if block.owners is None:
             return prices * likely
-        own = forces[block.owners]
+        force = forces[block.owners]
         if block.chain:
-            own = self._along_chain(block, own, prices)
-        totals = self._node_totals(own, block.levels)
+            force = self._along_chain(block, force, prices)
+        totals = self._node_totals(force, block.levels)
         if block.kind == Kind.EQUAL:
-            return own + (prices - totals) * likely
-        return prices * xp.where(totals != 0, own / xp.where(totals != 0, totals, 1.0), likely)
+            return force + (prices - totals) * likely
+        return prices * xp.where(totals != 0, force / xp.where(totals != 0, totals, 1.0), likely)
 
-    def _along_chain(self, block: Block, own: Any, prices: Any) -> Any:
+    def _along_chain(self, block: Block, force: Any, prices: Any) -> Any:
         """Where each row hands on a share of the next one's force. The recursion is solved by doubling."""
         links = block.owners[1:] == block.owners[:-1] + 1  # type: ignore[index]
         following = xp.concatenate([prices[1:] * links[:, None], 0 * prices[:1]])
-        totals = self._node_totals(own, block.levels) + following
+        totals = self._node_totals(force, block.levels) + following
         passed = xp.concatenate([divide(prices, totals)[1:] * links[:, None], 0 * prices[:1]])
-        for reach in 2 ** np.arange(int(np.ceil(np.log2(len(own))))):
-            later, rest = (xp.concatenate([part[reach:], 0 * part[:reach]]) for part in (own, passed))
-            own, passed = own + passed * later, passed * rest
-        return own
+        for reach in 2 ** np.arange(int(np.ceil(np.log2(len(force))))):
+            later, rest = (xp.concatenate([part[reach:], 0 * part[:reach]]) for part in (force, passed))
+            force, passed = force + passed * later, passed * rest
+        return force
 
     def _information_price(self, key: Key, force: Any) -> Any:
         level = int(self._levels.of_stage[key[1]])
@@ -168,7 +172,7 @@ class Reading:
             max(map(self._levels.of, (lower, upper))) > level
         ):  # a node's net force rests on the bounds that bind
             x = self.by_scenario(self.policy[key]).reshape(len(shares), len(force)).T
-            lower, upper = (self._levels.at(own, self._levels.last) for own in (lower, upper))
+            lower, upper = (self._levels.at(side, self._levels.last) for side in (lower, upper))
             binding = xp.where(total > 0, lower >= x, upper <= x) * shares
             shares = divide(binding, self._node_totals(binding, levels), shares)
         return divide(total * shares - force, self.probabilities)

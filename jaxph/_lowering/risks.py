@@ -35,23 +35,28 @@ class RiskBuilder(Epigraphs):
     ) -> tuple[Affine, list[Affine]]:
         """If `marked`, each term's costs get a column fixed at zero, whose price is the risk weight."""
         level, children = (
-            self.levels.with_count(own) for own in (outcomes.groups.count, outcomes.groups.size)
+            self.levels.with_count(count) for count in (outcomes.groups.count, outcomes.groups.size)
         )
-        known = (self.slot_levels(costs.slots) <= level) & (self.levels.first_known(costs.values) <= level)
+        known = (self.slot_levels(costs.slots) <= level) & (self._known_from(costs) <= level)
         sure = replace(costs.only(known).linear(), summed=None)
-        sure = replace(sure, values=self.levels.at(sure.values, min(level, self.levels.of(sure.values))))
+        values = self.levels.at(sure.values, min(level, self.levels.of(sure.values)))
+        sure = replace(sure, values=values if np.isnan(plain := costs.plain[known]).any() else plain[:, None])
         terms, rest = measure._mixture(), costs.only(~known)
-        if any(own._is_translation_invariant and not isinstance(own, Expectation) for _, own, _ in terms):
+        if any(term._is_translation_invariant and not isinstance(term, Expectation) for _, term, _ in terms):
             rest = self._sparse(rest, level, children, len(terms))
         total, marks = self.constant(0.0), []
         for weight, term, _ in terms:
-            own = rest if term._is_translation_invariant else costs
+            argument = rest if term._is_translation_invariant else costs
             if marked:
                 marks.append(self.columns((), children, 0.0, 0.0, 0.0))
-                own = own + marks[-1]
-            value = term._lower(self, own, outcomes)
+                argument = argument + marks[-1]
+            value = term._lower(self, argument, outcomes)
             total = total + (value + sure if term._is_translation_invariant else value) * weight
         return total, marks
+
+    def _known_from(self, costs: Affine) -> np.ndarray:
+        """For each coefficient, the first level at which it is known."""
+        return np.where(np.isnan(costs.plain), self.levels.first_known(costs.values), 0)
 
     def _sparse(self, costs: Affine, level: int, children: int, uses: int) -> Affine:
         """The same costs with few columns, where they would otherwise be repeated in many rows."""
@@ -60,15 +65,15 @@ class RiskBuilder(Epigraphs):
         costs = replace(costs, summed=None)
         known = np.maximum(self.slot_levels(costs.slots), self.levels.first_known(costs.values))
         running = self.constant(0.0)
-        for own in range(level + 1, children):
-            running = running + costs.only(known == own).linear()
+        for between in range(level + 1, children):
+            running = running + costs.only(known == between).linear()
             running = self.above(running) if len(running.rows) > _FEW else running
         costs = costs.only((known <= level) | (known >= children)) + running
         return self.above(costs) if uses > 2 and len(costs.rows) > _FEW else costs
 
     def mean(self, values: Affine, outcomes: Outcomes) -> Affine:
         level, children = (
-            self.levels.with_count(own) for own in (outcomes.groups.count, outcomes.groups.size)
+            self.levels.with_count(count) for count in (outcomes.groups.count, outcomes.groups.size)
         )
         weighted = (
             self.constant(values).where(outcomes.probabilities > 0)
@@ -77,16 +82,20 @@ class RiskBuilder(Epigraphs):
         )
         weighted = weighted * outcomes.probabilities
 
-        def total(array: Any, own: int) -> Any:
-            return array if own >= children else self.levels.sum(self.levels.fill(array, children), own)
+        def total(array: Any, at_level: int) -> Any:
+            return (
+                array
+                if at_level >= children
+                else self.levels.sum(self.levels.fill(array, children), at_level)
+            )
 
         result = replace(
             weighted.constant(), offset=total(weighted.offset, level), terms=total(weighted.terms, level)
         )
         levels = np.clip(self.slot_levels(weighted.slots), level, children)
-        for own in np.unique(levels).tolist():
-            part = weighted.only(levels == own).linear()
-            result = result + replace(part, values=total(part.values, own))
+        for part_level in np.unique(levels).tolist():
+            part = weighted.only(levels == part_level).linear()
+            result = result + replace(part, values=total(part.values, part_level))
         return replace(result, summed=level)
 
     def _may_vanish(self, outcomes: Outcomes) -> bool:

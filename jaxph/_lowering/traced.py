@@ -102,23 +102,23 @@ class TracedProblem(Struct):
             cost, constraints = self._along_stages(run, x)
             shapes = {name: (self.tree.num_stages, *shape) for (name, _), shape in self.variables}
             arguments = [
-                run.stack([x[name, t] for t in range(own[0])], own)
-                for name, own in shapes.items()
+                run.stack([x[name, t] for t in range(shape[0])], shape)
+                for name, shape in shapes.items()
                 if self.losses
             ]
         given = (arguments, self.data["scenarios"], self._params)
         if not self.staged:
             cost = run(self.functions["cost"], *given)
             rows = run(self.functions["constraints"], *given) if "constraints" in self.functions else {}
-            constraints = {(name, -1): own for name, own in rows.items()}
+            constraints = {(name, -1): row for name, row in rows.items()}
         set_rows = {
-            (key, kind): own
+            (key, kind): residual
             for key, _ in self.variables
             if key[0] in self.set_rows
-            for kind, own in run(self.set_rows[key[0]], x[key], sets[key]).items()
+            for kind, residual in run(self.set_rows[key[0]], x[key], sets[key]).items()
         }
         return Values(
-            cost, constraints, set_rows, {name: run(own, *given) for name, own in self.losses.items()}
+            cost, constraints, set_rows, {name: run(loss, *given) for name, loss in self.losses.items()}
         )
 
     def _along_stages(self, run: Interpreter, x: dict[Key, Any]) -> tuple[Any, dict[Key, Constraint]]:
@@ -129,7 +129,7 @@ class TracedProblem(Struct):
             cost, state, rows = run(self.functions["stage"], (decisions, state), *self._seen(t), self._params)
             state = run.shortened(state)
             costs.append(cost)
-            constraints |= {(name, t): own for name, own in rows.items()}
+            constraints |= {(name, t): row for name, row in rows.items()}
         if "terminal" in self.functions:
             costs.append(run(self.functions["terminal"], state, self._params))
         return run.total(costs), constraints
@@ -154,17 +154,19 @@ def trace_problem(problem: Problem) -> TracedProblem:
     scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
     variables, named = problem._variables, isinstance(problem.variables, dict)
     staged, stages = isinstance(problem, Staged), problem.tree.num_stages
-    items = tuple((Item(name, (stages,) * staged + own.shape),) for name, own in variables.items())
+    items = tuple((Item(name, (stages,) * staged + variable.shape),) for name, variable in variables.items())
     call = Call("cost", items, named, params is not None, [problem._all_axes()])
-    x = [jax.ShapeDtypeStruct(own.shape, float_dtype()) for (own,) in items]
+    x = [jax.ShapeDtypeStruct(item.shape, float_dtype()) for (item,) in items]
     types, data = (x, _types(scenarios, 1), _types(params)), {"scenarios": scenarios, "params": params}
     if isinstance(problem, Staged):
         functions, seen = _trace_stage(problem, call, data)
     else:
         functions, seen = _trace_scenario(problem, call, types, data), types[1:]
     losses = {
-        name: call._replace(title=f"the loss of risk constraint {name!r}").trace(scalar_of, own.loss, *types)
-        for name, own in sorted(problem.risk_constraints.items())
+        name: call._replace(title=f"the loss of risk constraint {name!r}").trace(
+            scalar_of, limit.loss, *types
+        )
+        for name, limit in sorted(problem.risk_constraints.items())
     }
     domains: dict[str, Set | Traced] = {}
     for name, variable in variables.items():
@@ -175,12 +177,12 @@ def trace_problem(problem: Problem) -> TracedProblem:
             domains[name] = titled.trace(
                 _stage_domain if staged else domain_of, variable.domain, *seen, unroll=True
             )
-    set_rows = {name: _trace_set(name, own, variables[name].shape) for name, own in domains.items()}
+    set_rows = {name: _trace_set(name, domain, variables[name].shape) for name, domain in domains.items()}
     return TracedProblem(
         variables=tuple(
-            ((name, t), own.shape)
-            for name, own in variables.items()
-            for t in (range(stages) if staged else [own.stage])
+            ((name, t), variable.shape)
+            for name, variable in variables.items()
+            for t in (range(stages) if staged else [variable.stage])
         ),
         tree=problem.tree,
         staged=staged,
@@ -188,13 +190,13 @@ def trace_problem(problem: Problem) -> TracedProblem:
         functions=functions,
         losses=losses,
         domains=domains,
-        set_rows={name: own for name, own in set_rows.items() if own is not None},
+        set_rows={name: rows for name, rows in set_rows.items() if rows is not None},
         data=data,
         probabilities=problem.probabilities,
         risk=problem.risk._fit(problem.tree),
         limits={
-            name: Limit(own.measure._fit(problem.tree), own.bound)
-            for name, own in problem.risk_constraints.items()
+            name: Limit(limit.measure._fit(problem.tree), limit.bound)
+            for name, limit in problem.risk_constraints.items()
         },
     )
 
@@ -219,14 +221,14 @@ def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dic
         cost, state, rows = law.stage(
             dict(zip(x, moving[0], strict=True)), moving[1], xi, t, (params,) * len(last)
         )
-        for name, own in (rows or {}).items():
-            call.meet(own.axes, f"constraint {name!r}")
-        return sign * cost, state, {name: own._with(axes=Axes()) for name, own in (rows or {}).items()}
+        for name, row in (rows or {}).items():
+            call.meet(row.axes, f"constraint {name!r}")
+        return sign * cost, state, {name: row._with(axes=Axes()) for name, row in (rows or {}).items()}
 
     functions = {"stage": trace(stage, (list(x.values()), state), xi, t, params)}
     if law.terminal:
         functions["terminal"] = trace(
-            lambda state, own: sign * law.terminal(state, (own,) * len(last)), state, params
+            lambda state, given: sign * law.terminal(state, (given,) * len(last)), state, params
         )
     data |= {
         "outcomes": outcomes(problem),
@@ -260,21 +262,21 @@ def _check_constraints(rows: Traced, problem: Problem) -> None:
     stated = rows.program.result_types()
     if clash := problem.risk_constraints.keys() & stated.keys():
         raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")
-    if any(own.equality for own in stated.values()):
+    if any(row.equality for row in stated.values()):
         refuse_curved_equalities(for_lowering(rows).program)
 
 
 def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...]) -> Traced | None:
-    own = domain if isinstance(domain, Set) else domain.program.result_types()
-    if type(own)._rows is Set._rows:
+    example = domain if isinstance(domain, Set) else domain.program.result_types()
+    if type(example)._rows is Set._rows:
         raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
-    if type(own)._rows is Box._rows:
+    if type(example)._rows is Box._rows:
         return None
-    leaves, structure = jax.tree.flatten(own)
+    leaves, structure = jax.tree.flatten(example)
     return _traced_rows(structure, (shape, *(leaf.shape for leaf in leaves)), float_dtype())
 
 
 @functools.lru_cache(maxsize=64)
 def _traced_rows(structure: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Traced:
     x, *numbers = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    return trace(lambda x, own: own._rows(x), x, structure.unflatten(numbers))
+    return trace(lambda x, domain: domain._rows(x), x, structure.unflatten(numbers))

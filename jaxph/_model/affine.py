@@ -74,11 +74,11 @@ class Pattern:
         self.counts: dict[str, int] = {}
         masks = {"common": known == 0}
         for number in range(1, len(counts) - 1):
-            own = known == number
-            if own.sum() * (counts[number + 1] - counts[number]) > _SPARE * np.array(counts)[known].sum():
-                masks[f"level {number}"], self.counts[f"level {number}"] = own, counts[number]
+            is_here = known == number
+            if is_here.sum() * (counts[number + 1] - counts[number]) > _SPARE * np.array(counts)[known].sum():
+                masks[f"level {number}"], self.counts[f"level {number}"] = is_here, counts[number]
             else:
-                known += own
+                known += is_here
         masks["each"] = known >= max(len(counts) - 1, 1)
         self.groups = {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}
         self.blocks = []
@@ -158,7 +158,7 @@ def _find_pattern(
 ) -> Pattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
     sizes = [program.types[value].size for value in program.arguments[0]]
-    forms = [Form(np.asarray(SHARED + own)) for own in data.constants]
+    forms = [Form(np.asarray(SHARED + constant)) for constant in data.constants]
     found = analyse(program, known.constants, forms, np.zeros(sum(sizes), np.int8))
     return Pattern(found.jacobian, found.offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
 
@@ -180,10 +180,13 @@ class AffineRows(Struct):
         values, shared, random = read_coefficients(rows, pattern, scenarios, params)
         tables = []
         for block in pattern.blocks:
-            own = values[block.kind][block.entries]
-            own = levels.pick(own, pattern.width(block.group, own.shape[1]))
+            entries = values[block.kind][block.entries]
+            entries = levels.pick(entries, pattern.width(block.group, entries.shape[1]))
             tables.append(
-                (lay_out(block.forward, own, block.shape[1]), lay_out(block.backward, own, block.shape[0]))
+                (
+                    lay_out(block.forward, entries, block.shape[1]),
+                    lay_out(block.backward, entries, block.shape[0]),
+                )
             )
         ranges = {kind: (jnp.min(v, axis=1), jnp.max(v, axis=1)) for kind, v in values.items()}
         return AffineRows(pattern, levels, lax.stop_gradient(ranges), tables, shared, random)
@@ -194,8 +197,10 @@ class AffineRows(Struct):
         if group == "common" or not len(random):
             return shared
         place = np.where(np.isin(rows, random), np.searchsorted(random, rows), -1)
-        own = self.levels.pick(self.random_offsets, self.pattern.width(group, self.random_offsets.shape[1]))
-        return shared + take_rows_or_zero(own, place)
+        picked = self.levels.pick(
+            self.random_offsets, self.pattern.width(group, self.random_offsets.shape[1])
+        )
+        return shared + take_rows_or_zero(picked, place)
 
     def __call__(self, x: Sequence[Array]) -> dict[str, Array]:
         """The residuals of each group."""

@@ -110,8 +110,8 @@ def culprit(program: Program, value: int, curved: set[int]) -> str:
 def refuse_curved_equalities(constraints: Program) -> None:
     """Raise `ValueError` for an equality that is not affine, in a program that gives the constraints."""
     curved = curved_values(constraints)
-    for (name, own), value in zip(constraints.result_types().items(), constraints.outputs, strict=True):
-        if own.equality and value in curved and own.residual.size:
+    for (name, row), value in zip(constraints.result_types().items(), constraints.outputs, strict=True):
+        if row.equality and value in curved and row.residual.size:
             raise ValueError(
                 f"constraint {name!r} is an equality but is not affine in x (it uses "
                 f"{culprit(constraints, value, curved)}), so its feasible set is not convex: use leq or geq"

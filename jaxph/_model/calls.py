@@ -35,7 +35,9 @@ def invoke(function: Callable[..., Any], title: str, arguments: dict[str, Any]) 
     except ValueError:
         pass  # it has no signature to check
     try:
-        return function(*(as_stated(own) if name == "params" else own for name, own in arguments.items()))
+        return function(
+            *(as_stated(argument) if name == "params" else argument for name, argument in arguments.items())
+        )
     except (TypeError, IndexError, KeyError, ValueError) as error:
         if (labelled := _pandas_at_fault(error)) is not None:
             name = getattr(labelled, "columns", [getattr(labelled, "name", None)])
@@ -59,9 +61,9 @@ def _pandas_at_fault(error: Exception) -> Any:
     for frame, _ in traceback.walk_tb(error.__traceback__):
         if frame.f_globals.get("__name__", "").partition(".")[0] in ("pandas", "jax"):
             for value in frame.f_locals.values():
-                for own in value if type(value) in (tuple, list) else [value]:
-                    if type(own).__name__ in ("Series", "DataFrame"):
-                        return own
+                for item in value if type(value) in (tuple, list) else [value]:
+                    if type(item).__name__ in ("Series", "DataFrame"):
+                        return item
     return None
 
 

@@ -38,13 +38,13 @@ class Domain(Struct):
     def project(self, x: Array) -> Array:
         if self.is_box and not self.stacked:
             return clip(x, *self.bounds())
-        return self._map(lambda own, column: own.project(column), x).reshape(x.shape)
+        return self._map(lambda domain, column: domain.project(column), x).reshape(x.shape)
 
     def inside(self, noise: Array) -> Array:
-        return self._map(lambda own, column: own._inside(column), noise).reshape(noise.shape)
+        return self._map(lambda domain, column: domain._inside(column), noise).reshape(noise.shape)
 
     def gap(self, x: Array, gradient: Array) -> Array:
-        return jnp.sum(self._map(lambda own, *columns: own._gap(*columns), x, gradient))
+        return jnp.sum(self._map(lambda domain, *columns: domain._gap(*columns), x, gradient))
 
     def _map(self, method: Callable[..., Array], *arrays: Array) -> Array:
         axes = (-1 if self.stacked else None, *(-1 for _ in arrays))
@@ -53,11 +53,11 @@ class Domain(Struct):
 
     def on_nodes(self, nodes: Grouping) -> Domain | None:
         """From a set per scenario to their intersection per node; `None` if it has no projection."""
-        own: Any = self.set
+        domain: Any = self.set
         if not self.stacked or nodes.is_trivial:
             return self
         if self.is_box:
-            return self._with(set=own._with(lower=nodes.max(own.lower), upper=nodes.min(own.upper)))
+            return self._with(set=domain._with(lower=nodes.max(domain.lower), upper=nodes.min(domain.upper)))
         return None
 
     def on_slots(self, slots: Slots) -> Domain:
@@ -70,7 +70,7 @@ class Domain(Struct):
             lower, upper = (jnp.broadcast_to(side, self.shape).reshape(-1, 1) for side in self.set._hull())
             return lower, upper
         return self._map(
-            lambda own, x: jnp.stack([side + x for side in own._hull()]).reshape(2, -1),
+            lambda domain, x: jnp.stack([side + x for side in domain._hull()]).reshape(2, -1),
             jnp.zeros((int(np.prod(self.shape)), self._columns())),
         )  # type: ignore[return-value]
 

@@ -60,9 +60,9 @@ class ScenarioFunction(Struct):
         large = large_matrices(program, scenarios) if borrow else {}
 
         def prepare(xi: list[Array]) -> dict[int, Array]:
-            own = values | dict(zip(program.arguments[1], xi, strict=True))
-            run((op for op in fixed if op.outputs[0] in varying), own)
-            return {value: own[value] for value in read & varying - large.keys()}
+            local = values | dict(zip(program.arguments[1], xi, strict=True))
+            run((op for op in fixed if op.outputs[0] in varying), local)
+            return {value: local[value] for value in read & varying - large.keys()}
 
         shared = {value: values[value] for value in read - varying}
         return ScenarioFunction(
@@ -94,11 +94,11 @@ class ScenarioFunction(Struct):
         wide = self._wide(x)
         return [self.count if kink.op.outputs[0] in wide else 1 for kink in self.kinks]
 
-    def footprint(self, own: Sequence[bool]) -> int:
-        """How many numbers a call works out from the decisions, if some are each scenario's `own`."""
+    def footprint(self, uses: Sequence[bool]) -> int:
+        """How many numbers a call works out from the decisions, if it `uses` some scenario by scenario."""
         program = self.program
         moving = program.reach(program.arguments[0])
-        wide = program.reach([*itertools.compress(program.arguments[0], own), *program.arguments[1]])
+        wide = program.reach([*itertools.compress(program.arguments[0], uses), *program.arguments[1]])
         return sum(
             math.prod(steps) * program.types[value].size * (self.count if value in wide else 1)
             for op, steps in flow(program.ops)
@@ -126,8 +126,8 @@ class ScenarioFunction(Struct):
     ) -> tuple[Array, list[Array]]:
         """The outputs with the kinks smoothed around `centres`, and the kinks' next multipliers."""
 
-        def rule(kink: Kink, operands: list[Array], own: Any) -> tuple[Array, Array]:
-            return kink.smooth(operands, *own)
+        def rule(kink: Kink, operands: list[Array], local: Any) -> tuple[Array, Array]:
+            return kink.smooth(operands, *local)
 
         x = self.fitted(x, centres)
         sizes = (
@@ -149,7 +149,7 @@ class ScenarioFunction(Struct):
             )[0][0]
 
         if self.shares_work() and self.fitted(x, centres) is x:
-            return [own[..., 0].T for own in jax.jacfwd(outputs)(list(x))]
+            return [part[..., 0].T for part in jax.jacfwd(outputs)(list(x))]
         return jax.grad(lambda wide: jnp.sum(outputs(wide)))(
             [jnp.broadcast_to(p, (len(p), self.count)) for p in x]
         )
@@ -192,7 +192,7 @@ class ScenarioFunction(Struct):
         given, ready = dict(zip(program.arguments[0], x, strict=True)), dict[int, Any]()
         for value in [value for value, part in given.items() if 1 < part.shape[-1] < self.count]:
             found = jax.vmap(functools.partial(of_node, value), -1, -1)(given.pop(value))
-            ready |= jax.tree.map(lambda own: self.levels.lift(own, self.count), found)
+            ready |= jax.tree.map(lambda array: self.levels.lift(array, self.count), found)
             done = {op.outputs[0] for op in _early(program, value)[0] if op.inputs}
             ops = [op for op in ops if op.outputs[0] not in done]
 
@@ -216,13 +216,13 @@ class ScenarioFunction(Struct):
             _narrow(inputs or [None] * len(axes), axes),
         )
         pairs = zip(products, axes, strict=True)
-        return outputs, [own if axis or own is None else own[..., None] for own, axis in pairs]
+        return outputs, [array if axis or array is None else array[..., None] for array, axis in pairs]
 
     def _wide(self, x: Sequence[Array]) -> set[int]:
         """The values that differ between scenarios."""
         decisions = zip(self.program.arguments[0], x, strict=True)
-        own = [value for value, part in decisions if part.shape[-1] > 1]
-        return self.program.reach([*own, *self.program.arguments[1]])
+        varying = [value for value, part in decisions if part.shape[-1] > 1]
+        return self.program.reach([*varying, *self.program.arguments[1]])
 
 
 @functools.lru_cache(maxsize=4096)
@@ -230,10 +230,12 @@ def _early(program: Program, variable: int) -> tuple[list[Op], list[int]]:
     """The operations before any kink or loop that need no other variable or data; and what others read."""
     others = program.reach({*program.arguments[0], *program.arguments[1]} - {variable})
     stops = [op for op in program.ops if op.name == "loop"] + [kink.op for kink in _kinks(program)]
-    own = program.reach([variable])
-    own -= others | program.reach(v for op in stops for v in op.outputs if v in own)
-    read = {v for op in program.ops if op.outputs[0] not in own for v in op.inputs} | set(program.outputs)
-    return [op for op in program.ops if op.outputs[0] in own or op.name == "literal"], sorted(own & read)
+    reached = program.reach([variable])
+    reached -= others | program.reach(v for op in stops for v in op.outputs if v in reached)
+    read = {v for op in program.ops if op.outputs[0] not in reached for v in op.inputs} | set(program.outputs)
+    return [op for op in program.ops if op.outputs[0] in reached or op.name == "literal"], sorted(
+        reached & read
+    )
 
 
 def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
@@ -275,8 +277,8 @@ def _walk(
         operands, first = [values[value] for value in op.inputs], op.outputs[0]
         if op.name == "loop":
             body = op.params["body"].ops
-            own = {v: inputs[v] for inner, _ in flow(body) for v in inner.outputs if v in kinks}
-            results, stacked = op.loop(operands, lambda v, i, ops=body: _walk(ops, v, rule, kinks, i), own)  # type: ignore[misc]
+            found = {v: inputs[v] for inner, _ in flow(body) for v in inner.outputs if v in kinks}
+            results, stacked = op.loop(operands, lambda v, i, ops=body: _walk(ops, v, rule, kinks, i), found)  # type: ignore[misc]
             products |= stacked
         elif first in kinks:
             results, products[first] = rule(op, operands, (kinks[first], inputs[first]))

@@ -66,9 +66,9 @@ class Instance(Struct):
         affine = None
         if model.affine is not None and outline.pattern is not None:
             affine = AffineRows.extract(model.affine, outline.pattern, model.nodes.levels, *data)
-        own = [bind_domain(model, k) for k in range(len(model.domains))]
+        bound = [bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
-        for k, (domain, slots) in enumerate(zip(own, model.nodes.slots, strict=True)):
+        for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):
             shared = domain.on_nodes(slots.scenarios)
             if shared is None:
                 blocks[f"set {k}"] = domain
@@ -82,7 +82,7 @@ class Instance(Struct):
             outcomes,
             functions,
             affine,
-            own,
+            bound,
             domains,
             blocks,
             model.risk,

@@ -55,10 +55,10 @@ class Layout(Struct):
 
     def spread(self, x: Sequence[Array]) -> list[Array]:
         """A policy as functions read it: by scenario, unless there are `levels`, or there is one slot."""
-        own = list(x)
+        parts = list(x)
         if not self.levels.links:
-            own = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
-        return own + [self._families.spread(own[k]) for k in self.lagged]
+            parts = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+        return parts + [self._families.spread(parts[k]) for k in self.lagged]
 
     def widen(self, x: Sequence[Array]) -> list[Array]:
         """The same, by scenario in any case."""
@@ -66,12 +66,12 @@ class Layout(Struct):
 
     def collect(self, forces: Sequence[Array]) -> list[Array]:
         """The transpose of `spread`."""
-        own = list(forces[: len(self.stages)])
-        for k, part in zip(self.lagged, forces[len(own) :], strict=True):
-            own[k] += self._families.sum(part)
+        parts = list(forces[: len(self.stages)])
+        for k, part in zip(self.lagged, forces[len(parts) :], strict=True):
+            parts[k] += self._families.sum(part)
         return [
             part if part.shape[-1] in (1, slots.scenarios.count) else slots.scenarios.sum(part)
-            for slots, part in zip(self.slots, own, strict=True)
+            for slots, part in zip(self.slots, parts, strict=True)
         ]
 
     @property

@@ -28,8 +28,8 @@ class Levels(Struct):
 
     def lift(self, values: Array, width: int) -> Array:
         """Copies for the nodes of a later level. One column is left to broadcast."""
-        own = values.shape[-1]
-        return values if own == 1 or own >= width else self.links[own, width].spread(values)
+        held = values.shape[-1]
+        return values if held == 1 or held >= width else self.links[held, width].spread(values)
 
     def gather(self, values: Array, width: int) -> Array:
         """Sums over the nodes of an earlier level."""
@@ -43,17 +43,17 @@ class Levels(Struct):
 
     def pick(self, values: Array, width: int) -> Array:
         """The first of each node of an earlier level."""
-        own = values.shape[-1]
-        if own <= width or width == 1 or (index := self.links[width, own].index) is None:
-            return values[..., :: max(own // width, 1)]
-        return values[..., jnp.full(width, own, jnp.int32).at[index].min(jnp.arange(own, dtype=jnp.int32))]
+        held = values.shape[-1]
+        if held <= width or width == 1 or (index := self.links[width, held].index) is None:
+            return values[..., :: max(held // width, 1)]
+        return values[..., jnp.full(width, held, jnp.int32).at[index].min(jnp.arange(held, dtype=jnp.int32))]
 
     def share_out(self, values: Array, weights: Array) -> Array:
         """Each node's values, split among its scenarios in proportion to `weights`."""
-        own, count = values.shape[-1], len(weights)
-        if own == count:
+        held, count = values.shape[-1], len(weights)
+        if held == count:
             return values
-        groups = Grouping.whole(count) if own == 1 else self.links[own, count]
+        groups = Grouping.whole(count) if held == 1 else self.links[held, count]
         return groups.spread(values) * groups.shares(weights)
 
 
@@ -61,7 +61,7 @@ class Levels(Struct):
 def partitions(tree: ScenarioTree, stages: tuple[int, ...]) -> dict[int, np.ndarray]:
     """Each scenario's node at the root, at `stages` and at the leaves, by the number of nodes."""
     every = [tree._index[0], *(tree._index[t] for t in sorted(stages)), np.arange(tree.num_scenarios)]
-    return {int(own.max()) + 1: own for own in every}
+    return {int(partition.max()) + 1: partition for partition in every}
 
 
 @functools.lru_cache(maxsize=16)

@@ -19,19 +19,21 @@ def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels:
     """
     if is_traced((constraints, scenarios, params)):
         return
-    constants = [np.asarray(own) for own in constraints.constants]
-    if all(np.all(own == own) for own in constants):
+    constants = [np.asarray(constant) for constant in constraints.constants]
+    if all(np.all(constant == constant) for constant in constants):
         return
     point = jax.tree.map(lambda like: np.ones(like.shape, like.dtype), x)
 
     def missing(numbers: list[np.ndarray]) -> dict[str, np.ndarray]:
         function = constraints._with(constants=tuple(numbers))
         with jax.core.eval_context():
-            found = jax.vmap(lambda *own: function(point, *own, params))(scenarios, *more)
-        return {name: np.isnan(own.residual) for name, own in found.items()}
+            found = jax.vmap(lambda *row: function(point, *row, params))(scenarios, *more)
+        return {name: np.isnan(row.residual) for name, row in found.items()}
 
     # An entry that is NaN with ordinary numbers in their place is only outside some function's domain.
-    otherwise = missing([np.where(own == own, own, np.ones_like(own)) for own in constants])
+    otherwise = missing(
+        [np.where(constant == constant, constant, np.ones_like(constant)) for constant in constants]
+    )
     for name, entries in missing(constants).items():
         if (reached := np.any(entries & ~otherwise[name], axis=0)).any():
             label = labels.of(name, reached.shape)[int(np.argmax(reached))]

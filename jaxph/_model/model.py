@@ -78,7 +78,7 @@ class Model(Struct):
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
         outline, count = self.outline, len(self.probabilities)
-        widths = [own.scenarios.count if self.nodes.levels.links else count for own in self.nodes.slots]
+        widths = [slots.scenarios.count if self.nodes.levels.links else count for slots in self.nodes.slots]
         parts = zip(outline.variables, widths, self.roots, strict=False)
         entries = count * (1 + sum(item.size for item in outline.curved))
         entries += sum(item.size * width for item, width, root in parts if not root)
@@ -194,9 +194,9 @@ def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[S
     """Sets that may differ within a node are constraints on each scenario, which rules that out."""
     groups = [slots.scenarios for slots in nodes.slots]
     pairs = zip(variables.values(), groups, strict=True)
-    copies = sum(math.prod(v.shape) * (own.size - own.count) for v, own in pairs if own.count > 1)
-    traced = (own.program.result_types() for own in domains if isinstance(own, Traced))
-    return copies >= _MANY_COPIES and all(isinstance(own, Box) for own in traced)
+    copies = sum(math.prod(v.shape) * (slots.size - slots.count) for v, slots in pairs if slots.count > 1)
+    traced = (domain.program.result_types() for domain in domains if isinstance(domain, Traced))
+    return copies >= _MANY_COPIES and all(isinstance(domain, Box) for domain in traced)
 
 
 def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[int], Known, tuple[int, ...]]:
@@ -209,7 +209,9 @@ def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[i
             (),
         )
     found = partitions(tree, nodes.stages)
-    data = [first_known(own.shape[1:], None if is_traced(own) else own, [*found.values()]) for own in leaves]
+    data = [
+        first_known(leaf.shape[1:], None if is_traced(leaf) else leaf, [*found.values()]) for leaf in leaves
+    ]
     return [[*found].index(slots.scenarios.count) for slots in nodes.slots], Known.of(data), tuple(found)
 
 

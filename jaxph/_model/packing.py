@@ -70,6 +70,6 @@ def unpack(
             part.reshape(*lead, sum(item.size for item in items)), [item.size for item in items], len(lead)
         )
         found |= {
-            item.name: own.reshape((*lead, *item.shape)) for item, own in zip(items, pieces, strict=True)
+            item.name: piece.reshape((*lead, *item.shape)) for item, piece in zip(items, pieces, strict=True)
         }
     return dict(sorted(found.items()))

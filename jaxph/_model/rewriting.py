@@ -80,14 +80,14 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
     if op.name == "clamp":
         editor.define(op.outputs, lambda low, x, high: lax.min(lax.max(x, low), high), op.inputs)
     elif op.name == "custom" and _is_affine_inside(editor.program, op, moving):
-        editor.define(op.outputs, lambda *own: op.params["body"](*op.split(own)), op.inputs)
+        editor.define(op.outputs, lambda *operands: op.params["body"](*op.split(operands)), op.inputs)
     elif op.name == "hypot":
         editor.define(op.outputs, _hypot, op.inputs)
     elif op.name == "_interp" and len(op.inputs) == 3 and moving.isdisjoint(op.inputs[1:]):
         editor.define(op.outputs, _hinges, op.inputs)
     elif op.name == "dot_general" and (negated := _negated_data(editor.program, op)):
         operands = [negated.inputs[0] if value in negated.outputs else value for value in op.inputs]
-        editor.define(op.outputs, lambda *own: -op(*own)[0], operands)
+        editor.define(op.outputs, lambda *operands: -op(*operands)[0], operands)
     elif op.name in _RUNNING:
         editor.define(op.outputs, functools.partial(_running, op), op.inputs)
     else:
@@ -103,14 +103,16 @@ def _is_affine_inside(program: Program, op: Op, moving: set[int]) -> bool:
     ]
     ops = [*given, *(inner for inner, _ in flow(body.ops))]
     reached = set(moving)
-    closure(ops, reached, lambda own: () if reached.isdisjoint(own.inputs) else own.outputs)
+    closure(ops, reached, lambda other: () if reached.isdisjoint(other.inputs) else other.outputs)
     return curved_among(ops, reached, program.types).isdisjoint(body.outputs)
 
 
 def _negated_data(program: Program, op: Op) -> Op | None:
     """The minus in `-data @ x`. Moved outside the product, it needs no copy of the data."""
-    found = (own for own in program.ops if own.name == "neg" and own.inputs[0] in program.arguments[1])
-    return next((own for own in found if op.inputs.count(own.outputs[0]) == 1), None)
+    found = (
+        other for other in program.ops if other.name == "neg" and other.inputs[0] in program.arguments[1]
+    )
+    return next((other for other in found if op.inputs.count(other.outputs[0]) == 1), None)
 
 
 def _hypot(a: Array, b: Array) -> Array:
@@ -129,7 +131,7 @@ def _running(op: Op, values: Array) -> Array:
 
     def scanned(values: Array) -> Array:
         return jnp.concatenate(
-            [values[:1], lax.scan(lambda best, own: (pick(best, own),) * 2, values[0], values[1:])[1]]
+            [values[:1], lax.scan(lambda best, entry: (pick(best, entry),) * 2, values[0], values[1:])[1]]
         )
 
     values = jnp.moveaxis(values, axis, 0)[::order]

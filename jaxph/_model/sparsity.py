@@ -80,7 +80,9 @@ def analyse(
 
     `decisions` holds the kind of each one's value, which is `ZERO` to study an affine program at the origin.
     """
-    latest = max(SHARED, *(int(own.max(initial=0)) for own in (decisions, *(form.kinds for form in data))))
+    latest = max(
+        SHARED, *(int(kinds.max(initial=0)) for kinds in (decisions, *(form.kinds for form in data)))
+    )
     columns, forms, start = (
         _Columns(len(decisions), latest),
         dict(zip(program.arguments[1], data, strict=True)),

@@ -51,7 +51,7 @@ class Switches:
         (d,) = editor.call(level, test.inputs)
 
         def pieces(holds: Array, d: Array, k: Array, a: Array, b: Array) -> Any:
-            return [jnp.broadcast_to(own, shape) for own in (holds, b, a - k * d)]
+            return [jnp.broadcast_to(array, shape) for array in (holds, b, a - k * d)]
 
         operands = editor.call(pieces, [test.outputs[0], d, jump, taken, other])
         seamless = editor.emit("seam", operands, editor.types[op.outputs[0]])
@@ -81,11 +81,11 @@ class Switches:
 
     def _is_off_its_branch(self, op: Op) -> bool:
         """Whether `abs(x)` only counts in a branch that a test of `abs(x)` keeps away from zero."""
-        twins = {own.outputs[0] for own in self._ops if own.name == "abs" and own.inputs == op.inputs}
+        twins = {other.outputs[0] for other in self._ops if other.name == "abs" and other.inputs == op.inputs}
 
         def shielded(value: int) -> bool:
-            readers = [own for own in self._ops if value in own.inputs]
-            return bool(readers) and all(passes(own, value) for own in readers)
+            readers = [other for other in self._ops if value in other.inputs]
+            return bool(readers) and all(passes(other, value) for other in readers)
 
         def passes(reader: Op, value: int) -> bool:
             if reader.name == "select_n" and (choice := self._choice(reader)):
@@ -137,7 +137,9 @@ class Switches:
                 ]
 
             def after(*sources: Array) -> list[Array]:
-                values = data | {v: own.astype(types[v].dtype) for v, own in zip(front, sources, strict=True)}
+                values = data | {
+                    v: source.astype(types[v].dtype) for v, source in zip(front, sources, strict=True)
+                }
                 for op in cone:
                     values[op.outputs[0]] = op(*(jnp.broadcast_to(values[v], shape) for v in op.inputs))[0]
                 return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in watched[2:]]

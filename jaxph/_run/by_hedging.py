@@ -22,17 +22,18 @@ from jaxph._hedging.whole import run
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
+from jaxph._run.conflicts import for_warning
 from jaxph._run.explain import explain
 from jaxph._run.forms import restate
-from jaxph._run.legs import Legs
+from jaxph._run.hedging_run import HedgingRun
 from jaxph._run.monitor import drive
 from jaxph._run.padding import pad_start
 from jaxph._run.report import report
 from jaxph._run.request import Answer, Request
-from jaxph._run.resume import Hint, adopt
+from jaxph._run.resume import adopt
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
-from jaxph._tracing.compile import Part, is_tracing, make_room
+from jaxph._tracing.compile import is_tracing, make_room
 
 
 def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -> Answer:
@@ -48,45 +49,39 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     model = model if mesh is None else place(model, mesh)
     plan = solver._plan(form.problem, model, mesh)
     constants = without_derivatives((model, plan, limits, warm))
-    limits = constants[2]._replace(detour=np.bool_(screens(model, plan, warm=bool(warm))))
+    limits = constants[2]._replace(working_set=np.bool_(screens(model, plan, warm=bool(warm))))
     if is_tracing() or is_traced(constants):
         watch.refuse_under_transformation()
-        whole_solve = _nested_solve
-        if isinstance(request.warm_start, Hint) and not is_tracing():
-            whole_solve = Part(
-                _solve_whole, model.size * request.warm_start.batch, loops=True, hot=True
-            ).jitted
-        fields = whole_solve(model, plan, limits, warm)
+        fields = _solve_whole(model, plan, limits, warm)
     else:
-        legs = Legs(*constants[:2], limits, constants[3])
+        runner = HedgingRun(*constants[:2], limits, constants[3])
         history = drive(
-            legs,
+            runner,
             watch,
             started=request.started,
-            save=lambda: save(watch.checkpoint, form.package(legs.report())),
+            save=lambda: save(watch.checkpoint, form.package(runner.report())),
         )
         fields = (
-            _report_with_derivatives(legs.step, legs.state, legs.limits.tol, model)
+            _report_with_derivatives(runner.step, runner.state, runner.limits.tol, model)
             if is_traced(model)
-            else legs.report()
+            else runner.report()
         )
         fields["history"] = history
     solution = form.package(fields)
-    return Answer(solution, partial(explain, solution, constants[0], fields["_worst"], form.place))
+    conflict = partial(for_warning, problem)
+    return Answer(solution, partial(explain, solution, constants[0], fields["_worst"], form.place, conflict))
 
 
+@jax.jit
 def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
     model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
-    opening = prepare(model, plan, constant)
-    first = begin(opening, adopt(model.outline, opening.cold, warm), limits)
-    state = run(opening.step, first, limits, screens(model, plan, warm=bool(warm)))
-    return report(opening.step, state, limits.tol, instance)
-
-
-_nested_solve = jax.jit(_solve_whole)  # which cannot choose its options
+    setup = prepare(model, plan, constant)
+    first = begin(setup, adopt(model.outline, setup.cold, warm), limits)
+    state = run(setup.step, first, limits, screens(model, plan, warm=bool(warm)))
+    return report(setup.step, state, limits.tol, instance)
 
 
 @jax.jit

@@ -14,15 +14,15 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.choice import compiles_long, is_long, is_small, suits_batches, suits_hedging
+from jaxph._run.choice import compiles_long, is_long, is_small, suits_hedging
 from jaxph._run.compiled import solve_compiled
+from jaxph._run.conflicts import for_warning
 from jaxph._run.culprits import Culprits
-from jaxph._run.explain import hidden_kink, infinite_data, warn
+from jaxph._run.explain import hidden_kink, infeasible, infinite_data, warn
 from jaxph._run.forms import context_of, place_of
 from jaxph._run.monitor import drive
 from jaxph._run.posing import Posed, pose, starting_policy
 from jaxph._run.request import Answer, Request
-from jaxph._run.resume import Hint
 from jaxph._run.solver import InteriorPoint
 from jaxph._run.uncompiled import Uncompiled
 from jaxph._statement.problem import Problem
@@ -63,21 +63,13 @@ def if_suitable(problem: Problem, request: Request, *, choosing: bool) -> Answer
 
 @np.errstate(all="ignore")
 def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: bool) -> Answer | None:
-    earlier = request.warm_start if isinstance(request.warm_start, Solution) else None
+    earlier = request.warm_start
     start: Any = earlier and earlier._named(earlier.x)
-    # Outside `jit`, progressive hedging reuses its program for any new numbers, which is then worth more.
-    keeps_hedging = (
-        choosing and not is_tracing() and (isinstance(request.warm_start, Hint) or is_small(problem))
-    )
-    warm_here = earlier is not None and "usable" not in request.resume
-    keeps_hedging |= choosing and not warm_here and suits_batches(problem)
-    if keeps_hedging and (is_tracing() or is_traced((problem, request.limits))):
-        return None
     traced = trace_problem(problem)
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
         unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
-        if choosing and (keeps_hedging or unable or compiles_long(traced)):
+        if choosing and (unable or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
         return _compiled(problem, traced, start, solver, request, choosing)
@@ -100,7 +92,13 @@ def _compiled(
     limits, may_hedge = (request.limits.tol, request.limits.iterations), suits_hedging(problem)
     start = in_working_precision(start)
     fields = solve_compiled(
-        traced, start, limits, solver.gradient_smoothing, choosing=choosing, may_hedge=may_hedge
+        traced,
+        start,
+        limits,
+        solver.gradient_smoothing,
+        choosing=choosing,
+        may_hedge=may_hedge,
+        small=is_small(problem),
     )
     fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
     solution = Solution(**fields, history=None, _resume={}, _context=context_of(problem))
@@ -115,7 +113,8 @@ def _compiled(
 
 
 def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
-    resume = None if request.warm_start is None else request.resume
+    earlier = request.warm_start
+    resume = None if earlier is None else request.resume | (earlier._optimum or {})
     runner = Uncompiled(
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
@@ -139,7 +138,8 @@ def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
     if solution.status == Status.INFEASIBLE:
         if (culprit := culprits.infeasible(Cause(int(solution._cause)))) is None:
             solution = solution._with(_cause=jax.device_put(np.int32(Cause.NOT_FINITE)))
-        detail = f" Most at fault: {culprit}."
+        else:
+            return Answer(solution, lambda: warn(solution, infeasible(for_warning(problem), culprit)))
     if solution.status == Status.UNBOUNDED:
         detail = f" Growing fastest: {culprits.unbounded()}."
     if solution.status == Status.NUMERICAL_ERROR:

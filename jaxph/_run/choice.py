@@ -19,7 +19,7 @@ from jaxph._statement.solution import EVERY_STAGE
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000
 _STEPS = 50  # of a typical interior-point solve
 _FEW = 600  # unknowns
-_DEEP = 4  # stages
+_DEEP, _DEEP_ON_HOST = 4, 16  # stages
 _LONG = 30.0  # seconds, beyond which progressive hedging goes first wherever it does well
 
 
@@ -33,7 +33,7 @@ def suits_hedging(problem: Problem) -> bool:
 
 
 def _recourse(problem: Problem) -> int:
-    return sum(math.prod(own.shape) for own in problem._variables.values() if own.stage)
+    return sum(math.prod(variable.shape) for variable in problem._variables.values() if variable.stage)
 
 
 def hedges_at_once(problem: Problem) -> bool:
@@ -47,22 +47,20 @@ def hedges_at_once(problem: Problem) -> bool:
 
 def is_long(posed: Posed) -> bool:
     """Whether interior-point steps would take so long that progressive hedging, where it suits, is faster."""
-    return _STEPS * posed.analysis.seconds > _LONG
+    return _STEPS * posed.structure.seconds > _LONG
 
 
 def compiles_long(problem: TracedProblem) -> bool:
-    """Whether compiled interior-point steps, which unroll each stage and each loop, make a large program."""
-    looped = any(op.name == "loop" for own in problem.functions.values() for op in own.program.ops)
-    return looped or problem.tree.num_stages > _DEEP
+    """Whether a traced interior-point solve makes a large program.
 
-
-def suits_batches(problem: Problem) -> bool:
-    """Whether progressive hedging, once compiled, is several times the faster: one small stage."""
-    return not _recourse(problem) and not isinstance(problem, Staged) and is_small(problem)
+    Its lowering unrolls each stage and each loop, and so do its steps unless they run on the host.
+    """
+    looped = any(op.name == "loop" for function in problem.functions.values() for op in function.program.ops)
+    return looped or problem.tree.num_stages > (_DEEP_ON_HOST if jax.default_backend() == "cpu" else _DEEP)
 
 
 def is_small(problem: Problem) -> bool:
-    """Whether progressive hedging can afford the Hessian, and so needs few iterations on any model."""
+    """Whether its matrices may as well be dense, so that zeros and repeats in the data need not be known."""
     levels = levels_of(problem.tree)
     nodes = levels.counts[levels.of_stage[: problem.tree.num_stages]]
     sizes = [(stage, math.prod(problem._variables[name].shape)) for name, stage in problem._stages]

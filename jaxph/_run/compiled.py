@@ -1,4 +1,7 @@
-"""The interior-point method under `jit`, `vmap` or `grad`, as one program that works in float64."""
+"""The interior-point method under `jit`, `vmap` or `grad`, in float64.
+
+The lowering, the verdict and the chain rule are traced. The steps and the linear solves are `Tasks`.
+"""
 
 from __future__ import annotations
 
@@ -12,33 +15,37 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.arrays import in_jax
+from jaxph._base.arrays import in_jax, select, stop_gradient
 from jaxph._base.numerics import with_tangent
-from jaxph._base.struct import all_hold, float_dtype
+from jaxph._base.struct import all_hold, float_dtype, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.implicit import on_active_rows, on_central_path, optimal_value
-from jaxph._interior.method import Method
 from jaxph._interior.residuals import Point
-from jaxph._kkt.system import System
+from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
 from jaxph._run.choice import is_long
-from jaxph._run.judging import judge, read
-from jaxph._run.posing import from_scaled, outcome_of, pose, scaled, starting_policy
+from jaxph._run.judging import evaluated, fields_of, judge
+from jaxph._run.posing import lowered_form, pose, starting_policy
+from jaxph._run.tasks import Tasks
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing, make_room
 from jaxph._tracing.float64 import in_float64
 
 
 class _Known:
-    """The arguments that are not traced, which become structure. Equal ones share a compilation."""
+    """The arguments that are not traced, which become structure. Equal ones share a compilation.
 
-    def __init__(self, leaves: Sequence[Any], structure: Any, options: tuple[Any, ...]) -> None:
-        self.leaves, self.structure, self.options = leaves, structure, options
+    The leaves in `moving` are traced even if their values are at hand.
+    """
+
+    def __init__(self, arguments: Any, moving: Sequence[Any], options: tuple[Any, ...]) -> None:
+        (leaves, self._structure), named = jax.tree.flatten(arguments), set(map(id, moving))
+        self._leaves = [None if is_traced(leaf) or id(leaf) in named else np.asarray(leaf) for leaf in leaves]
         digests = tuple(
-            own if own is None else (own.shape, own.dtype, hashlib.blake2b(own.tobytes()).digest())
-            for own in leaves
+            leaf if leaf is None else (leaf.shape, leaf.dtype, hashlib.blake2b(leaf.tobytes()).digest())
+            for leaf in self._leaves
         )
-        self._key = (digests, structure, options)
+        self.options, self._key = options, (digests, self._structure, options)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -46,9 +53,18 @@ class _Known:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Known) and self._key == other._key
 
+    def traced_of(self, arguments: Any) -> list[Any]:
+        return [
+            leaf
+            for leaf, known in zip(jax.tree.leaves(arguments), self._leaves, strict=True)
+            if known is None
+        ]
+
     def with_traced(self, traced: Sequence[Any]) -> Any:
         given = iter(traced)
-        return self.structure.unflatten([next(given) if own is None else own for own in self.leaves])
+        return jax.tree.unflatten(
+            self._structure, [next(given) if leaf is None else leaf for leaf in self._leaves]
+        )
 
 
 def solve_compiled(
@@ -59,27 +75,39 @@ def solve_compiled(
     *,
     choosing: bool,
     may_hedge: bool,
+    small: bool,
 ) -> dict[str, Any]:
     """The fields of the solution, to be minimised. `limits` has the tolerance and the most iterations.
 
     While `choosing`, a form that may not be exact is refused, and so is a long solve that `may_hedge`.
     """
-    smoothed = in_jax(smoothing) or bool(smoothing)
-    # Outside `jit` new data must not compile again. On a tree of two stages they need not be structure.
-    data = (
-        jax.tree.leaves(problem.data["scenarios"])
-        if problem.tree.num_stages <= 2 and not is_tracing()
-        else []
-    )
-    floats = [leaf for leaf in data if jnp.issubdtype(leaf.dtype, jnp.floating)]
-    always = {id(leaf) for leaf in jax.tree.leaves((start, limits, floats))}
-    leaves, structure = jax.tree.flatten((problem, start, limits, smoothing))
-    moving = [isinstance(leaf, jax.core.Tracer) or id(leaf) in always for leaf in leaves]
-    known = [None if flag else np.asarray(leaf) for leaf, flag in zip(leaves, moving, strict=True)]
-    options = (float_dtype(), smoothed, choosing, may_hedge)
-    return _whole(
-        _Known(known, structure, options), [leaf for leaf, flag in zip(leaves, moving, strict=True) if flag]
-    )
+    arguments = (problem, start, limits, smoothing)
+    options = (float_dtype(), in_jax(smoothing) or bool(smoothing), choosing, may_hedge)
+    moving = jax.tree.leaves((start, limits))
+    # Outside `jit` new numbers must not compile again, so they are only structure where that matters.
+    if not is_tracing() and problem.tree.num_stages <= 2:
+        moving += _floats(problem.data["scenarios"])
+    if not is_tracing() and small and choosing:
+        known = _Known(problem, moving, ())
+        _check.eval_shape(known, known.traced_of(problem))  # type: ignore[attr-defined]
+        moving += _floats(problem)
+    known = _Known(arguments, moving, options)
+    return _whole(known, known.traced_of(arguments))
+
+
+def _floats(tree: Any) -> list[Any]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _check(known: _Known, traced: list[Array]) -> None:
+    """Refuse a form that may not be exact, while the signs of its coefficients can be seen."""
+    in_float64(lambda traced: _require_exact(lowered_form(known.with_traced(traced).in_float64())), traced)
+
+
+def _require_exact(found: Lowered) -> None:
+    if found.builder.assumed or found.builder.has_rewarded_kink(found.cost.function):
+        raise NotCoveredError("its form may be only a relaxation")
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -106,37 +134,37 @@ def _solve(
     choosing: bool,
     may_hedge: bool,
 ) -> dict[str, Any]:
-    posed = pose(problem, start and starting_policy(problem, jax.lax.stop_gradient(start)))
-    if choosing and (
-        posed.lowered.builder.assumed or posed.lowered.builder.has_rewarded_kink(posed.lowered.cost.function)
-    ):
-        raise NotCoveredError("its form may be only a relaxation")
+    posed = pose(
+        problem,
+        start and starting_policy(problem, jax.lax.stop_gradient(start)),
+        on_host=jax.default_backend() == "cpu",
+    )
+    if choosing:
+        _require_exact(posed.lowered)
     if choosing and may_hedge and is_long(posed):
         raise TooLargeError("it would take long")
-    standard = posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers))
-    moving, scales = scaled(standard)
-    frozen = moving.frozen()
-    system = System(frozen, posed.analysis)
-    method = Method(frozen, system)
-    state = method.run(method.begin(start is not None), jnp.where(valid, limits[1], 0))
-    outcome = outcome_of(state, scales)
-    verdict, size = jax.lax.stop_gradient(
-        judge(posed._replace(standard=standard.frozen()), outcome, limits[0], dtype)[:2]
+    standard, tasks = (
+        posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers)),
+        Tasks(posed, start is not None),
+    )
+    outcome = tasks.solve(jnp.where(valid, limits[1], 0))
+    frozen = posed._replace(standard=standard.with_data(stop_gradient(standard.data)))
+    verdict, size = stop_gradient(
+        judge(frozen, outcome, evaluated(frozen, outcome.point, dtype), limits[0], dtype)
     )
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = cause // 10 == Status.OPTIMAL
-    point = exact = from_scaled(on_active_rows(moving, system, state.best, state.active, trusted), scales)
+    solve = functools.partial(tasks.solve_newton, outcome.scales, outcome.point, outcome.active, trusted)
+    point = exact = on_active_rows(standard, outcome.point, outcome.active, trusted, solve)
     if smoothed:
-        centre = method.central_point(jax.lax.stop_gradient(smoothing) * size * scales.objective)
-        central = from_scaled(on_central_path(moving, system, centre, trusted & (smoothing > 0)), scales)
-        point = (
-            jax.tree.map(lambda a, b: jnp.where(smoothing > 0, b, a), exact, central)
-            if in_jax(smoothing)
-            else central
-        )
-    fields = read(posed, Point(*map(with_tangent, outcome.point, point)), dtype)[0]
+        wanted = trusted & (smoothing > 0)
+        centre = tasks.central_point(outcome.scales, jnp.where(wanted, smoothing * size, jnp.nan))
+        solve = functools.partial(tasks.solve_newton, outcome.scales, centre, None, wanted)
+        point = select(smoothing > 0, on_central_path(standard, centre, wanted, solve), exact)
+    fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
     fields["value"] = optimal_value(standard, fields["value"], exact, trusted)
     fields |= verdict | {"_cause": cause}
     return jax.tree.map(
-        lambda own: jnp.asarray(own, dtype if jnp.issubdtype(own.dtype, jnp.floating) else jnp.int32), fields
+        lambda leaf: jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32),
+        fields,
     )

@@ -34,11 +34,11 @@ class Culprits:
 
     def check_sets(self) -> None:
         """Raise `ValueError` for a set that a function gave with numbers that make no sense."""
-        for (name, stage), own in self._posed.lowered.sets.items():
-            leaves = jax.tree.leaves(own)
+        for (name, stage), domain in self._posed.lowered.sets.items():
+            leaves = jax.tree.leaves(domain)
             count = max(map(len, leaves), default=0) if callable(self._problem._variables[name].domain) else 0
             for node in range(count):
-                single = jax.tree.map(lambda leaf, node=node: leaf[min(node, len(leaf) - 1)], own)
+                single = jax.tree.map(lambda leaf, node=node: leaf[min(node, len(leaf) - 1)], domain)
                 try:  # a box whose bounds cross is only infeasible
                     if not (
                         isinstance(single, Box) and np.all((single.lower < np.inf) & (single.upper > -np.inf))
@@ -70,7 +70,7 @@ class Culprits:
         named = [*self._posed.lowered.constraints.values(), *self._posed.lowered.limits.values()]
         found = [
             (
-                ranks[rows].max() * (1 if any(block is own for own in named) else _INVOLVED),
+                ranks[rows].max() * (1 if any(block is other for other in named) else _INVOLVED),
                 describe,
                 block,
                 rows,
@@ -79,7 +79,7 @@ class Culprits:
             if len(rows := self._rows(block))
         ]
         nothing: Any = (0, None, None, None)
-        rank, describe, block, rows = max(found, key=lambda own: own[0], default=nothing)
+        rank, describe, block, rows = max(found, key=lambda candidate: candidate[0], default=nothing)
         if rank < 1e-9 or describe is None or block is None or rows is None:
             return None
         row = int(rows[np.argmax(ranks[rows])])
@@ -118,16 +118,19 @@ class Culprits:
     def _crossed_bounds(self) -> str | None:
         lowered = self._posed.lowered
         for key, (lower, _) in lowered.bounds.items():
-            own, level = (
+            variable, level = (
                 lowered.variables[key],
                 max(self._levels.of(lower), int(self._levels.of_stage[key[1]])),
             )
             excess = (
-                self._levels.at(lower, level) - lowered.form.upper[lowered.builder.places(own.slots, level)]
+                self._levels.at(lower, level)
+                - lowered.form.upper[lowered.builder.places(variable.slots, level)]
             )
             if np.any(excess > 0):
                 entry, node = np.unravel_index(np.nanargmax(excess), excess.shape)
-                return self._describer("the domain of variable", key, own.shape)(int(entry), level, int(node))
+                return self._describer("the domain of variable", key, variable.shape)(
+                    int(entry), level, int(node)
+                )
         return None
 
     def unbounded(self) -> str:
@@ -135,11 +138,14 @@ class Culprits:
         lowered, standard, found = self._posed.lowered, self._posed.standard, []
         growth = np.zeros(len(lowered.form.lower))
         growth[standard.columns] = abs(self._outcome.point.x / self._outcome.scales.columns)
-        for key, own in lowered.variables.items():
+        for key, variable in lowered.variables.items():
             level = int(self._levels.of_stage[key[1]])
-            if (sizes := growth[lowered.builder.places(own.slots, level)]).size:
+            if (sizes := growth[lowered.builder.places(variable.slots, level)]).size:
                 entry, node = np.unravel_index(np.argmax(sizes), sizes.shape)
                 found.append(
-                    (sizes.max(), self._describer("variable", key, own.shape)(int(entry), level, int(node)))
+                    (
+                        sizes.max(),
+                        self._describer("variable", key, variable.shape)(int(entry), level, int(node)),
+                    )
                 )
         return max(found)[1]

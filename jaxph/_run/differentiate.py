@@ -133,7 +133,7 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
         """The decisions' effect on themselves: direct, and through the multipliers."""
         force, image = operator((unflatten(flat, x), no_multipliers))
         forces = [force, operator((no_x, image))[0]] if guessing else [force]
-        return jnp.concatenate([flatten(own, x) for own in forces])
+        return jnp.concatenate([flatten(force, x) for force in forces])
 
     direct, *echo = jnp.nan_to_num(matrix_of(blocks, size, footprint)).reshape(-1, size, size)
     inverse = jnp.linalg.pinv(direct, rtol=_FLAT * size * epsilon())
@@ -141,8 +141,8 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     def decisions(force: Policy) -> Policy:
         return unflatten(jnp.matmul(inverse, flatten(force, x), precision="highest"), x)
 
-    def reduced(own: Any) -> Any:
-        force, image = operator((no_x, own))
+    def reduced(given: Any) -> Any:
+        force, image = operator((no_x, given))
         return optax.tree.sub(image, operator((decisions(force), no_multipliers))[1])
 
     def guess(rest: Any) -> Any:
@@ -158,7 +158,7 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
         multipliers = _least_squares(reduced, rest, trusted, guess if guessing else None)
     found = decisions(optax.tree.sub(x, operator((no_x, multipliers))[0])), multipliers
     failed = ~trusted & (optax.tree.vdot(rhs, rhs) != 0)
-    return jax.tree.map(lambda own: jnp.where(failed, jnp.nan, jnp.where(trusted, own, 0)), found)
+    return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, jnp.where(trusted, part, 0)), found)
 
 
 def _least_squares(

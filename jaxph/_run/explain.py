@@ -23,7 +23,13 @@ from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
 from jaxph._tracing.program import Traced
 
 
-def explain(solution: Solution, model: Model, worst: dict[str, Any], place: Callable[[int], str]) -> None:
+def explain(
+    solution: Solution,
+    model: Model,
+    worst: dict[str, Any],
+    place: Callable[[int], str],
+    conflict: Callable[[], str] = str,
+) -> None:
     """Warn, or raise for bad input, unless the status is traced or optimal. `place` names a scenario."""
     if is_traced(solution._cause) or solution.converged:
         return
@@ -35,10 +41,15 @@ def explain(solution: Solution, model: Model, worst: dict[str, Any], place: Call
     if solution.status == Status.NUMERICAL_ERROR:
         detail += infinite_data(model.scenarios, labels, place)
     if solution.status == Status.INFEASIBLE:
-        detail += f" Most at fault: {_culprit(model.outline, labels, worst, place, cause)}."
+        detail += infeasible(conflict(), _culprit(model.outline, labels, worst, place, cause))
     if solution.status == Status.UNBOUNDED:
         detail += f" Growing fastest: {_runaway(model.outline, labels, worst, place)}."
     warn(solution, detail)
+
+
+def infeasible(conflict: str, culprit: str) -> str:
+    """The conflict, or where that is not at hand the condition that the solve blames most."""
+    return f" {conflict}" if conflict else f" Most at fault: {culprit}. jaxph.conflicts may tell more."
 
 
 def hidden_kink(solution: Solution, functions: Iterable[Traced]) -> str:
@@ -46,7 +57,7 @@ def hidden_kink(solution: Solution, functions: Iterable[Traced]) -> str:
     stalled = (
         solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or solution._cause == Cause.NOT_CONVEX
     )
-    if stalled and (hidden := sorted({k for own in functions for k in hidden_kinks(own.program)})):
+    if stalled and (hidden := sorted({k for function in functions for k in hidden_kinks(function.program)})):
         return f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     return ""
 

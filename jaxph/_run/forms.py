@@ -81,7 +81,7 @@ def restacked(problem: Problem, fields: Fields) -> Fields:
     return {
         "x": like_variables({name: widened(name, part) for name, part in fields["x"].items()}),
         "w": deferring(like_variables, fields["w"]),
-        "duals": deferring(lambda own: restack(own, problem, problem.risk_constraints), fields["duals"]),
+        "duals": deferring(lambda duals: restack(duals, problem, problem.risk_constraints), fields["duals"]),
     }
 
 

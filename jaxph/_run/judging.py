@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxph._base.arrays import in_jax, put, stop_gradient, xp
+from jaxph._base.arrays import in_jax, put, stop_gradient, while_loop, xp
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._form.form import Kind
+from jaxph._form.standard import Standard
 from jaxph._interior.residuals import MET, NEGLIGIBLE, Point
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
@@ -25,54 +26,60 @@ from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
+_NEARLY_MET = 1e-5
 _PROOF, _NOISE = 8, 5  # multiples of the tolerance: for the gap, and for the effect of rounding the data
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _RESOLUTION = 1e-12  # a sum under this share of its terms counts as zero
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
+_POWERS = 30  # iterations towards the direction of least curvature
 
 
 class _Evaluated(NamedTuple):
     reading: Reading
     policy: dict[Key, Any]  # as it is returned
     exact: Values
+    value: Any
+    thresholds: Any
 
 
-def read(posed: Posed, point: Point, dtype: np.dtype) -> tuple[dict[str, Any], _Evaluated]:
-    """The fields of a solution that have derivatives. `dtype` is the precision of data and results."""
+def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> _Evaluated:
+    """The user's functions and measure at a point. `dtype` is the precision of data and results."""
     problem, lowered = posed.problem, posed.lowered
     columns, prices = posed.standard.restore(point.x, point.z)
     inside = xp.minimum(xp.maximum(columns, lowered.form.lower), lowered.form.upper)
     reading = Reading(problem, lowered, with_tangent(stop_gradient(inside), columns), prices)
-    policy = {key: own.astype(dtype).astype(np.float64) for key, own in reading.policy.items()}
+    policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in reading.policy.items()}
     exact = reading.evaluate(policy)
-    costs, probabilities = reading.by_scenario(exact.cost), reading.probabilities
-    value, thresholds = _measure(problem.risk, costs, probabilities, dtype)
-    terms = zip(problem.risk._mixture(), reading.term_weights, strict=True)
-    u = [divide(own, probabilities, weight) - weight for (weight, _, listed), own in terms if listed]
-    fields = {
-        "x": reading.decisions(policy),
-        "value": value,
-        "costs": costs,
+    risk = _measure(problem.risk, reading.by_scenario(exact.cost), reading.probabilities, dtype)
+    return _Evaluated(reading, policy, exact, *risk)
+
+
+def fields_of(posed: Posed, found: _Evaluated) -> dict[str, Any]:
+    """The fields of a solution that have derivatives."""
+    reading, probabilities = found.reading, found.reading.probabilities
+    terms = zip(posed.problem.risk._mixture(), reading.term_weights, strict=True)
+    u = [divide(weights, probabilities, weight) - weight for (weight, _, listed), weights in terms if listed]
+    traced = in_jax(reading.risk_weights)
+    return {
+        "x": reading.decisions(found.policy),
+        "value": found.value,
+        "costs": reading.by_scenario(found.exact.cost),
         "risk_weights": reading.risk_weights,
         "probabilities": probabilities,
-        "w": reading.information_prices() if in_jax(point.x) else Deferred(reading.information_prices),
-        "y": thresholds,
-        "u": xp.stack(u, axis=1) if u else np.zeros((len(costs), 0)),
+        "w": reading.information_prices() if traced else Deferred(reading.information_prices),
+        "y": found.thresholds,
+        "u": xp.stack(u, axis=1) if u else np.zeros((len(probabilities), 0)),
         "duals": reading.duals(),
     }
-    return fields, _Evaluated(reading, policy, exact)
 
 
 def judge(
-    posed: Posed, outcome: Outcome, tol: Any, dtype: np.dtype
-) -> tuple[dict[str, Any], Any, dict[str, Any]]:
-    """The verdict's fields, the size that the gap is relative to, and the other fields."""
-    fields, (reading, policy, exact) = read(posed, outcome.point, dtype)
-    verdict, size = _verdict(
-        posed, outcome, reading, *stop_gradient((policy, exact, fields["value"])), tol, dtype
-    )
+    posed: Posed, outcome: Outcome, found: _Evaluated, tol: Any, dtype: np.dtype
+) -> tuple[dict[str, Any], Any]:
+    """The verdict's fields, and the size that the gap is relative to."""
+    verdict, size = _verdict(posed, outcome, found.reading, *stop_gradient(found[1:4]), tol, dtype)
     method = np.int32(Method.INTERIOR_POINT)
-    return verdict | {"iterations": xp.asarray(outcome.iterations, np.int32), "method": method}, size, fields
+    return verdict | {"iterations": xp.asarray(outcome.iterations, np.int32), "method": method}, size
 
 
 @jax.jit
@@ -89,7 +96,7 @@ def _measure(measure: Measure, costs: Any, probabilities: Any, dtype: np.dtype) 
     if measure._uncompiled:
         return _value_and_thresholds(measure, costs, probabilities)
     given = jax.tree.map(
-        lambda own: own.astype(dtype) if own.dtype.kind == "f" else own, (measure, costs, probabilities)
+        lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (measure, costs, probabilities)
     )
     with jax.enable_x64(dtype == np.float64):
         if in_jax(*jax.tree.leaves(given)):
@@ -118,35 +125,40 @@ def _verdict(
     )
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
     size = xp.maximum(abs(value), xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0)))
-    own_terms, row_terms = stop_gradient(standard.sizes(outcome.point.x))
+    own_terms, row_terms = outcome.sizes
     priced = abs(outcome.point.z) * row_terms
     terms = own_terms + xp.sum(priced)
     # The roundings of the data are independent from row to row, so they seldom add up in full.
     noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
     violation, relative = _violations(posed, outcome, reading, exact, row_terms, dtype)
-    feasible = (errors.primal <= MET) & (relative <= xp.maximum(tol / 10, 4 * eps))
+    # A row that only defines a column need not be met as well, if the user's own rows are.
+    met = (errors.primal <= MET) | ((relative <= MET) & (errors.primal <= _NEARLY_MET))
+    feasible = met & (relative <= xp.maximum(tol / 10, 4 * eps))
     resolution, nothing = max(_RESOLUTION, 4 * eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
         zero &= (size <= nothing) | reading.costs_nothing(policy, resolution)
-    arrived = (errors.primal <= MET) & (errors.dual <= xp.minimum(tol, _DUAL) * size)
+    arrived = met & (errors.dual <= xp.minimum(tol, _DUAL) * size)
     proved = arrived & (value - bound <= _PROOF * tol * size) & (errors.objective - value <= tol * size)
     # The form is solved, and only the rounding of the data or of the policy stands in the way.
     blurred = feasible & (errors.gap + errors.dual <= xp.maximum(tol, 2 * _DUAL) * size)
     blurred &= abs(value - errors.objective) <= 2 * eps * terms
+    # Where the form is exact, the functions can only differ from it by rounding that a penalty magnifies.
+    builder = posed.lowered.builder
+    may_differ = (
+        in_jax(form.values) or builder.assumed or builder.has_rewarded_kink(posed.lowered.cost.function)
+    )
     cause = _first(
         (zero, Cause.ZERO),
         (feasible & proved & (noise <= _NOISE * tol * size), Cause.SOLVED),
         (blurred, Cause.PRECISION),
         (~xp.isfinite(value), Cause.NOT_FINITE),
-        (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX),
+        (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX if may_differ else Cause.UNCONFIRMED),
         otherwise=Cause.STALLED,
     )
     convex = (
-        True
-        if standard.is_plainly_convex()
-        else _is_under_chords(posed, reading, policy, exact, outcome, eps)
+        True if standard.is_plainly_convex else _is_under_chords(posed, reading, policy, exact, outcome, eps)
     )
     cause = xp.where(convex, cause, Cause.NOT_CONVEX)
     empty = xp.where(
@@ -179,7 +191,7 @@ def _verdict(
     bound = xp.where(valid, xp.minimum(xp.where(zero, xp.minimum(bound, 0.0), bound), value), -np.inf)
     # The gap is that of the numbers as they are returned.
     bound, value = (
-        own.astype(dtype).astype(np.float64) for own in (bound - eps * abs(bound), xp.asarray(value))
+        number.astype(dtype).astype(np.float64) for number in (bound - eps * abs(bound), xp.asarray(value))
     )
     distance = xp.where(valid, value - bound, abs(value - errors.objective) + errors.gap + errors.dual)
     gap = xp.where(zero, 0.0, divide(distance, size, np.inf))
@@ -203,8 +215,8 @@ def _violations(
         standard.rows,
         row_terms[:count] + 1e-2 / outcome.scales.rows[:count],
     )
-    pairs = [(own.residual, lowered.constraints[key]) for key, own in exact.constraints.items()]
-    pairs += [(own, lowered.set_rows[key]) for key, own in exact.set_rows.items()]
+    pairs = [(row.residual, lowered.constraints[key]) for key, row in exact.constraints.items()]
+    pairs += [(residual, lowered.set_rows[key]) for key, residual in exact.set_rows.items()]
     for name, (measure, bound) in stop_gradient(posed.problem.limits).items():
         risk = _measure(
             measure, reading.by_scenario(exact.losses[name]), stop_gradient(reading.probabilities), dtype
@@ -219,6 +231,22 @@ def _violations(
     return worst, share
 
 
+def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarray) -> Any:
+    """The direction of the Lagrangian's least curvature, in `units`, by power iteration.
+
+    Random chords may all miss the way down from a saddle. The largest entry is 1.
+    """
+    hessian = stop_gradient(standard.linearise(point.x, point.z).hessian)
+    hessian = xp.where(xp.isfinite(hessian), hessian, 0.0)
+    sums = units * standard.curve(abs(hessian), units)  # which bound the eigenvalues
+
+    def once(carry: Any) -> Any:
+        way = carry[0] - divide(units * standard.curve(hessian, units * carry[0]), sums)
+        return way / (xp.max(abs(way), initial=0.0) + 1e-300), carry[1] + 1
+
+    return while_loop(lambda carry: carry[1] < _POWERS, once, (start * (sums > 0), np.int64(0)))[0]
+
+
 def _is_under_chords(
     posed: Posed, reading: Reading, policy: dict[Key, Any], exact: Values, outcome: Outcome, eps: float
 ) -> Any:
@@ -227,17 +255,19 @@ def _is_under_chords(
     x, units = outcome.point.x, outcome.scales.columns
     lower, upper = stop_gradient(standard.box())
     ways = np.repeat(_CHORDS, 2)[:, None] * rng.normal(size=(2 * len(_CHORDS), len(x)))
+    bent = _least_curved(standard, outcome.point, abs(x) + units, rng.normal(size=len(x)))
+    ways = xp.concatenate([ways, xp.stack([_CHORDS[0] * bent, bent, -bent])])
     ends = xp.clip(x + ways * (abs(x) + units), (lower + x) / 2, (upper + x) / 2)
 
     def outputs(values: Values) -> Any:
-        rows = [own.residual for own in values.constraints.values() if not own.equality]
-        return xp.concatenate([xp.ravel(own) for own in (values.cost, *values.losses.values(), *rows)])
+        rows = [row.residual for row in values.constraints.values() if not row.equality]
+        return xp.concatenate([xp.ravel(output) for output in (values.cost, *values.losses.values(), *rows)])
 
     def at(point: Any) -> Any:
         return outputs(stop_gradient(reading.evaluate(reading.policy_at(standard.restore(point, None)[0]))))
 
     points = xp.concatenate([x[None], ends, (x + ends) / 2])
-    found = lax.map(at, points) if in_jax(points) else np.stack([at(own) for own in points])
+    found = lax.map(at, points) if in_jax(points) else np.stack([at(point) for point in points])
     here, far, middle = found[0], found[1 : 1 + len(ends)], found[1 + len(ends) :]
     sizes = abs(here) + abs(far) + abs(middle)
     slack = max(1e-7, 100 * eps) * (sizes + xp.max(xp.where(xp.isfinite(sizes), sizes, 0.0), axis=0))

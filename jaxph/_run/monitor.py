@@ -1,6 +1,6 @@
 """Watch a solve from the host: progress, history, callbacks, time limits, checkpoints and Ctrl-C.
 
-The compiled loop never calls back. It pauses about twice a second, and is entered again.
+A compiled loop never calls back. It pauses about twice a second, and is entered again.
 """
 
 from __future__ import annotations
@@ -21,11 +21,29 @@ from jaxph._io.files import why_unwritable
 from jaxph._statement.status import Cause
 
 _PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
-_GROWTH, _LONGEST = 4, 2**20  # of a leg, in checks, while legs are much shorter than that
+_GROWTH, _LONGEST = 4, 2**20  # of the checks between looks, while those come much sooner than that
 
 
 class Progress(NamedTuple):
-    """The solve at one of its checks. The gap and residuals are relative, and compare with `tol`."""
+    """The solve at one of its checks. The gap and residuals are relative, and compare with `tol`.
+
+    Attributes:
+        iteration: Of the outer loop.
+        seconds: Since `solve` was called.
+        value: Of the present policy.
+        bound: On the optimum; infinite where none is known.
+        gap: An estimate of the error of `value`.
+        primal_residual: How far the policy is from meeting the constraints.
+        dual_residual: How far the Lagrangian is from being stationary.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> seen = []
+        >>> solution = jaxph.solve(examples.farmer(), callback=seen.append)
+        >>> seen[0].iteration, round(seen[-1].value)
+        (1, -108390)
+    """
 
     iteration: int
     seconds: float
@@ -70,7 +88,7 @@ class Watch:
     @property
     def needs_host(self) -> bool:
         return self.history or any(
-            own is not None for own in (self.callback, self.time_limit, self.checkpoint)
+            option is not None for option in (self.callback, self.time_limit, self.checkpoint)
         )
 
     def refuse_under_transformation(self) -> None:
@@ -132,7 +150,7 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
                 runner.stop(Cause.INTERRUPTED)
     if not watch.history:
         return None
-    return {name: np.array([getattr(own, name) for own in records]) for name in Progress._fields}
+    return {name: np.array([getattr(record, name) for record in records]) for name in Progress._fields}
 
 
 def _asks_to_stop(callback: Callable[[Progress], Any], record: Progress) -> bool:

@@ -48,8 +48,8 @@ def reusable_count(problem: Problem) -> int:
 
 def _is_built_in(measure: Any) -> bool:
     inner = jax.tree.leaves(list(vars(measure).values()), is_leaf=lambda node: isinstance(node, Measure))
-    own = type(measure).__module__.startswith("jaxph.")
-    return own and all(_is_built_in(node) for node in inner if isinstance(node, Measure))
+    is_ours = type(measure).__module__.startswith("jaxph.")
+    return is_ours and all(_is_built_in(node) for node in inner if isinstance(node, Measure))
 
 
 def pad(problem: Problem, size: int) -> Problem:
@@ -66,8 +66,8 @@ def pad(problem: Problem, size: int) -> Problem:
         probabilities=_widen(problem.probabilities, 0, size, True),
         risk=problem.risk._restricted(copied, count),
         risk_constraints={
-            name: own._with(measure=own.measure._restricted(copied, count))
-            for name, own in problem.risk_constraints.items()
+            name: limit._with(measure=limit.measure._restricted(copied, count))
+            for name, limit in problem.risk_constraints.items()
         },
         tree=two_stage_tree(size) if plain else ScenarioTree(nodes.T),
     )
@@ -75,10 +75,10 @@ def pad(problem: Problem, size: int) -> Problem:
 
 def pad_start(warm: dict[str, Any], count: int, size: int) -> dict[str, Any]:
     return {
-        name: _widen(own, -1, size, name.startswith(_SHARED_OUT))
-        if own.shape[-1:] == (count,) and size > count > 1
-        else own
-        for name, own in warm.items()
+        name: _widen(array, -1, size, name.startswith(_SHARED_OUT))
+        if array.shape[-1:] == (count,) and size > count > 1
+        else array
+        for name, array in warm.items()
     }
 
 
@@ -89,20 +89,22 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return fields
 
     def narrow(tree: Any, shared_out: bool = False) -> Any:
-        def one(own: Any) -> Any:
-            return _narrow(own, 0, count, shared_out) if own.ndim else own
+        def one(array: Any) -> Any:
+            return _narrow(array, 0, count, shared_out) if array.ndim else array
 
         return deferring(lambda found: jax.tree.map(one, found), tree)
 
     later = {name: stage != 0 for name, stage in problem._stages}
     named = isinstance(fields["x"], dict)
     x = {
-        name: narrow(own) if later[name] else own
-        for name, own in (fields["x"] if named else {"x": fields["x"]}).items()
+        name: narrow(array) if later[name] else array
+        for name, array in (fields["x"] if named else {"x": fields["x"]}).items()
     }
     resume = {
-        name: _narrow(own, -1, count, name.startswith(_SHARED_OUT)) if own.shape[-1:] == (size,) else own
-        for name, own in fields["_resume"].items()
+        name: _narrow(array, -1, count, name.startswith(_SHARED_OUT))
+        if array.shape[-1:] == (size,)
+        else array
+        for name, array in fields["_resume"].items()
     }
     changed = {name: narrow(fields[name]) for name in ("costs", "w", "u")}
     changed |= {name: narrow(fields[name], True) for name in ("risk_weights", "probabilities", "duals")}

@@ -12,8 +12,7 @@ from jaxph._form.scaling import Scales, equilibrate
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Phase, State
 from jaxph._interior.residuals import Errors, Point
-from jaxph._kkt.factor import Analysis
-from jaxph._kkt.system import analyse
+from jaxph._kkt.structure import Structure
 from jaxph._lowering.lower import Lowered, lower
 from jaxph._lowering.traced import Key, TracedProblem
 from jaxph._statement.status import Cause
@@ -26,31 +25,39 @@ class Posed(NamedTuple):
     problem: TracedProblem
     lowered: Lowered
     standard: Standard
-    analysis: Analysis
+    structure: Structure
 
 
 class Outcome(NamedTuple):
     """Attributes:
     cause: `SOLVED` only says that the search is over, and that the point is its best.
     active: The rows that seem to bind.
+    sizes: As `Standard.sizes` gives them at the point.
     evidence: For `INFEASIBLE`, the certificate's value over its terms. For `UNBOUNDED`, the objective's fall.
     """
 
     point: Point
     active: Any
     errors: Errors
+    sizes: tuple[Any, Any]
     cause: Any
     evidence: Any
     iterations: Any
     scales: Scales
 
 
-def pose(problem: TracedProblem, start: dict[Key, Any] | None = None) -> Posed:
+def pose(problem: TracedProblem, start: dict[Key, Any] | None = None, on_host: bool = True) -> Posed:
     """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken."""
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
-    lowered = lower(problem, most // _COPIES, start)
+    lowered = lowered_form(problem, start)
     standard = Standard(lowered.form, most // _COPIES)
-    return Posed(problem, lowered, standard, analyse(standard, most))
+    return Posed(problem, lowered, standard, Structure(standard, most, on_host))
+
+
+def lowered_form(
+    problem: TracedProblem, start: dict[Key, Any] | None = None, bounds_as_rows: bool = False
+) -> Lowered:
+    return lower(problem, limits.FACTOR_NUMBERS.value // _COPIES, start, bounds_as_rows)
 
 
 def scaled(standard: Standard) -> tuple[Standard, Scales]:
@@ -66,7 +73,8 @@ def from_scaled(point: Point, scales: Scales) -> Point:
     return Point(point.x * scales.columns, point.z * scales.rows / scales.objective, point.s / scales.rows)
 
 
-def outcome_of(state: State, scales: Scales) -> Outcome:
+def outcome_of(problem: Standard, state: State, scales: Scales) -> Outcome:
+    """From the scaled problem and its state."""
     ended = state.phase == Phase.ENDED
     infeasible = ended & (state.infeasibility > 0)
     unbounded = ended & state.has_ray & state.feasible
@@ -75,11 +83,15 @@ def outcome_of(state: State, scales: Scales) -> Outcome:
     point = chosen.point._replace(x=chosen.point.x + xp.where(unbounded, length * state.ray, 0.0))
     fall = -length * xp.sum(state.best.at.gradient * xp.where(unbounded, state.ray, 0.0)) / scales.objective
     cause = xp.where(infeasible, Cause.INFEASIBLE, xp.where(unbounded, Cause.UNBOUNDED, Cause.SOLVED))
-    errors = Errors(*(own / scales.objective for own in chosen.errors))._replace(primal=chosen.errors.primal)
+    errors = Errors(*(error / scales.objective for error in chosen.errors))._replace(
+        primal=chosen.errors.primal
+    )
     evidence = xp.where(unbounded, fall, state.infeasibility)
     cause = xp.where(ended, cause, Cause.ITERATION_LIMIT)
+    objective, rows = problem.sizes(point.x)
+    sizes = (objective / scales.objective, rows / scales.rows)
     return Outcome(
-        from_scaled(point, scales), state.active, errors, cause, evidence, state.iterations, scales
+        from_scaled(point, scales), state.active, errors, sizes, cause, evidence, state.iterations, scales
     )
 
 
@@ -87,7 +99,7 @@ def starting_policy(problem: TracedProblem, x: dict[str, Any]) -> dict[Key, Any]
     """A solution's decisions as `lower` takes them."""
 
     def one(name: str, stage: int) -> Any:
-        own = xp.asarray(x[name], np.float64)
-        return own[:, stage] if problem.staged else own if stage else own[None]
+        decision = xp.asarray(x[name], np.float64)
+        return decision[:, stage] if problem.staged else decision if stage else decision[None]
 
     return {key: one(*key) for key, _ in problem.variables}

@@ -43,7 +43,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     status = cause // 10
     point = None
     if instance is not None:
-        stiffness = step.curvature(state.own) * best.penalties.proximal
+        stiffness = step.curvature(state.inner) * best.penalties.proximal
         metric = scaling.metric(instance.nodes, stiffness)
         point = FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
         point = follow(instance, point, step.plan.hessian.effort > 0)
@@ -55,7 +55,7 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
     value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
     broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
     broken = lax.stop_gradient(broken | _crossings(instance))
-    scaled = {k: own * scaling.rows.get(k, 1.0) for k, own in broken.items()}
+    scaled = {k: excess * scaling.rows.get(k, 1.0) for k, excess in broken.items()}
     drift = instance.nodes.spread(state.drift)
     scaled |= {f"drift {k}": jnp.abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
     sign = -1 if outline.maximize else 1
@@ -73,17 +73,19 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
         "duals": report_duals(instance, multipliers),
         "bound": sign * bound,
         "gap": gap,
-        "violation": jnp.max(jnp.array([0.0, *(jnp.max(own, initial=0) for own in broken.values())], float)),
+        "violation": jnp.max(
+            jnp.array([0.0, *(jnp.max(excess, initial=0) for excess in broken.values())], float)
+        ),
         "iterations": state.iterations,
         "method": jnp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
         "_worst": {
-            k: largest(instance.nodes.levels.lift(own, instance.count))
-            for k, own in scaled.items()
-            if own.size
+            k: largest(instance.nodes.levels.lift(excess, instance.count))
+            for k, excess in scaled.items()
+            if excess.size
         },
         "_resume": name_leaves(
-            outline, Start(best.x, step.prices(state.own), best.multipliers, stiffness, usable)
+            outline, Start(best.x, step.prices(state.inner), best.multipliers, stiffness, usable)
         ),
     }
 
@@ -97,17 +99,21 @@ def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
         instance, scaling, nodes.spread(best.x), best.multipliers, gentle, settled=True
     ).gradient
     earlier = dict(zip(nodes.lagged, forces[len(best.x) :], strict=True))
-    own = forces[: len(best.x)]
-    return by_scenario(outline, own), by_scenario(outline, [earlier.get(k, 0 * f) for k, f in enumerate(own)])
+    parts = forces[: len(best.x)]
+    return by_scenario(outline, parts), by_scenario(
+        outline, [earlier.get(k, 0 * f) for k, f in enumerate(parts)]
+    )
 
 
 def _crossings(instance: Instance) -> dict[str, Array]:
     """By how much each scenario's lower bounds lie above its node's upper ones."""
     found = {}
-    for k, (own, shared) in enumerate(zip(instance.scenario_domains, instance.domains, strict=True)):
-        if own.is_box:
+    for k, (by_scenario_domain, shared) in enumerate(
+        zip(instance.scenario_domains, instance.domains, strict=True)
+    ):
+        if by_scenario_domain.is_box:
             upper = instance.nodes.slots[k].scenarios.spread(shared.bounds()[1])
-            found[f"box {k}"] = jnp.maximum(own.bounds()[0] - upper, 0)
+            found[f"box {k}"] = jnp.maximum(by_scenario_domain.bounds()[0] - upper, 0)
     return found
 
 
@@ -149,18 +155,18 @@ def _prices(
     cost = instance.functions["cost"]
     if instance.is_rooted and not multipliers.rows and cost.shares_work():
         slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)
-        forces = [multipliers.weights * own for own in slopes]
+        forces = [multipliers.weights * slope for slope in slopes]
     else:
         forces = evaluate(instance._with(affine=None), scaling, wide, centre, gentle, settled=True).gradient
         if instance.affine is not None:
             forces = optax.tree.add(forces, instance.affine.pull_back(multipliers.rows, wide, probabilities))
     prices = []
-    for force, own, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
+    for force, full, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
         groups, shares = slots.scenarios, probabilities
         total = groups.spread(groups.sum(force))
         if domain.stacked and domain.is_box:  # a node's net force rests on the bounds that bind
             lower, upper = domain.bounds()
-            binding = jnp.where(total > 0, lower >= own, upper <= own)
+            binding = jnp.where(total > 0, lower >= full, upper <= full)
             shares = jnp.where(groups.spread(groups.sum(binding * shares)) > 0, binding * shares, shares)
         price = divide(total * groups.shares(shares) - force, probabilities)
         prices.append(jnp.zeros_like(force) if groups.is_trivial else price)

@@ -9,7 +9,6 @@ import jax
 
 from jaxph._hedging.state import Limits
 from jaxph._run.monitor import Watch
-from jaxph._run.resume import Hint
 from jaxph._statement.solution import Solution
 
 
@@ -19,7 +18,7 @@ class Request(NamedTuple):
     limits: Limits
     watch: Watch
     mesh: jax.sharding.Mesh | None
-    warm_start: Solution | Hint | None
+    warm_start: Solution | None
     resume: dict[str, Any]
     started: float
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,16 +23,9 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
     }
 
 
-class Hint(NamedTuple):
-    """From a caller in jaxph, whose `vmap` no other transformation encloses."""
-
-    arrays: dict[str, Any]  # to start from, by the names of `name_leaves`
-    batch: int
-
-
-def warm_arrays(problem: Problem, earlier: Solution | Hint | None) -> dict[str, Any]:
-    if earlier is None or isinstance(earlier, Hint):
-        return earlier.arrays if earlier else {}
+def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
+    if earlier is None:
+        return {}
     if not isinstance(earlier, Solution):
         raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
     count = problem.num_scenarios
@@ -60,21 +53,21 @@ def shaped_like(earlier: dict[str, Any], kept: dict[str, Any]) -> dict[str, Any]
     """
     if earlier.keys() == kept.keys() or ("usable" in earlier and "usable" in kept):
         return kept
-    return {name: jnp.zeros_like(own) for name, own in earlier.items()}
+    return {name: jnp.zeros_like(array) for name, array in earlier.items()}
 
 
 def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
     """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
 
-    def choose(name: str, own: Any) -> Any:
-        if name not in warm or warm[name].shape != own.shape:
-            return own
-        if is_traced(own) or getattr(warm[name], "sharding", None) == own.sharding:
+    def choose(name: str, cold_array: Any) -> Any:
+        if name not in warm or warm[name].shape != cold_array.shape:
+            return cold_array
+        if is_traced(cold_array) or getattr(warm[name], "sharding", None) == cold_array.sharding:
             return warm[name]
-        array = jnp.asarray(warm[name]) if len(own.sharding.device_set) == 1 else None
+        array = jnp.asarray(warm[name]) if len(cold_array.sharding.device_set) == 1 else None
         return (
-            jax.device_put(warm[name], own.sharding)
-            if array is None or array.sharding != own.sharding
+            jax.device_put(warm[name], cold_array.sharding)
+            if array is None or array.sharding != cold_array.sharding
             else array
         )
 

@@ -76,6 +76,13 @@ def solve(
         history: Keep each check's `Progress` in `solution.history`.
         checkpoint: Save the best solution to this file now and then, and at the end.
         checkpoint_interval: Seconds between those saves.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> solution = jaxph.solve(examples.farmer())
+        >>> solution.status, round(float(solution.value))
+        (<Status.OPTIMAL: 0>, -108390)
     """
     started = time.monotonic()
     if not isinstance(problem, Problem):
@@ -88,7 +95,7 @@ def solve(
     limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
     solution, explain = _answer(problem, solver, Request(limits, watch, mesh, warm_start, resume, started))
-    if isinstance(warm_start, Solution) and is_tracing():
+    if warm_start is not None and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)

@@ -50,6 +50,13 @@ class InteriorPoint(Struct):
         gradient_smoothing: With `m > 0`, the derivatives other than that of `value` are those of the point
             on the central path whose relative gap is `m`. They are not zero on a linear problem. The
             solution itself is unchanged.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> solution = jaxph.solve(examples.farmer(), jaxph.InteriorPoint())
+        >>> solution.x["acres"].round().tolist()
+        [170.0, 80.0, 250.0]
     """
 
     def __init__(self, *, gradient_smoothing: Any = 0.0) -> None:
@@ -67,11 +74,20 @@ class ProgressiveHedging(Struct):
     any, progressive hedging runs, and hands over only if it stalls.
 
     Args:
-        r: The proximal weight between bundles, in the problem's units. `None` adapts it.
+        r: The proximal weight between bundles, in the problem's units. `None` adapts it, and one
+            bundle has no use for it.
         bundle_size: Scenarios per subproblem. "auto" puts all in one, which is fastest; 1 gives one
             subproblem per scenario, as in the paper.
         optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
             the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
+
+    Examples:
+        >>> import jaxph
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: (x - xi) ** 2, variables=jaxph.Variable(), scenarios=[1.0, 2.0, 6.0]
+        ... )
+        >>> round(float(jaxph.solve(problem, jaxph.ProgressiveHedging(bundle_size=1)).x), 1)
+        3.0
     """
 
     _static = ("bundle_size", "optimizer", "_literal")
@@ -104,7 +120,7 @@ class ProgressiveHedging(Struct):
         return cls(r=as_scalar(r, "r"), bundle_size=1)._with(_literal=True)
 
     def init(self, problem: Problem) -> Iterate:
-        """The textbook solver's first iterate."""
+        """The textbook solver's first state, which has the paper's `x`, `w`, `y` and `u`."""
         return self._run(_first_iterate, problem)
 
     def step(self, problem: Problem, state: Iterate) -> Iterate:
@@ -157,15 +173,17 @@ def _first_iterate(model: Model, plan: Plan) -> Iterate:
 
 def _next_iterate(model: Model, plan: Plan, point: Point) -> Iterate:
     step, cold, _ = prepare(model, plan)
-    own, zero = step.begin(cold), jnp.int32(0)
-    require_shapes(jax.tree.leaves(point), jax.tree.leaves(own.point), "state does not fit this problem")
-    own = step.iterate(own._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(()), jnp.zeros(())))[0]
-    return _as_iterate(step, own.point)
+    inner, zero = step.begin(cold), jnp.int32(0)
+    require_shapes(jax.tree.leaves(point), jax.tree.leaves(inner.point), "state does not fit this problem")
+    inner = step.iterate(
+        inner._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(()), jnp.zeros(()))
+    )[0]
+    return _as_iterate(step, inner.point)
 
 
 def _as_iterate(step: Step, point: Point) -> Iterate:
     instance, slots = step.instance, step.plan.layout.slots
-    x = [own.nodes.max(part) for own, part in zip(slots, point.x, strict=True)]  # the copies are equal
+    x = [slot.nodes.max(part) for slot, part in zip(slots, point.x, strict=True)]  # the copies are equal
     w = [divide(price, step.scaling.mass) for price in point.prices]
     y, u = instance.risk._iterates(point.multipliers.risk, instance.outcomes)
     return Iterate(policy_of(instance, x), by_scenario(instance.outline, w), y, u.T, point)

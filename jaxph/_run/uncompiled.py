@@ -2,22 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxph._base.struct import float_dtype, in_working_precision
+from jaxph._form.scaling import Scales
+from jaxph._form.standard import Standard
 from jaxph._interior.method import Method, Phase, State
-from jaxph._interior.residuals import Point
+from jaxph._interior.residuals import MET, Point, residuals
 from jaxph._kkt.system import System
-from jaxph._run.judging import judge
+from jaxph._run.judging import evaluated, fields_of, judge
 from jaxph._run.monitor import Progress
 from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._statement.solution import deferring
 from jaxph._statement.status import Cause
 
-_RESUME = tuple(f"interior/{name}" for name in Point._fields)
+# The names under which a solution keeps its primal-dual point, for a warm start.
+_UNFINISHED, _FINISHED = tuple(f"interior/{name}" for name in Point._fields), Point._fields
+
+_ENOUGH = 1e-6  # an error that the verdict takes
+_LONG_STEP = 0.02  # seconds, from which on a second run is not made only to be more exact than that
+
+
+class _Shifted(NamedTuple):
+    """A second run, with the origin at the first one's best point. That helps where large terms cancel."""
+
+    method: Method
+    scales: Scales
+    origin: np.ndarray
+    state: State
 
 
 class Uncompiled:
@@ -28,40 +44,73 @@ class Uncompiled:
     ) -> None:
         """`resume` is what a warm start has kept, or `None` for a cold one."""
         self._posed, self._tol, self._most, self._sign = posed, float(tol), max_iterations, sign
-        problem, self._scales = scaled(posed.standard)
-        self._method = Method(problem, System(problem, posed.analysis))
-        point = self._resumed(resume or {})
-        self._state = self._method.begin(resume is not None and point is None, point)
+        self._method, self._scales = self._method_for(posed.standard)
+        self._again: _Shifted | None = None
+        self._state = self._method.begin() if resume is None else self._warm(resume)
         self._stopped: int | None = None
+        self._inside: Point | None = None  # the first iterate that is within the tolerance
 
-    def _resumed(self, kept: dict[str, Any]) -> Point | None:
-        count, size = self._posed.standard.shape
-        point = Point(*(np.asarray(kept.get(name, ()), np.float64) for name in _RESUME))
-        if [own.shape for own in point] != [(size,), (count,), (count,)]:
-            return None
-        inside = np.all(
-            (point.z > 0)[self._posed.standard.equalities :]
-            & (point.s > 0)[self._posed.standard.equalities :]
-        )
-        return (
-            to_scaled(point, self._scales)
-            if inside and np.isfinite(self._posed.standard.evaluate(point.x)[0])
-            else None
-        )
+    def _method_for(self, standard: Standard) -> tuple[Method, Scales]:
+        problem, scales = scaled(standard)
+        enough = min(self._tol, _ENOUGH if self._posed.structure.seconds > _LONG_STEP else MET)
+        return Method(problem, System(problem, self._posed.structure), enough), scales
+
+    def _warm(self, resume: dict[str, Any]) -> State:
+        first, unfinished = self._posed.standard.equalities, self._kept(resume, _UNFINISHED)
+        if unfinished is not None and np.all(np.minimum(unfinished.z, unfinished.s)[first:] > 0):
+            return self._method.begin(resumed=unfinished)
+        return self._method.begin(self._kept(resume, _FINISHED) or self._method.guess())
+
+    def _kept(self, resume: dict[str, Any], names: tuple[str, ...]) -> Point | None:
+        """The point with these names, if it fits the problem."""
+        standard, (count, size) = self._posed.standard, self._posed.standard.shape
+        point = Point(*(np.asarray(resume.get(name, ()), np.float64) for name in names))
+        fits = [part.shape for part in point] == [(size,), (count,), (count,)]
+        return to_scaled(point, self._scales) if fits and np.isfinite(standard.evaluate(point.x)[0]) else None
 
     @property
     def cause(self) -> int:
-        if self._state.phase == Phase.ENDED:
+        if self._state.phase == Phase.ENDED and self._again is None:
             return Cause.SOLVED
         if self._stopped is not None:
             return self._stopped
+        if self._again is not None:
+            return Cause.RUNNING
         return (
             Cause.RUNNING if self._state.due or self._state.iterations < self._most else Cause.ITERATION_LIMIT
         )
 
     def advance(self, checks: int) -> None:
-        state: State = self._state
-        self._state = self._method.run(state, min(state.iterations + (not state.due), self._most))
+        if self._again is not None:
+            self._advance_shifted(self._again)
+            return
+        state = self._state = self._step(self._method, self._state)
+        if self._inside is None and state.now.errors.relative() <= self._tol:
+            self._inside = state.now.point
+        if state.phase == Phase.ENDED and not self._method.is_settled(state):
+            origin = from_scaled(state.best.point, self._scales).x
+            origin[np.concatenate(self._posed.standard.perspectives)] = 0.0
+            method, scales = self._method_for(self._posed.standard.shifted(origin))
+            self._again = _Shifted(
+                method, scales, origin, method.begin()._replace(iterations=state.iterations)
+            )
+
+    def _step(self, method: Method, state: State) -> State:
+        return method.run(state, min(state.iterations + (not state.due), self._most))
+
+    def _advance_shifted(self, again: _Shifted) -> None:
+        """When that run ends, its point is taken if it is better in the problem's own variables."""
+        state = self._step(again.method, again.state)
+        self._again, self._state = (
+            again._replace(state=state),
+            self._state._replace(iterations=state.iterations),
+        )
+        if state.phase == Phase.ENDED or (state.iterations >= self._most and not state.due):
+            x, z, s = from_scaled(state.best.point, again.scales)
+            found = residuals(self._method.problem, to_scaled(Point(x + again.origin, z, s), self._scales))
+            if found.errors.relative() < self._state.best.errors.relative():
+                self._state = self._state._replace(best=found, active=state.active)
+            self._again = None
 
     def stop(self, cause: int) -> None:
         self._stopped = cause
@@ -81,27 +130,38 @@ class Uncompiled:
         return Progress(int(state.iterations), seconds, *map(float, numbers))
 
     def outcome(self) -> Outcome:
-        found = outcome_of(self._state, self._scales)
-        return found if self._state.phase == Phase.ENDED else found._replace(cause=np.int64(self.cause))
+        found = outcome_of(self._method.problem, self._state, self._scales)
+        return found if self.cause == Cause.SOLVED else found._replace(cause=np.int64(self.cause))
+
+    def _interior_outcomes(self) -> Iterator[Outcome]:
+        state = self._state
+        yield outcome_of(self._method.problem, state._replace(best=state.now), self._scales)
+        if self._inside is not None:
+            yield outcome_of(
+                self._method.problem,
+                state._replace(best=residuals(self._method.problem, self._inside)),
+                self._scales,
+            )
+
+    def _judged(self, outcome: Outcome) -> dict[str, Any]:
+        found = evaluated(self._posed, outcome.point, float_dtype())
+        return fields_of(self._posed, found) | judge(self._posed, outcome, found, self._tol, float_dtype())[0]
 
     def report(self) -> dict[str, Any]:
-        verdict, _, fields = judge(self._posed, self.outcome(), self._tol, float_dtype())
-        if verdict["_cause"] in (Cause.NOT_FINITE, Cause.NOT_CONVEX):
+        fields = self._judged(self.outcome())
+        if fields["_cause"] in (Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.UNCONFIRMED):
             # At a domain's edge or a huge penalty, rounding may put the polished point on the wrong side.
-            inner = outcome_of(self._state._replace(best=self._state.now), self._scales)
-            second = judge(self._posed, inner, self._tol, float_dtype())
-            if second[0]["_cause"] == Cause.SOLVED or verdict["_cause"] == Cause.NOT_FINITE:
-                verdict, _, fields = second
-        fields |= verdict
+            for inner in map(self._judged, self._interior_outcomes()):
+                if inner["_cause"] == Cause.SOLVED or fields["_cause"] == Cause.NOT_FINITE:
+                    fields = inner
+                if fields["_cause"] == Cause.SOLVED:
+                    break
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)
-        fields["_resume"] = (
-            dict(zip(_RESUME, from_scaled(self._state.now.point, self._scales), strict=True))
-            if unfinished
-            else {}
-        )
-        prices = deferring(_on_device, fields.pop("w"))
-        return _on_device(fields) | {"w": prices}
+        names, point = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)
+        kept = dict(zip(names, from_scaled(point.point, self._scales), strict=True))
+        fields["_resume"], prices = kept if unfinished else {}, deferring(_on_device, fields.pop("w"))
+        return _on_device(fields) | {"w": prices, "_optimum": None if unfinished else kept}
 
 
 def _on_device(tree: Any) -> Any:

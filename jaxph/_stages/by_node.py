@@ -46,26 +46,26 @@ def state_name(leaf: int) -> str:
 def by_node(problem: Staged, law: Law) -> Problem:
     nodes, stages = nodes_of(problem.tree), problem.tree.num_stages
     first = jax.tree.leaves(problem.initial_state)
-    variables = {name: _at_nodes(name, own) for name, own in problem._variables.items()}
+    variables = {name: _at_nodes(name, variable) for name, variable in problem._variables.items()}
     variables |= {state_name(k): Variable(first[k].shape, stage=1) for k in law.carried}
 
     def stage(x: dict[str, Array], node: Node, params: Any) -> Stage:
-        own, state = {name: x[name] for name in problem._variables}, list(node.given)
+        decisions, state = {name: x[name] for name in problem._variables}, list(node.given)
         if stages > 1:
-            earlier = own | {name: x[Lag.name_of(name)] for name in law.read}
+            earlier = decisions | {name: x[Lag.name_of(name)] for name in law.read}
             left = law.stage(earlier, node.given, node.before, node.t - 1, params).state
             for k in law.decided:
                 passed = x[Lag.name_of(state_name(k))] if k in law.carried else left[k]
                 state[k] = jnp.where(node.is_root, node.given[k], passed)
-        return law.stage(own, state, node.xi, node.t, params)
+        return law.stage(decisions, state, node.xi, node.t, params)
 
     def cost(x: dict[str, Array], node: Node, *params: Any) -> Array:
-        own, state, _ = stage(x, node, params)
+        total, state, _ = stage(x, node, params)
         if law.terminal:
             # Elsewhere it must not see the state, which may lie outside its domain.
             last = [jnp.where(node.is_last, leaf, 1) for leaf in state]
-            own += jnp.where(node.is_last, law.terminal(last, params), 0)
-        return stages * own
+            total += jnp.where(node.is_last, law.terminal(last, params), 0)
+        return stages * total
 
     def constraints(x: dict[str, Array], node: Node, *params: Any) -> Any:
         _, state, rows = stage(x, node, params)
@@ -104,22 +104,24 @@ def outcomes(problem: Staged) -> Any:
     """What each node sees."""
     nodes = nodes_of(problem.tree)
 
-    def own(first: Any, leaf: Any) -> Any:
+    def by_stage(first: Any, leaf: Any) -> Any:
         xp: Any = jnp if is_traced((first, leaf)) else np
         later = xp.asarray(leaf)[nodes.firsts[1:], nodes.stages[1:] - 1]
         return xp.concatenate([xp.asarray(first)[None], later.astype(first.dtype)])
 
-    return jax.tree.map(own, *in_working_precision((problem.first_outcome, problem.scenarios)))
+    return jax.tree.map(by_stage, *in_working_precision((problem.first_outcome, problem.scenarios)))
 
 
 def _data(problem: Staged, law: Law) -> Node:
     nodes, xi = nodes_of(problem.tree), outcomes(problem)
     first, t = jax.tree.leaves(in_working_precision(problem.initial_state)), nodes.stages + problem._start
-    given = [(jnp if is_traced(own) else np).broadcast_to(own, (nodes.count, *own.shape)) for own in first]
+    given = [
+        (jnp if is_traced(leaf) else np).broadcast_to(leaf, (nodes.count, *leaf.shape)) for leaf in first
+    ]
     if len(law.decided) < len(first):
         params = in_working_precision(problem._last_arguments)
         drifted = _undecided(law.dynamics, first, xi, t, params, nodes)
-        given = [given[k] if k in law.decided else own for k, own in enumerate(drifted)]
+        given = [given[k] if k in law.decided else leaf for k, leaf in enumerate(drifted)]
     before = jax.tree.map(lambda leaf: leaf[nodes.parents], xi)
     return Node(xi, t, before, given, nodes.stages == 0, nodes.stages == nodes.stages[-1])
 
@@ -133,4 +135,4 @@ def _undecided(dynamics: Traced, first: Any, xi: Any, t: Array, params: Any, nod
         x = [jnp.zeros((len(path), *like.shape)) for like in types]
         return roll_out(dynamics, x, first, jax.tree.map(lambda leaf: leaf[path], xi), t[path], params)
 
-    return [own[nodes.firsts, nodes.stages] for own in jax.vmap(along, 1)(nodes.paths)]
+    return [leaf[nodes.firsts, nodes.stages] for leaf in jax.vmap(along, 1)(nodes.paths)]

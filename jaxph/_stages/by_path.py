@@ -36,18 +36,18 @@ def by_path(problem: Staged, law: Law, fields: dict[str, Any]) -> dict[str, Any]
 
     def prices(forces: Any) -> Any:
         found = _prices(*forces, shares, probabilities, paths)
-        own = {name: found[name] for name in names}
+        parts = {name: found[name] for name in names}
         if carried:
             first, params = in_working_precision(
                 (jax.tree.leaves(problem.initial_state), problem._last_arguments)
             )
             held = [found.get(state_name(k)) for k in range(len(first))]
             t = nodes.stages + problem._start
-            own = _without_state(law.dynamics, own, held, first, outcomes(problem), t, params, paths)
-        return own if named else own["x"]
+            parts = _without_state(law.dynamics, parts, held, first, outcomes(problem), t, params, paths)
+        return parts if named else parts["x"]
 
-    def duals(own: dict[str, Array]) -> Any:
-        return _shared_out({name: part for name, part in own.items() if name not in carried}, shares, paths)
+    def duals(rows: dict[str, Array]) -> Any:
+        return _shared_out({name: part for name, part in rows.items() if name not in carried}, shares, paths)
 
     return {
         "x": x if named else x["x"],
@@ -79,26 +79,26 @@ def _follow(x: Any, costs: Array, probabilities: Array, weights: Array, paths: A
     probabilities /= jnp.sum(probabilities)
     likely = shares(probabilities, shares(jnp.ones_like(probabilities), 0.0))
     weights = paths.shape[1] * weights[paths[:, -1]] * likely[:, -1]
-    x = jax.tree.map(lambda own: own[paths], x)
+    x = jax.tree.map(lambda array: array[paths], x)
     return x, jnp.mean(costs[paths], axis=1), probabilities, weights, shares(weights, likely)
 
 
 @jax.jit
 def _shared_out(values: Any, shares: Array, paths: Array) -> Any:
-    return jax.tree.map(lambda own: _times(shares, own[paths]), values)
+    return jax.tree.map(lambda array: _times(shares, array[paths]), values)
 
 
 @jax.jit
-def _prices(own: Any, from_children: Any, shares: Array, probabilities: Array, paths: Array) -> Any:
+def _prices(given: Any, from_children: Any, shares: Array, probabilities: Array, paths: Array) -> Any:
     """A scenario bears its share of the forces at its nodes. `w` makes up the rest of the net force."""
     chances = jnp.broadcast_to(probabilities[:, None], paths.shape)
 
-    def one(own: Array, later: Array) -> Array:
-        force = _times(shares, own[paths]).at[:, :-1].add(_times(shares, later[paths])[:, 1:])
-        mean = _times(divide(1.0, _totals(chances, paths, len(own))), _totals(force, paths, len(own)))
+    def one(array: Array, later: Array) -> Array:
+        force = _times(shares, array[paths]).at[:, :-1].add(_times(shares, later[paths])[:, 1:])
+        mean = _times(divide(1.0, _totals(chances, paths, len(array))), _totals(force, paths, len(array)))
         return _times(chances > 0, mean - _times(divide(1.0, chances), force))
 
-    return jax.tree.map(one, own, from_children)
+    return jax.tree.map(one, given, from_children)
 
 
 @jax.jit
@@ -107,11 +107,11 @@ def _without_state(
 ) -> Any:
     """Charge the prices that are `held` by states to the decisions that lead to those."""
 
-    def along(own: Any, held: Any, path: Array) -> Any:
+    def along(given: Any, held: Any, path: Array) -> Any:
         def charge(x: Any) -> Array:
             states = roll_out(dynamics, x, first, jax.tree.map(lambda leaf: leaf[path], xi), t[path], params)
             return sum(jnp.sum(w * s[1:]) for w, s in zip(held, states, strict=True) if w is not None)  # type: ignore[return-value]
 
-        return jax.tree.map(jnp.add, own, jax.grad(charge)(jax.tree.map(jnp.zeros_like, own)))
+        return jax.tree.map(jnp.add, given, jax.grad(charge)(jax.tree.map(jnp.zeros_like, given)))
 
     return jax.vmap(along)(prices, held, paths)

@@ -26,6 +26,14 @@ class Stage(NamedTuple):
         cost: This stage's, convex in the decision and the old state.
         state: The new state, affine in those.
         constraints: A dict of `leq`, `geq` and `eq`, or `None`.
+
+    Examples:
+        >>> import jaxph
+        >>> def stage(release, stored, inflow, t):
+        ...     left = stored + inflow - release
+        ...     return jaxph.Stage(cost=-release, state=left, constraints={"water": jaxph.geq(left, 0)})
+        >>> stage(3.0, 10.0, 1.0, 0).state
+        8.0
     """
 
     cost: Any
@@ -53,7 +61,7 @@ class Law:
         self.types = like
         self.stage: Callable[..., Stage] = record(self._stage, *like)
         self.terminal = problem.terminal and record(self._terminal, state, params)
-        self.dynamics = trace(lambda *own: self.stage(*own).state, *like)
+        self.dynamics = trace(lambda *args: self.stage(*args).state, *like)
 
         program = self.dynamics.program
         decisions, old = program.arguments[:2]
@@ -77,7 +85,9 @@ class Law:
         self.carried = following(old[k] for k in self.decided)
         #: The variables that the other decided leaves are worked out from.
         self.read = [
-            name for name, own in zip(x, decisions, strict=True) if {*following([own])} - {*self.carried}
+            name
+            for name, decision in zip(x, decisions, strict=True)
+            if {*following([decision])} - {*self.carried}
         ]
 
     def _invoke(self, title: str, arguments: dict[str, Any], params: tuple[Any, ...]) -> Any:
@@ -85,8 +95,8 @@ class Law:
         return invoke(getattr(self._problem, title), title, with_params(arguments, params))
 
     def _stage(self, x: dict[str, Array], state: list[Array], xi: Any, t: Array, params: Any) -> Stage:
-        own = x["x"] if isinstance(self._problem.variables, Variable) else x
-        result = self._invoke("stage", {"x": own, "state": state, "xi": xi, "t": t}, params)
+        decisions = x["x"] if isinstance(self._problem.variables, Variable) else x
+        result = self._invoke("stage", {"x": decisions, "state": state, "xi": xi, "t": t}, params)
         if not isinstance(result, Stage):
             raise ValueError(f"stage must return a jaxph.Stage(cost, state); got {type(result).__name__}")
         new = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), result.state, is_leaf=is_number_list)
@@ -109,4 +119,4 @@ def roll_out(dynamics: Traced, x: Any, first: list[Array], xi: Any, t: Array, pa
         return (dynamics(now[0], state, *now[1:], params),) * 2
 
     later = lax.scan(advance, first, (x, xi, t))[1]
-    return [jnp.concatenate([start[None], own]) for start, own in zip(first, later, strict=True)]
+    return [jnp.concatenate([start[None], rest]) for start, rest in zip(first, later, strict=True)]

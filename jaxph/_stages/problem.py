@@ -53,6 +53,22 @@ def multistage(
         risk: A measure of the sum of a scenario's costs.
         params: A pytree that all of these functions get as a last argument.
         maximize: The costs are concave rewards.
+
+    Examples:
+        >>> import numpy as np
+        >>> import jaxph
+        >>> from jaxph import sets, trees
+        >>> def stage(order, stock, demand, t):
+        ...     left = stock + order - demand
+        ...     return jaxph.Stage((1 + t) * order, left, {"cover": jaxph.geq(left, 0)})
+        >>> problem = jaxph.multistage(
+        ...     stage,
+        ...     variables=jaxph.Variable(domain=sets.NonNegative()),
+        ...     initial_state=0.0,
+        ...     **trees.from_outcomes([[1.0, 2.0, 3.0]])._asdict(),
+        ... )
+        >>> np.asarray(jaxph.solve(problem).x).round(3).tolist()
+        [[2.0, 0.0], [2.0, 0.0], [2.0, 1.0]]
     """
     return Staged(**locals())
 
@@ -72,8 +88,8 @@ class Staged(Problem):
         expect(callable(stage), "stage", "a function of (x, state, xi, t)", stage)
         expect(terminal is None or callable(terminal), "terminal", "a function of the state", terminal)
         super().__init__(cost=stage, **rest)
-        own = vars(self)
-        del own["cost"], own["constraints"]
+        attributes = vars(self)
+        del attributes["cost"], attributes["constraints"]
         for name, variable in self._variables.items():
             if variable.stage:
                 raise ValueError(f"variable {name!r} is decided at every stage, so it must be given no stage")
@@ -86,8 +102,8 @@ class Staged(Problem):
         state = jax.tree.map(
             lambda leaf: _floats(leaf, "initial_state"), initial_state, is_leaf=is_number_list
         )
-        own.update(stage=stage, terminal=terminal, initial_state=state, _start=np.int32(0))
-        own["first_outcome"] = _first_outcome(first_outcome, self.scenarios)
+        attributes.update(stage=stage, terminal=terminal, initial_state=state, _start=np.int32(0))
+        attributes["first_outcome"] = _first_outcome(first_outcome, self.scenarios)
         Law(self)
 
     def replace(self, **changes: Any) -> Problem:
@@ -99,7 +115,7 @@ class Staged(Problem):
 
     def constraints(self, x: Any, xi: Any, *params: Any) -> Any:  # type: ignore[override]
         rows = walk(self, self._by_name(x), xi, params)[1]
-        return jax.tree.map(lambda *own: jnp.stack(own), *rows)
+        return jax.tree.map(lambda *parts: jnp.stack(parts), *rows)
 
     def __repr__(self) -> str:
         return super().__repr__().replace(" at stage 0", " at every stage")
@@ -132,8 +148,8 @@ def _check_nodes(scenarios: Any, tree: ScenarioTree) -> None:
     nodes = nodes_of(tree)
     for place, leaf in jax.tree.leaves_with_path(without_derivatives(scenarios)):
         for stage in () if is_traced(leaf) else range(1, tree.num_stages):
-            own, firsts = np.asarray(leaf)[:, stage - 1], nodes.firsts[nodes.paths[stage]]
-            apart = ~np.isclose(own, own[firsts], _ROUNDINGS * epsilon(), 0)
+            outcomes, firsts = np.asarray(leaf)[:, stage - 1], nodes.firsts[nodes.paths[stage]]
+            apart = ~np.isclose(outcomes, outcomes[firsts], _ROUNDINGS * epsilon(), 0)
             if apart.any():
                 s = int(np.argwhere(apart)[0, 0])
                 raise ValueError(

@@ -21,18 +21,20 @@ NAMING = "{}.{}"  # from a name and a stage
 def outcome(problem: Any, xi: Any, t: int) -> Any:
     """What stage `t` sees of the scenario `xi`."""
     first = in_working_precision(problem.first_outcome)
-    return jax.tree.map(lambda own, leaf: leaf[t - 1].astype(own.dtype) if t else jnp.asarray(own), first, xi)
+    return jax.tree.map(
+        lambda first, leaf: leaf[t - 1].astype(first.dtype) if t else jnp.asarray(first), first, xi
+    )
 
 
 def walk(problem: Any, x: dict[str, Any], xi: Any, params: Any) -> tuple[Any, list[Any]]:
     """One scenario's cost, and each stage's constraints. `x[name][t]` is a decision."""
-    law, total, rows, params = Law(problem), 0.0, [], [as_numbers_only(own) for own in params]
+    law, total, rows, params = Law(problem), 0.0, [], [as_numbers_only(given) for given in params]
     state = jax.tree.leaves(in_working_precision(problem.initial_state))
     for t in range(problem.tree.num_stages):
-        now = {name: jnp.asarray(own[t], float) for name, own in x.items()}
-        cost, state, own = law.stage(now, state, outcome(problem, xi, t), np.int32(t), params)
+        now = {name: jnp.asarray(decision[t], float) for name, decision in x.items()}
+        cost, state, stage_rows = law.stage(now, state, outcome(problem, xi, t), np.int32(t), params)
         total += cost
-        rows.append(own)
+        rows.append(stage_rows)
     return total + (law.terminal(state, params) if law.terminal else 0), rows
 
 
@@ -47,14 +49,14 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
 
     def constraints(x: Any, xi: Any, *params: Any) -> Any:
         rows = walk(problem, gathered(x), xi, params)[1]
-        return {naming.format(name, t): own for t in stages for name, own in rows[t].items()}
+        return {naming.format(name, t): row for t in stages for name, row in rows[t].items()}
 
     def loss(stated: Callable[..., Any]) -> Callable[..., Any]:
-        def own(x: Any, *rest: Any) -> Any:
+        def on_stacked(x: Any, *rest: Any) -> Any:
             stacked = {name: jnp.stack(parts) for name, parts in gathered(x).items()}
             return stated(stacked["x"] if isinstance(problem.variables, Variable) else stacked, *rest)
 
-        return own
+        return on_stacked
 
     def variable(stated: Any, t: int) -> Variable:
         def domain(xi: Any, *params: Any) -> Set:
@@ -68,11 +70,13 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
         cost=cost,
         constraints=constraints,
         variables={
-            naming.format(name, t): variable(own, t)
+            naming.format(name, t): variable(original, t)
             for t in stages
-            for name, own in problem._variables.items()
+            for name, original in problem._variables.items()
         },
-        risk_constraints={k: own._with(loss=loss(own.loss)) for k, own in problem.risk_constraints.items()},
+        risk_constraints={
+            k: limit._with(loss=loss(limit.loss)) for k, limit in problem.risk_constraints.items()
+        },
         **{
             k: getattr(problem, k)
             for k in ("scenarios", "probabilities", "tree", "risk", "params", "maximize")

@@ -24,15 +24,7 @@ class Window(NamedTuple):
     tree: ScenarioTree
     nodes: np.ndarray  # the number of each in the whole tree
     probabilities: np.ndarray
-    masses: np.ndarray  # each node's share of the probability of all
     risk: Measure
-
-    def counterparts(self, earlier: Window) -> np.ndarray:
-        """For each node, itself in a window from the stage before, or else the nearest in number there."""
-        stages, own = nodes_of(earlier.tree).stages, nodes_of(self.tree).stages + 1
-        own = np.minimum(own, stages[-1])
-        first, last = np.searchsorted(stages, own), np.searchsorted(stages, own, "right") - 1
-        return np.clip(np.searchsorted(earlier.nodes, self.nodes), first, last)
 
 
 def window_below(problem: Staged, node: int, depth: int) -> Window:
@@ -42,13 +34,12 @@ def window_below(problem: Staged, node: int, depth: int) -> Window:
     paths = whole.paths[stage : stage + depth + 1, members]
     _, first, leaf = np.unique(paths[-1], return_index=True, return_inverse=True)
     chances = np.bincount(leaf, np.asarray(problem.probabilities)[members])
-    tree = ScenarioTree(np.stack([renumber(own) for own in paths[:, first]], axis=1))
-    own, chances = nodes_of(tree), chances / chances.sum()
-    masses = np.bincount(own.paths.ravel(), np.tile(chances, len(paths))) / len(paths)
+    tree = ScenarioTree(np.stack([renumber(labels) for labels in paths[:, first]], axis=1))
+    numbering, chances = nodes_of(tree), chances / chances.sum()
     risk = problem.risk._restricted(
         members[first], problem.num_scenarios, range(stage, stage + len(paths) - 1)
     )
-    return Window(tree, paths[own.stages, first[own.firsts]], chances, masses, risk)
+    return Window(tree, paths[numbering.stages, first[numbering.firsts]], chances, risk)
 
 
 def nearest_nodes(problem: Staged, seen: Any) -> np.ndarray:
@@ -56,18 +47,18 @@ def nearest_nodes(problem: Staged, seen: Any) -> np.ndarray:
     from scipy.spatial.distance import cdist
 
     nodes, stages = nodes_of(problem.tree), problem.tree.num_stages
-    points = np.hstack([own.reshape(nodes.count, -1) for own in jax.tree.leaves(outcomes(problem))])
-    paths = np.concatenate([own.reshape(len(own), stages, -1) for own in jax.tree.leaves(seen)], axis=2)
+    points = np.hstack([leaf.reshape(nodes.count, -1) for leaf in jax.tree.leaves(outcomes(problem))])
+    paths = np.concatenate([leaf.reshape(len(leaf), stages, -1) for leaf in jax.tree.leaves(seen)], axis=2)
     likely = np.bincount(nodes.paths.ravel(), np.tile(problem.probabilities, stages)) > 0
 
     def along(paths: np.ndarray) -> Iterator[np.ndarray]:
         squares = np.zeros((len(paths), nodes.count))
         for stage in range(stages):
-            own = np.flatnonzero((nodes.stages == stage) & likely)
-            squares[:, own] = squares[:, nodes.parents[own]] + cdist(
-                paths[:, stage], points[own], "sqeuclidean"
+            candidates = np.flatnonzero((nodes.stages == stage) & likely)
+            squares[:, candidates] = squares[:, nodes.parents[candidates]] + cdist(
+                paths[:, stage], points[candidates], "sqeuclidean"
             )
-            yield own[np.argmin(squares[:, own], axis=1)]
+            yield candidates[np.argmin(squares[:, candidates], axis=1)]
 
     batches = np.array_split(paths, min(1 + len(paths) * nodes.count // _MOST_DISTANCES, len(paths)))
-    return np.hstack([np.stack(list(along(own))) for own in batches])
+    return np.hstack([np.stack(list(along(batch))) for batch in batches])

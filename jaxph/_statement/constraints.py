@@ -25,17 +25,65 @@ class Constraint(Struct):
 
 
 def leq(a: Any, b: Any) -> Constraint:
-    """`a <= b`, elementwise, with `a - b` convex."""
+    """`a <= b`, elementwise, with `a - b` convex.
+
+    Args:
+        a: The left side, an array.
+        b: The right side, whose shape broadcasts with that of `a`.
+
+    Examples:
+        >>> import jaxph
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: -x,
+        ...     constraints=lambda x, xi: {"row": jaxph.leq(x, xi)},
+        ...     variables=jaxph.Variable(),
+        ...     scenarios=[1.0, 4.0],
+        ... )
+        >>> round(float(jaxph.solve(problem).x), 3)
+        1.0
+    """
     return Constraint(_difference(a, b), False, Axes.of(a=a, b=b))
 
 
 def geq(a: Any, b: Any) -> Constraint:
-    """`a >= b`, elementwise, with `a - b` concave."""
+    """`a >= b`, elementwise, with `a - b` concave.
+
+    Args:
+        a: The left side, an array.
+        b: The right side, whose shape broadcasts with that of `a`.
+
+    Examples:
+        >>> import jaxph
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: x,
+        ...     constraints=lambda x, xi: {"row": jaxph.geq(x, xi)},
+        ...     variables=jaxph.Variable(),
+        ...     scenarios=[1.0, 4.0],
+        ... )
+        >>> round(float(jaxph.solve(problem).x), 3)
+        4.0
+    """
     return Constraint(_difference(b, a), False, Axes.of(a=a, b=b))
 
 
 def eq(a: Any, b: Any) -> Constraint:
-    """`a == b`, elementwise, with `a - b` affine."""
+    """`a == b`, elementwise, with `a - b` affine.
+
+    Args:
+        a: The left side, an array.
+        b: The right side, whose shape broadcasts with that of `a`.
+
+    Examples:
+        >>> import jaxph
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: x,
+        ...     constraints=lambda x, xi: {"row": jaxph.eq(x, xi)},
+        ...     variables=jaxph.Variable(),
+        ...     scenarios=[2.0, 2.0],
+        ... )
+        >>> round(float(jaxph.solve(problem).x), 3)
+        2.0
+    """
     return Constraint(_difference(a, b), True, Axes.of(a=a, b=b))
 
 
@@ -51,7 +99,26 @@ def _difference(a: Any, b: Any) -> Any:
 
 
 class RiskConstraint(Struct):
-    """`measure(loss(x, xi)) <= bound`, with `loss` a convex scalar function of `x`."""
+    """`measure(loss(x, xi)) <= bound`, as a value of the dict `risk_constraints`.
+
+    Args:
+        measure: A measure from `jaxph.risk`.
+        loss: `loss(x, xi)` gives a scalar that is convex in `x`. It is a loss whatever `maximize` says.
+        bound: A number, or `inf`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import risk
+        >>> tail = jaxph.RiskConstraint(risk.CVaR(0.5), lambda x, xi: xi - x, 0)
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: x,
+        ...     variables=jaxph.Variable(),
+        ...     scenarios=[1.0, 2.0, 3.0, 4.0],
+        ...     risk_constraints={"tail": tail},
+        ... )
+        >>> round(float(jaxph.solve(problem).x), 3)
+        3.5
+    """
 
     def __init__(self, measure: Measure, loss: Callable[..., Any], bound: Any) -> None:
         if not isinstance(measure, Measure):

@@ -62,14 +62,14 @@ def as_numbers_only(params: Any) -> Any:
     if not any(map(callable, jax.tree.leaves(params))):
         return params
     return jax.tree.map(
-        lambda own: _Opaque(own) if callable(own) or type(own) in (bool, int, str) else own, params
+        lambda leaf: _Opaque(leaf) if callable(leaf) or type(leaf) in (bool, int, str) else leaf, params
     )
 
 
 def as_stated(params: Any) -> Any:
     """The inverse of `as_numbers_only`."""
     is_opaque = lambda node: isinstance(node, _Opaque)  # noqa: E731
-    return jax.tree.map(lambda own: own.value if is_opaque(own) else own, params, is_leaf=is_opaque)
+    return jax.tree.map(lambda leaf: leaf.value if is_opaque(leaf) else leaf, params, is_leaf=is_opaque)
 
 
 def as_params(params: Any) -> Any:

@@ -9,7 +9,7 @@ Rows = list[tuple[str, str]]
 
 def printable(text: str) -> str:
     """With escapes for control characters, so that a name from a file cannot drive a terminal."""
-    return "".join(own if own.isprintable() else repr(own)[1:-1] for own in text)
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 
 def largest(decisions: dict[str, float], most: int | None) -> Rows:
@@ -27,6 +27,13 @@ def text(summary: Rows, decisions: Rows) -> str:
         width = max(len(name) for name, _ in decisions) + 2
         lines += ["first stage", *(f"  {name:<{width}}{value}" for name, value in decisions)]
     return "\n".join(lines)
+
+
+def columns(rows: list[tuple[str, ...]]) -> str:
+    """A table whose columns are aligned on the left."""
+    cells = [list(map(printable, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 def html(summary: Rows, decisions: Rows) -> str:

@@ -35,6 +35,12 @@ class Variable(Struct):
         shape: An integer or a tuple of them; `()` for a scalar.
         stage: When the decision is made, counting from 0.
         domain: A set from `jaxph.sets`, or a function of `xi` that gives one.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import sets
+        >>> jaxph.Variable(3, stage=1, domain=sets.NonNegative())
+        Variable(shape=(3,), stage=1, domain=NonNegative())
     """
 
     _static = ("shape", "stage")
@@ -74,10 +80,21 @@ class Problem(Struct):
         probabilities: One per scenario; equal if omitted.
         tree: If omitted, stage 0 is shared and stage 1 is each scenario's own.
         constraints: `constraints(x, xi)` gives a dict of `leq`, `geq` and `eq`.
-        risk: A measure from `jaxph.risk`.
+        risk: A measure from `jaxph.risk`; the expectation if omitted.
         risk_constraints: A dict of `RiskConstraint`.
         params: A pytree that the cost, constraints, losses and domains get as a last argument.
         maximize: `cost` is a concave reward.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import risk
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda x, xi: (x - xi) ** 2, variables=jaxph.Variable(), scenarios=[1.0, 2.0, 6.0]
+        ... )
+        >>> round(float(jaxph.solve(problem).x), 3)
+        3.0
+        >>> round(float(jaxph.solve(problem.replace(risk=risk.WorstCase())).x), 3)
+        3.5
     """
 
     _static = ("maximize",)

@@ -64,7 +64,8 @@ class Solution(Struct):
         costs: Each scenario's cost under `x`.
         risk_weights: The weight that the measure gives each cost. Ties are split as the optimum needs.
         probabilities: The problem's.
-        w: The prices of information, structured like `variables`, scenario axis first.
+        w: The prices of information, structured like `variables`, scenario axis first. With `w . x` added to
+            its weighted cost, each scenario would choose `x` by itself.
         y: The measure's thresholds, of shape `(m,)`.
         u: Their prices, of shape `(S, m)`.
         duals: The constraints' multipliers in the extensive form, scenario axis first: relaxing one
@@ -76,6 +77,13 @@ class Solution(Struct):
         iterations: Of the outer loop.
         method: The `Method` that gave the answer, as an integer array.
         history: With `solve(history=True)`, an array for each field of `Progress`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> solution = jaxph.solve(examples.farmer())
+        >>> solution.x["acres"].round().tolist(), solution.x["sell"].shape
+        ([170.0, 80.0, 250.0], (3, 4))
     """
 
     _static = ("_context",)
@@ -97,6 +105,9 @@ class Solution(Struct):
     _cause: Array
     _resume: dict[str, Array]
     _context: Context
+    # An interior-point solve's last point, for a warm start. Its shapes depend on the numbers, through
+    # presolve, so it is no part of the pytree.
+    _optimum: dict[str, np.ndarray] | None = None
 
     def __getattribute__(self, name: str) -> Any:
         found = object.__getattribute__(self, name)
@@ -110,7 +121,9 @@ class Solution(Struct):
     def _flatten(self) -> Any:
         """As a pytree it is whole, so that it has one structure however it was found."""
         self.__getstate__()
-        return super()._flatten()
+        bare = self._with()
+        vars(bare).pop("_optimum", None)
+        return Struct._flatten(bare)
 
     @property
     def status(self) -> Any:
@@ -132,8 +145,8 @@ class Solution(Struct):
         parts = self._decided_at(stage)
         found = {}
         for label, first in zip(*np.unique(tree.nodes[:, stage], return_index=True), strict=True):
-            own = {name: part[first] for name, part in parts.items()}
-            found[int(label)] = own if isinstance(self.x, dict) else own.get("x")
+            decisions = {name: part[first] for name, part in parts.items()}
+            found[int(label)] = decisions if isinstance(self.x, dict) else decisions.get("x")
         return found
 
     def to_frame(self) -> Any:
@@ -157,11 +170,11 @@ class Solution(Struct):
     def _decided_at(self, stage: int) -> dict[str, np.ndarray]:
         """The decisions of one stage, scenario axis first."""
         found, count = {}, self._context.tree.num_scenarios
-        for name, own in self._context.stages:
-            if own in (stage, EVERY_STAGE):
+        for name, decided in self._context.stages:
+            if decided in (stage, EVERY_STAGE):
                 part = np.asarray(self._named(self.x)[name])
-                whole = np.broadcast_to(part, (count, *part.shape)) if own == 0 else part
-                found[name] = part[:, stage] if own == EVERY_STAGE else whole
+                whole = np.broadcast_to(part, (count, *part.shape)) if decided == 0 else part
+                found[name] = part[:, stage] if decided == EVERY_STAGE else whole
         return found
 
     def _first_stage(self) -> dict[str, float]:

@@ -6,7 +6,23 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """Compare with `==`; under `jit` or `vmap` a solution's status is an integer array."""
+    """How a solve ended. Compare with `==`: under `jit` or `vmap` a solution's status is an integer array.
+
+    Attributes:
+        OPTIMAL: The value is within `10 * tol` of the optimum.
+        ITERATION_LIMIT: The iterations ran out, or stopped making progress.
+        INFEASIBLE: No policy meets all the constraints. `conflicts` says why.
+        UNBOUNDED: The objective improves without end.
+        NUMERICAL_ERROR: A function was not finite or not convex, or input under `jit` was bad.
+        TIME_LIMIT: The time ran out.
+        INTERRUPTED: Ctrl-C or a callback stopped the solve.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> jaxph.solve(examples.farmer()).status == jaxph.Status.OPTIMAL
+        True
+    """
 
     OPTIMAL = 0
     ITERATION_LIMIT = 1
@@ -21,7 +37,18 @@ class Status(enum.IntEnum):
 
 
 class Method(enum.IntEnum):
-    """The method that gave a solution. Compare `solution.method` with `==`."""
+    """The method that gave a solution. Compare `solution.method` with `==`.
+
+    Attributes:
+        PROGRESSIVE_HEDGING: For any size, set and measure.
+        INTERIOR_POINT: For problems that are small enough to factor.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> bool(jaxph.solve(examples.farmer()).method == jaxph.Method.INTERIOR_POINT)
+        True
+    """
 
     PROGRESSIVE_HEDGING = 0
     INTERIOR_POINT = 1
@@ -31,7 +58,16 @@ class Method(enum.IntEnum):
 
 
 class SolveWarning(UserWarning):
-    """A solve ended with a status other than `OPTIMAL`."""
+    """A solve ended with a status other than `OPTIMAL`.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import examples
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="ignore", category=jaxph.SolveWarning):
+        ...     print(jaxph.solve(examples.farmer(), max_iterations=1).status)
+        ITERATION_LIMIT
+    """
 
 
 class Cause(enum.IntEnum):
@@ -55,7 +91,7 @@ class Cause(enum.IntEnum):
     SUSPECT = 62  # running, but due for a test of infeasibility and unboundedness
     CLAIMED = 63  # running, but due for an audit of its best policy
     VANISHED = 64  # the same, with a value that may be zero
-    DETOUR = 65  # running, on a detour or due for one
+    WORKING_SET = 65  # running, on a working set of scenarios or due for one
 
 
 ADVICE = {

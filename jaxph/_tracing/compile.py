@@ -59,20 +59,20 @@ class Part(NamedTuple):
 
 
 @jax.tree_util.register_static
-class Kit:
+class Executables:
     """The executables for all problems of one structure and shape, on the default device."""
 
     def __init__(self) -> None:
         self._parts: dict[Any, tuple[futures.Future[Any], Any]] = {}
 
-    def order(self, part: Part, *args: Any) -> Any:
+    def compile_ahead(self, part: Part, *args: Any) -> Any:
         """The shapes of a part's results, at once. It compiles meanwhile."""
         if part.function not in self._parts:
             self._parts[part.function] = _start(part, args)
         return self._parts[part.function][1]
 
     def call(self, part: Part, *args: Any) -> Any:
-        self.order(part, *args)
+        self.compile_ahead(part, *args)
         return self._parts[part.function][0].result()(*args)
 
     def finish(self) -> None:
@@ -80,26 +80,28 @@ class Kit:
         futures.wait([future for future, _ in self._parts.values() if not future.done()])
 
 
-class _NoKit(Kit):
+class _PlacedExecutables(Executables):
     """Arrays that were placed on devices decide where a program runs, which is `jit`'s own job."""
 
-    def order(self, part: Part, *args: Any) -> Any:
+    def compile_ahead(self, part: Part, *args: Any) -> Any:
         return part.jitted.eval_shape(*args)
 
     def call(self, part: Part, *args: Any) -> Any:
         return part.jitted(*args)
 
 
-def kit_for(*args: Any) -> Kit:
+def executables_for(*args: Any) -> Executables:
     placed = any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(args))
-    return _NoKit() if placed or jax.config.jax_disable_jit else _new_kit.eval_shape(*args)  # type: ignore[attr-defined]
+    if placed or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return _PlacedExecutables()
+    return _new_executables.eval_shape(*args)  # type: ignore[attr-defined]
 
 
 @jax.jit
-def _new_kit(*args: Any) -> Kit:
-    """JAX runs this once per signature and configuration, and forgets the kit when it clears its caches."""
+def _new_executables(*args: Any) -> Executables:
+    """JAX runs this once per signature and configuration, and forgets the result with its caches."""
     make_room()
-    return Kit()
+    return Executables()
 
 
 def _start(part: Part, args: Any) -> tuple[futures.Future[Any], Any]:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.extend import core
+from jax.extend.mlir import ir
+from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxph._base.numerics import with_tangent
@@ -56,6 +58,11 @@ def _result_types(*args: Any, jaxpr: Any) -> Any:
 
 
 def _lowering(context: Any, *args: Any, jaxpr: Any) -> Any:
+    # An export for several platforms passes the platform's number to each function, as a default integer.
+    wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
+    context = context.replace(
+        dim_var_values=[stablehlo.convert(wide, number) for number in context.dim_var_values]
+    )
     with jax.enable_x64(True):
         return mlir.lower_fun(core.jaxpr_as_fun(jaxpr), multiple_results=True)(context, *args)
 
@@ -87,8 +94,8 @@ def _unpacked(parts: Any) -> Any:
 
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], jaxpr: Any) -> tuple[Any, Any]:
     """Two calls: one for the results and what the derivative keeps of them, and one that is linear."""
-    moving = [k for k, own in enumerate(tangents) if not isinstance(own, ad.Zero)]
-    floating = [k for k, own in enumerate(jaxpr.out_avals) if _is_float(own)]
+    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    floating = [k for k, aval in enumerate(jaxpr.out_avals) if _is_float(aval)]
     layout: list[Any] = []
 
     def forward(*args: Any) -> Any:
@@ -99,23 +106,23 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], jaxpr: Any) -> tuple[A
 
         _, linear, results = jax.linearize(function, *(args[k] for k in moving), has_aux=True)
         kept, structure = jax.tree.flatten(linear)
-        layout[:] = [structure, [None if isinstance(own, jax.core.Tracer) else own for own in kept]]
-        return results, [_packed(own) for own in kept if isinstance(own, jax.core.Tracer)]
+        layout[:] = [structure, [None if isinstance(leaf, jax.core.Tracer) else leaf for leaf in kept]]
+        return results, [_packed(leaf) for leaf in kept if isinstance(leaf, jax.core.Tracer)]
 
     def derivative(kept: Any, *changes: Any) -> Any:
         traced = map(_unpacked, kept)
-        return layout[0].unflatten([next(traced) if own is None else own for own in layout[1]])(*changes)
+        return layout[0].unflatten([next(traced) if leaf is None else leaf for leaf in layout[1]])(*changes)
 
     results, kept = in_float64(forward, *primals)
     changes = dict(zip(floating, in_float64(derivative, kept, *(tangents[k] for k in moving)), strict=True))
     return results, [
-        changes.get(k, ad.Zero(jax.typeof(own).to_tangent_aval())) for k, own in enumerate(results)
+        changes.get(k, ad.Zero(jax.typeof(result).to_tangent_aval())) for k, result in enumerate(results)
     ]
 
 
 def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: Any) -> list[Any]:
-    linear = [k for k, own in enumerate(args) if ad.is_undefined_primal(own)]
-    used = [k for k, own in enumerate(cotangents) if not isinstance(own, ad.Zero)]
+    linear = [k for k, arg in enumerate(args) if ad.is_undefined_primal(arg)]
+    used = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
     types = [jax.ShapeDtypeStruct(args[k].aval.shape, args[k].aval.dtype) for k in linear]
 
     def backward(known: dict[int, Any], weights: list[Any]) -> Any:
@@ -126,7 +133,7 @@ def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: Any) -> list[Any]:
 
         return jax.linear_transpose(function, *types)(weights)
 
-    known = {k: own for k, own in enumerate(args) if k not in linear}
+    known = {k: arg for k, arg in enumerate(args) if k not in linear}
     found = dict(zip(linear, in_float64(backward, known, [cotangents[k] for k in used]), strict=True))
     return [found.get(k) for k in range(len(args))]
 

@@ -70,7 +70,7 @@ class Op(NamedTuple):
     ) -> tuple[list[Any], Any]:
         """Run a loop, in which `turn(values, extra)` completes the body's values and gives a by-product."""
         body, carried = self.params["body"], self.params["carried"]
-        outer, own = self.split(args)
+        outer, operands = self.split(args)
 
         def once(carry: list[Any], sliced: Any) -> tuple[list[Any], Any]:
             values, product = turn(outer | dict(zip(body.inputs, carry + sliced[0], strict=True)), sliced[1])
@@ -78,12 +78,14 @@ class Op(NamedTuple):
             return results[:carried], (results[carried:], product)
 
         length, reverse = self.params["length"], self.params["reverse"]
-        last, (stacked, products) = lax.scan(once, own[:carried], (own[carried:], extras), length, reverse)
+        last, (stacked, products) = lax.scan(
+            once, operands[:carried], (operands[carried:], extras), length, reverse
+        )
         return last + stacked, products
 
     def _custom(self, args: Sequence[Any]) -> list[Any]:
         body, rule = self.params["body"], self.params["rule"]
-        function = jax.custom_jvp(lambda outer, own: body(outer, own))
+        function = jax.custom_jvp(lambda outer, operands: body(outer, operands))
 
         @function.defjvp
         def _(primals: Any, tangents: Any) -> tuple[list[Any], list[Any]]:

@@ -61,7 +61,7 @@ def record(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """A stand-in for `function`, with no loops, that other traces can call without running it again."""
     closed, result = _afresh(function, args, True, lambda *both: both)
     structure = jax.tree.structure(result)
-    return lambda *own: jax.tree.unflatten(structure, core.jaxpr_as_fun(closed)(*jax.tree.leaves(own)))
+    return lambda *given: jax.tree.unflatten(structure, core.jaxpr_as_fun(closed)(*jax.tree.leaves(given)))
 
 
 def from_jaxpr(closed: Any, types: Sequence[Any]) -> Traced:
@@ -91,8 +91,8 @@ def _may_be_stale(closed: Any) -> bool:
     """Whether any part was traced apart, other than one of JAX's own jitted functions."""
     for eqn in getattr(closed, "jaxpr", closed).eqns:
         name, bodies = eqn.primitive.name, list(core.jaxprs_in_params(eqn.params))
-        own = name.startswith("scatter") or (name in _OWN_CALLS and all(map(_is_by_jax, bodies)))
-        if bodies and (not own or any(map(_may_be_stale, bodies))):
+        is_by_jax = name.startswith("scatter") or (name in _OWN_CALLS and all(map(_is_by_jax, bodies)))
+        if bodies and (not is_by_jax or any(map(_may_be_stale, bodies))):
             return True
     return False
 
@@ -241,8 +241,8 @@ def _unrolled(closed: Any, fixed: int, carried: int, length: int, reverse: bool,
         results = core.jaxpr_as_fun(closed)(*args[:fixed], *carry, *sliced)
         return results[:carried], results[carried:]
 
-    own = list(args[fixed:])
-    last, stacked = lax.scan(once, own[:carried], own[carried:], length, reverse)
+    operands = list(args[fixed:])
+    last, stacked = lax.scan(once, operands[:carried], operands[carried:], length, reverse)
     return last + stacked
 
 
@@ -262,8 +262,8 @@ def _push_forward(eqn: Any, floating: list[bool], *args: Any) -> Any:
 
     def function(*floats: Any) -> list[Any]:
         given = iter(floats)
-        own = [next(given) if flag else operand for operand, flag in zip(operands, floating, strict=True)]
-        return list(eqn.primitive.bind(*own, **eqn.primitive.get_bind_params(eqn.params)))
+        mixed = [next(given) if flag else operand for operand, flag in zip(operands, floating, strict=True)]
+        return list(eqn.primitive.bind(*mixed, **eqn.primitive.get_bind_params(eqn.params)))
 
     floats = tuple(itertools.compress(operands, floating))
     if eqn.primitive.name == "custom_jvp_call":

@@ -126,9 +126,9 @@ def _gather(
             at = instance.nodes.spread(merging.part(z))
             found = evaluate(instance, scaling, at, around, penalties, emphasis)
             value, gradient = found.value, merging.join(instance.nodes.collect(found.gradient))
-            for k, (own, origin, m, lean) in enumerate(zip(z, start, metric, tilt, strict=True)):
-                pull = weight * m * (own - origin)
-                value += jnp.sum((pull / 2 + lean) * (own - origin))
+            for k, (part, origin, m, lean) in enumerate(zip(z, start, metric, tilt, strict=True)):
+                pull = weight * m * (part - origin)
+                value += jnp.sum((pull / 2 + lean) * (part - origin))
                 gradient[k] += pull + lean
             return value, gradient
 
@@ -140,7 +140,7 @@ def _gather(
         is_open = (stated.value - known.bound > PROVED * unit) | stated.vanished
         most = jnp.where(turn == _PLAIN, budget * is_open, jnp.where(turn == _REPAIR, budget, free))
         errand = Errand(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
-        roots = [jnp.sqrt(own * jnp.mean(penalty)) for own in metric]
+        roots = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
         found = search(function, bound, merging.domains, start, roots, noise, errand)
 
         known = known._replace(bound=jnp.maximum(known.bound, found.bound))
@@ -175,8 +175,8 @@ def _tilt(metric: Policy, boxes: Boxes, x: Policy, cost: Array) -> tuple[Policy,
     """Slopes towards each entry's only bound that lower the bound by about `cost`; whether all have one."""
     sides = [jnp.isinf(upper).astype(float) - jnp.isinf(lower) for lower, upper in boxes]
     ways = [
-        jnp.where(side == 0, 0, jnp.abs(own - jnp.where(side > 0, *box)))
-        for side, box, own in zip(sides, boxes, x, strict=True)
+        jnp.where(side == 0, 0, jnp.abs(part - jnp.where(side > 0, *box)))
+        for side, box, part in zip(sides, boxes, x, strict=True)
     ]
     typical = jnp.sqrt(squared_norm(x, metric) / optax.tree.size(x))
     ways = [way + typical / jnp.sqrt(m) for way, m in zip(ways, metric, strict=True)]
@@ -188,8 +188,8 @@ def _tilt(metric: Policy, boxes: Boxes, x: Policy, cost: Array) -> tuple[Policy,
 def _pressure(domains: list[Domain], x: Policy, gradient: Policy) -> Policy:
     """The slopes that hold entries on their bounds, so that a repair does not buy a dear one."""
     return [
-        jnp.where(own == jnp.where(slope > 0, *domain.bounds()), slope, 0) if domain.is_box else 0 * own
-        for domain, own, slope in zip(domains, x, gradient, strict=True)
+        jnp.where(part == jnp.where(slope > 0, *domain.bounds()), slope, 0) if domain.is_box else 0 * part
+        for domain, part, slope in zip(domains, x, gradient, strict=True)
     ]
 
 

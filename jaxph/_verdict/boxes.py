@@ -32,18 +32,18 @@ def implied_boxes(instance: Instance) -> Boxes:
     cuts = np.cumsum([len(low) for low, _ in read])[:-1]
     lows, highs = (jnp.split(side[:, None], cuts) for side in _propagate(instance.affine, lower, upper))
     return [
-        (jnp.maximum(own[0], low), jnp.minimum(own[1], high))
-        for own, low, high in zip(boxes, lows, highs, strict=False)
+        (jnp.maximum(box[0], low), jnp.minimum(box[1], high))
+        for box, low, high in zip(boxes, lows, highs, strict=False)
     ]
 
 
 def largest_descent(domains: list[Domain], boxes: Boxes, x: Policy, gradient: Policy) -> Array:
     """The most that a tangent falls from `x` to a feasible policy."""
     total = jnp.zeros(())
-    for domain, (lower, upper), own, slope in zip(domains, boxes, x, gradient, strict=True):
-        corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, own))
-        fall = jnp.sum(jnp.maximum(slope * (own - corner), 0))
-        total += fall if domain.is_box else jnp.minimum(fall, jnp.maximum(domain.gap(own, slope), 0))
+    for domain, (lower, upper), part, slope in zip(domains, boxes, x, gradient, strict=True):
+        corner = jnp.where(slope > 0, lower, jnp.where(slope < 0, upper, part))
+        fall = jnp.sum(jnp.maximum(slope * (part - corner), 0))
+        total += fall if domain.is_box else jnp.minimum(fall, jnp.maximum(domain.gap(part, slope), 0))
     return total
 
 
@@ -68,10 +68,10 @@ def _propagate(affine: AffineRows, lower: Array, upper: Array) -> tuple[Array, A
         ends = [jnp.where(a == 0, 0, a * side[column]) for a in (least, most) for side in (low, high)]
         smallest = jnp.min(jnp.stack(ends), axis=0)
         endless = ~jnp.isfinite(smallest)
-        own = jnp.where(endless, 0, smallest)
-        parts = jnp.stack([own, jnp.abs(own), endless.astype(float)], axis=1)
+        finite = jnp.where(endless, 0, smallest)
+        parts = jnp.stack([finite, jnp.abs(finite), endless.astype(float)], axis=1)
         total, terms, unbounded = jax.ops.segment_sum(parts, row, 2 * height)[row].T
-        room = own - total - offset + _MARGIN * epsilon() * (terms + jnp.abs(offset))
+        room = finite - total - offset + _MARGIN * epsilon() * (terms + jnp.abs(offset))
         usable = (unbounded == endless) & jnp.isfinite(room)
         above = jnp.where(usable & (least > 0), jnp.maximum(room / least, room / most), jnp.inf)
         below = jnp.where(usable & (most < 0), jnp.minimum(room / least, room / most), -jnp.inf)

@@ -125,7 +125,7 @@ def certify(
     length = jnp.sqrt(squared_norm(x, scaling.metric(instance.nodes)))
     size = _size(instance, exact, multipliers)
     parts = zip(instance.domains, x, gradient, strict=True)
-    descent = jnp.maximum(sum((domain.gap(own, slope) for domain, own, slope in parts), jnp.zeros(())), 0)
+    descent = jnp.maximum(sum((domain.gap(part, slope) for domain, part, slope in parts), jnp.zeros(())), 0)
 
     # Where the sets are unbounded the descent is rarely finite, and the policy's own length stands in.
     price = scaling.multiplier_norm(multipliers.rows)
@@ -144,9 +144,9 @@ def certify(
     )
     hidden = jnp.zeros(())  # how much smoothing hides of the constraints
     for block in sorted({"curved", "limits"} & multipliers.rows.keys()):
-        own = multipliers.rows[block]
-        difference = jnp.where(own > 0, exact.residuals[block] - smoothed.residuals[block], 0)
-        hidden += jnp.sum(own * jnp.abs(difference))
+        prices = multipliers.rows[block]
+        difference = jnp.where(prices > 0, exact.residuals[block] - smoothed.residuals[block], 0)
+        hidden += jnp.sum(prices * jnp.abs(difference))
     shortfall = violation_norm(instance, scaling, exact.residuals) * price / _SLACK
 
     apart = jnp.abs(exact.value - smoothed.value)
@@ -194,11 +194,11 @@ def projected_gradient(
     """`near`, and `residuals` by entry: in the sets, `gradient . (x - z) <= near + residuals . |x - z|`."""
     metric = scaling.metric(instance.nodes)
     near, residuals = jnp.zeros(()), []
-    for domain, own, slope, m in zip(instance.domains, x, gradient, metric, strict=True):
-        target = own - stride * slope / m
+    for domain, part, slope, m in zip(instance.domains, x, gradient, metric, strict=True):
+        target = part - stride * slope / m
         landing = domain.project(target)
         normal = m * (target - landing) / stride
-        near += jnp.sum(normal * (landing - own))
+        near += jnp.sum(normal * (landing - part))
         residuals.append(jnp.sum((slope + normal) ** 2 / m, axis=1))
     return jnp.maximum(near, 0), jnp.sqrt(jnp.concatenate(residuals))
 
@@ -206,13 +206,13 @@ def projected_gradient(
 def _distances(instance: Instance, scaling: Scaling, x: Policy) -> Array:
     """How far each entry may be from its optimum: its own length over the nodes, or a share of all."""
     metric = scaling.metric(instance.nodes)
-    squares = jnp.concatenate([jnp.sum(m * own**2, axis=1) for own, m in zip(x, metric, strict=True)])
+    squares = jnp.concatenate([jnp.sum(m * part**2, axis=1) for part, m in zip(x, metric, strict=True)])
     return jnp.sqrt(squares + _LEAST_DISTANCE * jnp.mean(squares))
 
 
 def violation_norm(instance: Instance, scaling: Scaling, residuals: dict[str, Array]) -> Array:
-    broken = [instance.outside(block, own) for block, own in residuals.items()]
-    weights = [scaling.row_weights(block, own.shape[1]) for block, own in residuals.items()]
+    broken = [instance.outside(block, residual) for block, residual in residuals.items()]
+    weights = [scaling.row_weights(block, residual.shape[1]) for block, residual in residuals.items()]
     return jnp.sqrt(squared_norm(broken, weights))
 
 
@@ -222,7 +222,7 @@ def _primal_residual(
     """The violations' norm next to the policy's, or the worst one next to its row's terms."""
     terms = instance.row_terms(x)
     worst = violation_norm(instance, scaling, residuals) / jnp.maximum(length, scaling.entry)
-    for block, own in residuals.items():
+    for block, residual in residuals.items():
         scale = terms.get(block, length / scaling.rows[block]) + scaling.entry / scaling.rows[block]
-        worst = jnp.maximum(worst, jnp.max(jnp.abs(instance.outside(block, own)) / scale) / _LENIENCY)
+        worst = jnp.maximum(worst, jnp.max(jnp.abs(instance.outside(block, residual)) / scale) / _LENIENCY)
     return worst

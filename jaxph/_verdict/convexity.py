@@ -39,15 +39,15 @@ def is_visibly_nonconvex(instance: Instance, scaling: Scaling, x: Policy, inside
         downhill = _towards_other_branches(instance, scaling, x, metric)
         radii = jnp.asarray(_DOWNHILL_RADII, float)[:, None, None]
         noise = [
-            jnp.concatenate([jnp.broadcast_to(own, (len(own), *d.shape)), radii * d])
-            for own, d in zip(noise, downhill, strict=True)
+            jnp.concatenate([jnp.broadcast_to(random, (len(random), *d.shape)), radii * d])
+            for random, d in zip(noise, downhill, strict=True)
         ]
     fractions = jnp.asarray(_FRACTIONS, float)
 
     def along(segment: tuple[Array, Policy]) -> Array:
         is_first, direction = segment
         parts = zip(x, direction, scaling.columns, inside, strict=True)
-        end = instance.project([jnp.where(is_first, i, own + length * d * c) for own, d, c, i in parts])
+        end = instance.project([jnp.where(is_first, i, part + length * d * c) for part, d, c, i in parts])
 
         def values(fraction: Array) -> Array:
             point = instance.nodes.spread([a + fraction * (b - a) for a, b in zip(x, end, strict=True)])

@@ -50,7 +50,7 @@ def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Roundin
         spread, parts = nodes.spread(x), []
         for name, function in instance.functions.items():
             parts.append(weights[name] * _weighed(function, spread, multipliers.kinks[name]))
-        parts += [rows[block] * own for block, own in instance.row_terms(x).items()]
+        parts += [rows[block] * terms for block, terms in instance.row_terms(x).items()]
         parts += [rows[block] * jnp.abs(spread[variable_of(block)]) for block in instance.set_blocks]
         return sum((jnp.sum(_finite(part)) for part in parts), jnp.zeros(()))
 
@@ -79,8 +79,8 @@ def _weighed(function: ScenarioFunction, x: Sequence[Array], centres: list[Array
     def rule(op: Op, operands: list[Sized], kink: tuple[Kink, Array] | None) -> tuple[list[Sized], None]:
         if kink is None:
             return _propagate(op, operands), None
-        value, shares = op(*(own.value for own in operands))[0], (jnp.abs(kink[1]), 1 - kink[1])
-        terms = sum(share * own.terms for share, own in zip(shares, operands, strict=False))
+        value, shares = op(*(operand.value for operand in operands))[0], (jnp.abs(kink[1]), 1 - kink[1])
+        terms = sum(share * operand.terms for share, operand in zip(shares, operands, strict=False))
         return [Sized(value, jnp.sum(terms, axis=kink[0].axes).reshape(value.shape))], None
 
     return function.interpret(function.fitted(x, centres), rule, centres, _lift)[0].terms
@@ -92,7 +92,7 @@ def _lift(value: Array) -> Sized:
 
 def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
     """The results of `op`. Their terms are linear in the operands', with the slopes' absolute values."""
-    values = [own.value for own in operands]
+    values = [operand.value for operand in operands]
     results = op(*values)
     floats = [k for k, value in enumerate(values) if _is_float(value)]
     if not floats or not all(map(_is_float, results)):
@@ -103,12 +103,12 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
 
     terms: list[Any]
     if op.name in ("sub", "neg"):
-        terms = [sum(own.terms for own in operands)]
+        terms = [sum(operand.terms for operand in operands)]
     elif op.name in MOVES or op.name in SUMS - {"scatter-sub"}:
         terms = op(
             *(
-                own.terms.astype(own.value.dtype) if k in floats else own.value
-                for k, own in enumerate(operands)
+                operand.terms.astype(operand.value.dtype) if k in floats else operand.value
+                for k, operand in enumerate(operands)
             )
         )
     elif (
@@ -118,7 +118,8 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
     ):
         # As a matrix product this would store the sizes of all the data.
         products = (
-            own.terms * _finite(lax.abs(other)) for own, other in zip(operands, values[::-1], strict=True)
+            operand.terms * _finite(lax.abs(other))
+            for operand, other in zip(operands, values[::-1], strict=True)
         )
         terms = [jnp.add(*sum_together(tuple(products)))]
     elif op.name in _PRODUCTS and len(floats) == 2:
@@ -134,12 +135,12 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
             terms = [total + _finite(jnp.sign(sign) * change) for total, sign, change in pairs]
         # A function may be large where it is flat, and is rounded there too.
         terms = [
-            own + lax.stop_gradient(_finite(jnp.maximum(jnp.abs(v) - own, 0)))
-            for v, own in zip(results, terms, strict=True)
+            size + lax.stop_gradient(_finite(jnp.maximum(jnp.abs(v) - size, 0)))
+            for v, size in zip(results, terms, strict=True)
         ]
     shaped = zip(results, terms, strict=True)
     return [
-        Sized(value, jnp.broadcast_to(jnp.asarray(own, float), jnp.shape(value))) for value, own in shaped
+        Sized(value, jnp.broadcast_to(jnp.asarray(size, float), jnp.shape(value))) for value, size in shaped
     ]
 
 

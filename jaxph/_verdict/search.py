@@ -97,7 +97,7 @@ def search(
 
         def bend(direction: Policy) -> Policy:
             """A curvature that overflows counts as none, which leaves the step to the line search."""
-            return [jnp.where(jnp.isfinite(own), own, 0) for own in linear(direction)[1]]
+            return [jnp.where(jnp.isfinite(part), part, 0) for part in linear(direction)[1]]
 
         # No variable's own step may promise more than the round's aim.
         aim = jnp.maximum(errand.scale, _GROWTH * found.gained)
@@ -108,7 +108,9 @@ def search(
         moves, faces = zip(*(_face(*part) for part in parts), strict=True)
 
         def precondition(slopes: Policy) -> Policy:
-            return [face(own / root) / root for face, own, root in zip(faces, slopes, measured, strict=True)]
+            return [
+                face(part / root) / root for face, part, root in zip(faces, slopes, measured, strict=True)
+            ]
 
         most = jnp.where(done, 0, jnp.maximum(errand.budget - state.spent, 2 * _FIRST_PROBES))
         direction, products, level = _newton(
@@ -158,10 +160,10 @@ def _equilibrate(
         seen = [jnp.sqrt(root) * jnp.sqrt(jnp.abs(image)) for root, image in zip(roots, images, strict=True)]
         following = []
         for domain, root, new, old, floor in zip(domains, roots, seen, earlier, floors, strict=True):
-            own = jnp.maximum(jnp.maximum(new, old), floor)  # one product may cancel by chance
+            largest = jnp.maximum(jnp.maximum(new, old), floor)  # one product may cancel by chance
             if not domain.is_box:  # its projection needs one scale for all entries
-                own = jnp.broadcast_to(jnp.mean(own, axis=0), own.shape)
-            following.append(jnp.where((own > 0) & (own < jnp.inf), own, root))
+                largest = jnp.broadcast_to(jnp.mean(largest, axis=0), largest.shape)
+            following.append(jnp.where((largest > 0) & (largest < jnp.inf), largest, root))
         return following, seen
 
     return lax.fori_loop(0, count, probe, (roots, optax.tree.zeros_like(roots)))[0]
@@ -256,7 +258,7 @@ def _line_search(
     blur = 2 * noise.value + 4 * epsilon() * jnp.abs(value)
 
     def at(length: Array) -> Policy:
-        return [d.project(own + length * way) for d, own, way in zip(domains, x, direction, strict=True)]
+        return [d.project(part + length * way) for d, part, way in zip(domains, x, direction, strict=True)]
 
     def attempt(carry: Any) -> Any:
         length, low, high, best, gain, count, _ = carry

@@ -33,12 +33,12 @@ def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Po
     The policies tried are the claim, `lowest`, and that with its tiny entries cleared, in two senses.
     """
     resolution = _resolution()
-    scaled = [jnp.abs(own) / column for own, column in zip(lowest, scaling.columns, strict=True)]
-    largest = jnp.max(jnp.array([scaling.length, *(jnp.max(own, initial=0) for own in scaled)]))
+    scaled = [jnp.abs(part) / column for part, column in zip(lowest, scaling.columns, strict=True)]
+    largest = jnp.max(jnp.array([scaling.length, *(jnp.max(size, initial=0) for size in scaled)]))
     cuts = jnp.array([0, 0, _ROWS * resolution, resolution**0.5]) * largest
 
     def policy(number: Array) -> Policy:
-        cleared = [jnp.where(size < cuts[number], 0, own) for size, own in zip(scaled, lowest, strict=True)]
+        cleared = [jnp.where(size < cuts[number], 0, part) for size, part in zip(scaled, lowest, strict=True)]
         return optax.tree.where(
             number == 0, claim.x, optax.tree.where(number == 1, lowest, instance.project(cleared))
         )

@@ -33,6 +33,14 @@ def hydro(branching: Sequence[int] = (3, 3, 3)) -> Problem:
     """One reservoir and two plants, with `branching[t]` possible inflows after stage `t`; mean-CVaR.
 
     Each stage's variables and constraints have names of their own: "stored0", "stored1" and so on.
+
+    Args:
+        branching: How many inflows may follow each stage.
+
+    Examples:
+        >>> from jaxph import examples
+        >>> examples.hydro([2, 3]).tree
+        ScenarioTree(6 scenarios, nodes per stage [1, 2, 6])
     """
     data = trees.from_outcomes([10 + 140 * (np.arange(count) + 0.5) / count for count in branching])
     problem = multistage(

@@ -15,7 +15,18 @@ def _loss(weights: Any, returns: Any) -> Any:
 
 
 def portfolio(days: int = 5000, assets: int = 12, *, seed: int = 0) -> Problem:
-    """Minimise CVaR(0.95) of the daily loss, on made-up returns: five Student-t factors and noise."""
+    """Minimise CVaR(0.95) of the daily loss, on made-up returns: five Student-t factors and noise.
+
+    Args:
+        days: How many scenarios.
+        assets: How many weights.
+        seed: For the returns.
+
+    Examples:
+        >>> from jaxph import examples
+        >>> examples.portfolio(250, 4).scenarios.shape
+        (250, 4)
+    """
     rng = np.random.default_rng(seed)
     returns = rng.standard_t(5, (days, assets))
     returns *= rng.uniform(0.005, 0.015, assets)

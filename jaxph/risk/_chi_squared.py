@@ -25,8 +25,13 @@ class ChiSquared(Measure):
 
     While no `q` is zero, that is the mean plus `sqrt(radius)` standard deviations.
 
-    >>> float(ChiSquared(0.25)([1, 3]))
-    2.5
+    Args:
+        radius: A number that is not negative.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.ChiSquared(0.25)([1, 3])), 4)
+        2.5
     """
 
     _proximal = _has_bends = True

@@ -32,8 +32,15 @@ _MANY = 4096  # outcomes in a group
 def value_at_risk(costs: Any, alpha: Any, probabilities: Any = None) -> Array:
     """The least `z` with `P(X <= z) >= alpha`, (3.2).
 
-    >>> float(value_at_risk([1, 2, 3, 4], 0.5))
-    2.0
+    Args:
+        costs: Of shape `(S,)`.
+        alpha: The level, in [0, 1].
+        probabilities: Of shape `(S,)`; equal if omitted.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.value_at_risk([1, 2, 3, 4], 0.5)), 4)
+        2.0
     """
     alpha = as_scalar(alpha, "alpha")
     require((alpha >= 0) & (alpha <= 1), "alpha must lie in [0, 1]", alpha)
@@ -51,10 +58,10 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
     tail = tail * (1 + 16 * epsilon()) + xp.where(tail > 0, epsilon() / 2, 0)
     spread = outcomes.groups.spread
     if outcomes.are_few:
-        own, chances = frozen.by_group(values), frozen.by_group(frozen.probabilities)
-        above = xp.sum(xp.where(own[:, None] > own[..., None], chances[:, None], 0), axis=-1)
+        grouped, chances = frozen.by_group(values), frozen.by_group(frozen.probabilities)
+        above = xp.sum(xp.where(grouped[:, None] > grouped[..., None], chances[:, None], 0), axis=-1)
         return _follow_ties(
-            xp.min(xp.where((above <= tail) & (chances > 0), own, np.inf), axis=1), costs, outcomes
+            xp.min(xp.where((above <= tail) & (chances > 0), grouped, np.inf), axis=1), costs, outcomes
         )
 
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -130,12 +137,16 @@ def softplus_envelope(excess: Array, density: Array, size: Array, cap: Any, widt
 
 
 class CVaR(RegretMeasure):
-    """The mean of the worst `1 - alpha` of outcomes, atoms split: (3.8).
+    """The mean of the worst `1 - alpha` of outcomes: `min_y y + E[max(X - y, 0)] / (1 - alpha)`, (3.8).
 
-    With `smoothing=m > 0`, `max(t, 0)` there becomes `m * log(1 + exp(t / m))`.
+    Args:
+        alpha: The level, in [0, 1), such as 0.95.
+        smoothing: With `m > 0`, `max(t, 0)` becomes `m * log(1 + exp(t / m))`.
 
-    >>> float(CVaR(0.5)([1, 2, 3, 4]))
-    3.5
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.CVaR(0.5)([1, 2, 3, 4])), 4)
+        3.5
     """
 
     def __init__(self, alpha: Any, *, smoothing: Any = 0) -> None:
@@ -209,7 +220,7 @@ class CVaR(RegretMeasure):
         # The mean density is piecewise linear, and passes 1 between two neighbouring corners.
         cap = 1 / (1 - self.alpha)
         centres, rates, chances = lax.stop_gradient(
-            [outcomes.by_group(own) for own in (neutral, size, outcomes.probabilities)]
+            [outcomes.by_group(array) for array in (neutral, size, outcomes.probabilities)]
         )
         starts, ends = centres - lax.stop_gradient(cap - 1) / rates, centres + 1 / rates
         corners = jnp.concatenate([starts, ends], axis=1)[..., None]
@@ -234,7 +245,13 @@ class CVaR(RegretMeasure):
 
 
 class WorstCase(RegretMeasure):
-    """The largest cost of positive probability."""
+    """The largest cost of positive probability.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.WorstCase()([1, 3, 9], [0.5, 0.5, 0])), 4)
+        3.0
+    """
 
     _uncompiled = True
 

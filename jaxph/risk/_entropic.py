@@ -25,7 +25,16 @@ def _log_mean_exp(exponents: Array, outcomes: Outcomes) -> Array:
 
 
 class Entropic(RegretMeasure):
-    """`log(E[exp(gamma * X)]) / gamma`, for `gamma > 0`."""
+    """`log(E[exp(gamma * X)]) / gamma`, for `gamma > 0`.
+
+    Args:
+        gamma: The aversion to risk, per unit of cost.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.Entropic(1.0)([0, 1])), 4)
+        0.6201
+    """
 
     _uncompiled = True
 
@@ -72,6 +81,14 @@ class EVaR(Measure):
     """`min_{t > 0} t * log(E[exp(X / t)] / (1 - alpha))`, for `0 < alpha < 1`.
 
     It is the worst mean over distributions within relative entropy `-log(1 - alpha)`.
+
+    Args:
+        alpha: The level, as for `CVaR`.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.EVaR(0.5)([1, 3])), 4)
+        3.0
     """
 
     def __init__(self, alpha: Any) -> None:

@@ -49,6 +49,15 @@ class Measure(Struct):
 
     To add one that is differentiable, subclass this and define `value`. For one of the form (5.1),
     with or without kinks, subclass `RegretMeasure`. Attributes are the measure's data.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxph import risk
+        >>> class Exponential(risk.Measure):
+        ...     def value(self, costs, probabilities):
+        ...         return jnp.log(probabilities @ jnp.exp(costs))
+        >>> round(float((0.5 * Exponential() + 0.5 * risk.WorstCase())([0, 1])), 4)
+        0.8101
     """
 
     __array_ufunc__ = None  # makes `array * measure` come to `__rmul__`
@@ -199,7 +208,13 @@ def as_distribution(costs: Any, probabilities: Any) -> tuple[Any, Any]:
 
 
 class Expectation(Measure):
-    """`E[X]`."""
+    """The mean, `E[X]`.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.Expectation()([1, 3], [0.75, 0.25])), 4)
+        1.5
+    """
 
     _separable = True
     _proximal = True
@@ -252,7 +267,7 @@ class Sum(Measure):
         return all(measure._uncompiled for measure in self.measures)
 
     def _mixture(self) -> list[tuple[Any, Measure, bool]]:
-        return [(w * weight, *rest) for w, own in self._terms() for weight, *rest in own._mixture()]  # type: ignore[misc]
+        return [(w * weight, *rest) for w, measure in self._terms() for weight, *rest in measure._mixture()]  # type: ignore[misc]
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return self._with(measures=tuple(m._fit(tree, reshape) for m in self.measures))
@@ -267,14 +282,14 @@ class Sum(Measure):
         return tuple(measure._start(outcomes) for measure in self.measures)
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        moving = sum(w for w, own in zip(self.weights, state, strict=True) if jax.tree.leaves(own))
+        moving = sum(w for w, part in zip(self.weights, state, strict=True) if jax.tree.leaves(part))
         parts = [
-            measure._smooth(costs, outcomes, own, penalty.share(weight, jnp.asarray(moving)))
-            for (weight, measure), own in zip(self._terms(), state, strict=True)
+            measure._smooth(costs, outcomes, part, penalty.share(weight, jnp.asarray(moving)))
+            for (weight, measure), part in zip(self._terms(), state, strict=True)
         ]
         values, weights, states, bends = zip(*parts, strict=True)
         smoothed = Smoothed(self._combine(values), self._combine(weights), states)
-        if any(own is None for own in bends):
+        if any(bend is None for bend in bends):
             return smoothed
         return smoothed._replace(
             bends=jnp.concatenate([w * b for w, b in zip(self.weights, bends, strict=True)])
@@ -284,7 +299,7 @@ class Sum(Measure):
         return xp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
-        parts = [m._iterates(own, outcomes) for m, own in zip(self.measures, state, strict=True)]
+        parts = [m._iterates(part, outcomes) for m, part in zip(self.measures, state, strict=True)]
         prices = [weight * u for weight, (_, u) in zip(self.weights, parts, strict=True)]
         return jnp.concatenate([y for y, _ in parts]), jnp.concatenate(prices)
 

@@ -17,13 +17,17 @@ from jaxph.risk._outcomes import Outcomes, Penalty
 class Nested(Measure):
     """`measure` applied at each node to its children's values, from total costs back to the root.
 
-    A list gives one measure per stage that has children, the root's first. If scenarios still share
-    nodes at the last stage, they count as those nodes' children.
+    If scenarios still share nodes at the last stage, they count as those nodes' children.
 
-    >>> from jaxph import ScenarioTree
-    >>> from jaxph.risk import CVaR
-    >>> float(Nested(CVaR(0.5))([1, 2, 3, 4], tree=ScenarioTree.from_branching([2, 2])))
-    4.0
+    Args:
+        measure: One for all nodes, or a list with one per stage that has children, the root's first.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import risk
+        >>> tree = jaxph.ScenarioTree.from_branching([2, 2])
+        >>> float(risk.Nested(risk.CVaR(0.5))([1, 2, 3, 4], tree=tree))
+        4.0
     """
 
     def __init__(self, measure: Measure | Sequence[Measure]) -> None:
@@ -48,16 +52,16 @@ class Nested(Measure):
         families: list[Grouping] = []
         factor: Any = None  # of the stages since the last that branches
         for measure, coarse, fine in zip(stated, levels, [*levels[1:], scenarios], strict=True):
-            own = Grouping.of(coarsen(fine, coarse), reshape)
-            measure = measure._fit(two_stage_tree(own.size))
-            if own.is_trivial and all(term._keeps_constants for _, term in measure._terms()):
+            grouping = Grouping.of(coarsen(fine, coarse), reshape)
+            measure = measure._fit(two_stage_tree(grouping.size))
+            if grouping.is_trivial and all(term._keeps_constants for _, term in measure._terms()):
                 factor = sum(weight for weight, _ in measure._terms()) * (1 if factor is None else factor)
                 continue
             fitted.append(measure if factor is None else _scaled(factor, measure))
-            families, factor = [*families, own], None
+            families, factor = [*families, grouping], None
         if factor is not None:
             fitted.append(_scaled(factor, Expectation()))
-            families.append(own)
+            families.append(grouping)
         return self._with(measure=tuple(fitted), _families=tuple(families))
 
     def _restricted(self, scenarios: np.ndarray, count: int, stages: range | None = None) -> Measure:
@@ -94,8 +98,8 @@ class Nested(Measure):
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         # Each level is convex and monotone, so their composition is still a smooth minorant.
         parts = []
-        for (measure, children), own in zip(self._levels(outcomes), state, strict=True):
-            parts.append(measure._smooth(costs, children, own, penalty.joint()))
+        for (measure, children), level_state in zip(self._levels(outcomes), state, strict=True):
+            parts.append(measure._smooth(costs, children, level_state, penalty.joint()))
             costs = parts[-1].value
         weights = parts[-1].weights
         for families, part in zip(self._families[1:], parts[-2::-1], strict=True):

@@ -50,8 +50,8 @@ class Outcomes(Struct):
         """
         apart = self.groups.count > 1 or self.sharded or self.probabilities.dtype == np.float32
         if apart or not in_jax(*values):
-            return [self.mean(own) for own in values]
-        return [total[None] for total in sum_together(tuple(self.probabilities * own for own in values))]
+            return [self.mean(array) for array in values]
+        return [total[None] for total in sum_together(tuple(self.probabilities * array for array in values))]
 
     def max(self, values: Array) -> Array:
         """The largest value of positive probability."""

@@ -49,7 +49,17 @@ class Slopes(NamedTuple):
 
 
 class RegretMeasure(Measure):
-    """`min_y y + E[regret(X - y)]`. A subclass defines `regret`; its attributes are its data."""
+    """`min_y y + E[regret(X - y)]`. A subclass defines `regret`; its attributes are its data.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxph import risk
+        >>> class Hinge(risk.RegretMeasure):
+        ...     def regret(self, excess):
+        ...         return 2 * jnp.maximum(excess, 0)
+        >>> round(float(Hinge()([1, 2, 3, 4])), 4)
+        3.5
+    """
 
     _separable = True
     _proximal = True
@@ -166,7 +176,9 @@ class RegretMeasure(Measure):
         shift = self._shift(optimality, excess + (density - 1) / size, size, outcomes)
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
-        weights, bends = (outcomes.probabilities * own for own in (envelope.slope, envelope.curvature[None]))
+        weights, bends = (
+            outcomes.probabilities * array for array in (envelope.slope, envelope.curvature[None])
+        )
         following = RegretState(envelope.slope, level)
         return Smoothed(level + outcomes.mean(envelope.value), weights, following, bends)
 
@@ -185,13 +197,17 @@ class RegretMeasure(Measure):
 
 
 class Regret(RegretMeasure):
-    """`min_y y + E[v(X - y)]` for a JAX function `v` of a scalar, smooth or kinked.
+    """`min_y y + E[v(X - y)]`, (5.1).
 
-    `v` must be convex and nondecreasing, with `v(0) = 0` and `v(t) >= t`. It may be infinite from
-    some point on.
+    Args:
+        v: A JAX function of a scalar, smooth or kinked. It must be convex and nondecreasing, with
+            `v(0) = 0` and `v(t) >= t`. It may be infinite from some point on.
 
-    >>> float(Regret(lambda t: 2 * jnp.maximum(t, 0))([1, 2, 3, 4]))
-    3.5
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from jaxph import risk
+        >>> round(float(risk.Regret(lambda t: 2 * jnp.maximum(t, 0))([1, 2, 3, 4])), 4)
+        3.5
     """
 
     def __init__(self, v: Callable[[Array], Array]) -> None:

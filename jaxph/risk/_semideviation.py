@@ -16,7 +16,16 @@ from jaxph.risk._outcomes import Outcomes, Penalty
 
 
 class MeanSemideviation(Measure):
-    """`E[X] + c * E[max(X - E[X], 0)]`, for `0 <= c <= 1`."""
+    """`E[X] + c * E[max(X - E[X], 0)]`, for `0 <= c <= 1`.
+
+    Args:
+        c: The weight of the excess over the mean.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.MeanSemideviation(0.5)([1, 3])), 4)
+        2.25
+    """
 
     _proximal = True
 

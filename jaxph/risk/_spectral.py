@@ -23,13 +23,19 @@ _CELLS = 20_000
 class Spectral(Measure):
     """`integral of spectrum(b) * VaR_b(X) over b in (0, 1)`, as a mixture of `levels` CVaRs.
 
-    `spectrum` acts elementwise, and is non-negative and nondecreasing with integral 1. It is
-    replaced by its means over `levels` intervals, short where it is steep.
+    Args:
+        spectrum: It acts elementwise, and is non-negative and nondecreasing with integral 1.
+        levels: The spectrum is replaced by its means over this many intervals, short where it is steep.
 
     Attributes:
-        alphas, weights: The mixture is `sum(weights[k] * CVaR(alphas[k]))`.
-        approximation_error: The mixture is below the integral by at most this times
-            `max(X) - min(X)`.
+        alphas: The levels of the CVaRs.
+        weights: The mixture is `sum(weights[k] * CVaR(alphas[k]))`.
+        approximation_error: The mixture is below the integral by at most this times `max(X) - min(X)`.
+
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.Spectral(lambda b: 2 * b, levels=20)([0, 1])), 2)
+        0.75
     """
 
     _separable = True
@@ -83,11 +89,11 @@ class Spectral(Measure):
 
     def _mixture(self) -> list[tuple[Any, Measure, bool]]:
         tails = [CVaR(self.alphas[k]) for k in range(1, len(self.alphas))]
-        return [(self.weights[k], own, True) for k, own in enumerate([Expectation(), *tails])]
+        return [(self.weights[k], measure, True) for k, measure in enumerate([Expectation(), *tails])]
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         if not in_jax(costs, self.alphas):
-            return sum(weight * own._value(costs, outcomes) for weight, own, _ in self._mixture())  # type: ignore[return-value]
+            return sum(weight * measure._value(costs, outcomes) for weight, measure, _ in self._mixture())  # type: ignore[return-value]
         tails = jax.vmap(lambda alpha: CVaR(alpha)._value(costs, outcomes))(self.alphas[1:])
         return self._mix(Expectation()._value(costs, outcomes), tails)
 
@@ -95,8 +101,8 @@ class Spectral(Measure):
         return jax.vmap(lambda alpha: CVaR(alpha)._start(outcomes))(self.alphas[1:])
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        def term(alpha: Array, weight: Array, own: Any) -> Smoothed:
-            return CVaR(alpha)._smooth(costs, outcomes, own, penalty.share(weight, jnp.ones(())))
+        def term(alpha: Array, weight: Array, part: Any) -> Smoothed:
+            return CVaR(alpha)._smooth(costs, outcomes, part, penalty.share(weight, jnp.ones(())))
 
         # The first level is 0: an expectation, which needs no multipliers.
         values, weights, state, bends = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)

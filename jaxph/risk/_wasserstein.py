@@ -24,10 +24,15 @@ _MOST_CUTS = 200  # each is a new plan, and a dozen are usual
 class Wasserstein(Measure):
     """The largest `E_q[X]` over `q` on the same scenarios that `p` reaches at a cost of at most `radius`.
 
-    Moving a unit of probability from scenario `i` to `j` costs `distances[i, j]`, which may be infinite.
+    Args:
+        radius: In the units of `distances`.
+        distances: Of shape `(S, S)`. Moving a unit of probability from scenario `i` to `j` costs
+            `distances[i, j]`, which may be infinite.
 
-    >>> float(Wasserstein(0.25, [[0, 1], [1, 0]])([1, 3]))
-    2.5
+    Examples:
+        >>> from jaxph import risk
+        >>> round(float(risk.Wasserstein(0.25, [[0, 1], [1, 0]])([1, 3])), 4)
+        2.5
     """
 
     def __init__(self, radius: Any, distances: Any) -> None:
@@ -40,8 +45,8 @@ class Wasserstein(Measure):
     def _conditions(self) -> Iterator[Condition]:
         yield amount_condition(self.radius, "radius")
         yield self.distances >= 0, "distances must be non-negative numbers", self.distances
-        own = self.distances.diagonal()
-        yield own == 0, "distances must be zero from each scenario to itself", own
+        diagonal = self.distances.diagonal()
+        yield diagonal == 0, "distances must be zero from each scenario to itself", diagonal
 
     def _require(self, count: int) -> Self:
         if len(self.distances) != count:
@@ -93,7 +98,7 @@ class Wasserstein(Measure):
 
         first = (plan(0, is_open), plan(0, is_open & (lengths == 0)), xp.asarray(True), np.int32(0))
         plans = while_loop(lambda carry: carry[2] & (carry[3] < _MOST_CUTS), cut, first)[:2]
-        high, low = (line(own, costs, lengths, outcomes) for own in plans)
+        high, low = (line(plan, costs, lengths, outcomes) for plan in plans)
         share = xp.where(high[1] > radius, divide(self.radius - low[1], high[1] - low[1]), 1)
         return (low[0] + share * (high[0] - low[0]))[None]
 

@@ -102,3 +102,10 @@ def test_a_mistake_is_one_line_and_exit_status_two(arguments, capsys):
 def test_every_measure_can_be_spelled(text, make):
     costs = np.array([1.0, 5, 2, 3, -1])
     assert float(parse_risk(text)(costs)) == pytest.approx(float(make()(costs)))
+
+
+def test_an_example_can_be_sampled(capsys):
+    assert main(["example", "farmer", "--sample", "40", "--seed", "3", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["scenarios"] == 40
+    assert main(["example", "hydro", "--sample", "40"]) == 2
+    assert main(["example", "portfolio", "--sample", "0"]) == 2

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import layers
 import numpy as np
 import pytest
 from scipy.optimize import brentq
@@ -47,3 +48,59 @@ def test_gradient_smoothing_gives_the_central_paths_derivative():
     x, slope = jax.jit(jax.value_and_grad(decision))(price)
     assert x == 0
     assert slope == pytest.approx(-1 / (product / centre**2 + product / (1 - centre) ** 2), rel=1e-4)
+
+
+def stocking(level):
+    """Buy now, or later at three times the price. The demands are `level` times 1 to 9."""
+    return Problem(
+        cost=lambda x, d: x["now"] + 0.01 * x["now"] ** 2 + 3 * x["late"],
+        constraints=lambda x, d: {"need": leq(level * d, x["now"] + x["late"])},
+        variables={
+            "now": Variable(domain=sets.NonNegative()),
+            "late": Variable(stage=1, domain=sets.NonNegative()),
+        },
+        scenarios=np.arange(1.0, 10),
+    )
+
+
+def order_and_slope(level):
+    return jax.value_and_grad(lambda level: jaxph.solve(stocking(level)).x["now"])(level)
+
+
+def test_a_large_batch_is_solved_in_parts_and_nested_batches_are_one(monkeypatch):
+    # At the sixth demand the cost's slope goes from 1 + 0.02 x - 4 / 3 to 1 + 0.02 x - 1.
+    monkeypatch.setattr("jaxph._kkt.structure._BATCH_UNKNOWNS", 400)
+    levels = np.linspace(0.2, 2, 35).reshape(5, 7)
+    orders, slopes = jax.jit(jax.vmap(jax.vmap(order_and_slope)))(levels)
+    np.testing.assert_allclose(orders, 6 * levels, rtol=1e-10)
+    np.testing.assert_allclose(slopes, 6, rtol=1e-8)
+
+
+def test_the_path_that_stays_on_the_device(precision):
+    exported = jax.export.export(jax.jit(jax.vmap(order_and_slope)), platforms=["cpu", "cuda"])
+    levels = jnp.array([0.5, 1.0, 1.5])
+    program = exported(levels)
+    assert "callback" not in program.mlir_module()
+    orders, slopes = program.call(levels)
+    np.testing.assert_allclose(orders, 6 * levels, rtol=precision)
+    np.testing.assert_allclose(slopes, 6, rtol=precision)
+
+
+def test_solutions_with_different_presolves_stack():
+    solutions = [jaxph.solve(capped(-1.0, cap)) for cap in (0.5, np.inf)]
+    np.testing.assert_allclose(jax.tree.map(lambda *own: jnp.stack(own), *solutions).x, [0.5, 1])
+
+
+@pytest.mark.parametrize("swamped", [False, True])
+def test_gradients_where_the_recourse_is_not_unique(swamped, monkeypatch):
+    """Outside the tail any recourse will do. With too little regularisation the first factors fail."""
+    if swamped:
+        monkeypatch.setattr("jaxph._interior.polish.for_exact_solve", lambda system, shares: shares)
+    pipeline = layers.restocking(1)
+    gradients = jax.jit(jax.grad(lambda own: layers.loss(jax.vmap(pipeline.decide)(own))))(pipeline.forecasts)
+    expected = layers.true_slopes(layers.restocking, 1)["slopes"]
+    known = np.isfinite(expected)
+    assert known.mean() > 0.9
+    np.testing.assert_allclose(
+        (gradients * layers.directions(pipeline)).sum(1)[known], expected[known], atol=2e-3
+    )

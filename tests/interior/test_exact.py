@@ -190,6 +190,8 @@ def test_short_solves_in_turn_reach_the_optimum():
     with pytest.warns(jaxph.SolveWarning, match="max_iterations"):
         for _ in range(12):
             solution = jaxph.solve(case.problem(), InteriorPoint(), max_iterations=2, warm_start=solution)
+            if solution.converged:
+                break
     assert_optimal(solution, case.reference().value)
 
 
@@ -234,3 +236,14 @@ def test_certificates_agree_with_highs(seed, precision):
             assert jaxph.solve(problem, InteriorPoint()).status == (
                 Status.UNBOUNDED if feasible else Status.INFEASIBLE
             )
+
+
+@pytest.mark.parametrize("size", [3, 40])
+def test_a_saddle_among_many_convex_terms_is_not_optimal(size):
+    problem = Problem(
+        cost=lambda x, xi: x[0] * x[1] + x[2:] @ x[2:],
+        variables=Variable(size, domain=sets.Box(-1, 2)),
+        scenarios=[0.0],
+    )
+    with pytest.warns(jaxph.SolveWarning, match="not convex"):
+        assert not jaxph.solve(problem, jaxph.InteriorPoint()).converged

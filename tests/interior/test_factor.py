@@ -11,6 +11,7 @@ from jaxph._form.form import Places, TooLargeError
 from jaxph._form.levels import Levels
 from jaxph._kkt import ordering
 from jaxph._kkt.factor import Analysis, Factoriser
+from jaxph._kkt.sparse import SparseFactoriser
 
 
 def random_tree(rng):
@@ -90,6 +91,17 @@ def test_it_agrees_with_a_dense_solve(seed, pivots):
     rhs = np.random.default_rng(seed).normal(size=len(dense))
     np.testing.assert_allclose(
         with_diagonal(*system)(1.0, rhs), np.linalg.solve(dense, rhs), rtol=1e-7, atol=1e-9
+    )
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_qdldl_agrees_with_a_dense_solve_after_another_factorisation(seed):
+    (_, _, pattern, signs, _), values, diagonal, dense = random_system(seed)
+    factoriser, rhs = SparseFactoriser(pattern, signs), np.random.default_rng(seed).normal(size=len(dense))
+    factors = factoriser.factor(factoriser.assemble(values), diagonal)
+    factoriser.factor(factoriser.assemble(0 * values), signs)
+    np.testing.assert_allclose(
+        factoriser.solve(factors, rhs), np.linalg.solve(dense, rhs), rtol=1e-7, atol=1e-9
     )
 
 

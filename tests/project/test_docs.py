@@ -1,6 +1,7 @@
 """The code in the README, the manual and the notebooks runs, and their links lead somewhere."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
@@ -31,7 +32,8 @@ def commands(page):
     [
         pytest.param(page, id=page.name, marks=[] if page == PAGES[0] else pytest.mark.slow)
         for page in PAGES
-        if blocks(page, "python") or commands(page)
+        if (blocks(page, "python") or commands(page))
+        and page.name != "tutorial.md"  # the pictures run that one
     ],
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
@@ -72,3 +74,13 @@ def test_a_notebook_runs(path, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS")  # these run long enough to need optimised code
     executed = NotebookClient(nbformat.read(path, 4), timeout=1200).execute()
     assert not [output.text for output in outputs(executed) if "SolveWarning" in output.get("text", "")]
+
+
+@pytest.mark.slow
+def test_one_script_draws_every_picture_and_the_tutorial_prints_what_it_says(tmp_path, capsys, float32):
+    runpy.run_path(ROOT / "docs" / "pictures.py")["main"](tmp_path)
+    shown = {name for page in PAGES for name in re.findall(r"pictures/([\w-]+\.png)", page.read_text())}
+    for folder in (tmp_path, ROOT / "docs" / "pictures"):
+        assert {path.name for path in folder.iterdir()} == shown
+    said = re.findall(r"^print.*\n# (.*)", (ROOT / "docs" / "tutorial.md").read_text(), re.MULTILINE)
+    assert capsys.readouterr().out.splitlines() == said

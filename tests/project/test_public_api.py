@@ -66,3 +66,19 @@ def test_importing_changes_no_setting_and_needs_no_extra():
         " sorted({'pandas', 'matplotlib', 'cvxpy', 'highspy'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[] []"
+
+
+def public_names(module=jaxph):
+    for name in module.__all__:
+        item = getattr(module, name)
+        yield from public_names(item) if inspect.ismodule(item) else [(f"{module.__name__}.{name}", item)]
+
+
+def test_each_public_name_has_its_arguments_and_an_example_and_is_in_the_reference():
+    listed = re.findall(r"^::: (\S+)", (PACKAGE.parent / "docs" / "api.md").read_text(), re.MULTILINE)
+    for name, item in public_names():
+        assert name in listed or name.rpartition(".")[0] in listed
+        assert ">>> " in item.__doc__, name
+        function = vars(item).get("__init__") if inspect.isclass(item) else item
+        for argument in inspect.signature(function).parameters if function else ():
+            assert argument == "self" or argument.startswith("_") or f" {argument}: " in item.__doc__, name

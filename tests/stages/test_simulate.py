@@ -1,5 +1,7 @@
 """Policies out of sample, against the same loop written with cvxpy."""
 
+import sys
+
 import numpy as np
 import pytest
 from staged import reservoir, warehouse
@@ -30,7 +32,9 @@ def by_cvxpy(case, path, lookahead):
 
 
 @pytest.mark.slow
-def test_a_rolling_horizon(capsys, compilations):
+@pytest.mark.parametrize("few_solves", [100, 0], ids=["loop", "batch"])
+def test_a_rolling_horizon(few_solves, capsys, compilations, monkeypatch):
+    monkeypatch.setattr(sys.modules["jaxph._analysis.simulate"], "_FEW_SOLVES", few_solves)
     case = warehouse(2, 2, 2, 2, curved=0.2).replace(risk=risk.Nested(MIX))
     paths = np.random.default_rng(3).uniform(1, 10, (3, 4))
     paths[1, :2] = paths[0, :2]

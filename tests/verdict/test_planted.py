@@ -50,3 +50,9 @@ def test_progressive_hedging_gets_none_wrong(family, measure, bits, solved, monk
     monkeypatch.setattr("jaxph._run.solve.if_suitable", lambda *_, **__: None)
     with jax.enable_x64(bits == 64):
         assert count_solved([(family, measure, seed) for seed in range(8)], HEDGING) >= solved - 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", [("smooth", "regret", 0), ("linear", "cvar", 6)], ids=str)
+def test_variables_far_from_their_origin_are_shifted(case):
+    assert planted.judge(*case, lambda problem, **_: jaxph.solve(problem, jaxph.InteriorPoint())) == "OPTIMAL"

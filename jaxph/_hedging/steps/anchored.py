@@ -42,14 +42,14 @@ class Anchored(Step):
     agility: ClassVar[float]  # how much of the way `r` goes to its wanted value, in logarithms
     leaning: ClassVar[float] = 0.0  # how far it leans to the side whose error holds the check up
 
-    def image(self, own: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
+    def image(self, orbit: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
         """One plain iteration from `point`. `effort` passes from each to the next."""
         raise NotImplementedError
 
-    def units(self, own: Orbit) -> Scaling:
+    def units(self, orbit: Orbit) -> Scaling:
         return self.scaling
 
-    def accelerate(self, own: Orbit, effort: Any, clock: Clock) -> tuple[Orbit, Any]:
+    def accelerate(self, orbit: Orbit, effort: Any, clock: Clock) -> tuple[Orbit, Any]:
         end = clock.age + clock.due
 
         def halpern(new: Point, old: Point, age: Array, active: Any = True) -> Point:
@@ -57,11 +57,11 @@ class Anchored(Step):
             pull = jnp.where(active, 1 / (age + 1).astype(float), 0)
             beyond = jnp.where(active, self.reflection, 0)
             return jax.tree.map(
-                lambda n, o, a: (1 - pull) * (n + beyond * (n - o)) + pull * a, new, old, own.anchor
+                lambda n, o, a: (1 - pull) * (n + beyond * (n - o)) + pull * a, new, old, orbit.anchor
             )
 
         def once(age: Array, carry: Any) -> Any:
-            new, effort = self.image(own, carry[0], carry[1], clock)
+            new, effort = self.image(orbit, carry[0], carry[1], clock)
             return halpern(new, carry[0], age, age < end), effort
 
         # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the
@@ -69,25 +69,25 @@ class Anchored(Step):
         def stretch(carry: Any, span: Array) -> Any:
             return (carry[1], *lax.fori_loop(span[0], span[1], once, carry[1:])), None
 
-        first = halpern(own.new, own.old, clock.age)
+        first = halpern(orbit.new, orbit.old, clock.age)
         spans = jnp.array([[clock.age + 1, end], [end, end + 1]])
         old, new, effort = lax.scan(stretch, (first, first, effort), spans)[0]
-        return own._replace(new=new, old=old), effort
+        return orbit._replace(new=new, old=old), effort
 
-    def residual(self, own: Orbit) -> Array:
-        primal, dual = self._movement(own, optax.tree.sub(own.new, own.old))
-        r = own.penalties.proximal
+    def residual(self, orbit: Orbit) -> Array:
+        primal, dual = self._movement(orbit, optax.tree.sub(orbit.new, orbit.old))
+        r = orbit.penalties.proximal
         return jnp.sqrt(jnp.sum(self.scaling.mass * (r * primal + dual / r)))
 
-    def restart(self, own: Orbit, latest: Certificate, earlier: Certificate, tol: Array) -> Orbit:
-        r = own.penalties.proximal
+    def restart(self, orbit: Orbit, latest: Certificate, earlier: Certificate, tol: Array) -> Orbit:
+        r = orbit.penalties.proximal
         if self.plan.r is None:
-            r = self._balance(r, *self._movement(own, optax.tree.sub(own.new, own.anchor)), latest)
-        return own._replace(anchor=own.new, penalties=self.penalties_for(r))
+            r = self._balance(r, *self._movement(orbit, optax.tree.sub(orbit.new, orbit.anchor)), latest)
+        return orbit._replace(anchor=orbit.new, penalties=self.penalties_for(r))
 
-    def _movement(self, own: Orbit, change: Point) -> tuple[Array, Array]:
+    def _movement(self, orbit: Orbit, change: Point) -> tuple[Array, Array]:
         """Per scenario, the squared scaled size of `change`: in the decisions, and in the multipliers."""
-        layout, scaling, mass = self.plan.layout, self.units(own), self.scaling.mass
+        layout, scaling, mass = self.plan.layout, self.units(orbit), self.scaling.mass
         primal = jnp.zeros_like(mass)
         dual = (change.multipliers.weights / (mass * scaling.cost)) ** 2
         for k, (slots, total) in enumerate(zip(layout.slots, layout.totals(mass), strict=True)):

@@ -66,7 +66,7 @@ class Plan(Struct):
 
 @dataclass(frozen=True, repr=False)
 class Step(Struct):
-    """A way to iterate on one problem. `own` is its state: any pytree with a field `penalties`."""
+    """A way to iterate on one problem. `inner` is its state: any pytree with a field `penalties`."""
 
     in_place: ClassVar[bool] = False  # whether the time goes into updating arrays, not into reading data
     longest_epoch: ClassVar[float] = 0.0  # as a share of the run; 0 restarts at every check
@@ -98,39 +98,39 @@ class Step(Struct):
         """How many iterations to take before the next check."""
         return jnp.int32(1)
 
-    def iterate(self, own: Any, clock: Clock) -> tuple[Any, Array]:
+    def iterate(self, inner: Any, clock: Clock) -> tuple[Any, Array]:
         """The state after `clock.due` iterations, and how many gradients they took."""
         raise NotImplementedError
 
-    def taken(self, before: Any, own: Any, due: Array) -> Array:
+    def taken(self, before: Any, inner: Any, due: Array) -> Array:
         """How many iterations that were, if this kind of step may stop sooner."""
         return due
 
-    def propose(self, own: Any) -> tuple[Policy, Multipliers]:
+    def propose(self, inner: Any) -> tuple[Policy, Multipliers]:
         """A nonanticipative policy in the sets, and the multipliers to judge it around."""
         raise NotImplementedError
 
-    def absorb(self, own: Any, multipliers: Multipliers) -> Any:
+    def absorb(self, inner: Any, multipliers: Multipliers) -> Any:
         """Take note of the multipliers that the check found for the last proposal."""
-        return own
+        return inner
 
-    def adopt(self, own: Any, x: Policy) -> Any:
+    def adopt(self, inner: Any, x: Policy) -> Any:
         """Go on from a better policy that an audit found, if this kind of step can."""
-        return own
+        return inner
 
-    def residual(self, own: Any) -> Array:
+    def residual(self, inner: Any) -> Array:
         """How far the last iteration moved, which tells the driver when to restart."""
         return jnp.zeros(())
 
-    def restart(self, own: Any, latest: Certificate, earlier: Certificate, tol: Array) -> Any:
+    def restart(self, inner: Any, latest: Certificate, earlier: Certificate, tol: Array) -> Any:
         """Go on from here with new step sizes, given the last two checks."""
-        return own
+        return inner
 
-    def prices(self, own: Any) -> Policy:
+    def prices(self, inner: Any) -> Policy:
         """The bundles' prices, for a warm start."""
         return []
 
-    def curvature(self, own: Any) -> Array:
+    def curvature(self, inner: Any) -> Array:
         """The reciprocal of a stable step on the decisions, relative to the proximal weight."""
         return jnp.ones(())
 

@@ -46,16 +46,16 @@ class Bundled(Anchored):
     def period(self, iterations: Array) -> Array:
         return jnp.int32(_PERIOD)
 
-    def iterate(self, own: Orbit, clock: Clock) -> tuple[Orbit, Array]:
-        own, (curvature, steps) = self.accelerate(own, (own.memory, jnp.int32(0)), clock)
-        return own._replace(memory=curvature), steps
+    def iterate(self, orbit: Orbit, clock: Clock) -> tuple[Orbit, Array]:
+        orbit, (curvature, steps) = self.accelerate(orbit, (orbit.memory, jnp.int32(0)), clock)
+        return orbit._replace(memory=curvature), steps
 
-    def image(self, own: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
-        instance, r = self.instance, own.penalties.proximal
+    def image(self, orbit: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
+        instance, r = self.instance, orbit.penalties.proximal
 
         def lagrangian(x: Policy) -> Evaluation:
             centre = point.multipliers
-            return evaluate(instance, self.scaling, x, centre, own.penalties, clock.emphasis, frozen=True)
+            return evaluate(instance, self.scaling, x, centre, orbit.penalties, clock.emphasis, frozen=True)
 
         goal = Goal(_REDUCTION, jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET))
         found, multipliers = solve_subproblems(
@@ -64,14 +64,14 @@ class Bundled(Anchored):
         x, prices = aggregate(self, found.point, point.prices, r, instance.project)
         return Point(x, prices, multipliers), (found.curvature, effort[1] + found.steps)
 
-    def propose(self, own: Orbit) -> tuple[Policy, Multipliers]:
-        return join(self, own.new)
+    def propose(self, orbit: Orbit) -> tuple[Policy, Multipliers]:
+        return join(self, orbit.new)
 
-    def prices(self, own: Orbit) -> Policy:
-        return own.new.prices
+    def prices(self, orbit: Orbit) -> Policy:
+        return orbit.new.prices
 
-    def curvature(self, own: Orbit) -> Array:
-        return jnp.mean(own.memory)
+    def curvature(self, orbit: Orbit) -> Array:
+        return jnp.mean(orbit.memory)
 
     def _domains(self) -> list[Domain | None]:
         """The sets that the subproblems keep to. A linear model leaves a costly one to the aggregation."""

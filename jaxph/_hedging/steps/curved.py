@@ -16,7 +16,7 @@ from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Goal
 from jaxph._hedging.newton import minimise_in_metric
 from jaxph._hedging.steps.base import Clock, Start
-from jaxph._hedging.steps.joint import Joint, Own
+from jaxph._hedging.steps.joint import Inner, Joint
 from jaxph._lagrangian.augmented import Penalties
 from jaxph._lagrangian.curvature import expand, flatten
 from jaxph._model.layout import Policy
@@ -41,56 +41,60 @@ class Memory(NamedTuple):
 
 
 class Curved(Joint):
-    def begin(self, start: Start) -> Own:
-        own = super().begin(start)
-        return own._replace(
-            memory=Memory(jnp.diag(self._plain_metric(own)), jnp.int32(0), jnp.asarray(False))
+    def begin(self, start: Start) -> Inner:
+        inner = super().begin(start)
+        return inner._replace(
+            memory=Memory(jnp.diag(self._plain_metric(inner)), jnp.int32(0), jnp.asarray(False))
         )
 
-    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+    def iterate(self, inner: Inner, clock: Clock) -> tuple[Inner, Array]:
         def expansion(x: Policy) -> Any:
-            return expand(self.instance, self.scaling, x, own.multipliers, own.penalties, clock.emphasis)
+            return expand(self.instance, self.scaling, x, inner.multipliers, inner.penalties, clock.emphasis)
 
         effort, patience = self.plan.hessian
         early, work = clock.work < patience, jnp.int32(0)
         if patience:
-            own, work = self.descend(own, clock, early * self.budget(clock))
-        reach = flatten(self.scaling.columns, own.x) * self.scaling.length / epsilon() ** _SPAN
+            inner, work = self.descend(inner, clock, early * self.budget(clock))
+        reach = flatten(self.scaling.columns, inner.x) * self.scaling.length / epsilon() ** _SPAN
         goal = Goal(_REDUCTION, jnp.where(early, 0, _BUDGET))
-        found = minimise_in_metric(expansion, self.instance.domains, own.x, own.memory.metric, reach, goal)
+        found = minimise_in_metric(
+            expansion, self.instance.domains, inner.x, inner.memory.metric, reach, goal
+        )
         finished, memory = (
-            jnp.where(early, own.finished, found.done),
+            jnp.where(early, inner.finished, found.done),
             Memory(found.metric, found.steps, found.jammed),
         )
-        return own._replace(
+        return inner._replace(
             x=found.x, finished=finished, memory=memory
         ), work + found.gradients + effort * found.steps
 
-    def curvature(self, own: Own) -> Array:
-        sizes = jnp.diag(own.memory.metric) / self._plain_metric(own)
-        return jnp.where(own.memory.steps > 0, jnp.maximum(jnp.max(sizes), epsilon()), super().curvature(own))
+    def curvature(self, inner: Inner) -> Array:
+        sizes = jnp.diag(inner.memory.metric) / self._plain_metric(inner)
+        return jnp.where(
+            inner.memory.steps > 0, jnp.maximum(jnp.max(sizes), epsilon()), super().curvature(inner)
+        )
 
-    def restart(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Own:
-        penalties = self._adjusted(own, latest, earlier, tol)
+    def restart(self, inner: Inner, latest: Certificate, earlier: Certificate, tol: Array) -> Inner:
+        penalties = self._adjusted(inner, latest, earlier, tol)
         if self.plan.hessian.patience:
-            plain = super().restart(own, latest, earlier, tol).penalties
-            penalties = optax.tree.where(own.memory.steps > 0, penalties, plain)
-        return own._replace(penalties=penalties)
+            plain = super().restart(inner, latest, earlier, tol).penalties
+            penalties = optax.tree.where(inner.memory.steps > 0, penalties, plain)
+        return inner._replace(penalties=penalties)
 
-    def _adjusted(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Penalties:
+    def _adjusted(self, inner: Inner, latest: Certificate, earlier: Certificate, tol: Array) -> Penalties:
         """Newton's steps bear stiff penalties, so each rises for as long as its own error matters.
 
         The scales come from the start, which may cost any multiple of the optimum. So the penalties' range
         follows the fall since then, and the measure's leaps to what the value's present size calls for.
         """
-        scaling, sizes = self.scaling, jnp.stack(own.penalties[:3])
+        scaling, sizes = self.scaling, jnp.stack(inner.penalties[:3])
         errors, before = (jnp.stack([c.measure, c.kinks, c.constraint])[:, None] for c in (latest, earlier))
         # Rounding may jam a subproblem that is solved. In one that is not, stiffness did.
-        finished = own.finished & ~(own.memory.jammed & (latest.stationarity > jnp.max(errors)))
+        finished = inner.finished & ~(inner.memory.jammed & (latest.stationarity > jnp.max(errors)))
         matters = finished & (errors > _BESIDE_OTHERS * jnp.max(errors)) & (errors > _BESIDE_TOL * tol)
         matters &= (errors > _QUICK * before) | (before == jnp.inf)
         idle = ~finished & (errors < _IDLE * latest.stationarity)
-        rise = jnp.clip(_EASY / jnp.maximum(own.memory.steps, 1).astype(float), *_RISES)
+        rise = jnp.clip(_EASY / jnp.maximum(inner.memory.steps, 1).astype(float), *_RISES)
         sizes *= jnp.where(matters, rise, jnp.where(idle, _SOFTER, 1))
 
         start = scaling.slope * scaling.length
@@ -98,7 +102,7 @@ class Curved(Joint):
         span = jnp.maximum(fall, 1 / fall) / epsilon() ** _SPAN
         sizes = jnp.clip(sizes, scaling.natural_penalty / span, scaling.natural_penalty * span)
         measure = jnp.maximum(sizes[0], jnp.where(matters[0], fall / start / scaling.cost**2, 0))
-        return Penalties(measure, sizes[1], sizes[2], own.penalties.proximal)
+        return Penalties(measure, sizes[1], sizes[2], inner.penalties.proximal)
 
-    def _plain_metric(self, own: Own) -> Array:
-        return flatten(self.scaling.metric(self.instance.nodes, own.penalties.proximal), own.x)
+    def _plain_metric(self, inner: Inner) -> Array:
+        return flatten(self.scaling.metric(self.instance.nodes, inner.penalties.proximal), inner.x)

@@ -32,7 +32,7 @@ _BOLD, _TIMID, _SOFTER = 4.0, 1.5, 0.4  # factors; a rise is timid if the inner 
 _SOFTEST, _STIFFEST = 1e-6, 0.75  # relative to the natural penalty: a factor, and a share of the digits
 
 
-class Own(NamedTuple):
+class Inner(NamedTuple):
     x: Policy
     multipliers: Multipliers
     penalties: Penalties
@@ -42,57 +42,59 @@ class Own(NamedTuple):
 
 
 class Joint(Step):
-    def begin(self, start: Start) -> Own:
+    def begin(self, start: Start) -> Inner:
         penalties = optax.tree.scale(self.scaling.natural_penalty, start.stiffness)
         x = self.instance.project(start.x)
-        return Own(x, start.multipliers, penalties, jnp.ones(1), jnp.asarray(True))
+        return Inner(x, start.multipliers, penalties, jnp.ones(1), jnp.asarray(True))
 
-    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
-        return self.descend(own, clock, self.budget(clock))
+    def iterate(self, inner: Inner, clock: Clock) -> tuple[Inner, Array]:
+        return self.descend(inner, clock, self.budget(clock))
 
     def budget(self, clock: Clock) -> Array:
         return jnp.clip(clock.work // _BUDGET_DIVISOR, _LEAST_BUDGET, _MOST_BUDGET)
 
-    def descend(self, own: Own, clock: Clock, budget: Array) -> tuple[Own, Array]:
+    def descend(self, inner: Inner, clock: Clock, budget: Array) -> tuple[Inner, Array]:
         instance, nodes = self.instance, self.instance.nodes
 
         def gradient(x: Policy) -> Policy:
             at = nodes.spread(x)
-            found = evaluate(instance, self.scaling, at, own.multipliers, own.penalties, clock.emphasis)
+            found = evaluate(instance, self.scaling, at, inner.multipliers, inner.penalties, clock.emphasis)
             return nodes.collect(found.gradient)
 
-        metric = self.scaling.metric(nodes, own.penalties.proximal)
+        metric = self.scaling.metric(nodes, inner.penalties.proximal)
         space = Space(metric, [Grouping.whole(slots.bundles.size) for slots in nodes.slots])
         goal = Goal(_REDUCTION, budget, least_curvature=_FLATTEST)
-        found = minimise(gradient, instance.project, space, own.x, own.curvature, goal, self.plan.optimizer)
-        return own._replace(
+        found = minimise(
+            gradient, instance.project, space, inner.x, inner.curvature, goal, self.plan.optimizer
+        )
+        return inner._replace(
             x=found.point, curvature=found.curvature, finished=jnp.all(found.done)
         ), found.steps
 
-    def propose(self, own: Own) -> tuple[Policy, Multipliers]:
-        return own.x, own.multipliers
+    def propose(self, inner: Inner) -> tuple[Policy, Multipliers]:
+        return inner.x, inner.multipliers
 
-    def absorb(self, own: Own, multipliers: Multipliers) -> Own:
-        return own._replace(multipliers=multipliers)
+    def absorb(self, inner: Inner, multipliers: Multipliers) -> Inner:
+        return inner._replace(multipliers=multipliers)
 
-    def adopt(self, own: Own, x: Policy) -> Own:
-        return own._replace(x=x)
+    def adopt(self, inner: Inner, x: Policy) -> Inner:
+        return inner._replace(x=x)
 
-    def curvature(self, own: Own) -> Array:
-        return own.curvature[0]
+    def curvature(self, inner: Inner) -> Array:
+        return inner.curvature[0]
 
-    def restart(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Own:
+    def restart(self, inner: Inner, latest: Certificate, earlier: Certificate, tol: Array) -> Inner:
         """Stiffen what holds the error up, and soften what slows the inner loop."""
-        natural, penalties = self.scaling.natural_penalty, own.penalties
+        natural, penalties = self.scaling.natural_penalty, inner.penalties
 
         def adjusted(size: Array, error: Array, other: Array, slow: Any) -> Array:
             matters = slow & (error > _BESIDE_GRADIENT * latest.stationarity)
             matters &= (error > _BESIDE_OTHER * other) & (error > _BESIDE_TOL * tol)
-            idle = (error < _IDLE * latest.stationarity) & ~own.finished
-            factor = jnp.where(matters, jnp.where(own.finished, _BOLD, _TIMID), jnp.where(idle, _SOFTER, 1))
+            idle = (error < _IDLE * latest.stationarity) & ~inner.finished
+            factor = jnp.where(matters, jnp.where(inner.finished, _BOLD, _TIMID), jnp.where(idle, _SOFTER, 1))
             return jnp.clip(size * factor, natural * _SOFTEST, natural / epsilon() ** _STIFFEST)
 
         slow = latest.constraint > _SLOW * earlier.constraint
         smoothing = adjusted(penalties.smoothing, latest.smoothing, latest.constraint, True)
         constraint = adjusted(penalties.constraint, latest.constraint, latest.smoothing, slow)
-        return own._replace(penalties=Penalties(smoothing, smoothing, constraint, penalties.proximal))
+        return inner._replace(penalties=Penalties(smoothing, smoothing, constraint, penalties.proximal))

@@ -49,29 +49,29 @@ class Linearised(Anchored):
     def period(self, iterations: Array) -> Array:
         return jnp.clip(iterations // _PERIOD_DIVISOR, _SHORTEST_PERIOD, _LONGEST_PERIOD)
 
-    def iterate(self, own: Orbit, clock: Clock) -> tuple[Orbit, Array]:
-        return self.accelerate(own, None, clock)[0], clock.due
+    def iterate(self, orbit: Orbit, clock: Clock) -> tuple[Orbit, Array]:
+        return self.accelerate(orbit, None, clock)[0], clock.due
 
-    def image(self, own: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
+    def image(self, orbit: Orbit, point: Point, effort: Any, clock: Clock) -> tuple[Point, Any]:
         """Multipliers first, then one projected step against their reflection."""
-        instance, nodes, scaling = self.instance, self.instance.nodes, self.units(own)
+        instance, nodes, scaling = self.instance, self.instance.nodes, self.units(orbit)
         at = nodes.spread(point.x)
         found = evaluate(
-            instance, scaling, at, point.multipliers, own.penalties, clock.emphasis, reflect=True
+            instance, scaling, at, point.multipliers, orbit.penalties, clock.emphasis, reflect=True
         )
-        totals = nodes.totals(scaling.mass * own.penalties.proximal)
+        totals = nodes.totals(scaling.mass * orbit.penalties.proximal)
         parts = zip(point.x, nodes.collect(found.gradient), scaling.columns, totals, strict=True)
         moved = [x - column**2 * (1 / total) * slope for x, slope, column, total in parts]
         return Point(instance.project(moved), [], found.multipliers), effort
 
-    def propose(self, own: Orbit) -> tuple[Policy, Multipliers]:
-        return own.new.x, own.new.multipliers
+    def propose(self, orbit: Orbit) -> tuple[Policy, Multipliers]:
+        return orbit.new.x, orbit.new.multipliers
 
-    def units(self, own: Orbit) -> Scaling:
-        return own.memory.scaling
+    def units(self, orbit: Orbit) -> Scaling:
+        return orbit.memory.scaling
 
-    def restart(self, own: Orbit, latest: Certificate, earlier: Certificate, tol: Array) -> Orbit:
-        change = optax.tree.sub(own.new, own.anchor)
-        reach = update_reach(self.instance, self.scaling, own.memory.reach, change)
+    def restart(self, orbit: Orbit, latest: Certificate, earlier: Certificate, tol: Array) -> Orbit:
+        change = optax.tree.sub(orbit.new, orbit.anchor)
+        reach = update_reach(self.instance, self.scaling, orbit.memory.reach, change)
         memory = Memory(reach, scaling_for(self.instance, self.scaling, reach))
-        return super().restart(own._replace(memory=memory), latest, earlier, tol)
+        return super().restart(orbit._replace(memory=memory), latest, earlier, tol)

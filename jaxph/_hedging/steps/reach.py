@@ -39,7 +39,7 @@ def _row_sides(point: Point) -> dict[str, Array]:
 
 def _row_units(scaling: Scaling, rows: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
     """The mass and the scale of each block's rows."""
-    masses = {k: scaling.levels.gather(scaling.mass, own.shape[1]) for k, own in rows.items()}
+    masses = {k: scaling.levels.gather(scaling.mass, block.shape[1]) for k, block in rows.items()}
     return masses, {k: scaling.rows.get(k, scaling.cost) for k in rows}
 
 
@@ -65,7 +65,8 @@ def update_reach(instance: Instance, scaling: Scaling, reach: Reach, change: Poi
 
         typical = mean(moves) if moves else None
         return [
-            _towards(own, divide(move, typical, own) + _FLOOR) for own, move in zip(old, moves, strict=True)
+            _towards(length, divide(move, typical, length) + _FLOOR)
+            for length, move in zip(old, moves, strict=True)
         ]
 
     sides = _row_sides(change)
@@ -83,7 +84,7 @@ def update_reach(instance: Instance, scaling: Scaling, reach: Reach, change: Poi
 def widened(scaling: Scaling, reach: Reach) -> Scaling:
     """The fixed scaling, in the shapes that `scaling_for` gives."""
     return scaling._with(
-        columns=[own * column for own, column in zip(reach.columns, scaling.columns, strict=True)],
+        columns=[length * column for length, column in zip(reach.columns, scaling.columns, strict=True)],
         rows={k: reach.rows[k] * row for k, row in scaling.rows.items()},
         cost=scaling.cost * reach.rows["risk"][0] if "risk" in reach.rows else scaling.cost,
     )
@@ -93,8 +94,8 @@ def scaling_for(instance: Instance, scaling: Scaling, reach: Reach) -> Scaling:
     """Scales under which unit steps are the stable ones, with an entry for each slot and scenario."""
     layout = instance.nodes
     masses, scales = _row_units(scaling, reach.rows)
-    d = [own * column for own, column in zip(reach.columns, scaling.columns, strict=True)]
-    e = {k: own * masses[k] * scales[k] for k, own in reach.rows.items()}
+    d = [length * column for length, column in zip(reach.columns, scaling.columns, strict=True)]
+    e = {k: length * masses[k] * scales[k] for k, length in reach.rows.items()}
     spread = layout.spread(d)
     row_sums, column_sums = {}, [jnp.zeros_like(part) for part in spread]
     if instance.affine is not None:
@@ -113,7 +114,9 @@ def scaling_for(instance: Instance, scaling: Scaling, reach: Reach) -> Scaling:
 
     rows = {k: jnp.sqrt(divide(reach.rows[k] * scales[k], row_sums[k], scales[k] ** 2)) for k in e}
     parts = zip(d, layout.collect(column_sums), layout.totals(scaling.mass), scaling.columns, strict=True)
-    columns = [jnp.sqrt(own / (total / mass + _LEAST_SUM / column)) for own, total, mass, column in parts]
+    columns = [
+        jnp.sqrt(length / (total / mass + _LEAST_SUM / column)) for length, total, mass, column in parts
+    ]
     # A projection other than a box's needs one step for all of its entries.
     for k, domain in enumerate(instance.domains):
         if not domain.is_box:

@@ -1,4 +1,4 @@
-"""A detour for tail measures over many scenarios: solve on those that can matter, and check on all.
+"""A working set for tail measures over many scenarios: solve on those that can matter, and check on all.
 
 The first round takes a sample. Each later one takes the dearest scenarios at the policy so far. A thin
 sample of the others keeps the policy from running off, and one more member stands for the rest. The driver's
@@ -40,7 +40,7 @@ _THIN = 53  # one in this many of the others is kept, and those get half of thei
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-class Own(NamedTuple):
+class Inner(NamedTuple):
     x: Policy
     multipliers: Multipliers
     penalties: Penalties
@@ -51,41 +51,46 @@ class Own(NamedTuple):
 
 def suits_screening(model: Model) -> bool:
     """The measure must weigh all but a tail alike: not at all, or by a cost that can be averaged."""
-    programs, pattern = {name: own.program for name, own in model.functions.items()}, model.outline.pattern
+    programs, pattern = (
+        {name: function.program for name, function in model.functions.items()},
+        model.outline.pattern,
+    )
     kinds, cost = {type(measure) for _, measure in model.risk._terms()}, programs.pop("cost")
     tails = kinds & {risk.CVaR, risk.WorstCase}
     alike = kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost))
-    common = all(own.reach(own.arguments[1]).isdisjoint(own.outputs) for own in programs.values())
+    common = all(
+        program.reach(program.arguments[1]).isdisjoint(program.outputs) for program in programs.values()
+    )
     common &= all(model.roots) and not model.limits and (pattern is None or "each" not in pattern.groups)
     least = max(_LEAST, _LEAST_PER_UNKNOWN * count_unknowns(model))
     return bool(tails) and alike and common and len(model.probabilities) >= _SHARE * least
 
 
 class Screened(Step):
-    def begin(self, start: Start) -> Own:
+    def begin(self, start: Start) -> Inner:
         usual = self.plan.kind(self.plan, self.instance, self.scaling, self.inside).begin(start)
-        return Own(
+        return Inner(
             start.x, start.multipliers, usual.penalties, usual.memory, jnp.int32(0), jnp.asarray(False)
         )
 
-    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
+    def iterate(self, inner: Inner, clock: Clock) -> tuple[Inner, Array]:
         """The sample's policy is not worth a check, so the first call takes two rounds."""
 
-        def going(carry: tuple[Own, Array]) -> Array:
-            return (carry[0].rounds == own.rounds) | ((carry[0].rounds == 1) & ~carry[0].crowded)
+        def going(carry: tuple[Inner, Array]) -> Array:
+            return (carry[0].rounds == inner.rounds) | ((carry[0].rounds == 1) & ~carry[0].crowded)
 
-        return lax.while_loop(going, lambda carry: self._round(*carry, clock), (own, jnp.int32(0)))
+        return lax.while_loop(going, lambda carry: self._round(*carry, clock), (inner, jnp.int32(0)))
 
-    def _round(self, own: Own, work: Array, clock: Clock) -> tuple[Own, Array]:
-        sampling, count = own.rounds == 0, self.instance.count
-        chosen, probabilities, rest = lax.cond(sampling, self._sample, lambda: self._dearest(own.x))
+    def _round(self, inner: Inner, work: Array, clock: Clock) -> tuple[Inner, Array]:
+        sampling, count = inner.rounds == 0, self.instance.count
+        chosen, probabilities, rest = lax.cond(sampling, self._sample, lambda: self._dearest(inner.x))
         step = self._on(chosen, probabilities, rest)
         few = jax.tree.map(
-            lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, own.multipliers
+            lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, inner.multipliers
         )
-        stiffness = self.scaling.stiffness(own.penalties)
-        state = first_state(step, Start(own.x, [], few, stiffness, jnp.asarray(True)))
-        state = state._replace(own=self.hand_over(own, state.own))
+        stiffness = self.scaling.stiffness(inner.penalties)
+        state = first_state(step, Start(inner.x, [], few, stiffness, jnp.asarray(True)))
+        state = state._replace(inner=self.hand_over(inner, state.inner))
         tol = jnp.where(sampling, jnp.maximum(_ROUGH, clock.tol), clock.tol / 2)
         state = advance(step, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), np.False_))
 
@@ -99,33 +104,33 @@ class Screened(Step):
             return jnp.where(sampling, whole, others.at[..., places].set(part, mode="drop"))
 
         x, centre, penalties, *_ = state.best
-        measure = jax.tree.map(partial(widened, True), own.multipliers.risk, centre.risk)
-        multipliers = jax.tree.map(partial(widened, False), own.multipliers, centre)._replace(risk=measure)
+        measure = jax.tree.map(partial(widened, True), inner.multipliers.risk, centre.risk)
+        multipliers = jax.tree.map(partial(widened, False), inner.multipliers, centre)._replace(risk=measure)
         tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in self.instance.risk._terms()]))
-        following = Own(
-            x, multipliers, penalties, state.own.memory, own.rounds + 1, _ROOM * _SHARE * tail > 1
+        following = Inner(
+            x, multipliers, penalties, state.inner.memory, inner.rounds + 1, _ROOM * _SHARE * tail > 1
         )
         # Fewer scenarios may have no optimum at all.
         solved = jnp.isin(state.cause, jnp.array([Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED]))
         following = optax.tree.where(
-            solved, following, own._replace(rounds=own.rounds + 1, crowded=jnp.asarray(True))
+            solved, following, inner._replace(rounds=inner.rounds + 1, crowded=jnp.asarray(True))
         )
         return following, work + state.work // _SHARE + 1
 
-    def propose(self, own: Own) -> tuple[Policy, Multipliers]:
-        return own.x, own.multipliers
+    def propose(self, inner: Inner) -> tuple[Policy, Multipliers]:
+        return inner.x, inner.multipliers
 
-    def absorb(self, own: Own, multipliers: Multipliers) -> Own:
-        return own._replace(multipliers=multipliers)
+    def absorb(self, inner: Inner, multipliers: Multipliers) -> Inner:
+        return inner._replace(multipliers=multipliers)
 
-    def restart(self, own: Own, latest: Certificate, earlier: Certificate, tol: Array) -> Own:
-        return own._replace(crowded=own.crowded | (latest.error > earlier.error / 2))
+    def restart(self, inner: Inner, latest: Certificate, earlier: Certificate, tol: Array) -> Inner:
+        return inner._replace(crowded=inner.crowded | (latest.error > earlier.error / 2))
 
-    def has_ended(self, own: Own, latest: Certificate, tol: Array) -> Array:
-        return own.crowded | (own.rounds >= _MOST_ROUNDS) | (latest.error <= tol)
+    def has_ended(self, inner: Inner, latest: Certificate, tol: Array) -> Array:
+        return inner.crowded | (inner.rounds >= _MOST_ROUNDS) | (latest.error <= tol)
 
-    def hand_over(self, own: Own, usual: Any) -> Any:
-        return usual._replace(memory=own.memory)
+    def hand_over(self, inner: Inner, usual: Any) -> Any:
+        return usual._replace(memory=inner.memory)
 
     def _sample(self) -> tuple[Array, Array, Array]:
         size, probabilities = self.instance.count // _SHARE, self.instance.outcomes.probabilities

@@ -34,7 +34,7 @@ _MOST_STEPS, _MOST_PASSES = 5000, 50
 _WORK = 10  # what an iteration counts as: its inner steps say nothing about a stall
 
 
-class Own(NamedTuple):
+class Inner(NamedTuple):
     point: Point
     penalties: Penalties
     curvature: Array
@@ -51,26 +51,26 @@ class Textbook(Step):
     def cold(self, multipliers: Multipliers) -> Start:
         return unpriced(self, super().cold(multipliers)._replace(x=optax.tree.zeros_like(self.inside)))
 
-    def begin(self, start: Start) -> Own:
-        return Own(split(self, start), self.penalties_for(self.first_weight(start)), unit_curvature(self))
+    def begin(self, start: Start) -> Inner:
+        return Inner(split(self, start), self.penalties_for(self.first_weight(start)), unit_curvature(self))
 
-    def iterate(self, own: Own, clock: Clock) -> tuple[Own, Array]:
-        x, multipliers, curvature = self._solve_exactly(own, clock.emphasis)  # (3.13)
-        x, prices = aggregate(self, x, own.point.prices, own.penalties.proximal)  # (3.14)
-        return Own(Point(x, prices, multipliers), own.penalties, curvature), jnp.int32(_WORK)
+    def iterate(self, inner: Inner, clock: Clock) -> tuple[Inner, Array]:
+        x, multipliers, curvature = self._solve_exactly(inner, clock.emphasis)  # (3.13)
+        x, prices = aggregate(self, x, inner.point.prices, inner.penalties.proximal)  # (3.14)
+        return Inner(Point(x, prices, multipliers), inner.penalties, curvature), jnp.int32(_WORK)
 
-    def propose(self, own: Own) -> tuple[Policy, Multipliers]:
-        return join(self, own.point)
+    def propose(self, inner: Inner) -> tuple[Policy, Multipliers]:
+        return join(self, inner.point)
 
-    def prices(self, own: Own) -> Policy:
-        return own.point.prices
+    def prices(self, inner: Inner) -> Policy:
+        return inner.point.prices
 
-    def curvature(self, own: Own) -> Array:
-        return jnp.mean(own.curvature)
+    def curvature(self, inner: Inner) -> Array:
+        return jnp.mean(inner.curvature)
 
-    def _solve_exactly(self, own: Own, emphasis: Array) -> tuple[Policy, Multipliers, Array]:
+    def _solve_exactly(self, inner: Inner, emphasis: Array) -> tuple[Policy, Multipliers, Array]:
         """The paper's subproblems: go on until the multipliers of their constraints and kinks settle."""
-        instance, point, penalties = self.instance, own.point, own.penalties
+        instance, point, penalties = self.instance, inner.point, inner.penalties
         sets = zip(instance.scenario_domains, instance.domains, self.plan.layout.slots, strict=True)
         domains = [each if each.is_box else shared.on_slots(slots) for each, shared, slots in sets]
         goal = Goal(_REDUCTION * epsilon(), _MOST_STEPS, resolution=_RESOLUTION * epsilon())
@@ -97,5 +97,5 @@ class Textbook(Step):
         def unsettled(carry: Any) -> Array:
             return (carry[3] > epsilon() ** _SETTLED) & (carry[4] < _MOST_PASSES)
 
-        first = (point.x, point.multipliers, own.curvature, jnp.ones(()), jnp.int32(0))
+        first = (point.x, point.multipliers, inner.curvature, jnp.ones(()), jnp.int32(0))
         return lax.while_loop(unsettled, again, first)[:3]

@@ -1,6 +1,6 @@
-"""The two costly questions that the driver puts to the verdict, and what it does with the answers.
+"""Confirm a point that looks optimal, or a suspicion that the problem is infeasible or unbounded.
 
-A plain call compiles each when it is first asked, or ahead of time if it is likely to be.
+A plain call compiles each when it is first needed, or ahead of time if it is likely to be.
 """
 
 from __future__ import annotations
@@ -34,8 +34,10 @@ def review(step: Step, state: State, limits: Limits, may_be_zero: bool = True) -
     certificate = best.certificate._replace(error=jnp.where(failed, jnp.inf, best.certificate.error))
     refusals = Refusals(refusals.number + failed, state.work, certificate.estimate)
     cause = jnp.where(failed & (state.iterations >= limits.iterations), Cause.ITERATION_LIMIT, cause)
-    best, own = best._replace(certificate=certificate), step.adopt(state.own, lowest)
-    return step.shard(state._replace(own=own, best=best, refusals=refusals, cause=cause.astype(jnp.int32)))
+    best, inner = best._replace(certificate=certificate), step.adopt(state.inner, lowest)
+    return step.shard(
+        state._replace(inner=inner, best=best, refusals=refusals, cause=cause.astype(jnp.int32))
+    )
 
 
 def review_nonzero(step: Step, state: State, limits: Limits) -> State:
@@ -45,8 +47,8 @@ def review_nonzero(step: Step, state: State, limits: Limits) -> State:
 
 def diagnose(step: Step, state: State, limits: Limits) -> State:
     """Turn a suspicion that the problem is infeasible or unbounded into a verdict, or go on."""
-    instance, scaling, penalties = step.instance, step.scaling, state.own.penalties
-    x, multipliers = step.propose(state.own)
+    instance, scaling, penalties = step.instance, step.scaling, state.inner.penalties
+    x, multipliers = step.propose(state.inner)
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in instance.domains):
         ray = proves_unbounded(instance, scaling, x, state.drift) & (state.emphasis > 0)
@@ -65,18 +67,18 @@ def diagnose(step: Step, state: State, limits: Limits) -> State:
 
 def _seek_feasibility(step: Step, state: State) -> State:
     """Start again without the cost: a descent ray means unbounded only if some policy is feasible."""
-    multipliers = step.propose(state.own)[1]
+    multipliers = step.propose(state.inner)[1]
     multipliers = multipliers._replace(rows=optax.tree.zeros_like(multipliers.rows))
     prices, stiffness = (
-        optax.tree.zeros_like(step.prices(state.own)),
-        optax.tree.ones_like(state.own.penalties),
+        optax.tree.zeros_like(step.prices(state.inner)),
+        optax.tree.ones_like(state.inner.penalties),
     )
     return state._replace(
-        own=step.begin(Start(step.inside, prices, multipliers, stiffness, jnp.asarray(True))),
+        inner=step.begin(Start(step.inside, prices, multipliers, stiffness, jnp.asarray(True))),
         epoch=state.epoch._replace(length=jnp.int32(0)),
         emphasis=jnp.zeros(()),
         record=state.record._replace(error=jnp.full((), jnp.inf, float)),
     )
 
 
-INQUIRIES = {Cause.CLAIMED: review_nonzero, Cause.VANISHED: review, Cause.SUSPECT: diagnose}
+CONFIRMATIONS = {Cause.CLAIMED: review_nonzero, Cause.VANISHED: review, Cause.SUSPECT: diagnose}

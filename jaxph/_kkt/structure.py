@@ -1,0 +1,100 @@
+"""The pattern of the Newton system without the rows of the bounds, and the choice of how to factor it."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+
+import numpy as np
+
+from jaxph._base.arrays import Pattern
+from jaxph._form.form import Places, TooLargeError
+from jaxph._form.standard import Standard
+from jaxph._kkt.factor import Analysis, Factoriser
+from jaxph._kkt.sparse import SparseFactoriser, sparse_seconds
+
+_SPARSE_LEVELS = 0.5  # below this fullness the nodes of a level have little pattern in common
+_MOST_FLAT = 2_000_000  # entries of a matrix that is worth ordering as a whole
+_FEW_ENTRIES = 40_000  # up to which QDLDL's own ordering is the quickest way to learn its cost
+_BATCH_UNKNOWNS = 60_000  # of a batch, up to which its vectors stay in the processor's cache
+_BRIEF = 3e-3  # seconds for a factorisation, under which NumPy's overhead leaves nothing to gain
+
+
+class Structure:
+    """Raises `TooLargeError` if the factors would have more than `most` numbers.
+
+    Attributes:
+        entries: Those of the Jacobian that are in the matrix. The Hessian's follow them.
+        seconds: Roughly, for one factorisation and a few solves on a CPU.
+    """
+
+    def __init__(self, problem: Standard, most: int, on_host: bool) -> None:
+        count, size, jacobian, hessian = (
+            len(problem.rows),
+            problem.shape[1],
+            problem.jacobian,
+            problem.hessian,
+        )
+        self._problem, self._most = problem.blank(), most
+        self.entries = np.flatnonzero(jacobian.rows < count)
+        self._pattern = Pattern(
+            np.concatenate([jacobian.rows[self.entries] + size, hessian.rows]),
+            np.concatenate([jacobian.columns[self.entries], hessian.columns]),
+            (size + count,) * 2,
+        )
+        self._signs = np.repeat([1.0, -1.0], [size, count])
+        self._sparse = self._sparse_if_faster() if on_host and size else None
+        self.seconds = (self._sparse or self._analysis).seconds
+        #: How many problems of a batch are best solved as one.
+        self.together = max(_BATCH_UNKNOWNS // max(sum(problem.shape), 1), 1) if self._sparse else 1
+        self._batches: dict[int, SparseFactoriser] = {}
+
+    def factoriser(self, by_level: bool, members: int = 0) -> Factoriser | SparseFactoriser:
+        if members:
+            if members not in self._batches:
+                self._batches[members] = SparseFactoriser(self._pattern, self._signs, members)
+            return self._batches[members]
+        return Factoriser(self._analysis) if by_level or self._sparse is None else self._sparse
+
+    def can_factor_by_level(self) -> bool:
+        try:
+            return bool(self._analysis)
+        except TooLargeError:
+            return False
+
+    def _sparse_if_faster(self) -> SparseFactoriser | None:
+        if len(self._pattern.rows) <= _FEW_ENTRIES:
+            found = SparseFactoriser(self._pattern, self._signs)
+            faster = found.seconds < _BRIEF or found.seconds < self._analysis.seconds
+            return found if faster and found.numbers <= self._most else None
+        analysis = self._analysis
+        if sparse_seconds(len(self._signs), analysis.fill, analysis.products) < analysis.seconds:
+            return SparseFactoriser(self._pattern, self._signs)
+        return None
+
+    @functools.cached_property
+    def _analysis(self) -> Analysis:
+        """By node; or as one node, where scenarios read different variables or are few beside the root's."""
+        problem, total, levels = self._problem, len(self._signs), self._problem.form.levels
+        weighty, hessian = np.arange(total) >= problem.shape[1] + problem.equalities, problem.hessian
+        weighty[hessian.rows[hessian.rows == hessian.columns]] = weighty[problem.bounded] = True
+        flat = Places(np.arange(total), *np.zeros((2, total), np.int64))
+        may_flatten = len(self._pattern.rows) <= _MOST_FLAT
+
+        def analysed(places: Places) -> Analysis:
+            return Analysis(levels, places, self._pattern, self._signs, weighty, self._most)
+
+        try:
+            by_node = analysed(problem.places)
+        except TooLargeError:
+            if not may_flatten:
+                raise
+            return analysed(flat)
+        later = sum(
+            len(front.block) * levels.counts[level] for level, front in by_node.fronts.items() if level
+        )
+        crowded = by_node.fullness < _SPARSE_LEVELS or len(by_node.fronts[0].block) > later
+        if len(by_node.fronts) > 1 and crowded and may_flatten and by_node.seconds > _BRIEF:
+            with contextlib.suppress(TooLargeError):
+                return min(by_node, analysed(flat), key=lambda analysis: analysis.seconds)
+        return by_node

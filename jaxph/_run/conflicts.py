@@ -1,0 +1,157 @@
+"""Why a problem has no solution, in the terms in which it was stated."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxph._base import limits
+from jaxph._base.arrays import ranges
+from jaxph._base.struct import epsilon, is_traced
+from jaxph._cvxpy.convert import as_stated
+from jaxph._form.form import NotCoveredError, TooLargeError
+from jaxph._interior.irreducible import Search, UndecidedError
+from jaxph._lowering.builder import Block
+from jaxph._lowering.lower import Lowered
+from jaxph._lowering.traced import trace_problem
+from jaxph._run.posing import lowered_form
+from jaxph._stages.problem import Staged
+from jaxph._statement.conflict import Conflict, Conflicts
+from jaxph._statement.problem import Problem
+from jaxph._tracing.compile import default_promotion, is_tracing
+from jaxph.risk import Expectation
+
+_ROUNDING = 1e-11  # the share of its terms by which a row may be missed in float64
+_WARNING_SECONDS, _WARNING_ROWS = 5.0, 6  # of estimated work for a warning, and the members that it names
+_WARNING_NUMBERS = 1_500_000  # of data, past which even the lowering would keep a warning waiting
+
+
+class _Source(NamedTuple):
+    """What a block of rows states. `kind` goes before the name, and `whole` rows are of no one entry."""
+
+    kind: str
+    name: str
+    stage: int
+    block: Block
+    whole: bool = False
+
+
+@default_promotion()
+def conflicts(problem: Problem) -> list[Conflict]:
+    """Conditions that cannot hold together, though without any one of them the rest can.
+
+    The list is empty if the problem is feasible, and prints as a table. A problem may have several
+    conflicts: clear this one, and ask again.
+
+    Args:
+        problem: Its domains, constraints and risk constraints are searched, and its cost plays no part.
+            They must be ones that `InteriorPoint` takes.
+
+    Examples:
+        >>> import jaxph
+        >>> from jaxph import sets
+        >>> problem = jaxph.Problem(
+        ...     cost=lambda order, demand: order,
+        ...     constraints=lambda order, demand: {"cover": jaxph.geq(order, demand)},
+        ...     variables=jaxph.Variable(domain=sets.Box(0, 10)),
+        ...     scenarios=[4.0, 12.0, 7.0],
+        ... )
+        >>> jaxph.conflicts(problem)
+        condition                    where              shortfall
+        constraint 'cover'           in scenario 1      2
+        upper bound of variable 'x'  in every scenario  2
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    try:
+        return _conflicts(problem, np.inf)
+    except NotCoveredError as error:
+        raise ValueError(f"conflicts cannot take this problem: {error}") from None
+    except TooLargeError as error:
+        raise ValueError(
+            f"this problem is too large for conflicts: {error}. Try fewer scenarios, or raise the limit with "
+            f"the environment variable {limits.FACTOR_NUMBERS.variable}"
+        ) from None
+
+
+def if_soon(problem: Problem) -> Conflicts:
+    """A conflict, or none if it cannot be had soon."""
+    if jax.process_count() > 1 or sum(map(np.size, jax.tree.leaves(problem.scenarios))) > _WARNING_NUMBERS:
+        return Conflicts()
+    try:
+        return _conflicts(problem, _WARNING_SECONDS)
+    except (NotCoveredError, TooLargeError, UndecidedError, _TracedError):
+        return Conflicts()
+
+
+def for_warning(problem: Problem) -> str:
+    """The first members of a conflict as a sentence, or nothing."""
+    return found._sentence(_WARNING_ROWS) if (found := if_soon(problem)) else ""
+
+
+class _TracedError(ValueError):
+    def __init__(self) -> None:
+        super().__init__("conflicts needs the host, so it cannot be used under jit, vmap or grad")
+
+
+def _nothing(*_: Any) -> float:
+    return 0.0
+
+
+@np.errstate(all="ignore")
+def _conflicts(problem: Problem, seconds: float) -> Conflicts:
+    if is_tracing():
+        raise _TracedError
+    problem = as_stated(problem)._with(risk=Expectation())
+    traced = trace_problem(problem if isinstance(problem, Staged) else problem._with(cost=_nothing))
+    if is_traced(traced):
+        raise _TracedError
+    lowered = lowered_form(traced.in_float64(), bounds_as_rows=True)
+    sources = [source for source in _sources(lowered) if len(source.block.firsts)]
+    counts = lowered.form.levels.counts
+    rows = [ranges(source.block.firsts, counts[source.block.levels])[0] for source in sources]
+    owners = np.repeat(np.arange(len(rows)), [len(numbers) for numbers in rows])
+    every = np.concatenate([*rows, owners[:0]])
+    search = Search(lowered.form, every, max(_ROUNDING, 4 * epsilon()), limits.FACTOR_NUMBERS.value, seconds)
+    shortfalls, found = dict(zip(*search.run(), strict=True)), dict[Any, tuple[Conflict, str, str]]()
+    for k in np.flatnonzero(np.isin(every, list(shortfalls))):
+        source, row = sources[owners[k]], every[k]
+        member, what, where = _named(problem, lowered, source, row, shortfalls[row])
+        if (key := ("variable" in source.kind, member[:3])) in found:  # bounds that cross are one condition
+            what = what.replace(source.kind, "bounds of variable", 1)
+        found[key] = member, what, where
+    return Conflicts(found.values())
+
+
+def _sources(lowered: Lowered) -> Iterator[_Source]:
+    for name, block in lowered.limits.items():
+        yield _Source("risk constraint", name, -1, block)
+    for key, block in lowered.constraints.items():
+        yield _Source("constraint", *key, block)
+    for (key, kind), block in lowered.set_rows.items():
+        if kind in ("lower", "upper"):
+            yield _Source(f"{kind} bound of variable", *key, block)
+        else:
+            yield _Source(f"{'total' if kind == 'equal' else 'domain'} of variable", *key, block, whole=True)
+
+
+def _named(
+    problem: Problem, lowered: Lowered, source: _Source, row: int, shortfall: float
+) -> tuple[Conflict, str, str]:
+    """A row as a member, with what it is and where in words."""
+    block, name, labels = source.block, source.name, problem._labels
+    number = int(np.searchsorted(block.firsts, row, side="right")) - 1
+    level, node = int(block.levels[number]), row - block.firsts[number]
+    scenario = int(lowered.form.levels.ancestors(level)[-1][node]) if level else None
+    entry = tuple(map(int, np.unravel_index(number, block.expression.shape)))
+    label = name if source.whole else labels.of(name, block.expression.shape)[number]
+    if name in labels.entries and not source.whole and not label.startswith(f"{name}["):
+        name, entry = label, ()
+    what = f"{source.kind} {name!r}" + f" (entry {label})" * (label != name)
+    where = "in every scenario" if scenario is None else f"in scenario {labels.scenario(scenario)}"
+    if isinstance(problem, Staged) and source.stage >= 0:
+        entry, where = (source.stage, *entry), f"at stage {source.stage} {where}"
+    return Conflict(name, entry, scenario, float(shortfall)), what, where
