@@ -34,7 +34,7 @@ TRANSFORMATIONS = ("test_grad.py", "test_jacobians.py", "test_jit.py", "test_vma
 def default_method(request, monkeypatch):
     """Test problems are small, so the default solver would otherwise never choose progressive hedging."""
     if getattr(request, "param", None) == "hedging" or request.path.parent.name == "hedging":
-        monkeypatch.setattr("jaxph._run.solve.hedges_at_once", lambda problem: True)
+        monkeypatch.setattr("jaxph.ProgressiveHedging._is_default", False)
         return "hedging"
     return "chosen"
 

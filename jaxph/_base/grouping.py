@@ -97,6 +97,8 @@ class Grouping(Struct):
 
 def renumber(labels: np.ndarray) -> np.ndarray:
     """Labels as `0, 1, ...` in order of first appearance."""
+    if labels[0] == 0 and np.all(np.diff(labels) >> 1 == 0):  # each is the one before, or the next
+        return labels.astype(np.int64)
     _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(first))[inverse.ravel()]
 

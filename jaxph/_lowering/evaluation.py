@@ -256,8 +256,18 @@ def _gather(params: Any, like: Any, a: Any, indices: Any) -> Any:
 
 def _write(a: Any, targets: Any, updates: Any, sign: int = 0) -> Any:
     """`a` with the updates in place of its entries at `targets`, or else added to them with a `sign`."""
-    a, targets, updates = _full([a, targets, updates])
     size = math.prod(a.shape[1:])
+    if len(targets) == 1 and not in_jax(a, targets, updates):  # one map for all nodes
+        a, updates = _full([a, updates])
+        columns, given = np.where(targets[0] < 0, size, targets[0]), updates.reshape(len(a), targets.size)
+        if sign:
+            return a + (sign * segment_sum(given.T, columns, size + 1)[:-1].T).reshape(a.shape).astype(
+                a.dtype
+            )
+        written = np.concatenate([a.reshape(len(a), size), np.zeros((len(a), 1), a.dtype)], axis=1)
+        written[:, columns] = given
+        return written[:, :-1].reshape(a.shape)
+    a, targets, updates = _full([a, targets, updates])
     places = xp.where(targets < 0, a.size, targets + size * np.arange(len(a))[:, None]).ravel()
     if sign:
         return a + sign * segment_sum(updates.ravel(), places, a.size + 1)[:-1].reshape(a.shape).astype(

@@ -64,7 +64,7 @@ def lower(
     sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
     for number, (key, shape) in enumerate(problem.variables):
         level = int(levels.of_stage[key[1]])
-        bounds[key] = low, high = _by_entry(sets[key], shape)
+        bounds[key] = low, high = by_entry(sets[key], shape)
         low, high = _tightest(levels, low, level), -_tightest(levels, -high, level)
         low, high = levels.together(low, high)
         first = _inside(low, high, number)
@@ -108,7 +108,7 @@ def lower(
     return Lowered(builder.finish(objective), builder, *parts)
 
 
-def _by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:
+def by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:
     def matrix(side: Any) -> Any:
         side = side if np.ndim(side) else np.full(1, side)
         side = side.reshape(len(side), *[1] * (len(shape) + 1 - side.ndim), *side.shape[1:])

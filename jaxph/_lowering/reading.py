@@ -50,6 +50,10 @@ class Reading:
             self._forces[self._builder.places(mark.slots, self._levels.last)[0]] for mark in measured.marks
         ]
 
+    def loss_weights(self) -> dict[str, list[Any]]:
+        """Like `term_weights`, for each risk constraint, times its multiplier."""
+        return {name: self._weights(loss) for name, loss in self._lowered.losses.items()}
+
     def _node_totals(self, matrix: Any, levels: np.ndarray) -> Any:
         """Each row summed within the nodes of its level, and given to all of their scenarios."""
         counts = self._levels.counts[levels]

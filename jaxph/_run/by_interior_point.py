@@ -14,7 +14,8 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.choice import compiles_long, is_long, is_small, suits_hedging
+from jaxph._run.aggregated import Aggregated, for_aggregation
+from jaxph._run.choice import compiles_long, is_large, is_long, is_small, suits_hedging
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
 from jaxph._run.culprits import Culprits
@@ -69,13 +70,18 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
         unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
-        if choosing and (unable or compiles_long(traced)):
+        if choosing and (unable or is_large(problem) or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
         return _compiled(problem, traced, start, solver, request, choosing)
     if is_traced(start := without_derivatives(start)):
         return None
-    posed = pose(traced, start and starting_policy(traced, jax.device_get(start)))
+    start = start and starting_policy(traced, jax.device_get(start))
+    if (answer := _aggregated(problem, traced, start, request)) is not None:
+        return answer
+    if choosing and is_large(problem):
+        return None
+    posed = pose(traced, start)
     if choosing and suits_hedging(problem) and is_long(posed):
         return None
     return _uncompiled(problem, posed, request)
@@ -112,24 +118,39 @@ def _compiled(
     return Answer(solution, explain)
 
 
+def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Request) -> Answer | None:
+    """`None` if merging the scenarios is not valid, or turns out not to pay."""
+    if (averaged := for_aggregation(traced)) is None:
+        return None
+    limits, sign = request.limits, -1 if problem.maximize else 1
+    runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start)
+    history = _drive(problem, runner, request)
+    if runner.cause == Cause.STALLED:
+        return None
+    solution = _package(problem, runner, history)
+    if solution._cause == Cause.UNCONFIRMED:
+        return None
+    return Answer(solution, lambda: None if solution.converged else warn(solution, ""))
+
+
+def _package(problem: Problem, runner: Aggregated | Uncompiled, history: Any = None) -> Solution:
+    return Solution(**runner.report(), history=history, _context=context_of(problem))
+
+
+def _drive(problem: Problem, runner: Aggregated | Uncompiled, request: Request) -> Any:
+    def checkpoint() -> None:
+        save(request.watch.checkpoint, _package(problem, runner))
+
+    return drive(runner, request.watch, started=request.started, save=checkpoint)
+
+
 def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
     earlier = request.warm_start
     resume = None if earlier is None else request.resume | (earlier._optimum or {})
     runner = Uncompiled(
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
-
-    def package(history: Any = None) -> Solution:
-        return Solution(**runner.report(), history=history, _context=context_of(problem))
-
-    solution = package(
-        drive(
-            runner,
-            request.watch,
-            started=request.started,
-            save=lambda: save(request.watch.checkpoint, package()),
-        )
-    )
+    solution = _package(problem, runner, _drive(problem, runner, request))
     if solution.converged:
         return Answer(solution, lambda: None)
     culprits = Culprits(problem, posed, runner.outcome())

@@ -36,7 +36,7 @@ def _recourse(problem: Problem) -> int:
     return sum(math.prod(variable.shape) for variable in problem._variables.values() if variable.stage)
 
 
-def hedges_at_once(problem: Problem) -> bool:
+def is_large(problem: Problem) -> bool:
     """From the sizes alone, so that a large problem is not lowered in vain."""
     data = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.scenarios))
     decisions = problem.num_scenarios * _recourse(problem)

@@ -34,7 +34,7 @@ _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
 _POWERS = 30  # iterations towards the direction of least curvature
 
 
-class _Evaluated(NamedTuple):
+class Evaluated(NamedTuple):
     reading: Reading
     policy: dict[Key, Any]  # as it is returned
     exact: Values
@@ -42,7 +42,7 @@ class _Evaluated(NamedTuple):
     thresholds: Any
 
 
-def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> _Evaluated:
+def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> Evaluated:
     """The user's functions and measure at a point. `dtype` is the precision of data and results."""
     problem, lowered = posed.problem, posed.lowered
     columns, prices = posed.standard.restore(point.x, point.z)
@@ -51,10 +51,10 @@ def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> _Evaluated:
     policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in reading.policy.items()}
     exact = reading.evaluate(policy)
     risk = _measure(problem.risk, reading.by_scenario(exact.cost), reading.probabilities, dtype)
-    return _Evaluated(reading, policy, exact, *risk)
+    return Evaluated(reading, policy, exact, *risk)
 
 
-def fields_of(posed: Posed, found: _Evaluated) -> dict[str, Any]:
+def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
     """The fields of a solution that have derivatives."""
     reading, probabilities = found.reading, found.reading.probabilities
     terms = zip(posed.problem.risk._mixture(), reading.term_weights, strict=True)
@@ -74,7 +74,7 @@ def fields_of(posed: Posed, found: _Evaluated) -> dict[str, Any]:
 
 
 def judge(
-    posed: Posed, outcome: Outcome, found: _Evaluated, tol: Any, dtype: np.dtype
+    posed: Posed, outcome: Outcome, found: Evaluated, tol: Any, dtype: np.dtype
 ) -> tuple[dict[str, Any], Any]:
     """The verdict's fields, and the size that the gap is relative to."""
     verdict, size = _verdict(posed, outcome, found.reading, *stop_gradient(found[1:4]), tol, dtype)
@@ -124,17 +124,21 @@ def _verdict(
         float(np.finfo(dtype).eps),
     )
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
-    size = xp.maximum(abs(value), xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0)))
-    own_terms, row_terms = outcome.sizes
-    priced = abs(outcome.point.z) * row_terms
+    size = _size(value, costs, probabilities)
+    own_terms, of_rows = outcome.sizes
+    priced = abs(outcome.point.z) * of_rows
     terms = own_terms + xp.sum(priced)
     # The roundings of the data are independent from row to row, so they seldom add up in full.
     noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
-    violation, relative = _violations(posed, outcome, reading, exact, row_terms, dtype)
+    risks = {
+        name: _measure(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
+        for name, limit in stop_gradient(posed.problem.limits).items()
+    }
+    violation, relative = violations(posed, outcome, jax.tree.map(reading.by_scenario, exact), risks)
     # A row that only defines a column need not be met as well, if the user's own rows are.
     met = (errors.primal <= MET) | ((relative <= MET) & (errors.primal <= _NEARLY_MET))
-    feasible = met & (relative <= xp.maximum(tol / 10, 4 * eps))
+    feasible = met & (relative <= _allowed_violation(tol, dtype))
     resolution, nothing = max(_RESOLUTION, 4 * eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
@@ -165,7 +169,7 @@ def _verdict(
         form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
     )
     contradicted = stop_gradient(
-        xp.any(~(empty <= xp.maximum(tol / 10, 4 * eps) * standard.empty_terms) | (empty == np.inf))
+        xp.any(~(empty <= _allowed_violation(tol, dtype) * standard.empty_terms) | (empty == np.inf))
     )
     certain = outcome.evidence > max(4 * eps, _DOUBT)
     is_exact = not posed.lowered.builder.assumed
@@ -205,30 +209,58 @@ def _first(*cases: tuple[Any, Any], otherwise: Any) -> Any:
     return otherwise
 
 
-def _violations(
-    posed: Posed, outcome: Outcome, reading: Reading, exact: Values, row_terms: Any, dtype: np.dtype
+def row_terms(posed: Posed, outcome: Outcome) -> Any:
+    """The size of each of the form's rows; infinite for one that presolve has dropped."""
+    rows = posed.standard.rows
+    terms = outcome.sizes[1][: len(rows)] + 1e-2 / outcome.scales.rows[: len(rows)]
+    return put(np.full(len(posed.lowered.form.kinds), np.inf), rows, terms)
+
+
+def violations(
+    posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any], groups: Any = slice(None)
 ) -> tuple[Any, Any]:
-    """The most by which the policy breaks a constraint, and the same as a share of the row's terms."""
-    lowered, standard, count = posed.lowered, posed.standard, len(posed.standard.rows)
-    sizes = put(
-        np.full(len(lowered.form.kinds), np.inf),
-        standard.rows,
-        row_terms[:count] + 1e-2 / outcome.scales.rows[:count],
-    )
+    """The most by which a policy breaks a constraint, and the same as a share of the row's terms.
+
+    `exact` is by scenario, and `risks` has the value of each risk constraint. `groups` gives the scenario of
+    the form that stands for each.
+    """
+    lowered, sizes = posed.lowered, row_terms(posed, outcome)
+    nodes = lowered.form.levels.ancestors(lowered.form.levels.last)[:, groups]
     pairs = [(row.residual, lowered.constraints[key]) for key, row in exact.constraints.items()]
     pairs += [(residual, lowered.set_rows[key]) for key, residual in exact.set_rows.items()]
-    for name, (measure, bound) in stop_gradient(posed.problem.limits).items():
-        risk = _measure(
-            measure, reading.by_scenario(exact.losses[name]), stop_gradient(reading.probabilities), dtype
-        )[0]
-        pairs.append(((risk - bound)[None], lowered.limits[name]))
+    for name, limit in stop_gradient(posed.problem.limits).items():
+        pairs.append(((risks[name] - limit.bound)[None], lowered.limits[name]))
     worst = share = xp.max(stop_gradient(lowered.form.lower - lowered.form.upper), initial=0.0)
     for residual, block in pairs:
-        matrix = reading.by_scenario(residual).reshape(len(reading.probabilities), block.expression.size).T
+        matrix = residual.reshape(len(residual), block.expression.size).T
         matrix = abs(matrix) if block.kind == Kind.EQUAL else xp.maximum(matrix, 0.0)
         worst = xp.maximum(worst, xp.max(matrix, initial=0.0))
-        share = xp.maximum(share, xp.max(matrix / reading.by_node_rows(block, sizes), initial=0.0))
+        share = xp.maximum(
+            share, xp.max(matrix / sizes[block.firsts[:, None] + nodes[block.levels]], initial=0.0)
+        )
     return worst, share
+
+
+def widened_verdict(
+    merged: dict[str, Any], value: Any, costs: Any, outcomes: Outcomes, broken: Any, tol: Any, dtype: np.dtype
+) -> dict[str, Any]:
+    """The verdict on all scenarios, from that on a relaxation in which they are `merged`."""
+    value, bound = np.asarray(value).astype(dtype).astype(np.float64), merged["bound"]
+    size = _size(value, costs, outcomes.probabilities)
+    holds = value - bound <= _PROOF * tol * size and broken <= _allowed_violation(tol, dtype)
+    cause = Cause.SOLVED if holds and merged["_cause"] == Cause.SOLVED else Cause.UNCONFIRMED
+    bound = np.minimum(bound, value)
+    return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
+
+
+def _size(value: Any, costs: Any, probabilities: Any) -> Any:
+    """What the gap is relative to."""
+    return xp.maximum(abs(value), xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0)))
+
+
+def _allowed_violation(tol: Any, dtype: np.dtype) -> Any:
+    """As a share of a row's terms."""
+    return xp.maximum(tol / 10, 4 * float(np.finfo(dtype).eps))
 
 
 def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarray) -> Any:

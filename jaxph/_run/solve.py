@@ -25,7 +25,6 @@ from jaxph._hedging.state import NEVER, Limits
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
-from jaxph._run.choice import hedges_at_once
 from jaxph._run.monitor import Progress, Watch, agree
 from jaxph._run.request import Answer, Request
 from jaxph._run.resume import shaped_like, warm_arrays
@@ -109,7 +108,7 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
     if isinstance(solver, InteriorPoint):
         return by_interior_point(problem, solver, request)
     tried = None
-    if solver._is_default and not hedges_at_once(problem):
+    if solver._is_default:
         tried = if_suitable(problem, request, choosing=True)
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried

@@ -64,6 +64,9 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
             xp.min(xp.where((above <= tail) & (chances > 0), grouped, np.inf), axis=1), costs, outcomes
         )
 
+    if outcomes.groups.count == 1 and not in_jax(values, frozen.probabilities, tail):
+        return _by_selection(values, frozen.probabilities, tail)
+
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = low / 2 + high / 2
@@ -85,6 +88,16 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
         bracket = lax.fori_loop(0, members.bit_length() - 2, halve, bracket)
     level = while_loop(lambda b: xp.any(b[0] < b[1]), narrow, bracket)[1]
     return _follow_ties(level, costs, outcomes)
+
+
+def _by_selection(costs: Any, probabilities: Any, tail: Any) -> Any:
+    """The least cost of positive probability that is exceeded with a probability of at most `tail`."""
+    if probabilities.min() == probabilities.max():
+        place = max(len(costs) - 1 - int(tail / probabilities[0]), 0)
+        return np.partition(costs, place)[place : place + 1]
+    order = np.argsort(-costs)
+    order = order[probabilities[order] > 0]
+    return costs[order[[np.searchsorted(np.cumsum(probabilities[order[:-1]]), tail, "right")]]]
 
 
 def _follow_ties(level: Array, costs: Array, outcomes: Outcomes) -> Array:
@@ -179,6 +192,10 @@ class CVaR(RegretMeasure):
         return self._smoothing is None
 
     @property
+    def _tails(self) -> list[Any] | None:
+        return [1 - self.alpha] if self._smoothing is None else None
+
+    @property
     def _uncompiled(self) -> bool:
         return self._smoothing is None
 
@@ -254,6 +271,10 @@ class WorstCase(RegretMeasure):
     """
 
     _uncompiled = True
+
+    @property
+    def _tails(self) -> list[Any]:
+        return [0.0]
 
     def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
         worst = form.variable(outcomes.max(form.start_of(costs, outcomes)))

@@ -154,6 +154,11 @@ class Measure(Struct):
         """Whether adding a constant to the costs adds it to the value."""
         return True
 
+    @property
+    def _tails(self) -> list[Any] | None:
+        """The probabilities of the tails that it averages over, if it is a mixture of such means."""
+        return None
+
     def _totals(self, costs: Array, outcomes: Outcomes) -> tuple[Array, Outcomes]:
         """The scenarios' costs that `costs` stand for, and their distribution."""
         return costs, outcomes
@@ -219,6 +224,10 @@ class Expectation(Measure):
     _separable = True
     _proximal = True
 
+    @property
+    def _tails(self) -> list[Any]:
+        return [1.0]
+
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return outcomes.mean(xp.where((outcomes.probabilities > 0) | xp.isfinite(costs), costs, 0))
 
@@ -265,6 +274,11 @@ class Sum(Measure):
     @property
     def _uncompiled(self) -> bool:
         return all(measure._uncompiled for measure in self.measures)
+
+    @property
+    def _tails(self) -> list[Any] | None:
+        found = [measure._tails for measure in self.measures]
+        return None if any(tails is None for tails in found) else [t for tails in found for t in tails or ()]
 
     def _mixture(self) -> list[tuple[Any, Measure, bool]]:
         return [(w * weight, *rest) for w, measure in self._terms() for weight, *rest in measure._mixture()]  # type: ignore[misc]

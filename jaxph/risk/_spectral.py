@@ -87,6 +87,10 @@ class Spectral(Measure):
     def _conditions(self) -> Iterator[Condition]:
         yield self.weights >= 0, "spectrum must give non-negative weights", self.weights
 
+    @property
+    def _tails(self) -> list[Any]:
+        return [1 - alpha for alpha in self.alphas]
+
     def _mixture(self) -> list[tuple[Any, Measure, bool]]:
         tails = [CVaR(self.alphas[k]) for k in range(1, len(self.alphas))]
         return [(self.weights[k], measure, True) for k, measure in enumerate([Expectation(), *tails])]

@@ -1,0 +1,1 @@
+"""Many scenarios solved as few: those that behave alike are merged, and split until nothing is lost."""

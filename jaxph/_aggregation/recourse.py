@@ -1,0 +1,117 @@
+"""From the recourse of a merged scenario to that of its members.
+
+A member keeps the rows and bounds that bind in its group, as in the bunching of Wets (1983). If it is then
+feasible, the group's multipliers prove it optimal. Matrices here have a column for each scenario.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxph._aggregation.evaluating import evaluate, hashed, recourse_bounds
+from jaxph._base.arrays import segment_sum
+from jaxph._lowering.lower import Lowered
+from jaxph._lowering.traced import Key, TracedProblem, Values
+
+TIGHT = 1e-10  # a row within this share of its size binds
+_RANK = 1e-10  # singular values under this share of the largest count as zero
+
+
+def _stacked(arrays: Iterable[Any], count: int) -> np.ndarray:
+    """Arrays with a first axis of scenarios, as the rows of one matrix."""
+    parts = [array.reshape(len(array), math.prod(array.shape[1:])).T for array in arrays]
+    matrix = np.empty((sum(map(len, parts)), count))
+    return np.concatenate(
+        [np.broadcast_to(part, (len(part), count)) for part in parts] or [matrix], out=matrix
+    )
+
+
+def recourse_of(policy: dict[Key, Any]) -> np.ndarray:
+    later = [decision for key, decision in policy.items() if key[1]]
+    return _stacked(later, max(map(len, later), default=1))
+
+
+def residuals(
+    problem: TracedProblem, values: Values, policy: dict[Key, Any]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the constraints, and then of the recourse's lower and upper bounds; and which are equalities."""
+    rows, recourse = values.constraints.values(), recourse_of(policy)
+    parts = [row.residual for row in rows]
+    equal = [np.full(row.residual[0].size, row.equality) for row in rows] + [
+        np.zeros(2 * len(recourse), bool)
+    ]
+    if len(recourse):
+        lower, upper = recourse_bounds(problem)
+        parts += [(lower - recourse).T, (recourse - upper).T]
+    return _stacked(parts, len(problem.probabilities)), np.concatenate(equal)[:, None]
+
+
+def disaggregate(
+    problem: TracedProblem,
+    few: TracedProblem,
+    lowered: Lowered,
+    policy: dict[Key, Any],
+    groups: np.ndarray,
+    sizes: np.ndarray,
+) -> dict[Key, Any]:
+    """A policy for `problem`, from one for the merged problem `few`. It may break rows and bounds.
+
+    `sizes` are those of the terms in each of the `residuals`.
+    """
+    if not len(recourse := recourse_of(policy)):
+        return policy
+    recourse = recourse.take(groups, axis=1)
+    spread = _with_recourse(policy, recourse)
+    of_groups, equal = residuals(few, evaluate(few, policy).values, policy)
+    of_members = residuals(problem, evaluate(problem, spread).values, spread)[0]
+    binding = equal | (of_groups >= -TIGHT * sizes)
+    _, firsts, patterns = np.unique(hashed(binding.T, 0), return_index=True, return_inverse=True)
+    inverses, patterns = _inverses(_recourse_matrix(lowered), binding.T[firsts]), patterns[groups]
+    for row in np.flatnonzero(binding.any(axis=1)):
+        change = np.where(binding[row, groups], of_members[row] - of_groups[row, groups], 0.0)
+        if abs(change).max() > TIGHT / 1e4 * sizes[row]:
+            recourse -= inverses[:, :, row].T.take(patterns, axis=1) * change
+    for bound in recourse_bounds(problem):
+        if np.isfinite(bound).any():
+            recourse = np.where(
+                abs(recourse - bound) <= TIGHT / 100 * sizes[-len(recourse) :], bound, recourse
+            )
+    return _with_recourse(policy, recourse)
+
+
+def within_bounds(problem: TracedProblem, policy: dict[Key, Any]) -> dict[Key, Any]:
+    recourse = recourse_of(policy)
+    return _with_recourse(policy, np.clip(recourse, *recourse_bounds(problem))) if len(recourse) else policy
+
+
+def _with_recourse(policy: dict[Key, Any], recourse: np.ndarray) -> dict[Key, Any]:
+    shapes = {key: decision.shape[1:] for key, decision in policy.items() if key[1]}
+    parts = np.split(recourse, np.cumsum([math.prod(shape) for shape in shapes.values()])[:-1])
+    pairs = zip(shapes.items(), parts, strict=True)
+    return policy | {key: part.T.reshape(recourse.shape[1], *shape) for (key, shape), part in pairs}
+
+
+def _recourse_matrix(lowered: Lowered) -> np.ndarray:
+    """The derivative of `residuals` in the recourse, which is the same in all scenarios. Kinks are left out."""
+    slots = np.concatenate([variable.slots for key, variable in lowered.variables.items() if key[1]])
+    columns = np.full(lowered.builder.slot_count, len(slots))
+    columns[slots] = np.arange(len(slots))
+    width, parts = len(slots) + 1, []
+    for block in lowered.constraints.values():
+        rows = block.expression
+        places = rows.rows * width + columns[rows.slots]
+        parts.append(segment_sum(rows.values[:, 0], places, rows.size * width).reshape(-1, width)[:, :-1])
+    return np.concatenate([*parts, -np.eye(len(slots)), np.eye(len(slots))])
+
+
+def _inverses(matrix: np.ndarray, binding: np.ndarray) -> np.ndarray:
+    """For each set of binding rows, the map from their changes to the least move that matches them."""
+    units = np.linalg.norm(matrix[: -2 * matrix.shape[1]], axis=0)
+    units = 1 / np.where(units > 0, units, 1.0)
+    lengths = np.linalg.norm(matrix * units, axis=1)
+    weights = binding / np.where(lengths > 0, lengths, np.inf)
+    return units[:, None] * np.linalg.pinv(weights[:, :, None] * matrix * units, _RANK) * weights[:, None, :]

@@ -1,0 +1,249 @@
+"""From one partition of the scenarios to the next, given the solution of the merged problem."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with_scenarios
+from jaxph._aggregation.evaluating import evaluate, hashed
+from jaxph._aggregation.partition import bands, split, tails
+from jaxph._aggregation.recourse import TIGHT, residuals
+from jaxph._lowering.traced import Key, TracedProblem, Values
+from jaxph._model.affinity import is_affine
+from jaxph.risk import Measure
+from jaxph.risk._cvar import quantile
+from jaxph.risk._outcomes import Outcomes
+
+_CELLS_PER_UNKNOWN, _LEAST_CELLS = 12, 100  # with fewer, the merged problem's solution is mostly noise
+_MERGED = 6.5  # scenarios in a cell, at most: beyond that the direction is poor
+_WIDTH = 8  # of the band, over the scenarios that crossed a threshold in the last step
+_GROWTH = 8  # of the sample, from one size to the next
+_ROUNDS_ON_SAMPLE = 2
+_MEMORY = 2  # rounds, for as long as the bound rises
+_SHORTER = 1.5  # the factor between step lengths that are tried
+
+
+class Trial(NamedTuple):
+    """A policy with the functions' values in each scenario, and the measure of the costs."""
+
+    policy: dict[Key, Any]
+    values: Values
+    branches: np.ndarray
+    value: float
+
+    @staticmethod
+    def of(problem: TracedProblem, policy: dict[Key, Any]) -> Trial:
+        values, branches = evaluate(problem, policy)
+        return Trial(policy, values, branches, measured(problem.risk, values.cost, problem.probabilities))
+
+
+class Relaxed(NamedTuple):
+    """What the merged problem's solution tells.
+
+    Attributes:
+        bases: For each group, a number for its active rows. Groups with the same can be merged at no loss.
+        sizes: Of the terms in each of the `residuals`.
+    """
+
+    value: float
+    bases: np.ndarray
+    sizes: Any
+
+
+def measured(measure: Measure, costs: Any, probabilities: Any) -> Any:
+    return measure._value(costs, Outcomes.of(probabilities))[0]
+
+
+def _thresholds(measure: Measure, costs: Any, probabilities: Any) -> np.ndarray:
+    outcomes = Outcomes.of(probabilities)
+    return np.array([quantile(costs, outcomes, 1 - tail)[0] for tail in measure._tails or () if tail < 1])
+
+
+def has_mean(measure: Measure) -> bool:
+    return any(tail == 1 for tail in measure._tails or ())
+
+
+def count_unknowns(problem: TracedProblem, later: bool) -> int:
+    return sum(math.prod(shape) for (_, stage), shape in problem.variables if bool(stage) == later)
+
+
+def expected_groups(problem: TracedProblem) -> int:
+    """Roughly how many it takes to place the thresholds."""
+    unknowns, count = count_unknowns(problem, False), len(problem.probabilities)
+    measures = [problem.risk, *(limit.measure for limit in problem.limits.values())]
+    shares = [tail for measure in measures for tail in measure._tails or () if tail < 1]
+    return sum(_cells(unknowns, _WIDTH * _crossings(unknowns, count, tail)) for tail in shares or [0.0])
+
+
+def _crossings(unknowns: int, count: int, tail: float) -> float:
+    """How many of `count` scenarios the optimum of a sample is expected to put on the wrong side."""
+    return math.sqrt(_GROWTH * unknowns * (min(tail, 1 - tail) * count + unknowns)) / 2
+
+
+def _cells(unknowns: int, width: float) -> int:
+    return max(_CELLS_PER_UNKNOWN * unknowns, _LEAST_CELLS, int(width / _MERGED))
+
+
+def _by_possibility(problem: TracedProblem) -> np.ndarray:
+    """Scenarios of probability zero only add constraints, and are merged apart."""
+    return split(np.zeros(len(problem.probabilities), np.int64), 1 * (problem.probabilities > 0))
+
+
+class Refinement:
+    """Groups are split where their members differ at the solution (Song and Luedtke, 2015).
+
+    Attributes:
+        problem, groups: What to merge next.
+        current: The policy to report, if the rounds are cut short.
+    """
+
+    def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:
+        self.problem = problem
+        self.groups = self._kept = _by_possibility(problem)
+        self._recent: list[np.ndarray] = []
+        self._memory, self._bound = _MEMORY, -np.inf
+        self.current = start
+        if start is not None:
+            self.update(Trial.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), None))
+
+    def update(self, trial: Trial, relaxed: Relaxed) -> bool:
+        """Says whether there is anything left to try."""
+        problem, values, self.current = self.problem, trial.values, trial.policy
+        pairs = [(problem.risk, values.cost)]
+        pairs += [(problem.limits[name].measure, loss) for name, loss in values.losses.items()]
+        ranks = [tails(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
+        matrix, equal = residuals(problem, values, trial.policy)
+        # A warm start has no terms to be measured by.
+        sizes = (
+            np.max(abs(matrix), where=matrix > -np.inf, initial=0.0)
+            if relaxed.sizes is None
+            else relaxed.sizes
+        )
+        shares = matrix / (sizes + 1e-300)
+        tight, excess = abs(shares) <= TIGHT, np.where(equal, abs(shares), shares)
+        broken = np.max(excess, axis=0, initial=0.0) > TIGHT
+        signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
+        if broken.any():  # by the row that a dual simplex step would choose
+            signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)
+            if not count_unknowns(problem, True):  # the worst scenario of each row is likely to bind
+                places = np.argmax(excess, axis=1)[excess.max(axis=1) > TIGHT]
+                worst[places] = 1 + np.arange(len(places))
+        # Where a scenario has no weight, only its constraints matter.
+        matters = broken | (sum(ranks) > 0) | any(has_mean(measure) for measure, _ in pairs)
+        signature = split(0 * worst, signature * matters)
+        if varied := signature.max() >= count_unknowns(problem, False):
+            signature = split(signature, split(0 * relaxed.bases, relaxed.bases)[self.groups])
+        self._kept, self._recent = split(self._kept, *ranks, worst), [*self._recent, signature]
+        # Splits of many kinds multiply, and soon are enough alone. Then the older ones are forgotten.
+        self._memory += -np.inf < relaxed.value <= self._bound
+        self._bound = max(self._bound, relaxed.value)
+        if varied:
+            self._recent = self._recent[-self._memory :]
+        before, self.groups = self.groups, split(self._kept, *self._recent)
+        return not np.array_equal(before, self.groups)
+
+
+class Bands:
+    """For a tail of costs at one stage. Scenarios are merged anew in each round, finely near the threshold.
+
+    A cell of `k` scenarios varies `k` times less than they do, so the merged problem's solution lies about
+    `k` Newton steps away. A line search goes part of the way there, and the band narrows as the steps
+    shorten. Once its cells are single scenarios, the solution is exact. Samples of growing size give the start.
+    The attributes are those of `Refinement`.
+    """
+
+    def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:
+        self._whole, self._unknowns = problem, count_unknowns(problem, False)
+        self._tails = [tail for tail in problem.risk._tails or () if tail < 1]
+        self._is_affine = is_affine(problem.functions["cost"].program)
+        self._sizes = [len(problem.probabilities)]
+        self._now: Trial | None = None
+        self.current = start
+        while start is None and self._sizes[-1] > 2 * self._cells(0):
+            self._sizes.append(max(self._sizes[-1] // _GROWTH, self._cells(0)))
+        self._take_sample()
+        self.groups = np.arange(len(self.problem.probabilities))
+        if start is not None:
+            self._regroup(Trial.of(problem, start), 0)
+
+    @staticmethod
+    def suits(problem: TracedProblem) -> bool:
+        """Whether all points between two solutions are feasible, and only the thresholds make a corner."""
+        plain = not (count_unknowns(problem, True) or problem.limits or has_random_rows(problem))
+        has_tail = any(tail < 1 for tail in problem.risk._tails or ())
+        return plain and has_tail and not (has_mean(problem.risk) and has_random_kinks(problem))
+
+    def _cells(self, width: float) -> int:
+        return _cells(self._unknowns * len(self._tails), width)
+
+    def _take_sample(self) -> None:
+        whole, size, self._rounds = self._whole, self._sizes.pop(), 0
+        self.problem = whole
+        if self._sizes:
+            possible = np.flatnonzero(whole.probabilities > 0)
+            strata = np.arange(size := min(size, len(possible)))
+            # The golden ratio spreads the draws within their strata, whatever period the data have.
+            chosen = possible[((strata + strata * 0.6180339887498949 % 1) * len(possible) / size).astype(int)]
+            data, chances = [leaf[chosen] for leaf in whole.data["scenarios"]], whole.probabilities[chosen]
+            self.problem = with_scenarios(whole, data, chances / chances.sum())
+        self._kept, self._count = _by_possibility(self.problem), 0
+
+    def update(self, trial: Trial, relaxed: Relaxed) -> bool:
+        now, self._rounds = self._now, self._rounds + 1
+        if now is not None:
+            if not self._sizes and self._merged < 2:  # the rings have misled it, and must not do so again
+                far = _thresholds(self.problem.risk, trial.values.cost, self.problem.probabilities)
+                self._kept = split(self._kept, tails(trial.values.cost, far), trial.branches)
+            trial = self._line_search(now, trial)
+        if self._sizes and (now is None or self._rounds == _ROUNDS_ON_SAMPLE or self._merged <= 1):
+            self._take_sample()
+            count = len(self.problem.probabilities)
+            crossed = sum(_crossings(self._unknowns, count, tail) for tail in self._tails)
+            self._regroup(Trial.of(self.problem, trial.policy), _WIDTH * crossed)
+        elif now is not None:
+            thresholds = _thresholds(self.problem.risk, trial.values.cost, self.problem.probabilities)
+            crossed = np.sum(tails(trial.values.cost, thresholds) != self._ranks) / 2
+            width = max(_WIDTH * crossed, self._width / _GROWTH)
+            # With no gain the cells were too coarse, or the band too narrow.
+            self._count, width = (
+                (self._count, width) if trial.value < now.value else (2 * self._count, 2 * self._width)
+            )
+            self._regroup(trial, width)
+        return True
+
+    def _regroup(self, trial: Trial, width: float) -> None:
+        problem, costs, self._now, self.current = self.problem, trial.values.cost, trial, trial.policy
+        cells = self._count = max(self._cells(width), min(self._count, int(width)), 2 * self._count // 3)
+        self._width = min(max(int(width), cells), len(costs))
+        self._merged = self._width / cells
+        thresholds = _thresholds(problem.risk, costs, problem.probabilities)
+        self._ranks = tails(costs, thresholds)
+        self.groups = bands(split(self._kept, trial.branches), costs, thresholds, self._width, cells)
+
+    def _line_search(self, now: Trial, far: Trial) -> Trial:
+        problem = self.problem
+
+        def at(length: float) -> Trial:
+            policy = jax.tree.map(lambda a, b: a + length * (b - a), now.policy, far.policy)
+            if not self._is_affine:
+                return Trial.of(problem, policy)
+            costs = now.values.cost + length * (far.values.cost - now.values.cost)
+            value = measured(problem.risk, costs, problem.probabilities)
+            return Trial(policy, now.values._replace(cost=costs), now.branches, value)
+
+        # A band holds the costs that a good step may move across, so that sets the length's scale.
+        length = min(_SHORTER / self._merged, 1.0)
+        best = at(length)
+        while best.value > now.value and length > 1e-9:
+            best = at(length := length / _SHORTER**3)
+        for factor in (_SHORTER, 1 / _SHORTER):
+            first = best
+            while length * factor < _SHORTER and (found := at(min(length * factor, 1.0))).value < best.value:
+                best, length = found, length * factor
+            if best is not first:
+                break
+        return best
