@@ -18,9 +18,11 @@ from scipy.sparse import csgraph
 from jaxph._base.arrays import Pattern, in_jax, put, segment_sum, take, xp
 from jaxph._form.atoms import SQUARE, Atom, Expansion
 from jaxph._form.form import Form, Kind, Places
+from jaxph._form.presolve import Presolved, presolve
 from jaxph._form.smooth import Chain, Map
 
 _BY_NODES = 0.6  # the power of the number of nodes in the barrier's weights; 1 would follow their probability
+_MANY_ENTRIES = 20_000  # with fewer, a search for reductions takes longer than the steps that it shortens
 _DATA = ("numbers", "terms", "objective_terms", "argument_terms", "start")
 
 
@@ -53,7 +55,10 @@ class Standard:
     empty: The form's rows that have no variable left.
     """
 
-    def __init__(self, form: Form, most: int) -> None:
+    def __init__(self, form: Form, most: int, presolving: bool = False) -> None:
+        """With `presolving`, a large linear form that is not traced is first reduced further."""
+        self.presolved = _presolved(form) if presolving else None
+        form = self.presolved.form if self.presolved else form
         self._mapped: dict[Any, tuple[Any, Any]] = {}
         self.form, pattern, values = form, form.pattern, form.values
         used = form.known_values != 0
@@ -480,7 +485,7 @@ class Standard:
         idle = xp.clip(form.start, form.lower, form.upper) if self.idle.any() else 0.0
         values = put(xp.where(self.idle, idle, self.base), self.columns, x)
         if multipliers is None:
-            return values, None
+            return self._postsolved(values, None)
         prices = put(
             np.zeros(len(form.kinds)),
             np.concatenate([[0], self.rows]),
@@ -491,7 +496,20 @@ class Standard:
             totals = self._pull_back(multipliers, expansions)[1]
             for (_, _, arguments), total, (_, slopes, _) in zip(self.layers, totals, expansions, strict=True):
                 prices = put(prices, arguments.ravel(), xp.concatenate([total * slope for slope in slopes]))
+        return self._postsolved(values, prices)
+
+    def _postsolved(self, values: Any, prices: Any) -> tuple[Any, Any]:
+        if self.presolved:
+            self.presolved.postsolve(values, prices)
         return values, prices
+
+
+def _presolved(form: Form) -> Presolved | None:
+    numbers = (form.values, form.offset, form.terms, form.lower, form.upper, form.start)
+    if form.layers or in_jax(*numbers) or len(form.values) < _MANY_ENTRIES:
+        return None
+    sound = np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
+    return presolve(form, _reachable(form, form.values != 0)[0]) if sound else None
 
 
 def _reachable(form: Form, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -32,6 +32,7 @@ from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing
 
 _WITH_FLOAT64 = ("cpu", "gpu")
+_CUT_SHORT = (Cause.ITERATION_LIMIT, Cause.PRECISION, Cause.TIME_LIMIT, Cause.INTERRUPTED)
 
 
 def by_interior_point(problem: Problem, solver: InteriorPoint, request: Request) -> Answer:
@@ -81,10 +82,10 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
         return answer
     if choosing and is_large(problem):
         return None
-    posed = pose(traced, start)
+    posed = pose(traced, start, presolving=True)
     if choosing and suits_hedging(problem) and is_long(posed):
         return None
-    return _uncompiled(problem, posed, request)
+    return _uncompiled(problem, posed, start, request)
 
 
 def _compiled(
@@ -144,7 +145,7 @@ def _drive(problem: Problem, runner: Aggregated | Uncompiled, request: Request) 
     return drive(runner, request.watch, started=request.started, save=checkpoint)
 
 
-def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
+def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) -> Answer:
     earlier = request.warm_start
     resume = None if earlier is None else request.resume | (earlier._optimum or {})
     runner = Uncompiled(
@@ -153,6 +154,8 @@ def _uncompiled(problem: Problem, posed: Posed, request: Request) -> Answer:
     solution = _package(problem, runner, _drive(problem, runner, request))
     if solution.converged:
         return Answer(solution, lambda: None)
+    if posed.standard.presolved and solution._cause not in _CUT_SHORT:  # the evidence must be in the user's rows
+        return _uncompiled(problem, pose(posed.problem, start), start, request)
     culprits = Culprits(problem, posed, runner.outcome())
     detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))
     culprits.check_sets()

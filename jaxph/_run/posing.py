@@ -46,11 +46,11 @@ class Outcome(NamedTuple):
     scales: Scales
 
 
-def pose(problem: TracedProblem, start: dict[Key, Any] | None = None, on_host: bool = True) -> Posed:
+def pose(problem: TracedProblem, start: dict[Key, Any] | None = None, on_host: bool = True, presolving: bool = False) -> Posed:
     """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken."""
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
     lowered = lowered_form(problem, start)
-    standard = Standard(lowered.form, most // _COPIES)
+    standard = Standard(lowered.form, most // _COPIES, presolving)
     return Posed(problem, lowered, standard, Structure(standard, most, on_host))
 
 
