@@ -16,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import sparse
+from scipy.linalg import blas
 
 from jaxph._base.batch import Batch, members_of, repeated, rows_of
 
 T = TypeVar("T")
 _FEW_ENTRIES = 3000  # below this, SciPy's checks take longer than a product
+_MANY_ENTRIES = 1_000_000  # beyond this a matrix leaves the cache, and is best read in the order of the nodes
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _PLAIN = frozenset({Batch, np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 
@@ -177,18 +179,24 @@ class Pattern:
         return self._repeated[members]
 
     @functools.cached_property
-    def _layout(self) -> tuple[Any, Any, Any]:
-        """The order of the values, and the matrix and its transpose with any."""
-        ones, small = np.empty(len(self.rows)), np.int32 if max(self.shape) < 2**31 else np.int64
-        if not self._reused:
-            matrix = sparse.coo_array(
-                (ones, (self.rows.astype(small), self.columns.astype(small))), self.shape
-            )
-            return slice(None), matrix, matrix.T
-        order = np.argsort(self.rows, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(self.rows, minlength=self.shape[0])))
-        matrix = sparse.csr_array((ones, self.columns[order].astype(small), starts.astype(small)), self.shape)
-        return order, matrix, matrix.T
+    def _as_given(self) -> tuple[Any, Any]:
+        """The matrix with any values, and its transpose."""
+        places = (self.rows.astype(self._index_type), self.columns.astype(self._index_type))
+        matrix = sparse.coo_array((np.empty(len(self.rows)), places), self.shape)
+        return matrix, matrix.T
+
+    @functools.cached_property
+    def _by_column(self) -> tuple[np.ndarray, tuple[Any, Any]]:
+        """The same in another order. By row, the nodes of a level would lie far apart in memory."""
+        order = np.argsort(self.columns, kind="stable")
+        starts = np.append(0, np.cumsum(np.bincount(self.columns, minlength=self.shape[1])))
+        places = (self.rows[order].astype(self._index_type), starts.astype(self._index_type))
+        matrix = sparse.csc_array((np.empty(len(order)), *places), self.shape)
+        return order, (matrix, matrix.T)
+
+    @property
+    def _index_type(self) -> Any:
+        return np.int32 if max(*self.shape, len(self.rows)) < 2**31 else np.int64
 
     def times(self, values: Any, vector: Any, transposed: bool = False) -> Any:
         """The product with a vector of the matrix that has these `values`, or of its transpose."""
@@ -204,12 +212,22 @@ class Pattern:
             return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
         if len(rows) < _FEW_ENTRIES:
             return np.bincount(rows, values * vector[columns], count) if len(rows) else np.zeros(count)
-        order, *matrices = self._layout
-        ordered = next((kept for given, kept in self._recent if given is values), None)
-        if ordered is None:
-            self._recent = [(values, ordered := values[order]), *self._recent[: 2 * self._reused]]
+        if self._reused and (transposed or len(rows) < _MANY_ENTRIES):
+            order, matrices = self._by_column
+            ordered = next((kept for given, kept in self._recent if given is values), None)
+            if ordered is None:
+                self._recent = [(values, ordered := values[order]), *self._recent[:2]]
+        else:
+            matrices, ordered = self._as_given, np.ascontiguousarray(values)
         matrices[transposed].data = ordered
         return (matrices[transposed] @ vector).reshape(count)
+
+
+def add_multiple(total: Any, factor: Any, vector: Any) -> Any:
+    """`total + factor * vector`. A NumPy array is changed in place."""
+    if type(total) is type(vector) is np.ndarray and isinstance(factor, float) and len(total):
+        return blas.daxpy(vector, total, a=factor)
+    return total + factor * vector
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

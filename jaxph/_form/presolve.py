@@ -95,7 +95,9 @@ class _Program:
         part = self.matrix[:, columns].T
         return lambda prices: part @ prices
 
-    def _tighten(self, rows: np.ndarray, columns: np.ndarray, slopes: np.ndarray, low: Any, high: Any) -> Undo:
+    def _tighten(
+        self, rows: np.ndarray, columns: np.ndarray, slopes: np.ndarray, low: Any, high: Any
+    ) -> Undo:
         """Bounds that rows imply for columns, in which they have `slopes`. A row that binds takes the price."""
         sources = []
         for sign, bounds, ends in ((1.0, self.lower, low), (-1.0, self.upper, high)):
@@ -123,7 +125,10 @@ class _Program:
         if len(rows):
             slopes, equal = self.matrix.data[at], self.equal[rows]
             ends = -self.offset[rows] / slopes
-            low, high = np.where(equal | (slopes < 0), ends, -np.inf), np.where(equal | (slopes > 0), ends, np.inf)
+            low, high = (
+                np.where(equal | (slopes < 0), ends, -np.inf),
+                np.where(equal | (slopes > 0), ends, np.inf),
+            )
             self.steps.append(self._tighten(rows, self.matrix.indices[at], slopes, low, high))
             self._close(rows)
 
@@ -144,7 +149,9 @@ class _Program:
         slopes = sign * matrix.data
         products = slopes * np.where(slopes > 0, self.lower[matrix.indices], self.upper[matrix.indices])
         ones, parts = np.ones(matrix.shape[1]), (products, abs(products))
-        total, terms = (sparse.csr_array((v, matrix.indices, matrix.indptr), matrix.shape) @ ones for v in parts)
+        total, terms = (
+            sparse.csr_array((v, matrix.indices, matrix.indptr), matrix.shape) @ ones for v in parts
+        )
         return total + sign * self.offset, terms + self.terms
 
     def _force(self, rows: np.ndarray, sign: float) -> None:
@@ -172,7 +179,12 @@ class _Program:
         if not len(rows):
             return
         matrix, size = self.matrix, self.matrix.shape[1]
-        gone, kept, pivots, others = matrix.indices[late], matrix.indices[early], matrix.data[late], matrix.data[early]
+        gone, kept, pivots, others = (
+            matrix.indices[late],
+            matrix.indices[early],
+            matrix.data[late],
+            matrix.data[early],
+        )
         factors, shifts = -others / pivots, -self.offset[rows] / pivots
         ends = (self.lower[gone], self.upper[gone])
         low, high = np.sort([(end - shifts) / factors for end in ends], axis=0)
@@ -205,7 +217,9 @@ class _Program:
         a, b = (places.level[matrix.indices[first + k]] for k in (0, 1))
         late, early = first + (b >= a), first + (b < a)
         ratios = abs(matrix.data[late] / matrix.data[early])
-        usable = (np.maximum(a, b) == self._form.rows.level[rows]) & (abs(np.log(ratios)) <= np.log(_STEEPEST))
+        usable = (np.maximum(a, b) == self._form.rows.level[rows]) & (
+            abs(np.log(ratios)) <= np.log(_STEEPEST)
+        )
         rows, late, early = rows[usable], late[usable], early[usable]
         gone, kept = matrix.indices[late], matrix.indices[early]
         ranks = self._form.rows.slot[rows] * 0.6180339887498949 % 1 + 1
@@ -221,7 +235,10 @@ class _Program:
         leading = np.ones(matrix.shape[0])
         leading[rows] = matrix.data[matrix.indptr[rows]]
         leading = np.where(self.equal, leading, abs(leading))
-        unit = sparse.csr_array((matrix.data / np.repeat(leading, np.diff(matrix.indptr)), matrix.indices, matrix.indptr), matrix.shape)
+        unit = sparse.csr_array(
+            (matrix.data / np.repeat(leading, np.diff(matrix.indptr)), matrix.indices, matrix.indptr),
+            matrix.shape,
+        )
         marks = rng.uniform(1, 2, matrix.shape[1])
         keys, offsets = (unit @ marks + self.equal)[rows], (self.offset / leading)[rows]
         order = np.argsort(keys)
@@ -229,7 +246,9 @@ class _Program:
         order = order[np.append(same, False) | np.append(False, same)]
         order = order[np.lexsort((-offsets[order], keys[order]))]
         before, after = rows[order[:-1]], rows[order[1:]]
-        alike = (np.diff((unit[before] != unit[after]).tocsr().indptr) == 0) & (self.equal[before] == self.equal[after])
+        alike = (np.diff((unit[before] != unit[after]).tocsr().indptr) == 0) & (
+            self.equal[before] == self.equal[after]
+        )
         step = np.diff(offsets[order])
         alike &= np.where(self.equal[after], step == 0, step <= 0)
         if alike.any():

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import Pattern, segment_max, stop_gradient, while_loop, xp
+from jaxph._base.arrays import Pattern, possibly, segment_max, stop_gradient, while_loop, xp
 from jaxph._form.standard import Standard
 
 _BORDER = 0.1  # the weight of a cost or a right-hand side, beside an entry of the matrix
@@ -38,13 +38,16 @@ def equilibrate(problem: Standard) -> Scales:
     weights = usable * np.repeat([1.0, _BORDER], [len(pattern.rows), size + count])
     bordered = Pattern(rows, columns, (count + 1, size + 1))
     by_row, by_column = _balance(bordered, weights, logarithms, np.zeros(count + 1), np.zeros(size + 1))
-    misfit = abs(logarithms + by_row[rows] + by_column[columns])
-    weights = weights * xp.where(misfit > _OUTLIER, 1e-3, 1.0)
-    by_row, by_column = _balance(bordered, weights, logarithms, by_row, by_column)
+    misfit = logarithms + by_row[rows] + by_column[columns]
+    if possibly(xp.any(outlying := usable & (abs(misfit) > _OUTLIER))):
+        weights = weights * xp.where(outlying, 1e-3, 1.0)
+        by_row, by_column = _balance(bordered, weights, logarithms, by_row, by_column)
+        misfit = logarithms + by_row[rows] + by_column[columns]
     # A huge entry is a penalty, whose variable will be tiny.
-    inner = (rows < count - len(problem.bounded)) & (columns < size)
-    excess = xp.where(inner & usable, logarithms + by_row[rows] + by_column[columns] - _LARGEST, 0.0)
-    by_column = by_column - xp.maximum(segment_max(excess, columns, size + 1), 0.0)
+    huge = usable & (misfit > _LARGEST) & (rows < count - len(problem.bounded)) & (columns < size)
+    if possibly(xp.any(huge)):
+        excess = segment_max(xp.where(huge, misfit - _LARGEST, 0.0), columns, size + 1)
+        by_column = by_column - xp.maximum(excess, 0.0)
     # Powers of two scale without rounding.
     by_row, by_column = (
         xp.exp2(xp.round(exponent / np.log(2)))

@@ -508,7 +508,9 @@ def _presolved(form: Form) -> Presolved | None:
     numbers = (form.values, form.offset, form.terms, form.lower, form.upper, form.start)
     if form.layers or in_jax(*numbers) or len(form.values) < _MANY_ENTRIES:
         return None
-    sound = np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
+    sound = (
+        np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
+    )
     return presolve(form, _reachable(form, form.values != 0)[0]) if sound else None
 
 

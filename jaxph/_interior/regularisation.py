@@ -38,9 +38,10 @@ def regularised_factors(
     primal = xp.minimum(by_size(x, len(x)), now.dual_sizes**2 / worth + _SMALL**2 * worth)
     dual = xp.minimum(by_size(z, rows), (now.row_sizes[:rows] + s[:rows] + _SMALL) ** 2 / worth)
     primal = shares[0] * primal + _TINY
-    dual = xp.concatenate([shares[1] * dual + _TINY, np.full(count - rows, _TINY)])
+    dual = shares[1] * dual + _TINY
     if problem.has_recourse and problem.is_linear:
-        balances = _for_balances(problem, now, problem.is_less / (diagonal + dual), primal, shares[1], worth)
+        weights = problem.is_less / xp.concatenate([diagonal[:rows] + dual, diagonal[rows:] + _TINY])
+        balances = _for_balances(problem, now, weights, primal, shares[1], worth)
         dual = xp.concatenate([balances, dual[problem.equalities :]])
     return system.factor(now.at, diagonal, primal, dual)
 

@@ -29,7 +29,10 @@ def _least_squares(problem: Standard, system: System, at: Linearisation, diagona
     """A function that solves the Newton system with no Hessian."""
     flat = at._replace(hessian=np.zeros(len(at.hessian)))
     factors = system.factor(
-        flat, diagonal, ridge + np.zeros(problem.shape[1]), np.full(problem.shape[0], _RIDGE)
+        flat,
+        diagonal + _RIDGE * (np.arange(len(diagonal)) >= len(problem.rows)),
+        ridge + np.zeros(problem.shape[1]),
+        np.full(len(problem.rows), _RIDGE),
     )
     return lambda dual, primal: system.approximate(factors, -xp.concatenate([dual, primal]))
 

@@ -38,20 +38,21 @@ def step(
     problem: Standard, system: System, now: Residuals, memory: Memory, least: Any = None
 ) -> tuple[Point, Memory]:
     """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path."""
-    (x, z, s), size, is_less = now.point, problem.shape[1], problem.is_less
+    (x, z, s), is_less = now.point, problem.is_less
     pairs = max(problem.shape[0] - problem.equalities, 1)
     safe, primal, mu = xp.where(is_less, z, 1.0), now.at.rows + s, xp.dot(s, z) / pairs
     allowed, ratios, descent = _allowed(problem, now, primal, mu), s / safe, -now.dual
 
-    def rhs(fall: Any) -> Any:
+    def direction(solution: Any, bottom: Any, fall: Any) -> Point:
         """`fall` is by how much each slack is to fall, at its present multiplier."""
-        return xp.concatenate([descent, fall - primal])
+        dx, dz = system.with_bounds(factors, solution, bottom)
+        return Point(dx, dz, -(fall + ratios * dz))
 
-    def direction(solution: Any, fall: Any) -> Point:
-        return Point(solution[:size], solution[size:], -(fall + ratios * solution[size:]))
-
-    factors, solution, shares = _predict(problem, system, now, ratios, rhs(s), allowed, memory.regularisation)
-    predictor = direction(solution, s)
+    bottom = -now.at.rows
+    factors, solution, shares = _predict(
+        problem, system, now, ratios, (descent, bottom), allowed, memory.regularisation
+    )
+    predictor = direction(solution, bottom, s)
     a, b = (xp.minimum(length, 1.0) for length in _to_boundary(problem, now.point, predictor))
     centring = xp.minimum(xp.dot(s + a * predictor.s, z + b * predictor.z) / (pairs * mu + 1e-300), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
@@ -61,7 +62,9 @@ def step(
     if least is not None:
         target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)
     fall = s + (second - target * (problem.barrier_weights if least is None else is_less)) / safe
-    move = direction(system.solve(factors, rhs(fall), allowed), fall)
+    bottom = fall - primal
+    solution = system.solve(factors, system.without_bounds(factors, descent, bottom), allowed)
+    move = direction(solution, bottom, fall)
     share = (
         xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
         if problem.is_quadratic
@@ -75,33 +78,35 @@ def step(
 
 
 def _allowed(problem: Standard, now: Residuals, primal: Any, mu: Any) -> Any:
-    """The residual that a linear solve may leave in each equation."""
+    """The residual that a linear solve may leave in each equation. Those of the bounds are met exactly."""
 
     def share(residual: Any, floor: Any, sizes: Any) -> Any:
         residual = abs(residual)
         least = _INEXACT * 1e-3 * xp.max(residual, initial=0.0) + 1e-100
-        return _INEXACT * xp.maximum(residual, floor) + ROUNDING * sizes + least
+        return _INEXACT * xp.maximum(residual[: len(floor)], floor) + ROUNDING * sizes[: len(floor)] + least
 
     x, z, s = now.point
+    slacks = s[: len(problem.rows)]
     if problem.has_recourse:  # an equality has no slack, but may be missed by what costs less than the gap
         gap = xp.minimum(xp.dot(s, z) / (abs(now.at.objective) + 1e-100), 1.0)
         first = problem.equalities
         missed = xp.minimum(
             mu / (abs(z[:first]) + 1e-100), _INEXACT * gap * (now.row_sizes[:first] + _INEXACT)
         )
-        s = xp.concatenate([missed, s[first:]])
+        slacks = xp.concatenate([missed, slacks[first:]])
     return xp.concatenate(
-        [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, s, now.row_sizes)]
+        [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, slacks, now.row_sizes)]
     )
 
 
 def _predict(
-    problem: Standard, system: System, now: Residuals, diagonal: Any, rhs: Any, allowed: Any, shares: Any
+    problem: Standard, system: System, now: Residuals, diagonal: Any, sides: Any, allowed: Any, shares: Any
 ) -> tuple[Factors, Any, Any]:
     """The factors, the predictor's solution, and the regularisation for the next step."""
 
     def attempt(shares: Any) -> tuple[Factors, Any, Any, Any]:
         factors = regularised_factors(problem, system, now, diagonal, shares)
+        rhs = system.without_bounds(factors, *sides)
         solution = system.approximate(factors, rhs)
         residual = (rhs - system.times(factors, solution)) / allowed
         error = xp.max(abs(residual), initial=0.0)
@@ -120,7 +125,7 @@ def _predict(
         if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
             factors, solution, shares, error = attempt(select(again, shares, before))
     if possibly(~(error <= _ROUGH_PREDICTOR)):
-        solution = system.solve(factors, rhs, _ROUGH_PREDICTOR * allowed)
+        solution = system.solve(factors, system.without_bounds(factors, *sides), _ROUGH_PREDICTOR * allowed)
     return factors, solution, shares
 
 

@@ -223,23 +223,27 @@ class Factoriser:
         return factors
 
     def _factor_block(self, level: int, entries: Any, least: Any) -> tuple[Any, Any, Any]:
-        """The dense block's inverse factor, the factor's border, and each family's Schur complement."""
+        """The dense block's inverse factor, the factor's border without its signs, and each family's Schur complement."""
         front = self._analysis.fronts[level]
         block, border = (
             _nodes_first(take(entries, places)) for places in (front.block_entries, front.border_entries)
         )
         inverse = inverse_factor(block, least.reshape(len(front.block), -1).T, front.groups)
         reduced = _times(inverse, border)
-        lower = reduced * self._signs[front.block, None]
         shape = (
             len(block) // self._families[level],
             self._families[level] * len(front.block),
             len(front.border),
         )
-        schur = xp.swapaxes(reduced.reshape(shape), 1, 2) @ lower.reshape(shape)
+        reduced = reduced.reshape(shape)
+        if len(front.groups) == 1:  # a symmetric product takes half of the time
+            schur = front.groups[0][1] * (xp.swapaxes(reduced, 1, 2) @ reduced)
+        else:
+            signs = np.tile(self._signs[front.block], self._families[level])[:, None]
+            schur = xp.swapaxes(reduced, 1, 2) @ (signs * reduced)
         return (
             inverse,
-            lower.reshape(shape),
+            reduced,
             take(schur.reshape(len(schur), -1).T, self._lower[level]),
         )
 
@@ -260,7 +264,7 @@ class Factoriser:
             head = _times(inverse, y[span].reshape(len(signs), -1).T[:, :, None])
             heads.append(head * signs[:, None])
             if len(targets):
-                pushed = head.reshape(len(lower), 1, -1) @ lower
+                pushed = heads[-1].reshape(len(lower), 1, -1) @ lower
                 y = subtract_at(y, targets, segment_sum(pushed.ravel(), pattern.rows, len(targets)))
         for ((span, targets, pattern), inverse, lower, signs), head in zip(
             steps[::-1], heads[::-1], strict=True
@@ -269,16 +273,15 @@ class Factoriser:
                 y = put(y, span, head - pattern.times(lower, take(y, targets), transposed=True))
                 continue
             if len(targets):
-                head = head - (lower @ take(y, targets[pattern.rows]).reshape(len(lower), -1, 1)).reshape(
-                    head.shape
-                )
+                pulled = lower @ take(y, targets[pattern.rows]).reshape(len(lower), -1, 1)
+                head = head - pulled.reshape(head.shape) * signs[:, None]
             y = put(y, span, _times(xp.swapaxes(inverse, 1, 2), head)[:, :, 0].T.ravel())
         return take(y, self._positions)
 
 
 def _nodes_first(blocks: Any) -> Any:
     moved = xp.moveaxis(blocks, 2, 0)
-    return moved if in_jax(moved) else np.ascontiguousarray(moved)
+    return moved if in_jax(moved) or len(blocks) == 1 else np.ascontiguousarray(moved)
 
 
 def _times(a: Any, b: Any) -> Any:

@@ -25,6 +25,7 @@ class Structure:
 
     Attributes:
         entries: Those of the Jacobian that are in the matrix. The Hessian's follow them.
+        rows, bounds: The pattern of those entries, and that of the others.
         seconds: Roughly, for one factorisation and a few solves on a CPU.
     """
 
@@ -37,9 +38,13 @@ class Structure:
         )
         self._problem, self._most = problem.blank(), most
         self.entries = np.flatnonzero(jacobian.rows < count)
+        self.rows = Pattern(
+            jacobian.rows[self.entries], jacobian.columns[self.entries], (count, size), reused=True
+        )
+        self.bounds = Pattern(np.arange(len(problem.bounded)), problem.bounded, (len(problem.bounded), size))
         self._pattern = Pattern(
-            np.concatenate([jacobian.rows[self.entries] + size, hessian.rows]),
-            np.concatenate([jacobian.columns[self.entries], hessian.columns]),
+            np.concatenate([self.rows.rows + size, hessian.rows]),
+            np.concatenate([self.rows.columns, hessian.columns]),
             (size + count,) * 2,
         )
         self._signs = np.repeat([1.0, -1.0], [size, count])

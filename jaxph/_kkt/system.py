@@ -4,7 +4,8 @@
     [ G  -D  ] [ dz ] = rhs,
 
 with `H` the Lagrangian's Hessian, `G` the rows' Jacobian and `D` a non-negative diagonal. The rows of the
-bounds are eliminated first, which only adds to the diagonal of `H`.
+bounds are eliminated first, which only adds to the diagonal of `H`. A vector without those rows stands for
+the system that is then left.
 """
 
 from __future__ import annotations
@@ -14,21 +15,30 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._base.arrays import Pattern, anywhere, in_jax, possibly, put, select, take, while_loop, xp
+from jaxph._base.arrays import add_multiple, anywhere, in_jax, possibly, put, select, take, while_loop, xp
 from jaxph._base.batch import members_of
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._kkt.sparse import SparseFactoriser
 from jaxph._kkt.structure import Structure
 
 _KRYLOV = 8  # directions in one refinement
+_TINY = 1e-100
 _SLOW = 0.8  # it ends when a direction leaves this share of the squared residual
 
 
 class Factors(NamedTuple):
-    """Of the regularised matrix, with the parts of the true one."""
+    """Of the regularised matrix, with the parts of the true one.
+
+    Attributes:
+        weights: The reciprocals of the bounds' part of `D`. `added` is what they add to the diagonal of `H`.
+        rows: The entries of `jacobian` that are not the bounds'.
+    """
 
     blocks: Any
+    weights: Any
+    added: Any
     jacobian: Any
+    rows: Any
     hessian: Any
     diagonal: Any
     regularisation: Any
@@ -45,10 +55,11 @@ class System:
         self._curve = problem.curve
         self._doubled = np.where(self._hessian.rows == self._hessian.columns, 2.0, 1.0)
         count, linear = len(problem.bounded), problem.numbers.linear
-        self._bounds = Pattern(np.arange(count), problem.bounded, (count, self._size))
-        self._linear, self._sides = linear, linear[len(linear) - count :]
+        self._bounds = structure.bounds
+        self._sides = linear[len(linear) - count :]
         self._affine = problem.has_affine_rows
-        self._assembled: Any = self._assemble(linear) if self._affine else None
+        self._entries = take(linear, structure.entries) if self._affine else None
+        self._assembled: Any = self._factoriser.assemble(self._entries) if self._affine else None
 
     @property
     def has_blind_order(self) -> bool:
@@ -66,61 +77,87 @@ class System:
         if not can or not self.has_blind_order:
             return False
         self._factoriser = self._structure.factoriser(by_level=True)
-        self._assembled = self._assemble(self._linear) if self._affine else None
+        self._assembled = self._factoriser.assemble(self._entries) if self._affine else None
         return True
 
-    def _assemble(self, jacobian: Any) -> Any:
-        return self._factoriser.assemble(take(jacobian, self._structure.entries))
-
     def factor(self, at: Linearisation, diagonal: Any, primal: Any, dual: Any) -> Factors:
-        """`primal` is added to the diagonal of `H`, and `dual` to `D`, in the factors only."""
-        matrix = self._assembled if self._affine else self._assemble(at.jacobian)
+        """`primal` is added to the diagonal of `H`, and `dual` to `D` above the bounds, in the factors only."""
+        entries = self._entries if self._affine else take(at.jacobian, self._structure.entries)
+        matrix = self._assembled if self._affine else self._factoriser.assemble(entries)
         if len(at.hessian):
-            matrix = matrix + self._factoriser.assemble(
-                self._doubled * at.hessian, len(self._structure.entries)
-            )
-        lower = diagonal + dual
-        weights = 1 / lower[self._rows :]
-        upper = primal + self._bounds.times(self._sides, self._sides * weights, True)
-        blocks = self._factoriser.factor(matrix, xp.concatenate([upper, -lower[: self._rows]]))
-        return Factors((blocks, weights), at.jacobian, at.hessian, diagonal, xp.concatenate([primal, -dual]))
+            matrix = matrix + self._factoriser.assemble(self._doubled * at.hessian, len(entries))
+        weights = 1 / (diagonal[self._rows :] + _TINY)
+        added = self._bounds.times(self._sides, self._sides * weights, True)
+        blocks = self._factoriser.factor(
+            matrix, xp.concatenate([primal + added, -diagonal[: self._rows] - dual])
+        )
+        return Factors(
+            blocks,
+            weights,
+            added,
+            at.jacobian,
+            entries,
+            at.hessian,
+            diagonal,
+            xp.concatenate([primal, -dual]),
+        )
+
+    def without_bounds(self, factors: Factors, top: Any, bottom: Any) -> Any:
+        """The right-hand side with these two parts, once the bounds' rows are eliminated."""
+        pushed = self._bounds.times(self._sides, factors.weights * bottom[self._rows :], True)
+        return xp.concatenate([top + pushed, bottom[: self._rows]])
+
+    def with_bounds(self, factors: Factors, solution: Any, bottom: Any) -> tuple[Any, Any]:
+        """`dx`, and all of `dz`."""
+        dx = solution[: self._size]
+        of_bounds = factors.weights * (self._sides * take(dx, self._bounds.columns) - bottom[self._rows :])
+        return dx, xp.concatenate([solution[self._size :], of_bounds])
 
     def times(self, factors: Factors, vector: Any) -> Any:
         dx, dz = vector[: self._size], vector[self._size :]
-        top = self._curve(factors.hessian, dx) + self._jacobian.times(factors.jacobian, dz, True)
-        return xp.concatenate([top, self._jacobian.times(factors.jacobian, dx) - factors.diagonal * dz])
+        is_whole = len(dz) > self._rows or not len(self._sides)
+        pattern, values = (
+            (self._jacobian, factors.jacobian) if is_whole else (self._structure.rows, factors.rows)
+        )
+        top = pattern.times(values, dz, True)
+        top = top if is_whole else top + factors.added * dx
+        top = top + self._curve(factors.hessian, dx) if len(factors.hessian) else top
+        return xp.concatenate([top, pattern.times(values, dx) - factors.diagonal[: len(dz)] * dz])
 
     def approximate(self, factors: Factors, rhs: Any) -> Any:
         """The solution of the regularised system."""
-        (blocks, weights), size, last = factors.blocks, self._size, self._size + self._rows
-        top = rhs[:size] + self._bounds.times(self._sides, weights * rhs[last:], True)
-        found = self._factoriser.solve(blocks, xp.concatenate([top, rhs[size:last]]))
-        return xp.concatenate([found, weights * (self._bounds.times(self._sides, found[:size]) - rhs[last:])])
+        if len(rhs) == self._size + self._rows:
+            return self._factoriser.solve(factors.blocks, rhs)
+        top, bottom = rhs[: self._size], rhs[self._size :]
+        found = self._factoriser.solve(factors.blocks, self.without_bounds(factors, top, bottom))
+        return xp.concatenate(self.with_bounds(factors, found, bottom))
 
     def solve(self, factors: Factors, rhs: Any, allowed: Any) -> Any:
         """Refined until each residual is within what is `allowed`, by generalised conjugate residuals."""
         traced = in_jax(rhs, allowed)
-        combined = xp.dot if traced else xp.multiply
         if not traced:  # most solves need no refinement, and are spared its bookkeeping
             first = self.approximate(factors, rhs)
             first_image = self.times(factors, first)
             if not possibly(~xp.all(abs(rhs - first_image) <= allowed)):
                 return first
 
+        zero = 0 * rhs
+
         def refine(carry: _Refinement) -> _Refinement:
             solution, residual, history, count, was_going = carry
             direction = first if not traced and not count else self.approximate(factors, residual * allowed)
             image = (first_image if not traced and not count else self.times(factors, direction)) / allowed
-            for old_direction, old_image in [history] if traced else history:
-                overlap = old_image @ image
-                direction, image = (
-                    direction - combined(overlap, old_direction),
-                    image - combined(overlap, old_image),
-                )
+            if traced:
+                overlaps = history[1] @ image
+                direction, image = direction - overlaps @ history[0], image - overlaps @ history[1]
+            for old_direction, old_image in () if traced else history:
+                overlap = -(old_image @ image)
+                direction = add_multiple(direction, overlap, old_direction)
+                image = add_multiple(image, overlap, old_image)
             length = xp.sqrt(image @ image)
             sound = (length > 0) & (length < np.inf)
-            solution = xp.where((count == 0) & (length == 0), direction, solution)  # a ray
-            direction, image = select(sound, (direction / length, image / length), (0 * rhs, 0 * rhs))
+            solution = select((count == 0) & (length == 0), direction, solution)  # a ray
+            direction, image = select(sound, (direction / length, image / length), (zero, zero))
             step = xp.where(count == 0, xp.where(sound, length, 0.0), image @ residual) * was_going
             left = residual - step * image
             slow = (count > 1) & (left @ left > _SLOW * (residual @ residual))
@@ -137,7 +174,7 @@ class System:
         return while_loop(
             lambda carry: anywhere(carry.going),
             refine,
-            _Refinement(0 * rhs, rhs / allowed, history, np.int64(0), np.True_),
+            _Refinement(zero, rhs / allowed, history, np.int64(0), np.True_),
         ).solution
 
 

@@ -39,7 +39,8 @@ class _Table:
 
     def grow(self, count: int, values: Any = 0) -> None:
         if self._size + count > len(self._known):
-            self._known = np.resize(self._known, 2 * (self._size + count))
+            known, self._known = self.known, np.empty(2 * (self._size + count), self._known.dtype)
+            self._known[: self._size] = known
         self._known[self._size : self._size + count] = values
         self._size += count
 

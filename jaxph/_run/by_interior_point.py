@@ -154,7 +154,9 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
     solution = _package(problem, runner, _drive(problem, runner, request))
     if solution.converged:
         return Answer(solution, lambda: None)
-    if posed.standard.presolved and solution._cause not in _CUT_SHORT:  # the evidence must be in the user's rows
+    if (
+        posed.standard.presolved and solution._cause not in _CUT_SHORT
+    ):  # the evidence must be in the user's rows
         return _uncompiled(problem, pose(posed.problem, start), start, request)
     culprits = Culprits(problem, posed, runner.outcome())
     detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))

@@ -46,7 +46,12 @@ class Outcome(NamedTuple):
     scales: Scales
 
 
-def pose(problem: TracedProblem, start: dict[Key, Any] | None = None, on_host: bool = True, presolving: bool = False) -> Posed:
+def pose(
+    problem: TracedProblem,
+    start: dict[Key, Any] | None = None,
+    on_host: bool = True,
+    presolving: bool = False,
+) -> Posed:
     """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken."""
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
     lowered = lowered_form(problem, start)
