@@ -11,7 +11,7 @@ from jaxph._hedging.steps.bundled import Bundled
 from jaxph._hedging.steps.curved import Curved
 from jaxph._hedging.steps.joint import Joint
 from jaxph._hedging.steps.linearised import Linearised
-from jaxph._hedging.steps.screened import Screened, suits_screening
+from jaxph._hedging.steps.screened import suits_screening
 from jaxph._hedging.steps.textbook import Textbook
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
@@ -81,7 +81,3 @@ def _hessian_cost(model: Model) -> HessianCost:
 def screens(model: Model, plan: Plan, *, warm: bool) -> bool:
     """Whether to start on a working set of scenarios, because only a tail of them matters."""
     return plan.kind is Curved and plan.mesh is None and not warm and suits_screening(model)
-
-
-def on_working_set(step: Step) -> Screened:
-    return Screened(step.plan, step.instance, step.scaling, step.inside)

@@ -1,6 +1,6 @@
 """Confirm a point that looks optimal, or a suspicion that the problem is infeasible or unbounded.
 
-A plain call compiles each when it is first needed, or ahead of time if it is likely to be.
+A plain call compiles each only when it is first needed.
 """
 
 from __future__ import annotations
@@ -18,18 +18,26 @@ from jaxph._verdict.rays import proves_infeasible, proves_unbounded
 from jaxph._verdict.zero import find_zero
 
 
-def review(step: Step, state: State, limits: Limits, may_be_zero: bool = True) -> State:
-    """Have the best candidate audited. If it fails, go on, and let the next one take its place."""
+def review(step: Step, state: State, limits: Limits) -> State:
+    """If a policy is claimed to be optimal, audit it. If it fails, go on, and let the next one take its place."""
+    return lax.cond(state.cause == Cause.CLAIMED, lambda: _review(step, state, limits), lambda: state)
+
+
+def diagnose(step: Step, state: State, limits: Limits) -> State:
+    """Turn a suspicion that the problem is infeasible or unbounded into a verdict, or go on."""
+    return lax.cond(state.cause == Cause.SUSPECT, lambda: _diagnose(step, state, limits), lambda: state)
+
+
+def _review(step: Step, state: State, limits: Limits) -> State:
     tol, refusals = reachable(limits.tol), state.refusals
     accepted, best, lowest = audit(step.instance, step.scaling, state.best, tol, state.work, refusals.number)
-    cause = jnp.where(accepted, Cause.SOLVED, Cause.RUNNING)
-    if may_be_zero:
-        is_zero, x = lax.cond(
-            best.certificate.vanished,
-            lambda: find_zero(step.instance, step.scaling, best, lowest),
-            lambda: (jnp.asarray(False), best.x),
-        )
-        cause, best = jnp.where(is_zero, Cause.ZERO, cause), best._replace(x=x)
+    is_zero, x = lax.cond(
+        best.certificate.vanished,
+        lambda: find_zero(step.instance, step.scaling, best, lowest),
+        lambda: (jnp.asarray(False), best.x),
+    )
+    cause = jnp.where(is_zero, Cause.ZERO, jnp.where(accepted, Cause.SOLVED, Cause.RUNNING))
+    best = best._replace(x=x)
     failed = cause == Cause.RUNNING
     certificate = best.certificate._replace(error=jnp.where(failed, jnp.inf, best.certificate.error))
     refusals = Refusals(refusals.number + failed, state.work, certificate.estimate)
@@ -40,13 +48,7 @@ def review(step: Step, state: State, limits: Limits, may_be_zero: bool = True) -
     )
 
 
-def review_nonzero(step: Step, state: State, limits: Limits) -> State:
-    """The usual case, which compiles sooner."""
-    return review(step, state, limits, may_be_zero=False)
-
-
-def diagnose(step: Step, state: State, limits: Limits) -> State:
-    """Turn a suspicion that the problem is infeasible or unbounded into a verdict, or go on."""
+def _diagnose(step: Step, state: State, limits: Limits) -> State:
     instance, scaling, penalties = step.instance, step.scaling, state.inner.penalties
     x, multipliers = step.propose(state.inner)
     cause = jnp.int32(Cause.RUNNING)
@@ -79,6 +81,3 @@ def _seek_feasibility(step: Step, state: State) -> State:
         emphasis=jnp.zeros(()),
         record=state.record._replace(error=jnp.full((), jnp.inf, float)),
     )
-
-
-CONFIRMATIONS = {Cause.CLAIMED: review_nonzero, Cause.VANISHED: review, Cause.SUSPECT: diagnose}

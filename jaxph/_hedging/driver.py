@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxph._hedging.state import Advanced, Epoch, Limits, Record, State
 from jaxph._hedging.steps.base import Clock, Step
 from jaxph._statement.status import Cause
+from jaxph._verdict.audit import is_futile
 from jaxph._verdict.certificate import Candidate, Certificate, certify, reachable
 
 # Lu and Yang (2024) restart when the fixed-point residual has fallen enough, or has fallen some and turned.
@@ -24,7 +25,7 @@ _STRICTER = 0.1  # and the step aims at this share of the tolerance
 
 
 def advance(step: Step, state: State, limits: Limits) -> State:
-    """Iterate until a verdict or an confirm is due, or until the pause that `limits` asks for."""
+    """Iterate until a verdict or a confirmation is due, or until the pause that `limits` asks for."""
 
     def going(state: State) -> Array:
         return (state.cause == Cause.RUNNING) & (state.checks < limits.checks)
@@ -61,7 +62,7 @@ def check(step: Step, before: State, advanced: Advanced, limits: Limits) -> Stat
     )
     state = _keep_best(state, Candidate(x, centre, inner.penalties, multipliers, certificate), tol)
     aim = reachable(tol * _STRICTER ** state.refusals.number.astype(float))
-    return _decide(_restart(step, state, before.latest, aim), limits)
+    return _decide(step, _restart(step, state, before.latest, aim), limits)
 
 
 def _keep_best(state: State, latest: Candidate, tol: Array) -> State:
@@ -90,8 +91,8 @@ def _restart(step: Step, state: State, earlier: Certificate, tol: Array) -> Stat
     return state._replace(inner=inner, epoch=epoch)
 
 
-def _decide(state: State, limits: Limits) -> State:
-    """Only a proof ends the loop as solved. Whatever else looks solved is claimed, and then audited."""
+def _decide(step: Step, state: State, limits: Limits) -> State:
+    """What looks solved and has no proof is claimed, and then audited, if an audit could find anything."""
     latest, best, tol = state.latest, state.best.certificate, reachable(limits.tol)
     now = Record(latest.error, state.work, state.checks)
     record: Record = optax.tree.where(latest.error < _PROGRESS * state.record.error, now, state.record)
@@ -105,9 +106,10 @@ def _decide(state: State, limits: Limits) -> State:
     last = state.iterations >= limits.iterations
     claimed &= (state.work > state.refusals.work + state.refusals.work // _BACK_OFF) | last
     stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
+    unaudited = is_futile(step.instance, state.best, state.work) & (best.estimate <= tol)
     verdicts = [
-        (~searching & passes & best.is_proof(tol), Cause.SOLVED),
-        (~searching & claimed, jnp.where(best.vanished, Cause.VANISHED, Cause.CLAIMED)),
+        (~searching & passes & (best.is_proof(tol) | unaudited), Cause.SOLVED),
+        (~searching & claimed, Cause.CLAIMED),
         (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
         (~jnp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
         (last, Cause.ITERATION_LIMIT),

@@ -24,7 +24,7 @@ KinkRule = Callable[[Kink, list[Array], Any], tuple[Array, Any]]
 #: Given an operation, its operands and, for a kink, that kink and its inputs: results and a by-product.
 Rule = Callable[[Op, list[Any], tuple[Kink, Any] | None], tuple[list[Any], Any]]
 
-_LARGE = 4_000_000  # numbers, which is more than a problem that is padded can have
+_LARGE = 4_000_000  # numbers in an array of data, from which on it is read in place
 _kinks = functools.lru_cache(maxsize=256)(find_kinks)
 
 

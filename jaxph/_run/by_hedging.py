@@ -15,10 +15,10 @@ from jaxph._base.struct import (
 )
 from jaxph._hedging.choice import screens
 from jaxph._hedging.sharding import place
+from jaxph._hedging.stages import run, stages_for
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
 from jaxph._hedging.steps.base import Plan, Step
-from jaxph._hedging.whole import run
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
@@ -40,10 +40,7 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     limits, watch, mesh, warm = request.limits, request.watch, request.mesh, request.resume
     whole = solver._is_whole(problem.num_scenarios)
     solver = solver._with(bundle_size="auto") if whole else solver
-    # Copies of a scenario must leave the bundles, and so the iterates, as they are.
-    reusable = (whole or solver.bundle_size == 1) and not solver._literal
-    reusable &= not (is_traced((problem, solver, limits, warm)) or is_tracing())
-    form = restate(problem, mesh, whole=whole, reusable=reusable)
+    form = restate(problem, mesh, whole=whole)
     warm = pad_start(warm, problem.num_scenarios, form.tree.num_scenarios)
     model = build_model(form.problem, sharded=mesh is not None, stated=form.stated, whole=whole)
     model = model if mesh is None else place(model, mesh)
@@ -80,7 +77,7 @@ def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any])
     model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
     setup = prepare(model, plan, constant)
     first = begin(setup, adopt(model.outline, setup.cold, warm), limits)
-    state = run(setup.step, first, limits, screens(model, plan, warm=bool(warm)))
+    state = run(stages_for(screens(model, plan, warm=bool(warm))), setup.step, first, limits)
     return report(setup.step, state, limits.tol, instance)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxph._base.nodes import nodes_of
 from jaxph._base.tree import ScenarioTree
-from jaxph._run.padding import pad, reusable_count, unpad
+from jaxph._run.padding import pad, unpad
 from jaxph._stages.by_node import by_node
 from jaxph._stages.by_path import by_path
 from jaxph._stages.law import Law
@@ -36,7 +36,7 @@ class Form(NamedTuple):
         return Solution(**self.restore(fields), _context=context_of(self.original))
 
 
-def restate(problem: Problem, mesh: Any, *, whole: bool, reusable: bool) -> Form:
+def restate(problem: Problem, mesh: Any, *, whole: bool) -> Form:
     """Bundles and risk constraints need whole scenarios; else a staged problem is solved by node."""
     count, devices, plain = problem.num_scenarios, 1 if mesh is None else mesh.size, problem
     if isinstance(problem, Staged):
@@ -45,7 +45,7 @@ def restate(problem: Problem, mesh: Any, *, whole: bool, reusable: bool) -> Form
         if whole and not problem.risk_constraints and (not copies or 1 < count == len(set(nodes.paths[-1]))):
             return _by_node(problem, count + copies)
         plain = problem._unrolled()
-    padded = pad(plain, reusable_count(plain) if reusable and mesh is None else count + -count % devices)
+    padded = pad(plain, count + -count % devices)
 
     def restore(fields: Fields) -> Fields:
         fields = unpad(fields, plain)

@@ -1,4 +1,4 @@
-"""Round the number of scenarios up, so that devices get equal shares or a compilation is reused.
+"""Round the number of scenarios up, so that the devices of a mesh get equal shares.
 
 The last scenario is repeated, and the copies share its probability. They then move as one, and the
 iterates are those of the problem as stated.
@@ -6,7 +6,6 @@ iterates are those of the problem as stated.
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import jax
@@ -17,39 +16,8 @@ from jaxph._base.struct import is_traced
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import deferring
-from jaxph.risk import Measure
 
-_SIZES_PER_DOUBLING = 5  # each compiles once; on average 7% of the scenarios are copies
-_PHASE = 0.3  # keeps the sizes off round numbers, at which a series of problems tends to start
-_LANES = 8  # sizes are multiples of this, which suits vector instructions
-_FEWEST = 32  # below this, one more scenario is no small change
-_MOST_NUMBERS = 3_000_000  # beyond this the copying and the copies cost a good part of a compilation
 _SHARED_OUT = ("prices", "multipliers/weights", "multipliers/rows")  # parts of a warm start, like probability
-
-
-def reusable_count(problem: Problem) -> int:
-    """The size that a two-stage problem shares with its neighbours; its own where that does not pay."""
-    count, data = problem.num_scenarios, jax.tree.leaves(problem.scenarios)
-    later = sum(math.prod(variable.shape) for variable in problem._variables.values() if variable.stage)
-    measures = [problem.risk, *(limit.measure for limit in problem.risk_constraints.values())]
-    if (
-        count < _FEWEST
-        or later * count + sum(leaf.size for leaf in data) > _MOST_NUMBERS
-        or not np.array_equal(problem.tree._index, two_stage_tree(count)._index)
-        or any(getattr(leaf, "committed", False) for leaf in data)
-        or not all(map(_is_built_in, measures))  # a user's measure may count the scenarios
-    ):
-        return count
-    level = math.floor(_SIZES_PER_DOUBLING * math.log2(count - _LANES) - _PHASE)
-    while (size := _LANES * math.ceil(2 ** ((level + _PHASE) / _SIZES_PER_DOUBLING) / _LANES)) < count:
-        level += 1
-    return size
-
-
-def _is_built_in(measure: Any) -> bool:
-    inner = jax.tree.leaves(list(vars(measure).values()), is_leaf=lambda node: isinstance(node, Measure))
-    is_ours = type(measure).__module__.startswith("jaxph.")
-    return is_ours and all(_is_built_in(node) for node in inner if isinstance(node, Measure))
 
 
 def pad(problem: Problem, size: int) -> Problem:

@@ -29,7 +29,7 @@ from jaxph._hedging.steps.base import Clock, Plan, Step
 from jaxph._model.model import Model, build_model
 from jaxph._run.report import by_scenario, policy_of
 from jaxph._statement.problem import Problem
-from jaxph._tracing.compile import Part, is_tracing
+from jaxph._tracing.compile import compiled, is_tracing
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -162,7 +162,7 @@ class ProgressiveHedging(Struct):
         return (
             jax.jit(function)
             if is_traced(args) or is_tracing()
-            else Part(function, model.size, loops=True, hot=True).jitted
+            else compiled(function, model.size, loops=True)
         )(*args)
 
 

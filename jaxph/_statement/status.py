@@ -90,7 +90,6 @@ class Cause(enum.IntEnum):
     RUNNING = 61
     SUSPECT = 62  # running, but due for a test of infeasibility and unboundedness
     CLAIMED = 63  # running, but due for an audit of its best policy
-    VANISHED = 64  # the same, with a value that may be zero
     WORKING_SET = 65  # running, on a working set of scenarios or due for one
 
 

@@ -68,6 +68,16 @@ class _Evidence(NamedTuple):
     rise: Array  # by how much it is too low
 
 
+def _free_work(claim: Candidate) -> int:
+    return min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
+
+
+def is_futile(instance: Instance, claim: Candidate, work: Array) -> Array:
+    """Whether a large linear problem was solved so soon that its share of the work buys too short a search."""
+    is_large = instance.outline.linear and not _free_work(claim)
+    return is_large & (work < _WORK_DIVISOR * _LEAST_REPAIR) & ~claim.certificate.vanished
+
+
 def audit(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, refusals: Array
 ) -> Ruling:
@@ -77,7 +87,7 @@ def audit(
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
         return Ruling(stated.gap() <= PROVED * tol, claim, claim.x)
 
-    free = min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
+    free = _free_work(claim)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
     found = _gather(
         instance, scaling, claim, tol, free, free + work // _WORK_DIVISOR + _PER_UNKNOWN * unknowns

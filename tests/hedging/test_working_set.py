@@ -77,7 +77,7 @@ def test_large_data_are_read_in_place(tmp_path):
         scenarios=returns,
         risk=risk.CVaR(0.95),
     )
-    solution = jaxph.solve(problem)
+    solution = jaxph.solve(problem, HEDGING)
     assert solution.method == jaxph.Method.PROGRESSIVE_HEDGING
     assert_optimal(solution, by_cuts(RETURNS, 0))
     # (2.15): under its price, each scenario's gradient is the mean one.

@@ -42,8 +42,7 @@ def test_there_is_no_cycle():
 
 def test_kinds_of_step_are_known_only_where_one_is_chosen():
     kinds = {
-        f"jaxph._hedging.steps.{kind}"
-        for kind in ("joint", "bundled", "curved", "linearised", "textbook", "screened")
+        f"jaxph._hedging.steps.{kind}" for kind in ("joint", "bundled", "curved", "linearised", "textbook")
     }
     assert [name for name, own in GRAPH.items() if own & kinds and name not in kinds] == [
         "jaxph._hedging.choice"

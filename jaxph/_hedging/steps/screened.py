@@ -111,7 +111,7 @@ class Screened(Step):
             x, multipliers, penalties, state.inner.memory, inner.rounds + 1, _ROOM * _SHARE * tail > 1
         )
         # Fewer scenarios may have no optimum at all.
-        solved = jnp.isin(state.cause, jnp.array([Cause.SOLVED, Cause.CLAIMED, Cause.VANISHED]))
+        solved = (state.cause == Cause.SOLVED) | (state.cause == Cause.CLAIMED)
         following = optax.tree.where(
             solved, following, inner._replace(rounds=inner.rounds + 1, crowded=jnp.asarray(True))
         )
