@@ -96,7 +96,7 @@ def _with_recourse(policy: dict[Key, Any], recourse: np.ndarray) -> dict[Key, An
 
 
 def _recourse_matrix(lowered: Lowered) -> np.ndarray:
-    """The derivative of `residuals` in the recourse, which is the same in all scenarios. Kinks are left out."""
+    """The derivative of `residuals` in the recourse, which all scenarios share. Kinks are left out."""
     slots = np.concatenate([variable.slots for key, variable in lowered.variables.items() if key[1]])
     columns = np.full(lowered.builder.slot_count, len(slots))
     columns[slots] = np.arange(len(slots))

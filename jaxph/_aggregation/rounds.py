@@ -152,8 +152,8 @@ class Bands:
 
     A cell of `k` scenarios varies `k` times less than they do, so the merged problem's solution lies about
     `k` Newton steps away. A line search goes part of the way there, and the band narrows as the steps
-    shorten. Once its cells are single scenarios, the solution is exact. Samples of growing size give the start.
-    The attributes are those of `Refinement`.
+    shorten. Once its cells are single scenarios, the solution is exact. Samples of growing size give the
+    start. The attributes are those of `Refinement`.
     """
 
     def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:

@@ -1,4 +1,4 @@
-"""Reductions of a linear form, with the way back for its solution and multipliers (Andersen and Andersen, 1995).
+"""Reductions of a linear form, and the way back for values and multipliers (Andersen and Andersen, 1995).
 
 Rows and columns keep their numbers: a row that is dropped becomes `-inf <= 0`, and a column is fixed.
 Each reduction is applied to the whole matrix at once, in rounds.
@@ -39,9 +39,9 @@ class _InfeasibleError(Exception):
 
 def presolve(form: Form, live: np.ndarray) -> Presolved | None:
     """`None` if there is little to gain. `live` marks the rows that count."""
-    program = _Program(form, live)
-    first = left = program.open.sum()
     try:
+        program = _Program(form, live)
+        first = left = program.open.sum()
         for number in range(_MOST_ROUNDS):
             program.bound_by_singletons()
             program.fix_forced()
@@ -98,7 +98,7 @@ class _Program:
     def _tighten(
         self, rows: np.ndarray, columns: np.ndarray, slopes: np.ndarray, low: Any, high: Any
     ) -> Undo:
-        """Bounds that rows imply for columns, in which they have `slopes`. A row that binds takes the price."""
+        """Bounds that rows imply for columns with these `slopes`. A row that binds takes the price."""
         sources = []
         for sign, bounds, ends in ((1.0, self.lower, low), (-1.0, self.upper, high)):
             tighter = np.flatnonzero(sign * ends > sign * bounds[columns])

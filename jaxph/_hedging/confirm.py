@@ -19,7 +19,7 @@ from jaxph._verdict.zero import find_zero
 
 
 def review(step: Step, state: State, limits: Limits) -> State:
-    """If a policy is claimed to be optimal, audit it. If it fails, go on, and let the next one take its place."""
+    """Audit a policy that is claimed to be optimal. If it fails, go on, and let the next take its place."""
     return lax.cond(state.cause == Cause.CLAIMED, lambda: _review(step, state, limits), lambda: state)
 
 

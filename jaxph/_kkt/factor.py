@@ -223,7 +223,7 @@ class Factoriser:
         return factors
 
     def _factor_block(self, level: int, entries: Any, least: Any) -> tuple[Any, Any, Any]:
-        """The dense block's inverse factor, the factor's border without its signs, and each family's Schur complement."""
+        """The dense block's inverse factor, the unsigned border, and each family's Schur complement."""
         front = self._analysis.fronts[level]
         block, border = (
             _nodes_first(take(entries, places)) for places in (front.block_entries, front.border_entries)

@@ -81,8 +81,8 @@ class System:
         return True
 
     def factor(self, at: Linearisation, diagonal: Any, primal: Any, dual: Any) -> Factors:
-        """`primal` is added to the diagonal of `H`, and `dual` to `D` above the bounds, in the factors only."""
-        entries = self._entries if self._affine else take(at.jacobian, self._structure.entries)
+        """The factors add `primal` to the diagonal of `H`, and `dual` to `D` in all rows but the bounds'."""
+        entries: Any = self._entries if self._affine else take(at.jacobian, self._structure.entries)
         matrix = self._assembled if self._affine else self._factoriser.assemble(entries)
         if len(at.hessian):
             matrix = matrix + self._factoriser.assemble(self._doubled * at.hessian, len(entries))

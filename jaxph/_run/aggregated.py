@@ -38,6 +38,7 @@ from jaxph.risk._outcomes import Outcomes
 _LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
 _MOST_UNKNOWNS, _MOST_RECOURSE = 200, 40  # beyond these, scenarios are seldom alike
 _EXACT_ROUNDS, _MOST_ROUNDS = 20, 60  # after the first count, the tolerance is enough
+_MOST_ENTRIES = 2_000_000  # of a merged form: a round then takes as long as progressive hedging compiles
 _LOSSLESS = 1e-11  # a difference in the value, as a share of its size, that is only rounding
 
 
@@ -69,7 +70,7 @@ class _Round(NamedTuple):
 
     problem: TracedProblem
     groups: np.ndarray
-    shares: np.ndarray
+    shares: Any
     posed: Posed
     outcome: Outcome
     relaxed: Relaxed
@@ -77,7 +78,7 @@ class _Round(NamedTuple):
 
 
 class Aggregated:
-    """One solve, as the monitor drives it. Each round is a check. It ends `STALLED` if merging does not pay."""
+    """One solve, as the monitor drives it, with a check for each round. `STALLED` says that it gave up."""
 
     def __init__(
         self, stated: TracedProblem, problem: TracedProblem, tol: Any, most: int, sign: int, start: Any
@@ -85,7 +86,7 @@ class Aggregated:
         self._stated, self._problem = stated, problem
         self._tol, self._most, self._sign = float(tol), most, sign
         self._partition = (Bands if Bands.suits(problem) else Refinement)(problem, start)
-        self._iterations = self._rounds = self._groups = 0
+        self._iterations = self._rounds = self.groups_solved = 0
         self.cause: int = Cause.RUNNING
 
     def stop(self, cause: int) -> None:
@@ -94,18 +95,22 @@ class Aggregated:
     def advance(self, checks: int) -> None:
         last = self._solve()
         self._last, self._rounds = last, self._rounds + 1
-        self._groups += len(last.posed.problem.probabilities)
+        self.groups_solved += len(last.posed.problem.probabilities)
         cause = last.outcome.cause
         if cause == Cause.SOLVED and last.problem is self._problem and self._is_lossless(last):
             self.cause = Cause.SOLVED
-        elif cause == Cause.INFEASIBLE or not np.isfinite(last.trial.value):
-            self.cause = Cause.STALLED
-        elif not self._partition.update(last.trial, last.relaxed) or self._rounds == _MOST_ROUNDS:
+        elif cause == Cause.INFEASIBLE or not np.isfinite(last.trial.value) or self._rounds == _MOST_ROUNDS:
             self.cause = Cause.STALLED
         elif self._iterations >= self._most:
             self.cause = Cause.ITERATION_LIMIT
-        elif self._groups + 2 * self._partition.groups.max() > len(self._problem.probabilities):
+        elif not self._partition.update(last.trial, last.relaxed) or self._is_too_fine():
             self.cause = Cause.STALLED
+
+    def _is_too_fine(self) -> bool:
+        """Whether the rounds so far and two more would take longer than a solve of all by either method."""
+        posed, groups = self._last.posed, int(self._partition.groups.max()) + 1
+        entries = groups * len(posed.lowered.form.values) / len(posed.problem.probabilities)
+        return entries > _MOST_ENTRIES or self.groups_solved + 2 * groups > len(self._problem.probabilities)
 
     def _solve(self) -> _Round:
         problem, groups = self._partition.problem, self._partition.groups

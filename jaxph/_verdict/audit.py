@@ -73,7 +73,7 @@ def _free_work(claim: Candidate) -> int:
 
 
 def is_futile(instance: Instance, claim: Candidate, work: Array) -> Array:
-    """Whether a large linear problem was solved so soon that its share of the work buys too short a search."""
+    """Whether a large linear problem was solved so soon that a search could not get far on its budget."""
     is_large = instance.outline.linear and not _free_work(claim)
     return is_large & (work < _WORK_DIVISOR * _LEAST_REPAIR) & ~claim.certificate.vanished
 

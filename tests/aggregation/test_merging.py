@@ -1,0 +1,224 @@
+"""Merged scenarios give the solution of the whole problem, which HiGHS confirms on the extensive form."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import assert_optimal
+
+import jaxph
+from jaxph import Problem, Status, Variable, geq, leq, risk, sets
+from jaxph._lowering.traced import trace_problem
+from jaxph._run import aggregated
+
+COUNT = 4000
+RNG = np.random.default_rng(0)
+RETURNS = RNG.standard_t(4, (COUNT, 5)) * [0.01, 0.02, 0.01, 0.03, 0.02] + RNG.normal(
+    0.001, 0.005, (COUNT, 1)
+)
+DEMAND = RNG.lognormal([5, 7], 0.3, (COUNT, 2))
+EVEN, UNEVEN = np.full(COUNT, 1 / COUNT), RNG.dirichlet(np.ones(COUNT)) * (np.arange(COUNT) % 7 > 0)
+UNEVEN /= UNEVEN.sum()
+WEIGHTS, POSITIVE = Variable(5, domain=sets.Simplex()), sets.NonNegative()
+MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The solves that merged their scenarios."""
+    found, report = [], aggregated.Aggregated.report
+    monkeypatch.setattr(aggregated, "_LEAST_SAVING", 5)
+    monkeypatch.setattr(aggregated.Aggregated, "report", lambda self: found.append(self) or report(self))
+    return found
+
+
+def tail(costs, alpha, p=EVEN):
+    level = cp.Variable()
+    return level + p @ cp.pos(costs - level) / (1 - alpha)
+
+
+def mix(costs, p=EVEN):
+    return 0.5 * p @ costs + 0.5 * tail(costs, 0.9, p)
+
+
+@np.errstate(invalid="ignore")  # in cvxpy's bounds
+def least(objective, *rows):
+    options = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+    return cp.Problem(cp.Minimize(1e3 * objective), list(rows)).solve("HIGHS", **options) / 1e3
+
+
+def portfolio(**changes):
+    problem = Problem(cost=lambda w, r: -r @ w, variables=WEIGHTS, scenarios=RETURNS, risk=risk.CVaR(0.95))
+    return problem.replace(**changes), cp.Variable(5, nonneg=True)
+
+
+def tail_of_losses():
+    problem, w = portfolio()
+    return problem, least(tail(-RETURNS @ w, 0.95), cp.sum(w) == 1)
+
+
+def uneven_probabilities():
+    problem, w = portfolio(probabilities=UNEVEN, risk=MIX)
+    return problem, least(mix(-RETURNS @ w, UNEVEN), cp.sum(w) == 1)
+
+
+def worst_case():
+    problem, w = portfolio(probabilities=UNEVEN, risk=risk.WorstCase())
+    return problem, least(cp.max(-RETURNS[UNEVEN > 0] @ w), cp.sum(w) == 1)
+
+
+def two_tails_of_log_returns():
+    problem, w = portfolio(
+        cost=lambda w, r: 1 - jnp.exp(9 * r) @ w, risk=risk.CVaR(0.8) / 2 + risk.CVaR(0.99) / 2
+    )
+    losses = 1 - np.exp(9 * RETURNS) @ w
+    return problem, least(tail(losses, 0.8) / 2 + tail(losses, 0.99) / 2, cp.sum(w) == 1)
+
+
+def limit_on_the_tail():
+    limit = jaxph.RiskConstraint(risk.CVaR(0.9), lambda w, r: -r @ w, 0.018)
+    problem, w = portfolio(risk=risk.Expectation(), risk_constraints={"tail": limit})
+    return problem, least(-RETURNS.mean(0) @ w, cp.sum(w) == 1, tail(-RETURNS @ w, 0.9) <= 0.018)
+
+
+def a_row_in_each_scenario():
+    """It also binds in a scenario of probability zero, where no price of information can show it."""
+    rows = lambda w, r: {"floor": geq(r @ w, -0.06)}  # noqa: E731
+    problem, w = portfolio(risk=risk.Expectation(), constraints=rows, probabilities=UNEVEN)
+    return problem, least(-UNEVEN @ RETURNS @ w, cp.sum(w) == 1, RETURNS @ w >= -0.06)
+
+
+def free_regression():
+    a, b, x = np.c_[RETURNS[:, :3] * [1, 1e3, 1e5], np.ones(COUNT)], 50 * RETURNS[:, 3] + 7, cp.Variable(4)
+    cost = lambda x, s: jnp.abs(s[0] @ x - s[1]) + 1e-3 * jnp.abs(x).sum()  # noqa: E731
+    problem = Problem(cost=cost, variables=Variable(4), scenarios=(a, b), risk=risk.CVaR(0.9))
+    return problem, least(tail(cp.abs(a @ x - b), 0.9) + 1e-3 * cp.norm1(x))
+
+
+def newsvendor_of_whole_units():
+    demand, x = DEMAND.astype(int), cp.Variable(2, nonneg=True)
+    cost = lambda x, d: jnp.sum(2 * x - 5 * jnp.minimum(x, d))  # noqa: E731
+    problem = Problem(cost=cost, variables=Variable(2, domain=POSITIVE), scenarios=demand, risk=MIX)
+    return problem, least(mix(2 * cp.sum(x) - 5 * sum(cp.minimum(x[k], demand[:, k]) for k in range(2))))
+
+
+def plant():
+    """Two products share a capacity. Overtime is dear, and has a random limit."""
+    problem = Problem(
+        cost=lambda x, d: 2 * x["size"] + 4 * x["overtime"] - np.array([7, 3]) @ x["sold"],
+        constraints=lambda x, d: {"capacity": leq(x["sold"].sum(), x["size"] + x["overtime"])},
+        variables={
+            "size": Variable(domain=POSITIVE),
+            "overtime": Variable(stage=1, domain=lambda d: sets.Box(0, jnp.sqrt(d[0]))),
+            "sold": Variable(2, stage=1, domain=lambda d: sets.Box(0, d)),
+        },
+        scenarios=DEMAND[:, ::-1],
+        risk=MIX,
+    )
+    size, overtime, sold = cp.Variable(nonneg=True), cp.Variable(COUNT, nonneg=True), cp.Variable((COUNT, 2))
+    rows = (
+        sold >= 0,
+        sold <= DEMAND[:, ::-1],
+        overtime <= np.sqrt(DEMAND[:, 1]),
+        cp.sum(sold, 1) <= size + overtime,
+    )
+    return problem, least(mix(2 * size + 4 * overtime - sold @ np.array([7, 3])), *rows)
+
+
+CASES = (
+    tail_of_losses,
+    uneven_probabilities,
+    worst_case,
+    two_tails_of_log_returns,
+    limit_on_the_tail,
+    a_row_in_each_scenario,
+    free_regression,
+    newsvendor_of_whole_units,
+    plant,
+)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_optimum_is_that_of_all_scenarios(case, runs):
+    problem, optimum = case()
+    solution = jax.device_get(jaxph.solve(problem))
+    assert len(runs) == 1 and runs[0].groups_solved < COUNT and solution.method == jaxph.Method.INTERIOR_POINT
+    assert_optimal(solution, optimum, 1e-8)
+    assert np.isfinite(solution.bound) and solution.violation < 1e-9
+    # The weights are a subgradient of the measure, and the prices of information have mean zero.
+    assert solution.risk_weights @ solution.costs == pytest.approx(solution.value, rel=1e-7)
+    for prices in jax.tree.leaves(solution.w) if case is not a_row_in_each_scenario else ():
+        np.testing.assert_allclose(solution.probabilities @ prices, 0, atol=1e-8 * (1 + np.abs(prices).max()))
+    again = jaxph.solve(problem, warm_start=solution)
+    assert_optimal(again, optimum, 1e-8)
+    assert again.iterations < solution.iterations
+    with jax.enable_x64(False):
+        single = jaxph.solve(problem)
+    assert len(runs) == 3 and single.value.dtype == np.float32
+    assert_optimal(single, optimum, 1e-4)
+
+
+def test_prices_and_multipliers_are_each_scenarios_own(runs):
+    problem = plant()[0]
+    solution = jax.device_get(jaxph.solve(problem))
+    x, weights, prices = solution.x, solution.risk_weights, solution.duals["capacity"]
+    np.testing.assert_allclose(prices * (x["size"] + x["overtime"] - x["sold"].sum(1)), 0, atol=1e-9)
+    inside = (x["overtime"] > 0) & (x["overtime"] < np.sqrt(DEMAND[:, 1]) - 1e-6)
+    assert runs and inside.any()
+    np.testing.assert_allclose(prices[inside], 4 * weights[inside], rtol=1e-7)
+    np.testing.assert_allclose(solution.w["size"], COUNT * (prices - 2 * weights), atol=1e-7)  # (2.15)
+
+
+def test_a_profit(runs):
+    problem, optimum = tail_of_losses()
+    solution = jaxph.solve(problem.replace(cost=lambda w, r: r @ w, maximize=True))
+    assert runs and solution.value == pytest.approx(-optimum) and solution.bound >= solution.value
+    np.testing.assert_allclose(solution.costs, RETURNS @ solution.x, atol=1e-15)
+
+
+def in_a_loop(x, d):
+    return jax.lax.scan(lambda total, step: (total + jnp.sqrt(step) * x, None), 0.0, jnp.tile(d, 200))[0]
+
+
+@pytest.mark.parametrize(
+    "cost, stage",
+    [
+        (in_a_loop, 0),
+        (lambda x, d: -jnp.abs((d[0] - 100) * x), 0),
+        (lambda x, d: d[0] * jnp.maximum(x - d[1], 0), 0),
+        (lambda x, d: jnp.where(d[0] > 150, x, -2 * x), 0),
+        (lambda x, d: (x - d[0]) ** 2, 0),
+        (lambda x, d: (d[0] - 150) * x, 1),
+    ],
+)
+def test_what_an_average_could_overstate_is_not_merged(cost, stage):
+    variable = Variable(stage=stage, domain=sets.Box(0, 1))
+    problem = Problem(cost=cost, variables=variable, scenarios=DEMAND, risk=MIX)
+    assert aggregated.for_aggregation(trace_problem(problem)) is None
+    assert aggregated.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
+
+
+@pytest.mark.parametrize(
+    "changes, status",
+    [
+        ({"constraints": lambda w, r: {"floor": geq(r @ w, 0.0)}}, Status.INFEASIBLE),
+        ({"variables": Variable(5), "cost": lambda w, r: -(r + 1) @ w}, Status.UNBOUNDED),
+    ],
+)
+def test_no_solution(changes, status, runs):
+    with pytest.warns(jaxph.SolveWarning):
+        assert jaxph.solve(portfolio(**changes)[0]).status == status
+
+
+@pytest.mark.parametrize("case", [tail_of_losses, plant])
+@pytest.mark.parametrize(
+    "options", [{"max_iterations": 20}, {"time_limit": 0}, {"callback": lambda now: True}]
+)
+def test_a_solve_that_is_cut_short(case, options, runs, tmp_path):
+    problem, optimum = case()
+    with pytest.warns(jaxph.SolveWarning):
+        early = jaxph.solve(problem, history=True, checkpoint=tmp_path / "early", **options)
+    assert runs and not early.converged and early.bound <= optimum and early.iterations <= 20
+    assert early.value == pytest.approx(problem.risk(early.costs))
+    assert_optimal(jaxph.solve(problem, warm_start=jaxph.load(tmp_path / "early")), optimum)
