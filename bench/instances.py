@@ -38,6 +38,16 @@ def returns(days: int, assets: int) -> np.ndarray:
     return np.asarray(examples.portfolio(days, assets).scenarios)
 
 
+def market_returns(days: int, assets: int) -> np.ndarray:
+    """One strong common factor and Student-t noise, on which a level method needs few cuts."""
+    rng = np.random.default_rng(0)
+    found = 0.01 * rng.standard_t(4, (days, assets))
+    found += 0.01 * rng.standard_t(4, (days, 1)) * rng.uniform(0.5, 1.5, assets) + rng.uniform(
+        0, 1e-3, assets
+    )
+    return found
+
+
 def cvar(losses: np.ndarray, alpha: float = ALPHA) -> float:
     """By sorting, apart from jaxph."""
     tail = (1 - alpha) * len(losses)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import resource
 import subprocess
 import sys
 import time
@@ -66,6 +67,35 @@ def solve(make: Callable[..., Any], args: tuple[Any, ...], options: dict[str, An
         result["first_call"] if once else _best(lambda: jaxph.solve(problem, solver, **options).value)
     )
     return result
+
+
+def save_returns(make: Callable[..., Any], days: int, assets: int, path: str) -> Result:
+    np.save(path, make(days, assets))
+    return {"status": "written"}
+
+
+def minimum_cvar(path: str, tol: float) -> Result:
+    """From stating the model to its value, and a later solve. Memory is over the size of the data."""
+    import jax
+
+    import jaxph
+
+    jax.devices()
+    idle, data, result = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, np.load(path), {}
+    with timed(result, "first_call"):
+        weights = jaxph.Variable(data.shape[1], domain=jaxph.sets.Simplex())
+        problem = jaxph.Problem(
+            cost=lambda x, r: -r @ x, variables=weights, scenarios=data, risk=jaxph.risk.CVaR(instances.ALPHA)
+        )
+        del data
+        solution = jaxph.solve(problem, tol=tol)
+    used = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - idle)
+    return result | {
+        "status": solution.status.name.lower(),
+        "value": instances.cvar(-(np.asarray(problem.scenarios) @ np.asarray(solution.x))),
+        "memory": used / problem.scenarios.nbytes,
+        "seconds": _best(lambda: jaxph.solve(problem, tol=tol).value),
+    }
 
 
 def export(make: Callable[..., Any], args: tuple[Any, ...], path: str) -> Result:

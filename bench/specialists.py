@@ -35,9 +35,9 @@ def _nearest(centre: np.ndarray, equal: Any, under: Any) -> np.ndarray | None:
     return np.array(found.x) if "Solved" in str(found.status) else None
 
 
-def level(days: int, assets: int, tol: float) -> Result:
+def level(path: str, tol: float) -> Result:
     """Minimum CVaR by cutting planes with a level set (Künzi-Bay and Mayer, 2006; Fábián, 2008)."""
-    data, results = np.ascontiguousarray(instances.returns(days, assets)), []
+    data, results = np.load(path), []
     for _ in range(3):
         results.append(result := {})
         with timed(result):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import tempfile
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
 from releases import first_call, later_calls
+from variants import variants
 from waits import small_portfolios, waits
 
 
@@ -36,14 +38,18 @@ def portfolio(limit: float) -> Iterator[Row]:
 
 def cuts(limit: float) -> Iterator[Row]:
     """Minimum CVaR(0.95) beside the level method, at the same tolerance. Errors are against that at 1e-6."""
-    for size, tolerances in (((8000, 20), [1e-4]), ((100_000, 100), [1e-4, 1e-6]), ((1_000_000, 50), [1e-4])):
-        finest = measure(specialists.level, *size, 1e-6, limit=limit) | {"exact": True}
-        for tol in tolerances:
-            own = jaxph(instances.portfolio, *size, tol=tol)
-            own["error"] = abs(own["value"] / finest["value"] - 1) if "value" in finest else None
-            peer = finest if tol == 1e-6 else measure(specialists.level, *size, tol, limit=limit)
-            for row in compare(f"{size[0]:,} x {size[1]}, tol {tol:.0e}", own, {"level method": peer}):
-                yield row | {"peak GB": own["peak_gb"]}
+    kinds = {"five factors": instances.returns, "one factor": instances.market_returns}
+    cases = (((8000, 20), [1e-6]), ((100_000, 100), [1e-6]), ((1_000_000, 50), [1e-6, 1e-4]))
+    for (size, tolerances), (kind, make) in itertools.product(cases, kinds.items()):
+        with tempfile.TemporaryDirectory() as folder:
+            measure(ours.save_returns, make, *size, path := f"{folder}/returns.npy")
+            levels = {tol: measure(specialists.level, path, tol, limit=limit) for tol in tolerances}
+            for tol, peer in levels.items():
+                own = measure(ours.minimum_cvar, path, tol)
+                own["error"] = abs(own["value"] / levels[1e-6].get("value", np.nan) - 1)
+                title = f"{size[0]:,} x {size[1]}, {kind}, tol {tol:.0e}"
+                for row in compare(title, own, {"level method": peer}):
+                    yield row | {"memory over data": own["memory"]}
 
 
 def models(limit: float, scale: int = 0) -> Iterator[Row]:
@@ -80,7 +86,7 @@ def decomposition(limit: float) -> Iterator[Row]:
         own["error"] = abs(
             own["value"] / measure(specialists.value_of, *args, own["first stage"])["value"] - 1
         )
-        peer = measure(specialists.l_shaped, *args, 1e-4, limit=patience(own, limit))
+        peer = measure(specialists.l_shaped, *args, 1e-4, limit=limit)
         yield from compare(title, own, {"L-shaped": peer})
 
 
@@ -244,6 +250,7 @@ SUITES = {
         converted,
         ambiguity,
         bundles,
+        variants,
         measures,
         training,
         gradients,

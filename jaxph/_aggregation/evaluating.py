@@ -43,7 +43,7 @@ class _Branching(Interpreter):
 
 
 class Evaluation(NamedTuple):
-    """`values` has a row for each scenario, and no rows of sets."""
+    """`values` has a row for each scenario, but one for a constraint that all share. It leaves out the sets."""
 
     values: Values
     branches: np.ndarray
@@ -60,11 +60,13 @@ def evaluate(problem: TracedProblem, policy: dict[Key, Any]) -> Evaluation:
         widths.append(len(problem.probabilities[run]))
 
     def joined(*arrays: np.ndarray) -> np.ndarray:
-        if len(arrays[0]) < widths[0]:  # the same in all
-            return np.broadcast_to(arrays[0], (sum(widths), *arrays[0].shape[1:]))
-        return np.concatenate(arrays)
+        return arrays[0] if len(arrays[0]) < widths[0] else np.concatenate(arrays)
 
-    return jax.tree.map(joined, *parts)
+    (cost, constraints, _, losses), branches = jax.tree.map(joined, *parts)
+    cost, losses, branches = jax.tree.map(
+        lambda part: np.broadcast_to(part, sum(widths)), (cost, losses, branches)
+    )
+    return Evaluation(Values(cost, constraints, {}, losses), branches)
 
 
 def recourse_bounds(problem: TracedProblem) -> tuple[np.ndarray, np.ndarray]:

@@ -119,11 +119,13 @@ def _predict(
     factors, solution, shares, error = attempt(shares)
     # Compiled, a second copy would cost more than a poor step.
     if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
-        if system.order_by_weight():
+        if system.reorders_cheaply and system.order_by_weight():
             factors, solution, shares, error = attempt(before)
             poor = ~(error <= _REFACTOR)
         if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
             factors, solution, shares, error = attempt(select(again, shares, before))
+        if system.may_be_inaccurate and not error <= _REFACTOR and system.order_by_weight():
+            factors, solution, shares, error = attempt(before)
     if possibly(~(error <= _ROUGH_PREDICTOR)):
         solution = system.solve(factors, system.without_bounds(factors, *sides), _ROUGH_PREDICTOR * allowed)
     return factors, solution, shares

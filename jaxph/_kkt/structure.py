@@ -14,6 +14,7 @@ from jaxph._kkt.factor import Analysis, Factoriser
 from jaxph._kkt.sparse import SparseFactoriser, sparse_seconds
 
 _SPARSE_LEVELS = 0.5  # below this fullness the nodes of a level have little pattern in common
+_SCATTERED = 0.05  # and below this, an order by node is not even tried
 _MOST_FLAT = 2_000_000  # entries of a matrix that is worth ordering as a whole
 _FEW_ENTRIES = 40_000  # up to which QDLDL's own ordering is the quickest way to learn its cost
 _BATCH_UNKNOWNS = 60_000  # of a batch, up to which its vectors stay in the processor's cache
@@ -89,6 +90,8 @@ class Structure:
         def analysed(places: Places) -> Analysis:
             return Analysis(levels, places, self._pattern, self._signs, weighty, self._most)
 
+        if may_flatten and _is_scattered(problem.places, self._pattern, levels.counts):
+            return analysed(flat)
         try:
             by_node = analysed(problem.places)
         except TooLargeError:
@@ -103,3 +106,10 @@ class Structure:
             with contextlib.suppress(TooLargeError):
                 return min(by_node, analysed(flat), key=lambda analysis: analysis.seconds)
         return by_node
+
+
+def _is_scattered(places: Places, pattern: Pattern, counts: np.ndarray) -> bool:
+    """Whether later nodes read so many of the root's unknowns that few of them can read the same."""
+    later = places.level[pattern.rows] > 0
+    read = pattern.columns[later & (places.level[pattern.columns] == 0)]
+    return bool(len(counts) > 1 and len(read) < _SCATTERED * counts[1] * np.count_nonzero(np.bincount(read)))

@@ -22,6 +22,7 @@ from jaxph._kkt.sparse import SparseFactoriser
 from jaxph._kkt.structure import Structure
 
 _KRYLOV = 8  # directions in one refinement
+_BRIEF = 5e-3  # seconds for a factorisation
 _TINY = 1e-100
 _SLOW = 0.8  # it ends when a direction leaves this share of the squared residual
 
@@ -65,6 +66,11 @@ class System:
     def has_blind_order(self) -> bool:
         """Whether the order of elimination is QDLDL's, which takes no account of the diagonal."""
         return isinstance(self._factoriser, SparseFactoriser)
+
+    @property
+    def reorders_cheaply(self) -> bool:
+        """Whether `order_by_weight` costs so little that it is the first remedy for an inaccurate solve."""
+        return self._structure.seconds < _BRIEF
 
     def order_by_weight(self, afresh: bool = False) -> bool:
         """Leave QDLDL for good, if that can be done. Says whether it is a change.

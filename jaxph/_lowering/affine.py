@@ -94,7 +94,7 @@ class Affine:
     def constant(self) -> Affine:
         return replace(self, rows=_NONE, slots=_NONE, values=np.zeros((0, 1)))
 
-    def _expand(self, sources: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
+    def coefficients_of(self, sources: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients of the entries `sources`, and for each the place of its entry in that list."""
         counts = self.counts
         if (total := int(counts[sources].sum()) * width) > self.most:
@@ -106,7 +106,7 @@ class Affine:
         flat = index.ravel()
         if len(flat) == self.size and np.array_equal(flat, np.arange(self.size)):
             return self.reshape(index.shape)
-        kept, rows = self._expand(flat, self.values.shape[1])
+        kept, rows = self.coefficients_of(flat, self.values.shape[1])
         parts = (self.slots[kept], self.values[kept], self.offset[flat], self.terms[flat])
         return Affine(self.levels, self.most, index.shape, rows, *parts, self.summed)
 
@@ -117,7 +117,7 @@ class Affine:
         if weights is not None and not in_jax(weights) and not (used := weights.any(axis=1)).all():
             targets, sources, weights = targets[used], sources[used], weights[used]
         width = max(self.values.shape[1], 1 if weights is None else weights.shape[1])
-        kept, owner = self._expand(sources, width)
+        kept, owner = self.coefficients_of(sources, width)
         values, size = self.values[kept], math.prod(shape)
         if weights is not None:
             values = xp.multiply(*self.levels.together(values, weights[owner]))
@@ -146,7 +146,7 @@ class Affine:
             picked = array[rows, self.levels.ancestors(level)[self.levels.of(array)][at]]
             return segment_sum(picked, places * width + at, count * width).reshape(count, width)
 
-        kept, owner = self._expand(sources, 1)
+        kept, owner = self.coefficients_of(sources, 1)
         span = int(self.slots.max(initial=0)) + 1
         keys, places = distinct(targets[owner] * span + self.slots[kept])
         if len(keys) * width > self.most:

@@ -16,6 +16,15 @@ from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine
 
 
+class Scattered(NamedTuple):
+    """Coefficients on the root's slots, each of which only one node has in one entry of a block."""
+
+    entries: np.ndarray
+    nodes: np.ndarray
+    slots: np.ndarray
+    values: np.ndarray
+
+
 class Block(NamedTuple):
     """An array of rows: the entries of `expression`, each with its level and its row in the first node."""
 
@@ -25,6 +34,7 @@ class Block(NamedTuple):
     kind: Kind
     owners: np.ndarray | None  # the slot that each entry defines
     chain: bool = False  # whether each entry holds the slot that the one before defines
+    scattered: Scattered | None = None  # which are added to `expression`
 
 
 class _Table:
@@ -318,4 +328,7 @@ class Builder:
             values = xp.broadcast_to(self.levels.at(part.values, level), rows.shape).ravel()
             known = np.repeat(part.plain, rows.shape[1]) if in_jax(values) else values
             found.append((rows.ravel(), self.places(part.slots, level).ravel(), values, known))
+        if block.scattered is not None:
+            entries, nodes, slots, values = block.scattered
+            found.append((block.firsts[entries] + nodes, self._first.known[slots], values, values))
         return found

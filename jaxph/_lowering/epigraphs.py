@@ -19,12 +19,14 @@ from jaxph._form.atoms import Atom
 from jaxph._form.form import Kind
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import Builder
+from jaxph._lowering.builder import Builder, Scattered
 
 _SHORT = (
     3  # columns in an atom's argument, beyond which a variable stands for it and keeps the Hessian sparse
 )
 _LONG = 32  # columns in a running sum, beyond which a variable stands for it and keeps later rows sparse
+# A vector's entries get variables if it has this many times the columns of one, and so many would be stored.
+_SCATTERED, _MANY = 20, 1_000_000
 _ROUNDING = 1e-13
 
 
@@ -69,6 +71,30 @@ class Epigraphs(Builder):
         variable = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
         self.rows(expression - variable, Kind.EQUAL, variable, levels)
         return self.confine(variable) if self.is_confined(expression) else variable
+
+    def picked(self, array: Affine, sources: np.ndarray) -> Affine:
+        """The entries of a vector that `sources` names, with a first axis of nodes.
+
+        Where each node reads a few of the root's many columns, as in `x[day]`, variables stand for them.
+        """
+        flat, shape = sources.reshape(len(sources), -1), sources.shape[1:]
+        numbers = (array.values, array.offset)
+        at_root = not in_jax(*numbers) and not any(map(self.levels.of, numbers))
+        at_root = at_root and not (self.slot_levels(array.slots).any() or self.is_atom(array).any())
+        slots = len(np.unique(array.slots))
+        if not at_root or slots < _SCATTERED * array.counts.max() or slots * flat.size < _MANY:
+            return array.move(np.arange(flat.shape[1]), flat, shape)
+        level, start = self.levels.with_count(len(flat)), self.start(array)[flat.T, 0]
+        variable = self.columns(shape, level, start)
+        constant = array.constant().move(np.arange(flat.shape[1]), flat, shape)
+        block = self.rows(constant - variable, Kind.EQUAL, variable, np.full(variable.size, level))
+        kept, places = array.coefficients_of(flat.ravel(), 1)
+        self._charge(len(kept))
+        nodes, entries = np.divmod(places, flat.shape[1])
+        self.blocks[-1] = block._replace(
+            scattered=Scattered(entries, nodes, array.slots[kept], array.values[kept, 0])
+        )
+        return self.confine(variable) if self.is_confined(array) else variable
 
     def above(self, expression: Affine) -> Affine:
         """A variable that is no less, for a use that cannot gain by that."""

@@ -181,10 +181,7 @@ class Operations:
         whole = join(parts)
 
         def picked(sources: np.ndarray) -> Affine:
-            if len(sources) == 1:
-                return whole.take(sources[0, ...])
-            flat = sources.reshape(len(sources), -1)
-            return whole.move(np.arange(flat.shape[1]), flat, sources.shape[1:])
+            return whole.take(sources[0, ...]) if len(sources) == 1 else self._form.picked(whole, sources)
 
         return [picked(result.astype(np.int64)) for result in found]
 

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import segment_sum, subtract_at, xp
+from jaxph._base.arrays import ranges, segment_sum, subtract_at, xp
 from jaxph._base.numerics import divide
 from jaxph._form.form import Kind
 from jaxph._lowering.affine import Affine
-from jaxph._lowering.builder import Block
+from jaxph._lowering.builder import Block, Scattered
 from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.lower import Lowered, Measured
@@ -122,9 +122,10 @@ class Reading:
         for block in (*lowered.constraints.values(), *lowered.set_rows.values()):
             forces = self._push(forces, block.expression, self._multipliers(block))
         for block in reversed(lowered.definitions):
-            forces = self._push(
-                forces, block.expression, self._defining_multipliers(block, forces), block.owners
-            )
+            multipliers = self._defining_multipliers(block, forces)
+            forces = self._push(forces, block.expression, multipliers, block.owners)
+            if block.scattered is not None:
+                forces = forces + self._scattered_forces(block.scattered, int(block.levels[0]), multipliers)
         parts = {
             key: self._information_price(key, forces[variable.slots]).T.reshape(count, *variable.shape)
             for key, variable in lowered.variables.items()
@@ -141,6 +142,14 @@ class Reading:
         slots, places = np.unique(pushing.slots, return_inverse=True)
         products = self._levels.at(pushing.values, self._levels.last) * multipliers[pushing.rows]
         return subtract_at(forces, slots, -segment_sum(products, places, len(slots)))
+
+    def _scattered_forces(self, scattered: Scattered, level: int, multipliers: Any) -> Any:
+        nodes, count = self._nodes[level], self._nodes.shape[1]
+        sizes = np.bincount(nodes)
+        members, owners = ranges((np.cumsum(sizes) - sizes)[scattered.nodes], sizes[scattered.nodes])
+        scenarios, total = np.argsort(nodes, kind="stable")[members], self._lowered.function_slots * count
+        products = scattered.values[owners] * multipliers[scattered.entries[owners], scenarios]
+        return segment_sum(products, scattered.slots[owners] * count + scenarios, total).reshape(-1, count)
 
     def _defining_multipliers(self, block: Block, forces: Any) -> Any:
         """A scenario takes of a row's multiplier the share that it has of the force on the row's column."""

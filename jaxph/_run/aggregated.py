@@ -156,8 +156,8 @@ class Aggregated:
 
     def report(self) -> dict[str, Any]:
         fields = self._fields()
-        prices = fields.pop("w")
-        return on_device({k: v for k, v in fields.items() if k != "_broken"}) | {"w": prices, "_resume": {}}
+        del fields["_broken"]
+        return on_device(fields) | {"_resume": {}}
 
     def _fields(self) -> dict[str, Any]:
         last, problem, dtype = self._last, on_host(self._stated), float_dtype()
@@ -195,7 +195,7 @@ class Aggregated:
             "w": prices,
             "y": problem.risk._thresholds(trial.values.cost, outcomes),
             "u": few["u"][groups],
-            "duals": {name: shared_out(part) for name, part in few["duals"].items()},
+            "duals": Deferred(lambda: jax.tree.map(shared_out, few["duals"]())),
             "violation": max(violation, few["violation"]),
             "iterations": np.int32(self._iterations),
             "_cause": verdict["_cause"] if self.cause == Cause.SOLVED else np.int32(self.cause),
@@ -228,7 +228,7 @@ def _information_prices(
         return divide(part, chances.reshape(-1, *[1] * (part.ndim - 1)))[groups]
 
     weights = {name: sum(parts) for name, parts in reading.loss_weights().items()}
-    rows = {name: part for name, part in few["duals"].items() if name not in problem.limits}
+    rows = {name: part for name, part in few["duals"]().items() if name not in problem.limits}
     multipliers = in_working_precision(jax.tree.map(per_unit, (few["risk_weights"], weights, rows)))
     forces = _forces(problem, in_working_precision(x), multipliers)
     of_groups, found = few["w"](), {}
@@ -238,7 +238,7 @@ def _information_prices(
         np.add.at(mean, groups, force * shares.reshape(-1, *[1] * (force.ndim - 1)))
         own = (of_groups[key[0]] if problem.named else of_groups)[groups]
         found[key] = own if key[1] else own - force + mean[groups]
-    return on_device(reading.arranged(found, problem.named))
+    return reading.arranged(found, problem.named)
 
 
 @jax.jit

@@ -69,7 +69,7 @@ def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
         "w": reading.information_prices() if traced else Deferred(reading.information_prices),
         "y": found.thresholds,
         "u": xp.stack(u, axis=1) if u else np.zeros((len(probabilities), 0)),
-        "duals": reading.duals(),
+        "duals": reading.duals() if traced else Deferred(reading.duals),
     }
 
 
@@ -135,7 +135,7 @@ def _verdict(
         name: _measure(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
         for name, limit in stop_gradient(posed.problem.limits).items()
     }
-    violation, relative = violations(posed, outcome, jax.tree.map(reading.by_scenario, exact), risks)
+    violation, relative = violations(posed, outcome, exact, risks)
     # A row that only defines a column need not be met as well, if the user's own rows are.
     met = (errors.primal <= MET) | ((relative <= MET) & (errors.primal <= _NEARLY_MET))
     feasible = met & (relative <= _allowed_violation(tol, dtype))
@@ -217,15 +217,14 @@ def row_terms(posed: Posed, outcome: Outcome) -> Any:
 
 
 def violations(
-    posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any], groups: Any = slice(None)
+    posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any], groups: Any = None
 ) -> tuple[Any, Any]:
     """The most by which a policy breaks a constraint, and the same as a share of the row's terms.
 
-    `exact` is by scenario, and `risks` has the value of each risk constraint. `groups` gives the scenario of
-    the form that stands for each.
+    `risks` has the value of each risk constraint. With `groups`, `exact` has the scenarios that they merge.
     """
     lowered, sizes = posed.lowered, row_terms(posed, outcome)
-    nodes = lowered.form.levels.ancestors(lowered.form.levels.last)[:, groups]
+    levels = lowered.form.levels
     pairs = [(row.residual, lowered.constraints[key]) for key, row in exact.constraints.items()]
     pairs += [(residual, lowered.set_rows[key]) for key, residual in exact.set_rows.items()]
     for name, limit in stop_gradient(posed.problem.limits).items():
@@ -233,6 +232,11 @@ def violations(
     worst = share = xp.max(stop_gradient(lowered.form.lower - lowered.form.upper), initial=0.0)
     for residual, block in pairs:
         matrix = residual.reshape(len(residual), block.expression.size).T
+        if groups is None:
+            level = max(levels.of(matrix), int(block.levels.max(initial=0)))
+            matrix, nodes = levels.at(matrix, level), levels.ancestors(level)
+        else:
+            nodes = levels.ancestors(levels.last)[:, groups if matrix.shape[1] > 1 else [0]]
         matrix = abs(matrix) if block.kind == Kind.EQUAL else xp.maximum(matrix, 0.0)
         worst = xp.maximum(worst, xp.max(matrix, initial=0.0))
         share = xp.maximum(

@@ -160,9 +160,13 @@ class Uncompiled:
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)
         names, point = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)
         kept = dict(zip(names, from_scaled(point.point, self._scales), strict=True))
-        fields["_resume"], prices = kept if unfinished else {}, deferring(on_device, fields.pop("w"))
-        return on_device(fields) | {"w": prices, "_optimum": None if unfinished else kept}
+        fields["_resume"] = kept if unfinished else {}
+        return on_device(fields) | {"_optimum": None if unfinished else kept}
 
 
-def on_device(tree: Any) -> Any:
-    return jax.device_put(in_working_precision(tree))
+def on_device(fields: dict[str, Any]) -> dict[str, Any]:
+    """As a solution holds them."""
+    return {
+        name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
+        for name, field in fields.items()
+    }

@@ -159,6 +159,27 @@ def test_scenarios_that_are_indices(measure):
     assert solution.iterations <= 40
 
 
+def test_a_long_series_that_each_scenario_indexes(monkeypatch):
+    """Each day's entry gets a variable, in place of a coefficient for every other day."""
+    growth = np.random.default_rng(2).normal(0.1, 1, (400, 4)).cumsum(0)
+    problem = jaxph.Problem(
+        cost=lambda w, t: (lax.cummax(growth @ w) - growth @ w + np.arange(400) / 400)[t],
+        variables=Variable(4, domain=sets.Simplex()),
+        scenarios=np.arange(400),
+        risk=MIX,
+    )
+    dense = interior(problem)
+    monkeypatch.setattr("jaxph._lowering.epigraphs._MANY", 0)
+    w, peak = cp.Variable(4, nonneg=True), cp.Variable(400)
+    rows, costs = (
+        [cp.sum(w) == 1, peak >= growth @ w, cp.diff(peak) >= 0],
+        peak - growth @ w + np.arange(400) / 400,
+    )
+    solution = interior(problem)
+    assert_optimal(solution, optimise(risk_of(MIX, costs, np.full(400, 1 / 400), rows), rows))
+    np.testing.assert_allclose(np.asarray(solution.w), np.asarray(dense.w), atol=1e-5)
+
+
 def test_a_lift_that_is_not_the_model_hands_back():
     """The two hinges are convex only together, so their lift has a false optimum on the kink."""
 
