@@ -34,7 +34,7 @@ def _without(test: str, *args: Any) -> Result:
 
 
 def variants(limit: float) -> Iterator[Row]:
-    """Progressive hedging in one bundle, beside itself without one of its variants. The later ratio counts."""
+    """Progressive hedging in one bundle, beside itself without one variant. The later ratio counts."""
     for name, (title, make, args, test) in _VARIANTS.items():
         given = (make, args, {"bundle_size": _ONE_BUNDLE, "tol": 1e-6})
         plain = measure(_without, test, *given, limit=limit)

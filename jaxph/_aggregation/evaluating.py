@@ -43,7 +43,7 @@ class _Branching(Interpreter):
 
 
 class Evaluation(NamedTuple):
-    """`values` has a row for each scenario, but one for a constraint that all share. It leaves out the sets."""
+    """`values` has a row for each scenario, or one for a constraint that all share, and no sets."""
 
     values: Values
     branches: np.ndarray

@@ -22,6 +22,8 @@ from jaxph._interior.residuals import Point, residuals
 from jaxph._kkt.system import System
 
 _REFINEMENTS = 20  # at most; each must halve the residual
+# The first rounds keep the ridge, which removes what rounding has added along a direction of equal optima.
+_DAMPED = 3
 _CONVERGED = 1e-10  # a correction this small beside the solution is the last
 _MET, _DIVERGED = 1e-8, 1e3  # residuals, as multiples of the right-hand side
 
@@ -85,12 +87,17 @@ def solve_newton(
     else:
         factors = active_factors(problem, system, at, active, USUAL)
 
+    ridge = xp.concatenate([factors.regularisation[: problem.shape[1]], np.zeros(problem.shape[0])])
+
     def refine(carry: Any) -> Any:
         solution, old, _, count = carry
-        change = system.approximate(factors, rhs - system.times(factors, solution))
+        residual = rhs - system.times(factors, solution) - (count < _DAMPED) * ridge * solution
+        change = system.approximate(factors, residual)
         new = xp.max(abs(change), initial=0.0)
-        going = ((new < old / 2) | (count == 1)) & (new > _CONVERGED * xp.max(abs(solution), initial=0.0))
-        return solution + change, new, going, count + 1
+        going = ((new < old / 2) | (count == _DAMPED)) & (
+            new > _CONVERGED * xp.max(abs(solution), initial=0.0)
+        )
+        return solution + change, new, going | (count < _DAMPED), count + 1
 
     first = (0 * rhs, np.float64(np.inf), trusted, np.int64(0))
     solution = while_loop(lambda carry: carry[2] & (carry[3] < _REFINEMENTS), refine, first)[0]
