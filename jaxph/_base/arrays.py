@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy import sparse
-from scipy.linalg import blas
 
 from jaxph._base.batch import Batch, members_of, repeated, rows_of
 
@@ -221,13 +220,6 @@ class Pattern:
             matrices, ordered = self._as_given, np.ascontiguousarray(values)
         matrices[transposed].data = ordered
         return (matrices[transposed] @ vector).reshape(count)
-
-
-def add_multiple(total: Any, factor: Any, vector: Any) -> Any:
-    """`total + factor * vector`. A NumPy array is changed in place."""
-    if type(total) is type(vector) is np.ndarray and isinstance(factor, float) and len(total):
-        return blas.daxpy(vector, total, a=factor)
-    return total + factor * vector
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

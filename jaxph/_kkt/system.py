@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._base.arrays import add_multiple, anywhere, in_jax, possibly, put, select, take, while_loop, xp
+from jaxph._base.arrays import anywhere, in_jax, possibly, put, select, take, while_loop, xp
 from jaxph._base.batch import members_of
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._kkt.sparse import SparseFactoriser
@@ -157,9 +157,9 @@ class System:
                 overlaps = history[1] @ image
                 direction, image = direction - overlaps @ history[0], image - overlaps @ history[1]
             for old_direction, old_image in () if traced else history:
-                overlap = -(old_image @ image)
-                direction = add_multiple(direction, overlap, old_direction)
-                image = add_multiple(image, overlap, old_image)
+                overlap = old_image @ image
+                direction -= overlap * old_direction
+                image -= overlap * old_image
             length = xp.sqrt(image @ image)
             sound = (length > 0) & (length < np.inf)
             solution = select((count == 0) & (length == 0), direction, solution)  # a ray
