@@ -162,7 +162,7 @@ class Bands:
         self._is_affine = is_affine(problem.functions["cost"].program)
         self._sizes = [len(problem.probabilities)]
         self._now: Trial | None = None
-        self.current = start
+        self.current, self._merged = start, 1.0  # the latter counts the scenarios in a cell of the band
         while start is None and self._sizes[-1] > 2 * self._cells(0):
             self._sizes.append(max(self._sizes[-1] // _GROWTH, self._cells(0)))
         self._take_sample()

@@ -1,7 +1,7 @@
-"""The form after presolve: minimise `f(x)` with `g(x) == 0` in the first rows and `g(x) <= 0` in the rest.
+"""The standard form: minimise `f(x)` with `g(x) == 0` in the first rows and `g(x) <= 0` in the rest.
 
-Presolve takes out fixed variables, rows that cannot bind and columns that nothing uses. Each finite bound
-becomes one of the last rows. Numbers that are traced remove nothing.
+It leaves out fixed variables, rows that cannot bind and columns that nothing uses. Each finite bound becomes
+one of the last rows. Numbers that are traced remove nothing.
 """
 
 from __future__ import annotations

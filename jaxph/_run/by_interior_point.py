@@ -14,8 +14,8 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.aggregated import Aggregated, for_aggregation
-from jaxph._run.choice import compiles_long, is_large, is_long, is_small, suits_hedging
+from jaxph._run.aggregated import Aggregated
+from jaxph._run.choice import compiles_long, for_aggregation, is_large, is_long, is_small, suits_hedging
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
 from jaxph._run.culprits import Culprits

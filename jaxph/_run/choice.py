@@ -1,4 +1,4 @@
-"""Which method the default solver takes. docs/method.md gives the rule in words."""
+"""Which method the default solver takes, and whether scenarios are merged. docs/method.md gives the rule in words."""
 
 from __future__ import annotations
 
@@ -7,9 +7,11 @@ import math
 import jax
 import numpy as np
 
+from jaxph._aggregation.averaging import for_averaging, has_random_kinks, merged, on_host
+from jaxph._aggregation.rounds import count_unknowns, expected_groups, has_mean
 from jaxph._form.levels import levels_of
 from jaxph._lowering.traced import TracedProblem
-from jaxph._run.posing import Posed
+from jaxph._run.posing import Posed, lowered_form
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import EVERY_STAGE
@@ -17,10 +19,35 @@ from jaxph._statement.solution import EVERY_STAGE
 # Progressive hedging compiles for 4 to 10 seconds. From these counts of numbers on, interior-point steps on a
 # problem of one stage or of two take longer than that and the iterations together.
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000
+_LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
+_MOST_UNKNOWNS, _MOST_RECOURSE = 200, 40  # beyond these, scenarios are seldom alike
 _STEPS = 50  # of a typical interior-point solve
 _FEW = 600  # unknowns
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
 _LONG = 30.0  # seconds, beyond which progressive hedging goes first wherever it does well
+
+
+def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
+    """The problem with data that may be averaged, if merging its scenarios is valid and likely to pay."""
+    count, recourse = len(problem.probabilities), count_unknowns(problem, True)
+    if count < _LEAST_SCENARIOS or problem.staged or count_unknowns(problem, False) > _MOST_UNKNOWNS:
+        return None
+    if recourse > _MOST_RECOURSE or (recourse and problem.tree._index[1].max() + 1 < count):
+        return None
+    if any(stage > 1 for (_, stage), _ in problem.variables):
+        return None
+    problem = on_host(problem)
+    if any(m._tails is None for m in (problem.risk, *(limit.measure for limit in problem.limits.values()))):
+        return None
+    if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
+        return None
+    found = for_averaging(problem) if count >= _LEAST_SAVING * expected_groups(problem) else None
+    if found is None or not has_random_kinks(found):
+        return found
+    few = merged(found, np.arange(count) % 2, np.full(count, 2 / count))
+    lowered = lowered_form(few, bounds_as_rows=True)
+    functions = (part.function for part in (lowered.cost, *lowered.losses.values()))
+    return None if lowered.builder.has_rewarded_kink(*functions) else found
 
 
 def suits_hedging(problem: Problem) -> bool:

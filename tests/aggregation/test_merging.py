@@ -10,7 +10,7 @@ from reference import assert_optimal
 import jaxph
 from jaxph import Problem, Status, Variable, geq, leq, risk, sets
 from jaxph._lowering.traced import trace_problem
-from jaxph._run import aggregated
+from jaxph._run import aggregated, choice
 
 COUNT = 4000
 RNG = np.random.default_rng(0)
@@ -28,7 +28,7 @@ MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)
 def runs(monkeypatch):
     """The solves that merged their scenarios."""
     found, report = [], aggregated.Aggregated.report
-    monkeypatch.setattr(aggregated, "_LEAST_SAVING", 5)
+    monkeypatch.setattr(choice, "_LEAST_SAVING", 5)
     monkeypatch.setattr(aggregated.Aggregated, "report", lambda self: found.append(self) or report(self))
     return found
 
@@ -195,8 +195,8 @@ def in_a_loop(x, d):
 def test_what_an_average_could_overstate_is_not_merged(cost, stage):
     variable = Variable(stage=stage, domain=sets.Box(0, 1))
     problem = Problem(cost=cost, variables=variable, scenarios=DEMAND, risk=MIX)
-    assert aggregated.for_aggregation(trace_problem(problem)) is None
-    assert aggregated.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
+    assert choice.for_aggregation(trace_problem(problem)) is None
+    assert choice.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
 
 
 @pytest.mark.parametrize(
@@ -222,3 +222,17 @@ def test_a_solve_that_is_cut_short(case, options, runs, tmp_path):
     assert runs and not early.converged and early.bound <= optimum and early.iterations <= 20
     assert early.value == pytest.approx(problem.risk(early.costs))
     assert_optimal(jaxph.solve(problem, warm_start=jaxph.load(tmp_path / "early")), optimum)
+
+
+@pytest.mark.parametrize("rounds", [0, 3])
+def test_ctrl_c_gives_the_last_policy_if_there_is_one(rounds, runs, monkeypatch):
+    solved, solve = [], aggregated.Aggregated._solve
+
+    def interrupted(self):
+        if len(solved) == rounds:
+            raise KeyboardInterrupt
+        return solved.append(self) or solve(self)
+
+    monkeypatch.setattr(aggregated.Aggregated, "_solve", interrupted)
+    with pytest.warns(jaxph.SolveWarning) if rounds else pytest.raises(KeyboardInterrupt):
+        assert jaxph.solve(portfolio()[0]).status == Status.INTERRUPTED
