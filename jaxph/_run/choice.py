@@ -1,4 +1,4 @@
-"""Which method the default solver takes, and whether scenarios are merged. docs/method.md gives the rule in words."""
+"""Which method the default solver takes, and whether it merges scenarios. docs/method.md has it in words."""
 
 from __future__ import annotations
 
