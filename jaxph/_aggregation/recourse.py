@@ -1,6 +1,6 @@
 """From the recourse of a merged scenario to that of its members.
 
-A member keeps the rows and bounds that bind in its group, as in the bunching of Wets (1983). If it is then
+A member keeps the rows and bounds that bind in its group, which is known as bunching. If it is then
 feasible, the group's multipliers prove it optimal. Matrices here have a column for each scenario.
 """
 
@@ -69,12 +69,24 @@ def disaggregate(
     of_groups, equal = residuals(few, evaluate(few, policy).values, policy)
     of_members = residuals(problem, evaluate(problem, spread).values, spread)[0]
     binding = equal | (of_groups >= -TIGHT * sizes)
-    _, firsts, patterns = np.unique(hashed(binding.T, 0), return_index=True, return_inverse=True)
-    inverses, patterns = _inverses(_recourse_matrix(lowered), binding.T[firsts]), patterns[groups]
-    for row in np.flatnonzero(binding.any(axis=1)):
-        change = np.where(binding[row, groups], of_members[row] - of_groups[row, groups], 0.0)
-        if abs(change).max() > TIGHT / 1e4 * sizes[row]:
-            recourse -= inverses[:, :, row].T.take(patterns, axis=1) * change
+    matrix = _recourse_matrix(lowered)
+    changes = np.where(binding[:, groups], of_members - of_groups[:, groups], 0.0)
+    moves, is_open = _least_moves(matrix, binding, groups, changes, sizes)
+    # Where the optimum is not unique, a member that breaks a row may find another on that row.
+    members, held = np.flatnonzero(is_open), binding[:, groups[is_open]]
+    for _ in range(len(recourse) if len(members) else 0):
+        excess = (of_members[:, members] + matrix @ moves[:, members]) / (sizes + 1e-300)
+        broken = excess.max(axis=0) > TIGHT
+        members, held = members[broken], held[:, broken]
+        if not len(members):
+            break
+        held[np.argmax(excess[:, broken], axis=0), np.arange(len(members))] = True
+        changes = np.where(held, of_members[:, members], 0.0)
+        tried = _least_moves(matrix, held, np.arange(len(members)), changes, sizes)[0]
+        fits = np.all(abs(changes + held * (matrix @ tried)) <= TIGHT * sizes, axis=0)
+        members, held = members[fits], held[:, fits]
+        moves[:, members] = tried[:, fits]
+    recourse += moves
     for bound in recourse_bounds(problem):
         if np.isfinite(bound).any():
             recourse = np.where(
@@ -106,6 +118,19 @@ def _recourse_matrix(lowered: Lowered) -> np.ndarray:
         places = rows.rows * width + columns[rows.slots]
         parts.append(segment_sum(rows.values[:, 0], places, rows.size * width).reshape(-1, width)[:, :-1])
     return np.concatenate([*parts, -np.eye(len(slots)), np.eye(len(slots))])
+
+
+def _least_moves(
+    matrix: np.ndarray, binding: np.ndarray, groups: np.ndarray, changes: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The moves that undo the `changes` of each group's binding rows, and whether they leave any freedom."""
+    _, firsts, patterns = np.unique(hashed(binding.T, 0), return_index=True, return_inverse=True)
+    inverses, patterns = _inverses(matrix, binding.T[firsts]), patterns[groups]
+    moves = np.zeros((matrix.shape[1], len(groups)))
+    for row in np.flatnonzero(abs(changes).max(axis=1) > TIGHT / 1e4 * sizes[:, 0]):
+        moves -= inverses[:, :, row].T.take(patterns, axis=1) * changes[row]
+    ranks = np.einsum("pij,ji->p", inverses, matrix).round()
+    return moves, (ranks < matrix.shape[1])[patterns]
 
 
 def _inverses(matrix: np.ndarray, binding: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ def _by_possibility(problem: TracedProblem) -> np.ndarray:
 
 
 class Refinement:
-    """Groups are split where their members differ at the solution (Song and Luedtke, 2015).
+    """Groups are split where their members differ at the solution (Song and Luedtke's adaptive partitions).
 
     Attributes:
         problem, groups: What to merge next.

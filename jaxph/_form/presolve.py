@@ -1,4 +1,4 @@
-"""Reductions of a linear form, and the way back for values and multipliers (Andersen and Andersen, 1995).
+"""Reductions of a linear form, and the way back for values and multipliers.
 
 Rows and columns keep their numbers: a row that is dropped becomes `-inf <= 0`, and a column is fixed.
 Each reduction is applied to the whole matrix at once, in rounds.

@@ -126,6 +126,31 @@ def plant():
     return problem, least(mix(2 * size + 4 * overtime - sold @ np.array([7, 3])), *rows)
 
 
+def staff_who_can_swap_tasks():
+    """Work costs nothing, so the optimal recourse is not unique."""
+    need, done, used = DEMAND * [5, 1], np.array([[1, 0, 0.8], [0, 1, 0]]), np.array([[1, 0, 0], [0, 1, 1]])
+    problem = Problem(
+        cost=lambda x, d: np.array([3, 4]) @ x["hired"] + 9 * x["agency"].sum(),
+        constraints=lambda x, d: {
+            "need": geq(done @ x["work"] + x["agency"], d),
+            "staff": leq(used @ x["work"], x["hired"]),
+        },
+        variables={
+            "hired": Variable(2),
+            "work": Variable(3, stage=1, domain=POSITIVE),
+            "agency": Variable(2, stage=1, domain=POSITIVE),
+        },
+        scenarios=need,
+    )
+    hired, work, agency = (
+        cp.Variable((1, 2)),
+        cp.Variable((COUNT, 3), nonneg=True),
+        cp.Variable((COUNT, 2), nonneg=True),
+    )
+    rows = (work @ done.T + agency >= need, work @ used.T <= np.ones((COUNT, 1)) @ hired)
+    return problem, least(cp.sum(hired @ np.array([3, 4])) + 9 * cp.sum(agency) / COUNT, *rows)
+
+
 CASES = (
     tail_of_losses,
     uneven_probabilities,
@@ -136,6 +161,7 @@ CASES = (
     free_regression,
     newsvendor_of_whole_units,
     plant,
+    staff_who_can_swap_tasks,
 )
 
 
