@@ -140,7 +140,7 @@ def benchmark() -> None:
     ax.set(
         xscale="log", ylim=(len(names) - 0.3, -0.7), xlabel="the peer's wait over jaxph's: under 1 is a loss"
     )
-    ax.set_xticks([0.1, 0.2, 0.5, 1, 2], ["0.1", "0.2", "0.5", "1", "2"])
+    ax.set_xticks([0.1, 0.2, 0.5, 1, 2, 4], ["0.1", "0.2", "0.5", "1", "2", "4"])
     ax.minorticks_off()
 
 
