@@ -143,8 +143,8 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     from jaxph._run.solve import checked_limits
 
     problem = make(*args)
-    model = build_model(problem)
-    runner = HedgingRun(model, ProgressiveHedging()._plan(problem, model), checked_limits(1e-12, 10**6), {})
+    model, settings = ProgressiveHedging()._settings(problem, build_model(problem))
+    runner = HedgingRun(model, settings, checked_limits(1e-12, 10**6), {})
     first = runner.state
 
     def advance() -> Any:
@@ -158,8 +158,8 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     cores = (time.process_time() - clock) / (time.perf_counter() - wall)
 
     # The data and the step's state are read, and the iterate is written. A matrix product streams fastest.
-    instance, own = runner.step.instance, first.inner
-    streamed = (instance.functions, instance.affine, own, runner.step.propose(own))
+    instance, own = runner.hedging.instance, first.iterates
+    streamed = (instance.functions, instance.affine, own, own.point)
     size = sum(leaf.size for leaf in jax.tree.leaves(streamed))
     block, vector = jnp.ones((16, size // 16)), jnp.ones(size // 16)
     stream = jax.jit(lambda block, vector: block @ vector)

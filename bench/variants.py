@@ -24,7 +24,7 @@ def _regression() -> Any:
 _VARIANTS: dict[str, tuple[str, Callable[..., Any], tuple[Any, ...], str]] = {
     "one step per subproblem": ("farmer, 10,000", instances.farmer, (10_000,), "_suits_one_step"),
     "the Hessian's metric": ("tail_classifier, 2,000", _regression, (), "affords_curvature"),
-    "a working set": ("CVaR, 100,000 x 100", instances.portfolio, (100_000, 100), "suits_screening"),
+    "a working set": ("CVaR, 100,000 x 100", instances.portfolio, (100_000, 100), "suits_working_set"),
 }
 
 

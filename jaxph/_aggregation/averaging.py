@@ -18,10 +18,10 @@ from scipy import sparse
 
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
-from jaxph._lowering.evaluation import widened
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.traced import TracedProblem
 from jaxph._model.affinity import curved_among, is_straight
+from jaxph._tracing.evaluation import widened
 from jaxph._tracing.program import Program, Traced, closure, flow
 
 KINKS = ("max", "min", "abs", "reduce_max", "reduce_min")

@@ -11,10 +11,10 @@ import numpy as np
 from jaxph._aggregation.averaging import KINKS, blocks
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
-from jaxph._lowering.evaluation import aligned
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.lower import by_entry
 from jaxph._lowering.traced import Key, TracedProblem, Values
+from jaxph._tracing.evaluation import aligned
 from jaxph._tracing.program import Op
 from jaxph.sets import Set
 

@@ -12,6 +12,7 @@ from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with
 from jaxph._aggregation.evaluating import evaluate, hashed
 from jaxph._aggregation.partition import bands, split, tails
 from jaxph._aggregation.recourse import TIGHT, residuals
+from jaxph._base.numerics import scattered
 from jaxph._lowering.traced import Key, TracedProblem, Values
 from jaxph._model.affinity import is_affine
 from jaxph.risk import Measure
@@ -187,7 +188,7 @@ class Bands:
             possible = np.flatnonzero(whole.probabilities > 0)
             strata = np.arange(size := min(size, len(possible)))
             # The golden ratio spreads the draws within their strata, whatever period the data have.
-            chosen = possible[((strata + strata * 0.6180339887498949 % 1) * len(possible) / size).astype(int)]
+            chosen = possible[((strata + scattered(strata)) * len(possible) / size).astype(int)]
             data, chances = [leaf[chosen] for leaf in whole.data["scenarios"]], whole.probabilities[chosen]
             self.problem = with_scenarios(whole, data, chances / chances.sum())
         self._kept, self._count = _by_possibility(self.problem), 0

@@ -58,6 +58,11 @@ class _Namespace:
 xp: Any = _Namespace()
 
 
+def matmul(a: Any, b: Any) -> Any:
+    """`a @ b`, with all digits also on a device that would drop some."""
+    return jnp.matmul(a, b, precision="highest") if in_jax(a, b) else a @ b
+
+
 def take(array: Any, index: np.ndarray) -> Any:
     """`array[index]`, for indices that are in bounds. Under `jit` it is one operation."""
     if not in_jax(array):
@@ -231,6 +236,20 @@ def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) 
         carry = select(going, body(carry), carry)
         traced = in_jax(*jax.tree.leaves(carry))
     return lax.while_loop(condition, body, carry)
+
+
+def repeat(times: int, body: Callable[[T], T], carry: T) -> T:
+    """`body` applied so many times; as a loop if `carry` is JAX's."""
+    if in_jax(*jax.tree.leaves(carry)):
+        return lax.fori_loop(0, times, lambda _, carry: body(carry), carry)
+    return functools.reduce(lambda carry, _: body(carry), range(times), carry)
+
+
+def cond(condition: Any, if_true: Callable[[], T], if_false: Callable[[], T]) -> T:
+    """`lax.cond`, in Python if the condition is known."""
+    if in_jax(condition):
+        return lax.cond(condition, if_true, if_false)
+    return if_true() if condition else if_false()
 
 
 def anywhere(condition: Any) -> Any:

@@ -27,11 +27,18 @@ def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
 
 def clip(x: Any, lower: Any, upper: Any) -> Array:
     """Like `xp.clip`, but a tie follows the bound, so the derivative is 0 or 1 and never 1/2."""
+    if not in_jax(x, lower, upper):
+        return np.clip(x, lower, upper)  # type: ignore[no-any-return]
     return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
 
 def positive_part(x: Array) -> Array:
     return xp.where(x <= 0, 0, x)
+
+
+def scattered(positions: Any) -> np.ndarray:
+    """For integers, numbers in [0, 1) that are evenly spread and follow no period, by the golden ratio."""
+    return np.asarray(positions) * ((5**0.5 - 1) / 2) % 1
 
 
 def norm(x: Array, axis: Any = None, keepdims: bool = False) -> Array:
@@ -53,7 +60,7 @@ def materialise(x: Array) -> Array:
 
     A small array is left alone: the CPU back end makes one kernel of a small loop, with no barriers.
     """
-    return lax.optimization_barrier(x) if x.size >= _SMALL_ARRAY else x
+    return lax.optimization_barrier(x) if in_jax(x) and x.size >= _SMALL_ARRAY else x
 
 
 def with_tangent(value: Array, surrogate: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxph._base.arrays import Pattern, ranges
+from jaxph._base.numerics import scattered
 from jaxph._form.form import Form, Kind
 
 _MOST_ROUNDS = 12
@@ -222,7 +223,7 @@ class _Program:
         )
         rows, late, early = rows[usable], late[usable], early[usable]
         gone, kept = matrix.indices[late], matrix.indices[early]
-        ranks = self._form.rows.slot[rows] * 0.6180339887498949 % 1 + 1
+        ranks = scattered(self._form.rows.slot[rows]) + 1
         as_gone, as_kept = np.zeros((2, matrix.shape[1]))
         np.maximum.at(as_gone, gone, ranks)
         np.maximum.at(as_kept, kept, ranks)

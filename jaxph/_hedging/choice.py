@@ -1,50 +1,72 @@
-"""The one place where a kind of step, and a working set, is chosen. Only structure and sizes count."""
+"""The variants of the iteration, and the one place where one is chosen. Only structure and sizes count."""
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
-from jaxph._hedging.steps.base import HessianCost, Plan, Step
-from jaxph._hedging.steps.bundled import Bundled
-from jaxph._hedging.steps.curved import Curved
-from jaxph._hedging.steps.joint import Joint
-from jaxph._hedging.steps.linearised import Linearised
-from jaxph._hedging.steps.screened import suits_screening
-from jaxph._hedging.steps.textbook import Textbook
+from jaxph._hedging import penalties, subproblems
+from jaxph._hedging.settings import HessianCost, Settings, Variant
+from jaxph._hedging.working_set import suits_working_set
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.layout import make_layout
-from jaxph._model.model import Model
+from jaxph._model.model import Model, with_coefficients
+
+ONE_BUNDLE = Variant(subproblems.projected_gradient, penalties.stiffen)
+NEWTON = Variant(subproblems.newton, penalties.stiffen_for_newton, curved=True)
+# Exact subproblems bear long steps in the multipliers.
+TEXTBOOK = Variant(subproblems.exactly, None, dual_ratio=30.0, copies=True, literal=True)
+# Rough ones bear neither a full reflection nor abrupt changes of `r`. A check costs about one iteration.
+BUNDLES = Variant(
+    subproblems.projected_gradient,
+    partial(penalties.balance, agility=0.5),
+    dual_ratio=3.0,
+    copies=True,
+    reflection=0.8,
+    period=(10, 10),
+    longest_epoch=0.2,
+)
+# Single steps are exact, and stable for a ratio under 1. A check costs about ten.
+LINEAR = Variant(
+    subproblems.one_step,
+    partial(penalties.balance, agility=0.9, leaning=0.25),
+    dual_ratio=0.99,
+    reflection=1.0,
+    period=(40, 200),
+    longest_epoch=0.1,
+    linear=True,
+)
 
 # Rough seconds on a CPU: for any gradient, for a number that it reads, and for a product in a Newton step.
 _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
 # A Hessian of more seconds waits for plain steps, which get this many times as long.
 _DEAR, _PLAIN_FIRST = 0.02, 25
 _IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
-_FEW = 100  # unknowns, up to which Newton's steps beat linearised ones
+_FEW = 100  # unknowns, up to which Newton's steps beat single ones
 
 
-def choose_step(
+def choose_settings(
     model: Model, tree: ScenarioTree, *, textbook: bool, bundle_size: int, r: Any, optimizer: Any, mesh: Any
-) -> Plan:
-    count, hessian = len(model.probabilities), HessianCost(0, 0)
-    split = bundle_size < count
-    kind: type[Step] = Bundled if split else Joint
+) -> tuple[Model, Settings]:
+    """The settings, and the model as they need it."""
+    split, layout, hessian = bundle_size < len(model.probabilities), model.nodes, HessianCost()
+    variant = BUNDLES if split else ONE_BUNDLE
     if textbook:
-        kind = Textbook
+        variant = TEXTBOOK
     elif optimizer is None and _suits_one_step(model, split):
-        # The bundles' copies of a node's variables cancel out of this step, so none is stored.
-        kind, bundle_size = Linearised, count
+        variant = LINEAR
     elif optimizer is None and not split and affords_curvature(model):
-        kind, hessian = Curved, _hessian_cost(model)
-    layout = model.nodes
-    if bundle_size < count:
+        variant, hessian = NEWTON, _hessian_cost(model)
+    if split and variant.copies:
         layout = make_layout(tree, layout.stages, bundle_size, mesh is None)
-    return Plan(
-        kind, layout, in_working_precision(r) if split or textbook else None, optimizer, mesh, hessian
-    )
+    # With no later decisions the data of a linear cost are its coefficients, and are best read in place.
+    if variant.linear or (model.outline.linear and not all(model.roots)):
+        model = with_coefficients(model)
+    r = in_working_precision(r) if split or textbook else None
+    return model, Settings(variant, layout, r, optimizer, mesh, hessian)
 
 
 def _suits_one_step(model: Model, split: bool) -> bool:
@@ -60,24 +82,19 @@ def _suits_one_step(model: Model, split: bool) -> bool:
 
 def _gradient_seconds(model: Model) -> float:
     pattern, count = model.outline.pattern, len(model.probabilities)
-    entries = (
-        sum(len(block.entries) * pattern.width(block.group, count) for block in pattern.blocks)
-        if pattern
-        else 0
-    )
+    blocks = pattern.blocks if pattern else []
+    entries = sum(len(block.entries) * pattern.width(block.group, count) for block in blocks if pattern)
     return _GRADIENT + _NUMBER * (model.size + entries)
 
 
 def _hessian_cost(model: Model) -> HessianCost:
     unknowns = count_unknowns(model)
     seconds = _PRODUCT * unknowns * (unknowns**2 + model.size * (not is_sampled(model)))
-    effort = 1 + round(seconds / _gradient_seconds(model))
-    patience = _PLAIN_FIRST * effort if seconds > _DEAR else 0
-    return HessianCost(
-        effort, max(patience, _IN_A_BATCH * (is_batched(model) and not suits_screening(model)))
-    )
+    each = 1 + round(seconds / _gradient_seconds(model))
+    delay = _PLAIN_FIRST * each if seconds > _DEAR else 0
+    return HessianCost(each, max(delay, _IN_A_BATCH * (is_batched(model) and not suits_working_set(model))))
 
 
-def screens(model: Model, plan: Plan, *, warm: bool) -> bool:
+def takes_working_set(model: Model, settings: Settings, *, warm: bool) -> bool:
     """Whether to start on a working set of scenarios, because only a tail of them matters."""
-    return plan.kind is Curved and plan.mesh is None and not warm and suits_screening(model)
+    return settings.variant.curved and settings.mesh is None and not warm and suits_working_set(model)

@@ -1,4 +1,4 @@
-"""From a model to the driver's first state."""
+"""From a model to the loop's first state."""
 
 from __future__ import annotations
 
@@ -10,10 +10,17 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxph._base.struct import all_hold
-from jaxph._hedging.state import Epoch, Limits, Record, Refusals, State
-from jaxph._hedging.steps.base import Plan, Start, Step
-from jaxph._lagrangian.augmented import starting_multipliers
+from jaxph._base.arrays import select, xp
+from jaxph._base.struct import all_hold, in_working_precision
+from jaxph._hedging.iteration import by_node
+from jaxph._hedging.penalties import tied_to
+from jaxph._hedging.polish import NOT_POLISHING
+from jaxph._hedging.settings import Hedging, Settings
+from jaxph._hedging.state import Epoch, Inner, Iterates, Limits, Point, Record, Rejections, Start, State
+from jaxph._hedging.step_sizes import first_sizes
+from jaxph._hedging.subproblems import plain_metric
+from jaxph._lagrangian.augmented import Penalties, starting_multipliers, to_scenarios
+from jaxph._lagrangian.scaling import find_scaling
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model
 from jaxph._statement.status import Cause
@@ -23,60 +30,110 @@ _STEEP = 1e4  # a penalty this far above the natural one puts a kink's multiplie
 
 
 class Setup(NamedTuple):
-    step: Step
+    hedging: Hedging
     cold: Start
     cause: Array  # RUNNING, unless the input already rules a solve out
 
 
-def prepare(model: Model, plan: Plan, instance: Instance | None = None) -> Setup:
+def prepare(model: Model, settings: Settings, instance: Instance | None = None, scaled: bool = True) -> Setup:
+    """Unless it is `scaled`, the caller must apply `with_scaling`, which needs a model with no kinks."""
     instance = instance or Instance.of(model)
     rng, inside = np.random.default_rng(0), []
     for item, slots, domain in zip(model.outline.variables, model.nodes.slots, instance.domains, strict=True):
         noise = jnp.asarray(rng.uniform(0.5, 1, (item.size, 1)), float)
         inside.append(domain.inside(jnp.broadcast_to(noise, (item.size, slots.scenarios.count))))
-    step = plan.kind(plan, instance, plan.kind.scale(instance, inside), inside)
-    cold = step.cold(starting_multipliers(instance, inside, _starting_kinks(step)))
-    return step.shard(Setup(step, cold, _screen(model, instance, plan)))
+    hedging = Hedging(settings, instance, None, inside)  # type: ignore[arg-type]
+    hedging = with_scaling(hedging) if scaled else hedging
+    return hedging.shard(Setup(hedging, _cold(hedging), _check_input(model, instance, settings)))
+
+
+def with_scaling(hedging: Hedging) -> Hedging:
+    variant = hedging.variant
+    return hedging._with(
+        scaling=find_scaling(hedging.instance, hedging.inside, safe=variant.linear, raw=variant.literal)
+    )
 
 
 def begin(setup: Setup, warm: Start, limits: Limits) -> State:
     """The state before the first iteration. A warm start that is not usable is passed over."""
-    step = setup.step
-    finite = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
-    start: Start = optax.tree.where(warm.usable & finite, warm, setup.cold)
-    cause = jnp.where(
-        (setup.cause == Cause.RUNNING) & limits.working_set, jnp.int32(Cause.WORKING_SET), setup.cause
-    )
-    return step.shard(first_state(step, start)._replace(cause=cause))
+    finite = xp.all(xp.stack([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
+    state = first_state(setup.hedging, select(warm.usable & finite, warm, setup.cold))
+    due = (setup.cause == np.int32(Cause.RUNNING)) & limits.working_set
+    return setup.hedging.shard(state._replace(cause=xp.where(due, np.int32(Cause.WORKING_SET), setup.cause)))
 
 
-def first_state(step: Step, start: Start) -> State:
-    inner, zero, infinite = step.begin(start), jnp.int32(0), jnp.full((), jnp.inf, float)
-    x = step.propose(inner)[0]
-    return State(
-        inner=inner,
-        epoch=Epoch(zero, infinite, infinite),
-        emphasis=jnp.ones(()),
+def first_state(hedging: Hedging, start: Start) -> State:
+    iterates, zero = first_iterates(hedging, start), np.int32(0)
+    x = by_node(hedging, iterates.point)[0]
+    state = State(
+        iterates=iterates,
+        epoch=Epoch(zero, np.inf, np.inf),
+        objective_weight=1.0,
         latest=no_certificate(),
-        best=Candidate(x, start.multipliers, inner.penalties, start.multipliers, no_certificate()),
-        drift=optax.tree.zeros_like(x),
-        record=Record(infinite, zero, zero),
-        refusals=Refusals(zero, zero, jnp.zeros(())),
+        best=Candidate(x, start.multipliers, iterates.penalties, start.multipliers, no_certificate()),
+        drift=[xp.zeros_like(part) for part in x],
+        record=Record(np.inf, zero, zero),
+        rejections=Rejections(zero, zero, 0.0),
+        polish=NOT_POLISHING,
         iterations=zero,
         work=zero,
         checks=zero,
-        cause=jnp.int32(Cause.RUNNING),
+        cause=np.int32(Cause.RUNNING),
     )
+    return in_working_precision(state)
 
 
-def _starting_kinks(step: Step) -> dict[str, list[Array]]:
+def first_iterates(hedging: Hedging, start: Start) -> Iterates:
+    instance, scaling, settings, variant = (
+        hedging.instance,
+        hedging.scaling,
+        hedging.settings,
+        hedging.variant,
+    )
+    point = Point(start.x if variant.literal else instance.project(start.x), [], start.multipliers)
+    if variant.copies:  # each bundle also gets its share of the multipliers
+        multipliers = to_scenarios(start.multipliers, instance, scaling.mass)
+        point = Point(settings.layout.copies(point.x), start.prices, multipliers)
+    penalties = optax.tree.scale(scaling.natural_penalty, start.stiffness)
+    if settings.r is not None:  # in scaled units
+        unit = xp.mean(xp.concatenate(scaling.columns) ** 2)
+        penalties = tied_to(hedging, settings.r * unit * xp.ones_like(penalties.proximal))
+    elif variant.proximal:
+        penalties = tied_to(hedging, penalties.proximal)
+    inner = Inner(np.ones(settings.layout.bundles.count if instance.is_separable else 1), np.True_)
+    anchor = None if variant.reflection is None else point
+    sizes = first_sizes(scaling, point) if variant.linear else None
+    iterates = Iterates(point, penalties, inner, anchor, anchor, sizes)
+    if variant.curved:
+        metric = jnp.diag(plain_metric(hedging, iterates))
+        iterates = iterates._replace(inner=inner._replace(metric=metric, steps=np.int32(0), jammed=np.False_))
+    return in_working_precision(iterates)
+
+
+def _cold(hedging: Hedging) -> Start:
+    """Where to start if nothing is known. Curved functions may have poles on the boundary."""
+    instance, variant, x = hedging.instance, hedging.variant, hedging.inside
+    multipliers = starting_multipliers(instance, x, _starting_kinks(hedging))
+    if variant.literal:
+        x = optax.tree.zeros_like(x)
+    elif instance.outline.linear:
+        x = instance.project(optax.tree.zeros_like(x))
+    prices = optax.tree.zeros_like(hedging.settings.layout.copies(x)) if variant.copies else []
+    ones = jnp.ones(instance.count if variant.copies and not variant.literal else 1)  # an `r` per scenario
+    return Start(x, prices, multipliers, Penalties(ones, ones, ones, ones), jnp.asarray(True))
+
+
+def _starting_kinks(hedging: Hedging) -> dict[str, list[Array]]:
     """Each kink starts on the branch that it takes inside the sets.
 
     One that lies on their boundary, such as that of clip(x, 0, d) for x >= 0, then never leaves it.
     """
-    layout, scaling, kinks = step.plan.layout, step.scaling, {}
-    spread, steep = layout.spread(layout.copies(step.inside)), _STEEP / (scaling.cost * scaling.length)
-    for name, function in step.instance.functions.items():
+    layout, scaling, functions = hedging.settings.layout, hedging.scaling, hedging.instance.functions
+    kinks: dict[str, list[Array]] = {name: [] for name in functions}
+    for name, function in functions.items():
+        if not function.kinks:
+            continue
+        spread, steep = layout.spread(layout.copies(hedging.inside)), _STEEP / (scaling.cost * scaling.length)
         centres = [
             jnp.broadcast_to(kink.blend(0.5)[..., None], (*kink.steps, *kink.shape, width))
             for kink, width in zip(function.kinks, function.kink_widths(spread), strict=True)
@@ -85,15 +142,15 @@ def _starting_kinks(step: Step) -> dict[str, list[Array]]:
     return kinks
 
 
-def _screen(model: Model, instance: Instance, plan: Plan) -> Array:
+def _check_input(model: Model, instance: Instance, settings: Settings) -> Array:
     """The checks of the input that could not be made while it was traced."""
     boxes = [domain.bounds() for domain in instance.domains if domain.is_box]
     crossed = jnp.any(jnp.array([jnp.any(lower > upper) for lower, upper in boxes], bool))
     valid = all_hold(model._with(domains=()))
     for domain in instance.scenario_domains:
         valid &= jnp.all(jax.vmap(_is_sound, -1)(domain.set) if domain.stacked else _is_sound(domain.set))
-    if plan.r is not None:
-        valid &= (plan.r > 0) & (plan.r < jnp.inf)
+    if settings.r is not None:
+        valid &= (settings.r > 0) & (settings.r < jnp.inf)
     cause = jnp.where(crossed, Cause.EMPTY_BOX, Cause.RUNNING)
     return jnp.where(valid, cause, Cause.BAD_INPUT).astype(jnp.int32)
 

@@ -16,9 +16,9 @@ from jaxph._form.form import Form, Kind, TooLargeError
 from jaxph._form.scaling import equilibrate
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Method
-from jaxph._interior.residuals import MET
 from jaxph._kkt.structure import Structure
 from jaxph._kkt.system import System
+from jaxph._verdict.rule import MET
 
 _SOLVED = 1e-6  # the error up to which a least violation is known
 _MISSED = 1e-4  # a run that ends with a row this far off has found no point at all

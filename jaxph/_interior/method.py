@@ -12,10 +12,11 @@ from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility
 from jaxph._interior.polish import EXACT, polish
-from jaxph._interior.residuals import MET, Point, Residuals, residuals
+from jaxph._interior.residuals import Point, Residuals, residuals
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
 from jaxph._kkt.system import System
+from jaxph._verdict.rule import MET
 
 _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search

@@ -11,7 +11,6 @@ from jaxph._form.standard import Linearisation, Standard
 
 ROUNDING = 2e-15  # of a sum in float64, as a share of the sizes of its terms
 NEGLIGIBLE = 1e-30  # an objective, in scaled units, that counts as zero
-MET = 1e-8  # the largest relative violation of a row in an optimal point, whatever the tolerance
 _SMALLEST_ROW = 1e-2  # in scaled units, so that a row whose terms all vanish can be met
 
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import distinct, ranges
+from jaxph._base.numerics import scattered
 
 # Rough nanoseconds in one iteration, its solves included: for any round, for a product and for a stored
 # entry of a sparse pivot, and for a product and a stored entry of the dense block.
@@ -77,7 +78,7 @@ def eliminate(
     """
     numbers, count, is_local = np.arange(len(keys)), len(keys), is_local.copy()
     rounds, nanoseconds, stored, peak = [], 0.0, 0, 0
-    shuffled = (np.arange(span) * 0.6180339887498949) % 1
+    shuffled = scattered(np.arange(span))
     a, b = np.divmod(keys, span)
     while is_local.any():
         apart = a != b

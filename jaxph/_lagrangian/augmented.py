@@ -7,6 +7,7 @@ plain Lagrangian at the next multipliers.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -69,15 +70,10 @@ def evaluate(
     With `unbent`, the gradient's derivative leaves out the curvature that `bends` stands for.
     With `settled`, the risk weights are those of `centre`, and only the gradient means anything.
     """
-
-    def functions(x: list[Array]) -> tuple[dict[str, Array], dict[str, list[Array]]]:
-        results = {
-            name: function.smooth(x, centre.kinks[name], scaling.kinks[name], penalties.smoothing)
-            for name, function in instance.functions.items()
-        }
-        return {k: r[0] for k, r in results.items()}, {k: r[1] for k, r in results.items()}
-
-    outputs, pull_back, kinks = jax.vjp(functions, list(x), has_aux=True)
+    outputs, pull_backs, kinks = {}, {}, {}
+    for name, function in instance.functions.items():
+        smoothing = (centre.kinks[name], scaling.kinks[name], penalties.smoothing)
+        outputs[name], pull_backs[name], kinks[name] = function.linearise(x, *smoothing)
     size = penalties.proximal if literal else penalties.measure * scaling.cost**2
     risk = Smoothed(jnp.zeros(1), centre.weights, centre.risk)
     if not settled:
@@ -112,9 +108,10 @@ def evaluate(
     cotangents |= {f"loss {k}": forces["limits"][k] * limit.weights[None] for k, limit in enumerate(limits)}
     if "curved" in forces:
         cotangents["curved"] = forces["curved"]
-    gradient = pull_back(jax.tree.map(materialise, cotangents))[0]
+    terms = [pull_back(materialise(cotangents[name])) for name, pull_back in pull_backs.items()]
     if instance.affine is not None:
-        gradient = optax.tree.add(gradient, instance.affine.pull_back(forces, x))
+        terms.append(instance.affine.pull_back(forces, x))
+    gradient = list(functools.reduce(optax.tree.add, terms))
     for block in instance.set_blocks:
         k = variable_of(block)
         gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
@@ -155,13 +152,10 @@ def to_scenarios(multipliers: Multipliers, instance: Instance, mass: Array) -> M
     wide = [
         jnp.zeros((item.size, instance.count)) for item in instance.nodes.as_read(instance.outline.variables)
     ]
-    kinks = {
-        name: [
-            jnp.broadcast_to(t, (*t.shape[:-1], width))
-            for t, width in zip(states, instance.functions[name].kink_widths(wide), strict=True)
-        ]
-        for name, states in multipliers.kinks.items()
-    }
+    kinks = dict(multipliers.kinks)
+    for name, states in kinks.items():
+        widths = instance.functions[name].kink_widths(wide) if states else []
+        kinks[name] = [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in zip(states, widths, strict=True)]
     rows = {k: v * mass / jnp.sum(mass) if k == "common" else v for k, v in multipliers.rows.items()}
     return multipliers._replace(kinks=kinks, rows=rows)
 

@@ -56,7 +56,10 @@ def unflatten(flat: Array, like: Policy) -> Policy:
 
 def footprint(instance: Instance) -> int:
     """Roughly how many numbers that depend on the policy one gradient works out."""
-    total = instance.count * (1 + sum(item.size for item in instance.outline.affine))
+    outline = instance.outline
+    total = instance.count * (1 + sum(item.size for item in outline.affine))
+    if outline.coefficients:
+        return total + instance.count * sum(item.size for item in outline.variables)
     for function in instance.functions.values():
         total += function.footprint(
             [s.scenarios.count > 1 for s in instance.nodes.as_read(instance.nodes.slots)]

@@ -10,14 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.numerics import materialise
-from jaxph._model.functions import ScenarioFunction
+from jaxph._base.arrays import in_jax, xp
+from jaxph._model.instance import Function, Instance
 from jaxph._model.kinks import STILL, Kink, is_piecewise_affine
+from jaxph._model.linear import AffineFunction
 
 _BLENDS = (
     0.25,
     0.95,
 )  # each scenario blends the kinks' branches differently, so that no slope cancels in all
+_SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
+_MANY = 10_000  # scenarios, from which on a search beats comparing all, though it compiles longer
 _STRIPES = 32  # probes of the Hessian, whose diagonal is exact for up to this many entries
 
 
@@ -32,15 +35,32 @@ class Profile(NamedTuple):
     @property
     def magnitudes(self) -> Array:
         """Slopes that also count curvature: both change in the same way with the variable's unit."""
-        return jnp.sqrt(self.slopes**2 + self.size * self.curvatures)
+        return xp.sqrt(self.slopes**2 + self.size * self.curvatures)
 
 
 def signs(seed: int, *shape: int) -> np.ndarray:
     return np.random.default_rng(seed).choice(np.array([-1, 1], np.float32), shape)
 
 
-def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
+def profiles_at(instance: Instance, inside: list[Array]) -> dict[str, Profile]:
+    """Each function's profile at a policy by node. A systematic sample of scenarios stands for all."""
+    count, running = min(_SAMPLE, 4 * instance.count), xp.cumsum(instance.outcomes.probabilities)
+    marks = (np.arange(count, dtype=running.dtype) + 0.5) / count
+    method = "compare_all" if instance.outline.sharded or instance.count <= _MANY else "scan"
+    sample = (
+        jnp.searchsorted(running, marks, method=method) if in_jax(running) else running.searchsorted(marks)
+    )
+    sample, spread = xp.minimum(sample, instance.count - 1), instance.nodes.widen(inside)
+    at = [part[:, sample] if part.shape[1] > 1 else xp.repeat(part, count, axis=1) for part in spread]
+    return {name: _profile(function.subset(sample), at) for name, function in instance.functions.items()}
+
+
+def _profile(function: Function, x: list[Array]) -> Profile:
     """`x` is a policy with a column for each of the function's scenarios."""
+    if isinstance(function, AffineFunction):
+        values = function(x)
+        slopes = _rms(xp.concatenate(function.pull_back(xp.ones_like(values), x)))
+        return Profile(_rms(values)[0], slopes, xp.zeros_like(slopes), lambda _: (slopes[:0], []))
     count, cuts = function.count, np.cumsum([len(part) for part in x])[:-1]
     flat = jnp.concatenate(x)
     levels = np.linspace(*_BLENDS, count)
@@ -90,14 +110,6 @@ def profile(function: ScenarioFunction, x: list[Array]) -> Profile:
     return Profile(size, _rms(gradient(flat)), curvatures, gradient_norms)
 
 
-def largest_slopes(function: ScenarioFunction, x: list[Array], counted: Array) -> Array:
-    """The size of each coefficient of an affine function, in the scenario where it is largest."""
-    wide = [jnp.broadcast_to(part, (len(part), function.count)) for part in x]
-    gradient = jax.grad(lambda z: jnp.sum(jnp.where(counted, function(z), 0)))(wide)
-    # For a variable that the function does not read, XLA would spend seconds folding zeros, and say so.
-    return jnp.concatenate([jnp.max(jnp.abs(materialise(part)), axis=1) for part in gradient])
-
-
 def _rms(values: Array) -> Array:
-    values = jnp.where(jnp.isfinite(values), values, 0)
-    return jnp.sqrt(jnp.mean(values**2, axis=-1))
+    values = xp.where(xp.isfinite(values), values, 0)
+    return xp.sqrt(xp.mean(values**2, axis=-1))

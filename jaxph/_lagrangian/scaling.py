@@ -10,21 +10,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
+from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Struct
 from jaxph._lagrangian.equilibrate import equilibrate, geometric_mean
-from jaxph._lagrangian.probing import Profile, largest_slopes, profile
+from jaxph._lagrangian.probing import profiles_at
 from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Layout
 from jaxph._model.levels import Levels
 
-_SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
-_MANY = 10_000  # scenarios
 _LEAST_MASS = 1e-12  # a scenario of probability 0 still needs a norm
 
 
@@ -63,11 +61,11 @@ class Scaling(Struct):
     def multiplier_norm(self, rows: dict[str, Array]) -> Array:
         """The norm that is dual to that of the residuals."""
         weights = [1 / self.row_weights(block, values.shape[1]) for block, values in rows.items()]
-        return jnp.sqrt(squared_norm(list(rows.values()), weights))
+        return xp.sqrt(squared_norm(list(rows.values()), weights))
 
 
 def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
-    return sum((jnp.sum(w * p**2) for p, w in zip(parts, weights, strict=True)), jnp.zeros(()))
+    return sum(xp.sum(w * p**2) for p, w in zip(parts, weights, strict=True))
 
 
 def find_scaling(
@@ -81,23 +79,11 @@ def find_scaling(
     probabilities, outline = instance.outcomes.probabilities, instance.outline
     sizes = instance.nodes.as_read([item.size for item in outline.variables])
     cuts = np.cumsum(sizes)[:-1]
-    spread = instance.nodes.widen(inside)
-
-    # Systematic sampling gives a few scenarios that stand for all.
-    count = min(_SAMPLE, 4 * instance.count)
-    marks = (jnp.arange(count) + 0.5) / count
-    method = "compare_all" if outline.sharded or instance.count <= _MANY else "scan"  # which compiles longer
-    sample = jnp.minimum(
-        jnp.searchsorted(jnp.cumsum(probabilities), marks, method=method), instance.count - 1
-    )
-    at = [part[:, sample] if part.shape[1] > 1 else jnp.repeat(part, count, axis=1) for part in spread]
-    profiles: dict[str, Profile] = {
-        name: profile(function.subset(sample), at) for name, function in instance.functions.items()
-    }
+    profiles = profiles_at(instance, inside)
     cost = profiles["cost"]
-    dense = jnp.stack([p.magnitudes for p in profiles.values()])
+    dense = xp.stack([p.magnitudes for p in profiles.values()])
     if safe:
-        dense = largest_slopes(instance.functions["cost"], spread, probabilities > 0)[None]
+        dense = instance.functions["cost"].largest(probabilities > 0)[None]
 
     # The entries of a set other than a box get one scale, and so does a variable at a node and at its parent.
     groups = np.split(np.arange(sum(sizes)), cuts)
@@ -107,10 +93,10 @@ def find_scaling(
     ]
     group = np.concatenate(instance.nodes.as_read(tied))
     columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe, raw)
-    parts = [part[:, None] for part in jnp.split(columns, cuts)]
+    parts = [part[:, None] for part in xp.split(columns, cuts)]
 
-    slope = jnp.linalg.norm(cost.slopes * columns)
-    cost_scale = divide(1.0, jnp.linalg.norm(cost.magnitudes * columns), 1.0)
+    slope = _norm(cost.slopes * columns)
+    cost_scale = divide(1.0, _norm(cost.magnitudes * columns), 1.0)
     if safe:
         cost_scale = dense_rows[0]
     rows = {}
@@ -123,25 +109,29 @@ def find_scaling(
         if name == "curved":
             rows[name] = _inverse(outputs)[:, None]
         elif name != "cost":
-            limits.append(divide(1.0, jnp.linalg.norm(found.magnitudes * columns), 1.0))
+            limits.append(divide(1.0, _norm(found.magnitudes * columns), 1.0))
     if limits:
-        rows["limits"] = jnp.stack(limits)[:, None]
+        rows["limits"] = xp.stack(limits)[:, None]
     for block in instance.set_blocks:
         rows[block] = 1 / parts[variable_of(block)]
 
-    mass = jnp.maximum(probabilities, instance.even_shares)
+    mass = xp.maximum(probabilities, instance.even_shares)
     if raw:
-        mass = jnp.where(probabilities > 0, probabilities, _LEAST_MASS)
-    slope = jnp.where(slope > 0, slope, 1 / cost_scale)
+        mass = xp.where(probabilities > 0, probabilities, _LEAST_MASS)
+    slope = xp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]
     entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
     scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope, instance.nodes.levels)
-    return lax.stop_gradient(scaling)
+    return stop_gradient(scaling)
+
+
+def _norm(vector: Array) -> Array:
+    return xp.sqrt(xp.sum(vector**2))
 
 
 def _inverse(sizes: Array) -> Array:
     """Reciprocals, with the typical one standing in where a size is zero."""
-    return 1 / jnp.where((sizes > 0) & (sizes < jnp.inf), sizes, geometric_mean(sizes)[0])
+    return 1 / xp.where((sizes > 0) & (sizes < np.inf), sizes, geometric_mean(sizes)[0])
 
 
 def _lengths(
@@ -151,13 +141,13 @@ def _lengths(
 
     The geometric mean is not misled by a few huge right-hand sides that stand for infinity.
     """
-    at_start = jnp.sqrt(sum(jnp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
-    reach = jnp.where((reach > 0) & (reach < jnp.inf), reach, jnp.where(at_start > 0, at_start, 1))
+    at_start = xp.sqrt(sum(xp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
+    reach = xp.where((reach > 0) & (reach < np.inf), reach, xp.where(at_start > 0, at_start, 1))
     if instance.affine is None:
         return reach, reach
     sides = [
-        rows[group][:, 0] * jnp.mean(jnp.abs(instance.affine.offsets(group)), axis=1)
+        rows[group][:, 0] * xp.mean(xp.abs(instance.affine.offsets(group)), axis=1)
         for group in instance.affine.pattern.groups
     ]
-    entry, count = geometric_mean(jnp.concatenate(sides))
-    return jnp.where(count > 0, entry, reach), jnp.where(count > 0, entry * jnp.sqrt(count), reach)
+    entry, count = geometric_mean(xp.concatenate(sides))
+    return xp.where(count > 0, entry, reach), xp.where(count > 0, entry * xp.sqrt(count), reach)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxph._base.arrays import xp
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.evaluation import evaluate, name_of, widened
 from jaxph._lowering.operations import Operations
 from jaxph._model.rewriting import expose_kinks
+from jaxph._tracing.evaluation import evaluate, name_of, widened
 from jaxph._tracing.program import Op, Traced, hashable
 from jaxph._tracing.trace import from_jaxpr
 

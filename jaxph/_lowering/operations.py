@@ -16,9 +16,9 @@ from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.epigraphs import Epigraphs
-from jaxph._lowering.evaluation import by_jax, evaluate, name_of, product_layout, scatter_targets
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
+from jaxph._tracing.evaluation import by_jax, evaluate, name_of, product_layout, scatter_targets
 from jaxph._tracing.program import Op
 
 

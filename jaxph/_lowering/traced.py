@@ -15,7 +15,6 @@ from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._base.tree import ScenarioTree
 from jaxph._form.form import NotCoveredError
-from jaxph._lowering.evaluation import widened
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._model.affinity import refuse_curved_equalities
 from jaxph._model.calls import Call, constraints_of, domain_of, invoke, scalar_of, with_params
@@ -28,6 +27,7 @@ from jaxph._stages.problem import Staged
 from jaxph._statement.constraints import Constraint
 from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Problem
+from jaxph._tracing.evaluation import widened
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import trace
 from jaxph.risk import Measure

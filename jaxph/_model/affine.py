@@ -19,11 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.struct import Struct, is_traced
+from jaxph._base.arrays import xp
+from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.levels import Levels
 from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_rows_or_zero
-from jaxph._model.sparsity import RANDOM, SHARED, Form, analyse
+from jaxph._model.sparsity import RANDOM, SHARED, analyse
 from jaxph._tracing.program import Program, Traced
 
 _DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
@@ -56,7 +57,7 @@ class Pattern:
         """A kind is `SHARED` plus the level at which a number is known. `counts` are any levels' nodes."""
         kinds.sort_indices()
         entries = kinds.tocoo()
-        self.shape, self.equality = kinds.shape, equality
+        self.shape, self.equality, self.sizes = kinds.shape, equality, [size for size, _ in columns]
         self.random_offsets = np.flatnonzero(offsets >= RANDOM)
         #: The rows and columns of the shared, and of the random, entries.
         self.places = {
@@ -66,7 +67,7 @@ class Pattern:
         }
         self.probes: dict[int, Probes] = {k: plan_probes(kinds, *at) for k, at in self.places.items()}
 
-        variable = np.repeat(np.arange(len(columns)), [size for size, _ in columns])
+        variable = np.repeat(np.arange(len(columns)), self.sizes)
         level = np.array([level for _, level in columns])[variable]
         known = np.maximum(offsets.astype(int) - SHARED, 0)
         np.maximum.at(known, entries.row, np.maximum(entries.data - SHARED, level[entries.col]))
@@ -129,22 +130,31 @@ class Known:
         return Known(_digest(constants), constants)
 
 
-def known_constants(traced: Traced, least_rank: int = 0) -> Known:
-    """The values of a program's integers, and where its floats of `least_rank` or more are not zero."""
+def _known_constants(traced: Traced, zeros: bool) -> Known:
+    """The values of a program's integers, and with `zeros` where its floats are not zero."""
 
     def known(value: Any) -> Any:
         if is_traced(value) or not jnp.issubdtype(value.dtype, jnp.floating):
             return None if is_traced(value) else np.asarray(value)
-        return np.asarray(value) != 0 if value.ndim >= least_rank else None
+        return np.asarray(value) != 0 if zeros else None
 
     return Known.of([known(value) for value in traced.constants])
 
 
 def find_pattern(
-    rows: Traced, equalities: tuple[bool, ...], levels: Sequence[int], data: Known, counts: tuple[int, ...]
+    rows: Traced,
+    equalities: tuple[bool, ...],
+    levels: Sequence[int],
+    data: Known,
+    counts: tuple[int, ...],
+    zeros: bool = True,
 ) -> Pattern:
-    """`equalities` has a flag per output of `rows`. `levels` are the variables', and `data` a scenario's."""
-    return _find_pattern(rows.program, known_constants(rows), equalities, tuple(levels), data, counts)
+    """`equalities` has a flag per output of `rows`. `levels` are the variables', and `data` a scenario's.
+
+    With `zeros`, those of the arrays that the function closes over are part of the pattern.
+    """
+    known = _known_constants(rows, zeros)
+    return _find_pattern(rows.program, known, equalities, tuple(levels), data, counts)
 
 
 @functools.lru_cache(maxsize=32)
@@ -158,9 +168,8 @@ def _find_pattern(
 ) -> Pattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
     sizes = [program.types[value].size for value in program.arguments[0]]
-    forms = [Form(np.asarray(SHARED + constant)) for constant in data.constants]
-    found = analyse(program, known.constants, forms, np.zeros(sum(sizes), np.int8))
-    return Pattern(found.jacobian, found.offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
+    jacobian, offsets = analyse(program, known.constants, [SHARED + level for level in data.constants])
+    return Pattern(jacobian, offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
 
 
 @dataclass(frozen=True, repr=False)
@@ -208,23 +217,24 @@ class AffineRows(Struct):
 
     def absolute(self) -> AffineRows:
         """`|A|` and `|b|`."""
-        return jax.tree.map(jnp.abs, self._with(levels=None))._with(levels=self.levels)
+        return jax.tree.map(abs, self._with(levels=None))._with(levels=self.levels)
 
     def multiply(self, x: Sequence[Array]) -> dict[str, Array]:
         """`A x`, for each group."""
         lift, leaves = self.levels.lift, max((b for _, b in self.levels.links), default=1)
-        result = {group: jnp.zeros((len(rows), 1)) for group, rows in self.pattern.groups.items()}
+        terms: dict[str, list[Array]] = {group: [] for group in self.pattern.groups}
         for block, (tables, _) in zip(self.pattern.blocks, self.tables, strict=True):
             full, parts = self.pattern.width(block.group, leaves), [x[k] for k in block.members]
             width = max(part.shape[1] for part in parts)
             width = max(width, full) if block.kind == RANDOM and width > 1 else width
-            operand = jnp.concatenate([jnp.broadcast_to(lift(p, width), (len(p), width)) for p in parts])
-            result[block.group] += lift(multiply(block.forward, tables, operand), full)
-        return result
+            parts = [xp.broadcast_to(lift(part, width), (len(part), width)) for part in parts]
+            operand = xp.concatenate(parts) if len(parts) > 1 else parts[0]
+            terms[block.group].append(lift(multiply(block.forward, tables, operand), full))
+        return {group: _total(terms[group], (len(rows), 1)) for group, rows in self.pattern.groups.items()}
 
     def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array], shares: Any = None) -> list[Array]:
         """`A' multipliers`, shaped like `x`. Any `shares` split a node's among its scenarios."""
-        result = [jnp.zeros_like(part) for part in x]
+        terms: list[list[Array]] = [[] for _ in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
             operand = multipliers[block.group]
             if block.kind == SHARED:
@@ -233,8 +243,16 @@ class AffineRows(Struct):
             for k in block.members:
                 part, start = product[start : start + len(x[k])], start + len(x[k])
                 part = part if shares is None else self.levels.share_out(part, shares)
-                result[k] += self.levels.gather(part, x[k].shape[1])
-        return result
+                terms[k].append(self.levels.gather(part, x[k].shape[1]))
+        return [
+            xp.broadcast_to(_total(parts, part.shape), part.shape)
+            for parts, part in zip(terms, x, strict=True)
+        ]
+
+
+def _total(terms: list[Array], shape: tuple[int, ...]) -> Any:
+    """Their sum, or zeros of `shape` if there are none."""
+    return sum(terms[1:], terms[0]) if terms else np.zeros(shape, float_dtype())
 
 
 def read_coefficients(

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import xp
 from jaxph._base.grouping import Grouping
 from jaxph._base.numerics import clip
 from jaxph._base.struct import Struct
@@ -36,7 +37,7 @@ class Domain(Struct):
         return isinstance(self.set, Simplex | Ball)
 
     def project(self, x: Array) -> Array:
-        if self.is_box and not self.stacked:
+        if self.is_box:
             return clip(x, *self.bounds())
         return self._map(lambda domain, column: domain.project(column), x).reshape(x.shape)
 
@@ -66,9 +67,10 @@ class Domain(Struct):
 
     def bounds(self) -> tuple[Array, Array]:
         """The bounds of a box around the set, of shape `(size, 1 or columns)`."""
-        if self.is_box and not self.stacked:  # the usual case, in fewer operations
-            lower, upper = (jnp.broadcast_to(side, self.shape).reshape(-1, 1) for side in self.set._hull())
-            return lower, upper
+        if self.is_box:
+            sides = (side if self.stacked else side[..., None] for side in self.set._hull())
+            lower, upper = (xp.broadcast_to(side, (*self.shape, side.shape[-1])) for side in sides)
+            return lower.reshape(-1, lower.shape[-1]), upper.reshape(-1, upper.shape[-1])
         return self._map(
             lambda domain, x: jnp.stack([side + x for side in domain._hull()]).reshape(2, -1),
             jnp.zeros((int(np.prod(self.shape)), self._columns())),

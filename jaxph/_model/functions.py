@@ -137,6 +137,15 @@ class ScenarioFunction(Struct):
         parts = zip(centres, scales, sizes, strict=True)
         return self.apply(x, rule, [(centre, scale[..., None] * size) for centre, scale, size in parts])
 
+    def linearise(
+        self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
+    ) -> tuple[Array, Callable[[Array], list[Array]], list[Array]]:
+        """The smoothed outputs, the gradient of their weighted sum as a function, and the next multipliers."""
+        outputs, pull_back, kinks = jax.vjp(
+            lambda x: self.smooth(x, centres, scales, penalty), list(x), has_aux=True
+        )
+        return outputs, lambda weights: pull_back(weights)[0], kinks
+
     def slopes(
         self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
     ) -> list[Array]:

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import materialise, positive_part
-from jaxph._base.struct import Struct
+from jaxph._base.struct import Struct, float_dtype
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.layout import Layout, make_layout
+from jaxph._model.linear import AffineFunction
 from jaxph._model.model import Limit, Model, Outline
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
@@ -25,6 +27,8 @@ from jaxph.risk._outcomes import Outcomes
 from jaxph.sets import Box, Set
 
 _EVERYWHERE: Any = Box(-np.inf, np.inf)
+
+Function = ScenarioFunction | AffineFunction
 
 
 class Exact(NamedTuple):
@@ -46,7 +50,7 @@ class Instance(Struct):
     _static = ("outline",)
     outline: Outline
     outcomes: Outcomes
-    functions: dict[str, ScenarioFunction]
+    functions: dict[str, Any]  # all of one kind of `Function`
     affine: AffineRows | None
     scenario_domains: list[Domain]
     domains: list[Domain]  # per node
@@ -59,13 +63,19 @@ class Instance(Struct):
     @staticmethod
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
-        functions = {
-            k: ScenarioFunction.bind(f, *data, model.nodes.levels, all(model.roots) and not outline.sharded)
-            for k, f in model.functions.items()
-        }
+        levels, count = model.nodes.levels, len(model.probabilities)
+        functions: dict[str, Function] = {}
+        for k, (name, traced) in enumerate(sorted(model.functions.items())):
+            if outline.coefficients:
+                functions[name] = AffineFunction.extract(
+                    traced, outline.coefficients[k], levels, count, *data
+                )
+            else:
+                borrow = all(model.roots) and not outline.sharded
+                functions[name] = ScenarioFunction.bind(traced, *data, levels, borrow)
         affine = None
         if model.affine is not None and outline.pattern is not None:
-            affine = AffineRows.extract(model.affine, outline.pattern, model.nodes.levels, *data)
+            affine = AffineRows.extract(model.affine, outline.pattern, levels, *data)
         bound = [bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):
@@ -93,6 +103,8 @@ class Instance(Struct):
 
     def borrowing(self, model: Model | None) -> Instance:
         """With the large matrices taken from `model`, or left out: a compiled function would copy them."""
+        if self.outline.coefficients:
+            return self
         functions = {}
         for name, function in self.functions.items():
             leaves = dict(
@@ -118,8 +130,8 @@ class Instance(Struct):
     @property
     def even_shares(self) -> Array:
         """The probabilities, had the user's scenarios been equally likely."""
-        copies = jnp.where(jnp.arange(self.count) < self.stated - 1, 1, self.count - self.stated + 1)
-        return 1 / (copies.astype(float) * self.stated.astype(float))
+        copies = xp.where(np.arange(self.count) < self.stated - 1, 1, self.count - self.stated + 1)
+        return 1 / (copies.astype(float_dtype()) * self.stated.astype(float_dtype()))
 
     @property
     def is_rooted(self) -> bool:
@@ -159,7 +171,12 @@ class Instance(Struct):
             return residual - self.set_blocks[block].project(residual)
         if self.affine is not None and block in self.affine.pattern.groups:
             equality = self.affine.pattern.equality[self.affine.pattern.groups[block]]
-            return jnp.where(equality[:, None], residual, positive_part(residual))
+            floor = np.where(equality, -np.inf, 0).astype(residual.dtype)[:, None]
+            return (
+                jnp.where(residual <= floor, floor, residual)
+                if in_jax(residual)
+                else np.maximum(residual, floor)
+            )
         return positive_part(residual)
 
     def exact(self, x: Sequence[Array], known: dict[str, Array] | None = None) -> Exact:
@@ -185,7 +202,7 @@ class Instance(Struct):
         """`|A| |x| + |b|` for the affine blocks, at a policy by node."""
         if self.affine is None:
             return {}
-        return self.affine.absolute()(self.nodes.spread([jnp.abs(part) for part in x]))
+        return self.affine.absolute()(self.nodes.spread([abs(part) for part in x]))
 
     def project(self, x: Sequence[Array]) -> list[Array]:
         return [domain.project(part) for domain, part in zip(self.domains, x, strict=True)]

@@ -68,7 +68,7 @@ class Layout(Struct):
         """The transpose of `spread`."""
         parts = list(forces[: len(self.stages)])
         for k, part in zip(self.lagged, forces[len(parts) :], strict=True):
-            parts[k] += self._families.sum(part)
+            parts[k] = parts[k] + self._families.sum(part)
         return [
             part if part.shape[-1] in (1, slots.scenarios.count) else slots.scenarios.sum(part)
             for slots, part in zip(self.slots, parts, strict=True)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.grouping import Grouping, coarsen
 from jaxph._base.struct import Struct
 from jaxph._base.tree import ScenarioTree
@@ -36,7 +37,7 @@ class Levels(Struct):
         if values.shape[-1] <= width:
             return values
         return (
-            jnp.sum(values, -1, keepdims=True)
+            xp.sum(values, axis=-1, keepdims=True)
             if width == 1
             else self.links[width, values.shape[-1]].sum(values)
         )
@@ -46,6 +47,8 @@ class Levels(Struct):
         held = values.shape[-1]
         if held <= width or width == 1 or (index := self.links[width, held].index) is None:
             return values[..., :: max(held // width, 1)]
+        if not in_jax(values, index):
+            return values[..., np.unique(index, return_index=True)[1]]
         return values[..., jnp.full(width, held, jnp.int32).at[index].min(jnp.arange(held, dtype=jnp.int32))]
 
     def share_out(self, values: Array, weights: Array) -> Array:

@@ -43,6 +43,7 @@ class Outline(NamedTuple):
     pattern: Pattern | None
     linear: bool  # whether every function is affine
     sharded: bool
+    coefficients: tuple[Pattern, ...] = ()  # of the functions in order of name, if they are held as numbers
 
 
 class Limit(NamedTuple):
@@ -184,6 +185,19 @@ def build_model(
     numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
     count = np.int32(stated or problem.num_scenarios)
     return Model(outline, scenarios, params, numbers[0], count, functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+
+
+def with_coefficients(model: Model) -> Model:
+    """A linear model whose cost and losses will be read as coefficients, like its rows."""
+    leaves, levels = jax.tree.leaves(model.scenarios), [1 - root for root in model.roots]
+    data = Known.of([np.ones(leaf.shape[1:], np.int8) for leaf in leaves])
+    functions = {
+        name: function._with(program=function.program.select(function.program.outputs))
+        for name, function in sorted(model.functions.items())
+    }
+    # A price that happens to be zero must not change the pattern.
+    patterns = (find_pattern(f, (False,), levels, data, (), zeros=False) for f in functions.values())
+    return model._with(functions=functions, outline=model.outline._replace(coefficients=tuple(patterns)))
 
 
 def _exposed(function: Traced) -> Traced:

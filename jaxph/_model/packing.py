@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from jaxph._base.arrays import xp
 from jaxph._base.struct import is_traced
 from jaxph._statement.problem import Variable
 from jaxph.sets import Box, Set
@@ -49,9 +49,11 @@ def pack(
 def _merge(variables: list[Any]) -> Variable:
     if len(variables) == 1:
         return variables[0]
-    xp: Any = jnp if is_traced(variables) else np
+    library: Any = jnp if is_traced(variables) else np
     lower, upper = (
-        xp.concatenate([xp.broadcast_to(getattr(v.domain, side), v.shape).ravel() for v in variables])
+        library.concatenate(
+            [library.broadcast_to(getattr(v.domain, side), v.shape).ravel() for v in variables]
+        )
         for side in ("lower", "upper")
     )
     return Variable(len(lower), stage=variables[0].stage, domain=Box(0, 0)._with(lower=lower, upper=upper))
@@ -66,9 +68,8 @@ def unpack(
         if len(items) == 1:
             found[items[0].name] = part.reshape((*lead, *items[0].shape))
             continue
-        pieces = lax.split(
-            part.reshape(*lead, sum(item.size for item in items)), [item.size for item in items], len(lead)
-        )
+        ends = np.cumsum([item.size for item in items])
+        pieces = xp.split(part.reshape(*lead, int(ends[-1])), ends[:-1], len(lead))
         found |= {
             item.name: piece.reshape((*lead, *item.shape)) for item, piece in zip(items, pieces, strict=True)
         }

@@ -12,7 +12,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
+from jaxph._base.arrays import in_jax, matmul, xp
 from jaxph._base.numerics import materialise
 
 # Rough costs per scenario, in units of one gathered entry.
@@ -81,9 +83,11 @@ def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
     for layer, table in reversed(list(zip(layers, tables, strict=True))):
         terms = []
         if layer.kind == "dense":
-            terms.append(jnp.matmul(table, operand, precision="highest"))
+            terms.append(matmul(table, operand))
+        elif table.shape[-1] == 1 and not in_jax(table, operand):
+            terms.append(_as_sparse(layer, table, len(operand)) @ operand)
         elif layer.kind == "reduce":
-            terms.append(jnp.sum(table * take_rows(operand, layer.columns), axis=0))
+            terms.append(xp.sum(table * take_rows(operand, layer.columns), axis=0))
         else:
             terms += [table[k] * take_rows(operand, at) for k, at in enumerate(layer.columns)]
         if layer.deeper is not None:
@@ -92,10 +96,17 @@ def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
     return result
 
 
+def _as_sparse(layer: Layer, table: Any, columns: int) -> Any:
+    """A layer of shared entries as SciPy's matrix, which NumPy's gathers could not keep up with."""
+    width, rows = layer.columns.shape
+    arrays = (table[..., 0].T.ravel(), layer.columns.T.ravel(), width * np.arange(rows + 1))
+    return sparse.csr_array(arrays, shape=(rows, columns))
+
+
 def take_rows(array: Array, index: np.ndarray) -> Array:
-    return array.at[index].get(mode="promise_in_bounds")
+    return array.at[index].get(mode="promise_in_bounds") if in_jax(array) else array[index]
 
 
 def take_rows_or_zero(array: Array, index: np.ndarray) -> Array:
     """Like `take_rows`, with zeros where `index` is -1."""
-    return jnp.where(index[:, None] >= 0, take_rows(array, np.maximum(index, 0)), 0)
+    return xp.where(index[:, None] >= 0, take_rows(array, np.maximum(index, 0)), 0)

@@ -23,7 +23,8 @@ from jaxph._run.disaggregated import Round, for_all_scenarios, violations_of
 from jaxph._run.judging import Evaluated, evaluated, row_terms
 from jaxph._run.monitor import Progress
 from jaxph._run.posing import Outcome, Posed, pose
-from jaxph._run.uncompiled import Uncompiled, on_device
+from jaxph._run.uncompiled import Uncompiled
+from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 
 _EXACT_ROUNDS, _MOST_ROUNDS = 20, 60  # after the first count, the tolerance is enough

@@ -13,12 +13,12 @@ from jaxph._base.struct import (
     is_traced,
     without_derivatives,
 )
-from jaxph._hedging.choice import screens
+from jaxph._hedging.choice import takes_working_set
+from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.sharding import place
 from jaxph._hedging.stages import run, stages_for
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
-from jaxph._hedging.steps.base import Plan, Step
 from jaxph._io.saved import save
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
@@ -40,47 +40,49 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     limits, watch, mesh, warm = request.limits, request.watch, request.mesh, request.resume
     whole = solver._is_whole(problem.num_scenarios)
     solver = solver._with(bundle_size="auto") if whole else solver
-    form = restate(problem, mesh, whole=whole)
-    warm = pad_start(warm, problem.num_scenarios, form.tree.num_scenarios)
-    model = build_model(form.problem, sharded=mesh is not None, stated=form.stated, whole=whole)
+    restated = restate(problem, mesh, whole=whole)
+    warm = pad_start(warm, problem.num_scenarios, restated.tree.num_scenarios)
+    model = build_model(restated.problem, sharded=mesh is not None, stated=restated.stated, whole=whole)
     model = model if mesh is None else place(model, mesh)
-    plan = solver._plan(form.problem, model, mesh)
-    constants = without_derivatives((model, plan, limits, warm))
-    limits = constants[2]._replace(working_set=np.bool_(screens(model, plan, warm=bool(warm))))
+    model, settings = solver._settings(restated.problem, model, mesh)
+    constants = without_derivatives((model, settings, limits, warm))
+    limits = constants[2]._replace(working_set=np.bool_(takes_working_set(model, settings, warm=bool(warm))))
     if is_tracing() or is_traced(constants):
         watch.refuse_under_transformation()
-        fields = _solve_whole(model, plan, limits, warm)
+        fields = _solve_whole(model, settings, limits, warm)
     else:
         runner = HedgingRun(*constants[:2], limits, constants[3])
         history = drive(
             runner,
             watch,
             started=request.started,
-            save=lambda: save(watch.checkpoint, form.package(runner.report())),
+            save=lambda: save(watch.checkpoint, restated.package(runner.report())),
         )
         fields = (
-            _report_with_derivatives(runner.step, runner.state, runner.limits.tol, model)
+            _report_with_derivatives(runner.hedging, runner.state, runner.limits.tol, model)
             if is_traced(model)
             else runner.report()
         )
         fields["history"] = history
-    solution = form.package(fields)
+    solution = restated.package(fields)
     conflict = partial(for_warning, problem)
-    return Answer(solution, partial(explain, solution, constants[0], fields["_worst"], form.place, conflict))
+    return Answer(
+        solution, partial(explain, solution, constants[0], fields["_worst"], restated.place, conflict)
+    )
 
 
 @jax.jit
-def _solve_whole(model: Model, plan: Plan, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
+def _solve_whole(model: Model, settings: Settings, limits: Limits, warm: dict[str, Any]) -> dict[str, Any]:
     """The solve as one program. The iterations see constants; `report` adds the derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
-    model, plan, constant, limits, warm = lax.stop_gradient((model, plan, instance, limits, warm))
-    setup = prepare(model, plan, constant)
+    model, settings, constant, limits, warm = lax.stop_gradient((model, settings, instance, limits, warm))
+    setup = prepare(model, settings, constant)
     first = begin(setup, adopt(model.outline, setup.cold, warm), limits)
-    state = run(stages_for(screens(model, plan, warm=bool(warm))), setup.step, first, limits)
-    return report(setup.step, state, limits.tol, instance)
+    state = run(stages_for(takes_working_set(model, settings, warm=bool(warm))), setup.hedging, first, limits)
+    return report(setup.hedging, state, limits.tol, instance)
 
 
 @jax.jit
-def _report_with_derivatives(step: Step, state: State, tol: Any, model: Model) -> dict[str, Any]:
-    return report(step, state, tol, Instance.of(model))
+def _report_with_derivatives(hedging: Hedging, state: State, tol: Any, model: Model) -> dict[str, Any]:
+    return report(hedging, state, tol, Instance.of(model))

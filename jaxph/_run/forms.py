@@ -1,4 +1,4 @@
-"""The form in which a problem is solved, and the way from its results back to the user's terms."""
+"""A problem as progressive hedging takes it, and the way from its results back to the user's terms."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from jaxph._statement.solution import Context, Solution, deferring
 Fields = dict[str, Any]
 
 
-class Form(NamedTuple):
+class Restated(NamedTuple):
     original: Problem
     problem: Problem  # to build the model from
     tree: ScenarioTree  # the user's, with any copies of its last scenario
@@ -36,7 +36,7 @@ class Form(NamedTuple):
         return Solution(**self.restore(fields), _context=context_of(self.original))
 
 
-def restate(problem: Problem, mesh: Any, *, whole: bool) -> Form:
+def restate(problem: Problem, mesh: Any, *, whole: bool) -> Restated:
     """Bundles and risk constraints need whole scenarios; else a staged problem is solved by node."""
     count, devices, plain = problem.num_scenarios, 1 if mesh is None else mesh.size, problem
     if isinstance(problem, Staged):
@@ -51,10 +51,10 @@ def restate(problem: Problem, mesh: Any, *, whole: bool) -> Form:
         fields = unpad(fields, plain)
         return fields if plain is problem else fields | restacked(problem, fields)
 
-    return Form(problem, padded, padded.tree, count, restore, partial(place_of, problem))
+    return Restated(problem, padded, padded.tree, count, restore, partial(place_of, problem))
 
 
-def _by_node(problem: Staged, size: int) -> Form:
+def _by_node(problem: Staged, size: int) -> Restated:
     padded: Any = pad(problem, size)
     law, nodes = Law(problem), nodes_of(padded.tree)
 
@@ -65,7 +65,7 @@ def _by_node(problem: Staged, size: int) -> Form:
         scenario = int(nodes.firsts[node])
         return "at every node" if node < 0 else f"at stage {nodes.stages[node]} {place_of(problem, scenario)}"
 
-    return Form(problem, by_node(padded, law), padded.tree, nodes_of(problem.tree).count, restore, place)
+    return Restated(problem, by_node(padded, law), padded.tree, nodes_of(problem.tree).count, restore, place)
 
 
 def restacked(problem: Problem, fields: Fields) -> Fields:

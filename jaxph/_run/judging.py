@@ -16,20 +16,19 @@ from jaxph._base.arrays import in_jax, put, stop_gradient, while_loop, xp
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._form.form import Kind
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import MET, NEGLIGIBLE, Point
+from jaxph._interior.residuals import NEGLIGIBLE, Point
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
 from jaxph._run.posing import Outcome, Posed
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause, Method
+from jaxph._verdict import rule
 from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
 _NEARLY_MET = 1e-5
-_PROOF, _NOISE = 8, 5  # multiples of the tolerance: for the gap, and for the effect of rounding the data
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
-_RESOLUTION = 1e-12  # a sum under this share of its terms counts as zero
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
 _POWERS = 30  # iterations towards the direction of least curvature
 
@@ -124,27 +123,27 @@ def _verdict(
         float(np.finfo(dtype).eps),
     )
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
-    size = _size(value, costs, probabilities)
+    size = rule.size_of(value, costs, probabilities)
     own_terms, of_rows = outcome.sizes
     priced = abs(outcome.point.z) * of_rows
     terms = own_terms + xp.sum(priced)
     # The roundings of the data are independent from row to row, so they seldom add up in full.
     noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
-    bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, _NOISE / 2 * tol * size))
+    bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, rule.ROUNDING / 2 * tol * size))
     risks = {
         name: _measure(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
         for name, limit in stop_gradient(posed.problem.limits).items()
     }
     violation, relative = violations(posed, outcome, exact, risks)
     # A row that only defines a column need not be met as well, if the user's own rows are.
-    met = (errors.primal <= MET) | ((relative <= MET) & (errors.primal <= _NEARLY_MET))
-    feasible = met & (relative <= _allowed_violation(tol, dtype))
-    resolution, nothing = max(_RESOLUTION, 4 * eps), NEGLIGIBLE / outcome.scales.objective
+    met = (errors.primal <= rule.MET) | ((relative <= rule.MET) & (errors.primal <= _NEARLY_MET))
+    feasible = met & (relative <= rule.allowed_violation(tol, eps))
+    resolution, nothing = rule.resolution(eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
         zero &= (size <= nothing) | reading.costs_nothing(policy, resolution)
     arrived = met & (errors.dual <= xp.minimum(tol, _DUAL) * size)
-    proved = arrived & (value - bound <= _PROOF * tol * size) & (errors.objective - value <= tol * size)
+    proved = arrived & rule.closes_gap(value, bound, size, tol) & (errors.objective - value <= tol * size)
     # The form is solved, and only the rounding of the data or of the policy stands in the way.
     blurred = feasible & (errors.gap + errors.dual <= xp.maximum(tol, 2 * _DUAL) * size)
     blurred &= abs(value - errors.objective) <= 2 * eps * terms
@@ -153,9 +152,9 @@ def _verdict(
     may_differ = (
         in_jax(form.values) or builder.assumed or builder.has_rewarded_kink(posed.lowered.cost.function)
     )
-    cause = _first(
+    cause = rule.first(
         (zero, Cause.ZERO),
-        (feasible & proved & (noise <= _NOISE * tol * size), Cause.SOLVED),
+        (feasible & proved & rule.is_within_precision(noise, size, tol), Cause.SOLVED),
         (blurred, Cause.PRECISION),
         (~xp.isfinite(value), Cause.NOT_FINITE),
         (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX if may_differ else Cause.UNCONFIRMED),
@@ -169,14 +168,14 @@ def _verdict(
         form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
     )
     contradicted = stop_gradient(
-        xp.any(~(empty <= _allowed_violation(tol, dtype) * standard.empty_terms) | (empty == np.inf))
+        xp.any(~(empty <= rule.allowed_violation(tol, eps) * standard.empty_terms) | (empty == np.inf))
     )
     certain = outcome.evidence > max(4 * eps, _DOUBT)
     is_exact = not posed.lowered.builder.assumed
     steady = (value <= standard.evaluate(outcome.point.x)[0] + outcome.evidence / 2) & (
         relative <= 1e3 * eps + 1e-9
     )
-    cause = _first(
+    cause = rule.first(
         (xp.any(form.lower > form.upper), Cause.EMPTY_BOX),
         (contradicted, Cause.INFEASIBLE),
         (
@@ -199,14 +198,7 @@ def _verdict(
     )
     distance = xp.where(valid, value - bound, abs(value - errors.objective) + errors.gap + errors.dual)
     gap = xp.where(zero, 0.0, divide(distance, size, np.inf))
-    return {"bound": bound, "gap": gap, "violation": violation, "_cause": xp.asarray(cause, np.int32)}, size
-
-
-def _first(*cases: tuple[Any, Any], otherwise: Any) -> Any:
-    """The value of the first case that holds."""
-    for holds, value in reversed(cases):
-        otherwise = xp.where(holds, value, otherwise)
-    return otherwise
+    return {"bound": bound, "gap": gap, "violation": violation, "_cause": cause}, size
 
 
 def row_terms(posed: Posed, outcome: Outcome) -> Any:
@@ -250,21 +242,13 @@ def widened_verdict(
 ) -> dict[str, Any]:
     """The verdict on all scenarios, from that on a relaxation in which they are `merged`."""
     value, bound = np.asarray(value).astype(dtype).astype(np.float64), merged["bound"]
-    size = _size(value, costs, outcomes.probabilities)
-    holds = value - bound <= _PROOF * tol * size and broken <= _allowed_violation(tol, dtype)
+    size = rule.size_of(value, costs, outcomes.probabilities)
+    holds = rule.closes_gap(value, bound, size, tol) and broken <= rule.allowed_violation(
+        tol, float(np.finfo(dtype).eps)
+    )
     cause = Cause.SOLVED if holds and merged["_cause"] == Cause.SOLVED else Cause.UNCONFIRMED
     bound = np.minimum(bound, value)
     return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
-
-
-def _size(value: Any, costs: Any, probabilities: Any) -> Any:
-    """What the gap is relative to."""
-    return xp.maximum(abs(value), xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0)))
-
-
-def _allowed_violation(tol: Any, dtype: np.dtype) -> Any:
-    """As a share of a row's terms."""
-    return xp.maximum(tol / 10, 4 * float(np.finfo(dtype).eps))
 
 
 def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarray) -> Any:

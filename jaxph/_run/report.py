@@ -10,9 +10,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.numerics import divide
-from jaxph._hedging.state import State
-from jaxph._hedging.steps.base import Start, Step
+from jaxph._hedging.settings import Hedging
+from jaxph._hedging.state import Start, State
+from jaxph._hedging.subproblems import stable_curvature
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance
@@ -29,55 +31,62 @@ from jaxph.risk._pathwise import Pathwise
 _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as they stand
 
 
-def report(step: Step, state: State, tol: Array, instance: Instance | None = None) -> dict[str, Any]:
-    """Given `instance`, the step's own but with its derivatives, the results get derivatives too."""
-    best, scaling = state.best, step.scaling
+def report(
+    hedging: Hedging, state: State, tol: Array, instance: Instance | None = None, brief: bool = False
+) -> dict[str, Any]:
+    """Given `instance`, that of `hedging` but with its derivatives, the results get derivatives too.
+
+    A `brief` report leaves out `w` and `duals`.
+    """
+    best, scaling = state.best, hedging.scaling
     x, multipliers = best.x, best.multipliers
     # What an audit found against an earlier policy stands until one passes.
-    doubt = jnp.where(state.cause // 10 == Status.OPTIMAL, 0, state.refusals.gap)
-    stated = best.certificate._replace(estimate=jnp.maximum(best.certificate.estimate, doubt))
-    exact = step.instance.exact(x)
+    doubt = xp.where(state.cause // 10 == Status.OPTIMAL, 0, state.rejections.gap)
+    stated = best.certificate._replace(estimate=xp.maximum(best.certificate.estimate, doubt))
+    exact = hedging.instance.exact(x)
     cause, bound, gap = conclude(
-        step.instance, scaling, step.inside, best._replace(certificate=stated), exact.value, state.cause, tol
+        hedging.instance,
+        scaling,
+        hedging.inside,
+        best._replace(certificate=stated),
+        exact.value,
+        state.cause,
+        tol,
     )
     status = cause // 10
     point = None
     if instance is not None:
-        stiffness = step.curvature(state.inner) * best.penalties.proximal
+        stiffness = stable_curvature(hedging, state.iterates) * best.penalties.proximal
         metric = scaling.metric(instance.nodes, stiffness)
         point = FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
-        point = follow(instance, point, step.plan.hessian.effort > 0)
+        point = follow(instance, point, hedging.variant.curved)
         x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
         exact = instance.exact(x)
-    instance = instance or step.instance
+    instance = instance or hedging.instance
 
     outline = instance.outline
     value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
-    broken = {k: jnp.abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
-    broken = lax.stop_gradient(broken | _crossings(instance))
+    broken = {k: abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
+    broken = stop_gradient(broken | _crossings(instance))
     scaled = {k: excess * scaling.rows.get(k, 1.0) for k, excess in broken.items()}
     drift = instance.nodes.spread(state.drift)
-    scaled |= {f"drift {k}": jnp.abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
+    scaled |= {f"drift {k}": abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
     stiffness = scaling.stiffness(best.penalties)
-    return {
+    fields = {
         "x": policy_of(instance, x),
         "value": sign * value,
         "costs": sign * exact.costs,
         "risk_weights": multipliers.weights,
         "probabilities": instance.outcomes.probabilities,
-        "w": report_prices(instance, scaling, best._replace(x=x, multipliers=multipliers)),
         "y": instance.risk._thresholds(exact.costs, instance.outcomes),
         "u": instance.risk._iterates(multipliers.risk, instance.outcomes)[1].T,
-        "duals": report_duals(instance, multipliers),
         "bound": sign * bound,
         "gap": gap,
-        "violation": jnp.max(
-            jnp.array([0.0, *(jnp.max(excess, initial=0) for excess in broken.values())], float)
-        ),
+        "violation": xp.max(xp.stack([xp.zeros_like(gap), *(xp.max(e, initial=0) for e in broken.values())])),
         "iterations": state.iterations,
-        "method": jnp.full_like(cause, Method.PROGRESSIVE_HEDGING),
+        "method": xp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
         "_worst": {
             k: largest(instance.nodes.levels.lift(excess, instance.count))
@@ -85,9 +94,13 @@ def report(step: Step, state: State, tol: Array, instance: Instance | None = Non
             if excess.size
         },
         "_resume": name_leaves(
-            outline, Start(best.x, step.prices(state.inner), best.multipliers, stiffness, usable)
+            outline, Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
         ),
     }
+    if brief:
+        return fields
+    w = report_prices(instance, scaling, best._replace(x=x, multipliers=multipliers))
+    return fields | {"w": w, "duals": report_duals(instance, multipliers)}
 
 
 def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
@@ -113,13 +126,16 @@ def _crossings(instance: Instance) -> dict[str, Array]:
     ):
         if by_scenario_domain.is_box:
             upper = instance.nodes.slots[k].scenarios.spread(shared.bounds()[1])
-            found[f"box {k}"] = jnp.maximum(by_scenario_domain.bounds()[0] - upper, 0)
+            found[f"box {k}"] = xp.maximum(by_scenario_domain.bounds()[0] - upper, 0)
     return found
 
 
 def largest(values: Array) -> tuple[Array, Array, Array]:
     """The largest entry, with its row and its scenario (-1 if the row is common to all)."""
-    top = jnp.max(values)
+    top = xp.max(values)
+    if not in_jax(values):
+        row, column = np.divmod(np.argmax(values), values.shape[1])
+        return top, row, column - (values.shape[1] == 1)
     rows, columns = (lax.broadcasted_iota(jnp.int32, values.shape, axis) for axis in (0, 1))
     column = jnp.max(jnp.where(values == top, columns, 0))
     row = jnp.max(jnp.where((values == top) & (columns == column), rows, 0))
@@ -153,7 +169,12 @@ def _prices(
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
     centre = to_scenarios(multipliers, instance, probabilities)
     cost = instance.functions["cost"]
-    if instance.is_rooted and not multipliers.rows and cost.shares_work():
+    if (
+        instance.is_rooted
+        and not multipliers.rows
+        and not instance.outline.coefficients
+        and cost.shares_work()
+    ):
         slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)
         forces = [multipliers.weights * slope for slope in slopes]
     else:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxph._base.struct import in_working_precision, is_traced, require_shapes
-from jaxph._hedging.steps.base import Start
+from jaxph._hedging.state import Start
 from jaxph._model.model import Outline
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import EVERY_STAGE, Solution

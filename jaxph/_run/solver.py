@@ -22,10 +22,11 @@ from jaxph._base.struct import (
     is_traced,
     require_shapes,
 )
-from jaxph._hedging.choice import choose_step
-from jaxph._hedging.equations import Point
-from jaxph._hedging.start import prepare
-from jaxph._hedging.steps.base import Clock, Plan, Step
+from jaxph._hedging.choice import choose_settings
+from jaxph._hedging.iteration import iterate
+from jaxph._hedging.settings import Hedging, Settings
+from jaxph._hedging.start import first_iterates, prepare
+from jaxph._hedging.state import Point, Schedule
 from jaxph._model.model import Model, build_model
 from jaxph._run.report import by_scenario, policy_of
 from jaxph._statement.problem import Problem
@@ -141,7 +142,7 @@ class ProgressiveHedging(Struct):
     def _is_default(self) -> bool:
         return self.bundle_size == "auto" and self.optimizer is None and self.r is None
 
-    def _plan(self, problem: Problem, model: Model, mesh: Any = None) -> Plan:
+    def _settings(self, problem: Problem, model: Model, mesh: Any = None) -> tuple[Model, Settings]:
         if self._literal and not (model.risk._separable and not model.limits):
             raise ValueError(
                 "the textbook solver covers expectations and measures of the form (5.6), with no "
@@ -149,7 +150,7 @@ class ProgressiveHedging(Struct):
             )
         size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
         options = {"r": self.r, "optimizer": self.optimizer, "mesh": mesh}
-        return choose_step(model, problem.tree, textbook=self._literal, bundle_size=size, **options)
+        return choose_settings(model, problem.tree, textbook=self._literal, bundle_size=size, **options)
 
     def _run(self, function: Any, problem: Problem, *args: Any) -> Iterate:
         if not self._literal:
@@ -158,7 +159,7 @@ class ProgressiveHedging(Struct):
             )
         problem = problem._unrolled() if isinstance(problem, Problem) else problem
         model = build_model(problem)
-        args = (model, self._plan(problem, model), *args)
+        args = (*self._settings(problem, model), *args)
         return (
             jax.jit(function)
             if is_traced(args) or is_tracing()
@@ -166,24 +167,22 @@ class ProgressiveHedging(Struct):
         )(*args)
 
 
-def _first_iterate(model: Model, plan: Plan) -> Iterate:
-    step, cold, _ = prepare(model, plan)
-    return _as_iterate(step, step.begin(cold).point)
+def _first_iterate(model: Model, settings: Settings) -> Iterate:
+    hedging, cold, _ = prepare(model, settings)
+    return _as_iterate(hedging, first_iterates(hedging, cold).point)
 
 
-def _next_iterate(model: Model, plan: Plan, point: Point) -> Iterate:
-    step, cold, _ = prepare(model, plan)
-    inner, zero = step.begin(cold), jnp.int32(0)
-    require_shapes(jax.tree.leaves(point), jax.tree.leaves(inner.point), "state does not fit this problem")
-    inner = step.iterate(
-        inner._replace(point=point), Clock(zero + 1, zero, zero, jnp.ones(()), jnp.zeros(()))
-    )[0]
-    return _as_iterate(step, inner.point)
+def _next_iterate(model: Model, settings: Settings, point: Point) -> Iterate:
+    hedging, cold, _ = prepare(model, settings)
+    iterates = first_iterates(hedging, cold)
+    require_shapes(jax.tree.leaves(point), jax.tree.leaves(iterates.point), "state does not fit this problem")
+    advanced = iterate(hedging, iterates._replace(point=point), Schedule(1, 0, 0, jnp.ones(())))
+    return _as_iterate(hedging, advanced.point)
 
 
-def _as_iterate(step: Step, point: Point) -> Iterate:
-    instance, slots = step.instance, step.plan.layout.slots
+def _as_iterate(hedging: Hedging, point: Point) -> Iterate:
+    instance, slots = hedging.instance, hedging.settings.layout.slots
     x = [slot.nodes.max(part) for slot, part in zip(slots, point.x, strict=True)]  # the copies are equal
-    w = [divide(price, step.scaling.mass) for price in point.prices]
+    w = [divide(price, hedging.scaling.mass) for price in point.prices]
     y, u = instance.risk._iterates(point.multipliers.risk, instance.outcomes)
     return Iterate(policy_of(instance, x), by_scenario(instance.outline, w), y, u.T, point)

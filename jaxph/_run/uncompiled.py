@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxph._base.struct import float_dtype, in_working_precision
+from jaxph._base.struct import float_dtype
 from jaxph._form.scaling import Scales
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Method, Phase, State
-from jaxph._interior.residuals import MET, Point, residuals
+from jaxph._interior.residuals import Point, residuals
 from jaxph._kkt.system import System
 from jaxph._run.judging import evaluated, fields_of, judge
 from jaxph._run.monitor import Progress
 from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
-from jaxph._statement.solution import deferring
+from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
+from jaxph._verdict.rule import MET
 
 # The names under which a solution keeps its primal-dual point, for a warm start.
 _UNFINISHED, _FINISHED = tuple(f"interior/{name}" for name in Point._fields), Point._fields
@@ -162,11 +162,3 @@ class Uncompiled:
         kept = dict(zip(names, from_scaled(point.point, self._scales), strict=True))
         fields["_resume"] = kept if unfinished else {}
         return on_device(fields) | {"_optimum": None if unfinished else kept}
-
-
-def on_device(fields: dict[str, Any]) -> dict[str, Any]:
-    """As a solution holds them."""
-    return {
-        name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
-        for name, field in fields.items()
-    }

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base.optional import optional_module
-from jaxph._base.struct import Struct, as_count, float_dtype, is_traced
+from jaxph._base.struct import Struct, as_count, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
@@ -51,6 +51,14 @@ class Deferred:
 def deferring(function: Callable[[Any], Any], field: Any) -> Any:
     """`function` of a field, which waits if the field does."""
     return Deferred(lambda: function(field())) if isinstance(field, Deferred) else function(field)
+
+
+def on_device(fields: dict[str, Any]) -> dict[str, Any]:
+    """A solution's fields as it holds them."""
+    return {
+        name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
+        for name, field in fields.items()
+    }
 
 
 @dataclass(frozen=True, repr=False, eq=False)

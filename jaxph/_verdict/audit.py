@@ -27,10 +27,11 @@ from jaxph._verdict.boxes import Boxes, implied_boxes, largest_descent
 from jaxph._verdict.certificate import Candidate, hidden_terms, lower_bound, relative
 from jaxph._verdict.merging import Merging
 from jaxph._verdict.rounding import rounding
+from jaxph._verdict.rule import GAP
 from jaxph._verdict.search import Errand, search
 
 # Multiples of the tolerance. OPTIMAL allows 10, and a search may not find all that there is.
-PROVED, _REFUTED, _TILT = 8, 5, 0.5
+_REFUTED, _TILT = 5, 0.5
 _STIFF = 100  # times the allowed error is what the violations cost in the third search
 _LEVERAGE = 1e3  # it may move the policy this many times as far as the violations are large
 _VISIBLE = 8  # roundings: a smaller gain cannot be aimed at
@@ -72,20 +73,14 @@ def _free_work(claim: Candidate) -> int:
     return min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
 
 
-def is_futile(instance: Instance, claim: Candidate, work: Array) -> Array:
-    """Whether a large linear problem was solved so soon that a search could not get far on its budget."""
-    is_large = instance.outline.linear and not _free_work(claim)
-    return is_large & (work < _WORK_DIVISOR * _LEAST_REPAIR) & ~claim.certificate.vanished
-
-
 def audit(
-    instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, refusals: Array
+    instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, rejections: Array
 ) -> Ruling:
-    """`work` is what finding the claim took, in gradients, and `refusals` how many have failed before."""
+    """`work` is what finding the claim took, in gradients, and `rejections` how many have failed before."""
     stated = claim.certificate
     if instance.outline.linear and not claim.multipliers.rows and all(d.is_bounded for d in instance.domains):
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
-        return Ruling(stated.gap() <= PROVED * tol, claim, claim.x)
+        return Ruling(stated.gap() <= GAP * tol, claim, claim.x)
 
     free = _free_work(claim)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
@@ -101,8 +96,8 @@ def audit(
     bounded = found.bound > -jnp.inf
     unrefuted = jnp.maximum(found.fall, found.bound - stated.value) <= _REFUTED * tol * stated.size
     unrefuted &= ((stated.estimate <= tol) | overruled) & (stated.mismatch <= tol)
-    postponed = bounded & (free == _MOST_FREE) & (refusals < _POSTPONEMENTS)
-    accepted = (bounded & (learnt.gap() <= PROVED * tol)) | (unrefuted & ~postponed)
+    postponed = bounded & (free == _MOST_FREE) & (rejections < _POSTPONEMENTS)
+    accepted = (bounded & (learnt.gap() <= GAP * tol)) | (unrefuted & ~postponed)
     accepted &= (found.rise == 0) & (stated.primal_residual <= tol)
     lowest = optax.tree.where(found.settled | (doubt < _RUNAWAY), found.lowest, claim.x)
     return Ruling(accepted, claim._replace(certificate=learnt), lowest)
@@ -147,7 +142,7 @@ def _gather(
             descent = largest_descent(merging.domains, boxes, z, optax.tree.sub(gradient, tilt))
             return jnp.where(repairing, -jnp.inf, lower_bound(value, descent, terms))
 
-        is_open = (stated.value - known.bound > PROVED * unit) | stated.vanished
+        is_open = (stated.value - known.bound > GAP * unit) | stated.vanished
         most = jnp.where(turn == _PLAIN, budget * is_open, jnp.where(turn == _REPAIR, budget, free))
         errand = Errand(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
         roots = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
@@ -167,7 +162,7 @@ def _gather(
         excused = found.exhausted & ((found.lowest < found.gained) | (free < _LEAST_REPAIR))
         failed = (found.lowest > scale) & ~excused
         rise = jnp.where(failed, jnp.maximum(value - stated.value, 2 * scale), value - stated.value)
-        too_low = repairing & ~(rise <= jnp.maximum(PROVED * unit, scale))
+        too_low = repairing & ~(rise <= jnp.maximum(GAP * unit, scale))
         going = (stiffer > 0) & ~too_low & ~(repairing & ((found.lowest > scale) | (free < _LEAST_REPAIR)))
         pressure = optax.tree.where(repairing, tilt, _pressure(merging.domains, x, found.slope))
         repair = _Turn(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)

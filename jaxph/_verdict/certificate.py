@@ -13,15 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
 from jaxph._lagrangian.scaling import Scaling, squared_norm
 from jaxph._model.instance import Exact, Instance
 from jaxph._model.layout import Policy
+from jaxph._verdict.rule import GAP, feasibility_tolerance, size_of
 
-_FINEST = 4  # roundings: no tolerance below this can be confirmed
 _MARGIN = 16  # roundings of its terms, by which a bound is lowered
+_HIDDEN = 4  # the terms hidden in a smoothed measure count with this part of that margin
 _PROVED = 2  # times the tolerance, which leaves room for that margin
 # Products of norms bound the effect of residuals on the value by Cauchy-Schwarz. OPTIMAL allows an
 # error of 10 * tol, so each may use half of that.
@@ -57,7 +59,6 @@ class Certificate(NamedTuple):
 
     def gap(self) -> Any:
         """Proved where the bound is finite, and estimated where it is not. It works on the host too."""
-        xp: Any = jnp if isinstance(self.value, Array) else np
         with np.errstate(all="ignore"):
             proved = xp.where(self.value == self.bound, 0, xp.abs(self.value - self.bound) / self.size)
         return xp.where(self.bound > -np.inf, xp.where(proved >= 0, proved, np.inf), self.estimate)
@@ -66,6 +67,11 @@ class Certificate(NamedTuple):
         """Whether the optimum lies between the bound and the value, and those are close."""
         closed = (self.bound > -jnp.inf) & (self.gap() <= _PROVED * tol)
         return closed & (self.primal_residual == 0) & ~self.vanished
+
+    def is_polished(self, tol: Array) -> Array:
+        """The same for a linear model, whose rows are met to rounding and not exactly."""
+        closed = (self.bound > -jnp.inf) & (xp.maximum(self.gap(), self.estimate) <= GAP * tol)
+        return closed & (self.primal_residual <= feasibility_tolerance(tol)) & ~self.vanished
 
 
 class Candidate(NamedTuple):
@@ -79,31 +85,30 @@ class Candidate(NamedTuple):
 
 
 def no_certificate() -> Certificate:
-    infinite = jnp.full((), jnp.inf, float)
-    unknown = Certificate(*(infinite for _ in Certificate._fields))
-    return unknown._replace(bound=-infinite, vanished=jnp.asarray(False))
-
-
-def reachable(tol: Array) -> Array:
-    """The tolerance, raised if need be to what the precision can confirm."""
-    return jnp.maximum(tol, _FINEST * epsilon())
+    unknown: Any = [np.inf] * len(Certificate._fields)
+    return Certificate(*unknown)._replace(bound=-unknown[0], vanished=np.False_)  # type: ignore[arg-type]
 
 
 def relative(error: Array, size: Array) -> Array:
-    ratio = divide(error, size, jnp.where(error == 0, 0, jnp.inf))
-    return jnp.where(jnp.isnan(ratio), jnp.inf, ratio)
+    ratio = divide(error, size, xp.where(error == 0, 0, np.inf))
+    return xp.where(xp.isnan(ratio), np.inf, ratio)
 
 
 def lower_bound(value: Array, descent: Array, terms: Array) -> Array:
     """The Lagrangian is convex and below the objective, so its tangent's least value is a bound."""
-    bound = value - descent - _MARGIN * epsilon() * (jnp.abs(value) + descent + terms)
-    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
+    bound = value - descent - _MARGIN * epsilon() * (abs(value) + descent + terms)
+    return xp.where(xp.isfinite(bound), bound, -np.inf)
+
+
+def vanishing_share(tol: Array) -> Array:
+    """Of the problem's terms, under which its value may be zero."""
+    return xp.maximum(_LEAST_ROUNDINGS * epsilon(), xp.minimum(_VANISHING * tol**2, _MOST_VANISHING))
 
 
 def hidden_terms(scaling: Scaling, centre: Multipliers, penalties: Penalties) -> Array:
     """A gently smoothed measure is a difference of numbers as large as its penalty is small."""
     smoothed = bool(jax.tree.leaves(centre.risk))
-    return smoothed / (_FINEST * jnp.mean(penalties.measure * scaling.cost**2))
+    return smoothed / (_HIDDEN * jnp.mean(penalties.measure * scaling.cost**2))
 
 
 def certify(
@@ -113,24 +118,20 @@ def certify(
     centre: Multipliers,
     penalties: Penalties,
     tol: Array,
-    stride: Any = 1.0,
 ) -> tuple[Certificate, Multipliers]:
-    """Judge a policy by node with the multipliers that follow `centre`, and return those too.
-
-    The gradient is projected after `stride` natural steps. A long one counts more of the gap exactly.
-    """
+    """Judge a policy by node with the multipliers that follow `centre`, and return those too."""
     smoothed = evaluate(instance, scaling, instance.nodes.spread(x), centre, penalties)
     multipliers, exact = smoothed.multipliers, instance.exact(x, smoothed.residuals)
     gradient = instance.nodes.collect(smoothed.gradient)
     length = jnp.sqrt(squared_norm(x, scaling.metric(instance.nodes)))
-    size = _size(instance, exact, multipliers)
+    size = size_at(instance, exact, multipliers)
     parts = zip(instance.domains, x, gradient, strict=True)
     descent = jnp.maximum(sum((domain.gap(part, slope) for domain, part, slope in parts), jnp.zeros(())), 0)
 
     # Where the sets are unbounded the descent is rarely finite, and the policy's own length stands in.
     price = scaling.multiplier_norm(multipliers.rows)
     force = jnp.maximum(scaling.slope * jnp.sum(multipliers.weights), price)
-    stride *= jnp.maximum(length, _LEAST_LENGTH * scaling.length) / force
+    stride = jnp.maximum(length, _LEAST_LENGTH * scaling.length) / force
     near, residuals = projected_gradient(instance, scaling, x, gradient, stride)
     residual = jnp.linalg.norm(residuals)
     far = jnp.maximum(jnp.sum(residuals * _distances(instance, scaling, x)), residual * length / _OVERLAP)
@@ -158,7 +159,7 @@ def certify(
     worst = jnp.maximum(primal_residual, dual_residual)
 
     terms = jnp.maximum(force * length, scaling.slope * scaling.length)
-    share = jnp.maximum(_LEAST_ROUNDINGS * epsilon(), jnp.minimum(_VANISHING * tol**2, _MOST_VANISHING))
+    share = vanishing_share(tol)
     vanished, positive = size <= share * terms, jnp.maximum(size, epsilon() ** 2 * terms)
     error = jnp.maximum(distance / jnp.where(vanished, share * terms / tol, size), worst)
     certificate = Certificate(
@@ -181,11 +182,10 @@ def certify(
     return certificate, multipliers
 
 
-def _size(instance: Instance, exact: Exact, multipliers: Multipliers) -> Array:
-    """The larger of the value and the mean absolute cost, as far as the measure weighs that."""
+def size_at(instance: Instance, exact: Exact, multipliers: Multipliers) -> Array:
+    """The mean absolute cost counts only as far as the measure weighs it."""
     costs, outcomes = instance.risk._totals(exact.costs, instance.outcomes)
-    mean = outcomes.mean(jnp.abs(outcomes.excess(costs, jnp.zeros(1))))[0]
-    return jnp.maximum(jnp.abs(exact.value), mean * jnp.minimum(jnp.sum(multipliers.weights), 1))
+    return size_of(exact.value, costs, outcomes.probabilities, xp.minimum(xp.sum(multipliers.weights), 1))
 
 
 def projected_gradient(

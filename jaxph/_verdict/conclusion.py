@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import xp
+from jaxph._base.struct import epsilon
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._statement.status import Cause
-from jaxph._verdict.audit import PROVED
-from jaxph._verdict.certificate import Candidate, reachable
+from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.convexity import is_visibly_nonconvex
-from jaxph._verdict.rounding import rounding
-
-_ROUNDING = 5  # times the tolerance may be rounding, by an analysis of the worst case
+from jaxph._verdict.rounding import lagrangian_terms
+from jaxph._verdict.rule import GAP, first, is_within_precision, reachable
 
 
 class Conclusion(NamedTuple):
@@ -35,15 +35,14 @@ def conclude(
     tol: Array,
 ) -> Conclusion:
     """`value` is the one to be reported. A solved policy keeps its bound only if that proves the gap."""
-    stated, noise = best.certificate._replace(value=value), rounding(instance, best.x, best.multipliers).value
+    stated = best.certificate._replace(value=value)
+    noise = epsilon() / 2 * lagrangian_terms(instance, best.x, best.multipliers)
     solved, zero = cause == Cause.SOLVED, cause == Cause.ZERO
     nonconvex = is_visibly_nonconvex(instance, scaling, best.x, inside) & (cause != Cause.BAD_INPUT)
-    loose = (solved | zero) & ~(stated.gap() <= PROVED * reachable(tol))
+    loose = (solved | zero) & ~(stated.gap() <= GAP * reachable(tol))
     void = nonconvex | loose | (cause == Cause.UNBOUNDED)
-    stated = stated._replace(bound=jnp.where(void, -jnp.inf, stated.bound - noise))
+    stated = stated._replace(bound=xp.where(void, -np.inf, stated.bound - noise))
 
-    blurred = solved & ((tol < reachable(tol)) | (noise > _ROUNDING * tol * stated.size))
-    cause = jnp.where(nonconvex, Cause.NOT_CONVEX, jnp.where(blurred, Cause.PRECISION, cause))
-    return Conclusion(
-        cause.astype(jnp.int32), jnp.where(zero, -jnp.inf, stated.bound), jnp.where(zero, 0, stated.gap())
-    )
+    blurred = solved & ((tol < reachable(tol)) | ~is_within_precision(noise, stated.size, tol))
+    cause = first((nonconvex, Cause.NOT_CONVEX), (blurred, Cause.PRECISION), otherwise=cause)
+    return Conclusion(cause, xp.where(zero, -np.inf, stated.bound), xp.where(zero, 0, stated.gap()))

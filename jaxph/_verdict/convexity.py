@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,11 +26,11 @@ _DOWNHILL_RADII = np.array([0.3, 2, 20])
 _ROUNDINGS, _POLICY_ROUNDINGS, _BULGE = 256, 16, 1e-4
 
 
-def is_visibly_nonconvex(instance: Instance, scaling: Scaling, x: Policy, inside: Policy) -> Array:
+def is_visibly_nonconvex(instance: Instance, scaling: Scaling, x: Policy, inside: Policy) -> Any:
     """Whether some scenario's function lies above a chord, on segments from `x` within the sets."""
+    if instance.outline.linear:
+        return np.False_
     functions = {name: f for name, f in instance.functions.items() if not is_affine(f.program)}
-    if not functions:
-        return jnp.asarray(False)
     metric = scaling.metric(instance.nodes)
     length = jnp.maximum(jnp.sqrt(squared_norm(x, metric)), scaling.length)
     rng = np.random.default_rng(0)

@@ -11,17 +11,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import sum_together
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Multipliers
 from jaxph._model.affinity import MOVES, SUMS
-from jaxph._model.functions import ScenarioFunction
-from jaxph._model.instance import Instance, variable_of
+from jaxph._model.instance import Function, Instance, variable_of
 from jaxph._model.kinks import Kink
 from jaxph._model.layout import Policy
+from jaxph._model.linear import AffineFunction
 from jaxph._tracing.program import Op
 
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
@@ -40,27 +42,31 @@ class Rounding(NamedTuple):
 
 
 def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Rounding:
-    """Each term counts with its multiplier, so a price that is not paid adds nothing."""
-    nodes, rows = instance.nodes, jax.tree.map(jnp.abs, multipliers.rows)
-    weights = {"cost": multipliers.weights, "curved": rows.get("curved")}
-    for k in range(len(instance.limits)):
-        weights[f"loss {k}"] = rows["limits"][k] * instance.outcomes.probabilities
-
-    def total(x: Policy) -> Array:
-        spread, parts = nodes.spread(x), []
-        for name, function in instance.functions.items():
-            parts.append(weights[name] * _weighed(function, spread, multipliers.kinks[name]))
-        parts += [rows[block] * terms for block, terms in instance.row_terms(x).items()]
-        parts += [rows[block] * jnp.abs(spread[variable_of(block)]) for block in instance.set_blocks]
-        return sum((jnp.sum(_finite(part)) for part in parts), jnp.zeros(()))
-
-    value, gradient = jax.value_and_grad(total)(x)
+    value, gradient = jax.value_and_grad(lagrangian_terms, 1)(instance, x, multipliers)
     sizes = [_finite(jnp.abs(part)) for part in gradient]
     return Rounding(epsilon() / 2 * value, optax.tree.scale(epsilon(), sizes))
 
 
-def snapped(function: ScenarioFunction, x: Sequence[Array], resolution: float) -> Array:
+def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> Array:
+    """The sum of the terms' sizes. Each counts with its multiplier, so a price that is not paid adds nothing."""
+    spread, rows = instance.nodes.spread(x), jax.tree.map(abs, multipliers.rows)
+    weights = {"cost": multipliers.weights, "curved": rows.get("curved")}
+    for k in range(len(instance.limits)):
+        weights[f"loss {k}"] = rows["limits"][k] * instance.outcomes.probabilities
+    parts = [
+        weights[name] * _weighed(function, spread, multipliers.kinks[name])
+        for name, function in instance.functions.items()
+    ]
+    parts += [rows[block] * terms for block, terms in instance.row_terms(x).items()]
+    parts += [rows[block] * abs(spread[variable_of(block)]) for block in instance.set_blocks]
+    return sum(xp.sum(_finite(part)) for part in parts)
+
+
+def snapped(function: Function, x: Sequence[Array], resolution: float) -> Array:
     """The outputs, if every value under `resolution` times its terms is taken to be exactly zero."""
+    if isinstance(function, AffineFunction):
+        values = function(x)
+        return jnp.where(abs(values) <= resolution * _finite(_weighed(function, x, [])), 0, values)
 
     def rule(op: Op, operands: list[Sized], _: Any) -> tuple[list[Sized], None]:
         results = _propagate(op, operands)
@@ -73,8 +79,10 @@ def snapped(function: ScenarioFunction, x: Sequence[Array], resolution: float) -
     return function.interpret(x, rule, lift=_lift)[0].value
 
 
-def _weighed(function: ScenarioFunction, x: Sequence[Array], centres: list[Array]) -> Array:
+def _weighed(function: Function, x: Sequence[Array], centres: list[Array]) -> Array:
     """The outputs' terms, with the branches of each kink weighed by its multiplier."""
+    if isinstance(function, AffineFunction):
+        return function.absolute()([abs(part) for part in x])
 
     def rule(op: Op, operands: list[Sized], kink: tuple[Kink, Array] | None) -> tuple[list[Sized], None]:
         if kink is None:
@@ -145,6 +153,8 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
 
 
 def _finite(values: Array) -> Array:
+    if not in_jax(values):
+        return np.where(np.isfinite(values), values, 0)  # type: ignore[return-value]
     return lax.select(lax.is_finite(values), values, lax.full_like(values, 0))
 
 

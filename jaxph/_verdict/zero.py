@@ -15,6 +15,7 @@ from jaxph._base.struct import epsilon
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Policy
+from jaxph._verdict import rule
 from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.rounding import snapped
 
@@ -22,17 +23,12 @@ _ROWS = 8  # times the resolution: constraints are met only in the limit, so the
 _EXACT_PENALTY = 2  # any multiple of the multipliers above 1 prices a violation at more than it gains
 
 
-def _resolution() -> float:
-    """Twelve digits in float64, and all but two bits in float32."""
-    return max(1e-12, 4 * epsilon())
-
-
 def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Policy) -> tuple[Array, Policy]:
     """Whether the optimum is zero, and a policy that shows it, or else the claim. `lowest` is a search's.
 
     The policies tried are the claim, `lowest`, and that with its tiny entries cleared, in two senses.
     """
-    resolution = _resolution()
+    resolution = rule.resolution(epsilon())
     scaled = [jnp.abs(part) / column for part, column in zip(lowest, scaling.columns, strict=True)]
     largest = jnp.max(jnp.array([scaling.length, *(jnp.max(size, initial=0) for size in scaled)]))
     cuts = jnp.array([0, 0, _ROWS * resolution, resolution**0.5]) * largest

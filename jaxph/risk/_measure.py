@@ -177,7 +177,7 @@ class Measure(Struct):
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         """The paper's `y` and `u` that `state` stands for, of shapes `(m,)` and `(m, S)`."""
-        return jnp.zeros(0), jnp.zeros((0, outcomes.groups.size))
+        return np.zeros(0, float_dtype()), np.zeros((0, outcomes.groups.size), float_dtype())  # type: ignore[return-value]
 
 
 class _Fitted(Measure):
@@ -315,7 +315,7 @@ class Sum(Measure):
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         parts = [m._iterates(part, outcomes) for m, part in zip(self.measures, state, strict=True)]
         prices = [weight * u for weight, (_, u) in zip(self.weights, parts, strict=True)]
-        return jnp.concatenate([y for y, _ in parts]), jnp.concatenate(prices)
+        return xp.concatenate([y for y, _ in parts]), xp.concatenate(prices)
 
     def _combine(self, parts: Any) -> Any:
         return sum(weight * part for weight, part in zip(self.weights, parts, strict=True))

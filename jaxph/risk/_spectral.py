@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base import limits
-from jaxph._base.arrays import in_jax
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
 from jaxph.risk._measure import Expectation, Measure, Smoothed
@@ -50,7 +50,6 @@ class Spectral(Measure):
         grid = 1 - np.linspace(1, 0, 2 * _CELLS + 1) ** 2
         edges, middles = grid[::2], np.minimum(grid[1::2], 1 - epsilon())
         heights = _tabulate(spectrum, middles)
-        xp: Any = jnp if is_traced(heights) else np
         require(heights >= 0, "spectrum must be non-negative on (0, 1)", heights)
         rises = xp.diff(heights)
         require(rises >= -1e-6 * heights[1:], "spectrum must be nondecreasing, with rises >= 0", rises)
@@ -74,7 +73,6 @@ class Spectral(Measure):
         """The spectrum proportional to `exp(k * b)`, for `k > 0`."""
         k = as_scalar(k, "k")
         require((k > 0) & (k < np.inf), "k of an exponential spectrum must be positive", k)
-        xp: Any = jnp if is_traced(k) else np
         return cls(lambda b: k * xp.exp(k * (b - 1)) / -xp.expm1(-k), levels=levels)
 
     @classmethod
@@ -121,7 +119,7 @@ class Spectral(Measure):
 
     def _iterates(self, state: Any, outcomes: Outcomes) -> tuple[Array, Array]:
         prices = self.weights[1:, None] * (state.density - 1)
-        return jnp.pad(state.threshold[:, 0], (1, 0)), jnp.pad(prices, ((1, 0), (0, 0)))
+        return xp.pad(state.threshold[:, 0], (1, 0)), xp.pad(prices, ((1, 0), (0, 0)))
 
     def _mix(self, first: Array, others: Array) -> Array:
         return self.weights[0] * first + jnp.matmul(self.weights[1:], others, precision="highest")

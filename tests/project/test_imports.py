@@ -40,10 +40,7 @@ def test_there_is_no_cycle():
     assert len(list(graphlib.TopologicalSorter(GRAPH).static_order())) == len(MODULES)
 
 
-def test_kinds_of_step_are_known_only_where_one_is_chosen():
-    kinds = {
-        f"jaxph._hedging.steps.{kind}" for kind in ("joint", "bundled", "curved", "linearised", "textbook")
-    }
-    assert [name for name, own in GRAPH.items() if own & kinds and name not in kinds] == [
+def test_variants_of_progressive_hedging_are_made_only_where_one_is_chosen():
+    assert [name for name, path in MODULES.items() if "Variant(" in path.read_text()] == [
         "jaxph._hedging.choice"
     ]

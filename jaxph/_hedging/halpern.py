@@ -1,0 +1,82 @@
+"""Halpern's acceleration with restarts (Lu and Yang, 2024), for iterations that are many and cheap."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxph._base.arrays import xp
+from jaxph._hedging.settings import Hedging
+from jaxph._hedging.state import Epoch, Iterates, Point, Schedule
+
+T = TypeVar("T")
+
+# A restart is due when the fixed-point residual has fallen enough, or has fallen some and turned.
+_ENOUGH, _SOME = 0.2, 0.6
+
+
+def accelerate(
+    image: Callable[[Point, T], tuple[Point, T]],
+    iterates: Iterates,
+    carry: T,
+    reflection: float,
+    schedule: Schedule,
+) -> tuple[Point, Point, T]:
+    """Iterate `image`, which hands `carry` on. Gives the last image, the point before it, and the carry."""
+    end = schedule.age + schedule.count
+
+    def halpern(new: Point, old: Point, age: Array, active: Any = True) -> Point:
+        """Reflect `old` through its image `new`, with a pull to the anchor that fades with age."""
+        pull = jnp.where(active, 1 / jnp.asarray(age + 1, float), 0)
+        beyond = jnp.where(active, reflection, 0)
+        return jax.tree.map(
+            lambda n, o, a: (1 - pull) * (n + beyond * (n - o)) + pull * a, new, old, iterates.anchor
+        )
+
+    def once(age: Array, state: tuple[Point, T]) -> tuple[Point, T]:
+        new, carry = image(*state)
+        return halpern(new, state[0], age, age < end), carry
+
+    # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the
+    # last point and its plain image too, so the last step gets a second pass of the same loop.
+    def stretch(state: Any, span: Array) -> Any:
+        return (state[1], *lax.fori_loop(span[0], span[1], once, state[1:])), None
+
+    first = halpern(iterates.point, iterates.previous, schedule.age)
+    spans = jnp.array([[schedule.age + 1, end], [end, end + 1]])
+    previous, point, carry = lax.scan(stretch, (first, first, carry), spans)[0]
+    return point, previous, carry
+
+
+def fixed_point_residual(hedging: Hedging, iterates: Iterates) -> Array:
+    """How far the last iteration moved, in the norm in which it does not expand."""
+    primal, dual = movement(hedging, iterates, optax.tree.sub(iterates.point, iterates.previous))
+    r = iterates.penalties.proximal
+    return xp.sqrt(xp.sum(hedging.scaling.mass * (r * primal + dual / r)))
+
+
+def is_restart_due(epoch: Epoch, residual: Array) -> Array:
+    fallen = residual <= _ENOUGH * epoch.first_residual
+    return fallen | ((residual <= _SOME * epoch.first_residual) & (residual > epoch.last_residual))
+
+
+def movement(hedging: Hedging, iterates: Iterates, change: Point) -> tuple[Array, Array]:
+    """Per scenario, the squared scaled size of `change`: in the decisions, and in the multipliers."""
+    layout, mass = hedging.settings.layout, hedging.scaling.mass
+    scaling = hedging.scaling if iterates.sizes is None else iterates.sizes.scaling
+    primal, dual = xp.zeros_like(mass), (change.multipliers.weights / (mass * scaling.cost)) ** 2
+    for k, (slots, total) in enumerate(zip(layout.slots, layout.totals(mass), strict=True)):
+        spread, column = slots.scenarios.spread, scaling.columns[k]
+        primal = primal + spread(xp.sum((change.x[k] / column) ** 2, axis=0))
+        if change.prices:
+            dual = dual + spread(xp.sum((change.prices[k] * column / total) ** 2, axis=0))
+    for block, rows in change.multipliers.rows.items():
+        weight = scaling.levels.gather(mass, rows.shape[1])
+        squares = xp.sum((rows / scaling.rows[block] / weight) ** 2, axis=0)
+        dual = dual + scaling.levels.lift(squares, len(mass))
+    return primal, dual

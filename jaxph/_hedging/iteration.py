@@ -1,0 +1,69 @@
+"""The iteration of progressive hedging: the subproblems (3.13), then the updates (3.14)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from jaxph._hedging.halpern import accelerate
+from jaxph._hedging.settings import Hedging
+from jaxph._hedging.state import Inner, Iterates, Point, Schedule
+from jaxph._lagrangian.augmented import Multipliers, to_nodes
+from jaxph._model.layout import Policy
+
+
+class Advanced(NamedTuple):
+    """What some iterations change of the `Iterates`, and the gradients that they took."""
+
+    point: Point
+    previous: Any
+    inner: Inner
+    work: Any
+
+    def onto(self, iterates: Iterates) -> Iterates:
+        return iterates._replace(point=self.point, previous=self.previous, inner=self.inner)
+
+
+def iterate(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Advanced:
+    """The iterations up to the next check."""
+    variant = hedging.variant
+
+    def hedge(point: Point, carry: tuple[Inner, Any]) -> tuple[Point, tuple[Inner, Any]]:
+        here = iterates._replace(point=point, inner=carry[0])
+        x, multipliers, inner, work = variant.solve(hedging, here, schedule)  # (3.13)
+        prices = point.prices
+        if variant.copies:
+            x, prices = aggregate(hedging, x, prices, iterates.penalties.proximal)  # (3.14)
+        return Point(x, prices, multipliers), (inner, carry[1] + work)
+
+    carry = (iterates.inner, np.int32(0))
+    if variant.reflection is None:
+        point, carry = hedge(iterates.point, carry)
+        return Advanced(point, None, *carry)
+    point, previous, carry = accelerate(hedge, iterates, carry, variant.reflection, schedule)
+    return Advanced(point, previous, *carry)
+
+
+def aggregate(hedging: Hedging, x: Policy, prices: Policy, r: Array) -> tuple[Policy, Policy]:
+    """(2.17) and (3.14): project on the nonanticipative policies (2.9), and price what is left.
+
+    The average is weighted by `r` as well as by probability, which keeps `w` in M when `r` varies.
+    """
+    layout, scaling = hedging.settings.layout, hedging.scaling
+    metric, weights = scaling.metric(layout, r), layout.totals(scaling.mass * r)
+    targets = [part + price / m for part, price, m in zip(x, prices, metric, strict=True)]
+    agreed = [s.nodes.average(t, w) for s, t, w in zip(layout.slots, targets, weights, strict=True)]
+    agreed = layout.copies(agreed if hedging.variant.literal else hedging.instance.project(agreed))
+    return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]
+
+
+def by_node(hedging: Hedging, point: Point) -> tuple[Policy, Multipliers]:
+    """A nonanticipative policy in the sets, and the multipliers that go with it."""
+    if not hedging.variant.copies:
+        return point.x, point.multipliers
+    layout = hedging.settings.layout
+    weights = hedging.scaling.metric(layout)
+    x = [s.nodes.average(p, w) for s, p, w in zip(layout.slots, point.x, weights, strict=True)]
+    return hedging.instance.project(x), to_nodes(point.multipliers)
