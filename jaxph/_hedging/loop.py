@@ -44,6 +44,8 @@ def advance(
 
     def once(before: State) -> State:
         period = xp.clip(before.iterations // _PERIOD_DIVISOR, *variant.period)
+        if variant.linear:
+            period = polish.round_length(before, period)
         count = xp.minimum(period, limits.iterations - before.iterations)
         schedule = Schedule(count, before.epoch.length, before.work, before.objective_weight)
         penalties = polish.lopsided(before) if variant.linear else before.iterates.penalties

@@ -22,8 +22,15 @@ NEITHER, PRIMAL, DUAL = np.int32(0), np.int32(1), np.int32(2)
 NOT_POLISHING = Polish(NEITHER, np.inf, np.int32(0))
 
 # `r` is lopsided by these over the side's error. Much more, and a repair buys dear variables or prices slack rows.
-_PRIMAL_FORCE, _DUAL_FORCE = 1.0, 0.1
+_PRIMAL_FORCE, _DUAL_FORCE = 10.0, 0.5
+_ROUND = 30  # iterations
 _PROGRESS, _PATIENCE = 0.7, 3  # it fails if the error has not fallen to this share in so many rounds
+
+
+def round_length(state: State, usual: Any) -> Any:
+    """The iterations up to the next check. A polish that has failed before gets longer rounds."""
+    length = xp.minimum(_ROUND * (1 + state.rejections.number), usual)
+    return xp.where(state.polish.side == NEITHER, usual, length)
 
 
 def lopsided(state: State) -> Penalties:

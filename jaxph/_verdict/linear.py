@@ -28,7 +28,8 @@ from jaxph.risk._outcomes import Penalty
 _ROUNDINGS = 8  # of its terms, within which the iterations cannot remove a residual
 _NEAR = 10  # a bound further than this many times its variable's size counts as none
 _LONG = -1 / 3  # a step that shows which way a set is open, as a power of the precision
-_LENIENCY = 30  # times the tolerance may be violated before a polish, which removes that
+# A polish is tried once the gap and the worst violation are these multiples of the tolerance.
+_SLACK, _LENIENCY = 2, 100
 
 
 def certify_linear(
@@ -85,8 +86,8 @@ def certify_linear(
         size=size,
         vanished=vanished,
         estimate=relative(distance, size),
-        error=xp.maximum(relative(distance, scale), worst),
-        strict_error=xp.maximum(distance / positive, worst),
+        error=xp.maximum(relative(distance, scale) / _SLACK, worst),
+        strict_error=xp.maximum(distance / positive / _SLACK, worst),
         mismatch=xp.maximum(relative(apart, size), worst),
         primal_residual=primal_residual,
         dual_residual=dual_residual,
