@@ -40,7 +40,7 @@ _UNAVOIDABLE = 2  # roundings of a row's terms, within which a violation cannot 
 # model enough products for conjugate gradients to end.
 _WORK_DIVISOR, _FREE_WORK, _MOST_FREE = 25, 50_000, 300
 _PER_UNKNOWN, _MOST_UNKNOWNS = 3, 500
-_LEAST_REPAIR = 100  # products: with fewer, a repair that gets nowhere shows nothing
+_LEAST_REPAIR = 300  # products, at any size: with fewer, a repair that gets nowhere shows nothing
 _RUNAWAY = 10  # a search that fell by this many times the value, and had not ended, may be on a ray
 _POSTPONEMENTS = 2  # of a small problem's verdict, for the sake of a bound that is finite but loose
 _TILTED, _PLAIN, _REPAIR, _LAST = 0, 1, 2, 4  # the third search is repeated on what violation is left
@@ -144,6 +144,7 @@ def _gather(
 
         is_open = (stated.value - known.bound > GAP * unit) | stated.vanished
         most = jnp.where(turn == _PLAIN, budget * is_open, jnp.where(turn == _REPAIR, budget, free))
+        most = jnp.maximum(most, repairing * _LEAST_REPAIR)
         errand = Errand(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
         roots = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
         found = search(function, bound, merging.domains, start, roots, noise, errand)
@@ -158,12 +159,12 @@ def _gather(
 
         start = optax.tree.where(repairing, found.point, x)
         value, stiffer = _assess(instance, scaling, merging.part(start), claim.penalties, _STIFF * scale)
-        # Of a repair that ran out of work half of the way is asked, if it had the work to get there.
-        excused = found.exhausted & ((found.lowest < found.gained) | (free < _LEAST_REPAIR))
+        # Of a repair that ran out of work half of the way is asked.
+        excused = found.exhausted & (found.lowest < found.gained)
         failed = (found.lowest > scale) & ~excused
         rise = jnp.where(failed, jnp.maximum(value - stated.value, 2 * scale), value - stated.value)
         too_low = repairing & ~(rise <= jnp.maximum(GAP * unit, scale))
-        going = (stiffer > 0) & ~too_low & ~(repairing & ((found.lowest > scale) | (free < _LEAST_REPAIR)))
+        going = (stiffer > 0) & ~too_low & ~(repairing & (found.lowest > scale))
         pressure = optax.tree.where(repairing, tilt, _pressure(merging.domains, x, found.slope))
         repair = _Turn(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)
         following = optax.tree.where(turn == _TILTED, _Turn(turn + 1, x, stiffness, level), repair)
