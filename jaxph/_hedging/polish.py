@@ -1,8 +1,8 @@
 """Feasibility polishing for a linear model, after that of PDLP (Applegate and others, 2025).
 
-A small residual proves nothing: where rows are nearly parallel it hides a large error in the value. But either
-side alone is soon made feasible to rounding. Each round is the usual iteration with a lopsided `r`, from
-which only one side is kept: the policy after a large `r`, and the multipliers after a small one.
+A small residual proves nothing: where rows are nearly parallel it hides a large error in the value. But
+either side alone is soon made feasible to rounding. Each round is the usual iteration with a lopsided `r`,
+from which only one side is kept: the policy after a large `r`, and the multipliers after a small one.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from jaxph._verdict.rule import GAP, feasibility_tolerance
 NEITHER, PRIMAL, DUAL = np.int32(0), np.int32(1), np.int32(2)
 NOT_POLISHING = Polish(NEITHER, np.inf, np.int32(0))
 
-# `r` is lopsided by these over the side's error. Much more, and a repair buys dear variables or prices slack rows.
+# `r` is lopsided by these over the side's error. More would buy dear variables, or price slack rows.
 _PRIMAL_FORCE, _DUAL_FORCE = 10.0, 0.5
 _ROUND = 30  # iterations
 _PROGRESS, _PATIENCE = 0.7, 3  # it fails if the error has not fallen to this share in so many rounds

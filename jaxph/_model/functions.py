@@ -140,7 +140,7 @@ class ScenarioFunction(Struct):
     def linearise(
         self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
     ) -> tuple[Array, Callable[[Array], list[Array]], list[Array]]:
-        """The smoothed outputs, the gradient of their weighted sum as a function, and the next multipliers."""
+        """The smoothed outputs, the map from weights to their gradient, and the next multipliers."""
         outputs, pull_back, kinks = jax.vjp(
             lambda x: self.smooth(x, centres, scales, penalty), list(x), has_aux=True
         )

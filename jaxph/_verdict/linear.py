@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import optax
 from jax import Array
 
-from jaxph._base.arrays import select, xp
+from jaxph._base.arrays import cond, in_jax, select, xp
 from jaxph._base.struct import epsilon, float_dtype
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling
@@ -22,7 +24,7 @@ from jaxph._verdict.certificate import (
     size_at,
     vanishing_share,
 )
-from jaxph._verdict.rule import feasibility_tolerance
+from jaxph._verdict.rule import GAP, feasibility_tolerance
 from jaxph.risk._outcomes import Penalty
 
 _ROUNDINGS = 8  # of its terms, within which the iterations cannot remove a residual
@@ -32,54 +34,48 @@ _LONG = -1 / 3  # a step that shows which way a set is open, as a power of the p
 _SLACK, _LENIENCY = 2, 100
 
 
+class _Rows(NamedTuple):
+    """Sums over the rows, each with its multiplier, and the worst violation as a share of a row's terms."""
+
+    residuals: Any
+    violations: Any
+    avoidable: Any  # of those violations: what is more than rounding
+    terms: Any
+    worst: Any
+
+
 def certify_linear(
     instance: Instance, scaling: Scaling, x: Policy, multipliers: Multipliers, penalties: Penalties, tol: Any
 ) -> Certificate:
     """The dual residual is the gradient towards sides with no bound, times each variable's size."""
-    nodes, cost, affine = instance.nodes, instance.functions["cost"], instance.affine
-    weights, prices = multipliers.weights[None], multipliers.rows
-    exact, spread, sizes = instance.exact(x), nodes.spread(x), [abs(part) for part in x]
-    size = size_at(instance, exact, multipliers)
+    exact, sizes = instance.exact(x), [abs(part) for part in x]
+    size, cost = size_at(instance, exact, multipliers), instance.functions["cost"]
     objective, hidden = _weighted_cost(instance, scaling, exact.costs, multipliers, penalties)
+    rows = _sum_rows(instance, scaling, exact.residuals, multipliers.rows, sizes)
 
-    gradient, slopes = cost.pull_back(weights, spread), cost.absolute().pull_back(abs(weights), spread)
-    priced = shortfall = avoidable = violation = np.zeros((), float_dtype())
-    if affine is not None:
-        absolute, forces = affine.absolute(), {block: abs(y) for block, y in prices.items()}
-        gradient = [a + b for a, b in zip(gradient, affine.pull_back(prices, spread), strict=True)]
-        slopes = [a + b for a, b in zip(slopes, absolute.pull_back(forces, spread), strict=True)]
-        for block, terms in absolute(nodes.spread(sizes)).items():
-            residual = xp.maximum(
-                exact.residuals[block], np.finfo(float_dtype()).min
-            )  # a side may be infinite
-            broken = abs(instance.outside(block, residual))
-            beyond = xp.maximum(broken - _ROUNDINGS * epsilon() * terms, 0)
-            priced, shortfall = (
-                priced + _dot(prices[block], residual),
-                shortfall + _dot(forces[block], broken),
-            )
-            avoidable = avoidable + _dot(forces[block], beyond)
-            violation = xp.maximum(violation, xp.max(beyond / (terms + scaling.entry / scaling.rows[block])))
+    gradient = _gradient(instance, cost, instance.affine, multipliers, x)
+    reaches = [part + column * scaling.entry for part, column in zip(sizes, scaling.columns, strict=True)]
+    parts = enumerate(zip(x, gradient, reaches, strict=True))
+    falls, residuals = zip(*(_descent(instance, scaling, k, *part) for k, part in parts), strict=True)
+    descent, imbalance = sum(falls), sum(map(_dot, residuals, reaches))
+    smoothing = abs(exact.value - objective)
+    apart = abs(exact.value - objective - rows.residuals) + rows.violations
+    distance, worst = apart + descent + imbalance, rows.worst / _LENIENCY
 
-    descent = imbalance = unbalanced = terms = np.zeros((), float_dtype())
-    parts = zip(x, sizes, nodes.collect(gradient), nodes.collect(slopes), strict=True)
-    for k, (part, absolute_part, slope, slope_terms) in enumerate(parts):
-        reach = absolute_part + scaling.columns[k] * scaling.entry
-        fall, residual = _descent(instance, scaling, k, part, slope, reach)
-        descent, imbalance = descent + fall, imbalance + _dot(residual, reach)
-        unbalanced = unbalanced + _dot(xp.maximum(residual - _ROUNDINGS * epsilon() * slope_terms, 0), reach)
-        terms = terms + _dot(slope_terms, absolute_part)
+    def beyond_rounding() -> Any:
+        absolute = jax.tree.map(abs, multipliers._replace(risk=None))
+        terms = _gradient(
+            instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x
+        )
+        left = (xp.maximum(r - _ROUNDINGS * epsilon() * t, 0) for r, t in zip(residuals, terms, strict=True))
+        return sum(map(_dot, left, reaches))
 
-    terms = xp.maximum(terms, scaling.slope * scaling.length)
-    vanished = size <= vanishing_share(tol) * terms
-    scale, positive = (
-        xp.where(vanished, vanishing_share(tol) * terms / tol, size),
-        xp.maximum(size, epsilon() ** 2 * terms),
-    )
-    primal_residual, dual_residual = xp.maximum(violation, avoidable / scale), unbalanced / scale
-    smoothing, apart = abs(exact.value - objective), abs(exact.value - objective - priced) + shortfall
-    distance, worst = apart + descent + imbalance, violation / _LENIENCY
-    bound = lower_bound(objective + priced, descent + imbalance, size + hidden)
+    unbalanced = cond(distance <= GAP * tol * size, beyond_rounding, lambda: imbalance)
+    terms = rows.terms + _dot(abs(multipliers.weights), cost.absolute()(instance.nodes.spread(sizes))[0])
+    terms = xp.maximum(xp.nan_to_num(terms), scaling.slope * scaling.length)
+    vanished, positive = size <= vanishing_share(tol) * terms, xp.maximum(size, epsilon() ** 2 * terms)
+    scale = xp.where(vanished, vanishing_share(tol) * terms / tol, size)
+    bound = lower_bound(objective + rows.residuals, descent + imbalance, size + hidden)
     return Certificate(
         value=exact.value,
         bound=xp.where(unbalanced <= feasibility_tolerance(tol) * size, bound, -np.inf),
@@ -89,18 +85,43 @@ def certify_linear(
         error=xp.maximum(relative(distance, scale) / _SLACK, worst),
         strict_error=xp.maximum(distance / positive / _SLACK, worst),
         mismatch=xp.maximum(relative(apart, size), worst),
-        primal_residual=primal_residual,
-        dual_residual=dual_residual,
+        primal_residual=xp.maximum(rows.worst, rows.avoidable / scale),
+        dual_residual=unbalanced / scale,
         stationarity=(descent + imbalance) / positive,
         smoothing=smoothing / positive,
         measure=smoothing / positive,
         kinks=xp.zeros_like(size),
-        constraint=xp.maximum((abs(priced) + shortfall) / positive, worst),
+        constraint=xp.maximum((abs(rows.residuals) + rows.violations) / positive, worst),
     )
 
 
 def _dot(a: Array, b: Array) -> Any:
-    return xp.sum(a * b)
+    """XLA can fuse a sum with what makes its operands, and a matrix product not."""
+    return xp.sum(a * b) if in_jax(a, b) or a.shape != b.shape else np.einsum("i,i", a.ravel(), b.ravel())
+
+
+def _sum_rows(
+    instance: Instance, scaling: Scaling, residuals: dict[str, Array], prices: dict[str, Array], sizes: Policy
+) -> _Rows:
+    sums, worst = [np.zeros((), float_dtype())] * 4, np.zeros((), float_dtype())
+    largest = np.finfo(float_dtype()).max  # stands for an infinite right-hand side
+    for block, terms in instance.row_terms(sizes).items():
+        residual, terms = xp.maximum(residuals[block], -largest), xp.minimum(terms, largest)
+        broken, force = abs(instance.outside(block, residual)), abs(prices[block])
+        avoidable = xp.maximum(broken - _ROUNDINGS * epsilon() * terms, 0)
+        pairs = ((prices[block], residual), (force, broken), (force, avoidable), (force, terms))
+        sums = [total + _dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
+        worst = xp.maximum(worst, xp.max(avoidable / (terms + scaling.entry / scaling.rows[block])))
+    return _Rows(*sums, worst)  # type: ignore[call-arg]
+
+
+def _gradient(instance: Instance, cost: Any, rows: Any, multipliers: Multipliers, x: Policy) -> Policy:
+    """Of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
+    spread = instance.nodes.spread(x)
+    slopes = cost.pull_back(multipliers.weights[None], spread)
+    return instance.nodes.collect(
+        optax.tree.add(slopes, rows.pull_back(multipliers.rows, spread)) if rows else slopes
+    )
 
 
 def _weighted_cost(

@@ -48,7 +48,7 @@ def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Roundin
 
 
 def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> Array:
-    """The sum of the terms' sizes. Each counts with its multiplier, so a price that is not paid adds nothing."""
+    """The terms' sizes, each with its multiplier, so that a price that is not paid adds nothing."""
     spread, rows = instance.nodes.spread(x), jax.tree.map(abs, multipliers.rows)
     weights = {"cost": multipliers.weights, "curved": rows.get("curved")}
     for k in range(len(instance.limits)):
