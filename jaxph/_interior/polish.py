@@ -16,7 +16,7 @@ EXACT = 1e-12  # the relative error of a polished point
 _SHARPER = 30.0  # the factor by which the barrier's weights are moved towards those of the active set
 _INACTIVE = 1e30  # the weight of an inactive row of which nothing else is known
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
-_NEAR, _FAR_OFF = 1e-5, 1e3  # relative errors
+_NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
@@ -70,6 +70,7 @@ def polish(
         better |= judged.errors.relative() <= EXACT
         best, best_active = select(better, (judged, active), (best, best_active))
         changed = xp.any(following != active) | (not problem.is_quadratic)
+        changed |= better & (near.errors.relative() > _GUESSED)  # from so far, one solve may not be enough
         usable = xp.isfinite(judged.errors.relative(1.0))
         return (
             best,

@@ -294,10 +294,4 @@ class WorstCase(RegretMeasure):
         return self._threshold(costs, outcomes)
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        if not penalty.literal:
-            # An unlikely scenario matters as much as any, so its weight must move as fast.
-            groups = outcomes.groups
-            members = groups.spread(groups.sum(jnp.ones_like(costs)))
-            relative = lax.stop_gradient(outcomes.probabilities) * members
-            penalty = penalty._with(size=divide(penalty.size, relative, penalty.size))
-        return super()._smooth(costs, outcomes, state, penalty)
+        return super()._smooth(costs, outcomes, state, penalty.even(outcomes))

@@ -58,6 +58,9 @@ class Entropic(RegretMeasure):
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._threshold(costs, outcomes)
 
+    def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
+        return super()._smooth(costs, outcomes, state, penalty.even(outcomes))
+
     def _envelope(self, excess: Array, density: Array, size: Array) -> Envelope:
         # The log of the slope solves z + k exp(z) = target. Newton's method falls to it from above,
         # and from this start six steps reach float64's precision.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.arrays import in_jax, xp
+from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.grouping import Grouping
 from jaxph._base.numerics import divide, sum_together
 from jaxph._base.struct import Struct
@@ -81,6 +81,13 @@ class Penalty(Struct):
     def share(self, weight: Array, total: Array) -> Penalty:
         """The penalty for a term of `weight` in a sum whose weights add up to `total`."""
         return self._with(size=divide(self.size, weight if self.literal else total, 1.0))
+
+    def even(self, outcomes: Outcomes) -> Penalty:
+        """Equally fast for all risk weights, for a measure under which an unlikely outcome may matter most."""
+        if self.literal:
+            return self
+        members = outcomes.groups.spread(outcomes.groups.sum(jnp.ones_like(outcomes.probabilities)))
+        return self._with(size=divide(self.size, stop_gradient(outcomes.probabilities) * members, self.size))
 
     def joint(self) -> Penalty:
         """One size for all, for a measure that ties the scenarios together."""
