@@ -50,17 +50,6 @@ def first(source: str | None, case: str, cache: str | None) -> Result:
     return result
 
 
-def grown(source: str | None, case: str) -> Result:
-    """The mean time of a call in a series that grows by 1% at a time."""
-    jaxph, result = _load(source), {}
-    calls = [_call(jaxph, case, round(1000 * 1.01**k)) for k in range(4)]
-    calls[0]()
-    with timed(result):
-        for call in calls[1:]:
-            call()
-    return {"seconds": result["seconds"] / (len(calls) - 1)}
-
-
 def looped(source: str | None, steps: int) -> Result:
     """A first call that is nearly all compilation, on a cost that simulates a stock with `lax.scan`."""
     jaxph, result = _load(source), {}

@@ -44,10 +44,6 @@ def first_call(limit: float) -> Iterator[Row]:
             with tempfile.TemporaryDirectory() as cache:
                 measure(first_calls.first, None, case, cache)
                 yield row(f"{case}, cached", measure(first_calls.first, None, case, cache), old)
-        for case in ("portfolio", "farmer"):
-            yield row(
-                f"{case}, 1% more scenarios", *(measure(first_calls.grown, s, case) for s in (None, source))
-            )
         for steps in (10, 365):
             times = (measure(first_calls.looped, s, steps, limit=min(limit, 30)) for s in (None, source))
             yield row(f"a loop of {steps} steps", *times)

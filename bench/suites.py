@@ -18,7 +18,7 @@ from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
 from releases import first_call, later_calls
-from variants import variants
+from variants import compilation, variants
 from waits import small_portfolios, waits
 
 
@@ -251,6 +251,7 @@ SUITES = {
         ambiguity,
         bundles,
         variants,
+        compilation,
         measures,
         training,
         gradients,

@@ -1,4 +1,4 @@
-"""What each variant of progressive hedging is worth, on the class of problems that it is for."""
+"""What each variant of progressive hedging is worth, on the problems that it is for; and compilation."""
 
 from __future__ import annotations
 
@@ -39,3 +39,30 @@ def variants(limit: float) -> Iterator[Row]:
         given = (make, args, {"bundle_size": _ONE_BUNDLE, "tol": 1e-6})
         plain = measure(_without, test, *given, limit=limit)
         yield from compare(title, measure(ours.solve, *given), {f"without {name}": plain})
+
+
+def compilation(limit: float) -> Iterator[Row]:
+    """The seconds of a first call by progressive hedging that go into tracing and compiling."""
+    cases = {"farmer, 100,000": (instances.farmer, (100_000,))}
+    if instances.smps_folder():
+        cases["storm, 1,000"] = (instances.smps, ("storm", 1000))
+    for title, (make, args) in cases.items():
+        found = measure(_compiling, make, args, {"bundle_size": _ONE_BUNDLE}, limit=limit)
+        yield {
+            "problem": title,
+            "jaxph s": found["first_call"],
+            "later s": found["seconds"],
+            "compilation s": found["compilation"],
+        }
+
+
+def _compiling(*args: Any) -> Result:
+    """Nested traces report their own spans too, so the time counted is that of their union."""
+    import jax
+
+    spans: list[tuple[float, float]] = []
+    jax.monitoring.register_event_time_span_listener(lambda _, start, end, **__: spans.append((start, end)))
+    result, total, reached = ours.solve(*args), 0.0, 0.0
+    for start, end in sorted(spans):
+        total, reached = total + max(end - max(start, reached), 0), max(reached, end)
+    return result | {"compilation": total}

@@ -68,13 +68,13 @@ def has_mean(measure: Measure) -> bool:
     return any(tail == 1 for tail in measure._tails or ())
 
 
-def count_unknowns(problem: TracedProblem, later: bool) -> int:
+def count_entries(problem: TracedProblem, later: bool) -> int:
     return sum(math.prod(shape) for (_, stage), shape in problem.variables if bool(stage) == later)
 
 
 def expected_groups(problem: TracedProblem) -> int:
     """Roughly how many it takes to place the thresholds."""
-    unknowns, count = count_unknowns(problem, False), len(problem.probabilities)
+    unknowns, count = count_entries(problem, False), len(problem.probabilities)
     measures = [problem.risk, *(limit.measure for limit in problem.limits.values())]
     shares = [tail for measure in measures for tail in measure._tails or () if tail < 1]
     return sum(_cells(unknowns, _WIDTH * _crossings(unknowns, count, tail)) for tail in shares or [0.0])
@@ -130,13 +130,13 @@ class Refinement:
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
         if broken.any():  # by the row that a dual simplex step would choose
             signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)
-            if not count_unknowns(problem, True):  # the worst scenario of each row is likely to bind
+            if not count_entries(problem, True):  # the worst scenario of each row is likely to bind
                 places = np.argmax(excess, axis=1)[excess.max(axis=1) > TIGHT]
                 worst[places] = 1 + np.arange(len(places))
         # Where a scenario has no weight, only its constraints matter.
         matters = broken | (sum(ranks) > 0) | any(has_mean(measure) for measure, _ in pairs)
         signature = split(0 * worst, signature * matters)
-        if varied := signature.max() >= count_unknowns(problem, False):
+        if varied := signature.max() >= count_entries(problem, False):
             signature = split(signature, split(0 * relaxed.bases, relaxed.bases)[self.groups])
         self._kept, self._recent = split(self._kept, *ranks, worst), [*self._recent, signature]
         # Splits of many kinds multiply, and soon are enough alone. Then the older ones are forgotten.
@@ -158,7 +158,7 @@ class Bands:
     """
 
     def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:
-        self._whole, self._unknowns = problem, count_unknowns(problem, False)
+        self._whole, self._unknowns = problem, count_entries(problem, False)
         self._tails = [tail for tail in problem.risk._tails or () if tail < 1]
         self._is_affine = is_affine(problem.functions["cost"].program)
         self._sizes = [len(problem.probabilities)]
@@ -174,7 +174,7 @@ class Bands:
     @staticmethod
     def suits(problem: TracedProblem) -> bool:
         """Whether all points between two solutions are feasible, and only the thresholds make a corner."""
-        plain = not (count_unknowns(problem, True) or problem.limits or has_random_rows(problem))
+        plain = not (count_entries(problem, True) or problem.limits or has_random_rows(problem))
         has_tail = any(tail < 1 for tail in problem.risk._tails or ())
         return plain and has_tail and not (has_mean(problem.risk) and has_random_kinks(problem))
 

@@ -16,8 +16,8 @@ from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_tra
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.explain import explain
-from jaxph._run.forms import context_of, place_of, restacked
 from jaxph._run.report import largest
+from jaxph._run.restating import context_of, place_of, restacked
 from jaxph._run.solve import solve
 from jaxph._stages.problem import Staged
 from jaxph._stages.unrolled import NAMING

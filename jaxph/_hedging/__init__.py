@@ -1,1 +1,1 @@
-"""The solver: an outer proximal loop over all multipliers, around a projected-gradient loop."""
+"""Progressive hedging. `iteration.py` has the paper's equations, and `loop.py` runs them to a verdict."""

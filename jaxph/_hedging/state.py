@@ -36,8 +36,8 @@ class Start(NamedTuple):
 class Inner(NamedTuple):
     """What the inner loop hands from one subproblem to the next."""
 
-    curvature: Array  # the reciprocal of its step size, for each subproblem
-    solved: Array  # whether it ended within its budget
+    curvature: Any  # the reciprocal of its step size, for each subproblem
+    solved: Any  # whether it ended within its budget
     # If it takes Newton's steps: their metric, their number, and whether a line search failed.
     metric: Any = None
     steps: Any = None

@@ -47,7 +47,7 @@ class Evaluation(NamedTuple):
     residuals: dict[str, Array]
     multipliers: Multipliers
     gradient: list[Array]
-    bends: Array | None  # of the measure, as in `Smoothed`
+    curvatures: Array | None  # of the measure, as in `Smoothed`
 
 
 def evaluate(
@@ -56,18 +56,18 @@ def evaluate(
     x: Sequence[Array],
     centre: Multipliers,
     penalties: Penalties,
-    emphasis: Any = 1.0,
+    objective_weight: Any = 1.0,
     *,
     frozen: bool = False,
     literal: bool = False,
     reflect: bool = False,
-    unbent: bool = False,
+    fixed_weights: bool = False,
     settled: bool = False,
 ) -> Evaluation:
-    """The Lagrangian at a policy by scenario, with the objective multiplied by `emphasis`.
+    """The Lagrangian at a policy by scenario, with the objective multiplied by `objective_weight`.
 
     With `reflect`, the gradient is taken as far beyond the next multipliers as they are from `centre`.
-    With `unbent`, the gradient's derivative leaves out the curvature that `bends` stands for.
+    With `fixed_weights`, the gradient's derivative leaves out the curvature that `curvatures` stands for.
     With `settled`, the risk weights are those of `centre`, and only the gradient means anything.
     """
     outputs, pull_backs, kinks = {}, {}, {}
@@ -91,7 +91,7 @@ def evaluate(
     ]
     residuals = instance.residuals(x, outputs, [limit.value for limit in limits])
 
-    value, rows = emphasis * risk.value[0], {}
+    value, rows = objective_weight * risk.value[0], {}
     for block, residual in residuals.items():
         old = centre.rows[block]
         step = scaling.row_weights(block, old.shape[1], penalties.constraint)
@@ -100,11 +100,11 @@ def evaluate(
     multipliers = Multipliers(risk.state, risk.weights, [limit.state for limit in limits], kinks, rows)
 
     weights, forces = risk.weights, rows
-    if unbent and risk.bends is not None:
+    if fixed_weights and risk.curvatures is not None:
         weights = lax.stop_gradient(weights)
     if reflect:
         weights, forces = jax.tree.map(lambda a, b: 2 * a - b, (weights, rows), (centre.weights, centre.rows))
-    cotangents = {"cost": emphasis * weights[None]}
+    cotangents = {"cost": objective_weight * weights[None]}
     cotangents |= {f"loss {k}": forces["limits"][k] * limit.weights[None] for k, limit in enumerate(limits)}
     if "curved" in forces:
         cotangents["curved"] = forces["curved"]
@@ -116,7 +116,13 @@ def evaluate(
         k = variable_of(block)
         gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
     return Evaluation(
-        value, emphasis * risk.value[0], outputs["cost"][0], residuals, multipliers, gradient, risk.bends
+        value,
+        objective_weight * risk.value[0],
+        outputs["cost"][0],
+        residuals,
+        multipliers,
+        gradient,
+        risk.curvatures,
     )
 
 

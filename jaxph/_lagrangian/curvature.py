@@ -40,7 +40,9 @@ def is_sampled(model: Model) -> bool:
         is_straight(op, moving, program.types) for op in program.opened if op.outputs[0] in moving & varying
     )
     alone = model.functions.keys() == {"cost"} and (pattern is None or "each" not in pattern.groups)
-    return straight and alone and model.risk._has_bends and all(model.roots) and not model.outline.sharded
+    return (
+        straight and alone and model.risk._has_curvatures and all(model.roots) and not model.outline.sharded
+    )
 
 
 def flatten(parts: Sequence[Array], like: Policy) -> Array:
@@ -78,50 +80,62 @@ def matrix_of(operator: Callable[[Array], Array], size: int, footprint: int) -> 
 
 
 def expand(
-    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, emphasis: Any
+    instance: Instance,
+    scaling: Scaling,
+    x: Policy,
+    centre: Multipliers,
+    penalties: Penalties,
+    objective_weight: Any,
 ) -> tuple[Array, Array, Callable[[], Array]]:
     """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
     nodes = instance.nodes
-    unbent = instance.risk._has_bends and instance.is_rooted
+    fixed_weights = instance.risk._has_curvatures and instance.is_rooted
 
     def gradient(flat: Array) -> tuple[Array, Any]:
         at = nodes.spread(unflatten(flat, x))
-        found = evaluate(instance, scaling, at, centre, penalties, emphasis, unbent=unbent)
-        return flatten(nodes.collect(found.gradient), x), (found.value, found.bends)
+        found = evaluate(
+            instance, scaling, at, centre, penalties, objective_weight, fixed_weights=fixed_weights
+        )
+        return flatten(nodes.collect(found.gradient), x), (found.value, found.curvatures)
 
-    slope, linear, (value, bends) = jax.linearize(gradient, flatten(x, x), has_aux=True)
+    slope, linear, (value, curvatures) = jax.linearize(gradient, flatten(x, x), has_aux=True)
 
     def hessian() -> Array:
         matrix = matrix_of(linear, len(slope), footprint(instance))
-        if unbent and len(bends):
-            matrix += emphasis * _covariances(instance, scaling, x, centre, penalties, bends)
+        if fixed_weights and len(curvatures):
+            matrix += objective_weight * _covariances(instance, scaling, x, centre, penalties, curvatures)
         return (matrix + matrix.T) / 2
 
     return value, slope, hessian
 
 
 def _covariances(
-    instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties, bends: Array
+    instance: Instance,
+    scaling: Scaling,
+    x: Policy,
+    centre: Multipliers,
+    penalties: Penalties,
+    curvatures: Array,
 ) -> Array:
-    """The measure's share: the covariance of the costs' gradients under each row of `bends`.
+    """The measure's share: the covariance of the costs' gradients under each row of `curvatures`.
 
     Under CVaR only the scenarios at the VaR count. If those are many, a sample of them stands for all.
     """
     cost, kinks, count = instance.functions["cost"], centre.kinks["cost"], instance.count
     most = max(_SAMPLES_PER_UNKNOWN * sum(map(len, x)), _LEAST_SAMPLES)
     if count > 2 * most and not instance.outline.sharded:
-        chosen, stands_for = _sample(jnp.sum(bends, axis=0), most)
-        cost, bends = cost.subset(chosen), bends[:, chosen] * stands_for
+        chosen, stands_for = _sample(jnp.sum(curvatures, axis=0), most)
+        cost, curvatures = cost.subset(chosen), curvatures[:, chosen] * stands_for
         kinks = [kink if kink.shape[-1] == 1 else kink[..., chosen] for kink in kinks]
 
-    weights = jnp.sum(bends, axis=0)
+    weights = jnp.sum(curvatures, axis=0)
     slopes = jnp.concatenate(cost.slopes(x, kinks, scaling.kinks["cost"], penalties.smoothing))
     slopes = jnp.where(weights > 0, slopes, 0)
     slopes -= divide(_product(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
     matrix = _product(slopes * weights, slopes.T)
-    if len(bends) > 1:
-        sums = _product(slopes, bends.T)
-        matrix -= _product(divide(sums, jnp.sum(bends, axis=1)), sums.T)
+    if len(curvatures) > 1:
+        sums = _product(slopes, curvatures.T)
+        matrix -= _product(divide(sums, jnp.sum(curvatures, axis=1)), sums.T)
     return matrix
 
 

@@ -64,7 +64,7 @@ class Scaling(Struct):
         return xp.sqrt(squared_norm(list(rows.values()), weights))
 
 
-def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Array:
+def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Any:
     return sum(xp.sum(w * p**2) for p, w in zip(parts, weights, strict=True))
 
 

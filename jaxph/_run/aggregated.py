@@ -10,26 +10,54 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._aggregation.averaging import merged
+from jaxph._aggregation.averaging import for_averaging, has_random_kinks, merged, on_host
 from jaxph._aggregation.recourse import TIGHT, disaggregate, recourse_of, within_bounds
 from jaxph._aggregation.rounds import (
     Bands,
     Refinement,
     Relaxed,
     Trial,
+    count_entries,
+    expected_groups,
+    has_mean,
 )
 from jaxph._lowering.traced import TracedProblem
 from jaxph._run.disaggregated import Round, for_all_scenarios, violations_of
 from jaxph._run.judging import Evaluated, evaluated, row_terms
 from jaxph._run.monitor import Progress
-from jaxph._run.posing import Outcome, Posed, pose
+from jaxph._run.posing import Outcome, Posed, lowered_form, pose
 from jaxph._run.uncompiled import Uncompiled
 from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 
+_LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
+_MOST_UNKNOWNS, _MOST_RECOURSE = 200, 40  # beyond these, scenarios are seldom alike
 _EXACT_ROUNDS, _MOST_ROUNDS = 20, 60  # after the first count, the tolerance is enough
 _MOST_ENTRIES = 2_000_000  # of a merged form: a round then takes as long as progressive hedging compiles
 _LOSSLESS = 1e-11  # a difference in the value, as a share of its size, that is only rounding
+
+
+def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
+    """The problem with data that may be averaged, if merging its scenarios is valid and likely to pay."""
+    count, recourse = len(problem.probabilities), count_entries(problem, True)
+    if count < _LEAST_SCENARIOS or problem.staged or count_entries(problem, False) > _MOST_UNKNOWNS:
+        return None
+    if recourse > _MOST_RECOURSE or (recourse and problem.tree._index[1].max() + 1 < count):
+        return None
+    if any(stage > 1 for (_, stage), _ in problem.variables):
+        return None
+    problem = on_host(problem)
+    if any(m._tails is None for m in (problem.risk, *(limit.measure for limit in problem.limits.values()))):
+        return None
+    if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
+        return None
+    found = for_averaging(problem) if count >= _LEAST_SAVING * expected_groups(problem) else None
+    if found is None or not has_random_kinks(found):
+        return found
+    few = merged(found, np.arange(count) % 2, np.full(count, 2 / count))
+    lowered = lowered_form(few, bounds_as_rows=True)
+    functions = (part.function for part in (lowered.cost, *lowered.losses.values()))
+    return None if lowered.builder.has_rewarded_kink(*functions) else found
 
 
 class Aggregated:

@@ -24,12 +24,12 @@ from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.conflicts import for_warning
 from jaxph._run.explain import explain
-from jaxph._run.forms import restate
 from jaxph._run.hedging_run import HedgingRun
 from jaxph._run.monitor import drive
 from jaxph._run.padding import pad_start
 from jaxph._run.report import report
 from jaxph._run.request import Answer, Request
+from jaxph._run.restating import restate
 from jaxph._run.resume import adopt
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem

@@ -14,16 +14,16 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.aggregated import Aggregated
-from jaxph._run.choice import compiles_long, for_aggregation, is_large, is_long, is_small, suits_hedging
+from jaxph._run.aggregated import Aggregated, for_aggregation
+from jaxph._run.choice import compiles_long, longest_step, shortest_step
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
 from jaxph._run.culprits import Culprits
 from jaxph._run.explain import hidden_kink, infeasible, infinite_data, warn
-from jaxph._run.forms import context_of, place_of
 from jaxph._run.monitor import drive
 from jaxph._run.posing import Posed, pose, starting_policy
 from jaxph._run.request import Answer, Request
+from jaxph._run.restating import context_of, place_of
 from jaxph._run.solver import InteriorPoint
 from jaxph._run.uncompiled import Uncompiled
 from jaxph._statement.problem import Problem
@@ -67,23 +67,23 @@ def if_suitable(problem: Problem, request: Request, *, choosing: bool) -> Answer
 def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: bool) -> Answer | None:
     earlier = request.warm_start
     start: Any = earlier and earlier._named(earlier.x)
-    traced = trace_problem(problem)
+    traced, longest = trace_problem(problem), longest_step(problem) if choosing else np.inf
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
         unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
-        if choosing and (unable or is_large(problem) or compiles_long(traced)):
+        if choosing and (unable or shortest_step(problem) > longest or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
-        return _compiled(problem, traced, start, solver, request, choosing)
+        return _compiled(problem, traced, start, solver, request, choosing, longest)
     if is_traced(start := without_derivatives(start)):
         return None
     start = start and starting_policy(traced, jax.device_get(start))
     if (answer := _aggregated(problem, traced, start, request)) is not None:
         return answer
-    if choosing and is_large(problem):
+    if shortest_step(problem) > longest:
         return None
     posed = pose(traced, start, presolving=True)
-    if choosing and suits_hedging(problem) and is_long(posed):
+    if posed.structure.seconds > longest:
         return None
     return _uncompiled(problem, posed, start, request)
 
@@ -95,17 +95,11 @@ def _compiled(
     solver: InteriorPoint,
     request: Request,
     choosing: bool,
+    longest: float,
 ) -> Answer:
-    limits, may_hedge = (request.limits.tol, request.limits.iterations), suits_hedging(problem)
-    start = in_working_precision(start)
+    limits, start = (request.limits.tol, request.limits.iterations), in_working_precision(start)
     fields = solve_compiled(
-        traced,
-        start,
-        limits,
-        solver.gradient_smoothing,
-        choosing=choosing,
-        may_hedge=may_hedge,
-        small=is_small(problem),
+        traced, start, limits, solver.gradient_smoothing, choosing=choosing, longest=longest
     )
     fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
     solution = Solution(**fields, history=None, _resume={}, _context=context_of(problem))

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 import hashlib
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,17 +20,19 @@ from jaxph._base.arrays import in_jax, select, stop_gradient
 from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import all_hold, float_dtype, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
+from jaxph._form.levels import levels_of
 from jaxph._interior.implicit import on_active_rows, on_central_path, optimal_value
 from jaxph._interior.residuals import Point
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
-from jaxph._run.choice import is_long
 from jaxph._run.judging import evaluated, fields_of, judge
 from jaxph._run.posing import lowered_form, pose, starting_policy
 from jaxph._run.tasks import Tasks
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing, make_room
 from jaxph._tracing.float64 import in_float64
+
+_FEW = 600  # unknowns
 
 
 class _Known:
@@ -74,25 +77,31 @@ def solve_compiled(
     smoothing: Any,
     *,
     choosing: bool,
-    may_hedge: bool,
-    small: bool,
+    longest: float,
 ) -> dict[str, Any]:
     """The fields of the solution, to be minimised. `limits` has the tolerance and the most iterations.
 
-    While `choosing`, a form that may not be exact is refused, and so is a long solve that `may_hedge`.
+    While `choosing`, a form that may not be exact is refused. So are steps of over `longest` seconds.
     """
     arguments = (problem, start, limits, smoothing)
-    options = (float_dtype(), in_jax(smoothing) or bool(smoothing), choosing, may_hedge)
+    options = (float_dtype(), in_jax(smoothing) or bool(smoothing), choosing, longest)
     moving = jax.tree.leaves((start, limits))
     # Outside `jit` new numbers must not compile again, so they are only structure where that matters.
     if not is_tracing() and problem.tree.num_stages <= 2:
         moving += _floats(problem.data["scenarios"])
-    if not is_tracing() and small and choosing:
+    if not is_tracing() and choosing and _is_small(problem):
         known = _Known(problem, moving, ())
         _check.eval_shape(known, known.traced_of(problem))  # type: ignore[attr-defined]
         moving += _floats(problem)
     known = _Known(arguments, moving, options)
     return _whole(known, known.traced_of(arguments))
+
+
+def _is_small(problem: TracedProblem) -> bool:
+    """Whether its matrices may as well be dense, so that zeros and repeats in the data need not be known."""
+    levels = levels_of(problem.tree)
+    nodes = levels.counts[levels.of_stage]
+    return bool(sum(math.prod(shape) * nodes[stage] for (_, stage), shape in problem.variables) <= _FEW)
 
 
 def _floats(tree: Any) -> list[Any]:
@@ -132,7 +141,7 @@ def _solve(
     dtype: np.dtype,
     smoothed: bool,
     choosing: bool,
-    may_hedge: bool,
+    longest: float,
 ) -> dict[str, Any]:
     posed = pose(
         problem,
@@ -141,7 +150,7 @@ def _solve(
     )
     if choosing:
         _require_exact(posed.lowered)
-    if choosing and may_hedge and is_long(posed):
+    if posed.structure.seconds > longest:
         raise TooLargeError("it would take long")
     standard, tasks = (
         posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers)),

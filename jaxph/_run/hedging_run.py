@@ -119,7 +119,7 @@ def _from_host(
     iterates: Iterates,
     schedule: Schedule,
 ) -> Advanced:
-    schedule = Schedule(*map(np.int32, schedule[:3]), schedule.objective_weight)
+    schedule = schedule._replace(count=np.int32(schedule.count))
     return jax.tree.map(np.asarray, compiled_iterate(hedging, *in_working_precision((iterates, schedule))))
 
 

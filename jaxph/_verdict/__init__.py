@@ -1,1 +1,1 @@
-"""Judges a point, and knows nothing of how it was found."""
+"""Judges a point, and knows nothing of how it was found. `rule.py` says what `OPTIMAL` needs."""

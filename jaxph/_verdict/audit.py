@@ -25,10 +25,10 @@ from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._verdict.boxes import Boxes, implied_boxes, largest_descent
 from jaxph._verdict.certificate import Candidate, hidden_terms, lower_bound, relative
-from jaxph._verdict.merging import Merging
+from jaxph._verdict.concatenated import Concatenated
 from jaxph._verdict.rounding import rounding
 from jaxph._verdict.rule import GAP
-from jaxph._verdict.search import Errand, search
+from jaxph._verdict.search import Targets, search
 
 # Multiples of the tolerance. OPTIMAL allows 10, and a search may not find all that there is.
 _REFUTED, _TILT = 5, 0.5
@@ -46,13 +46,13 @@ _POSTPONEMENTS = 2  # of a small problem's verdict, for the sake of a bound that
 _TILTED, _PLAIN, _REPAIR, _LAST = 0, 1, 2, 4  # the third search is repeated on what violation is left
 
 
-class Ruling(NamedTuple):
+class AuditResult(NamedTuple):
     accepted: Array
     claim: Candidate  # with all that the audit has learnt
     lowest: Policy  # the best point that it met
 
 
-class _Turn(NamedTuple):
+class _Search(NamedTuple):
     """One search."""
 
     number: Array
@@ -75,12 +75,12 @@ def _free_work(claim: Candidate) -> int:
 
 def audit(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, rejections: Array
-) -> Ruling:
+) -> AuditResult:
     """`work` is what finding the claim took, in gradients, and `rejections` how many have failed before."""
     stated = claim.certificate
     if instance.outline.linear and not claim.multipliers.rows and all(d.is_bounded for d in instance.domains):
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
-        return Ruling(stated.gap() <= GAP * tol, claim, claim.x)
+        return AuditResult(stated.gap() <= GAP * tol, claim, claim.x)
 
     free = _free_work(claim)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
@@ -100,37 +100,37 @@ def audit(
     accepted = (bounded & (learnt.gap() <= GAP * tol)) | (unrefuted & ~postponed)
     accepted &= (found.rise == 0) & (stated.primal_residual <= tol)
     lowest = optax.tree.where(found.settled | (doubt < _RUNAWAY), found.lowest, claim.x)
-    return Ruling(accepted, claim._replace(certificate=learnt), lowest)
+    return AuditResult(accepted, claim._replace(certificate=learnt), lowest)
 
 
 def _gather(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, free: int, budget: Array
 ) -> _Evidence:
     """Run the searches, as turns of one loop so that they compile once."""
-    stated, centre, merging = claim.certificate, claim.multipliers, Merging(instance, claim.x)
+    stated, centre, flat = claim.certificate, claim.multipliers, Concatenated(instance, claim.x)
     unit, noise = tol * stated.size, rounding(instance, claim.x, centre)
     scale = jnp.maximum(_REFUTED * unit, _VISIBLE * noise.value)
     # Where every term is zero, any gain refutes.
     scale = jnp.where(scale > 0, scale, epsilon() ** 2 * scaling.slope * scaling.length)
-    x, metric = merging.join(claim.x), merging.join(scaling.metric(instance.nodes))
-    noise = noise._replace(gradient=merging.join(noise.gradient))
-    boxes = list(zip(*map(merging.join, zip(*implied_boxes(instance), strict=True)), strict=True))
+    x, metric = flat.join(claim.x), flat.join(scaling.metric(instance.nodes))
+    noise = noise._replace(gradient=flat.join(noise.gradient))
+    boxes = list(zip(*map(flat.join, zip(*implied_boxes(instance), strict=True)), strict=True))
     inward, boundable = _tilt(metric, boxes, x, _TILT * unit)
     terms = stated.size + hidden_terms(scaling, centre, claim.penalties)
     wanted = jnp.where(stated.vanished, jnp.inf, stated.value - unit)
 
-    def look(carry: tuple[_Turn, _Evidence]) -> tuple[_Turn, _Evidence]:
+    def look(carry: tuple[_Search, _Evidence]) -> tuple[_Search, _Evidence]:
         (turn, start, stiffness, tilt), known = carry
         repairing, penalty = turn >= _REPAIR, claim.penalties.constraint * stiffness
-        emphasis, penalties = 1.0 - repairing, claim.penalties._replace(constraint=penalty)
-        around = centre._replace(rows=optax.tree.scale(emphasis, centre.rows))
+        objective_weight, penalties = 1.0 - repairing, claim.penalties._replace(constraint=penalty)
+        around = centre._replace(rows=optax.tree.scale(objective_weight, centre.rows))
         weight = repairing * jnp.mean(penalty) / _LEVERAGE**2
 
         @jax.jit  # traced once, for the line search and for the curvature
         def function(z: Policy) -> tuple[Array, Policy]:
-            at = instance.nodes.spread(merging.part(z))
-            found = evaluate(instance, scaling, at, around, penalties, emphasis)
-            value, gradient = found.value, merging.join(instance.nodes.collect(found.gradient))
+            at = instance.nodes.spread(flat.part(z))
+            found = evaluate(instance, scaling, at, around, penalties, objective_weight)
+            value, gradient = found.value, flat.join(instance.nodes.collect(found.gradient))
             for k, (part, origin, m, lean) in enumerate(zip(z, start, metric, tilt, strict=True)):
                 pull = weight * m * (part - origin)
                 value += jnp.sum((pull / 2 + lean) * (part - origin))
@@ -139,15 +139,15 @@ def _gather(
 
         def bound(z: Policy, value: Array, gradient: Policy) -> Array:
             value -= optax.tree.vdot(tilt, optax.tree.sub(z, start))
-            descent = largest_descent(merging.domains, boxes, z, optax.tree.sub(gradient, tilt))
+            descent = largest_descent(flat.domains, boxes, z, optax.tree.sub(gradient, tilt))
             return jnp.where(repairing, -jnp.inf, lower_bound(value, descent, terms))
 
         is_open = (stated.value - known.bound > GAP * unit) | stated.vanished
         most = jnp.where(turn == _PLAIN, budget * is_open, jnp.where(turn == _REPAIR, budget, free))
         most = jnp.maximum(most, repairing * _LEAST_REPAIR)
-        errand = Errand(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
-        roots = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
-        found = search(function, bound, merging.domains, start, roots, noise, errand)
+        targets = Targets(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
+        scales = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
+        found = search(function, bound, flat.domains, start, scales, noise, targets)
 
         known = known._replace(bound=jnp.maximum(known.bound, found.bound))
         # Rounding can lift the Lagrangian above the value, so the gain counts by itself too.
@@ -155,26 +155,26 @@ def _gather(
         plain = known._replace(lowest=found.point, fall=fall, settled=found.settled)
         known, level = optax.tree.where(turn == _PLAIN, plain, known), optax.tree.zeros_like(tilt)
         if not centre.rows:
-            return _Turn(jnp.where(turn == _TILTED, _PLAIN, _LAST + 1), x, stiffness, level), known
+            return _Search(jnp.where(turn == _TILTED, _PLAIN, _LAST + 1), x, stiffness, level), known
 
         start = optax.tree.where(repairing, found.point, x)
-        value, stiffer = _assess(instance, scaling, merging.part(start), claim.penalties, _STIFF * scale)
+        value, stiffer = _assess(instance, scaling, flat.part(start), claim.penalties, _STIFF * scale)
         # Of a repair that ran out of work half of the way is asked.
         excused = found.exhausted & (found.lowest < found.gained)
         failed = (found.lowest > scale) & ~excused
         rise = jnp.where(failed, jnp.maximum(value - stated.value, 2 * scale), value - stated.value)
         too_low = repairing & ~(rise <= jnp.maximum(GAP * unit, scale))
         going = (stiffer > 0) & ~too_low & ~(repairing & (found.lowest > scale))
-        pressure = optax.tree.where(repairing, tilt, _pressure(merging.domains, x, found.slope))
-        repair = _Turn(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)
-        following = optax.tree.where(turn == _TILTED, _Turn(turn + 1, x, stiffness, level), repair)
+        pressure = optax.tree.where(repairing, tilt, _pressure(flat.domains, x, found.slope))
+        repair = _Search(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)
+        following = optax.tree.where(turn == _TILTED, _Search(turn + 1, x, stiffness, level), repair)
         return following, known._replace(rise=jnp.where(too_low, rise, 0))
 
     zero, tilted = jnp.zeros(()), boundable & (stated.bound < wanted) & (free > 0)
-    first = _Turn(jnp.where(tilted, _TILTED, _PLAIN), x, zero + 1, optax.tree.scale(-1.0 * tilted, inward))
+    first = _Search(jnp.where(tilted, _TILTED, _PLAIN), x, zero + 1, optax.tree.scale(-1.0 * tilted, inward))
     nothing = _Evidence(stated.bound, x, zero, jnp.asarray(False), zero)
     found = lax.while_loop(lambda carry: carry[0].number <= _LAST, look, (first, nothing))[1]
-    return found._replace(lowest=merging.part(found.lowest))
+    return found._replace(lowest=flat.part(found.lowest))
 
 
 def _tilt(metric: Policy, boxes: Boxes, x: Policy, cost: Array) -> tuple[Policy, Array]:

@@ -94,7 +94,7 @@ def relative(error: Array, size: Array) -> Array:
     return xp.where(xp.isnan(ratio), np.inf, ratio)
 
 
-def lower_bound(value: Array, descent: Array, terms: Array) -> Array:
+def lower_bound(value: Array, descent: Any, terms: Array) -> Array:
     """The Lagrangian is convex and below the objective, so its tangent's least value is a bound."""
     bound = value - descent - _MARGIN * epsilon() * (abs(value) + descent + terms)
     return xp.where(xp.isfinite(bound), bound, -np.inf)

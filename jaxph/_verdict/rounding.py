@@ -47,7 +47,7 @@ def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Roundin
     return Rounding(epsilon() / 2 * value, optax.tree.scale(epsilon(), sizes))
 
 
-def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> Array:
+def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> Any:
     """The terms' sizes, each with its multiplier, so that a price that is not paid adds nothing."""
     spread, rows = instance.nodes.spread(x), jax.tree.map(abs, multipliers.rows)
     weights = {"cost": multipliers.weights, "curved": rows.get("curved")}

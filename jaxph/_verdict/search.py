@@ -44,14 +44,14 @@ def _add_scale(a: Policy, factor: Array, b: Policy) -> Policy:
     return [u + factor * v for u, v in zip(a, b, strict=True)]
 
 
-class Errand(NamedTuple):
+class Targets(NamedTuple):
     scale: Array  # the gain that matters
     enough: Array  # a fall to this value ends the search
     wanted: Array  # and so does a bound this high
     budget: Array  # of gradients and products with the Hessian
 
 
-class Finding(NamedTuple):
+class SearchResult(NamedTuple):
     point: Policy
     slope: Policy  # where the search began
     lowest: Array  # the value at `point`, with what rounding may have taken off added back
@@ -62,8 +62,8 @@ class Finding(NamedTuple):
 
 
 class _Round(NamedTuple):
-    found: Finding
-    roots: Policy  # of the Hessian's diagonal, roughly
+    found: SearchResult
+    scales: Policy  # roots of the Hessian's diagonal, roughly
     held: Policy  # -1 or 1 where the last directions ran into a lower or an upper bound
     quiet: Array
     fruitless: Array
@@ -76,11 +76,11 @@ def search(
     bound: Callable[[Policy, Array, Policy], Array],
     domains: list[Domain],
     x: Policy,
-    roots: Policy,
+    scales: Policy,
     noise: Rounding,
-    errand: Errand,
-) -> Finding:
-    """`function` gives a value and a gradient, and `bound` what they prove. `roots` is a first guess."""
+    targets: Targets,
+) -> SearchResult:
+    """`function` gives a value and a gradient, and `bound` what they prove. `scales` is a first guess."""
 
     def once(state: _Round) -> _Round:
         found, first = state.found, state.spent == 0
@@ -90,40 +90,40 @@ def search(
             lowest=jnp.where(first, value, found.lowest),
             bound=jnp.maximum(found.bound, bound(found.point, value, gradient)),
             settled=state.quiet >= _QUIET,
-            exhausted=state.spent >= errand.budget,
+            exhausted=state.spent >= targets.budget,
         )
         done = found.settled | found.exhausted | (state.fruitless >= _FRUITLESS)
-        done |= (found.lowest <= errand.enough) | (found.bound >= errand.wanted)
+        done |= (found.lowest <= targets.enough) | (found.bound >= targets.wanted)
 
-        def bend(direction: Policy) -> Policy:
+        def hessian_product(direction: Policy) -> Policy:
             """A curvature that overflows counts as none, which leaves the step to the line search."""
             return [jnp.where(jnp.isfinite(part), part, 0) for part in linear(direction)[1]]
 
         # No variable's own step may promise more than the round's aim.
-        aim = jnp.maximum(errand.scale, _GROWTH * found.gained)
+        aim = jnp.maximum(targets.scale, _GROWTH * found.gained)
         floors = [(jnp.abs(g) + n) / jnp.sqrt(aim) for g, n in zip(gradient, noise.gradient, strict=True)]
         probes = jnp.where(done, 0, jnp.where(first, _FIRST_PROBES, _PROBES))
-        measured = _equilibrate(bend, domains, state.roots, floors, state.spent, probes)
+        measured = _equilibrate(hessian_product, domains, state.scales, floors, state.spent, probes)
         parts = zip(domains, found.point, gradient, measured, state.held, strict=True)
         moves, faces = zip(*(_face(*part) for part in parts), strict=True)
 
         def precondition(slopes: Policy) -> Policy:
             return [
-                face(part / root) / root for face, part, root in zip(faces, slopes, measured, strict=True)
+                face(part / scale) / scale for face, part, scale in zip(faces, slopes, measured, strict=True)
             ]
 
-        most = jnp.where(done, 0, jnp.maximum(errand.budget - state.spent, 2 * _FIRST_PROBES))
+        most = jnp.where(done, 0, jnp.maximum(targets.budget - state.spent, 2 * _FIRST_PROBES))
         direction, products, level = _newton(
-            bend, precondition, gradient, list(moves), noise, (errand.scale, aim), most
+            hessian_product, precondition, gradient, list(moves), noise, (targets.scale, aim), most
         )
         trials = jnp.where(done, 0, _TRIALS)
         point, gain, tried = _line_search(
             function, domains, found.point, value, gradient, direction, noise, trials
         )
 
-        futile = gain <= _NEGLIGIBLE * errand.scale
+        futile = gain <= _NEGLIGIBLE * targets.scale
         promise = -_vdot(direction, gradient)
-        level &= promise <= 2 * _NEGLIGIBLE * errand.scale
+        level &= promise <= 2 * _NEGLIGIBLE * targets.scale
         parts = zip(domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
         held = [jnp.where(futile, _blocked(*part), 0) for part in parts]  # type: ignore[call-arg]
         return _Round(
@@ -137,15 +137,15 @@ def search(
         )
 
     zero, no = jnp.int32(0), jnp.asarray(False)
-    start = Finding(x, x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
-    first = _Round(start, roots, optax.tree.zeros_like(x), zero, zero, zero, no)
+    start = SearchResult(x, x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
+    first = _Round(start, scales, optax.tree.zeros_like(x), zero, zero, zero, no)
     return lax.while_loop(lambda state: ~state.done, once, first).found
 
 
 def _equilibrate(
-    bend: Callable[[Policy], Policy],
+    hessian_product: Callable[[Policy], Policy],
     domains: list[Domain],
-    roots: Policy,
+    scales: Policy,
     floors: Policy,
     seed: Array,
     count: Array,
@@ -153,20 +153,22 @@ def _equilibrate(
     """Scales that give the Hessian's rows unit length, from random products (Bradley and Murray, 2011)."""
 
     def probe(k: Array, carry: tuple[Policy, Policy]) -> tuple[Policy, Policy]:
-        roots, earlier = carry
-        images = bend(
-            [_signs(root.shape, (seed + k) * len(roots) + n) / root for n, root in enumerate(roots)]
+        scales, earlier = carry
+        images = hessian_product(
+            [_signs(scale.shape, (seed + k) * len(scales) + n) / scale for n, scale in enumerate(scales)]
         )
-        seen = [jnp.sqrt(root) * jnp.sqrt(jnp.abs(image)) for root, image in zip(roots, images, strict=True)]
+        seen = [
+            jnp.sqrt(scale) * jnp.sqrt(jnp.abs(image)) for scale, image in zip(scales, images, strict=True)
+        ]
         following = []
-        for domain, root, new, old, floor in zip(domains, roots, seen, earlier, floors, strict=True):
+        for domain, scale, new, old, floor in zip(domains, scales, seen, earlier, floors, strict=True):
             largest = jnp.maximum(jnp.maximum(new, old), floor)  # one product may cancel by chance
             if not domain.is_box:  # its projection needs one scale for all entries
                 largest = jnp.broadcast_to(jnp.mean(largest, axis=0), largest.shape)
-            following.append(jnp.where((largest > 0) & (largest < jnp.inf), largest, root))
+            following.append(jnp.where((largest > 0) & (largest < jnp.inf), largest, scale))
         return following, seen
 
-    return lax.fori_loop(0, count, probe, (roots, optax.tree.zeros_like(roots)))[0]
+    return lax.fori_loop(0, count, probe, (scales, optax.tree.zeros_like(scales)))[0]
 
 
 def _signs(shape: tuple[int, ...], seed: Array) -> Array:
@@ -181,16 +183,16 @@ def _signs(shape: tuple[int, ...], seed: Array) -> Array:
 
 
 def _face(
-    domain: Domain, x: Array, slope: Array, root: Array, held: Array
+    domain: Domain, x: Array, slope: Array, scale: Array, held: Array
 ) -> tuple[Array, Callable[[Array], Array]]:
     """A move to the bounds that are within a gradient step, and the projection on what is left free."""
     if domain.is_box:
         lower, upper = domain.bounds()
         way = jnp.where(slope > 0, lower, upper) - x
-        binding = (slope != 0) & (jnp.abs(way) * root <= jnp.abs(slope) / root)
+        binding = (slope != 0) & (jnp.abs(way) * scale <= jnp.abs(slope) / scale)
         return jnp.where(binding, way, 0), lambda v: jnp.where(binding | (held != 0), 0, v)
     length = norm(x, 0)
-    length = jnp.where(length > 0, length, norm(slope / root, 0) / root[0])
+    length = jnp.where(length > 0, length, norm(slope / scale, 0) / scale[0])
     target = x + length * (held - _NUDGE * divide(slope, norm(slope, 0)))
     return jnp.zeros_like(x), linearise(domain.project, target)[1]
 
@@ -201,7 +203,7 @@ def _blocked(domain: Domain, x: Array, direction: Array, held: Array) -> Array:
 
 
 def _newton(
-    bend: Callable[[Policy], Policy],
+    hessian_product: Callable[[Policy], Policy],
     precondition: Callable[[Policy], Policy],
     gradient: Policy,
     move: Policy,
@@ -217,7 +219,7 @@ def _newton(
 
     def iterate(carry: Any) -> Any:
         total, residual, direction, previous, gain, count, *_ = carry
-        image, slope = bend(direction), _vdot(residual, direction)
+        image, slope = hessian_product(direction), _vdot(residual, direction)
         level = ~(slope > _vdot(noise.gradient, jax.tree.map(jnp.abs, direction)))
         longest = jnp.where(count == 0, 1, divide(aim - gain, slope))
         length = jnp.where(level, 0, jnp.minimum(divide(slope, _vdot(direction, image), jnp.inf), longest))

@@ -34,7 +34,7 @@ class ChiSquared(Measure):
         2.5
     """
 
-    _proximal = _has_bends = True
+    _proximal = _has_curvatures = True
 
     def __init__(self, radius: Any) -> None:
         self.radius = as_scalar(radius, "radius")
@@ -97,5 +97,5 @@ class ChiSquared(Measure):
         excess = outcomes.excess(costs, top)
         density, slope = self._tilt(state + size * excess, outcomes, 1.0)
         value = top + outcomes.mean(density * excess - (density - state) ** 2 / (2 * size))
-        bends = jnp.where(density > 0, size * outcomes.groups.spread(slope) * outcomes.probabilities, 0)
-        return Smoothed(value, outcomes.probabilities * density, density, bends[None])
+        curvatures = jnp.where(density > 0, size * outcomes.groups.spread(slope) * outcomes.probabilities, 0)
+        return Smoothed(value, outcomes.probabilities * density, density, curvatures[None])

@@ -35,13 +35,13 @@ class Smoothed(NamedTuple):
     The minorant is built around multipliers, the measure's `state`. Replacing them with the new
     `state`, again and again, closes the gap to the measure: the smoothing leaves no bias.
 
-    With `bends`, the Hessian is at most the sum of `diag(d) - d d' / sum(d)` over the rows `d` of `bends`.
+    Any `curvatures` bound its Hessian: by the sum of `diag(d) - d d' / sum(d)` over their rows `d`.
     """
 
     value: Array
     weights: Array
     state: Any
-    bends: Array | None = None
+    curvatures: Array | None = None
 
 
 class Measure(Struct):
@@ -109,7 +109,7 @@ class Measure(Struct):
         return False
 
     @property
-    def _has_bends(self) -> bool:
+    def _has_curvatures(self) -> bool:
         """Whether `_smooth` gives them."""
         return self._separable
 
@@ -268,8 +268,8 @@ class Sum(Measure):
         return all(measure._proximal for measure in self.measures)
 
     @property
-    def _has_bends(self) -> bool:
-        return all(measure._has_bends for measure in self.measures)
+    def _has_curvatures(self) -> bool:
+        return all(measure._has_curvatures for measure in self.measures)
 
     @property
     def _uncompiled(self) -> bool:
@@ -301,12 +301,12 @@ class Sum(Measure):
             measure._smooth(costs, outcomes, part, penalty.share(weight, jnp.asarray(moving)))
             for (weight, measure), part in zip(self._terms(), state, strict=True)
         ]
-        values, weights, states, bends = zip(*parts, strict=True)
+        values, weights, states, curvatures = zip(*parts, strict=True)
         smoothed = Smoothed(self._combine(values), self._combine(weights), states)
-        if any(bend is None for bend in bends):
+        if any(bend is None for bend in curvatures):
             return smoothed
         return smoothed._replace(
-            bends=jnp.concatenate([w * b for w, b in zip(self.weights, bends, strict=True)])
+            curvatures=jnp.concatenate([w * b for w, b in zip(self.weights, curvatures, strict=True)])
         )
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:

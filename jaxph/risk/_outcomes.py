@@ -83,7 +83,7 @@ class Penalty(Struct):
         return self._with(size=divide(self.size, weight if self.literal else total, 1.0))
 
     def even(self, outcomes: Outcomes) -> Penalty:
-        """Equally fast for all risk weights, for a measure under which an unlikely outcome may matter most."""
+        """Equally fast for all risk weights, where an unlikely outcome may be the one that matters most."""
         if self.literal:
             return self
         members = outcomes.groups.spread(outcomes.groups.sum(jnp.ones_like(outcomes.probabilities)))

@@ -176,11 +176,11 @@ class RegretMeasure(Measure):
         shift = self._shift(optimality, excess + (density - 1) / size, size, outcomes)
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
-        weights, bends = (
+        weights, curvatures = (
             outcomes.probabilities * array for array in (envelope.slope, envelope.curvature[None])
         )
         following = RegretState(envelope.slope, level)
-        return Smoothed(level + outcomes.mean(envelope.value), weights, following, bends)
+        return Smoothed(level + outcomes.mean(envelope.value), weights, following, curvatures)
 
     def _shift(
         self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes

@@ -107,10 +107,10 @@ class Spectral(Measure):
             return CVaR(alpha)._smooth(costs, outcomes, part, penalty.share(weight, jnp.ones(())))
 
         # The first level is 0: an expectation, which needs no multipliers.
-        values, weights, state, bends = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
+        values, weights, state, curvatures = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
         value = self._mix(Expectation()._value(costs, outcomes), values)
-        bends = None if bends is None else self.weights[1:, None] * bends[:, 0]
-        return Smoothed(value, self._mix(outcomes.probabilities, weights), state, bends)
+        curvatures = None if curvatures is None else self.weights[1:, None] * curvatures[:, 0]
+        return Smoothed(value, self._mix(outcomes.probabilities, weights), state, curvatures)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         if not in_jax(costs, self.alphas):

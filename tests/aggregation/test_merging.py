@@ -10,7 +10,7 @@ from reference import assert_optimal
 import jaxph
 from jaxph import Problem, Status, Variable, geq, leq, risk, sets
 from jaxph._lowering.traced import trace_problem
-from jaxph._run import aggregated, choice
+from jaxph._run import aggregated
 
 COUNT = 4000
 RNG = np.random.default_rng(0)
@@ -28,7 +28,7 @@ MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)
 def runs(monkeypatch):
     """The solves that merged their scenarios."""
     found, report = [], aggregated.Aggregated.report
-    monkeypatch.setattr(choice, "_LEAST_SAVING", 5)
+    monkeypatch.setattr(aggregated, "_LEAST_SAVING", 5)
     monkeypatch.setattr(aggregated.Aggregated, "report", lambda self: found.append(self) or report(self))
     return found
 
@@ -221,8 +221,8 @@ def in_a_loop(x, d):
 def test_what_an_average_could_overstate_is_not_merged(cost, stage):
     variable = Variable(stage=stage, domain=sets.Box(0, 1))
     problem = Problem(cost=cost, variables=variable, scenarios=DEMAND, risk=MIX)
-    assert choice.for_aggregation(trace_problem(problem)) is None
-    assert choice.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
+    assert aggregated.for_aggregation(trace_problem(problem)) is None
+    assert aggregated.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
 
 
 @pytest.mark.parametrize(

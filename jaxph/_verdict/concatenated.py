@@ -16,7 +16,7 @@ from jaxph.sets import Box
 _MOST_ENTRIES = 50_000  # beyond this the copying costs more than the compilation saved
 
 
-class Merging:
+class Concatenated:
     def __init__(self, instance: Instance, x: Policy) -> None:
         self._shapes = [part.shape for part in x]
         boxed = [k for k, domain in enumerate(instance.domains) if domain.is_box]
