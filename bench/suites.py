@@ -18,7 +18,7 @@ from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
 from releases import first_call, later_calls
-from variants import compilation, variants
+from variants import compilation, layouts, variants
 from waits import small_portfolios, waits
 
 
@@ -252,6 +252,7 @@ SUITES = {
         bundles,
         variants,
         compilation,
+        layouts,
         measures,
         training,
         gradients,

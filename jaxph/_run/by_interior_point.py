@@ -15,7 +15,7 @@ from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
 from jaxph._run.aggregated import Aggregated, for_aggregation
-from jaxph._run.choice import compiles_long, longest_step, shortest_step
+from jaxph._run.choice import compiles_long, is_large, longest_step
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
 from jaxph._run.culprits import Culprits
@@ -67,23 +67,23 @@ def if_suitable(problem: Problem, request: Request, *, choosing: bool) -> Answer
 def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: bool) -> Answer | None:
     earlier = request.warm_start
     start: Any = earlier and earlier._named(earlier.x)
-    traced, longest = trace_problem(problem), longest_step(problem) if choosing else np.inf
+    traced = trace_problem(problem)
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
         unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
-        if choosing and (unable or shortest_step(problem) > longest or compiles_long(traced)):
+        if choosing and (unable or is_large(problem) or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
-        return _compiled(problem, traced, start, solver, request, choosing, longest)
+        return _compiled(problem, traced, start, solver, request, choosing)
     if is_traced(start := without_derivatives(start)):
         return None
     start = start and starting_policy(traced, jax.device_get(start))
     if (answer := _aggregated(problem, traced, start, request)) is not None:
         return answer
-    if shortest_step(problem) > longest:
+    if choosing and is_large(problem):
         return None
     posed = pose(traced, start, presolving=True)
-    if posed.structure.seconds > longest:
+    if choosing and posed.structure.seconds > longest_step(problem, traced, plain_call=True):
         return None
     return _uncompiled(problem, posed, start, request)
 
@@ -95,9 +95,9 @@ def _compiled(
     solver: InteriorPoint,
     request: Request,
     choosing: bool,
-    longest: float,
 ) -> Answer:
     limits, start = (request.limits.tol, request.limits.iterations), in_working_precision(start)
+    longest = longest_step(problem, traced, plain_call=False) if choosing else np.inf
     fields = solve_compiled(
         traced, start, limits, solver.gradient_smoothing, choosing=choosing, longest=longest
     )

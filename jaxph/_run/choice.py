@@ -8,33 +8,35 @@ import jax
 import numpy as np
 
 from jaxph._form.levels import levels_of
+from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem
+from jaxph._model.affinity import is_affine
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
+# In the seconds of `Structure`, which are about half of those that pass: the time in which progressive
+# hedging answers where it does well. On a linear model with recourse it compiles little, and iterates fast.
+_HEDGING, _HEDGING_LINEAR = 30.0, 6.0
 _STEPS = 50  # of a typical interior-point solve
-_HEDGING = 30.0  # seconds that progressive hedging takes where it does well, compilation included
-# The least seconds of a step: per number of a single stage's data, and per number or decision of two stages.
-_PER_NUMBER, _PER_DECISION = 4e-7, 1e-6
+_MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
 
 
-def longest_step(problem: Problem) -> float:
-    """The seconds of an interior-point step, beyond which progressive hedging is expected to answer first.
-
-    It does well if prices cross only one stage, and the measure's own step is a proximal one. Elsewhere it
-    needs thousands of iterations on a large problem.
-    """
-    shallow = levels_of(problem.tree).last <= 1 and not isinstance(problem, Staged)
-    suits = shallow and (not _recourse(problem) or (problem.risk._proximal and not problem.risk_constraints))
-    return _HEDGING / _STEPS if suits else math.inf
-
-
-def shortest_step(problem: Problem) -> float:
-    """The least seconds of such a step, from sizes alone: a large problem is then not lowered in vain."""
+def is_large(problem: Problem) -> bool:
+    """Whether progressive hedging goes first by the sizes alone, so that nothing is lowered in vain."""
     data = sum(np.size(leaf) for leaf in jax.tree.leaves(problem.scenarios))
     decisions = problem.num_scenarios * _recourse(problem)
-    return _PER_DECISION * (data + decisions) if decisions else _PER_NUMBER * data
+    return _suits_hedging(problem) and (
+        data + decisions > _MANY_DECISIONS if decisions else data > _MANY_DATA
+    )
+
+
+def longest_step(problem: Problem, traced: TracedProblem, plain_call: bool) -> float:
+    """The estimated seconds of an interior-point step, beyond which progressive hedging goes first."""
+    if not _suits_hedging(problem):
+        return math.inf
+    linear = all(is_affine(for_lowering(function).program) for function in traced.functions.values())
+    return (_HEDGING_LINEAR if plain_call and linear and _recourse(problem) else _HEDGING) / _STEPS
 
 
 def compiles_long(problem: TracedProblem) -> bool:
@@ -44,6 +46,15 @@ def compiles_long(problem: TracedProblem) -> bool:
     """
     looped = any(op.name == "loop" for function in problem.functions.values() for op in function.program.ops)
     return looped or problem.tree.num_stages > (_DEEP_ON_HOST if jax.default_backend() == "cpu" else _DEEP)
+
+
+def _suits_hedging(problem: Problem) -> bool:
+    """Whether prices cross only one stage, and the measure's own step is a proximal one.
+
+    Elsewhere progressive hedging needs thousands of iterations on a large problem.
+    """
+    shallow = levels_of(problem.tree).last <= 1 and not isinstance(problem, Staged)
+    return shallow and (not _recourse(problem) or (problem.risk._proximal and not problem.risk_constraints))
 
 
 def _recourse(problem: Problem) -> int:
