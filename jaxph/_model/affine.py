@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
-from jaxph._base.arrays import xp
+from jaxph._base.arrays import in_jax, xp
 from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.levels import Levels
@@ -46,6 +47,7 @@ class Block(NamedTuple):
     entries: np.ndarray
     forward: list[Layer]
     backward: list[Layer]
+    matrix: Any  # SciPy's, with the numbers of the entries as its values
 
 
 class Pattern:
@@ -94,8 +96,9 @@ class Pattern:
                     shape = (int(mask.sum()), int(side.sum()))
                     forward = plan_product(i, j, shape, kind == RANDOM)
                     backward = plan_product(j, i, shape[::-1], kind == RANDOM)
+                    matrix = sparse.csr_array((chosen, (i.astype(np.int32), j.astype(np.int32))), shape)
                     self.blocks.append(
-                        Block(name, tuple(members.tolist()), kind, shape, chosen, forward, backward)
+                        Block(name, tuple(members.tolist()), kind, shape, chosen, forward, backward, matrix)
                     )
         shared = (np.minimum(kinds.data, RANDOM), offsets >= RANDOM)
         parts = (kinds.indptr, kinds.indices, *shared, equality, np.array(columns), known, np.array(counts))
@@ -229,7 +232,7 @@ class AffineRows(Struct):
             width = max(width, full) if block.kind == RANDOM and width > 1 else width
             parts = [xp.broadcast_to(lift(part, width), (len(part), width)) for part in parts]
             operand = xp.concatenate(parts) if len(parts) > 1 else parts[0]
-            terms[block.group].append(lift(multiply(block.forward, tables, operand), full))
+            terms[block.group].append(lift(self._product(block, tables, operand, False), full))
         return {group: _total(terms[group], (len(rows), 1)) for group, rows in self.pattern.groups.items()}
 
     def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array], shares: Any = None) -> list[Array]:
@@ -239,7 +242,7 @@ class AffineRows(Struct):
             operand = multipliers[block.group]
             if block.kind == SHARED:
                 operand = self.levels.gather(operand, max(x[k].shape[1] for k in block.members))
-            product, start = multiply(block.backward, tables, operand), 0
+            product, start = self._product(block, tables, operand, True), 0
             for k in block.members:
                 part, start = product[start : start + len(x[k])], start + len(x[k])
                 part = part if shares is None else self.levels.share_out(part, shares)
@@ -248,6 +251,14 @@ class AffineRows(Struct):
             xp.broadcast_to(_total(parts, part.shape), part.shape)
             for parts, part in zip(terms, x, strict=True)
         ]
+
+    def _product(self, block: Block, tables: list[Array], operand: Array, transposed: bool) -> Array:
+        if block.kind == RANDOM or in_jax(tables, operand):
+            return multiply(block.backward if transposed else block.forward, tables, operand)
+        # NumPy's gathers could not keep up with this.
+        arrays = (self.ranges[SHARED][0][block.matrix.data], block.matrix.indices, block.matrix.indptr)
+        kind = sparse.csc_array if transposed else sparse.csr_array
+        return kind(arrays, block.shape[:: -1 if transposed else 1]) @ operand
 
 
 def _total(terms: list[Array], shape: tuple[int, ...]) -> Any:

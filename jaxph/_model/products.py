@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from jaxph._base.arrays import in_jax, matmul, xp
 from jaxph._base.numerics import materialise
@@ -84,8 +83,6 @@ def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
         terms = []
         if layer.kind == "dense":
             terms.append(matmul(table, operand))
-        elif table.shape[-1] == 1 and not in_jax(table, operand):
-            terms.append(_as_sparse(layer, table, len(operand)) @ operand)
         elif layer.kind == "reduce":
             terms.append(xp.sum(table * take_rows(operand, layer.columns), axis=0))
         else:
@@ -94,13 +91,6 @@ def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
             terms.append(take_rows_or_zero(materialise(result), layer.deeper))
         result = sum(terms[1:], terms[0])
     return result
-
-
-def _as_sparse(layer: Layer, table: Any, columns: int) -> Any:
-    """A layer of shared entries as SciPy's matrix, which NumPy's gathers could not keep up with."""
-    width, rows = layer.columns.shape
-    arrays = (table[..., 0].T.ravel(), layer.columns.T.ravel(), width * np.arange(rows + 1))
-    return sparse.csr_array(arrays, shape=(rows, columns))
 
 
 def take_rows(array: Array, index: np.ndarray) -> Array:

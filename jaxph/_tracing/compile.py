@@ -19,6 +19,7 @@ _LOOP_PASSES = "while-loop-invariant-code-motion,simplify-while-loops"  # half o
 _THREAD_PASS = "cpu-parallel-task-assigner"  # waking a thread costs more than a short operation
 # From these many numbers on it pays to optimise a loop lightly, to do so fully, and to optimise anything.
 _SMALL, _MEDIUM, _LARGE = 1000, 30_000, 300_000
+_VECTORISED = 100_000  # and to vectorise a loop that works in place
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
 
 
@@ -28,7 +29,9 @@ def compiled(function: Callable[..., Any], size: int, loops: bool = False, in_pl
     A function that `loops` reads them many times. If it works `in_place`, its time goes into updating arrays.
     """
     level = (size >= _SMALL) + (size >= _MEDIUM) if loops else int(size >= _LARGE)
-    return _jitted(function, level, in_place and size >= _LARGE, size >= (_MEDIUM if in_place else _LARGE))
+    return _jitted(
+        function, level, in_place and size >= _VECTORISED, size >= (_MEDIUM if in_place else _LARGE)
+    )
 
 
 @functools.cache
