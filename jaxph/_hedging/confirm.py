@@ -10,10 +10,10 @@ import optax
 from jax import lax
 
 from jaxph._hedging.iteration import by_node
-from jaxph._hedging.loop import reject
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_iterates
 from jaxph._hedging.state import Limits, Start, State
+from jaxph._hedging.stopping import reject
 from jaxph._statement.status import Cause
 from jaxph._verdict.audit import audit
 from jaxph._verdict.rays import proves_infeasible, proves_unbounded

@@ -1,4 +1,4 @@
-"""The outer loop: iterate, check, restart, and decide when to stop.
+"""The outer loop: iterate, check and restart.
 
 On a linear model all but `iterate` also runs on NumPy's arrays.
 """
@@ -17,23 +17,17 @@ from jaxph._hedging import polish
 from jaxph._hedging.halpern import fixed_point_residual, is_restart_due
 from jaxph._hedging.iteration import Advanced, by_node, iterate
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Epoch, Iterates, Limits, Record, Rejections, Schedule, State
+from jaxph._hedging.state import Epoch, Iterates, Limits, Schedule, State
 from jaxph._hedging.step_sizes import adapted_sizes
+from jaxph._hedging.stopping import decide
 from jaxph._statement.status import Cause
 from jaxph._verdict.certificate import Candidate, certify
 from jaxph._verdict.linear import certify_linear
-from jaxph._verdict.rule import first, reachable
+from jaxph._verdict.rule import reachable
 
 _PERIOD_DIVISOR = 20  # the iterations between checks are a share of the run, so that little is overshot
 _GENTLE = 0.01  # multipliers that belong to other points are judged under this share of the penalties
-_PROGRESS = 0.9  # an error must fall to this share of the record to set a new one
-# A solve has stalled when its work is this many times that at its record, after a head start.
-_PATIENCE, _HEAD_START = 16, 2000
-_MOST_WORK = 2**30  # the counter has 32 bits
-_SUSPICION = 12  # checks without a record between searches for a ray, in a solve that is mostly idle
-_SETTLING = 6  # checks without a record, after which a value that looks like zero is audited
-_BACK_OFF = 4  # after a rejection the work must grow by one part in this many
-_STRICTER = 0.1  # and the penalties aim at this share of the tolerance
+_STRICTER = 0.1  # after a rejection the penalties aim at this share of the tolerance
 
 
 def advance(
@@ -92,60 +86,6 @@ def check(hedging: Hedging, before: State, iterates: Iterates, count: Any, work:
     )
 
 
-def decide(hedging: Hedging, state: State, limits: Limits) -> State:
-    """What looks solved and has no proof is claimed, and then polished or audited."""
-    latest, best, tol = state.latest, state.best.certificate, reachable(limits.tol)
-    polishing = state.polish.side != polish.NEITHER
-    record = state.record._replace(checks=state.record.checks + polishing)
-    now = Record(latest.error, state.work, state.checks)
-    record = select((latest.error < _PROGRESS * record.error) & ~polishing, now, record)
-    idle = state.checks - record.checks
-    stuck = (idle >= _SUSPICION - 1) & (2 * idle > state.checks) & ~polishing
-    suspect = stuck & (idle % _SUSPICION == _SUSPICION - 1)
-    searching, passes, last = (
-        state.objective_weight == 0,
-        latest.strict_error <= tol,
-        state.iterations >= limits.iterations,
-    )
-    claimed = (
-        passes | ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & ~suspect & (best.mismatch <= tol))
-    )
-    claimed &= ~searching & ((state.work > state.rejections.work + state.rejections.work // _BACK_OFF) | last)
-    solved = ~searching & passes & best.is_proof(tol)
-    if hedging.variant.linear:
-        due = polishing | (claimed & ~best.vanished)
-        solved, claimed = (due | (passes & ~searching)) & latest.is_polished(tol), claimed & ~due
-        state = _polish(state, due & ~solved & ~last, tol)
-    stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
-    cause = first(
-        (solved, Cause.SOLVED),
-        (claimed, Cause.CLAIMED),
-        (searching & (latest.primal_residual <= tol), Cause.UNBOUNDED),
-        (~xp.isfinite(latest.value + latest.dual_residual), Cause.NOT_FINITE),
-        (last, Cause.ITERATION_LIMIT),
-        (stalled & (state.rejections.number > 0), Cause.UNCONFIRMED),
-        (stalled, Cause.STALLED),
-        (suspect, Cause.SUSPECT),
-        otherwise=Cause.RUNNING,
-    )
-    return state._replace(cause=cause, record=record)
-
-
-def reject(state: State, failed: Any) -> State:
-    """Note that the best policy was claimed in vain, and let the next take its place."""
-    certificate = state.best.certificate
-    noted = Rejections(state.rejections.number + 1, state.work, certificate.estimate)
-    certificate = certificate._replace(error=xp.where(failed, np.inf, certificate.error))
-    return state._replace(
-        best=state.best._replace(certificate=certificate), rejections=select(failed, noted, state.rejections)
-    )
-
-
-def _polish(state: State, due: Any, tol: Any) -> State:
-    following = select(due, polish.following(state.polish, state.latest, tol), polish.NOT_POLISHING)
-    return reject(state._replace(polish=following), due & (following.side == polish.NEITHER))
-
-
 def _restart(hedging: Hedging, state: State, before: State, iterates: Iterates, tol: Any) -> State:
     """Start a new epoch, with new penalties and step sizes, if one is due. `iterates` are as they came."""
     variant, epoch = hedging.variant, state.epoch
@@ -164,18 +104,18 @@ def _restart(hedging: Hedging, state: State, before: State, iterates: Iterates, 
             lambda: iterates.penalties,
             lambda: variant.adapt(hedging, sized, state.latest),  # type: ignore[misc]
         )
-        residual = _unless(polishing, hedging, sized._replace(penalties=penalties))
+        residual = _residual_unless(polishing, hedging, sized._replace(penalties=penalties))
         renewed = state.iterates._replace(anchor=state.iterates.point, penalties=penalties, sizes=sized.sizes)
         return renewed, Epoch(np.int32(0), residual, residual)
 
     overdue = polishing | (epoch.length >= variant.longest_epoch * state.iterations)
-    residual = _unless(overdue, hedging, iterates)
+    residual = _residual_unless(overdue, hedging, iterates)
     due = (overdue | is_restart_due(epoch, residual)) & (state.cause >= np.int32(Cause.RUNNING))
     renewed, epoch = cond(due, renew, lambda: (state.iterates, epoch._replace(last_residual=residual)))
     return state._replace(iterates=renewed, epoch=epoch)
 
 
-def _unless(needless: Any, hedging: Hedging, iterates: Iterates) -> Any:
+def _residual_unless(needless: Any, hedging: Hedging, iterates: Iterates) -> Any:
     """The fixed-point residual, or infinity."""
     return cond(
         needless, lambda: np.asarray(np.inf, float_dtype()), lambda: fixed_point_residual(hedging, iterates)

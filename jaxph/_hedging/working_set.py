@@ -18,10 +18,11 @@ from jax import Array, lax
 
 from jaxph import risk
 from jaxph._base.numerics import divide, scattered
-from jaxph._hedging.loop import advance, check, decide
+from jaxph._hedging.loop import advance, check
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_state
 from jaxph._hedging.state import NEVER, Iterates, Limits, Point, Start, State
+from jaxph._hedging.stopping import decide
 from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
 from jaxph._model.instance import Instance

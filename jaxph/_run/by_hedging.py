@@ -24,6 +24,7 @@ from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.conflicts import for_warning
 from jaxph._run.explain import explain
+from jaxph._run.hedging_on_host import HostRun, suits_host
 from jaxph._run.hedging_run import HedgingRun
 from jaxph._run.monitor import drive
 from jaxph._run.padding import pad_start
@@ -51,7 +52,8 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
         watch.refuse_under_transformation()
         fields = _solve_whole(model, settings, limits, warm)
     else:
-        runner = HedgingRun(*constants[:2], limits, constants[3])
+        kind = HostRun if suits_host(*constants[:2]) else HedgingRun
+        runner = kind(*constants[:2], limits, constants[3])
         history = drive(
             runner,
             watch,
