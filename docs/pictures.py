@@ -102,9 +102,9 @@ def flow() -> None:
         "traced functions\n_tracing": (1, 1),
         "the form\n_lowering, _form": (1.5, 2),
         "interior-point steps\n_interior, _kkt": (2.6, 2),
-        "rows, kinks, smooth parts\n_model": (1.5, 0),
-        "progressive hedging\n_hedging, _verdict": (2.6, 0),
-        "Solution, derivatives\n_run": (3.1, 1),
+        "stacked by scenario\n_model": (1.5, 0),
+        "progressive hedging\n_hedging": (2.6, 0),
+        "verdict, Solution\n_verdict, _run": (3.1, 1),
     }
     _, ax = plt.subplots(figsize=(6.8, 2.4))
     drawn = []

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import planted
 import problems
 import pytest
 from reference import assert_optimal
@@ -67,25 +68,13 @@ def test_small_residuals_do_not_pass_for_an_optimum(make, alone):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
-def test_nor_do_they_under_a_measure_that_takes_newtons_steps(alone):
-    demand = DEMAND[:4000]
-
-    def problem(angle):
-        def constraints(x, demand):
-            rows = {"sum": eq(x[0] + x[1], 2), "floor": geq(x[1], 0), "meet": geq(x[2], demand)}
-            return rows | {"tilted": geq(x[0] + (1 + angle) * x[1], 2 + angle)}
-
-        return Problem(
-            cost=lambda x, demand: x[1] + x[2],
-            constraints=constraints,
-            variables=Variable(3),
-            scenarios=demand,
-        ).replace(risk=risk.EVaR(0.5))
-
-    assert_optimal(jaxph.solve(problem(0.5), tol=1e-4), 1 + demand.max(), 1e-4)
-    for angle in (1e-3, 1e-5):
-        solution = jaxph.solve(problem(angle), tol=1e-4, max_iterations=200)
-        assert not solution.converged or abs(solution.value / (1 + demand.max()) - 1) <= 1e-3
+def test_nor_do_they_in_an_audit_with_the_budget_of_a_large_problem(monkeypatch, alone):
+    """These seeds have nearly parallel rows."""
+    monkeypatch.setattr("jaxph._verdict.audit._FREE_WORK", 0)
+    jax.clear_caches()
+    for seed in (50, 105, 115, 128, 135, 260, 277, 385):
+        problem, optimum, _ = planted.plant("linear", "evar", seed)
+        assert_optimal(jaxph.solve(problem, tol=1e-4, max_iterations=2000), optimum, 1e-4)
 
 
 @pytest.mark.parametrize(
