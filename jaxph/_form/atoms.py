@@ -59,10 +59,9 @@ def _square_over(u: Any, t: Any) -> Expansion:
     return u * ratio, [2 * ratio, -(ratio**2)], [2 / t, -2 * ratio / t, 2 * ratio**2 / t]
 
 
-def _exp_perspective(u: Any, t: Any) -> Expansion:
-    ratio = u / t
-    grown = xp.exp(ratio)
-    return t * grown, [grown, grown * (1 - ratio)], [grown / t, -grown * ratio / t, grown * ratio**2 / t]
+def _relative_entropy(u: Any, t: Any) -> Expansion:
+    log = xp.log(t / u)
+    return t * log, [-t / u, 1 + log], [t / u**2, -1 / u, 1 / t]
 
 
 def _switch(test: Any, a: Any, b: Any) -> Expansion:
@@ -77,11 +76,9 @@ EXP = Atom(_exp, nonnegative=True, curvature=1, steep=True)
 EXPM1 = Atom(_expm1, curvature=1, steep=True)
 LOG = Atom(lambda u: (xp.log(u), [1 / u], [-1 / u**2]), curvature=-1)
 SOFTPLUS = Atom(_softplus, nonnegative=True, curvature=1)
-#: `u**2 / t` and `t * exp(u / t)`, for `t > 0`. They state the second-order and the exponential cone.
+#: `u**2 / t` and `t * log(t / u)`, for `t > 0`. They state the second-order and the exponential cone.
 SQUARE_OVER = Atom(_square_over, _ALL_PAIRS, nonnegative=True, curvature=1, perspective=True)
-EXP_PERSPECTIVE = Atom(
-    _exp_perspective, _ALL_PAIRS, nonnegative=True, curvature=1, steep=True, perspective=True
-)
+RELATIVE_ENTROPY = Atom(_relative_entropy, _ALL_PAIRS, curvature=1, perspective=True)
 #: `a` where `test > 0`, and else `b`, for pieces that join smoothly.
 SWITCH = Atom(_switch, ())
 SIGN = Atom(lambda u: (xp.sign(u), [0 * u], []), ())

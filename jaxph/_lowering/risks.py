@@ -132,8 +132,8 @@ class RiskBuilder(Epigraphs):
     def square_over(self, argument: Affine, scale: Affine) -> Affine:
         return self.atoms(atoms.SQUARE_OVER, [argument, scale])
 
-    def exp_perspective(self, argument: Affine, scale: Affine) -> Affine:
-        return self.atoms(atoms.EXP_PERSPECTIVE, [argument, scale])
+    def relative_entropy(self, argument: Affine, scale: Affine) -> Affine:
+        return self.atoms(atoms.RELATIVE_ENTROPY, [argument, scale])
 
     def call(self, function: Traced, argument: Affine) -> Affine:
         """A user's function of a scalar."""

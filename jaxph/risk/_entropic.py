@@ -106,12 +106,16 @@ class EVaR(Measure):
         return -xp.log1p(-self.alpha)
 
     def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
-        """`min over y and t > 0 of y + t * (radius - 1) + E[t * exp((X - y) / t)]`."""
+        """`min over y and t > 0 of y + t * (radius - 1) + E[t * exp((X - y) / t)]`.
+
+        The last term is at most `w` where `X - y + t * log(t / w) <= 0`. With the bounds on `t` and `w`, that
+        has the exponential cone's self-concordant barrier, which keeps the steps off the cone's apex.
+        """
         start = form.start_of(costs, outcomes)
         top, spread = outcomes.max(start), form.spread_of(start, outcomes)
         threshold, temperature = form.variable(top), form.variable(spread, lower=0.0)
-        excess = form.above((costs - threshold).where(outcomes.probabilities > 0))
-        cone = form.exp_perspective(excess, temperature)
+        cone = form.variable(outcomes.groups.fill(spread), lower=0.0)
+        form.at_most(costs + form.relative_entropy(cone, temperature), threshold, outcomes)
         return threshold + temperature * (self._radius - 1) + form.mean(cone, outcomes)
 
     def _tilt(self, scores: Array, outcomes: Outcomes, most: Array, guess: Any) -> Array:
