@@ -79,6 +79,15 @@ def test_either_method_solves_it_alone(measure, domain, method):
     assert_optimal(solution, 3e8 * plants(measure, domain).reference().value)
 
 
+def test_interior_steps_do_not_jam_at_the_apex_of_evars_cone():
+    """At so high a level EVaR is the worst case, and the optimum is at the apex."""
+    rng = np.random.default_rng(1)
+    data = {"demand": rng.lognormal(0, 0.25, 300), "output": rng.uniform(0.4, 1, (300, 3))}
+    raw = plants("evar", "box", 3e8, 2e-2, 5e6).replace(scenarios=data, risk=risk.EVaR(0.999))
+    expected = 3e8 * plants("worst", "box").replace(scenarios=data).reference().value
+    assert_optimal(jaxph.solve(raw.problem(), jaxph.InteriorPoint()), expected)
+
+
 @pytest.mark.slow
 def test_a_users_own_set_is_hedged():
     case = plants("cvar", "box", 3e8, 2e-2, 5e6)
