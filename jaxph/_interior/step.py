@@ -19,7 +19,7 @@ _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once agai
 _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
 _SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
-_APEX = 1e-3  # and, with a perspective function, above this share of the dual error
+_APEX = 1e-2  # and, with a perspective function, above this share of the dual error
 _BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
 _KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
