@@ -7,6 +7,7 @@ import json
 import math
 import os
 import sys
+import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -70,8 +71,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
         try:
             options = _parser().parse_args(arguments)
-            problem, solution = _solve(options)
-            conflict = if_soon(problem) if solution.status == jaxph.Status.INFEASIBLE else Conflicts()
+            solution, conflict = _solve(options)
         except (ValueError, OSError, MemoryError) as error:
             _say(f"error: {str(error) or 'out of memory'}")
             if as_json:
@@ -140,7 +140,7 @@ def _solver(options: argparse.Namespace) -> jaxph.ProgressiveHedging | jaxph.Int
     )
 
 
-def _solve(options: argparse.Namespace) -> tuple[jaxph.Problem, jaxph.Solution]:
+def _solve(options: argparse.Namespace) -> tuple[jaxph.Solution, Conflicts]:
     measure = None if options.risk is None else parse_risk(options.risk)
     solver = _solver(options)
     problem = _example(options) if options.command == "example" else _read(options)
@@ -148,7 +148,8 @@ def _solve(options: argparse.Namespace) -> tuple[jaxph.Problem, jaxph.Solution]:
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:
         _say(f"going on from {options.checkpoint}")
-    return problem, jaxph.solve(
+    deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
+    solution = jaxph.solve(
         problem if measure is None else problem.replace(risk=measure),
         solver,
         tol=options.tol,
@@ -159,6 +160,7 @@ def _solve(options: argparse.Namespace) -> tuple[jaxph.Problem, jaxph.Solution]:
         checkpoint=options.checkpoint,
         checkpoint_interval=options.checkpoint_interval,
     )
+    return solution, if_soon(problem, deadline) if solution.status == jaxph.Status.INFEASIBLE else Conflicts()
 
 
 def _text(solution: jaxph.Solution, conflict: Conflicts) -> str:

@@ -7,15 +7,16 @@ Where kinks or curved terms take part, a deletion filter follows (Chinneck and D
 
 from __future__ import annotations
 
+import time
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxph._form.elastic import elastic, without_rows
-from jaxph._form.form import Form, Kind, TooLargeError
+from jaxph._form.form import Form, Kind
 from jaxph._form.scaling import equilibrate
 from jaxph._form.standard import Standard
-from jaxph._interior.method import Method
+from jaxph._interior.method import Method, Phase
 from jaxph._kkt.structure import Structure
 from jaxph._kkt.system import System
 from jaxph._verdict.rule import MET
@@ -23,7 +24,6 @@ from jaxph._verdict.rule import MET
 _SOLVED = 1e-6  # the error up to which a least violation is known
 _MISSED = 1e-4  # a run that ends with a row this far off has found no point at all
 _MOST_STEPS = 200
-_STEP_SECONDS = 1e-3  # NumPy's overhead in a step
 
 
 class UndecidedError(ValueError):
@@ -53,13 +53,13 @@ class Search:
     rows: Those that may be members. The form's other rows define columns, or the domains of functions.
     rounding: The share of its terms by which a row may be missed.
     most: Numbers that the factors may have.
-    seconds: Of estimated work, past which `TooLargeError` is raised.
+    deadline: By `time.monotonic`. `TimeoutError` is raised as soon as it is clear that it will be missed.
     """
 
-    def __init__(self, form: Form, rows: np.ndarray, rounding: float, most: int, seconds: float) -> None:
+    def __init__(self, form: Form, rows: np.ndarray, rounding: float, most: int, deadline: float) -> None:
         self._rows = rows[(form.offset[rows] > -np.inf) | (form.kinds[rows] == Kind.EQUAL)]
         self._form = without_rows(form, np.setdiff1d(rows, self._rows))
-        self._rounding, self._most, self._seconds = rounding, most, seconds
+        self._rounding, self._most, self._deadline = rounding, most, deadline
         self._rng, self._units = np.random.default_rng(0), np.ones(len(form.kinds))
 
     def run(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,16 +115,21 @@ class Search:
     def _violation(self, rows: np.ndarray) -> _Violation:
         return self._solve(rows, rows, self._units[rows] * self._rng.uniform(0.5, 1, len(rows)))
 
+    def _require_time(self, seconds: float) -> None:
+        if time.monotonic() + seconds >= self._deadline:
+            raise TimeoutError
+
     def _solve(self, rows: np.ndarray, relaxed: np.ndarray, units: np.ndarray) -> _Violation:
         form = elastic(without_rows(self._form, np.setdiff1d(self._rows, rows)), relaxed, units)
         standard = Standard(form, self._most)
         structure, scales = Structure(standard, self._most, on_host=True), equilibrate(standard)
-        problem, step = standard.scaled(*scales), structure.seconds + _STEP_SECONDS
+        problem = standard.scaled(*scales)
+        self._require_time(structure.seconds)
         method = Method(problem, System(problem, structure))
-        state = method.run(method.begin(), min(_MOST_STEPS, self._seconds / step))
-        self._seconds -= step * state.iterations
-        if self._seconds <= 0:
-            raise TooLargeError("the search would take long")
+        state = method.begin()
+        while state.phase < Phase.ENDED and state.iterations < _MOST_STEPS:
+            self._require_time(structure.seconds)
+            state = method.run(state, state.iterations + 1)
         is_infeasible = state.infeasibility > 0
         (_, z, _), errors = (last := state.now if is_infeasible else state.best).point, last.errors
         mirrored = relaxed[self._form.kinds[relaxed] == Kind.EQUAL]

@@ -67,7 +67,7 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
         )
         fields["history"] = history
     solution = restated.package(fields)
-    conflict = partial(for_warning, problem)
+    conflict = partial(for_warning, problem, watch.deadline(request.started))
     return Answer(
         solution, partial(explain, solution, constants[0], fields["_worst"], restated.place, conflict)
     )

@@ -159,7 +159,8 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
         if (culprit := culprits.infeasible(Cause(int(solution._cause)))) is None:
             solution = solution._with(_cause=jax.device_put(np.int32(Cause.NOT_FINITE)))
         else:
-            return Answer(solution, lambda: warn(solution, infeasible(for_warning(problem), culprit)))
+            conflict = partial(for_warning, problem, request.watch.deadline(request.started))
+            return Answer(solution, lambda: warn(solution, infeasible(conflict(), culprit)))
     if solution.status == Status.UNBOUNDED:
         detail = f" Growing fastest: {culprits.unbounded()}."
     if solution.status == Status.NUMERICAL_ERROR:

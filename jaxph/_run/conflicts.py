@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from jaxph._tracing.compile import default_promotion, is_tracing
 from jaxph.risk import Expectation
 
 _ROUNDING = 1e-11  # the share of its terms by which a row may be missed in float64
-_WARNING_SECONDS, _WARNING_ROWS = 5.0, 6  # of estimated work for a warning, and the members that it names
+_WARNING_SECONDS, _WARNING_ROWS = 5.0, 6  # that a warning may wait, and the members that it names
 _WARNING_NUMBERS = 1_500_000  # of data, past which even the lowering would keep a warning waiting
 
 
@@ -77,19 +78,20 @@ def conflicts(problem: Problem) -> list[Conflict]:
         ) from None
 
 
-def if_soon(problem: Problem) -> Conflicts:
-    """A conflict, or none if it cannot be had soon."""
-    if jax.process_count() > 1 or sum(map(np.size, jax.tree.leaves(problem.scenarios))) > _WARNING_NUMBERS:
+def if_soon(problem: Problem, deadline: float) -> Conflicts:
+    """A conflict, or none if it cannot be had soon, and before `time.monotonic` reads `deadline`."""
+    now, numbers = time.monotonic(), sum(map(np.size, jax.tree.leaves(problem.scenarios)))
+    if now >= deadline or jax.process_count() > 1 or numbers > _WARNING_NUMBERS:
         return Conflicts()
     try:
-        return _conflicts(problem, _WARNING_SECONDS)
-    except (NotCoveredError, TooLargeError, UndecidedError, _TracedError):
+        return _conflicts(problem, min(deadline, now + _WARNING_SECONDS))
+    except (NotCoveredError, TooLargeError, TimeoutError, UndecidedError, _TracedError):
         return Conflicts()
 
 
-def for_warning(problem: Problem) -> str:
+def for_warning(problem: Problem, deadline: float) -> str:
     """The first members of a conflict as a sentence, or nothing."""
-    return found._sentence(_WARNING_ROWS) if (found := if_soon(problem)) else ""
+    return found._sentence(_WARNING_ROWS) if (found := if_soon(problem, deadline)) else ""
 
 
 class _TracedError(ValueError):
@@ -102,7 +104,7 @@ def _nothing(*_: Any) -> float:
 
 
 @np.errstate(all="ignore")
-def _conflicts(problem: Problem, seconds: float) -> Conflicts:
+def _conflicts(problem: Problem, deadline: float) -> Conflicts:
     if is_tracing():
         raise _TracedError
     problem = as_stated(problem)._with(risk=Expectation())
@@ -115,7 +117,7 @@ def _conflicts(problem: Problem, seconds: float) -> Conflicts:
     rows = [ranges(source.block.firsts, counts[source.block.levels])[0] for source in sources]
     owners = np.repeat(np.arange(len(rows)), [len(numbers) for numbers in rows])
     every = np.concatenate([*rows, owners[:0]])
-    search = Search(lowered.form, every, max(_ROUNDING, 4 * epsilon()), limits.FACTOR_NUMBERS.value, seconds)
+    search = Search(lowered.form, every, max(_ROUNDING, 4 * epsilon()), limits.FACTOR_NUMBERS.value, deadline)
     shortfalls, found = dict(zip(*search.run(), strict=True)), dict[Any, tuple[Conflict, str, str]]()
     for k in np.flatnonzero(np.isin(every, list(shortfalls))):
         source, row = sources[owners[k]], every[k]

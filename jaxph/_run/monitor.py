@@ -91,6 +91,10 @@ class Watch:
             option is not None for option in (self.callback, self.time_limit, self.checkpoint)
         )
 
+    def deadline(self, started: float) -> float:
+        """The reading of `time.monotonic` at which a call that `started` then is out of time."""
+        return np.inf if self.time_limit is None else started + self.time_limit
+
     def refuse_under_transformation(self) -> None:
         """A bar is only a convenience and is left out; the others would change what the caller gets."""
         for name in ("history", "callback", "time_limit", "checkpoint"):
@@ -132,7 +136,7 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
                     show(record)
                     records += [record] * watch.history
                     stop = watch.callback is not None and _asks_to_stop(watch.callback, record)
-                late = watch.time_limit is not None and now - started >= watch.time_limit
+                late = now >= watch.deadline(started)
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
                 pace = (now - before < _PAUSE / 2, now - before > 3 * _PAUSE)
                 stop, late, due, quick, slow = agree(stop or bool(interrupts), late, due, *pace)
