@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,9 +14,11 @@ from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.operations import Operations
 from jaxph._model.rewriting import expose_kinks
-from jaxph._tracing.evaluation import evaluate, name_of, widened
-from jaxph._tracing.program import Op, Traced, hashable
+from jaxph._tracing.evaluation import as_typed, evaluate, name_of, widened
+from jaxph._tracing.program import Op, Program, Traced, hashable
+from jaxph._tracing.rounding import narrow_values
 from jaxph._tracing.trace import from_jaxpr
+from jaxph.sets import Set
 
 
 class Interpreter:
@@ -24,6 +27,7 @@ class Interpreter:
     def __init__(self, levels: Levels, operations: Operations | None = None) -> None:
         self._levels, self._operations = levels, operations
         self._types: Sequence[Any] = ()
+        self._narrow: frozenset[int] = frozenset()
 
     def __call__(self, function: Traced, *args: Any) -> Any:
         program = (for_lowering(function) if self._operations else function).program
@@ -33,9 +37,10 @@ class Interpreter:
         }
         for numbers, arg in zip(program.arguments, args, strict=True):
             values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
-        outer, self._types = self._types, program.types
+        outer = self._types, self._narrow
+        self._types, self._narrow = program.types, _narrow_values(program)
         self._run(program.ops, values, program.outputs)
-        self._types = outer
+        self._types, self._narrow = outer
         return program.structure.unflatten([values[number] for number in program.outputs])
 
     def _run(self, ops: Sequence[Op], values: dict[int, Any], outputs: Sequence[int]) -> None:
@@ -56,9 +61,10 @@ class Interpreter:
             return None
         small = (type(arg) is np.ndarray and arg.size == 1 for arg in args)
         operands = (
-            (arg.shape, arg.item()) if flag else id(arg) for arg, flag in zip(args, small, strict=True)
+            (arg.shape, arg.tobytes()) if flag else id(arg) for arg, flag in zip(args, small, strict=True)
         )
-        return op.name, hashable(op.params), *operands
+        dtypes = tuple(self._types[number].dtype for number in (*op.inputs, *op.outputs))
+        return op.name, hashable(op.params), dtypes, op.outputs[0] in self._narrow, *operands
 
     def _frozen(self, ops: Sequence[Op], outputs: Sequence[int]) -> set[int]:
         """The values behind a `stop_gradient` of an extreme entry, as in `logsumexp`.
@@ -88,12 +94,14 @@ class Interpreter:
         if name == "custom" and not (moving and op.params["name"] == "_unless_zero"):
             outer, operands = op.split(args)
             return self._body(op.params["body"], outer, operands)
+        narrow = not moving and not self._narrow.isdisjoint(op.outputs)
         if name == "custom_jvp_call":
-            return self(from_jaxpr(op.params["call_jaxpr"], types), args)
+            found = self(from_jaxpr(op.params["call_jaxpr"], types), args)
+            return [as_typed(*pair, True) for pair in zip(found, results, strict=True)] if narrow else found
         if moving:
             assert self._operations
             return self._operations(op, self._at_one_level(args), types, results)
-        return evaluate(op, self._at_one_level(args), types, results)
+        return evaluate(op, self._at_one_level(args), types, results, narrow)
 
     def _is_moving(self, value: Any) -> bool:
         return not hasattr(value, "dtype")
@@ -148,7 +156,13 @@ class Interpreter:
             return np.zeros((1, *shape))
         parts = self._at_one_level(parts)
         width = max(map(len, parts))
-        return xp.stack([xp.broadcast_to(part, (width, *shape[1:])) for part in parts], axis=1)
+        return xp.stack([xp.broadcast_to(part, (width, *part.shape[1:])) for part in parts], axis=1)
+
+
+@functools.lru_cache(maxsize=256)
+def _narrow_values(program: Program) -> frozenset[int]:
+    """A function that gives a variable's set reads no decisions."""
+    return narrow_values(program, decisions=not isinstance(program.result_types(), Set))
 
 
 def for_lowering(function: Traced) -> Traced:

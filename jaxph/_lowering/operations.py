@@ -18,7 +18,7 @@ from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.epigraphs import Epigraphs
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
-from jaxph._tracing.evaluation import by_jax, evaluate, name_of, product_layout, scatter_targets
+from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, name_of, product_layout, scatter_targets
 from jaxph._tracing.program import Op
 
 
@@ -169,13 +169,13 @@ class Operations:
             return [args[0].reshape(results[0].shape)]
         numbers, count, parts = list(args), 0, [args[k] for k in carried]
         for k in carried:
-            numbers[k] = np.arange(count, count := count + types[k].size, dtype=float).reshape(
-                1, *types[k].shape
-            )
+            entries = np.arange(count, count := count + types[k].size, dtype=np.int32)
+            numbers[k] = entries.reshape(1, *types[k].shape)
+        types = [as_numbers(like) if k in carried else like for k, like in enumerate(types)]
         if op.name == "gather":
             filler = np.nan if op.params["fill_value"] is None else op.params["fill_value"]
             op = op._replace(params=op.params | {"fill_value": count})
-        found = evaluate(op, numbers, types, results)
+        found = evaluate(op, numbers, types, [as_numbers(like) for like in results])
         if op.name == "gather" and np.any(found[0] == count):
             parts.append(np.full((1, 1), filler))
         whole = join(parts)

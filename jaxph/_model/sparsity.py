@@ -16,7 +16,7 @@ import numpy as np
 from scipy import sparse
 
 from jaxph._model.affinity import MOVES, is_elementwise
-from jaxph._tracing.evaluation import evaluate, scatter_targets
+from jaxph._tracing.evaluation import as_numbers, evaluate, is_key, scatter_targets
 from jaxph._tracing.program import Op, Program
 
 ZERO, SHARED, RANDOM = 0, 1, 2
@@ -113,7 +113,7 @@ def _apply(op: Op, operands: list[Dependence], types: list[Any], columns: _Colum
     if op.name == "number":
         return [_constant(None, types[0])]
     if all(operand.exact is not None for operand in operands) and (
-        op.name in ("literal", "iota") or not any(map(_is_float, types))
+        op.name in ("literal", "iota") or not any(_is_float(like) or is_key(like) for like in types)
     ):
         results = _evaluate(op, [operand.exact for operand in operands], types)
         return [_constant(result, like) for result, like in zip(results, types, strict=True)]
@@ -154,7 +154,7 @@ def _moves(op: Op, operands: list[Dependence], types: list[Any]) -> list[list[Li
     if op.name == "gather":
         op = op._replace(params=op.params | {"fill_value": 0})
     results = []
-    for moved in _evaluate(op, values, types):
+    for moved in _evaluate(op, values, [as_numbers(like) for like in types]):
         flat, links = moved.ravel(), []
         for k, start, stop in zip(data, starts, starts[1:], strict=False):
             targets = np.flatnonzero((flat >= start) & (flat < stop))

@@ -49,6 +49,7 @@ class Editor(Builder):
         self.ops.append(op._replace(inputs=(*sorted(outer), *given), params=op.params | {"body": body}))
 
     def finish(self, outputs: Sequence[int], structure: Any = None, **changes: Any) -> Program:
+        changes["stated"] = self.program.stated or len(self.program.types)
         edited = dataclasses.replace(self.program, ops=self.fused(), types=tuple(self.types), **changes)
         return edited.select(outputs, structure)
 

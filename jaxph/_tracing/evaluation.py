@@ -1,6 +1,7 @@
 """JAX's operations on data that have a first axis of nodes, without compiling them.
 
-Floats are held in float64, whatever the precision that the operation was traced in.
+Floats are held in float64, whatever the precision that the operation was traced in, and random keys as their
+bits. A rule applies only to the dtypes and parameters that it lists, for which the tests compare it with JAX.
 """
 
 from __future__ import annotations
@@ -8,7 +9,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,57 +18,35 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
-from jaxph._tracing.program import Op
+from jaxph._tracing.program import Op, hashable
 
-_SAME_NAME: tuple[str, ...] = (
-    "abs",
-    "sign",
-    "square",
-    "sqrt",
-    "cbrt",
-    "exp",
-    "exp2",
-    "expm1",
-    "log",
-    "log1p",
-    "floor",
-    "ceil",
-)
-_SAME_NAME += ("tanh", "sinh", "cosh", "sin", "cos", "add")
-_ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    **{name: getattr(xp, name) for name in _SAME_NAME},
-    "add_any": xp.add,
-    "sub": xp.subtract,
-    "neg": xp.negative,
-    "mul": xp.multiply,
-    "div": lambda a, b: a / b if a.dtype.kind in "fc" else xp.sign(a) * xp.sign(b) * (abs(a) // abs(b)),
-    "rem": xp.fmod,
-    "pow": xp.power,
-    "rsqrt": lambda a: 1 / xp.sqrt(a),
-    "logistic": lambda a: xp.exp(-xp.logaddexp(0.0, -a)),
-    "logaddexp": xp.logaddexp,
-    "hypot": xp.hypot,
-    "max": xp.maximum,
-    "min": xp.minimum,
-    "clamp": lambda low, a, high: xp.minimum(xp.maximum(a, low), high),
-    "lt": xp.less,
-    "le": xp.less_equal,
-    "gt": xp.greater,
-    "ge": xp.greater_equal,
-    "eq": xp.equal,
-    "ne": xp.not_equal,
-    "and": xp.bitwise_and,
-    "or": xp.bitwise_or,
-    "not": xp.invert,
-    "is_finite": xp.isfinite,
-    "copy": lambda a: a,
-    "stop_gradient": stop_gradient,
-}
-_REDUCTIONS = {"sum": "sum", "max": "max", "min": "min", "prod": "prod", "and": "all", "or": "any"}
+_BOOLEAN = frozenset({np.dtype(bool)})
+_FLOAT = frozenset(map(np.dtype, ("float32", "float64")))
+_INTEGER = frozenset(map(np.dtype, ("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32")))
+_NUMBER, _BITS, _REAL = _FLOAT | _INTEGER, _BOOLEAN | _INTEGER, _BOOLEAN | _FLOAT | _INTEGER
+_PLACEMENT = frozenset({"sharding", "out_sharding", "weak_type"})  # parameters that change no value
+
+
+class Rule(NamedTuple):
+    """Attributes:
+    apply: Takes the parameters, the first result's type and the operands; `None` if it does not apply.
+    dtypes: Those that the operands and the results may have.
+    params: The parameters that may be other than `None`.
+    """
+
+    apply: Callable[..., Any]
+    dtypes: frozenset[np.dtype] = _REAL
+    params: tuple[str, ...] = ()
+
+
+def is_key(array: Any) -> bool:
+    return not isinstance(array.dtype, np.dtype) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def widened(array: Any) -> Any:
     """With floats in float64, and in NumPy unless it is traced."""
+    if isinstance(array, jax.Array) and is_key(array):
+        array = jax.random.key_data(array)
     array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
     return (
         array.astype(np.float64)
@@ -84,37 +64,105 @@ def name_of(op: Op) -> str:
     return name if name in ("logaddexp", "xlogy") else op.name
 
 
-def evaluate(op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
-    """The results of an operation, whose operands and results have these types in one scenario."""
-    name = name_of(op)
-    if name in _ELEMENTWISE:
-        return [_ELEMENTWISE[name](*aligned(args))]
-    if name.startswith("reduce_") and name[7:] in _REDUCTIONS and 0 not in args[0].shape:
-        return [getattr(xp, _REDUCTIONS[name[7:]])(args[0], axis=_shifted(op.params["axes"]))]
-    found = _RULES[name](op.params, results[0], *args) if name in _RULES else None
+def evaluate(
+    op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequence[Any], narrow: bool = False
+) -> list[Any]:
+    """The results of an operation, whose operands and results have these types in one scenario.
+
+    With `narrow`, floats are rounded to the precision of their types, though still held in float64.
+    """
+    rule = rule_for(op, types, results)
+    narrow = narrow or (op.name == "convert_element_type" and types[0].dtype == np.float64)
+    found = rule.apply(op.params, results[0], *args) if rule else None
     if found is None:
         return by_jax(op, args, types)
-    return found if isinstance(found, list) else [found]
+    pairs = zip(found if isinstance(found, list) else [found], results, strict=True)
+    return [as_typed(array, like, narrow) for array, like in pairs]
+
+
+def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | None:
+    rule = RULES.get(name_of(op))
+    if rule is None or any(like.dtype not in rule.dtypes for like in (*types, *results)):
+        return None
+    given = (name for name, value in op.params.items() if value is not None and name not in _PLACEMENT)
+    whole = op.name in ("custom_jvp_call", "hypot")  # whose parameters describe a call
+    return rule if whole or all(name in rule.params for name in given) else None
+
+
+def as_typed(array: Any, like: Any, narrow: bool) -> Any:
+    """An integer wrapped round into its type; with `narrow`, also a float32 rounded."""
+    if like.dtype in _BITS:
+        return array if array.dtype == like.dtype else array.astype(like.dtype)
+    if not narrow or like.dtype != np.float32:
+        return array
+    if in_jax(array):  # XLA may drop a cast there and back
+        return lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
+    return array.astype(np.float32).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class _Mapped:
+    """A function of one node's operands, applied to all nodes. Equal ones share a compilation."""
+
+    key: Any
+    dtypes: tuple[Any, ...]
+    axes: tuple[int | None, ...]
+    function: Any = field(compare=False)
+
+    def __call__(self, *args: Any) -> list[Any]:
+        def one(*operands: Any) -> list[Any]:
+            typed = (
+                operand
+                if isinstance(dtype, np.dtype)
+                else jax.random.wrap_key_data(operand, impl=_generator(dtype))
+                for operand, dtype in zip(operands, self.dtypes, strict=True)
+            )
+            return [
+                jax.random.key_data(r) if is_key(r) else r for r in map(jnp.asarray, self.function(*typed))
+            ]
+
+        return jax.vmap(one, self.axes)(*args) if 0 in self.axes else [result[None] for result in one(*args)]
+
+
+def _generator(dtype: Any) -> Any:
+    """The generator of keys that have this dtype."""
+    found = []
+    jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), dtype))
+    return found[0]
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(function: _Mapped) -> Any:
+    return jax.jit(lambda *args: function(*args))
 
 
 def by_jax(op: Any, args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
     """For an operation that has no rule here. It is compiled, and runs in the traced precision."""
-    width = max((len(arg) for arg in args), default=1)
     given = [
-        (arg if len(arg) > 1 else arg[0]).astype(like.dtype) for arg, like in zip(args, types, strict=True)
+        (arg if len(arg) > 1 else arg[0]).astype(arg.dtype if is_key(like) else like.dtype)
+        for arg, like in zip(args, types, strict=True)
     ]
+    key = (op.name, hashable(op.params)) if isinstance(op, Op) else op
     axes = tuple(0 if len(arg) > 1 else None for arg in args)
-    function = jax.vmap(op, axes) if width > 1 else lambda *operands: [r[None] for r in op(*operands)]
+    function = _Mapped(key, tuple(like.dtype for like in types), axes, op)
     if in_jax(*args):
         return [widened(result) for result in function(*given)]
     with jax.core.eval_context():
-        return [widened(result) for result in jax.jit(function)(*given)]
+        return [widened(result) for result in _jitted(function)(*given)]
+
+
+def as_numbers(like: Any) -> Any:
+    """The type of the entries' numbers, on which an operation that copies entries shows what it does."""
+    return jax.ShapeDtypeStruct(like.shape, np.int32)
 
 
 def aligned(args: Sequence[Any]) -> list[Any]:
-    """Scalars get the others' number of axes."""
+    """With equally many axes, so that they broadcast as they would without the axis of nodes."""
     rank = max(arg.ndim for arg in args)
-    return [arg if arg.ndim == rank else arg.reshape(len(arg), *[1] * (rank - 1)) for arg in args]
+    return [
+        arg if arg.ndim == rank else arg.reshape(len(arg), *[1] * (rank - arg.ndim), *arg.shape[1:])
+        for arg in args
+    ]
 
 
 def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
@@ -154,9 +202,32 @@ def _pad(params: Any, like: Any, a: Any, filler: Any) -> Any:
 
 
 def _convert(params: Any, like: Any, a: Any) -> Any:
-    if a.dtype.kind == "c" or like.dtype.kind == "c":
+    """A float that is out of an integer's range goes to its nearest end, and NaN to 0."""
+    if like.dtype.kind == "f":
+        return a.astype(np.float64)
+    if like.dtype.kind == "b" or a.dtype.kind != "f" or in_jax(a):
+        return a.astype(like.dtype)
+    ends = np.iinfo(like.dtype)
+    inside = np.where((a > ends.min) & (a < ends.max), a, 0).astype(like.dtype)
+    return np.where(a >= ends.max, ends.max, np.where(a <= ends.min, ends.min, inside))
+
+
+def _divide(a: Any, b: Any) -> Any:
+    """Integers are rounded towards zero, and have all bits set after a division by 0."""
+    if a.dtype.kind == "f":
+        return a / b
+    a, b = a.astype(np.int64), b.astype(np.int64)
+    return xp.where(b == 0, -1, (a - _remainder(a, b)) // xp.where(b == 0, 1, b))
+
+
+def _remainder(a: Any, b: Any) -> Any:
+    return xp.fmod(a, b) if a.dtype.kind == "f" else xp.where(b == 0, a, xp.fmod(a, xp.where(b == 0, 1, b)))
+
+
+def _reduce(name: str, params: Any, like: Any, a: Any) -> Any:
+    if 0 in a.shape and name in ("max", "min"):
         return None
-    return a.astype(np.float64 if jnp.issubdtype(like.dtype, jnp.floating) else like.dtype)
+    return getattr(xp, name)(a, axis=_shifted(params["axes"]))
 
 
 def _select(params: Any, like: Any, *args: Any) -> Any:
@@ -182,7 +253,14 @@ def product_layout(params: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 
 def _dot(params: Any, like: Any, a: Any, b: Any) -> Any:
-    a, b = product_layout(params, a, b)
+    if not isinstance(
+        params["precision"], tuple | lax.Precision | None
+    ):  # an algorithm may round its operands
+        return None
+    if like.dtype.kind == "b" or (like.dtype.kind != "f" and "f" in (a.dtype.kind, b.dtype.kind)):
+        return None
+    held = np.float64 if like.dtype.kind == "f" else like.dtype
+    a, b = product_layout(params, *(x if x.dtype == held else x.astype(held) for x in (a, b)))
     if len(b) == 1 == b.shape[1]:  # one matrix product for all nodes
         return (a.reshape(len(a) * a.shape[2], a.shape[3]) @ b[0, 0]).reshape(len(a), *like.shape)
     return (a @ b).reshape(max(len(a), len(b)), *like.shape)
@@ -192,16 +270,16 @@ def _window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -
     """The entries' numbers in a dynamic slice, a row for each node."""
     places: Any = np.zeros((1, 1), np.int64)
     for length, start, size in zip(shape, starts, sizes, strict=True):
-        along = xp.clip(start, 0, length - size)[:, None] + np.arange(size)
+        along = xp.clip(start.astype(np.int64), 0, length - size)[:, None] + np.arange(size)
         places = places[:, :, None] * length + along[:, None, :]
         places = places.reshape(len(places), -1)
     return places
 
 
 def _gathered(
-    shape: Sequence[int], indices: Any, dims: Sequence[Any], sizes: Sequence[int], mode: Any
+    shape: Sequence[int], indices: Any, dims: Sequence[Any], sizes: Sequence[int], clips: bool
 ) -> Any:
-    """The entries' numbers that a gather reads, a row for each node; -1 where it is out of bounds."""
+    """The entries' numbers that a gather reads, a row for each node. Unless it `clips`, -1 is out of bounds."""
     offsets, collapsed, mapped, operand_batch, index_batch = dims
     rank = len(offsets) + indices.ndim - 2
     batch = [axis for axis in range(rank) if axis not in offsets]
@@ -222,7 +300,7 @@ def _gathered(
             places = places + along(batch[index_batch[list(operand_batch).index(axis)]], length)
         if axis in windowed:
             places = places + along(offsets[windowed.index(axis)], sizes[axis])
-    places = xp.where(inside, places, -1) if mode == lax.GatherScatterMode.FILL_OR_DROP else places
+    places = places if clips else xp.where(inside, places, -1)
     return places.reshape(len(places), math.prod(places.shape[1:]))
 
 
@@ -232,7 +310,7 @@ def scatter_targets(params: Any, shape: Sequence[int], indices: Any, updates: Se
     windows = (updates[axis] for axis in dims.update_window_dims)
     single = (*dims.inserted_window_dims, *dims.operand_batching_dims)
     sizes = [1 if axis in single else next(windows) for axis in range(len(shape))]
-    return _gathered(shape, indices, dims, sizes, params["mode"])
+    return _gathered(shape, indices, dims, sizes, params["mode"] == lax.GatherScatterMode.CLIP)
 
 
 def _read(a: Any, places: Any, like: Any) -> Any:
@@ -244,11 +322,13 @@ def _read(a: Any, places: Any, like: Any) -> Any:
 
 
 def _gather(params: Any, like: Any, a: Any, indices: Any) -> Any:
-    places = _gathered(
-        a.shape[1:], indices, params["dimension_numbers"], params["slice_sizes"], params["mode"]
-    )
+    clips = params["mode"] in (lax.GatherScatterMode.CLIP, lax.GatherScatterMode.PROMISE_IN_BOUNDS)
+    if 0 in a.shape or not (clips or params["mode"] == lax.GatherScatterMode.FILL_OR_DROP):
+        return None
+    indices = indices if clips else indices.astype(np.int32)  # as JAX does, before it looks at the bounds
+    places = _gathered(a.shape[1:], indices, params["dimension_numbers"], params["slice_sizes"], clips)
     found = _read(a, places, like)
-    if params["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+    if clips:
         return found
     filler = np.nan if params["fill_value"] is None else params["fill_value"]
     return xp.where(places.reshape(len(places), *like.shape) < 0, filler, found).astype(a.dtype)
@@ -257,7 +337,8 @@ def _gather(params: Any, like: Any, a: Any, indices: Any) -> Any:
 def _write(a: Any, targets: Any, updates: Any, sign: int = 0) -> Any:
     """`a` with the updates in place of its entries at `targets`, or else added to them with a `sign`."""
     size = math.prod(a.shape[1:])
-    if len(targets) == 1 and not in_jax(a, targets, updates):  # one map for all nodes
+    exact = sign and a.dtype.kind != "f" and not in_jax(a, targets, updates)  # `segment_sum` gives floats
+    if len(targets) == 1 and not exact and not in_jax(a, targets, updates):  # one map for all nodes
         a, updates = _full([a, updates])
         columns, given = np.where(targets[0] < 0, size, targets[0]), updates.reshape(len(a), targets.size)
         if sign:
@@ -269,10 +350,12 @@ def _write(a: Any, targets: Any, updates: Any, sign: int = 0) -> Any:
         return written[:, :-1].reshape(a.shape)
     a, targets, updates = _full([a, targets, updates])
     places = xp.where(targets < 0, a.size, targets + size * np.arange(len(a))[:, None]).ravel()
+    if exact:
+        np.add.at(sums := np.zeros(a.size + 1, a.dtype), places, updates.ravel())
+    elif sign:
+        sums = segment_sum(updates.ravel(), places, a.size + 1)
     if sign:
-        return a + sign * segment_sum(updates.ravel(), places, a.size + 1)[:-1].reshape(a.shape).astype(
-            a.dtype
-        )
+        return (xp.add if sign > 0 else xp.subtract)(a, sums[:-1].reshape(a.shape))
     flat = xp.concatenate([a.ravel(), np.zeros(1, a.dtype)])
     if in_jax(flat, places, updates):
         return jnp.asarray(flat).at[places].set(updates.ravel())[:-1].reshape(a.shape)
@@ -300,7 +383,10 @@ def _norm(params: Any, like: Any, a: Any) -> Any:
 
 def _top(params: Any, like: Any, a: Any) -> Any:
     axis = params.get("axis", -1) % like.ndim + 1
-    order = xp.take(xp.argsort(-a, axis=axis, stable=True), np.arange(params["k"]), axis=axis)
+    ranked = a.astype(np.int64) if a.dtype.kind != "f" else stop_gradient(a).view(np.int64)
+    if a.dtype.kind == "f":  # the total order, in which -0.0 is below 0.0 and NaN is beyond infinity
+        ranked = xp.where(ranked < 0, ranked ^ np.iinfo(np.int64).max, ranked)
+    order = xp.take(xp.argsort(~ranked, axis=axis, stable=True), np.arange(params["k"]), axis=axis)
     return [xp.take_along_axis(a, order, axis), order]
 
 
@@ -308,46 +394,117 @@ def _largest(params: Any, like: Any, a: Any) -> Any:
     return xp.cumsum(-xp.sort(-a, axis=-1), axis=-1)[..., 0, np.array(params["counts"]) - 1]
 
 
-def _xlogy(params: Any, like: Any, *args: Any) -> Any:
-    a, b = aligned(args)
-    return a * xp.log(xp.where(a == 0, 1.0, b))
+def _xlogy(a: Any, b: Any) -> Any:
+    return a * xp.log(xp.where((a == 0) & (b == b), 1.0, b))
 
 
-#: Each takes the parameters, the first result's type and the operands, and gives `None` if it does not apply.
-_RULES: dict[str, Callable[..., Any]] = {
-    "literal": lambda params, like: widened(params["value"])[None],
-    "number": lambda params, like, numbers: numbers[:, params["position"]],
-    "iota": lambda params, like: widened(np.indices(like.shape, like.dtype)[params["dimension"]])[None],
-    "integer_pow": lambda params, like, a: a ** params["y"],
-    "convert_element_type": _convert,
-    "device_put": lambda params, like, *args: list(args),
-    "reshape": _reshaped,
-    "squeeze": _reshaped,
-    "broadcast_in_dim": _broadcast,
-    "transpose": lambda params, like, a: xp.transpose(a, (0, *_shifted(params["permutation"]))),
-    "rev": lambda params, like, a: xp.flip(a, _shifted(params["dimensions"])),
-    "tile": lambda params, like, a: xp.tile(a, (1, *params["reps"])),
-    "slice": _slice,
-    "pad": _pad,
-    "concatenate": lambda params, like, *args: xp.concatenate(_full(args), axis=params["dimension"] + 1),
-    "stack": lambda params, like, *args: xp.stack(_full(args), axis=params["axis"] + 1),
-    "unstack": lambda params, like, a: list(xp.moveaxis(a, params["axis"] + 1, 0)),
-    "split": lambda params, like, a: xp.split(a, np.cumsum(params["sizes"])[:-1], axis=params["axis"] + 1),
-    "select_n": _select,
-    "seam": _select,
-    "dot_general": _dot,
-    "gather": _gather,
-    "dynamic_slice": lambda params, like, a, *at: _read(a, _window(a.shape[1:], at, like.shape), like),
-    "dynamic_update_slice": lambda params, like, a, new, *at: _write(
-        a, _window(like.shape, at, new.shape[1:]), new
+def _entrywise(function: Callable[..., Any], dtypes: frozenset[np.dtype]) -> Rule:
+    return Rule(lambda params, like, *args: function(*aligned(args)), dtypes)
+
+
+def _of_floats(function: Callable[..., Any]) -> Rule:
+    """A function of `jax.numpy`, which takes integers for floats."""
+    return _entrywise(lambda *args: function(*(xp.asarray(arg, np.float64) for arg in args)), _NUMBER)
+
+
+_SAME_NAME = ["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil"]
+_SAME_NAME += ["tanh", "sinh", "cosh", "sin", "cos"]
+_COMPARISONS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
+_COMPARISONS |= {"eq": "equal", "ne": "not_equal"}
+_INDEXED = ("dimension_numbers", "mode", "indices_are_sorted", "unique_indices")
+_UPDATED = (*_INDEXED, "update_jaxpr", "update_consts")
+
+RULES: dict[str, Rule] = {
+    **{name: _entrywise(getattr(xp, name), _FLOAT) for name in _SAME_NAME},
+    **{name: _entrywise(getattr(xp, name), _NUMBER) for name in ("sign", "square", "add")},
+    **{name: _entrywise(getattr(xp, function), _REAL) for name, function in _COMPARISONS.items()},
+    "abs": _entrywise(xp.abs, frozenset(dtype for dtype in _NUMBER if dtype.kind != "u")),
+    "add_any": _entrywise(xp.add, _FLOAT),
+    "sub": _entrywise(xp.subtract, _NUMBER),
+    "neg": _entrywise(xp.negative, _NUMBER),
+    "mul": _entrywise(xp.multiply, _NUMBER),
+    "div": _entrywise(_divide, _NUMBER),
+    "rem": _entrywise(_remainder, _NUMBER),
+    "pow": _entrywise(xp.power, _FLOAT | {np.dtype("int32"), np.dtype("int64")}),
+    "rsqrt": _entrywise(lambda a: 1 / xp.sqrt(a), _FLOAT),
+    "logistic": _entrywise(lambda a: xp.exp(-xp.logaddexp(0.0, -a)), _FLOAT),
+    "logaddexp": _entrywise(xp.logaddexp, _FLOAT),
+    "hypot": _of_floats(xp.hypot),
+    "xlogy": _of_floats(_xlogy),
+    "max": _entrywise(xp.maximum, _REAL),
+    "min": _entrywise(xp.minimum, _REAL),
+    "clamp": _entrywise(lambda low, a, high: xp.minimum(xp.maximum(a, low), high), _NUMBER),
+    "and": _entrywise(xp.bitwise_and, _BITS),
+    "or": _entrywise(xp.bitwise_or, _BITS),
+    "not": _entrywise(xp.invert, _BITS),
+    "is_finite": _entrywise(xp.isfinite, _FLOAT | _BOOLEAN),
+    "copy": _entrywise(lambda a: a, _REAL),
+    "stop_gradient": _entrywise(stop_gradient, _REAL),
+    **{f"reduce_{n}": Rule(functools.partial(_reduce, n), _NUMBER, ("axes",)) for n in ("sum", "prod")},
+    **{f"reduce_{n}": Rule(functools.partial(_reduce, n), _REAL, ("axes",)) for n in ("max", "min")},
+    "reduce_and": Rule(functools.partial(_reduce, "all"), _BOOLEAN, ("axes",)),
+    "reduce_or": Rule(functools.partial(_reduce, "any"), _BOOLEAN, ("axes",)),
+    "literal": Rule(lambda params, like: widened(params["value"])[None], _REAL, ("value",)),
+    "number": Rule(lambda params, like, numbers: numbers[:, params["position"]], _FLOAT, ("position",)),
+    "iota": Rule(
+        lambda params, like: widened(np.indices(like.shape)[params["dimension"]].astype(like.dtype))[None],
+        _NUMBER,
+        ("dtype", "shape", "dimension"),
     ),
-    "scatter": functools.partial(_scatter, 0),
-    "scatter-add": functools.partial(_scatter, 1),
-    "scatter-sub": functools.partial(_scatter, -1),
-    **{name: functools.partial(_running, name) for name in ("cumsum", "cumprod", "cummax", "cummin")},
-    "norm": _norm,
-    "sort": lambda params, like, a, *more: None if more else xp.sort(a, axis=params["dimension"] + 1),
-    "top_k": _top,
-    "largest": _largest,
-    "xlogy": _xlogy,
+    "integer_pow": Rule(lambda params, like, a: a ** params["y"], _NUMBER, ("y",)),
+    "convert_element_type": Rule(_convert, _REAL, ("new_dtype",)),
+    "device_put": Rule(lambda params, like, *args: list(args), _REAL, ("devices", "srcs", "copy_semantics")),
+    "reshape": Rule(_reshaped, _REAL, ("new_sizes", "dimensions")),
+    "squeeze": Rule(_reshaped, _REAL, ("dimensions",)),
+    "broadcast_in_dim": Rule(_broadcast, _REAL, ("shape", "broadcast_dimensions")),
+    "transpose": Rule(
+        lambda params, like, a: xp.transpose(a, (0, *_shifted(params["permutation"]))),
+        _REAL,
+        ("permutation",),
+    ),
+    "rev": Rule(lambda params, like, a: xp.flip(a, _shifted(params["dimensions"])), _REAL, ("dimensions",)),
+    "tile": Rule(lambda params, like, a: xp.tile(a, (1, *params["reps"])), _REAL, ("reps",)),
+    "slice": Rule(_slice, _REAL, ("start_indices", "limit_indices", "strides")),
+    "pad": Rule(_pad, _REAL, ("padding_config",)),
+    "concatenate": Rule(
+        lambda params, like, *args: xp.concatenate(_full(args), axis=params["dimension"] + 1),
+        _REAL,
+        ("dimension",),
+    ),
+    "stack": Rule(
+        lambda params, like, *args: xp.stack(_full(args), axis=params["axis"] + 1), _REAL, ("axis",)
+    ),
+    "unstack": Rule(lambda params, like, a: list(xp.moveaxis(a, params["axis"] + 1, 0)), _REAL, ("axis",)),
+    "split": Rule(
+        lambda params, like, a: xp.split(a, np.cumsum(params["sizes"])[:-1], axis=params["axis"] + 1),
+        _REAL,
+        ("sizes", "axis"),
+    ),
+    "select_n": Rule(_select),
+    "seam": Rule(_select, _FLOAT | _BOOLEAN),
+    "dot_general": Rule(_dot, _REAL, ("dimension_numbers", "precision", "preferred_element_type")),
+    "gather": Rule(_gather, _REAL, (*_INDEXED, "slice_sizes", "fill_value")),
+    "dynamic_slice": Rule(
+        lambda params, like, a, *at: _read(a, _window(a.shape[1:], at, like.shape), like),
+        _REAL,
+        ("slice_sizes",),
+    ),
+    "dynamic_update_slice": Rule(
+        lambda params, like, a, new, *at: _write(a, _window(like.shape, at, new.shape[1:]), new)
+    ),
+    "scatter": Rule(functools.partial(_scatter, 0), _REAL, (*_INDEXED, "update_consts")),
+    "scatter-add": Rule(functools.partial(_scatter, 1), _NUMBER, _UPDATED),
+    "scatter-sub": Rule(functools.partial(_scatter, -1), _NUMBER, _UPDATED),
+    **{
+        name: Rule(functools.partial(_running, name), _NUMBER, ("axis", "reverse"))
+        for name in ("cumsum", "cumprod", "cummax", "cummin")
+    },
+    "norm": Rule(_norm, _FLOAT, ("axes", "shape")),
+    "sort": Rule(
+        lambda params, like, a, *more: None if more else xp.sort(a, axis=params["dimension"] + 1),
+        _REAL,
+        ("dimension", "is_stable", "num_keys"),
+    ),
+    "top_k": Rule(_top, _NUMBER, ("k", "axis")),
+    "largest": Rule(_largest, _FLOAT, ("counts", "axes")),
 }

@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -131,7 +131,10 @@ def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[in
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Operations in order. `arguments[k]` numbers the leaves of the function's argument `k`."""
+    """Operations in order. `arguments[k]` numbers the leaves of the function's argument `k`.
+
+    In a program that has been edited, only the first `stated` values are the function's own.
+    """
 
     ops: tuple[Op, ...]
     constants: tuple[int, ...]
@@ -139,11 +142,13 @@ class Program:
     outputs: tuple[int, ...]
     types: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
+    stated: int | None = None
 
     @functools.cached_property
     def _key(self) -> Any:
         types = tuple((like.shape, like.dtype) for like in self.types)
-        return (hashable(self.ops), self.constants, self.arguments, self.outputs, types, self.structure)
+        values = (self.constants, self.arguments, self.outputs, self.stated)
+        return (hashable(self.ops), *values, types, self.structure)
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -173,9 +178,7 @@ class Program:
                 needed.update(op.inputs)
                 ops.append(op)
         structure = structure or jax.tree.structure(list(outputs))
-        return _first_seen(
-            Program(tuple(ops[::-1]), self.constants, self.arguments, tuple(outputs), self.types, structure)
-        )
+        return _first_seen(replace(self, ops=tuple(ops[::-1]), outputs=tuple(outputs), structure=structure))
 
     def result_types(self) -> Any:
         return self.structure.unflatten([self.types[value] for value in self.outputs])

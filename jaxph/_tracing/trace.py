@@ -172,6 +172,8 @@ class Builder:
             return self.call(functools.partial(_all_branches, eqn.params["branches"]), operands)
         if name in ("custom_jvp_call", "custom_vjp_call") and not _is_jaxs_own(eqn):
             return self.custom(eqn, operands)
+        if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # which is no copy of entries
+            name = "scatter-apply"
         results = [self.new(var.aval) for var in eqn.outvars]
         self.ops.append(Op(name, tuple(operands), tuple(results), eqn.params, eqn.primitive))
         return results

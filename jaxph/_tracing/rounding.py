@@ -1,0 +1,58 @@
+"""The values of a program that must be rounded as JAX rounds them, because a jump follows.
+
+In float32, `10 * 0.7` is 7. In float64 the same two numbers give 6.9999999, whose `floor` is 6.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Iterator
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._tracing.program import Op, Program, closure, flow
+
+_STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
+
+
+@functools.lru_cache(maxsize=256)
+def narrow_values(program: Program, decisions: bool = True) -> frozenset[int]:
+    """The float32 values that a discontinuous operation depends on.
+
+    With `decisions`, those are the program's first argument. A comparison that they enter only says where
+    two pieces meet, and does not count. Nor does an operation that a restatement has added.
+    """
+    types = program.types
+    if not any(like.dtype == np.float32 for like in types):
+        return frozenset()
+    ops, moving = list(_opened(program.ops)), set(program.arguments[0] if decisions else ())
+    closure(ops, moving, lambda op: () if moving.isdisjoint(op.inputs) else op.outputs)
+
+    def is_float(value: int) -> bool:
+        return bool(jnp.issubdtype(types[value].dtype, jnp.inexact))
+
+    def jumps(op: Op) -> bool:
+        if op.outputs[0] >= (program.stated or len(types)) or not any(map(is_float, op.inputs)):
+            return False
+        if op.name == "convert_element_type" and is_float(op.outputs[0]):
+            return bool(types[op.outputs[0]].dtype.itemsize < types[op.inputs[0]].dtype.itemsize)
+        discrete = op.name == "sign" or not all(map(is_float, op.outputs))
+        return op.name in _STEPS or (discrete and moving.isdisjoint(op.inputs))
+
+    found = {value for op in ops if jumps(op) for value in op.inputs if is_float(value)}
+    closure(ops[::-1], found, lambda op: () if found.isdisjoint(op.outputs) else filter(is_float, op.inputs))
+    return frozenset(value for value in found if types[value].dtype == np.float32)
+
+
+def _opened(ops: Iterable[Op]) -> Iterator[Op]:
+    """As `flow` gives them, with the functions that have their own derivative opened too."""
+    for op, _ in flow(ops):
+        if op.name != "custom":
+            yield op
+            continue
+        body = op.params["body"]
+        given = op.inputs[len(op.inputs) - len(body.inputs) :]
+        yield from (Op("pass", (old,), (new,), {}) for old, new in zip(given, body.inputs, strict=True))
+        yield from _opened(body.ops)
+        yield from (Op("pass", (old,), (new,), {}) for old, new in zip(body.outputs, op.outputs, strict=True))
