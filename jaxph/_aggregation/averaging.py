@@ -20,9 +20,9 @@ from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.traced import TracedProblem
-from jaxph._model.affinity import curved_among, is_straight
+from jaxph._model.affinity import MOVES, SUMS, curved_among, is_straight
 from jaxph._tracing.evaluation import widened
-from jaxph._tracing.program import Program, Traced, closure, flow
+from jaxph._tracing.program import Op, Program, Traced, closure, flow
 
 KINKS = ("max", "min", "abs", "reduce_max", "reduce_min")
 _BLOCK = (
@@ -125,12 +125,12 @@ def _is_jointly_convex(program: Program, later: list[int]) -> bool:
     ops = [op for op, _ in kept if not random.isdisjoint(op.inputs)]
     kinked = program.reach(value for op in ops if op.name in KINKS for value in op.outputs)
     for op in ops:
-        floats = all(
-            jnp.issubdtype(program.types[v].dtype, jnp.floating) for v in random.intersection(op.inputs)
-        )
-        # A kink that is multiplied by a decision could have either sign.
-        factors = moving.intersection(op.inputs) - random if op.name in ("mul", "div", "dot_general") else ()
-        if not floats or (factors and not kinked.isdisjoint(op.inputs)):
+        floats = {v for v in op.inputs if jnp.issubdtype(program.types[v].dtype, jnp.floating)}
+        # A kink that a decision multiplies or selects could have either sign.
+        factors = moving.intersection(op.inputs) - random
+        if op.name in (*MOVES, *SUMS, *KINKS, "pass"):
+            factors -= floats
+        if random.intersection(op.inputs) - floats or (factors and not kinked.isdisjoint(op.inputs)):
             return False
         is_kink = op.name in KINKS and op.outputs[0] in moving
         if not (is_kink or is_straight(op, random, program.types)):
@@ -145,6 +145,7 @@ def _inputs(program: Program) -> list[int]:
     fixed = [op for op in program.ops if op.outputs[0] not in moving]
     curved = curved_among(fixed, random, program.types)
     curved |= program.reach(v for v in data if not jnp.issubdtype(program.types[v].dtype, jnp.floating))
+    curved |= program.reach(op.outputs[0] for op in fixed if op.outputs[0] in random and _rounds(op, program))
     curved -= moving
 
     def read_by(op: Any) -> Any:
@@ -152,6 +153,12 @@ def _inputs(program: Program) -> list[int]:
 
     needed = set(program.outputs)
     return sorted(closure(program.ops[::-1], needed, read_by) & (curved | set(data)))
+
+
+def _rounds(op: Op, program: Program) -> bool:
+    if op.name != "convert_element_type":
+        return False
+    return bool(program.types[op.outputs[0]].dtype.itemsize < program.types[op.inputs[0]].dtype.itemsize)
 
 
 def _worked_out(

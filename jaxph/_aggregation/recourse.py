@@ -10,9 +10,12 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxph._aggregation.averaging import with_scenarios
 from jaxph._aggregation.evaluating import evaluate, hashed, recourse_bounds
+from jaxph._aggregation.terms import decision_sizes, terms_of
 from jaxph._base.arrays import segment_sum
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import Key, TracedProblem, Values
@@ -50,6 +53,28 @@ def residuals(
     return _stacked(parts, len(problem.probabilities)), np.concatenate(equal)[:, None]
 
 
+def residual_sizes(problem: TracedProblem, policy: dict[Key, Any], units: dict[Key, Any]) -> np.ndarray:
+    """Of the finite terms in each of the `residuals`, in each scenario. `units` are the variables'."""
+    sizes, function = decision_sizes(policy, units), problem.functions.get("constraints")
+    parts = jax.tree.leaves(terms_of(function, problem, policy, sizes)) if function else []
+    found = _stacked([*parts, *[recourse_of(sizes).T] * 2], len(problem.probabilities))
+    return np.where(found < np.inf, found, 0.0)
+
+
+def breaches(
+    problem: TracedProblem, policy: dict[Key, Any], units: dict[Key, Any], matrix: np.ndarray, equal: Any
+) -> np.ndarray:
+    """By how much each of the `residuals` is broken, as a share of that scenario's own terms."""
+    excess = np.where(equal, abs(matrix), np.maximum(matrix, 0.0))
+    if len(broken := np.flatnonzero(excess.any(axis=0))):
+        some = with_scenarios(
+            problem, [leaf[broken] for leaf in problem.data["scenarios"]], problem.probabilities[broken]
+        )
+        own = {key: decision[broken] if key[1] else decision for key, decision in policy.items()}
+        excess[:, broken] /= residual_sizes(some, own, units) + 1e-300
+    return np.where(excess == excess, excess, np.inf)
+
+
 def disaggregate(
     problem: TracedProblem,
     few: TracedProblem,
@@ -60,7 +85,7 @@ def disaggregate(
 ) -> dict[Key, Any]:
     """A policy for `problem`, from one for the merged problem `few`. It may break rows and bounds.
 
-    `sizes` are those of the terms in each of the `residuals`.
+    `sizes` are those of the terms in each group's `residuals`.
     """
     if not len(recourse := recourse_of(policy)):
         return policy
@@ -69,21 +94,21 @@ def disaggregate(
     of_groups, equal = residuals(few, evaluate(few, policy).values, policy)
     of_members = residuals(problem, evaluate(problem, spread).values, spread)[0]
     binding = equal | (of_groups >= -TIGHT * sizes)
-    matrix = _recourse_matrix(lowered)
+    matrix, sizes = _recourse_matrix(lowered), sizes.take(groups, axis=1)
     changes = np.where(binding[:, groups], of_members - of_groups[:, groups], 0.0)
     moves, is_open = _least_moves(matrix, binding, groups, changes, sizes)
     # Where the optimum is not unique, a member that breaks a row may find another on that row.
     members, held = np.flatnonzero(is_open), binding[:, groups[is_open]]
     for _ in range(len(recourse) if len(members) else 0):
-        excess = (of_members[:, members] + matrix @ moves[:, members]) / (sizes + 1e-300)
+        excess = (of_members[:, members] + matrix @ moves[:, members]) / (sizes[:, members] + 1e-300)
         broken = excess.max(axis=0) > TIGHT
         members, held = members[broken], held[:, broken]
         if not len(members):
             break
         held[np.argmax(excess[:, broken], axis=0), np.arange(len(members))] = True
         changes = np.where(held, of_members[:, members], 0.0)
-        tried = _least_moves(matrix, held, np.arange(len(members)), changes, sizes)[0]
-        fits = np.all(abs(changes + held * (matrix @ tried)) <= TIGHT * sizes, axis=0)
+        tried = _least_moves(matrix, held, np.arange(len(members)), changes, sizes[:, members])[0]
+        fits = np.all(abs(changes + held * (matrix @ tried)) <= TIGHT * sizes[:, members], axis=0)
         members, held = members[fits], held[:, fits]
         moves[:, members] = tried[:, fits]
     recourse += moves
@@ -93,6 +118,12 @@ def disaggregate(
                 abs(recourse - bound) <= TIGHT / 100 * sizes[-len(recourse) :], bound, recourse
             )
     return _with_recourse(policy, recourse)
+
+
+def has_room(problem: TracedProblem) -> bool:
+    """Whether each scenario's bounds on the recourse admit a point. Their means may, where they do not."""
+    lower, upper = recourse_bounds(problem)
+    return bool(np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))
 
 
 def within_bounds(problem: TracedProblem, policy: dict[Key, Any]) -> dict[Key, Any]:
@@ -127,7 +158,7 @@ def _least_moves(
     _, firsts, patterns = np.unique(hashed(binding.T, 0), return_index=True, return_inverse=True)
     inverses, patterns = _inverses(matrix, binding.T[firsts]), patterns[groups]
     moves = np.zeros((matrix.shape[1], len(groups)))
-    for row in np.flatnonzero(abs(changes).max(axis=1) > TIGHT / 1e4 * sizes[:, 0]):
+    for row in np.flatnonzero(np.any(abs(changes) > TIGHT / 1e4 * sizes, axis=1)):
         moves -= inverses[:, :, row].T.take(patterns, axis=1) * changes[row]
     ranks = np.einsum("pij,ji->p", inverses, matrix).round()
     return moves, (ranks < matrix.shape[1])[patterns]

@@ -11,7 +11,7 @@ import numpy as np
 from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with_scenarios
 from jaxph._aggregation.evaluating import evaluate, hashed
 from jaxph._aggregation.partition import bands, split, tails
-from jaxph._aggregation.recourse import TIGHT, residuals
+from jaxph._aggregation.recourse import TIGHT, breaches, residual_sizes, residuals
 from jaxph._base.numerics import scattered
 from jaxph._lowering.traced import Key, TracedProblem, Values
 from jaxph._model.affinity import is_affine
@@ -47,12 +47,14 @@ class Relaxed(NamedTuple):
 
     Attributes:
         bases: For each group, a number for its active rows. Groups with the same can be merged at no loss.
-        sizes: Of the terms in each of the `residuals`.
+        units: Those of the variables in the merged problem.
+        sizes: Of the terms in each group's `residuals`.
     """
 
     value: float
     bases: np.ndarray
-    sizes: Any
+    units: dict[Key, Any]
+    sizes: np.ndarray
 
 
 def measured(measure: Measure, costs: Any, probabilities: Any) -> Any:
@@ -109,7 +111,9 @@ class Refinement:
         self._memory, self._bound = _MEMORY, -np.inf
         self.current = start
         if start is not None:
-            self.update(Trial.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), None))
+            units = {key: np.full((1, *shape), np.inf) for key, shape in problem.variables}
+            sizes = np.repeat(residual_sizes(problem, start, units).max(axis=1, keepdims=True), 2, axis=1)
+            self.update(Trial.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
 
     def update(self, trial: Trial, relaxed: Relaxed) -> bool:
         """Says whether there is anything left to try."""
@@ -118,20 +122,15 @@ class Refinement:
         pairs += [(problem.limits[name].measure, loss) for name, loss in values.losses.items()]
         ranks = [tails(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
         matrix, equal = residuals(problem, values, trial.policy)
-        # A warm start has no terms to be measured by.
-        sizes = (
-            np.max(abs(matrix), where=matrix > -np.inf, initial=0.0)
-            if relaxed.sizes is None
-            else relaxed.sizes
-        )
-        shares = matrix / (sizes + 1e-300)
-        tight, excess = abs(shares) <= TIGHT, np.where(equal, abs(shares), shares)
+        tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
+        excess = breaches(problem, trial.policy, relaxed.units, matrix, equal)
         broken = np.max(excess, axis=0, initial=0.0) > TIGHT
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
         if broken.any():  # by the row that a dual simplex step would choose
             signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)
             if not count_entries(problem, True):  # the worst scenario of each row is likely to bind
-                places = np.argmax(excess, axis=1)[excess.max(axis=1) > TIGHT]
+                places = np.argmax(np.where(excess > TIGHT, abs(matrix), 0.0), axis=1)
+                places = places[excess.max(axis=1) > TIGHT]
                 worst[places] = 1 + np.arange(len(places))
         # Where a scenario has no weight, only its constraints matter.
         matters = broken | (sum(ranks) > 0) | any(has_mean(measure) for measure, _ in pairs)

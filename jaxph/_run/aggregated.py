@@ -10,8 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._aggregation.averaging import for_averaging, has_random_kinks, merged, on_host
-from jaxph._aggregation.recourse import TIGHT, disaggregate, recourse_of, within_bounds
+from jaxph._aggregation.averaging import for_averaging, merged, on_host
+from jaxph._aggregation.kinks import are_kinks_convex
+from jaxph._aggregation.recourse import (
+    TIGHT,
+    disaggregate,
+    has_room,
+    recourse_of,
+    residual_sizes,
+    within_bounds,
+)
 from jaxph._aggregation.rounds import (
     Bands,
     Refinement,
@@ -23,9 +31,9 @@ from jaxph._aggregation.rounds import (
 )
 from jaxph._lowering.traced import TracedProblem
 from jaxph._run.disaggregated import Round, for_all_scenarios, violations_of
-from jaxph._run.judging import Evaluated, evaluated, row_terms
+from jaxph._run.judging import Evaluated, evaluated
 from jaxph._run.monitor import Progress
-from jaxph._run.posing import Outcome, Posed, lowered_form, pose
+from jaxph._run.posing import Outcome, Posed, pose
 from jaxph._run.uncompiled import Uncompiled
 from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
@@ -52,12 +60,9 @@ def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
     if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
         return None
     found = for_averaging(problem) if count >= _LEAST_SAVING * expected_groups(problem) else None
-    if found is None or not has_random_kinks(found):
-        return found
-    few = merged(found, np.arange(count) % 2, np.full(count, 2 / count))
-    lowered = lowered_form(few, bounds_as_rows=True)
-    functions = (part.function for part in (lowered.cost, *lowered.losses.values()))
-    return None if lowered.builder.has_rewarded_kink(*functions) else found
+    if found is None or (recourse and not has_room(found)):
+        return None
+    return found if are_kinks_convex(found) else None
 
 
 class Aggregated:
@@ -119,11 +124,11 @@ class Aggregated:
         if not abs(last.trial.value - value) <= allowed:
             return False
         inside = within_bounds(last.problem, last.trial.policy)
-        moved = abs(recourse_of(inside) - recourse_of(last.trial.policy))
-        if np.any(moved > 100 * TIGHT * last.relaxed.sizes[len(last.relaxed.sizes) - len(moved) :]):
-            return False
-        trial = Trial.of(last.problem, inside) if moved.any() else last.trial
-        met = violations_of(last, trial, last.problem)[1] <= max(100 * TIGHT, 2 * last.outcome.errors.primal)
+        moved = np.any(recourse_of(inside) != recourse_of(last.trial.policy))
+        trial = Trial.of(last.problem, inside) if moved else last.trial
+        met = violations_of(last.problem, trial, last.relaxed.units)[1] <= max(
+            100 * TIGHT, 2 * last.outcome.errors.primal
+        )
         return met and abs(trial.value - value) <= allowed
 
     def progress(self, seconds: float) -> Progress:
@@ -138,7 +143,7 @@ class Aggregated:
         solved, last = self.cause == Cause.SOLVED, self._last
         policy = last.trial.policy if solved else self._partition.current or last.trial.policy
         fields, broken = for_all_scenarios(
-            self._stated, last, within_bounds(self._problem, policy), self._tol
+            self._stated, self._problem, last, within_bounds(self._problem, policy), self._tol
         )
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         fields["iterations"] = np.int32(self._iterations)
@@ -152,9 +157,7 @@ def _relaxed(posed: Posed, outcome: Outcome, found: Evaluated) -> Relaxed:
     slots = 2 * rows.slot + np.append(np.zeros(count, bool), standard.sides > 0)
     marks = np.random.default_rng(0).integers(2**30, size=slots.max(initial=0) + 1)[slots]
     bases = np.bincount(rows.node, marks * outcome.active * (rows.level > 0), len(reading.probabilities))
-    terms = row_terms(posed, outcome)
-    columns = standard.restore(abs(outcome.point.x) + 1e-2 * outcome.scales.columns, None)[0]
-    parts = [reading.by_node_rows(block, terms) for block in posed.lowered.constraints.values()]
-    parts += [abs(recourse_of(reading.policy_at(columns)))] * 2
-    sizes = np.concatenate([np.max(part, 1, where=part < np.inf, initial=0.0) for part in parts])[:, None]
-    return Relaxed(found.value if outcome.cause == Cause.SOLVED else -np.inf, bases.astype(np.int64), sizes)
+    scales = reading.policy_at(abs(standard.restore(outcome.scales.columns, None)[0]))
+    units = {key: scale.max(axis=0, keepdims=True) for key, scale in scales.items()}
+    value = found.value if outcome.cause == Cause.SOLVED else -np.inf
+    return Relaxed(value, bases.astype(np.int64), units, residual_sizes(posed.problem, found.policy, units))

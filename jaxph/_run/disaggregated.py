@@ -8,16 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._aggregation.averaging import on_host
+from jaxph._aggregation.recourse import breaches, residuals
 from jaxph._aggregation.rounds import Relaxed, Trial, measured
+from jaxph._aggregation.terms import decision_sizes, terms_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, TracedProblem
-from jaxph._run.judging import evaluated, fields_of, judge, violations, widened_verdict
+from jaxph._run.judging import evaluated, fields_of, judge
 from jaxph._run.posing import Outcome, Posed
 from jaxph._statement.solution import Deferred
+from jaxph._statement.status import Cause
+from jaxph._verdict import rule
 from jaxph.risk._outcomes import Outcomes
+
+_NUDGE = 1e-8  # the share of their terms by which losses are moved, to find the terms of their measure
 
 
 class Round(NamedTuple):
@@ -32,20 +37,29 @@ class Round(NamedTuple):
     trial: Trial
 
 
-def violations_of(last: Round, trial: Trial, problem: TracedProblem) -> tuple[Any, Any]:
-    """As `violations`, in all scenarios."""
-    risks = {
-        name: measured(limit.measure, trial.values.losses[name], problem.probabilities)
-        for name, limit in problem.limits.items()
-    }
-    return violations(last.posed, last.outcome, trial.values, risks, last.groups)
+def violations_of(whole: TracedProblem, trial: Trial, units: dict[Key, Any]) -> tuple[Any, Any]:
+    """The most by which any scenario breaks a constraint, and the same as a share of its own terms."""
+    matrix, equal = residuals(whole, trial.values, trial.policy)
+    worst = np.max(np.where(equal, abs(matrix), matrix), initial=0.0)
+    share = np.max(breaches(whole, trial.policy, units, matrix, equal), initial=0.0)
+    for name, (measure, bound) in whole.limits.items():
+        losses = trial.values.losses[name]
+        if not (risk := measured(measure, losses, whole.probabilities)) <= bound:
+            terms = terms_of(whole.losses[name], whole, trial.policy, decision_sizes(trial.policy, units))
+            lowered = losses - _NUDGE * np.where(terms < np.inf, terms, 0.0)
+            size = abs(bound) + (risk - measured(measure, lowered, whole.probabilities)) / _NUDGE
+            worst, share = np.maximum(worst, risk - bound), np.maximum(share, (risk - bound) / size)
+    return worst, share
 
 
 def for_all_scenarios(
-    stated: TracedProblem, last: Round, policy: dict[Key, Any], tol: float
+    stated: TracedProblem, problem: TracedProblem, last: Round, policy: dict[Key, Any], tol: float
 ) -> tuple[dict[str, Any], Any]:
-    """The fields at `policy`, with the cost to be minimised; and the largest relative violation."""
-    problem, dtype = on_host(stated), float_dtype()
+    """The fields at `policy`, with the cost to be minimised; and the largest relative violation.
+
+    `problem` is `stated` with data that may be averaged.
+    """
+    dtype = float_dtype()
     policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in policy.items()}
     trial, outcomes = Trial.of(problem, policy), Outcomes.of(problem.probabilities)
     found = evaluated(last.posed, last.outcome.point, dtype)
@@ -60,7 +74,7 @@ def for_all_scenarios(
     def shared_out(part: Any) -> Any:
         return part[groups] * shares.reshape(-1, *[1] * (part.ndim - 1)) if np.ndim(part) else part
 
-    violation, broken = violations_of(last, trial, problem)
+    violation, broken = violations_of(problem, trial, last.relaxed.units)
     x = {key: decision if key[1] else decision[0] for key, decision in policy.items()}
     fields = {
         "x": found.reading.arranged(x, problem.named),
@@ -74,9 +88,29 @@ def for_all_scenarios(
         "duals": Deferred(lambda: jax.tree.map(shared_out, few["duals"]())),
         "violation": max(violation, few["violation"]),
     }
-    return few | fields | widened_verdict(
-        few, trial.value, trial.values.cost, outcomes, broken, tol, dtype
-    ), broken
+    bound = np.fmin(few["bound"], _lagrangian(trial, few["duals"], shared_out))
+    feasible = broken <= rule.allowed_violation(tol, float(np.finfo(dtype).eps))
+    verdict = _verdict(trial, outcomes, bound, feasible and few["_cause"] == Cause.SOLVED, tol)
+    return few | fields | verdict, broken
+
+
+def _lagrangian(trial: Trial, duals: Any, shared_out: Any) -> Any:
+    """On all scenarios. It falls short of the value where a group's row binds only by its mean's rounding."""
+    total, prices = trial.value, duals() if trial.values.constraints else {}
+    for (name, _), row in trial.values.constraints.items():
+        if len(row.residual) > 1:
+            price = shared_out(prices[name])
+            total = total + np.sum(price * np.where(price != 0, row.residual, 0.0))
+    return total
+
+
+def _verdict(trial: Trial, outcomes: Outcomes, bound: Any, solved: bool, tol: float) -> dict[str, Any]:
+    """`solved` says that the merged problem is, and that the policy is feasible in all scenarios."""
+    value, bound = np.array([trial.value, bound]).astype(float_dtype()).astype(np.float64)
+    size = rule.size_of(value, trial.values.cost, outcomes.probabilities)
+    cause = Cause.SOLVED if solved and rule.closes_gap(value, bound, size, tol) else Cause.UNCONFIRMED
+    bound = np.minimum(bound, value)
+    return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
 
 
 def _information_prices(

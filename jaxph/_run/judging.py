@@ -208,12 +208,10 @@ def row_terms(posed: Posed, outcome: Outcome) -> Any:
     return put(np.full(len(posed.lowered.form.kinds), np.inf), rows, terms)
 
 
-def violations(
-    posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any], groups: Any = None
-) -> tuple[Any, Any]:
+def violations(posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any]) -> tuple[Any, Any]:
     """The most by which a policy breaks a constraint, and the same as a share of the row's terms.
 
-    `risks` has the value of each risk constraint. With `groups`, `exact` has the scenarios that they merge.
+    `risks` has the value of each risk constraint.
     """
     lowered, sizes = posed.lowered, row_terms(posed, outcome)
     levels = lowered.form.levels
@@ -224,31 +222,14 @@ def violations(
     worst = share = xp.max(stop_gradient(lowered.form.lower - lowered.form.upper), initial=0.0)
     for residual, block in pairs:
         matrix = residual.reshape(len(residual), block.expression.size).T
-        if groups is None:
-            level = max(levels.of(matrix), int(block.levels.max(initial=0)))
-            matrix, nodes = levels.at(matrix, level), levels.ancestors(level)
-        else:
-            nodes = levels.ancestors(levels.last)[:, groups if matrix.shape[1] > 1 else [0]]
+        level = max(levels.of(matrix), int(block.levels.max(initial=0)))
+        matrix, nodes = levels.at(matrix, level), levels.ancestors(level)
         matrix = abs(matrix) if block.kind == Kind.EQUAL else xp.maximum(matrix, 0.0)
         worst = xp.maximum(worst, xp.max(matrix, initial=0.0))
         share = xp.maximum(
             share, xp.max(matrix / sizes[block.firsts[:, None] + nodes[block.levels]], initial=0.0)
         )
     return worst, share
-
-
-def widened_verdict(
-    merged: dict[str, Any], value: Any, costs: Any, outcomes: Outcomes, broken: Any, tol: Any, dtype: np.dtype
-) -> dict[str, Any]:
-    """The verdict on all scenarios, from that on a relaxation in which they are `merged`."""
-    value, bound = np.asarray(value).astype(dtype).astype(np.float64), merged["bound"]
-    size = rule.size_of(value, costs, outcomes.probabilities)
-    holds = rule.closes_gap(value, bound, size, tol) and broken <= rule.allowed_violation(
-        tol, float(np.finfo(dtype).eps)
-    )
-    cause = Cause.SOLVED if holds and merged["_cause"] == Cause.SOLVED else Cause.UNCONFIRMED
-    bound = np.minimum(bound, value)
-    return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
 
 
 def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarray) -> Any:
