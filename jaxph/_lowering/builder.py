@@ -14,6 +14,11 @@ from jaxph._form.atoms import Atom
 from jaxph._form.form import Form, Kind, Layer, Places, TooLargeError
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine
+from jaxph._lowering.masks import without_unused_domains
+
+
+#: What is known of a slot: it holds a function that is not defined everywhere, or one that may also be `inf`.
+CONFINED, INFINITE = 1, 2
 
 
 class Scattered(NamedTuple):
@@ -35,9 +40,10 @@ class Block(NamedTuple):
     owners: np.ndarray | None  # the slot that each entry defines
     chain: bool = False  # whether each entry holds the slot that the one before defines
     scattered: Scattered | None = None  # which are added to `expression`
+    domain: bool = False  # whether it keeps its owners' functions where they are finite
 
 
-class _Table:
+class Table:
     """A vector that grows at its end. It is NumPy's until a traced part is added."""
 
     def __init__(self, dtype: Any = float) -> None:
@@ -78,13 +84,15 @@ class Builder:
     def __init__(self, levels: Levels, most: int) -> None:
         self.levels, self.most = levels, most
         # By slot: the level, the first column, the depth (0 for a variable), and whether a domain applies.
-        self._level, self._first, self._depth, self._confined = (_Table(np.int64) for _ in range(4))
+        self._level, self._first, self._depth, self._confined = (Table(np.int64) for _ in range(4))
         # By column. A column may be known to lie between `_least` and `_greatest` without being held there.
-        self._lower, self._upper, self._start, self._least, self._greatest = (_Table() for _ in range(5))
+        self._lower, self._upper, self._start, self._least, self._greatest = (Table() for _ in range(5))
         self._count = 1  # of the rows
         self._size = 0
         self._layers: list[Layer] = []
         self.blocks: list[Block] = []
+        #: Whether data that differ by node, or are traced, choose among functions that have a domain.
+        self.masks_domains = False
         self._nothing = self.expression(np.zeros(0, np.int64), (0,))
 
     def expression(self, slots: np.ndarray, shape: tuple[int, ...]) -> Affine:
@@ -159,9 +167,19 @@ class Builder:
         """Whether it holds a function that is not defined everywhere."""
         return bool(self._confined.known[expression.slots].any())
 
-    def confine(self, result: Affine) -> Affine:
-        self._confined.known[result.slots] = 1
+    def is_infinite(self, expression: Affine) -> np.ndarray:
+        """For each coefficient, whether its column stands for a function that is `inf` outside its domain."""
+        return self._confined.known[expression.slots] == INFINITE
+
+    def confine(self, result: Affine, *sources: Affine, least: int = 0) -> Affine:
+        """Mark new columns as their `sources` are marked, and at `least` so."""
+        marks = (int(self._confined.known[source.slots].max(initial=0)) for source in sources)
+        self._confined.known[result.slots] = max([least, *marks])
         return result
+
+    def mark_domain(self) -> None:
+        """The last block states a domain."""
+        self.blocks[-1] = self.blocks[-1]._replace(domain=True)
 
     def level_of(self, *expressions: Affine) -> np.ndarray:
         """For each entry of some arrays of one size, the first level at which all are known."""
@@ -242,8 +260,7 @@ class Builder:
         )
         depth = 1 + max(int(self._depth.known[argument.slots].max(initial=0)) for argument in arguments)
         self._depth.known[result.slots] = depth
-        if any(map(self.is_confined, arguments)):
-            self.confine(result)
+        self.confine(result, *arguments)
         counts = self.levels.counts[levels]
         rows = [
             ranges(self.rows(argument, Kind.ARGUMENT, result, levels).firsts, counts)[0]
@@ -276,7 +293,7 @@ class Builder:
         owners = np.concatenate(
             [np.full(block.expression.size, -1) if block.owners is None else block.owners for block in blocks]
         )
-        return Form(
+        form = Form(
             self.levels,
             column_places,
             row_places,
@@ -294,6 +311,11 @@ class Builder:
             self._start.whole,
             tuple(self._layers),
         )
+        if not self.masks_domains:
+            return form
+        domains = np.concatenate([np.full(block.expression.size, block.domain) for block in blocks])
+        confined = self._confined.known[column_places.slot] > 0
+        return without_unused_domains(form, confined, domains[row_places.slot])
 
     def _places(self, levels: np.ndarray) -> Places:
         nodes, slots = ranges(np.zeros_like(levels), self.levels.counts[levels])

@@ -13,13 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, xp
+from jaxph._base.arrays import in_jax, segment_sum, xp
 from jaxph._form import atoms
 from jaxph._form.atoms import Atom
-from jaxph._form.form import Kind
+from jaxph._form.form import Kind, NotCoveredError
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import Builder, Scattered
+from jaxph._lowering.builder import CONFINED, INFINITE, Builder, Scattered, Table
+from jaxph._lowering.hinges import Hinges
 
 _SHORT = (
     3  # columns in an atom's argument, beyond which a variable stands for it and keeps the Hessian sparse
@@ -33,9 +34,10 @@ _ROUNDING = 1e-13
 class Epigraphs(Builder):
     def __init__(self, levels: Levels, most: int) -> None:
         super().__init__(levels, most)
-        self._stand_ins: dict[Affine, Affine] = {}
+        self._stand_ins: dict[tuple[Affine, bool], Affine] = {}  # for an array, and whether it is positive
         self._kinks: list[np.ndarray] = []  # their slots
-        self._positive: set[Affine] = set()
+        self._readers: dict[Affine, list[Affine]] = {}  # the atoms that read an array's positive stand-in
+        self._hinges, self._is_hinge = Hinges(), Table(bool)
         self._norms: dict[Affine, tuple[Affine, tuple[int, ...]]] = {}
         #: Whether some function was confined to one side of a pole, which the bounds did not settle.
         self.assumed = False
@@ -57,6 +59,23 @@ class Epigraphs(Builder):
                     return True
         return False
 
+    def netted(self, function: Any) -> Affine:
+        """The same, with hinges on one argument set off against each other."""
+        expression = self.constant(function)
+        if expression.summed is not None or not len(self._is_hinge):
+            return expression
+        self._is_hinge.grow(self.slot_count - len(self._is_hinge))
+        return self._hinges.netted(expression, np.flatnonzero(self._is_hinge.known[expression.slots]))
+
+    def require_side(self, expression: Affine, sign: int) -> None:
+        """An infinite branch can only become a row if its value has this sign, and so is never chosen."""
+        at = np.flatnonzero(self.is_infinite(expression))
+        if len(at) and (
+            not sign
+            or np.any(sign * (expression.plain if in_jax(expression.values) else expression.values)[at] < 0)
+        ):
+            raise NotCoveredError("an infinite branch of where is not simply a limit on the decisions")
+
     def broadcast(self, *arrays: Any) -> list[Affine]:
         lifted = [self.constant(array) for array in arrays]
         shape = np.broadcast_shapes(*(array.shape for array in lifted))
@@ -69,8 +88,8 @@ class Epigraphs(Builder):
             start = xp.where(start > lower, start, lower + 1 + abs(start))
         low, high = self.interval(expression)
         variable = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
-        self.rows(expression - variable, Kind.EQUAL, variable, levels)
-        return self.confine(variable) if self.is_confined(expression) else variable
+        self.rows(self.netted(expression) - variable, Kind.EQUAL, variable, levels)
+        return self.confine(variable, expression)
 
     def picked(self, array: Affine, sources: np.ndarray) -> Affine:
         """The entries of a vector that `sources` names, with a first axis of nodes.
@@ -81,6 +100,7 @@ class Epigraphs(Builder):
         numbers = (array.values, array.offset)
         at_root = not in_jax(*numbers) and not any(map(self.levels.of, numbers))
         at_root = at_root and not (self.slot_levels(array.slots).any() or self.is_atom(array).any())
+        at_root = at_root and not self.is_infinite(array).any()
         slots = len(np.unique(array.slots))
         if not at_root or slots < _SCATTERED * array.counts.max() or slots * flat.size < _MANY:
             return array.move(np.arange(flat.shape[1]), flat, shape)
@@ -94,7 +114,7 @@ class Epigraphs(Builder):
         self.blocks[-1] = block._replace(
             scattered=Scattered(entries, nodes, array.slots[kept], array.values[kept, 0])
         )
-        return self.confine(variable) if self.is_confined(array) else variable
+        return self.confine(variable, array)
 
     def above(self, expression: Affine) -> Affine:
         """A variable that is no less, for a use that cannot gain by that."""
@@ -103,11 +123,11 @@ class Epigraphs(Builder):
         levels = self.level_of(expression)
         variable = self.columns(expression.shape, levels, self.start(expression))
         self.rows(expression - variable, Kind.LESS, variable, levels)
-        return variable
+        return self.confine(variable, expression)
 
     def shortened(self, expression: Affine) -> Affine:
         """The same, with one variable in place of each long affine part."""
-        affine = ~self.is_atom(expression)
+        affine = ~(self.is_atom(expression) | self.is_infinite(expression))
         long = np.bincount(expression.rows[affine], minlength=expression.size) > _LONG
         if not long.any():
             return expression
@@ -117,21 +137,33 @@ class Epigraphs(Builder):
             entries, np.arange(len(entries)), None, expression.shape
         )
 
-    def maximum(self, first: Any, second: Any) -> Affine:
-        """`max(first, second)`. An entry that the bounds keep to one side has no kink."""
+    def maximum(self, first: Any, second: Any, label: float | None = None) -> Affine:
+        """`max(first, second)`. An entry that the bounds keep to one side has no kink.
+
+        Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
+        """
         a, b = self.broadcast(first, second)
+        a, b = (a, b) if label is None else (self.netted(a), self.netted(b))
         low, high = self.interval(a - b, held=self.keeps_kinks)
         take_a, take_b = np.all(low >= 0, axis=1), np.all(high <= 0, axis=1)
         kinked = np.flatnonzero(~(take_a | take_b))
+        if not len(kinked):
+            return join([a, b]).take((np.arange(a.size) + np.where(take_a, 0, a.size)).reshape(a.shape))
+        pieces = [a, b] if len(kinked) == a.size else [a.take(kinked), b.take(kinked)]
+        top = self._over(pieces)
+        if label is not None:
+            labels = np.stack(np.broadcast_arrays(label, hash(a.shape) % 2**40, kinked), axis=1)
+            self._hinges.add(top, pieces[0], pieces[1], labels)
+            self._is_hinge.grow(self.slot_count - len(self._is_hinge))
+            self._is_hinge.known[top.slots] = True
         if len(kinked) == a.size:
-            return self._over([a, b])
+            return top
         source = np.arange(a.size) + np.where(take_a, 0, a.size)
         source[kinked] = 2 * a.size + np.arange(len(kinked))
-        parts = [a, b, self._over([a.take(kinked), b.take(kinked)])] if len(kinked) else [a, b]
-        return join(parts).take(source.reshape(a.shape))
+        return join([a, b, top]).take(source.reshape(a.shape))
 
-    def absolute(self, expression: Affine) -> Affine:
-        result = self.maximum(expression, -expression)
+    def absolute(self, expression: Affine, label: float | None = None) -> Affine:
+        result = self.maximum(expression, -expression, label)
         fresh = result.slots[result.slots > expression.slots.max(initial=-1)]
         for level in np.unique(self.slot_levels(fresh)).tolist():
             self._least.known[self.places(fresh[self.slot_levels(fresh) == level], level)] = 0.0
@@ -155,7 +187,7 @@ class Epigraphs(Builder):
 
     def _kink(self, top: Affine, *pieces: Affine) -> Affine:
         self._kinks.append(top.slots)
-        return self.confine(top) if any(map(self.is_confined, pieces)) else top
+        return self.confine(top, *pieces)
 
     def _by_group(self, expression: Affine, axes: Sequence[int]) -> tuple[Affine, tuple[int, ...]]:
         """A matrix with a row for each result of a reduction over `axes`, and the shape of those results."""
@@ -170,7 +202,7 @@ class Epigraphs(Builder):
         return self.start(matrix).reshape(*matrix.shape, -1)
 
     def reduce_max(self, expression: Affine, axes: Sequence[int]) -> Affine:
-        matrix, shape = self._by_group(expression, axes)
+        matrix, shape = self._by_group(self.netted(expression), axes)
         if matrix.shape[1] == 1:
             return matrix.reshape(shape)
         low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))
@@ -237,18 +269,15 @@ class Epigraphs(Builder):
         """For a norm's entries. One with smooth terms must be non-negative, or the norm is not convex."""
         return self.above(expression) if self.is_atom(expression).any() else self.equal_to(expression)
 
-    def argument(self, expression: Affine, positive: bool = False, quadratic: bool = False) -> Affine:
-        """What an atom reads in place of `expression`. If it must be `positive`, bounds keep it so."""
+    def argument(self, expression: Affine, quadratic: bool = False) -> Affine:
+        """What an atom that is defined everywhere reads in place of `expression`."""
         if self.is_atom(expression).any():
             return expression
-        if expression in self._stand_ins and (expression in self._positive or not positive):
-            return self._stand_ins[expression]
-        short = expression.counts.max(initial=0) <= _SHORT if quadratic else _is_plain(expression)
-        if short and not (positive and self.interval(expression, held=True)[0].min(initial=0) < 0):
-            return expression
-        self._stand_ins[expression] = self.equal_to(expression, 0.0 if positive else -np.inf)
-        self._positive |= {expression} if positive else set()
-        return self._stand_ins[expression]
+        if (expression, False) not in self._stand_ins:
+            if expression.counts.max(initial=0) <= _SHORT if quadratic else _is_plain(expression):
+                return expression
+            self._stand_ins[expression, False] = self.equal_to(expression)
+        return self._stand_ins[expression, False]
 
     def apply(self, atom: Atom, expression: Affine) -> Affine:
         if atom is atoms.SQUARE and expression in self._norms:
@@ -256,8 +285,30 @@ class Epigraphs(Builder):
             return self.apply(atom, matrix).sum([1]).reshape(shape)
         return self.atoms(atom, [self.argument(expression, quadratic=atom is atoms.SQUARE)])
 
-    def on_positives(self, atom: Atom, expression: Affine) -> Affine:
-        return self.confine(self.atoms(atom, [self.argument(expression, positive=True)]))
+    def on_positives(self, atom: Atom, expression: Affine, confined: bool = True) -> Affine:
+        """Bounds keep the argument positive. It has a variable of its own for that, which goes with the atom.
+
+        Where the argument is a constant, such as a masked 0, the result is one too.
+        """
+        constant = is_constant(expression)
+        inner = expression.where(~constant) + constant if constant.any() else expression
+        if self.is_atom(inner).any():
+            result = self.atoms(atom, [inner])
+            self.mark_domain()
+        elif _is_plain(inner) and self.interval(inner, held=True)[0].min(initial=0) >= 0:
+            result = self.atoms(atom, [inner])
+        else:
+            if (expression, True) not in self._stand_ins:
+                variable = self._stand_ins[expression, True] = self.equal_to(inner, 0.0)
+                self.mark_domain()
+                self.confine(variable, inner, least=CONFINED * confined)
+            result = self.atoms(atom, [self._stand_ins[expression, True]])
+            self._readers.setdefault(expression, []).append(result)
+        self.confine(result, result, least=CONFINED * confined)
+        if not constant.any():
+            return result
+        offset = (expression.constant().where(constant) + ~constant).offset
+        return result.where(~constant) + self.constant(_as_data(atom(offset)[0], inner.shape)).where(constant)
 
     def power(self, expression: Affine, p: float) -> Affine:
         if p in (0, 1):
@@ -270,34 +321,83 @@ class Epigraphs(Builder):
         if p > 0 and not (p % 2 and np.all(low >= 0)):
             return self.apply(atoms.power(p), expression)
         self.assumed |= not np.all(low >= 0)
-        result = self.atoms(atoms.power(p), [self.argument(expression, positive=True)])
-        return self.confine(result) if p < 0 else result
+        return self.on_positives(atoms.power(p), expression, confined=p < 0)
 
-    def stand_in(self, expression: Affine) -> Affine:
-        """The variable that other atoms read for it, if any. `u * log(u)` is convex only in one `u`."""
-        return self._stand_ins.get(expression, expression)
+    def _factor(self, array: Affine, entries: np.ndarray, other: Affine) -> Affine:
+        """Some `entries`, through the variables that other atoms read. `u * log(u)` is convex only in one `u`.
 
-    def product(self, a: Affine, b: Affine) -> Affine:
-        if a is b:
-            return self.apply(atoms.SQUARE, a)
-        a, b = self.broadcast(self.stand_in(a), self.stand_in(b))
+        A positive variable is taken only where the `other` factor brings in its domain anyway.
+        """
+        plain = self._stand_ins.get((array, False), array).take(entries)
+        wanted, reads = entries.ravel()[other.rows], np.zeros(len(other.rows), bool)
+        for reader in self._readers.get(array, ()):
+            reads |= other.slots == reader.slots[wanted]
+        if not reads.any():
+            return plain
+        counts = segment_sum(xp.where(other.values[reads] != 0, 1.0, 0.0), other.rows[reads], other.size)
+        shared, positive = _as_data(counts > 0, other.shape), self._stand_ins[array, True].take(entries)
+        return (
+            positive if not in_jax(shared) and shared.all() else positive.where(shared) + plain.where(~shared)
+        )
+
+    def product(self, a: Affine, b: Affine, entries: Sequence[np.ndarray] = ()) -> Affine:
+        """Entry by entry, or of the entries of each that have these numbers."""
+        left, right = entries or np.broadcast_arrays(a.entries, b.entries)
+        if a is b and np.array_equal(left, right):
+            return self.apply(atoms.SQUARE, self._stand_ins.get((a, False), a).take(left) if entries else a)
+        a, b = self._factor(a, left, b.take(right)), self._factor(b, right, a.take(left))
         if _is_multiple(a) and _is_multiple(b) and np.array_equal(a.slots, b.slots):  # as in `c * x @ x`
             squares = self.apply(atoms.SQUARE, self.expression(a.slots, a.shape))
             return replace(squares, values=xp.multiply(*self.levels.together(a.values, b.values)))
         return self.atoms(atoms.PRODUCT, [a, b])
 
-    def switch(self, test: Affine, first: Any, second: Any) -> Affine | None:
-        """`first` where `test > 0` and else `second`, if the form can state that."""
+    def switch(self, test: Affine, first: Any, second: Any, only_limits: bool = False) -> Affine | None:
+        """`first` where `test > 0` and else `second`, if the form can state that.
+
+        An infinite branch becomes a limit on the test. With `only_limits`, no other choice is stated.
+        """
         test, a, b = self.broadcast(test, first, second)
-        for barred, taken, side in ((a, b, test), (b, a, -test)):
-            if not len(barred.rows) and not in_jax(barred.offset) and np.isinf(barred.offset).all():
-                self.rows(side, Kind.LESS)
-                return self.confine(taken)
-        if _are_alike(a, b):
-            return b
+        above, below = np.broadcast_arrays(*self.levels.together(_infinities(a), _infinities(b)))
+        signs = np.where(above == 0, below, above)
+        if not signs.any():
+            return b if _are_alike(a, b) else None if only_limits else self._choice(test, a, b)
+        above, below = (_as_data(side != 0, a.shape) for side in (above, below))
+        rest: Affine | None = b if above.all() else a if below.all() else b.where(above) + a.where(~above)
+        if not np.all(above | below):
+            other = self.switch(test, *(piece.where(~(above | below)) for piece in (a, b)), only_limits)
+            rest = other and other + b.where(above) + a.where(below & ~above)
+        side = test.where(above & ~below) - test.where(below & ~above) - (above == below)
+        return rest and rest + self._limit(side) * _as_data(signs, a.shape)
+
+    def _choice(self, test: Affine, a: Affine, b: Affine) -> Affine | None:
         if self.is_confined(a) or self.is_confined(b):  # the domain would hold on both sides
             return None
         return self.atoms(atoms.SWITCH, [test, a, b])
+
+    def _limit(self, side: Affine) -> Affine:
+        """0 where `side <= 0`, and else infinite: a column that is fixed at 0, and owns that row."""
+        levels = self.level_of(side)
+        zero = self.columns(side.shape, levels, 0.0, 0.0, 0.0, known=(0.0, np.inf))
+        self.rows(self.netted(side), Kind.LESS, zero, levels)
+        self.mark_domain()
+        return self.confine(zero, least=INFINITE)
+
+
+def _as_data(matrix: Any, shape: tuple[int, ...]) -> Any:
+    """From numbers by entry and node to an array with a first axis of nodes."""
+    return matrix.T.reshape(matrix.shape[1], *shape)
+
+
+def _infinities(expression: Affine) -> np.ndarray:
+    """By entry and node, the sign of an offset that is known to be infinite, and else 0."""
+    offset = np.zeros((expression.size, 1)) if in_jax(expression.offset) else expression.offset
+    return np.where(np.isinf(offset), np.sign(offset), 0.0)
+
+
+def is_constant(expression: Affine) -> np.ndarray:
+    """With a first axis of nodes: whether an entry is known to have no coefficient."""
+    used = np.ones((len(expression.rows), 1)) if in_jax(expression.values) else 1.0 * (expression.values != 0)
+    return _as_data(segment_sum(used, expression.rows, expression.size) == 0, expression.shape)
 
 
 def _is_multiple(expression: Affine) -> bool:

@@ -54,6 +54,9 @@ class Interpreter:
             key = self._key(op, args) if self._operations else None
             if key is None or key not in done:
                 done[key] = [args, self._apply(op, args)]
+                if self._operations and args and len(op.outputs) == 1:
+                    given, result = (self._types[numbers[0]] for numbers in (op.inputs, op.outputs))
+                    self._operations.directions.note(op.name, args, done[key][1][0], given, result)
             values.update(zip(op.outputs, done[key][1], strict=True))
 
     def _key(self, op: Op, args: Sequence[Any]) -> Any:

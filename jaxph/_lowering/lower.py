@@ -77,8 +77,14 @@ def lower(
     values = problem.walk(run, variables, sets)
     definitions, slots = list(builder.blocks), builder.slot_count
 
+    def kept_low(function: Any) -> Affine:
+        builder.require_side(expression := builder.netted(function), 1)
+        return expression
+
     def rows(residual: Any, equality: bool) -> Block:
-        return builder.rows(builder.constant(residual), Kind.EQUAL if equality else Kind.LESS)
+        if equality:
+            return builder.rows(builder.constant(residual), Kind.EQUAL)
+        return builder.rows(kept_low(residual), Kind.LESS)
 
     constraints = {key: rows(row.residual, row.equality) for key, row in values.constraints.items()}
     set_rows = {key: rows(residual, key[1] == "equal") for key, residual in values.set_rows.items()}
@@ -88,10 +94,10 @@ def lower(
                 set_rows[key, side] = rows((x - ends.T.reshape(-1, *x.shape)) * sign, False)
     outcomes, limits, losses = Outcomes.of(problem.probabilities), {}, {}
     for name, loss in values.losses.items():
-        measure, bound = problem.limits[name]
-        risk, marks = builder.risk_by_term(measure, builder.constant(loss), outcomes, True)
-        limits[name], losses[name] = rows(risk - bound, False), Measured(builder.constant(loss), marks)
-    cost = builder.constant(values.cost)
+        (measure, bound), function = problem.limits[name], kept_low(loss)
+        risk, marks = builder.risk_by_term(measure, function, outcomes, True)
+        limits[name], losses[name] = builder.rows(risk - bound, Kind.LESS), Measured(function, marks)
+    cost = kept_low(values.cost)
     objective, marks = builder.risk_by_term(problem.risk, cost, outcomes, True)
     parts = (
         variables,

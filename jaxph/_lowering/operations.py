@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -15,7 +15,8 @@ from jaxph._base.arrays import in_jax, xp
 from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.epigraphs import Epigraphs
+from jaxph._lowering.epigraphs import Epigraphs, is_constant
+from jaxph._lowering.hinges import Directions
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
 from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, name_of, product_layout, scatter_targets
@@ -24,20 +25,29 @@ from jaxph._tracing.program import Op
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """True where `margin > 0`."""
+    """True where `margin > 0`, or elsewhere if it is `negated`. A `joined` one is made of several."""
 
     margin: Affine
+    negated: bool = False
+    joined: bool = False
+
+
+#: The sign of the infinities that an operation passes on. One that is not listed here, or linear, passes none.
+_PASSED = dict.fromkeys(["max", "reduce_max", "cummax", "largest", "exp", "exp2", "expm1", "logaddexp"], 1)
+_PASSED |= dict.fromkeys(["min", "reduce_min", "cummin"], -1)
+_EVEN = ("abs", "norm", "square")
 
 
 class Operations:
     def __init__(self, form: Epigraphs) -> None:
         self._form = form
         self._signs: set[Affine] = set()
+        self.directions = Directions()
 
     def at_start(self, value: Any) -> Any:
         """As data: the value at the form's start."""
         if isinstance(value, Comparison):
-            return self.at_start(value.margin) > 0
+            return (self.at_start(value.margin) > 0) != value.negated
         return self._form.start(value).T.reshape(-1, *value.shape) if isinstance(value, Affine) else value
 
     def shortened(self, value: Any) -> Any:
@@ -45,11 +55,13 @@ class Operations:
 
     def __call__(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
         name = name_of(op)
+        self._watch_domains(name, op, args, results)
         if any(isinstance(arg, Comparison) for arg in args):
             found = self._of_comparison(op, args, types, results)
         elif name in SWITCHES:
             a, b = self._form.broadcast(*args)
-            found = Comparison((a - b) * float(SWITCHES[name]))
+            negated = name in ("ge", "le")
+            found = Comparison((a - b) * float(-SWITCHES[name] if negated else SWITCHES[name]), negated)
         elif not all(jnp.issubdtype(like.dtype, jnp.floating) for like in results):
             found = None
         elif 0 in results[0].shape and len(results) == 1:
@@ -61,22 +73,54 @@ class Operations:
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
         return [_simplest(result) for result in (found if isinstance(found, list) else [found])]
 
+    def _watch_domains(self, name: str, op: Op, args: list[Any], results: Sequence[Any]) -> None:
+        """Refuse an infinity that the operation might absorb, and note a domain that data might mask."""
+        form, moving = self._form, {k for k, arg in enumerate(args) if isinstance(arg, Affine)}
+        confined = [args[k] for k in moving if form.is_confined(args[k])]
+        if not confined:
+            return
+        straight = is_straight(op._replace(inputs=tuple(range(len(args))), outputs=(0,)), moving, results)
+        even = name in _EVEN or (name == "integer_pow" and op.params["y"] in (2, 4))
+        for arg in () if straight or even or name == "seam" else confined:
+            form.require_side(arg, _PASSED.get(name, 0))
+        indices = [arg for arg in args if hasattr(arg, "dtype") and arg.dtype.kind != "f"]
+        form.masks_domains |= any(in_jax(index) or len(index) > 1 for index in indices)
+
+    def _combined(self, name: str, *args: Any) -> Comparison:
+        """`and` or `or`. A margin of -1 stands for data that are false."""
+        form, negated = self._form, name == "and"  # which is the opposite of: either opposite holds
+        test, other = args if isinstance(args[0], Comparison) else args[::-1]
+        if not isinstance(other, Comparison):
+            decided = other != negated
+            margin = test.margin.where(~decided) + xp.where(
+                decided, -1.0 if negated != test.negated else 1.0, 0.0
+            )
+            return replace(test, margin=margin, joined=True)
+        margins = (each.margin if each.negated == negated else -each.margin for each in (test, other))
+        return Comparison(form.maximum(*margins), negated, joined=True)
+
     def _of_comparison(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         test, *pieces = args
+        if op.name in ("and", "or") and results[0].dtype == bool:
+            return self._combined(op.name, *args)
         if not isinstance(test, Comparison) or any(isinstance(piece, Comparison) for piece in pieces):
             return None
         if op.name in ("seam", "select_n") and len(pieces) == 2:
-            return self._form.switch(test.margin, pieces[1], pieces[0])
+            first, second = pieces if test.negated else pieces[::-1]
+            return self._form.switch(test.margin, first, second, only_limits=test.joined)
+        if op.name == "not" and results[0].dtype == bool:
+            return replace(test, negated=not test.negated)
         if op.name == "convert_element_type":
             return test
         if op.name in ("broadcast_in_dim", "reshape", "squeeze", "copy"):
-            return Comparison(self._move(op, [test.margin], types, results)[0])
+            return replace(test, margin=self._move(op, [test.margin], types, results)[0])
         return None
 
     def _of_floats(
         self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]
     ) -> Any:
         form, params, first = self._form, op.params, args[0]
+        label = self.directions.label
         if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
             return self._choose(first, args[1:], results[0].shape)
         if name in (*MOVES, "seam"):
@@ -88,7 +132,7 @@ class Operations:
             "add_any": lambda: form.constant(first) + args[1],
             "sub": lambda: form.constant(first) - args[1],
             "neg": lambda: -first,
-            "convert_element_type": lambda: first,
+            "convert_element_type": lambda: first if results[0].dtype.itemsize >= 4 else None,
             "custom": lambda: args[-2],  # `_unless_zero` of the cvxpy atoms, which only removes a rounding
             "mul": lambda: self._multiply(*args),
             "div": lambda: self._divide(*args),
@@ -97,9 +141,9 @@ class Operations:
             "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"]),
             "scatter-add": lambda: self._scatter(op, 1.0, *args),
             "scatter-sub": lambda: self._scatter(op, -1.0, *args),
-            "max": lambda: form.maximum(*args),
-            "min": lambda: -form.maximum(*(-form.constant(arg) for arg in args)),
-            "abs": lambda: form.absolute(first),
+            "max": lambda: form.maximum(first, args[1], label(*args)),
+            "min": lambda: -form.maximum(-form.constant(first), -form.constant(args[1]), label(*args)),
+            "abs": lambda: form.absolute(first, label(first, 0.0)),
             "reduce_max": lambda: form.reduce_max(first, params["axes"]),
             "reduce_min": lambda: -form.reduce_max(-first, params["axes"]),
             "cummax": lambda: form.running_max(first, params["axis"], params["reverse"]),
@@ -115,7 +159,7 @@ class Operations:
             "integer_pow": lambda: form.power(first, float(params["y"])),
             "pow": lambda: self._power(*args),
             "logaddexp": lambda: self._log_add_exp(*form.broadcast(*args)),
-            "xlogy": lambda: self._multiply(first, self._log(args[1])),
+            "xlogy": lambda: self._xlogy(*args),
             "sign": lambda: self._sign(first),
             "stop_gradient": lambda: first if first in self._signs else None,
         }
@@ -128,6 +172,17 @@ class Operations:
 
     def _log(self, value: Any) -> Any:
         return self._form.on_positives(atoms.LOG, value) if isinstance(value, Affine) else xp.log(value)
+
+    def _xlogy(self, a: Any, b: Any) -> Affine:
+        """0 where `a` is 0, whatever `b` is."""
+        if not isinstance(a, Affine):
+            self._form.masks_domains = True
+            return self._log(b).where(a != 0) * a
+        zero = is_constant(a)
+        if zero.any() and not in_jax(a.offset):
+            zero = _simplest(a.constant().where(zero) + ~zero) == 0
+            return self._multiply(a, self._form.constant(self._log(b)).where(~zero))
+        return self._multiply(a, self._log(b))
 
     def _log_add_exp(self, a: Affine, b: Affine) -> Affine:
         base, other = (a, b) if len(a.rows) < len(b.rows) else (b, a)
@@ -149,11 +204,9 @@ class Operations:
                 return None
         return self._form.apply(atoms.EXP, self._multiply(exponent, self._log(base)))
 
-    def _choose(self, which: Any, cases: Sequence[Any], shape: tuple[int, ...]) -> Affine | None:
+    def _choose(self, which: Any, cases: Sequence[Any], shape: tuple[int, ...]) -> Affine:
         """A choice that differs by node."""
         lifted = [self._form.constant(case).broadcast(shape) for case in cases]
-        if in_jax(which) and any(map(self._form.is_confined, lifted)):  # the domain would hold in all nodes
-            return None
         first, *others = (case.where(which == number) for number, case in enumerate(lifted))
         return sum(others, first)
 
@@ -208,11 +261,7 @@ class Operations:
             raise TooLargeError(f"a product has {math.prod(grid) * max(len(left), len(right)):,} terms")
         left, right = (xp.broadcast_to(operand, (len(operand), *grid)) for operand in (left, right))
         if isinstance(a, Affine) and isinstance(b, Affine):
-            first = self._form.stand_in(a).take(left[0])
-            second = (
-                first if a is b and np.array_equal(left, right) else self._form.stand_in(b).take(right[0])
-            )
-            return self._form.product(first, second).sum([3]).reshape(shape)
+            return self._form.product(a, b, (left[0], right[0])).sum([3]).reshape(shape)
         moving, sources, weights = (a, left, right) if isinstance(a, Affine) else (b, right, left)
         targets = np.repeat(np.arange(math.prod(shape)), grid[3])
         return moving.combine(targets, sources.ravel(), weights.reshape(len(weights), len(targets)).T, shape)

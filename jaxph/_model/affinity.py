@@ -135,5 +135,6 @@ def is_straight(op: Op, moving: set[int], types: Sequence[Any]) -> bool:
     if op.name == "integer_pow":
         return op.params["y"] == 1
     if op.name == "convert_element_type":
-        return bool(jnp.issubdtype(types[op.outputs[0]].dtype, jnp.inexact))
+        dtype = types[op.outputs[0]].dtype  # a cast to half precision is a staircase
+        return bool(jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4)
     return False

@@ -103,7 +103,8 @@ def find_kinks(program: Program) -> list[Kink]:
             shape = program.types[op.inputs[0] if "axes" in op.params else op.outputs[0]].shape
             if op.name == "largest":
                 shape = (*shape[:-2], len(op.params["counts"]), shape[-1])
-            kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
+            if 0 not in (*shape, *steps):
+                kinks.append(Kink(op, shape, tuple(op.params.get("axes", ())), steps))
     return kinks
 
 
@@ -113,6 +114,7 @@ def is_piecewise_affine(program: Program) -> bool:
     return all(
         is_straight(op, moving, program.types)
         or op.name == "seam"
+        or not program.types[op.outputs[0]].size
         or (op.outputs[0] in kinks and op.name != "norm")
         for op, _ in live_ops(program)
     )

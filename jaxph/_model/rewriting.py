@@ -38,6 +38,7 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
         if op.name not in kept
     ):
         return program
+    program = _without_absorbed_infinities(program)
     editor, moving = Editor(program), program.reach(program.arguments[0])
     live = {value for op, _ in live_ops(program) for value in op.outputs}
 
@@ -53,6 +54,51 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
             ):
                 editor.ops.append(op)
 
+    edit(program.ops, program.outputs)
+    return editor.finish(program.outputs, program.structure)
+
+
+def _without_absorbed_infinities(program: Program) -> Program:
+    """In `max(where(test, a, -inf), c)`, as `max(a, where=test, initial=c)` gives it, `c` can stand for `-inf`."""
+    source, moving = {op.outputs[0]: op for op in program.opened}, program.reach(program.arguments[0])
+    editor, unknown = Editor(program), Op("input", (), (), {})
+
+    def is_literal(value: int, number: float) -> bool:
+        op = source.get(value, unknown)
+        if op.name in ("broadcast_in_dim", "convert_element_type"):
+            return is_literal(op.inputs[0], number)
+        return op.name == "literal" and bool(np.all(op.params["value"] == number))
+
+    def restate(op: Op, inner: int, floor: int) -> bool:
+        chain = [source.get(inner, unknown)]
+        if chain[0].name == f"reduce_{op.name}" and not program.types[floor].shape:
+            chain.insert(0, source.get(chain[0].inputs[0], unknown))
+        choice, infinity = chain[0], -np.inf if op.name == "max" else np.inf
+        absorbed = [is_literal(value, infinity) for value in choice.inputs[1:]]
+        if choice.name != "select_n" or choice.inputs[0] not in moving or not any(absorbed):
+            return False
+        if program.types[floor].shape not in ((), program.types[inner].shape):
+            return False
+
+        def function(floor: Array, test: Array, *pieces: Array) -> Any:
+            pairs = zip(pieces, absorbed, strict=True)
+            result = choice(test, *(jnp.broadcast_to(floor, p.shape) if flag else p for p, flag in pairs))
+            return op(*(chain[1](*result) if chain[1:] else result), floor)
+
+        editor.define(op.outputs, function, [floor, *choice.inputs])
+        return True
+
+    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
+        for op in ops:
+            if op.name == "loop":
+                editor.edit_loop(op, edit)
+            elif op.name not in ("max", "min") or not (
+                restate(op, *op.inputs) or restate(op, *op.inputs[::-1])
+            ):
+                editor.ops.append(op)
+
+    if not any(op.name == "literal" and np.isinf(op.params["value"]).any() for op in program.opened):
+        return program
     edit(program.ops, program.outputs)
     return editor.finish(program.outputs, program.structure)
 
@@ -83,8 +129,10 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
         editor.define(op.outputs, lambda *operands: op.params["body"](*op.split(operands)), op.inputs)
     elif op.name == "hypot":
         editor.define(op.outputs, _hypot, op.inputs)
-    elif op.name == "_interp" and len(op.inputs) == 3 and moving.isdisjoint(op.inputs[1:]):
-        editor.define(op.outputs, _hinges, op.inputs)
+    elif op.name == "_interp" and moving.isdisjoint(op.inputs[1:]) and (ends := _ends(op)):
+        editor.define(
+            op.outputs, functools.partial(_hinges, ends, editor.types[op.outputs[0]].dtype), op.inputs
+        )
     elif op.name == "dot_general" and (negated := _negated_data(editor.program, op)):
         operands = [negated.inputs[0] if value in negated.outputs else value for value in op.inputs]
         editor.define(op.outputs, lambda *operands: -op(*operands)[0], operands)
@@ -119,10 +167,39 @@ def _hypot(a: Array, b: Array) -> Array:
     return jnp.sqrt(jnp.sum(jnp.stack(jnp.broadcast_arrays(a, b)).astype(float) ** 2, axis=0))
 
 
-def _hinges(x: Array, knots: Array, heights: Array) -> Array:
-    """`jnp.interp`, which is level beyond its ends."""
-    slopes = jnp.diff(heights) / jnp.where(jnp.diff(knots) > 0, jnp.diff(knots), jnp.inf)
-    return heights[0] + jnp.sum(jnp.diff(jnp.pad(slopes, 1)) * jnp.maximum(x[..., None] - knots, 0), axis=-1)
+def _ends(op: Op) -> tuple[str, str] | None:
+    """How a call of `jnp.interp` goes on to the left and the right: "level", "extrapolate" or "given".
+
+    Its options are no operands, so they are read from its body, which compares `x` with each end that it does
+    not extrapolate. A periodic one gives `None`.
+    """
+    body = op.params["jaxpr"].jaxpr
+    names = body.debug_info.arg_names or ()
+    if len(names) != len(op.inputs) or not {"left", "right"}.issuperset(names[3:]):
+        return None
+    tests = {eqn.primitive.name for eqn in body.eqns if eqn.invars and eqn.invars[0].aval.dtype.kind == "f"}
+    left, right = (
+        "given" if side in names else "level" if test in tests else "extrapolate"
+        for side, test in (("left", "lt"), ("right", "gt"))
+    )
+    return left, right
+
+
+def _hinges(ends: tuple[str, str], dtype: Any, *operands: Array) -> Array:
+    """`jnp.interp`. Hinges cannot state a jump at a repeated knot, so the result is then NaN."""
+    x, knots, heights, *given = (operand.astype(dtype) for operand in operands)
+    widths, rises = jnp.diff(knots), jnp.diff(heights)
+    slopes = rises / jnp.where(widths > 0, widths, jnp.inf)
+    before, after = (
+        slope if end == "extrapolate" and len(slopes) else jnp.zeros(1, dtype)
+        for slope, end in zip((slopes[:1], slopes[-1:]), ends, strict=True)
+    )
+    bends = jnp.diff(jnp.concatenate([before, slopes, after]))
+    first = jnp.where(jnp.all((widths > 0) | (rises == 0)), heights[0], jnp.nan)
+    result = first + jnp.sum(bends * jnp.maximum(x[..., None] - knots, 0), axis=-1)
+    result += before[0] * (x - knots[0]) if ends[0] == "extrapolate" else 0
+    result = jnp.where(x < knots[0], given[0], result) if ends[0] == "given" else result
+    return jnp.where(x > knots[-1], given[-1], result) if ends[1] == "given" else result
 
 
 def _running(op: Op, values: Array) -> Array:

@@ -23,6 +23,7 @@ from jaxph._tracing.program import Op, run
 #: The comparisons, and the sign that makes `first - second` positive where each holds.
 SWITCHES = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 _ROUNDINGS = 256  # within which two pieces meet, or two jumps agree
+_DRIFT = 16  # roundings by which the seam may be missed
 
 
 class Switches:
@@ -43,10 +44,11 @@ class Switches:
         test, taken, other = choice
         editor, shape = self._editor, self._editor.types[op.outputs[0]].shape
         watched = [*test.inputs, taken, other]
-        (jump,) = editor.call(*self._jump(watched, SWITCHES[test.name], shape))
+        dtype = editor.types[op.outputs[0]].dtype
+        (jump,) = editor.call(*self._jump(watched, SWITCHES[test.name], shape, dtype))
 
         def level(first: Array, second: Array) -> Array:
-            return jnp.broadcast_to(SWITCHES[test.name] * (first - second), shape)
+            return jnp.broadcast_to(SWITCHES[test.name] * (first - second), shape).astype(dtype)
 
         (d,) = editor.call(level, test.inputs)
 
@@ -105,11 +107,23 @@ class Switches:
                 ops.append(op)
         return ops[::-1], sorted(needed.difference(*(op.outputs for op in ops)))
 
-    def _jump(self, watched: list[int], sign: int, shape: tuple[int, ...]) -> tuple[Any, list[int]]:
+    def _common_source(self, values: Sequence[int]) -> set[int]:
+        """The last moving value of which all `values` are functions, entry by entry, if there is one."""
+        needed = self._moving.intersection(values)
+        for op in reversed(self._ops):
+            if len(needed) > 1 and not needed.isdisjoint(op.outputs):
+                if op.name not in ELEMENTWISE:
+                    return set()
+                needed = needed.difference(op.outputs) | self._moving.intersection(op.inputs)
+        return needed if len(needed) == 1 else set()
+
+    def _jump(
+        self, watched: list[int], sign: int, shape: tuple[int, ...], dtype: Any
+    ) -> tuple[Any, list[int]]:
         """A function that gives the jump, and its operands. `watched` holds the sides and the pieces."""
         moving, types = self._moving, self._editor.types
-        # If the pieces depend only on what the sides are affine in, nothing before that need be run.
-        roots = moving.intersection(
+        # If the pieces depend only on one array, or on what the sides are affine in, nothing before need be run.
+        roots = self._common_source(watched) or moving.intersection(
             self._behind(watched[:2], lambda op: not is_straight(op, moving, types))[1]
         )
         ops, starts = self._behind(watched, lambda op: not roots.isdisjoint(op.outputs))
@@ -149,16 +163,25 @@ class Switches:
             ]
             (first, second, *at), (rise, fall, *slopes) = jax.jvp(before, [d[0] for d in draws], tangents)
             way = (second - first) / (rise - fall)
-            (a, b), (da, db) = jax.jvp(after, [x + way * s for x, s in zip(at, slopes, strict=True)], slopes)
+
+            def pieces_at(way: Array) -> Any:
+                return jax.jvp(after, [x + way * s for x, s in zip(at, slopes, strict=True)], slopes)
+
+            (a, b), (da, db) = pieces_at(way)
             steepness = (jnp.abs(da) + jnp.abs(db)) / jnp.abs(rise - fall)
             terms = jnp.abs(a) + jnp.abs(b) + steepness * (jnp.abs(first) + jnp.abs(second))
             meet = jnp.abs(a - b) <= _ROUNDINGS * epsilon() * terms
             blur = _ROUNDINGS * epsilon() * steepness * (jnp.abs(rise) + jnp.abs(fall)) / jnp.abs(rise - fall)
+            if cone:  # the seam is found only to rounding, and a curved piece has another slope beside it
+                doubt = _DRIFT * epsilon() * (jnp.abs(first) + jnp.abs(second)) / jnp.abs(rise - fall)
+                beside = pieces_at(way + doubt)[1]
+                blur += (jnp.abs(beside[0] - da) + jnp.abs(beside[1] - db)) / jnp.abs(rise - fall)
             return jnp.where(meet & (terms < jnp.inf), (da - db) / (rise - fall), jnp.nan), blur
 
         def jump(*data: Array) -> Array:
             known = dict(zip(fixed, data, strict=True))
             (one, two), blurs = jax.vmap(measure, (None, 0))(known, draws)
-            return sign * jnp.where((jnp.abs(one - two) <= blurs.sum(0)) & (jnp.abs(one) > blurs[0]), one, 0)
+            clear = (jnp.abs(one - two) <= blurs.sum(0)) & (jnp.abs(one) > blurs[0])
+            return sign * jnp.where(clear, one, 0).astype(dtype)
 
         return jump, fixed

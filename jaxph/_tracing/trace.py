@@ -130,7 +130,7 @@ class Builder:
             value = np.array(value, like.dtype)
         if isinstance(value, jax.Array) or value.ndim:
             self.constants[number] = value
-        elif structural or value.dtype != self.types[0].dtype or value == 0:
+        elif structural or value.dtype != self.types[0].dtype or value == 0 or np.isinf(value):
             self.ops.append(Op("literal", (), (number,), {"value": value[()]}))
         else:
             self.ops.append(Op("number", (0,), (number,), {"position": len(self.numbers)}))

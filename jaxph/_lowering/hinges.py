@@ -1,0 +1,182 @@
+"""Hinges on one argument add up to one kink.
+
+`90 * max(u, 0) - 40 * max(-u, 0)` is convex, though it rewards its second hinge. With `max(a, b)` written as
+`(a + b) / 2 + |a - b| / 2`, hinges whose `a - b` are proportional differ by affine terms. Where their signs
+differ, each gets an equal share of their total, which has the sign of the kink that they form together.
+"""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import in_jax, put, ranges, segment_sum, stop_gradient, xp
+from jaxph._lowering.affine import Affine, join
+
+_ROUNDING = 1e-13
+_MOST_ALIKE = 8  # hinges that are compared with each other
+_ARITHMETIC: dict[str, Any] = {"add": np.add, "sub": np.subtract, "neg": np.negative}
+_ARITHMETIC |= {"mul": np.multiply, "div": np.divide}
+
+
+class _Hinge(NamedTuple):
+    """`slots` hold `max(a, b)`. Two entries that have the same label have proportional `a - b`."""
+
+    slots: np.ndarray
+    a: Affine
+    b: Affine
+    labels: np.ndarray
+
+
+class Hinges:
+    def __init__(self) -> None:
+        self._hinges: list[_Hinge] = []
+        self._firsts: list[int] = []
+
+    def add(self, top: Affine, a: Affine, b: Affine, labels: np.ndarray) -> None:
+        self._hinges.append(_Hinge(top.slots, a, b, labels))
+        self._firsts.append(int(top.slots[0]))
+
+    def netted(self, expression: Affine, at: np.ndarray) -> Affine:
+        """The same function, in which hinges of opposite signs are set off. `at` lists their coefficients."""
+        at = at[_may_differ_in_sign(expression.values[at], expression.rows[at])] if len(at) > 1 else at[:0]
+        if not len(at):
+            return expression
+        a, b, labels = self._pieces(expression.slots[at])
+        argument, weights = a - b, expression.values[at]
+        by_label = in_jax(argument.values, argument.offset) and not in_jax(weights)
+        first, second = _pairs(_groups(expression.rows[at], argument, labels if by_label else None))
+        if not len(first):
+            return expression
+        scales = segment_sum(abs(argument.values), argument.rows, argument.size)
+        alike = np.ones((len(first), 1), bool) if by_label else _are_proportional(argument, first, second)
+        weights, scales, alike = expression.levels.together(weights, scales, alike)
+        alike = alike & (scales[first] > 0) & (scales[second] > 0)
+
+        def over_alike(numbers: Any) -> Any:
+            return numbers + segment_sum(xp.where(alike, numbers[second], 0.0), first, len(at))
+
+        sizes = weights * scales
+        total, gross = over_alike(sizes), over_alike(abs(sizes))
+        mixed = abs(total) < (1 - _ROUNDING) * gross
+        if not in_jax(mixed) and not mixed.any():
+            return expression
+        parts = xp.where(mixed, over_alike(np.ones((len(at), 1))) * scales, 1.0)
+        shares = xp.where(mixed, _without_rounding(total, gross) / parts, weights)
+        level = max(map(expression.levels.of, (shares, expression.values)))
+        values = put(expression.levels.fill(expression.values, level).copy(), at, shares)
+        moved = (a + b).where(xp.transpose(mixed))
+        moved = moved.combine(
+            expression.rows[at], np.arange(len(at)), (weights - shares) / 2, expression.shape
+        )
+        return replace(expression, values=values) + moved
+
+    def _pieces(self, slots: np.ndarray) -> tuple[Affine, Affine, np.ndarray]:
+        used = np.unique(np.searchsorted(self._firsts, slots, "right") - 1)
+        hinges = [self._hinges[k] for k in used]
+        places = np.searchsorted(np.concatenate([hinge.slots for hinge in hinges]), slots)
+        a, b = (join([hinge[k] for hinge in hinges]).take(places) for k in (1, 2))
+        return a, b, np.concatenate([hinge.labels for hinge in hinges])[places]
+
+
+def _without_rounding(total: Any, gross: Any) -> Any:
+    return total - stop_gradient(xp.where(abs(total) > _ROUNDING * gross, 0.0, total))
+
+
+def _may_differ_in_sign(weights: Any, rows: np.ndarray) -> np.ndarray:
+    """For each coefficient, whether its entry may have a positive and a negative one."""
+    if in_jax(weights):
+        return np.bincount(rows)[rows] > 1
+    positive, negative = (np.bincount(rows, flags.any(axis=1))[rows] for flags in (weights > 0, weights < 0))
+    return (positive > 0) & (negative > 0)
+
+
+def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np.ndarray:
+    """A number for each hinge, which it shares with those that may be on the same argument."""
+
+    def numbered(*keys: np.ndarray) -> np.ndarray:
+        return np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)[1].ravel()
+
+    def hashed(values: Any, seed: int) -> np.ndarray:
+        return np.bincount(argument.rows, values * np.sin(seed * (argument.slots + 1.0)), argument.size)
+
+    groups = numbered(rows, hashed(1.0, 1), *(() if labels is None else labels.T))
+    crowded = np.bincount(groups)[groups] > _MOST_ALIKE
+    if not crowded.any() or in_jax(argument.values):
+        return groups
+    offset = 0.0 if in_jax(argument.offset) else argument.offset[:, 0]
+    direction = (hashed(argument.values[:, 0], 2) + offset) / hashed(argument.values[:, 0], 3)
+    return numbered(groups, np.where(crowded, np.nan_to_num(direction.astype(np.float32)), 0.0))
+
+
+def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """All ordered pairs within each group that is not too large."""
+    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
+    places, first = ranges(
+        (np.cumsum(sizes) - sizes)[groups], np.where(sizes > _MOST_ALIKE, 0, sizes)[groups]
+    )
+    apart = first != order[places]
+    return first[apart], order[places][apart]
+
+
+def _are_proportional(argument: Affine, first: np.ndarray, second: np.ndarray) -> Any:
+    """For each pair of entries and each node, up to rounding. Both entries of a pair have the same slots."""
+    values, offset, terms = stop_gradient((argument.values, argument.offset, argument.terms))
+    (left, pairs), (right, _) = (argument.coefficients_of(side, values.shape[1]) for side in (first, second))
+
+    def total(numbers: Any) -> Any:
+        return segment_sum(numbers, pairs, len(first))
+
+    u, v = values[left], values[right]
+    size, other = total(abs(u)), total(abs(v)) * xp.sign(total(u * v))
+    parallel = total(abs(u * other[pairs] - v * size[pairs])) < _ROUNDING * size * abs(other)
+    parallel, size, other, offset, terms = argument.levels.together(parallel, size, other, offset, terms)
+    apart = abs(offset[first] * other - offset[second] * size)
+    return (
+        parallel
+        & (apart <= _ROUNDING * (terms[first] * abs(other) + terms[second] * size))
+        & (apart < np.inf)
+    )
+
+
+class Directions:
+    """Tells from their arithmetic alone that two arrays are proportional, as is needed if they are traced.
+
+    Each array stands for two random numbers, on which sums and products are repeated.
+    """
+
+    def __init__(self) -> None:
+        self._rng = np.random.default_rng(0)
+        self._known: dict[int, np.ndarray] = {}  # by the ids of arrays, for as long as they exist
+
+    def _of(self, array: Any) -> np.ndarray:
+        if isinstance(array, np.ndarray | np.generic | float) and np.size(array) == 1:
+            return np.full(2, np.ravel(array)[0], float)
+        if id(array) not in self._known:
+            self._keep(array, self._rng.uniform(1, 2, 2))
+        return self._known[id(array)]
+
+    def _keep(self, array: Any, numbers: np.ndarray) -> None:
+        self._known[id(array)] = numbers
+        weakref.finalize(array, self._known.pop, id(array), None)
+
+    def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
+        """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
+        if (
+            not (isinstance(result, Affine) or in_jax(result))
+            or given.dtype != like.dtype
+            or like.dtype not in ("float32", "float64")
+        ):
+            return
+        if name in _ARITHMETIC:
+            self._keep(result, _ARITHMETIC[name](*map(self._of, args)))
+        elif name in ("broadcast_in_dim", "convert_element_type", "copy") and given.shape in ((), like.shape):
+            self._keep(result, self._of(args[0]))
+
+    def label(self, a: Any, b: Any) -> float:
+        """A number for the direction of `a - b`."""
+        first, second = self._of(a) - self._of(b)
+        return float(np.float32(first / second))
