@@ -24,6 +24,11 @@ def tails(costs: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
     return sum((costs > threshold for threshold in thresholds), np.zeros(len(costs), np.int64))
 
 
+def sides(costs: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """As `tails`, with the costs at a threshold set apart, since they are partly in its tail."""
+    return tails(costs, np.concatenate([thresholds, np.nextafter(thresholds, -np.inf)]))
+
+
 def bands(
     groups: np.ndarray, costs: np.ndarray, thresholds: np.ndarray, width: int, cells: int
 ) -> np.ndarray:
@@ -36,9 +41,9 @@ def bands(
     reach = max(distances[near].max(), 1e-12 * distances.max(), 1e-300)
     count, spans = cells // _CELLS_PER_RING, np.log(np.maximum(distances, reach) / reach)
     rings = np.minimum(spans * (count / max(spans.max(), 1.0)), count - 1)
-    sides = split(groups, tails(costs, thresholds))
-    near = near[np.lexsort((costs[near], sides[near]))]
-    found = sides * count + rings.astype(np.int64)
+    parts = split(groups, tails(costs, thresholds))
+    near = near[np.lexsort((costs[near], parts[near]))]
+    found = parts * count + rings.astype(np.int64)
     runs = np.arange(width) * min(cells, width) // width
-    found[near] = found.max() + 1 + distinct(sides[near] * cells + runs)[1]
+    found[near] = found.max() + 1 + distinct(parts[near] * cells + runs)[1]
     return distinct(found)[1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with_scenarios
 from jaxph._aggregation.evaluating import evaluate, hashed
-from jaxph._aggregation.partition import bands, split, tails
+from jaxph._aggregation.partition import bands, sides, split, tails
 from jaxph._aggregation.recourse import TIGHT, breaches, residual_sizes, residuals
 from jaxph._base.numerics import scattered
 from jaxph._lowering.traced import Key, TracedProblem, Values
@@ -120,7 +120,7 @@ class Refinement:
         problem, values, self.current = self.problem, trial.values, trial.policy
         pairs = [(problem.risk, values.cost)]
         pairs += [(problem.limits[name].measure, loss) for name, loss in values.losses.items()]
-        ranks = [tails(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
+        ranks = [sides(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
         matrix, equal = residuals(problem, values, trial.policy)
         tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
         excess = breaches(problem, trial.policy, relaxed.units, matrix, equal)
