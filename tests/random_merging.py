@@ -246,7 +246,7 @@ def by_highs(case):
         "A_ub": matrix[offset > -np.inf],
         "b_ub": -offset[offset > -np.inf],
         "bounds": bounds,
-        "options": {"time_limit": 5.0},
+        "options": {"time_limit": 2.0},
     }
     found = optimize.linprog(costs[: len(bounds)], **given)
     if found.status == 0:

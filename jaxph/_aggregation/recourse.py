@@ -54,7 +54,7 @@ def residuals(
 
 
 def residual_sizes(problem: TracedProblem, policy: dict[Key, Any], units: dict[Key, Any]) -> np.ndarray:
-    """Of the finite terms in each of the `residuals`, in each scenario. `units` are the variables'."""
+    """Of the decisions' terms in each of the `residuals`, in each scenario. `units` are the variables'."""
     sizes, function = decision_sizes(policy, units), problem.functions.get("constraints")
     parts = jax.tree.leaves(terms_of(function, problem, policy, sizes)) if function else []
     found = _stacked([*parts, *[recourse_of(sizes).T] * 2], len(problem.probabilities))

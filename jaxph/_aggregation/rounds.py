@@ -66,6 +66,13 @@ def _thresholds(measure: Measure, costs: Any, probabilities: Any) -> np.ndarray:
     return np.array([quantile(costs, outcomes, 1 - tail)[0] for tail in measure._tails or () if tail < 1])
 
 
+def in_tails(measure: Measure, costs: Any, probabilities: Any, values: Any) -> Any:
+    """The largest mean of `values` over the scenarios in one of the measure's tails of `costs`."""
+    levels = [*_thresholds(measure, costs, probabilities), *[-np.inf] * has_mean(measure)]
+    parts = [(costs >= level) & (probabilities > 0) for level in levels]
+    return max(probabilities[part] @ values[part] / probabilities[part].sum() for part in parts)
+
+
 def has_mean(measure: Measure) -> bool:
     return any(tail == 1 for tail in measure._tails or ())
 

@@ -1,4 +1,8 @@
-"""The sizes of the terms in a function's results, by which each scenario's own rows are measured."""
+"""The sizes of the decisions' terms in a function's results, by which each scenario's own rows are measured.
+
+Constant terms are left out. In a row that binds they net to no more than the others, so that two huge ones
+that cancel would only excuse a violation.
+"""
 
 from __future__ import annotations
 
@@ -48,7 +52,7 @@ def terms_of(function: Traced, problem: TracedProblem, policy: dict[Key, Any], s
 
 
 class _Terms(Interpreter):
-    """A kink has the terms of the piece that it takes. Any other curved function is one term."""
+    """A kink has the terms of the piece that it takes. Any other function of the decisions is one term."""
 
     def __init__(self) -> None:
         super().__init__(levels_of(two_stage_tree(1)))
@@ -61,12 +65,15 @@ class _Terms(Interpreter):
     def terms(self, value: Any) -> Any:
         if id(value) in self._known:
             return self._known[id(value)][1]
-        return abs(value) if value.dtype.kind == "f" else value
+        return np.broadcast_to(0.0, value.shape) if value.dtype.kind == "f" else value
+
+    def _size(self, value: Any) -> Any:
+        return self._known[id(value)][1] if id(value) in self._known else abs(value)
 
     def _apply(self, op: Op, args: list[Any]) -> list[Any]:
         apply = super()._apply
         results = apply(op, args)
-        if any(result.dtype.kind != "f" for result in results):
+        if all(id(arg) not in self._known for arg in args) or any(r.dtype.kind != "f" for r in results):
             return results
         if op.name in ("max", "min", "reduce_max", "reduce_min"):
             axes = tuple(axis + 1 for axis in op.params.get("axes", ()))
@@ -81,10 +88,12 @@ class _Terms(Interpreter):
         elif op.name in ("neg", "abs"):
             found = [self.terms(args[0])]
         elif op.name == "div":
-            found = apply(op, [self.terms(args[0]), abs(args[1])])
-        elif op.name in (*MOVES, *SUMS, "mul", "dot_general") and op.name != "scatter-sub":
+            found = apply(op, [self._size(args[0]), abs(args[1])])
+        elif op.name in ("mul", "dot_general"):
+            found = apply(op, [self._size(arg) for arg in args])
+        elif op.name in (*MOVES, *SUMS) and op.name != "scatter-sub":
             adding = op._replace(name="add", primitive=lax.add_p) if op.name == "sub" else op
             found = apply(adding, [self.terms(arg) for arg in args])
         else:
-            return results
+            found = [self._size(result) for result in results]
         return [self.sized(value, terms) for value, terms in zip(results, found, strict=True)]

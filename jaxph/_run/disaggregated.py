@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._aggregation.recourse import breaches, residuals
-from jaxph._aggregation.rounds import Relaxed, Trial, measured
+from jaxph._aggregation.rounds import Relaxed, Trial, in_tails, measured
 from jaxph._aggregation.terms import decision_sizes, terms_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
@@ -21,8 +21,6 @@ from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._verdict import rule
 from jaxph.risk._outcomes import Outcomes
-
-_NUDGE = 1e-8  # the share of their terms by which losses are moved, to find the terms of their measure
 
 
 class Round(NamedTuple):
@@ -46,8 +44,7 @@ def violations_of(whole: TracedProblem, trial: Trial, units: dict[Key, Any]) -> 
         losses = trial.values.losses[name]
         if not (risk := measured(measure, losses, whole.probabilities)) <= bound:
             terms = terms_of(whole.losses[name], whole, trial.policy, decision_sizes(trial.policy, units))
-            lowered = losses - _NUDGE * np.where(terms < np.inf, terms, 0.0)
-            size = abs(bound) + (risk - measured(measure, lowered, whole.probabilities)) / _NUDGE
+            size = in_tails(measure, losses, whole.probabilities, terms)
             worst, share = np.maximum(worst, risk - bound), np.maximum(share, (risk - bound) / size)
     return worst, share
 

@@ -64,6 +64,13 @@ def test_coefficients_whose_mean_is_zero(precision):
     assert_merging_finds(largest(lambda x, d: d * x - 1, 4 * TURNS), -0.25, precision)
 
 
+def test_huge_numbers_that_cancel_do_not_excuse_a_violation():
+    caps, large = np.round(CAPS), np.full(COUNT, 2.0**45)
+    with merging(True):
+        solution = jaxph.solve(largest(lambda x, d: x + d[0] - d[1], (large, large + caps)))
+    assert solution.x == pytest.approx(5)
+
+
 def test_a_mean_that_is_lost_in_rounding():
     large = TURNS * RNG.integers(2**49, 2**50, COUNT)
     with merging(True) as reports:
