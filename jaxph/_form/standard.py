@@ -53,10 +53,12 @@ class Standard:
     columns, rows: The numbers in the form of the variables, and of the rows that are not bounds.
     bounded, sides: For each of the last rows, its variable, and 1 for an upper bound or -1 for a lower.
     empty: The form's rows that have no variable left.
+    eps: Of the precision `dtype`, in which the data were given and the decisions are returned.
     """
 
-    def __init__(self, form: Form, most: int, presolving: bool = False) -> None:
+    def __init__(self, form: Form, most: int, presolving: bool = False, dtype: Any = np.float64) -> None:
         """With `presolving`, a large linear form that is not traced is first reduced further."""
+        self.eps = float(np.finfo(dtype).eps)
         self.presolved = _presolved(form) if presolving else None
         form = self.presolved.form if self.presolved else form
         self._mapped: dict[Any, tuple[Any, Any]] = {}

@@ -4,35 +4,72 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxph._base.arrays import possibly, xp
-from jaxph._form.standard import Standard
+import numpy as np
+
+from jaxph._base.arrays import possibly, while_loop, xp
+from jaxph._form.standard import Linearisation, Standard
 from jaxph._interior.residuals import Residuals
+from jaxph._kkt.system import System
+from jaxph._verdict.rule import resolution
 
 _REACH = 1e8  # a certificate holds out to this many times the size of the point
+_REACH_ROUNDED = 1e2  # and this many times, if its slope is only the rounding of the coefficients
 _STRAIGHT = 1e-11  # the share of its length by which a ray may leave a row
+_CROOKED = 1e-4  # and a step, if a ray is to be sought near it
+_TIGHT = 10.0  # a row is kept constant unless it falls this many times faster than any other rises
+_RIDGE, _PROJECTIONS = 1e-8, 3  # each projection leaves about this share of the error
 
 
-def infeasibility(now: Residuals) -> Any:
+def infeasibility(now: Residuals, eps: float) -> Any:
     """Farkas' lemma: the rows, weighted by the multipliers, add up to a function that is flat and positive.
 
-    Gives that sum as a share of its terms, or zero if it proves nothing.
+    Gives that sum as a share of its terms, or zero if it proves nothing. `eps` is the data's precision.
     """
     x, z, _ = now.point
     total = xp.dot(z, now.at.rows)
     if not possibly(total > 0):
         return 0 * total
-    slope = xp.dot(xp.maximum(abs(now.dual - now.at.gradient) - 1e-14 * now.dual_sizes, 0.0), abs(x) + 1)
-    return xp.where(total > _REACH * slope, total / (xp.dot(abs(z), now.row_sizes) + 1e-300), 0.0)
+    exact, rounded = (
+        xp.dot(xp.maximum(abs(now.dual - now.at.gradient) - share * now.dual_sizes, 0.0), abs(x) + 1)
+        for share in (1e-14, max(1e-14, eps))
+    )
+    is_flat = (total > _REACH * rounded) & (total > _REACH_ROUNDED * exact)
+    return xp.where(is_flat, total / (xp.dot(abs(z), now.row_sizes) + 1e-300), 0.0)
 
 
-def descent_ray(problem: Standard, now: Residuals, way: Any) -> tuple[Any, Any]:
-    """A long step along `way`, and whether the objective falls steadily along it while no row rises."""
-    x, z, _ = now.point
-    longest, length = xp.max(abs(way), initial=0.0), _REACH * (1 + xp.max(abs(x), initial=0.0))
-    ray = xp.where(abs(way) > _STRAIGHT / 10 * longest, way / longest, 0.0)
+def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> tuple[Any, Any]:
+    """A direction near `way`, and whether the objective falls steadily along it while no row rises."""
+    (x, z, _), at = now.point, now.at
+    ray, size = way / xp.max(abs(way), initial=0.0), 1 + xp.max(abs(x), initial=0.0)
+    slopes = problem.jacobian.times(at.jacobian, ray)
+    drift = xp.max(xp.where(problem.is_less, slopes, abs(slopes)), initial=0.0)
+    bend = xp.sum(ray * problem.curve(at.hessian, ray))
+    near = (drift <= _CROOKED) & (bend * size <= -_CROOKED * xp.dot(at.gradient, ray))
+    if not possibly(near):
+        return ray, near
+    ray = _straightened(problem, system, at, ray, ~problem.is_less | (slopes > -_TIGHT * drift - _STRAIGHT))
+    ray, length = xp.where(abs(ray) > _STRAIGHT / 10, ray, 0.0), _REACH * size
     objective, rows = problem.evaluate(x + length * ray)
     rises = xp.where(problem.is_less, rows - now.at.rows, abs(rows - now.at.rows)) / length
     fall, slope = (now.at.objective - objective) / length, -xp.dot(now.at.gradient, ray)
     steep = (fall > slope / 2) & (fall > 1e-9 * xp.sum(abs(now.at.gradient * ray)))
+    steep &= fall > resolution(problem.eps) * xp.dot(now.dual_sizes, abs(ray))  # and not only by rounding
     priced = xp.sum(xp.maximum(rises, 0.0) * xp.minimum(1 + abs(z), 1e3)) < 1e-6 * fall
-    return ray, steep & priced & (xp.max(rises, initial=0.0) <= _STRAIGHT)
+    straight = xp.max(rises, initial=0.0) <= _STRAIGHT * xp.max(abs(ray), initial=0.0)
+    return ray, near & steep & priced & straight & (xp.max(abs(ray), initial=0.0) > 0.5)
+
+
+def _straightened(problem: Standard, system: System, at: Linearisation, ray: Any, tight: Any) -> Any:
+    """The nearest direction along which the `tight` rows are constant, and the Lagrangian is straight."""
+    size, stiff = len(ray), at._replace(hessian=at.hessian / _RIDGE)
+    factors = system.factor(
+        stiff, xp.where(tight, _RIDGE, 1 / _RIDGE**3), np.ones(size), np.zeros(len(problem.rows))
+    )
+
+    def once(carry: Any) -> Any:
+        ray, count = carry
+        bent = problem.curve(stiff.hessian, ray) + 0 * ray
+        errors = xp.concatenate([bent, tight * problem.jacobian.times(at.jacobian, ray)])
+        return ray - system.approximate(factors, errors)[:size], count + 1
+
+    return while_loop(lambda carry: carry[1] < _PROJECTIONS, once, (ray, np.int64(0)))[0]

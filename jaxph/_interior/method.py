@@ -11,12 +11,13 @@ import numpy as np
 from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility
+from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
 from jaxph._interior.residuals import Point, Residuals, residuals
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
 from jaxph._kkt.system import System
-from jaxph._verdict.rule import MET
+from jaxph._verdict.rule import MET, resolution
 
 _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
@@ -41,6 +42,7 @@ class State(NamedTuple):
     best: The point with the least error, and `active` the rows that seem to bind there.
     due: Whether the phase's steps are over.
     infeasibility: As `certificates.infeasibility` gives it for `now`.
+    soft: Whether the rows have their `leeway`. `now` and `best` then leave out what they use of it.
     """
 
     phase: Any
@@ -56,6 +58,7 @@ class State(NamedTuple):
     ray: Any
     has_ray: Any
     feasible: Any
+    soft: Any
 
 
 class Method:
@@ -76,7 +79,7 @@ class Method:
         best = now if guess is None else residuals(problem, guess)
         active = ~problem.is_less | (warm & (best.point.z > best.point.s))
         phase, zero = np.int64(Phase.WARM if warm else Phase.ROUGH), np.float64(0)
-        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, np.False_, np.False_)
+        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, *[np.False_] * 3)
         return State(phase, np.bool_(warm), np.int64(warm), now, FRESH, best, active, *fresh)
 
     def guess(self) -> Point:
@@ -121,14 +124,39 @@ class Method:
             return self.problem
         return self.problem.weighted(xp.where(phase == Phase.FEASIBILITY, 0.0, 1.0))
 
+    def _missed(self, now: Residuals) -> Any:
+        """What `now` leaves out of the rows."""
+        return self.problem.evaluate(now.point.x)[1] - now.at.rows
+
+    def _moved(self, problem: Standard, state: State) -> tuple[Memory, Residuals, Any, Any]:
+        """The step's memory, the next point's residuals, any proof of infeasibility, and `soft`.
+
+        A step which shows that the rows need their leeway is taken back.
+        """
+        posed, yielding = problem, None
+        if possibly(state.soft):
+            missed = self._missed(state.now)
+            posed, yielding = relaxed(problem, missed), softness(problem, state.now, missed, state.soft)
+        point, memory = step(posed, self._system, state.now, state.memory, soft=yielding)
+        now = residuals(problem, point)
+        proof = infeasibility(now, problem.eps)
+        certain = proof > resolution(problem.eps)
+        if possibly(state.soft):
+            now = residuals(relaxed(problem, xp.where(state.soft, misses(problem, now), 0.0)), point)
+        strained = (proof > 0) | needs_leeway(problem, state.now, now)
+        if possibly(undone := strained & ~state.soft & ~certain):
+            now, memory = select(undone, (state.now, state.memory), (now, memory))
+        return memory, now, xp.where(certain, proof, 0.0), state.soft | undone
+
     def step(self, state: State) -> State:
         """Take a step, and see whether the phase is over."""
         problem, old, seeking = self._posed(state.phase), state.now.point, state.phase == Phase.FEASIBILITY
-        point, memory = step(problem, self._system, state.now, state.memory)
-        now = residuals(problem, point)
-        errors, error = now.errors, now.errors.relative()
+        memory, now, proof, soft = self._moved(problem, state)
+        point, errors, error = now.point, now.errors, now.errors.relative()
         finite = xp.isfinite(errors.relative(1.0))
-        better = ~seeking & finite & (error <= state.best.errors.relative(errors.objective))
+        better = (
+            ~seeking & finite & (soft == state.soft) & (error <= state.best.errors.relative(errors.objective))
+        )
         # A point that the verdict would take is not given up for one that breaks a row.
         acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
         better &= ~acceptable | (errors.primal <= MET)
@@ -138,12 +166,15 @@ class Method:
         near = best.errors.relative() < _NEAR
         progress = xp.stack([xp.where(seeking, errors.primal, error), xp.dot(point.s, point.z) + errors.dual])
         advanced = (progress < _PROGRESS * state.records) & xp.stack([np.True_, ~near | seeking])
+        advanced |= soft != state.soft
         idle = xp.where(xp.any(advanced), 0, state.idle + 1)
-        proof, ray, has_ray = infeasibility(now), state.ray, state.has_ray
+        ray, has_ray = state.ray, state.has_ray
         if possibly(
             falling := ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
         ):
-            ray, has_ray = select(falling, descent_ray(problem, now, point.x - old.x), (ray, has_ray))
+            ray, has_ray = select(
+                falling, descent_ray(problem, self._system, now, point.x - old.x), (ray, has_ray)
+            )
         feasible = seeking & (errors.primal <= _FEASIBLE)
         arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
         stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
@@ -171,6 +202,7 @@ class Method:
             ray,
             has_ray,
             feasible,
+            soft,
         )
 
     def conclude(self, state: State) -> State:
@@ -183,11 +215,9 @@ class Method:
             | (~seeking & (best.errors.primal < _NEAR) & ~state.has_ray)
         )
         if possibly(hopeful):
-            best, active = select(
-                hopeful,
-                polish(self.problem, self._system, best, active, state.memory.regularisation),
-                (best, active),
-            )
+            problem = relaxed(self.problem, self._missed(best)) if possibly(state.soft) else self.problem
+            polished = polish(problem, self._system, best, active, state.memory.regularisation)
+            best, active = select(hopeful & ~diverges(best, polished[0]), polished, (best, active))
         exact = best.errors.relative() <= EXACT
         again = (
             (phase == Phase.ROUGH)

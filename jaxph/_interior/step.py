@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxph._base.arrays import in_jax, possibly, put, select, while_loop, xp
 from jaxph._form.standard import Standard
+from jaxph._interior.leeway import Softness
 from jaxph._interior.regularisation import USUAL, rebalanced, regularised_factors
 from jaxph._interior.residuals import ROUNDING, Point, Residuals
 from jaxph._kkt.system import Factors, System
@@ -35,9 +36,17 @@ FRESH = Memory(np.float64(0), USUAL)
 
 
 def step(
-    problem: Standard, system: System, now: Residuals, memory: Memory, least: Any = None
+    problem: Standard,
+    system: System,
+    now: Residuals,
+    memory: Memory,
+    least: Any = None,
+    soft: Softness | None = None,
 ) -> tuple[Point, Memory]:
-    """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path."""
+    """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path.
+
+    With `soft`, the rows yield to their multipliers.
+    """
     (x, z, s), is_less = now.point, problem.is_less
     pairs = max(problem.shape[0] - problem.equalities, 1)
     safe, primal, mu = xp.where(is_less, z, 1.0), now.at.rows + s, xp.dot(s, z) / pairs
@@ -48,9 +57,11 @@ def step(
         dx, dz = system.with_bounds(factors, solution, bottom)
         return Point(dx, dz, -(fall + ratios * dz))
 
-    bottom = -now.at.rows
+    diagonal, bottom = ratios, -now.at.rows
+    if soft is not None:
+        diagonal, bottom, primal = ratios + soft.compliance, bottom + soft.pull, primal - soft.pull
     factors, solution, shares = _predict(
-        problem, system, now, ratios, (descent, bottom), allowed, memory.regularisation
+        problem, system, now, diagonal, (descent, bottom), allowed, memory.regularisation
     )
     predictor = direction(solution, bottom, s)
     a, b = (xp.minimum(length, 1.0) for length in _to_boundary(problem, now.point, predictor))

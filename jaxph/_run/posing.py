@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base import limits
-from jaxph._base.arrays import select, stop_gradient, xp
+from jaxph._base.arrays import possibly, select, stop_gradient, xp
+from jaxph._base.struct import float_dtype
 from jaxph._form.scaling import Scales, equilibrate
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Phase, State
@@ -51,11 +52,15 @@ def pose(
     start: dict[Key, Any] | None = None,
     on_host: bool = True,
     presolving: bool = False,
+    dtype: np.dtype | None = None,
 ) -> Posed:
-    """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken."""
+    """Raises `NotCoveredError` or `TooLargeError`, before the memory is taken.
+
+    `dtype` is the precision of data and results, if JAX is not set to it at present.
+    """
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
     lowered = lowered_form(problem, start)
-    standard = Standard(lowered.form, most // _COPIES, presolving)
+    standard = Standard(lowered.form, most // _COPIES, presolving, dtype or float_dtype())
     return Posed(problem, lowered, standard, Structure(standard, most, on_host))
 
 
@@ -88,9 +93,11 @@ def outcome_of(problem: Standard, state: State, scales: Scales) -> Outcome:
     point = chosen.point._replace(x=chosen.point.x + xp.where(unbounded, length * state.ray, 0.0))
     fall = -length * xp.sum(state.best.at.gradient * xp.where(unbounded, state.ray, 0.0)) / scales.objective
     cause = xp.where(infeasible, Cause.INFEASIBLE, xp.where(unbounded, Cause.UNBOUNDED, Cause.SOLVED))
-    errors = Errors(*(error / scales.objective for error in chosen.errors))._replace(
-        primal=chosen.errors.primal
-    )
+    errors = chosen.errors
+    if possibly(state.soft):  # what the leeway of the rows may have gained counts against the gap
+        gained = abs(xp.dot(point.z, problem.evaluate(chosen.point.x)[1] - chosen.at.rows))
+        errors = errors._replace(bound=errors.bound - gained)
+    errors = Errors(*(error / scales.objective for error in errors))._replace(primal=errors.primal)
     evidence = xp.where(unbounded, fall, state.infeasibility)
     cause = xp.where(ended, cause, Cause.ITERATION_LIMIT)
     objective, rows = problem.sizes(point.x)
