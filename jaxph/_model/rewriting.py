@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxph._model.affinity import MOVES, curved_among, curved_values
 from jaxph._model.kinks import live_ops
-from jaxph._model.switches import SWITCHES, Switches
+from jaxph._model.switches import SWITCHES, Switches, infinite_literal
 from jaxph._tracing.editing import Editor
 from jaxph._tracing.program import Op, Program, closure, flow
 from jaxph._tracing.trace import WHOLE_CALLS
@@ -63,18 +63,12 @@ def _without_absorbed_infinities(program: Program) -> Program:
     source, moving = {op.outputs[0]: op for op in program.opened}, program.reach(program.arguments[0])
     editor, unknown = Editor(program), Op("input", (), (), {})
 
-    def is_literal(value: int, number: float) -> bool:
-        op = source.get(value, unknown)
-        if op.name in ("broadcast_in_dim", "convert_element_type"):
-            return is_literal(op.inputs[0], number)
-        return op.name == "literal" and bool(np.all(op.params["value"] == number))
-
     def restate(op: Op, inner: int, floor: int) -> bool:
         chain = [source.get(inner, unknown)]
         if chain[0].name == f"reduce_{op.name}" and not program.types[floor].shape:
             chain.insert(0, source.get(chain[0].inputs[0], unknown))
-        choice, infinity = chain[0], -np.inf if op.name == "max" else np.inf
-        absorbed = [is_literal(value, infinity) for value in choice.inputs[1:]]
+        choice, sign = chain[0], -1 if op.name == "max" else 1
+        absorbed = [infinite_literal(source, value) == sign for value in choice.inputs[1:]]
         if choice.name != "select_n" or choice.inputs[0] not in moving or not any(absorbed):
             return False
         if program.types[floor].shape not in ((), program.types[inner].shape):

@@ -26,6 +26,15 @@ _ROUNDINGS = 256  # within which two pieces meet, or two jumps agree
 _DRIFT = 16  # roundings by which the seam may be missed
 
 
+def infinite_literal(source: dict[int, Op], value: int) -> int:
+    """1 or -1 if `value` is written as `inf` or `-inf`, and else 0. `source` has each value's operation."""
+    op = source.get(value)
+    if op and op.name in ("broadcast_in_dim", "convert_element_type"):
+        return infinite_literal(source, op.inputs[0])
+    number = op.params["value"] if op and op.name == "literal" and not np.ndim(op.params["value"]) else 0
+    return int(number == np.inf) - int(number == -np.inf)
+
+
 class Switches:
     """The choices among `ops`, which are a program's or one loop's."""
 
@@ -42,6 +51,8 @@ class Switches:
         if choice is None or self._moving.isdisjoint(choice[1:]):
             return False
         test, taken, other = choice
+        if infinite_literal(self._source, taken) or infinite_literal(self._source, other):
+            return False
         editor, shape = self._editor, self._editor.types[op.outputs[0]].shape
         watched = [*test.inputs, taken, other]
         dtype = editor.types[op.outputs[0]].dtype

@@ -46,7 +46,7 @@ def counted(x, d):
 
 
 def curve(**ends):
-    return lambda x, d: x / 2 - jnp.interp(x + d, np.array([0.0, 1, 2]), np.array([0.0, 2, 3]), **ends)
+    return lambda x, d: x / 2 - jnp.interp(x, np.array([0.0, 1, 2]), np.array([0.0, 2, 3]), **ends)
 
 
 def tilted(function):
@@ -154,6 +154,7 @@ def solved(name, solver, traced=False):
     sign = -1 if build(data).maximize else 1
     optimum = optimum() if callable(optimum) else optimum
     assert solution.status == jaxph.Status.OPTIMAL
+    assert ("interior" in str(solution.method).lower()) == (solver is INTERIOR)
     size = max(abs(optimum), np.mean(np.abs(solution.costs)))
     assert abs(solution.value - optimum) <= (1e-5 if jax.config.jax_enable_x64 else 1e-3) * size
     assert not sign * (solution.bound - optimum) > 1e-6 * size
