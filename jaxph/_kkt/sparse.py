@@ -68,6 +68,18 @@ class SparseFactoriser:
         return rows_of(vector, self._members).ravel() if self._members else vector
 
     def _hold(self, entries: np.ndarray) -> None:
-        if self._matrix.data is not entries:
-            self._matrix.data = entries
+        """QDLDL stops at a zero pivot without a word, and keeps the rest of its earlier factors.
+
+        Made NaN, that pivot spoils its own member's solutions and no other's. A single matrix is spared the
+        search, which takes longer than a small factorisation: its solves are judged by their residuals.
+        """
+        if self._matrix.data is entries:
+            return
+        self._matrix.data = entries
+        self._solver.update(self._matrix, upper=True)
+        for _ in range(len(self._diagonal) if self._members else 0):
+            _, pivots, order = self._solver.factors()
+            if pivots.all():
+                break
+            entries[self._diagonal[order[np.argmax(pivots == 0)]]] = np.nan
             self._solver.update(self._matrix, upper=True)
