@@ -86,7 +86,9 @@ class Method:
         """The problem's own start, with multipliers for the rows that it lies on."""
         problem = self.problem
         rows, sizes = problem.evaluate(problem.start)[1], problem.sizes(problem.start)[1]
-        active = ~problem.is_less | (rows >= -_ON_ROW * (sizes + _ON_ROW))
+        # A bound at zero has no terms but its own error, so the other variables give it a size.
+        typical = xp.minimum(xp.max(abs(problem.start), initial=_ON_ROW), 1.0)
+        active = ~problem.is_less | (rows >= -_ON_ROW * (sizes + typical))
         return Point(problem.start, active * self._cold.z, xp.where(active, 0.0, -rows))
 
     def run(self, state: State, most: Any) -> State:

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import segment_sum, select, while_loop, xp
+from jaxph._base.arrays import segment_sum, select, take, while_loop, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.regularisation import for_exact_solve, regularised_factors
-from jaxph._interior.residuals import ROUNDING, Point, Residuals, residuals
+from jaxph._interior.residuals import NEGLIGIBLE, ROUNDING, Point, Residuals, residuals
 from jaxph._kkt.system import Factors, System
 
 EXACT = 1e-12  # the relative error of a polished point
 _SHARPER = 30.0  # the factor by which the barrier's weights are moved towards those of the active set
 _INACTIVE = 1e30  # the weight of an inactive row of which nothing else is known
+_FIRMEST = 1e-14  # the least weight of a bound, times the forces on its variable
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
 _NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
@@ -32,10 +33,27 @@ def active_factors(problem: Standard, system: System, now: Residuals, active: An
     weights = xp.where(
         active, xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
     )
+    return _factors(problem, system, now, active, weights, shares)
+
+
+def factors_for(
+    problem: Standard, system: System, now: Residuals, kept: Any, diagonal: Any, shares: Any
+) -> Factors:
+    """Of the Newton system with this diagonal in the rows that are `kept`, and the others left out."""
+    factors = _factors(problem, system, now, kept, xp.where(kept, diagonal, _INACTIVE), shares)
+    return factors._replace(diagonal=xp.where(kept, diagonal, 0.0))
+
+
+def _factors(
+    problem: Standard, system: System, now: Residuals, kept: Any, weights: Any, shares: Any
+) -> Factors:
+    """A bound's multiplier is what its variable misses it by over its weight, so no weight may be zero."""
+    count = problem.shape[0]
+    forces = take(now.dual_sizes, problem.bounded)
+    floor = _FIRMEST / (forces + xp.sum(now.dual_sizes) / max(problem.shape[1], 1) + NEGLIGIBLE)
+    weights = xp.maximum(weights, xp.concatenate([np.zeros(len(problem.rows)), floor]))
     factors = regularised_factors(problem, system, now, weights, for_exact_solve(system, shares))
-    return factors._replace(
-        jacobian=now.at.jacobian * active[problem.jacobian.rows], diagonal=np.zeros(len(z))
-    )
+    return factors._replace(jacobian=now.at.jacobian * kept[problem.jacobian.rows], diagonal=np.zeros(count))
 
 
 def polish(

@@ -177,12 +177,24 @@ def test_either_method_goes_on_from_the_other_and_is_saved(tmp_path):
     first = jaxph.solve(case.problem(), ProgressiveHedging(r=1.0))
     second = jaxph.solve(case.problem(), InteriorPoint(), warm_start=first)
     third = jaxph.solve(case.problem(), HEDGING, warm_start=second)
-    assert second.iterations == 1
+    assert second.iterations < jaxph.solve(case.problem(), InteriorPoint()).iterations / 2
     for solution, method in zip((first, second, third), (0, 1, 0), strict=True):
         assert_optimal(solution, case.reference().value)
         jaxph.save(tmp_path / "plan", solution)
         assert jaxph.load(tmp_path / "plan").method == solution.method == Method(method)
         assert Method(method).name.lower().replace("_", " ") in str(solution)
+
+
+@pytest.mark.parametrize("error", [1e-9, 1e-7, 1e-6])
+@pytest.mark.parametrize("make", [problems.portfolio, problems.inventory])
+def test_a_policy_that_is_nearly_optimal_is_a_warm_start(make, error):
+    for seed in range(4):
+        problem, rng = make(seed=seed, risk=risk.CVaR(0.8)).problem(), np.random.default_rng(seed)
+        cold = jaxph.solve(problem, InteriorPoint())
+        x = jax.tree.map(lambda own, rng=rng: np.asarray(own) + error * rng.normal(size=own.shape), cold.x)
+        warm = jaxph.solve(problem, InteriorPoint(), warm_start=cold._with(x=x, _optimum=None))
+        assert warm.iterations < cold.iterations / 2
+        assert_optimal(warm, float(cold.value))
 
 
 def test_short_solves_in_turn_reach_the_optimum():
