@@ -1,7 +1,8 @@
 """Derivatives of a primal-dual solution in the problem's numbers, by the implicit function theorem.
 
-The equations are the optimality conditions on the active rows, or else those of the central path. Either way
-their Jacobian is the matrix of a Newton step, and is factored as the steps' matrices were.
+The equations are the optimality conditions, with each slack times its multiplier held at what it is. At an
+exact solution that makes a row an equality, or leaves it out. Elsewhere they are those of the central path.
+So the point alone says which rows bind. Their Jacobian is the matrix of a Newton step.
 """
 
 from __future__ import annotations
@@ -16,98 +17,141 @@ from jax import Array, lax
 
 from jaxph._base.arrays import while_loop, xp
 from jaxph._form.standard import Numbers, Standard
-from jaxph._interior.polish import active_factors
-from jaxph._interior.regularisation import USUAL, for_exact_solve, regularised_factors
-from jaxph._interior.residuals import Point, residuals
-from jaxph._kkt.system import System
+from jaxph._interior.polish import factors_for
+from jaxph._interior.regularisation import USUAL
+from jaxph._interior.residuals import NEGLIGIBLE, Point, residuals
+from jaxph._kkt.system import Factors, System
 
-_REFINEMENTS = 20  # at most; each must halve the residual
-# The first rounds keep the ridge, which removes what rounding has added along a direction of equal optima.
-_DAMPED = 3
-_CONVERGED = 1e-10  # a correction this small beside the solution is the last
-_MET, _DIVERGED = 1e-8, 1e3  # residuals, as multiples of the right-hand side
+_REFINEMENTS, _PROJECTIONS, _RESTARTS = 20, 2, 3  # at most
+_MET, _GOAL = 1e-6, 1e-12  # residuals, as shares of an equation's terms
+_LEAST_TERMS = 1e-3  # those count as at least this share of their mean
+_STUCK = 1e-4  # a residual that a refinement changes by less than this share is outside the matrix's range
+_DECIDED = 1e-6  # a slack this small beside its multiplier, each in its own units, is zero
+_UNDECIDED = 1e-4  # the largest product of the relative changes of a slack and its multiplier
 
-#: Solves the Newton system at the point for a right-hand side.
-Solve = Callable[[Array], Array]
-
-
-def on_active_rows(problem: Standard, point: Point, active: Array, trusted: Array, solve: Solve) -> Point:
-    """A solution, with its derivatives. The equation of an inactive row only holds its multiplier still."""
-    kept = jnp.concatenate([jnp.ones(len(point.x), bool), active])
-
-    def conditions(x: Array, z: Array) -> tuple[Array, Array]:
-        rows, gradient = problem.lagrangian_gradient(x, jnp.where(active, z, 0.0))
-        return gradient, jnp.where(active, rows, point.z - z)
-
-    return _implicit(
-        conditions, point, trusted, lambda rhs: jnp.where(kept, solve(jnp.where(kept, rhs, 0.0)), -rhs)
-    )
+#: Solves the Newton system at the point, given whether it is transposed and a right-hand side.
+Solve = Callable[[bool, Array], Array]
 
 
-def on_central_path(problem: Standard, point: Point, trusted: Array, solve: Solve) -> Point:
-    """A point of the central path, with the derivatives that it has while its complementarity is held."""
-
-    def conditions(x: Array, z: Array) -> tuple[Array, Array]:
-        rows, gradient = problem.lagrangian_gradient(x, z)
-        return gradient, rows + point.s * point.z / jnp.where(problem.is_less, z, 1.0)
-
-    return _implicit(conditions, point, trusted, solve)
+def _left_out(problem: Standard, point: Point) -> Any:
+    return problem.is_less & (point.z == 0) & (point.s > 0)
 
 
-def _implicit(
-    conditions: Callable[[Array, Array], tuple[Array, Array]], point: Point, trusted: Array, solve: Solve
-) -> Point:
-    size = len(point.x)
+def following(problem: Standard, point: Point, trusted: Array, solve: Solve) -> Point:
+    """The point, with its derivatives. The equation of a row that is left out holds its multiplier still."""
+    size, left_out = len(point.x), _left_out(problem, point)
+    priced = problem.is_less & (point.z > 0)
+    kept = jnp.concatenate([jnp.ones(size, bool), ~left_out])
 
-    def residual(move: Array) -> Array:
-        return jnp.concatenate(conditions(point.x + move[:size], point.z + move[size:]))
+    def conditions(move: Array) -> Array:
+        z = point.z + move[size:]
+        rows, gradient = problem.lagrangian_gradient(point.x + move[:size], jnp.where(left_out, 0.0, z))
+        slacks = point.s * point.z / jnp.where(priced, z, 1.0)
+        return jnp.concatenate([gradient, jnp.where(left_out, -z, rows + slacks)])
 
-    def tangent_solve(jacobian: Solve, rhs: Array) -> Array:
-        return lax.custom_linear_solve(jacobian, rhs, lambda _, vector: solve(vector), symmetric=True)
+    def inverse(transposed: bool) -> Callable[[Any, Array], Array]:
+        return lambda _, rhs: jnp.where(kept, solve(transposed, jnp.where(kept, rhs, 0.0)), -rhs)
+
+    def tangent_solve(jacobian: Callable[[Array], Array], rhs: Array) -> Array:
+        return lax.custom_linear_solve(jacobian, rhs, inverse(False), inverse(True), symmetric=True)
 
     # Under vmap the root must be batched whenever its derivative is, so this zero depends on the solve.
     zero = jnp.zeros(size + len(point.z)) * trusted
-    move = lax.custom_root(residual, zero, lambda _, start: start, tangent_solve)
+    move = lax.custom_root(conditions, zero, lambda _, start: start, tangent_solve)
     return Point(point.x + move[:size], point.z + move[size:], point.s)
 
 
 def solve_newton(
-    problem: Standard, system: System, point: Point, active: Any, trusted: Any, rhs: Any
-) -> tuple[Any, Any]:
-    """The Newton system of the `active` rows, or with `None` that of the central path; and whether it is met.
+    problem: Standard,
+    system: System,
+    point: Point,
+    trusted: Any,
+    rhs: Any,
+    *,
+    transposed: bool,
+    central: bool,
+) -> Any:
+    """The Newton system at a solution, or at a `central` point.
 
-    Iterative refinement stays finite at a degenerate point, where the matrix is singular. If it diverges, or
-    the point is not `trusted`, the result is NaN, or zero if `rhs` is: that lets a caller mask out failed
-    members of a batch.
+    At a degenerate point the matrix is singular. The solution is then a short one, and a `transposed` system
+    loses the part of `rhs` that asks for what is not unique. The result is NaN if the equations are not met,
+    if it depends on a row that neither binds nor is slack, or if the point is not `trusted`. But it is zero
+    if `rhs` is: that lets a caller mask out failed members of a batch.
     """
-    at = residuals(problem, point)
-    if active is None:
-        ratios = point.s / xp.where(problem.is_less, point.z, 1.0)
-        factors = regularised_factors(problem, system, at, ratios, for_exact_solve(system, USUAL))
-    else:
-        factors = active_factors(problem, system, at, active, USUAL)
+    now, size, kept = residuals(problem, point), problem.shape[1], ~_left_out(problem, point)
+    (x, z, s), sizes = point, kept * now.row_sizes + 1
+    worth = (abs(now.at.objective) + xp.dot(abs(z), now.row_sizes)) / max(len(z), 1) + NEGLIGIBLE
+    ratios = xp.where(problem.is_less & (z > 0), s / xp.where(z > 0, z, 1.0), 0.0)
+    if not central:
+        ratios = xp.where(ratios * worth < _DECIDED * sizes**2, 0.0, ratios)
+    factors = factors_for(problem, system, now, kept, ratios, USUAL)
+    parts = [(part, xp.sum(part) / max(len(part), 1) + NEGLIGIBLE) for part in (now.dual_sizes, sizes)]
+    terms, typical = (
+        xp.concatenate([part + share * mean for part, mean in parts]) for share in (_LEAST_TERMS, 1.0)
+    )
+    change = _largest(rhs / typical)
+    solution, is_met = _solved(system, factors, rhs, terms * change + abs(rhs), trusted, transposed)
+    if not central:  # at an exact solution no row changes both its slack and its multiplier
+        change = xp.maximum(change, _largest(solution[:size] / (abs(x) + 1)))
+        is_met &= _largest(ratios * solution[size:] ** 2) <= _UNDECIDED * worth * change**2
+    return xp.where(trusted & is_met, solution, xp.where(xp.any(rhs != 0), np.nan, 0.0))
 
-    ridge = xp.concatenate([factors.regularisation[: problem.shape[1]], np.zeros(problem.shape[0])])
 
-    def refine(carry: Any) -> Any:
-        solution, old, _, count = carry
-        residual = rhs - system.times(factors, solution) - (count < _DAMPED) * ridge * solution
-        change = system.approximate(factors, residual)
-        new = xp.max(abs(change), initial=0.0)
-        going = ((new < old / 2) | (count == _DAMPED)) & (
-            new > _CONVERGED * xp.max(abs(solution), initial=0.0)
+def _largest(vector: Any) -> Any:
+    return xp.max(abs(vector), initial=0.0)
+
+
+def _solved(
+    system: System, factors: Factors, rhs: Any, terms: Any, wanted: Any, least_squares: bool
+) -> tuple[Any, Any]:
+    """A solution, and whether each equation is met beside its `terms`.
+
+    Refinement with regularised factors is the proximal point method. Its residual tends to the part of `rhs`
+    that no solution can meet, and what it is slow on is left to a Krylov method.
+    """
+    terms = terms + 1e-300
+
+    def refined(rhs: Any) -> tuple[Any, Any, Any]:
+        """The solution, its residual, and the last change of that."""
+
+        def once(carry: Any) -> Any:
+            solution, old, last, _, count = carry
+            solution = solution + system.approximate(factors, old)
+            residual = rhs - system.times(factors, solution)
+            error, change = _largest(residual / terms), _largest((residual - old) / terms)
+            going = (error > _GOAL) & (change > _STUCK / 10 * error) & ((change < last / 2) | (count < 3))
+            return solution, residual, change, going, count + 1
+
+        first = (0 * rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
+        return while_loop(lambda carry: carry[3] & (carry[4] < _REFINEMENTS), once, first)[:3]
+
+    def project(carry: Any) -> Any:
+        rhs = carry[0] - carry[2]
+        solution, residual, change = refined(rhs)
+        error = _largest(residual / terms)
+        return (
+            rhs,
+            solution,
+            residual,
+            least_squares & (error > _MET) & (change < _STUCK * error),
+            carry[4] + 1,
         )
-        return solution + change, new, going | (count < _DAMPED), count + 1
 
-    first = (0 * rhs, np.float64(np.inf), trusted, np.int64(0))
-    solution = while_loop(lambda carry: carry[2] & (carry[3] < _REFINEMENTS), refine, first)[0]
-    missed, size = (
-        xp.max(abs(vector), initial=0.0) for vector in (rhs - system.times(factors, solution), rhs)
+    first = (rhs, 0 * rhs, 0 * rhs, wanted, np.int64(0))
+    rhs, solution, residual, *_ = while_loop(
+        lambda carry: carry[3] & (carry[4] <= _PROJECTIONS), project, first
     )
-    failed = xp.where(xp.any(rhs != 0), np.nan, 0.0)
-    return xp.where(trusted & (missed <= _DIVERGED * size), solution, failed), ~trusted | (
-        missed <= _MET * size
+
+    def restart(carry: Any) -> Any:
+        solution = carry[0] + system.solve(factors, carry[1], 1e-3 * _MET * terms)
+        return solution, rhs - system.times(factors, solution), carry[2] + 1
+
+    solution, residual, _ = while_loop(
+        lambda carry: wanted & (_largest(carry[1] / terms) > _MET) & (carry[2] < _RESTARTS),
+        restart,
+        (solution, residual, np.int64(0)),
     )
+    return solution, _largest(residual / terms) <= _MET
 
 
 def optimal_value(problem: Standard, value: Array, point: Point, trusted: Array) -> Array:

@@ -21,7 +21,7 @@ from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import all_hold, float_dtype, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
-from jaxph._interior.implicit import on_active_rows, on_central_path, optimal_value
+from jaxph._interior.implicit import following, optimal_value
 from jaxph._interior.residuals import Point
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
@@ -156,20 +156,21 @@ def _solve(
         posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers)),
         Tasks(posed, start is not None),
     )
-    outcome = tasks.solve(jnp.where(valid, limits[1], 0))
+    outcome, has_room = tasks.solve(jnp.where(valid, limits[1], 0))
     frozen = posed._replace(standard=standard.with_data(stop_gradient(standard.data)))
     verdict, size = stop_gradient(
         judge(frozen, outcome, evaluated(frozen, outcome.point, dtype), limits[0], dtype)
     )
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = cause // 10 == Status.OPTIMAL
-    solve = functools.partial(tasks.solve_newton, outcome.scales, outcome.point, outcome.active, trusted)
-    point = exact = on_active_rows(standard, outcome.point, outcome.active, trusted, solve)
+    least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_room)
+    solve = functools.partial(tasks.solve_newton, outcome.scales, least, trusted, False)
+    point = exact = following(standard, least, trusted, solve)
     if smoothed:
         wanted = trusted & (smoothing > 0)
         centre = tasks.central_point(outcome.scales, jnp.where(wanted, smoothing * size, jnp.nan))
-        solve = functools.partial(tasks.solve_newton, outcome.scales, centre, None, wanted)
-        point = select(smoothing > 0, on_central_path(standard, centre, wanted, solve), exact)
+        solve = functools.partial(tasks.solve_newton, outcome.scales, centre, wanted, True)
+        point = select(smoothing > 0, following(standard, centre, wanted, solve), exact)
     fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
     fields["value"] = optimal_value(standard, fields["value"], exact, trusted)
     fields |= verdict | {"_cause": cause}

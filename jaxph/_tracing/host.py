@@ -7,7 +7,6 @@ On a CPU the program calls it on the host, so that it is never traced or compile
 from __future__ import annotations
 
 import itertools
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,17 +25,18 @@ class _Call(NamedTuple):
     function: Callable[..., list[Any]]
     types: tuple[jax.ShapeDtypeStruct, ...]
     together: int
-    lock: Any  # the function may keep work arrays, and XLA may make two calls at once
+    lock: Any
 
 
 _call_p = core.Primitive("host_call")
 _call_p.multiple_results = True
 
 
-def host_call(function: Callable[..., Any], like: Any, *args: Any, together: int) -> Any:
+def host_call(function: Callable[..., Any], like: Any, *args: Any, together: int, lock: Any) -> Any:
     """`function(*args)`, whose result has the types of `like`. All arrays are numbers or vectors.
 
-    Under `vmap` the host gives it a `Batch` of up to `together` members at a time.
+    Under `vmap` the host gives it a `Batch` of up to `together` members at a time. It runs under the `lock`,
+    which functions that share work arrays must share too: threads, and XLA itself, make calls at once.
     """
     (leaves, given), (results, structure) = jax.tree.flatten(args), jax.tree.flatten(like)
     types = tuple(jax.ShapeDtypeStruct(np.shape(result), result.dtype) for result in results)
@@ -44,7 +44,7 @@ def host_call(function: Callable[..., Any], like: Any, *args: Any, together: int
         lambda *operands: jax.tree.leaves(function(*jax.tree.unflatten(given, operands))),
         types,
         together,
-        threading.Lock(),
+        lock,
     )
     leaves = [
         lax.expand_dims(stop_gradient(leaf), [0]) if in_jax(leaf) else np.asarray(leaf)[None]
@@ -85,10 +85,11 @@ def _on_device(*args: Any, call: _Call) -> list[Any]:
     def one(*member: Any) -> list[Any]:
         return [jnp.asarray(a, b.dtype) for a, b in zip(call.function(*member), call.types, strict=True)]
 
-    if _members(args) == 1:
-        return [result[None] for result in one(*(arg[0] for arg in args))]
-    axes = tuple(None if len(arg) == 1 else 0 for arg in args)
-    return jax.vmap(one, axes)(*(arg[0] if len(arg) == 1 else arg for arg in args))
+    with call.lock:
+        if _members(args) == 1:
+            return [result[None] for result in one(*(arg[0] for arg in args))]
+        axes = tuple(None if len(arg) == 1 else 0 for arg in args)
+        return jax.vmap(one, axes)(*(arg[0] if len(arg) == 1 else arg for arg in args))
 
 
 @np.errstate(all="ignore")

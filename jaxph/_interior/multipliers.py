@@ -1,0 +1,65 @@
+"""The multipliers that derivatives are taken with, where constraints leave no room between them.
+
+At `0 <= x <= 0` both multipliers can grow together without limit, and the steps end anywhere on that ray. The
+data can then only move so as to make room, and the value's derivative that way is given by the ray's origin.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import repeat, select, while_loop, xp
+from jaxph._form.standard import Standard
+from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals, residuals
+from jaxph._kkt.system import System
+
+_GUESSES = 8  # of the rows that keep a multiplier
+_REFINEMENTS = 3
+_RIDGE = 1e-6  # the regularisation, which the solve's refinement takes out again
+_HELD = 1e30  # on the diagonal, this holds a multiplier still
+_BALANCED = 1e-8  # the share of the forces on a variable by which new multipliers may differ in their sum
+_CANCELLED = 1e-7  # a multiplier that falls to this share of itself is zero
+
+
+def shows_room(problem: Standard, now: Residuals) -> Any:
+    """Slater's condition: whether an iterate is inside all inequalities by more than it misses the rest."""
+    first, rows = problem.equalities, now.at.rows
+    room = xp.min(-rows[first:] - 1e-14 * now.row_sizes[first:], initial=np.inf)
+    return room > 10 * xp.max(abs(rows[:first]), initial=0.0)
+
+
+def with_least_multipliers(problem: Standard, system: System, point: Point) -> Point:
+    """The solution with the shortest multipliers of its inequalities that exert the same forces.
+
+    A row that loses its multiplier is given a slack. The method is Newton's, on the dual of that problem.
+    """
+    (x, z, s), size, pattern = point, problem.shape[1], problem.jacobian
+    now = residuals(problem, point)
+    flat = now.at._replace(hessian=np.zeros(len(now.at.hessian)))
+    mean = xp.sum(abs(z)) / max(len(z), 1) + NEGLIGIBLE
+    binding = problem.is_less & (z * (now.row_sizes + 1) > s * mean)
+    masses = z + mean
+    forces = now.dual_sizes + xp.sum(now.dual_sizes) / max(size, 1) + NEGLIGIBLE
+
+    def guess(carry: Any) -> Any:
+        kept, dropped = carry[0], binding & ~carry[0]
+        diagonal = xp.where(kept, 1 / masses, _HELD * problem.is_less)
+        factors = system.factor(flat, diagonal, _RIDGE * forces, _RIDGE / masses[: len(problem.rows)])
+        rhs = xp.concatenate([pattern.times(now.at.jacobian, dropped * z, True), kept * z / masses])
+
+        def refined(move: Any) -> Any:
+            """Where too few rows are kept, this runs off towards those that are missing."""
+            return move + system.approximate(factors, rhs - system.times(factors, move))
+
+        move = repeat(_REFINEMENTS, refined, 0 * rhs)
+        wanted = masses * pattern.times(now.at.jacobian, move[:size])
+        kept = binding & (wanted > _CANCELLED * z)
+        found = xp.where(binding, kept * wanted, xp.where(problem.is_less, z, z + move[size:]))
+        missed = pattern.times(now.at.jacobian, found - z, True)
+        return kept, found, xp.all(abs(missed) <= _BALANCED * forces), carry[3] + 1
+
+    first = (binding, z, np.False_, np.int64(0))
+    kept, found, is_balanced, _ = while_loop(lambda carry: ~carry[2] & (carry[3] < _GUESSES), guess, first)
+    return select(is_balanced, Point(x, found, xp.where(binding & ~kept, 1.0, s)), point)
