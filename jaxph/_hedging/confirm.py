@@ -61,17 +61,20 @@ def _diagnose(hedging: Hedging, state: State, limits: Limits) -> State:
     x, multipliers = by_node(hedging, state.iterates.point)
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in instance.domains):
-        ray = proves_unbounded(instance, scaling, x, state.drift) & (state.objective_weight > 0)
+        falls, step = proves_unbounded(instance, scaling, x, state.drift)
+        ray = falls & (state.objective_weight > 0)
+        state = state._replace(drift=optax.tree.where(ray, step, state.drift))
         if multipliers.rows:
             state = optax.tree.where(ray, _seek_feasibility(hedging, state), state)
         else:
             cause = jnp.where(ray, jnp.int32(Cause.UNBOUNDED), cause)
     if multipliers.rows:
-        infeasible = ~(state.latest.primal_residual <= reachable(limits.tol))
-        infeasible &= proves_infeasible(instance, scaling, x, multipliers, penalties)
+        infeasible, certificate = proves_infeasible(instance, scaling, x, multipliers, penalties)
+        infeasible &= ~(state.latest.primal_residual <= reachable(limits.tol))
         cause = jnp.where(infeasible, jnp.int32(Cause.INFEASIBLE), cause)
         # The least violation shows best which constraints are at fault.
-        state = state._replace(best=state.best._replace(x=optax.tree.where(infeasible, x, state.best.x)))
+        proof = state.best._replace(x=x, multipliers=state.best.multipliers._replace(rows=certificate))
+        state = state._replace(best=optax.tree.where(infeasible, proof, state.best))
     return hedging.shard(state._replace(cause=cause))
 
 

@@ -68,6 +68,7 @@ def check(hedging: Hedging, before: State, iterates: Iterates, count: Any, work:
     # The best policy and the best bound may come from different checks.
     kept = before.best.certificate
     better = (latest.error < kept.error) | (before.checks == 0) | (latest.strict_error <= tol)
+    better |= before.objective_weight == 0  # only a feasible policy is sought
     if variant.linear:
         better |= (before.polish.side != polish.NEITHER) | latest.is_polished(tol)
     best = select(better, Candidate(x, centre, iterates.penalties, multipliers, latest), before.best)

@@ -110,7 +110,7 @@ class State(NamedTuple):
     objective_weight: Any
     latest: Certificate
     best: Candidate  # with the least error so far
-    drift: Policy  # of the policy, since the check before
+    drift: Policy  # of the policy, since the check before; or a long step along a ray, once one is found
     record: Record
     rejections: Rejections
     polish: Polish

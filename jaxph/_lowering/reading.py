@@ -15,6 +15,7 @@ from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.lower import Lowered, Measured
 from jaxph._lowering.traced import Key, TracedProblem, Values
+from jaxph._statement.evidence import Evidence
 
 
 class Reading:
@@ -84,7 +85,7 @@ class Reading:
     def _multipliers(self, block: Block) -> Any:
         return self.by_node_rows(block, self._prices) * self._row_shares[block.levels]
 
-    def arranged(self, parts: dict[Key, Any], named: bool = True) -> Any:
+    def arranged(self, parts: dict[Any, Any], named: bool = True) -> Any:
         """Arrays by name, with a stage axis if the problem is staged."""
         found = {name: part for (name, _), part in parts.items()}
         if self._problem.staged:
@@ -109,6 +110,26 @@ class Reading:
         return self.arranged(parts) | {
             name: self._prices[block.firsts[0]] for name, block in lowered.limits.items()
         }
+
+    def evidence(self, exact: Values, units: Any, ray: Any) -> Evidence:
+        """`exact` has the functions at the policy. `units` and `ray` have a number for each column."""
+        lowered = self._lowered
+
+        def of_block(block: Block, residual: Any) -> Any:
+            shared = len(residual) == 1 and not self._problem.staged
+            prices = self._prices[block.firsts, None] if shared else self._multipliers(block)
+            return prices.T.reshape(prices.shape[1], *block.expression.shape)
+
+        rows = {
+            key: of_block(lowered.constraints[key], row.residual) for key, row in exact.constraints.items()
+        }
+        limits = {name: self._prices[block.firsts[0]] for name, block in lowered.limits.items()}
+        set_rows = {
+            ((name, kind), stage): of_block(lowered.set_rows[(name, stage), kind], residual)
+            for ((name, stage), kind), residual in exact.set_rows.items()
+        }
+        forces, units, ray = (self.decisions(self.policy_at(part)) for part in (self._forces, units, ray))
+        return Evidence(self.arranged(rows) | limits, self.arranged(set_rows), forces, forces, units, ray)
 
     def information_prices(self) -> Any:
         """The `w` under which each scenario would choose the policy by itself, as in (2.15).

@@ -74,6 +74,11 @@ class TracedProblem(Struct):
         """With NumPy's arrays wherever they are not traced."""
         return jax.tree.map(widened, self)
 
+    def on_host(self) -> TracedProblem:
+        """In NumPy and float64, except that the scenarios' data keep their precision and are not copied."""
+        bare = self._with(data=self.data | {"scenarios": ()}).in_float64()
+        return bare._with(data=bare.data | {"scenarios": jax.tree.map(np.asarray, self.data["scenarios"])})
+
     def sets(self, run: Interpreter) -> dict[Key, Set]:
         """Each variable's set, whose numbers have a first axis of nodes."""
         found = {}
@@ -149,8 +154,12 @@ def _types(tree: Any, leading: int = 0) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[leading:], leaf.dtype), tree)
 
 
-def trace_problem(problem: Problem) -> TracedProblem:
-    """Bad input raises `ValueError`, and a set that is known only by its projection `NotCoveredError`."""
+def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
+    """Bad input raises `ValueError`.
+
+    A set that is known only by its projection raises `NotCoveredError`. With `any_set`, its rows are the
+    distances from it.
+    """
     scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
     variables, named = problem._variables, isinstance(problem.variables, dict)
     staged, stages = isinstance(problem, Staged), problem.tree.num_stages
@@ -177,7 +186,9 @@ def trace_problem(problem: Problem) -> TracedProblem:
             domains[name] = titled.trace(
                 _stage_domain if staged else domain_of, variable.domain, *seen, unroll=True
             )
-    set_rows = {name: _trace_set(name, domain, variables[name].shape) for name, domain in domains.items()}
+    set_rows = {
+        name: _trace_set(name, domain, variables[name].shape, any_set) for name, domain in domains.items()
+    }
     return TracedProblem(
         variables=tuple(
             ((name, t), variable.shape)
@@ -266,10 +277,17 @@ def _check_constraints(rows: Traced, problem: Problem) -> None:
         refuse_curved_equalities(for_lowering(rows).program)
 
 
-def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...]) -> Traced | None:
+def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...], any_set: bool) -> Traced | None:
     example = domain if isinstance(domain, Set) else domain.program.result_types()
     if type(example)._rows is Set._rows:
-        raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
+        if not any_set:
+            raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
+        like = jax.ShapeDtypeStruct(shape, float_dtype())
+        return trace(
+            lambda x, own: {"equal": x - own.project(x)},
+            like,
+            _types(in_working_precision(example) if example is domain else example),
+        )
     if type(example)._rows is Box._rows:
         return None
     leaves, structure = jax.tree.flatten(example)

@@ -20,8 +20,10 @@ from jaxph._hedging.stages import run, stages_for
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
 from jaxph._io.saved import save
+from jaxph._lowering.traced import trace_problem
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
+from jaxph._run.checking import checked
 from jaxph._run.conflicts import for_warning
 from jaxph._run.explain import explain
 from jaxph._run.hedging_on_host import HostRun, suits_host
@@ -34,6 +36,7 @@ from jaxph._run.restating import restate
 from jaxph._run.resume import adopt
 from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
+from jaxph._statement.solution import Solution
 from jaxph._tracing.compile import is_tracing, make_room
 
 
@@ -42,23 +45,29 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     whole = solver._is_whole(problem.num_scenarios)
     solver = solver._with(bundle_size="auto") if whole else solver
     restated = restate(problem, mesh, whole=whole)
-    warm = pad_start(warm, problem.num_scenarios, restated.tree.num_scenarios)
+    warm = pad_start(warm, problem.num_scenarios, restated.padded.num_scenarios)
     model = build_model(restated.problem, sharded=mesh is not None, stated=restated.stated, whole=whole)
     model = model if mesh is None else place(model, mesh)
     model, settings = solver._settings(restated.problem, model, mesh)
     constants = without_derivatives((model, settings, limits, warm))
     limits = constants[2]._replace(working_set=np.bool_(takes_working_set(model, settings, warm=bool(warm))))
+    traced, on_host = trace_problem(restated.padded, any_set=True), False
+
+    def package(fields: dict[str, Any]) -> Solution:
+        options = {"maximize": problem.maximize, "on_host": on_host}
+        return restated.package(checked(traced, restated.restore(fields), limits.tol, **options))
+
     if is_tracing() or is_traced(constants):
         watch.refuse_under_transformation()
         fields = _solve_whole(model, settings, limits, warm)
     else:
-        kind = HostRun if suits_host(*constants[:2]) else HedgingRun
-        runner = kind(*constants[:2], limits, constants[3])
+        on_host = suits_host(*constants[:2])
+        runner = (HostRun if on_host else HedgingRun)(*constants[:2], limits, constants[3])
         history = drive(
             runner,
             watch,
             started=request.started,
-            save=lambda: save(watch.checkpoint, restated.package(runner.report())),
+            save=lambda: save(watch.checkpoint, package(runner.report())),
         )
         fields = (
             _report_with_derivatives(runner.hedging, runner.state, runner.limits.tol, model)
@@ -66,7 +75,7 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
             else runner.report()
         )
         fields["history"] = history
-    solution = restated.package(fields)
+    solution = package(fields)
     conflict = partial(for_warning, problem, watch.deadline(request.started))
     return Answer(
         solution, partial(explain, solution, constants[0], fields["_worst"], restated.place, conflict)

@@ -15,6 +15,7 @@ from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
 from jaxph._run.aggregated import Aggregated, for_aggregation
+from jaxph._run.checking import checked
 from jaxph._run.choice import compiles_long, is_large, longest_step
 from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
@@ -102,6 +103,7 @@ def _compiled(
         traced, start, limits, solver.gradient_smoothing, choosing=choosing, longest=longest
     )
     fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
+    fields = checked(traced, fields, limits[0], maximize=problem.maximize, on_host=True)
     solution = Solution(**fields, history=None, _resume={}, _context=context_of(problem))
 
     def explain() -> None:
@@ -119,22 +121,25 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
         return None
     limits, sign = request.limits, -1 if problem.maximize else 1
     runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start)
-    history = _drive(problem, runner, request)
+    history = _drive(problem, traced, runner, request)
     if runner.cause == Cause.STALLED:
         return None
-    solution = _package(problem, runner, history)
-    if solution._cause == Cause.UNCONFIRMED:
+    solution = _package(problem, traced, runner, request, history)
+    if solution._cause in (Cause.UNCONFIRMED, Cause.REFUTED):
         return None
     return Answer(solution, lambda: None if solution.converged else warn(solution, ""))
 
 
-def _package(problem: Problem, runner: Aggregated | Uncompiled, history: Any = None) -> Solution:
-    return Solution(**runner.report(), history=history, _context=context_of(problem))
+def _package(
+    problem: Problem, traced: TracedProblem, runner: Aggregated | Uncompiled, request: Request, history: Any
+) -> Solution:
+    fields = checked(traced, runner.report(), request.limits.tol, maximize=problem.maximize, on_host=True)
+    return Solution(**fields, history=history, _context=context_of(problem))
 
 
-def _drive(problem: Problem, runner: Aggregated | Uncompiled, request: Request) -> Any:
+def _drive(problem: Problem, traced: TracedProblem, runner: Aggregated | Uncompiled, request: Request) -> Any:
     def checkpoint() -> None:
-        save(request.watch.checkpoint, _package(problem, runner))
+        save(request.watch.checkpoint, _package(problem, traced, runner, request, None))
 
     return drive(runner, request.watch, started=request.started, save=checkpoint)
 
@@ -145,7 +150,9 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
     runner = Uncompiled(
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
-    solution = _package(problem, runner, _drive(problem, runner, request))
+    solution = _package(
+        problem, posed.problem, runner, request, _drive(problem, posed.problem, runner, request)
+    )
     if solution.converged:
         return Answer(solution, lambda: None)
     if (

@@ -25,7 +25,7 @@ from jaxph._interior.implicit import following, optimal_value
 from jaxph._interior.residuals import Point
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
-from jaxph._run.judging import evaluated, fields_of, judge
+from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
 from jaxph._run.posing import lowered_form, pose, starting_policy
 from jaxph._run.tasks import Tasks
 from jaxph._statement.status import Cause, Status
@@ -158,9 +158,9 @@ def _solve(
     )
     outcome, has_room = tasks.solve(jnp.where(valid, limits[1], 0))
     frozen = posed._replace(standard=standard.with_data(stop_gradient(standard.data)))
-    verdict, size = stop_gradient(
-        judge(frozen, outcome, evaluated(frozen, outcome.point, dtype), limits[0], dtype)
-    )
+    found = evaluated(frozen, outcome.point, dtype)
+    verdict, size = stop_gradient(judge(frozen, outcome, found, limits[0], dtype))
+    verdict["_evidence"] = evidence_of(frozen, outcome, found)
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = cause // 10 == Status.OPTIMAL
     least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_room)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,9 @@ from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, TracedProblem
-from jaxph._run.judging import evaluated, fields_of, judge
+from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
 from jaxph._run.posing import Outcome, Posed
+from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._verdict import rule
@@ -83,6 +85,7 @@ def for_all_scenarios(
         "y": problem.risk._thresholds(trial.values.cost, outcomes),
         "u": few["u"][groups],
         "duals": Deferred(lambda: jax.tree.map(shared_out, few["duals"]())),
+        "_evidence": _for_members(evidence_of(last.posed, last.outcome, found), problem, groups, shared_out),
         "violation": max(violation, few["violation"]),
     }
     bound = np.fmin(few["bound"], _lagrangian(trial, few["duals"], shared_out))
@@ -108,6 +111,26 @@ def _verdict(trial: Trial, outcomes: Outcomes, bound: Any, solved: bool, tol: fl
     cause = Cause.SOLVED if solved and rule.closes_gap(value, bound, size, tol) else Cause.UNCONFIRMED
     bound = np.minimum(bound, value)
     return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
+
+
+def _for_members(
+    evidence: Evidence, problem: TracedProblem, groups: Any, shared_out: Callable[[Any], Any]
+) -> Evidence:
+    """A group's multipliers and forces are shared out among its members."""
+
+    def spread(parts: Any, function: Callable[[Any], Any]) -> Any:
+        named = parts if problem.named else {"x": parts}
+        found = {
+            name: function(named[name]) if stage else named[name] for (name, stage), _ in problem.variables
+        }
+        return found if problem.named else found["x"]
+
+    count, forces = groups.max() + 1, spread(evidence.gradient, shared_out)
+    duals = jax.tree.map(
+        lambda part: shared_out(part) if np.shape(part)[:1] == (count,) else part, evidence.duals
+    )
+    units = spread(evidence.units, lambda part: part.min(axis=0, keepdims=True))
+    return Evidence(duals, evidence.set_duals, forces, forces, units, units)
 
 
 def _information_prices(

@@ -8,26 +8,28 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import lax
 
 from jaxph._base.arrays import in_jax, put, stop_gradient, while_loop, xp
 from jaxph._base.numerics import divide, with_tangent
+from jaxph._check.measures import measured
 from jaxph._form.form import Kind
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import NEGLIGIBLE, Point
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
 from jaxph._run.posing import Outcome, Posed
+from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause, Method
 from jaxph._verdict import rule
-from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
 _NEARLY_MET = 1e-5
+_SMALL = 1e-2  # a variable, in scaled units
+_GROWING = 3e-6  # of the largest variable, at the end of an unbounded solve
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
 _POWERS = 30  # iterations towards the direction of least curvature
@@ -49,7 +51,7 @@ def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> Evaluated:
     reading = Reading(problem, lowered, with_tangent(stop_gradient(inside), columns), prices)
     policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in reading.policy.items()}
     exact = reading.evaluate(policy)
-    risk = _measure(problem.risk, reading.by_scenario(exact.cost), reading.probabilities, dtype)
+    risk = measured(problem.risk, reading.by_scenario(exact.cost), reading.probabilities, dtype)
     return Evaluated(reading, policy, exact, *risk)
 
 
@@ -72,6 +74,17 @@ def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
     }
 
 
+def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
+    """An unbounded solve ends far along its ray, so the large entries of its point are the ray's."""
+    x, scales, columns = outcome.point.x, outcome.scales.columns, posed.standard.columns
+    growing = abs(x / scales) > _GROWING * xp.max(abs(x / scales), initial=0.0)
+    count, usual = len(posed.lowered.form.lower), xp.exp(xp.sum(xp.log(scales)) / max(len(columns), 1))
+    units = _SMALL * put(np.zeros(count) + usual, columns, scales)
+    return stop_gradient(
+        found.reading.evidence(found.exact, units, put(np.zeros(count), columns, x * growing))
+    )
+
+
 def judge(
     posed: Posed, outcome: Outcome, found: Evaluated, tol: Any, dtype: np.dtype
 ) -> tuple[dict[str, Any], Any]:
@@ -79,31 +92,6 @@ def judge(
     verdict, size = _verdict(posed, outcome, found.reading, *stop_gradient(found[1:4]), tol, dtype)
     method = np.int32(Method.INTERIOR_POINT)
     return verdict | {"iterations": xp.asarray(outcome.iterations, np.int32), "method": method}, size
-
-
-@jax.jit
-def _compiled(measure: Measure, costs: Any, probabilities: Any) -> tuple[Any, Any]:
-    return _value_and_thresholds(measure, costs, probabilities)
-
-
-def _value_and_thresholds(measure: Measure, costs: Any, probabilities: Any) -> tuple[Any, Any]:
-    outcomes = Outcomes.of(probabilities)
-    return measure._value(costs, outcomes)[0], measure._thresholds(costs, outcomes)
-
-
-def _measure(measure: Measure, costs: Any, probabilities: Any, dtype: np.dtype) -> tuple[Any, Any]:
-    if measure._uncompiled:
-        return _value_and_thresholds(measure, costs, probabilities)
-    given = jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (measure, costs, probabilities)
-    )
-    with jax.enable_x64(dtype == np.float64):
-        if in_jax(*jax.tree.leaves(given)):
-            found = _compiled(*given)
-        else:
-            with jax.core.eval_context():
-                found = jax.device_get(_compiled(*given))
-    return found[0].astype(np.float64), found[1].astype(np.float64)
 
 
 def _verdict(
@@ -131,7 +119,7 @@ def _verdict(
     noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, rule.ROUNDING / 2 * tol * size))
     risks = {
-        name: _measure(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
+        name: measured(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
         for name, limit in stop_gradient(posed.problem.limits).items()
     }
     violation, relative = violations(posed, outcome, exact, risks)

@@ -12,20 +12,24 @@ from jax import Array, lax
 
 from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.numerics import divide
+from jaxph._base.struct import float_dtype
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import Start, State
 from jaxph._hedging.subproblems import stable_curvature
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
 from jaxph._lagrangian.scaling import Scaling
+from jaxph._model.domains import Domain
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._model.model import Outline
 from jaxph._model.packing import Item, unpack
 from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._run.resume import name_leaves
+from jaxph._statement.evidence import Evidence
 from jaxph._statement.status import Method, Status
 from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.conclusion import conclude
+from jaxph._verdict.linear import lagrangian_gradient
 from jaxph.risk._pathwise import Pathwise
 
 _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as they stand
@@ -96,11 +100,35 @@ def report(
         "_resume": name_leaves(
             outline, Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
         ),
+        "_evidence": _evidence(hedging, state),
     }
     if brief:
         return fields
     w = report_prices(instance, scaling, best._replace(x=x, multipliers=multipliers))
     return fields | {"w": w, "duals": report_duals(instance, multipliers)}
+
+
+def _evidence(hedging: Hedging, state: State) -> Evidence:
+    instance, scaling, nodes = hedging.instance, hedging.scaling, hedging.instance.nodes
+    x, multipliers = state.best.x, state.best.multipliers
+    if hedging.variant.linear:
+        gradient = lagrangian_gradient(instance, instance.functions["cost"], instance.affine, multipliers, x)
+    else:
+        gentle, setless = optax.tree.scale(_GENTLE, state.best.penalties), instance._with(set_blocks={})
+        gradient = nodes.collect(
+            evaluate(setless, scaling, nodes.spread(x), multipliers, gentle, settled=True).gradient
+        )
+
+    def at_bounds(domain: Domain, part: Array, slope: Array) -> Array:
+        return slope * (domain.is_box and part == xp.where(slope > 0, *domain.bounds()))
+
+    bound_duals = list(map(at_bounds, instance.domains, x, gradient))
+    units = [
+        xp.broadcast_to(column * scaling.entry, part.shape)
+        for column, part in zip(scaling.columns, x, strict=False)
+    ]
+    policies = (policy_of(instance, part) for part in (gradient, bound_duals, units, state.drift))
+    return Evidence(report_duals(instance, multipliers, summed=instance.is_rooted), {}, *policies)
 
 
 def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
@@ -194,22 +222,21 @@ def _prices(
     return prices
 
 
-def report_duals(instance: Instance, multipliers: Multipliers) -> dict[str, Array]:
-    outline, count = instance.outline, instance.count
-    rows = dict(multipliers.rows)
-    duals = {item.name: jnp.zeros((count, *item.shape)) for item in outline.empty}
+def report_duals(instance: Instance, multipliers: Multipliers, summed: bool = False) -> dict[str, Array]:
+    """With `summed`, the affine rows keep one multiplier each if all scenarios share them all."""
+    outline, rows = instance.outline, dict(multipliers.rows)
+    duals = {item.name: np.zeros((instance.count, *item.shape), float_dtype()) for item in outline.empty}
 
     def split(stacked: Array, items: tuple[Item, ...]) -> None:
-        parts = jnp.split(stacked, np.cumsum([item.size for item in items])[:-1])
-        duals.update(
-            {item.name: p.T.reshape(count, *item.shape) for item, p in zip(items, parts, strict=True)}
-        )
+        parts = xp.split(stacked, np.cumsum([item.size for item in items])[:-1])
+        duals.update({item.name: p.T.reshape(-1, *item.shape) for item, p in zip(items, parts, strict=True)})
 
     if outline.pattern is not None:
-        groups = outline.pattern.groups
-        rows |= {k: instance.nodes.levels.share_out(rows[k], instance.outcomes.probabilities) for k in groups}
+        groups, levels = outline.pattern.groups, instance.nodes.levels
+        if not (summed and groups.keys() == {"common"}):
+            rows |= {k: levels.share_out(rows[k], instance.outcomes.probabilities) for k in groups}
         order = np.argsort(np.concatenate(list(groups.values())))
-        split(jnp.concatenate([rows[group] for group in groups])[order], outline.affine)
+        split(xp.concatenate([rows[group] for group in groups])[order], outline.affine)
     if outline.curved:
         split(rows["curved"], outline.curved)
     return duals | {name: rows["limits"][k, 0] for k, name in enumerate(outline.limits)}

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 
 from jaxph._base.nodes import nodes_of
-from jaxph._base.tree import ScenarioTree
 from jaxph._run.padding import pad, unpad
 from jaxph._stages.by_node import by_node
 from jaxph._stages.by_path import by_path
@@ -25,33 +24,32 @@ Fields = dict[str, Any]
 
 class Restated(NamedTuple):
     original: Problem
+    padded: Problem  # the user's, with any copies of its last scenario
     problem: Problem  # to build the model from
-    tree: ScenarioTree  # the user's, with any copies of its last scenario
     stated: int  # how many of the problem's scenarios are no copies
-    restore: Callable[[Fields], Fields]
+    restore: Callable[[Fields], Fields]  # from the results for `problem` to those for `padded`
     place: Callable[[int], str]  # names one of the problem's scenarios
 
     def package(self, fields: Fields) -> Solution:
-        fields = {"history": None} | {name: value for name, value in fields.items() if name != "_worst"}
-        return Solution(**self.restore(fields), _context=context_of(self.original))
+        """From the results for `padded`."""
+        kept = {name: value for name, value in fields.items() if name not in ("_worst", "_evidence")}
+        return Solution(**{"history": None} | unpad(kept, self.original), _context=context_of(self.original))
 
 
 def restate(problem: Problem, mesh: Any, *, whole: bool) -> Restated:
     """Bundles and risk constraints need whole scenarios; else a staged problem is solved by node."""
-    count, devices, plain = problem.num_scenarios, 1 if mesh is None else mesh.size, problem
+    count, devices = problem.num_scenarios, 1 if mesh is None else mesh.size
     if isinstance(problem, Staged):
         nodes = nodes_of(problem.tree)
         copies = -nodes.count % devices
         if whole and not problem.risk_constraints and (not copies or 1 < count == len(set(nodes.paths[-1]))):
             return _by_node(problem, count + copies)
-        plain = problem._unrolled()
-    padded = pad(plain, count + -count % devices)
+    padded = pad(problem, count + -count % devices)
 
     def restore(fields: Fields) -> Fields:
-        fields = unpad(fields, plain)
-        return fields if plain is problem else fields | restacked(problem, fields)
+        return fields | restacked(padded, fields) if isinstance(problem, Staged) else fields
 
-    return Restated(problem, padded, padded.tree, count, restore, partial(place_of, problem))
+    return Restated(problem, padded, padded._unrolled(), count, restore, partial(place_of, problem))
 
 
 def _by_node(problem: Staged, size: int) -> Restated:
@@ -59,13 +57,13 @@ def _by_node(problem: Staged, size: int) -> Restated:
     law, nodes = Law(problem), nodes_of(padded.tree)
 
     def restore(fields: Fields) -> Fields:
-        return unpad(fields | by_path(padded, law, fields), problem)
+        return fields | by_path(padded, law, fields)
 
     def place(node: int) -> str:
         scenario = int(nodes.firsts[node])
         return "at every node" if node < 0 else f"at stage {nodes.stages[node]} {place_of(problem, scenario)}"
 
-    return Restated(problem, by_node(padded, law), padded.tree, nodes_of(problem.tree).count, restore, place)
+    return Restated(problem, padded, by_node(padded, law), nodes_of(problem.tree).count, restore, place)
 
 
 def restacked(problem: Problem, fields: Fields) -> Fields:
@@ -78,11 +76,20 @@ def restacked(problem: Problem, fields: Fields) -> Fields:
     def widened(name: str, part: jax.Array) -> jax.Array:
         return jnp.broadcast_to(part, (problem.num_scenarios, *part.shape)) if name.endswith(".0") else part
 
-    return {
-        "x": like_variables({name: widened(name, part) for name, part in fields["x"].items()}),
+    def policy(parts: Fields) -> Any:
+        return like_variables({name: widened(name, part) for name, part in parts.items()})
+
+    def duals(parts: Fields) -> Fields:
+        return restack(parts, problem, problem.risk_constraints)
+
+    found = {
+        "x": policy(fields["x"]),
         "w": deferring(like_variables, fields["w"]),
-        "duals": deferring(lambda duals: restack(duals, problem, problem.risk_constraints), fields["duals"]),
+        "duals": deferring(duals, fields["duals"]),
     }
+    return found | (
+        {"_evidence": fields["_evidence"].restored(duals, policy)} if "_evidence" in fields else {}
+    )
 
 
 def context_of(problem: Problem) -> Context:

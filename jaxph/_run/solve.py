@@ -36,7 +36,7 @@ from jaxph._tracing.compile import default_promotion, is_tracing
 
 _DEFAULT_SOLVER = ProgressiveHedging()
 _STALLED = (Cause.STALLED, Cause.UNCONFIRMED)
-_UNSETTLED = (*_STALLED, Cause.NOT_FINITE, Cause.NOT_CONVEX)
+_UNSETTLED = (*_STALLED, Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.REFUTED)
 
 
 @default_promotion()
@@ -113,7 +113,7 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried
     answer = by_hedging(problem, solver, request)
-    if _has_cause(answer, _STALLED) and not solver._literal:
+    if _has_cause(answer, (*_STALLED, Cause.REFUTED)) and not solver._literal:
         tried = tried or if_suitable(problem, request, choosing=False)
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried

@@ -13,7 +13,7 @@ from jaxph._form.standard import Standard
 from jaxph._interior.method import Method, Phase, State
 from jaxph._interior.residuals import Point, residuals
 from jaxph._kkt.system import System
-from jaxph._run.judging import evaluated, fields_of, judge
+from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
 from jaxph._run.monitor import Progress
 from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._statement.solution import on_device
@@ -145,7 +145,8 @@ class Uncompiled:
 
     def _judged(self, outcome: Outcome) -> dict[str, Any]:
         found = evaluated(self._posed, outcome.point, float_dtype())
-        return fields_of(self._posed, found) | judge(self._posed, outcome, found, self._tol, float_dtype())[0]
+        fields = fields_of(self._posed, found) | {"_evidence": evidence_of(self._posed, outcome, found)}
+        return fields | judge(self._posed, outcome, found, self._tol, float_dtype())[0]
 
     def report(self) -> dict[str, Any]:
         fields = self._judged(self.outcome())

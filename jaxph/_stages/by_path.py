@@ -26,13 +26,15 @@ def by_path(problem: Staged, law: Law, fields: dict[str, Any]) -> dict[str, Any]
         isinstance(problem.variables, dict),
     )
     paths, carried = nodes.paths.T, [state_name(k) for k in law.carried]
-    x, costs, probabilities, weights, shares = _follow(
-        {name: fields["x"][name] for name in names},
+    costs, probabilities, weights, shares = _follow(
         fields["costs"],
         in_working_precision(problem.probabilities),
         fields["risk_weights"],
         paths,
     )
+
+    def policy(by_node: dict[str, Array]) -> Any:
+        return _along({name: by_node[name] for name in names} if named else by_node["x"], paths)
 
     def prices(forces: Any) -> Any:
         found = _prices(*forces, shares, probabilities, paths)
@@ -50,12 +52,13 @@ def by_path(problem: Staged, law: Law, fields: dict[str, Any]) -> dict[str, Any]
         return _shared_out({name: part for name, part in rows.items() if name not in carried}, shares, paths)
 
     return {
-        "x": x if named else x["x"],
+        "x": policy(fields["x"]),
         "costs": costs,
         "probabilities": probabilities,
         "risk_weights": weights,
         "w": deferring(prices, fields["w"]),
         "duals": deferring(duals, fields["duals"]),
+        "_evidence": fields["_evidence"].restored(duals, policy),
     }
 
 
@@ -69,8 +72,16 @@ def _times(factors: Array, values: Array) -> Array:
 
 
 @jax.jit
-def _follow(x: Any, costs: Array, probabilities: Array, weights: Array, paths: Array) -> tuple[Any, ...]:
-    """Also each scenario's share of its nodes: by risk weight, or else by probability, or else evenly."""
+def _along(values: Any, paths: Array) -> Any:
+    return jax.tree.map(lambda array: array[paths], values)
+
+
+@jax.jit
+def _follow(costs: Array, probabilities: Array, weights: Array, paths: Array) -> tuple[Any, ...]:
+    """Each scenario's cost, probability and risk weight, and its share of its nodes.
+
+    That goes by risk weight, or else by probability, or else is even.
+    """
 
     def shares(values: Array, otherwise: Any) -> Array:
         wide = jnp.broadcast_to(values[:, None], paths.shape)
@@ -79,8 +90,7 @@ def _follow(x: Any, costs: Array, probabilities: Array, weights: Array, paths: A
     probabilities /= jnp.sum(probabilities)
     likely = shares(probabilities, shares(jnp.ones_like(probabilities), 0.0))
     weights = paths.shape[1] * weights[paths[:, -1]] * likely[:, -1]
-    x = jax.tree.map(lambda array: array[paths], x)
-    return x, jnp.mean(costs[paths], axis=1), probabilities, weights, shares(weights, likely)
+    return jnp.mean(costs[paths], axis=1), probabilities, weights, shares(weights, likely)
 
 
 @jax.jit

@@ -54,10 +54,11 @@ def deferring(function: Callable[[Any], Any], field: Any) -> Any:
 
 
 def on_device(fields: dict[str, Any]) -> dict[str, Any]:
-    """A solution's fields as it holds them."""
-    return {
+    """A solution's fields as it holds them. The evidence is no part of it."""
+    return fields | {
         name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
         for name, field in fields.items()
+        if name != "_evidence"
     }
 
 

@@ -85,6 +85,7 @@ class Cause(enum.IntEnum):
     NOT_FINITE = 40
     BAD_INPUT = 41
     NOT_CONVEX = 42
+    REFUTED = 43  # the user's functions contradict what the method found
     TIME_LIMIT = 50
     INTERRUPTED = 60
     RUNNING = 61
@@ -124,6 +125,11 @@ ADVICE = {
     Cause.NOT_CONVEX: (
         "The cost or a constraint is not convex on the variables' domains (with maximize=True the "
         "cost must be concave), so the result may not be the optimum. Check its signs."
+    ),
+    Cause.REFUTED: (
+        "The method's answer did not hold when your functions were evaluated at it and around it. A function "
+        "may jump or not be convex there, or have a custom derivative that is not its own. If not, this is a "
+        "fault in jaxph, and the other method may avoid it."
     ),
     Cause.TIME_LIMIT: "time_limit was reached first. Go on with warm_start=solution.",
     Cause.INTERRUPTED: "The solve was stopped early. Go on with warm_start=solution.",

@@ -53,7 +53,7 @@ def certify_linear(
     objective, hidden = _weighted_cost(instance, scaling, exact.costs, multipliers, penalties)
     rows = _sum_rows(instance, scaling, exact.residuals, multipliers.rows, sizes)
 
-    gradient = _gradient(instance, cost, instance.affine, multipliers, x)
+    gradient = lagrangian_gradient(instance, cost, instance.affine, multipliers, x)
     reaches = [part + column * scaling.entry for part, column in zip(sizes, scaling.columns, strict=True)]
     parts = enumerate(zip(x, gradient, reaches, strict=True))
     falls, residuals = zip(*(_descent(instance, scaling, k, *part) for k, part in parts), strict=True)
@@ -64,7 +64,7 @@ def certify_linear(
 
     def beyond_rounding() -> Any:
         absolute = jax.tree.map(abs, multipliers._replace(risk=None))
-        terms = _gradient(
+        terms = lagrangian_gradient(
             instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x
         )
         left = (xp.maximum(r - _ROUNDINGS * epsilon() * t, 0) for r, t in zip(residuals, terms, strict=True))
@@ -115,7 +115,9 @@ def _sum_rows(
     return _Rows(*sums, worst)  # type: ignore[call-arg]
 
 
-def _gradient(instance: Instance, cost: Any, rows: Any, multipliers: Multipliers, x: Policy) -> Policy:
+def lagrangian_gradient(
+    instance: Instance, cost: Any, rows: Any, multipliers: Multipliers, x: Policy
+) -> Policy:
     """Of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
     spread = instance.nodes.spread(x)
     slopes = cost.pull_back(multipliers.weights[None], spread)

@@ -24,15 +24,16 @@ _RAY_MARGIN = 0.45  # the power of the precision under which a slope or a violat
 
 def proves_infeasible(
     instance: Instance, scaling: Scaling, x: Policy, centre: Multipliers, penalties: Penalties
-) -> Array:
+) -> tuple[Array, dict[str, Array]]:
     """Whether some sum of the constraints stays positive, out to a vast distance from `x` (Farkas).
 
     Two sets of weights are tried: the violations at `x`, and the multipliers, which grow without end.
+    The set that proves it is returned too.
     """
     metric = scaling.metric(instance.nodes)
     reach = jnp.maximum(jnp.sqrt(squared_norm(x, metric)), scaling.length) * epsilon() ** _GRADIENT_REACH
 
-    def proves(with_multipliers: Array) -> Array:
+    def proves(with_multipliers: Array) -> tuple[Array, dict[str, Array]]:
         rows = optax.tree.scale(with_multipliers, centre.rows)
         size = jnp.where(with_multipliers > 0, epsilon(), 1 / jnp.max(penalties.constraint))
         steps = penalties._replace(constraint=size * penalties.constraint)
@@ -41,13 +42,19 @@ def proves_infeasible(
         near, residuals = projected_gradient(
             instance, scaling, x, instance.nodes.collect(found.gradient), stride
         )
-        return near + jnp.linalg.norm(residuals) * reach < found.value / 2
+        return near + jnp.linalg.norm(residuals) * reach < found.value / 2, found.multipliers.rows
 
-    return jnp.any(lax.map(proves, jnp.arange(2.0)))
+    proofs, tried = lax.map(proves, jnp.arange(2.0))
+    return jnp.any(proofs), jax.tree.map(lambda pair: jnp.where(proofs[0], pair[0], pair[1]), tried)
 
 
-def proves_unbounded(instance: Instance, scaling: Scaling, x: Policy, direction: Policy) -> Array:
-    """Whether the value keeps falling along `direction` for a vast distance, within the constraints."""
+def proves_unbounded(
+    instance: Instance, scaling: Scaling, x: Policy, direction: Policy
+) -> tuple[Array, Policy]:
+    """Whether the value keeps falling along `direction` for a vast distance, within the constraints.
+
+    The step that goes so far is returned too.
+    """
     metric = scaling.metric(instance.nodes)
     known: Any = [jnp.sqrt(squared_norm(x, metric)), scaling.length]
     for domain, column in zip(instance.domains, scaling.columns, strict=True):
@@ -66,7 +73,8 @@ def proves_unbounded(instance: Instance, scaling: Scaling, x: Policy, direction:
     there = instance.exact(far)
     drop = (instance.exact(x).value - there.value) / scaling.slope
     margin = epsilon() ** _RAY_MARGIN
-    return (drop > margin * distance) & (violation_norm(instance, scaling, there.residuals) < margin * drop)
+    within = violation_norm(instance, scaling, there.residuals) < margin * drop
+    return (drop > margin * distance) & within, optax.tree.sub(far, x)
 
 
 def _largest_finite(values: Array) -> Array:

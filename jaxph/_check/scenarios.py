@@ -1,0 +1,160 @@
+"""A problem's sets and functions in each of its scenarios, at a policy and at others near it.
+
+A policy has an array for each variable. Its first axis is the scenarios, or of length 1 at stage 0. In a
+staged problem the second is the stages.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxph._base.arrays import in_jax, segment_max, xp
+from jaxph._base.nodes import nodes_of
+from jaxph._check.programs import Samples, sample
+from jaxph._lowering.traced import TracedProblem
+from jaxph._tracing.program import Traced
+from jaxph.sets import Set
+
+Policy = dict[str, Any]
+
+
+class Functions(NamedTuple):
+    """`rows` are the residuals of the constraints by name, and those of the sets by variable and kind."""
+
+    cost: Samples
+    rows: dict[Any, Samples]
+    equalities: set[Any]
+    losses: dict[str, Samples]
+
+
+class Scenarios:
+    """Attributes:
+    stages: Of each variable; the first, if it is decided at every stage.
+    """
+
+    def __init__(self, problem: TracedProblem) -> None:
+        self._problem, self._params = problem, _shared(problem.data["params"])
+        self._shapes = {name: shape for (name, _), shape in problem.variables}
+        self.stages = {name: stage * (not problem.staged) for (name, stage), _ in problem.variables}
+        self._seen: tuple[Any, ...] = (problem.data["scenarios"],)
+        if problem.staged:
+            paths = nodes_of(problem.tree).paths.T
+            t = problem.data["start"] + np.arange(paths.shape[1], dtype=np.int32)
+            self._seen = (jax.tree.map(lambda leaf: leaf[paths], problem.data["outcomes"]), t[None])
+        self._sets = {name: self._set_of(domain) for name, domain in problem.domains.items()}
+
+    def _set_of(self, domain: Set | Traced) -> Set:
+        """With numbers by scenario, and in a staged problem by stage."""
+        if isinstance(domain, Set):
+            return _shared(_shared(domain)) if self._problem.staged else _shared(domain)
+        xi, *t = self._seen
+        return self._at_each_stage(
+            lambda xi, *t: sample(domain, Samples(xi, xi, []), *t, self._params).value, xi, *t
+        )
+
+    def _at_each_stage(self, function: Callable[..., Any], *args: Any) -> Any:
+        """For a function of one stage that needs no state."""
+        if not self._problem.staged:
+            return function(*args)
+        grid = self._problem.tree.nodes.shape
+
+        def merged(leaf: Any) -> Any:
+            if leaf.shape[:2] == (1, 1):
+                return leaf[0]
+            return xp.broadcast_to(leaf, (*grid, *leaf.shape[2:])).reshape(grid[0] * grid[1], *leaf.shape[2:])
+
+        found = function(*jax.tree.map(merged, args))
+        return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]) if len(a) > 1 else a[None], found)
+
+    def box(self, name: str) -> tuple[Any, Any]:
+        """A variable's bounds. Where scenarios share it, the tightest of theirs."""
+        shape, leading = self._shapes[name], 1 + self._problem.staged
+        index = self._problem.tree._index[self.stages[name]]
+
+        def tightest(lower: Any) -> Any:
+            if not np.ndim(lower):
+                return lower
+            lower = xp.expand_dims(lower, tuple(range(leading, 2 * leading + len(shape) - lower.ndim)))
+            if self._problem.staged or len(lower) == 1 or index.max() == len(index) - 1:
+                return lower
+            if not self.stages[name]:
+                return lower.max(axis=0, keepdims=True)
+            return segment_max(lower, index, index.max() + 1)[index]
+
+        lower, upper = self._sets[name]._box()
+        return tightest(lower), -tightest(-upper)
+
+    def copies(self, name: str) -> Any:
+        """For each number of a variable's array, how many scenarios hold a copy of it."""
+        tree, staged = self._problem.tree, self._problem.staged
+        index = nodes_of(tree).paths.T if staged else tree._index[self.stages[name]]
+        counts = np.bincount(index.ravel()) if staged or self.stages[name] else np.ones(1)
+        if counts.max() == 1:
+            return 1
+        return counts[index].astype(np.float32).reshape(*index.shape, *[1] * len(self._shapes[name]))
+
+    def functions(self, policies: Samples) -> Functions:
+        problem, x = self._problem, policies.map(lambda policy: [policy[name] for name in self._shapes])
+        given = (x, problem.data["scenarios"], self._params)
+        if problem.staged:
+            cost, stated = self._along_stages(x)
+        else:
+            cost, rows = sample(problem.functions["cost"], *given), problem.functions.get("constraints")
+            stated = Samples({}, {}, []) if rows is None else sample(rows, *given)
+        residuals: dict[Any, Samples] = {
+            name: stated.map(lambda found, name=name: found[name].residual)  # type: ignore[misc]
+            for name in stated.value
+        }
+        equalities: set[Any] = {name for name, row in stated.value.items() if row.equality}
+        for name, function in problem.set_rows.items():
+            own = policies.map(lambda policy, name=name: policy[name])  # type: ignore[misc]
+            found = self._at_each_stage(
+                lambda *both, rows=function: sample(rows, *both), own, self._sets[name]
+            )
+            residuals |= {(name, kind): found.map(lambda a, kind=kind: a[kind]) for kind in found.value}
+            equalities.add((name, "equal"))
+        losses = {name: sample(loss, *given) for name, loss in problem.losses.items()}
+        return Functions(cost, residuals, equalities, losses)
+
+    def _along_stages(self, x: Samples) -> tuple[Samples, Samples]:
+        """Each path's total cost, and its constraints with a stage axis."""
+        problem, count = self._problem, self._problem.tree.num_scenarios
+
+        def stage(state: Samples, now: tuple[Samples, Any]) -> tuple[Samples, Samples]:
+            (decisions, terms, probes), seen = now
+            moving = Samples(
+                (decisions, state.value), (terms, state.terms), list(zip(probes, state.probes, strict=True))
+            )
+            found = sample(problem.functions["stage"], moving, *seen, self._params)
+            return found.map(lambda results: results[1]), found.map(lambda results: results[::2])
+
+        first = [xp.broadcast_to(leaf, (count, *leaf.shape)) for leaf in problem.data["state"]]
+        start = Samples(first, list(map(abs, first)), [first] * len(x.probes))
+        last, found = _scan(stage, start, (x, self._seen), problem.tree.num_stages)
+        cost = found.map(lambda results: results[0].sum(axis=1))
+        if "terminal" in problem.functions:
+            cost = jax.tree.map(xp.add, cost, sample(problem.functions["terminal"], last, self._params))
+        return cost, found.map(lambda results: results[1])
+
+
+def _shared(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[None], tree)
+
+
+def _scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int
+) -> tuple[Any, Any]:
+    """`lax.scan` along the second axis; in Python if nothing is JAX's."""
+    if in_jax(*jax.tree.leaves((carry, inputs))):
+        carry, found = lax.scan(step, carry, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), inputs), length)
+        return carry, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
+    outputs = []
+    for t in range(length):
+        carry, found = step(carry, jax.tree.map(lambda leaf, t=t: leaf[:, t], inputs))
+        outputs.append(found)
+    return carry, jax.tree.map(lambda *parts: np.stack(np.broadcast_arrays(*parts), axis=1), *outputs)
