@@ -1,4 +1,5 @@
 import gc
+import importlib
 import json
 import os
 from pathlib import Path
@@ -37,6 +38,19 @@ def default_method(request, monkeypatch):
         monkeypatch.setattr("jaxph.ProgressiveHedging._is_default", False)
         return "hedging"
     return "chosen"
+
+
+@pytest.fixture(autouse=True)
+def _no_handing_over(request, monkeypatch):
+    """A test of progressive hedging must not pass because the interior-point method took over."""
+    module = importlib.import_module("jaxph._run.solve")
+    if_suitable = module.if_suitable
+
+    def only_as_first_choice(*args, choosing):
+        return if_suitable(*args, choosing=True) if choosing else None
+
+    if not request.node.get_closest_marker("hands_over"):
+        monkeypatch.setattr(module, "if_suitable", only_as_first_choice)
 
 
 def pytest_generate_tests(metafunc):

@@ -8,7 +8,7 @@ if the scenarios share them.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Sequence, Set
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from jaxph._base.arrays import in_jax, xp
 from jaxph._model.affinity import MOVES, SUMS
 from jaxph._tracing.evaluation import evaluate, name_of, widened
 from jaxph._tracing.program import Op, Program, Traced
+from jaxph._tracing.rounding import narrow_values
 from jaxph._tracing.trace import from_jaxpr
 
 _NUDGE = 1e-3  # the share of their terms by which operands are moved, to see how much a result moves
@@ -43,21 +44,25 @@ class _Sized(NamedTuple):
     terms: Any  # `None` where they are not wanted; an index or a flag stands for its own
 
 
-def sample(function: Traced, first: Samples, *others: Any) -> Samples:
-    """`function` of its `first` argument and the `others`: by JAX if any is JAX's, and else on NumPy."""
+def sample(function: Traced, first: Samples, *others: Any, decisions: bool = True) -> Samples:
+    """`function` of its arguments: by JAX if any is JAX's, and else on NumPy.
+
+    Without `decisions`, the `first` argument is data like the `others`.
+    """
     if in_jax(*jax.tree.leaves((first, others))):
         return _by_jax(function, first, others)
+    narrow = narrow_values(function.program, decisions)
     wide = [leaf for leaf in jax.tree.leaves((first.value, others)) if len(leaf) > 1]
     count = max(map(len, wide), default=1)
     size = max(_BLOCK * count // max(sum(leaf.size for leaf in wide), count), 2)
     if count <= size:
-        return _on_numpy(function, first, others)
+        return _on_numpy(function, narrow, first, others)
 
     def block(start: int) -> Samples:
         part = jax.tree.map(
             lambda leaf: leaf[start : start + size] if len(leaf) > 1 else leaf, (first, others)
         )
-        return _on_numpy(function, *part)
+        return _on_numpy(function, narrow, *part)
 
     blocks = [block(start) for start in range(0, count, size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts) if len(parts[0]) > 1 else parts[0], *blocks)
@@ -82,10 +87,10 @@ def _by_jax(function: Traced, first: Samples, others: Sequence[Any]) -> Samples:
     return jax.vmap(one, axes)(*(leaf if len(leaf) == count else leaf[0] for leaf in leaves))
 
 
-def _on_numpy(function: Traced, first: Samples, others: Sequence[Any]) -> Samples:
+def _on_numpy(function: Traced, narrow: Set[int], first: Samples, others: Sequence[Any]) -> Samples:
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    values = _arguments(program, constants, first.value, first.terms, jax.tree.map(widened, others))
-    runner = _NumPy(program)
+    values = _arguments(program, constants, *jax.tree.map(widened, (first.value, first.terms, others)))
+    runner = _NumPy(program, narrow)
     runner.run(program.ops, values)
     ops = [op for op in program.ops if op.outputs[0] in runner.moving]
 
@@ -192,12 +197,17 @@ class _Jax(_Runner):
 class _NumPy(_Runner):
     """On all scenarios' arrays, by the rules that the tests compare with JAX."""
 
+    def __init__(self, program: Program, narrow: Set[int]) -> None:
+        super().__init__(program)
+        self._narrow = narrow
+
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
         types, results = ([self._program.types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
-        if name_of(op) == "custom_jvp_call":
+        narrow = not self._narrow.isdisjoint(op.outputs)
+        if name_of(op) == "custom_jvp_call" and not narrow:
             given = Samples(list(operands), [_exact(operand).terms for operand in operands], [])
-            return _on_numpy(from_jaxpr(op.params["call_jaxpr"], types), given, ()).value
-        return evaluate(op, operands, types, results)
+            return _on_numpy(from_jaxpr(op.params["call_jaxpr"], types), set(), given, ()).value
+        return evaluate(op, operands, types, results, narrow=narrow)
 
     def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
         (outer, operands), carried = op.split(operands), op.params["carried"]

@@ -54,7 +54,9 @@ class Scenarios:
             return _shared(_shared(domain)) if self._problem.staged else _shared(domain)
         xi, *t = self._seen
         return self._at_each_stage(
-            lambda xi, *t: sample(domain, Samples(xi, xi, []), *t, self._params).value, xi, *t
+            lambda xi, *t: sample(domain, Samples(xi, xi, []), *t, self._params, decisions=False).value,
+            xi,
+            *t,
         )
 
     def _at_each_stage(self, function: Callable[..., Any], *args: Any) -> Any:

@@ -24,7 +24,6 @@ from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause, Method
 from jaxph._verdict import rule
-from jaxph.risk._outcomes import Outcomes
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
 _NEARLY_MET = 1e-5
@@ -79,7 +78,10 @@ def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
     x, scales, columns = outcome.point.x, outcome.scales.columns, posed.standard.columns
     growing = abs(x / scales) > _GROWING * xp.max(abs(x / scales), initial=0.0)
     count, usual = len(posed.lowered.form.lower), xp.exp(xp.sum(xp.log(scales)) / max(len(columns), 1))
-    units = _SMALL * put(np.zeros(count) + usual, columns, scales)
+    units = put(np.zeros(count) + usual, columns, scales)
+    # Huge data inflate a unit, so it counts only up to the largest decision.
+    largest = sum(xp.max(abs(decision), initial=0.0) for decision in found.policy.values())
+    units = _SMALL * xp.clip(largest, rule.MET * units, units)
     return stop_gradient(
         found.reading.evidence(found.exact, units, put(np.zeros(count), columns, x * growing))
     )

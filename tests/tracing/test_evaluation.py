@@ -15,7 +15,6 @@ from jax.scipy.special import xlogy
 
 from jaxph._model.rewriting import expose_kinks
 from jaxph._tracing.evaluation import RULES, evaluate, name_of, rule_for, widened
-
 from jaxph._tracing.trace import trace
 
 DTYPES = sorted(set().union(*(rule.dtypes for rule in RULES.values())), key=str)
@@ -88,7 +87,7 @@ CASES = {
     **{name: [case(getattr(lax, name))] for name in [*UNARY.split(), "logistic", "is_finite"]},
     **{name: pairs(getattr(lax, name)) for name in BINARY.split()},
     **{name: pairs(getattr(lax, f"bitwise_{name}")) for name in ("and", "or")},
-    **{f"reduce_{n}": reductions(getattr(lax, f"reduce_{n}")) for n in "sum prod max min and or".split()},
+    **{f"reduce_{n}": reductions(getattr(lax, f"reduce_{n}")) for n in ["sum", "prod", "max", "min", "and", "or"]},
     **{
         name: [case(partial(getattr(lax, name), axis=axis, reverse=not axis)) for axis in (0, 1)]
         for name in ("cumsum", "cumprod", "cummax", "cummin")
