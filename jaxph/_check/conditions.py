@@ -225,11 +225,9 @@ class _Check:
         total = 0.0
         for duals, row in self._priced_rows:
             noise = _ROUNDINGS * epsilon() * row.terms + _VALUE * self._tol * abs(at(row) - row.value)
-            total += _dot(duals, at(row)) + _dot(abs(duals), noise)
+            total += _dot(duals, at(row)) + _dot(abs(duals), xp.where(noise < np.inf, noise, 0.0))
         defined = xp.isfinite(_dot(self._probabilities, at(self._found.cost)))
-        return (total > 0) | ~(
-            defined & xp.isfinite(total) & _all(at(row) < np.inf for row in self._rows.values())
-        )
+        return ~((total <= 0) & defined & _all(at(row) < np.inf for row in self._rows.values()))
 
     def is_unbounded(self) -> Any:
         """The policy is feasible, and along the ray the rows go on holding while the value keeps falling."""
