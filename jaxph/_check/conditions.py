@@ -29,7 +29,7 @@ _VALUE, _RESIDUAL = 10, 30
 _ROUNDINGS = 16  # of its terms, by which a function may be off
 _GAPS = 3  # times the stated gap, by which the Lagrangian may lie under its tangent
 # How far the probes lie: in roots of the tolerance, in sizes of the policy, and in lengths of the ray.
-_NEAR, _FAR, _ALONG = (2, 4, -2, -4), (1, 30, -1, -30), (1, 2, 4, 8)
+_NEAR, _FAR, _ALONG = (2, -2, 4, -4), (1, -1, 30, -30), (1, 2, 4, 8)
 
 
 class Claim(NamedTuple):
@@ -49,7 +49,10 @@ def is_refuted(problem: TracedProblem, claim: Claim, evidence: Evidence, tol: An
     `sign` is -1 if the claim is about rewards.
     """
     claim = claim._replace(value=sign * claim.value, costs=sign * claim.costs)
-    check, status, refuted = _Check(problem, claim, evidence, tol), claim.cause // 10, np.False_
+    status, refuted = claim.cause // 10, np.False_
+    if not possibly(status != Status.OPTIMAL) and _Check(problem, claim, evidence, tol, 2).is_optimal():
+        return refuted  # the further probes could only excuse the nearer ones
+    check = _Check(problem, claim, evidence, tol, len(_NEAR))
     tests = {
         Status.OPTIMAL: check.is_optimal,
         Status.INFEASIBLE: check.is_infeasible,
@@ -75,7 +78,9 @@ def _dot(weights: Any, values: Any) -> Any:
 
 
 class _Check:
-    def __init__(self, problem: TracedProblem, claim: Claim, evidence: Evidence, tol: Any) -> None:
+    def __init__(
+        self, problem: TracedProblem, claim: Claim, evidence: Evidence, tol: Any, probes: int
+    ) -> None:
         self._problem, self._claim, self._evidence, self._tol = problem, claim, evidence, rule.reachable(tol)
         self._scenarios = scenarios = Scenarios(problem)
         self._probabilities = problem.probabilities / xp.sum(problem.probabilities)
@@ -87,7 +92,7 @@ class _Check:
             name: abs(self._x[name]) + xp.minimum(self._units[name], abs(upper - lower))
             for name, (lower, upper) in self._boxes.items()
         }
-        self._probes = self._make_probes()
+        self._probes = self._make_probes(probes)
         self._found = found = scenarios.functions(Samples(self._x, self._sizes, self._probes))
         self._duals: dict[Any, Any] = evidence.duals | evidence.set_duals
         self._rows = found.rows | {name: self._limit(name, loss) for name, loss in found.losses.items()}
@@ -105,7 +110,7 @@ class _Check:
         sizes, decided = self._sizes[name], abs(self._x[name])
         return xp.where(decided > 0, sizes, xp.maximum(sizes, xp.max(decided, initial=0.0)))
 
-    def _make_probes(self) -> list[Policy]:
+    def _make_probes(self, count: int) -> list[Policy]:
         """Within the bounds. Each entry moves alike in all scenarios, so the probes are policies too."""
         rng, status, ways = np.random.default_rng(0), self._claim.cause // 10, {}
         infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
@@ -121,7 +126,7 @@ class _Check:
         )
         return [
             {name: xp.clip(self._x[name] + length * way, *self._boxes[name]) for name, way in ways.items()}
-            for length in lengths
+            for length in itertools.islice(lengths, count)
         ]
 
     def _risks(self, measure: Any, costs: list[Any]) -> list[Any]:
@@ -179,7 +184,10 @@ class _Check:
         allowed = _GAPS * xp.maximum(claim.gap, tol) * size + noise
         falls = [self._under_tangent(parts, k) for k in range(len(self._probes))]
         # A wrong slope shows more at the further probe. Beyond a pole, where no one claims convexity, less.
-        stationary = _all(~((near > allowed) & (far > near)) for near, far in (falls[:2], falls[2:]))
+        stationary = _all(
+            ~((near > allowed) & (far > near))
+            for near, far in itertools.zip_longest(falls[:2], falls[2:], fillvalue=np.inf)
+        )
         return self._is_feasible & xp.isfinite(value) & exact & complementary & stationary
 
     def _slack_of_bounds(self) -> Any:

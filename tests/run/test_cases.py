@@ -80,13 +80,16 @@ def test_the_averse_farmer_in_any_unit_of_money(precision, bundle_size):
 
 
 @pytest.mark.parametrize(
-    "solver",
-    [ProgressiveHedging(r=1e6, bundle_size=1), ProgressiveHedging.textbook(1e6), ProgressiveHedging(r=1e6)],
+    "solver", [lambda r: ProgressiveHedging(r=r, bundle_size=1), ProgressiveHedging.textbook]
 )
 def test_agreement_is_not_convergence(solver):
-    problem = Problem(cost=squared_error, variables=Variable(), scenarios=[100.0, 100.0])
-    solution = solve_quietly(problem, solver, max_iterations=200)
-    assert not solution.converged or solution.x == pytest.approx(100, abs=1e-3)
+    """Equal scenarios agree from the first step, and under a huge `r` they hardly move."""
+    problem = Problem(
+        cost=lambda x, target: 1 + (x - target) ** 2, variables=Variable(), scenarios=[100.0, 100.0]
+    )
+    assert_optimal(jaxph.solve(problem, solver(1.0), max_iterations=200), 1.0)
+    stuck = solve_quietly(problem, solver(1e6), max_iterations=200)
+    assert stuck.status == Status.ITERATION_LIMIT and stuck.x < 1
 
 
 @pytest.mark.parametrize("bundle_size", ["auto", 1])
