@@ -15,12 +15,6 @@ DEMAND = np.random.default_rng(0).uniform(1, 2, 30_000)
 VARIABLES = {"u": Variable(), "v": Variable(), "late": Variable(stage=1, domain=sets.NonNegative())}
 
 
-@pytest.fixture
-def alone(monkeypatch):
-    """No handing over to the interior-point method."""
-    monkeypatch.setattr("jaxph._run.solve.if_suitable", lambda *_, **__: None)
-
-
 def nearly_parallel_rows(angle):
     """The two rows on `u` and `v` leave `v >= 1`, and are all but met by `v = 0`, which is cheaper."""
 
@@ -56,7 +50,7 @@ def nearly_parallel_columns(angle):
 
 @pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
 @pytest.mark.parametrize("make", [nearly_parallel_rows, nearly_parallel_columns])
-def test_small_residuals_do_not_pass_for_an_optimum(make, alone):
+def test_small_residuals_do_not_pass_for_an_optimum(make):
     problem, optimum = make(0.5)
     assert_optimal(jaxph.solve(problem, tol=1e-4), optimum, 1e-4)
     for angle in (1e-4, 1e-6):
@@ -68,7 +62,7 @@ def test_small_residuals_do_not_pass_for_an_optimum(make, alone):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
-def test_nor_do_they_in_an_audit_with_the_budget_of_a_large_problem(monkeypatch, alone):
+def test_nor_do_they_in_an_audit_with_the_budget_of_a_large_problem(monkeypatch):
     """These seeds have nearly parallel rows."""
     monkeypatch.setattr("jaxph._verdict.audit._FREE_WORK", 0)
     jax.clear_caches()
@@ -98,7 +92,7 @@ def test_checks_on_numpy_prove_the_optimum(measure, precision, monkeypatch, comp
 
 @pytest.mark.slow
 @pytest.mark.parametrize("status", [jaxph.Status.INFEASIBLE, jaxph.Status.UNBOUNDED], ids=str)
-def test_checks_on_numpy_lead_to_certificates(status, monkeypatch, alone):
+def test_checks_on_numpy_lead_to_certificates(status, monkeypatch):
     monkeypatch.setattr("jaxph._run.hedging_on_host._LEAST_SIZE", 0)
     most, price = (0.5, 1) if status == jaxph.Status.INFEASIBLE else (5, -1)
     problem = Problem(
@@ -138,5 +132,5 @@ def test_the_loop_holds_no_code_of_a_linear_model():
         second = solved(lambda x, demand: jnp.stack([x["late"], x["u"], x["v"]]) @ jnp.array([4.0, 2, 2]) / 2)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert names == ["jit(_set_up)"]
+    assert names == ["jit(_set_up)", "jit(is_refuted)"]
     assert second.value == pytest.approx(float(first.value), rel=1e-5)

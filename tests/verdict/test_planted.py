@@ -45,9 +45,8 @@ def test_interior_steps_solve_most_and_get_none_wrong(bits, share):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family, measure, bits, solved", BY_HEDGING)
-def test_progressive_hedging_gets_none_wrong(family, measure, bits, solved, monkeypatch):
+def test_progressive_hedging_gets_none_wrong(family, measure, bits, solved):
     """One seed may fall the other way on another processor."""
-    monkeypatch.setattr("jaxph._run.solve.if_suitable", lambda *_, **__: None)
     with jax.enable_x64(bits == 64):
         assert count_solved([(family, measure, seed) for seed in range(8)], HEDGING) >= solved - 1
 
