@@ -147,6 +147,7 @@ def _solve(
         problem,
         start and starting_policy(problem, jax.lax.stop_gradient(start)),
         on_host=jax.default_backend() == "cpu",
+        dtype=dtype,
     )
     if choosing:
         _require_exact(posed.lowered)
