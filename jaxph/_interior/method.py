@@ -23,6 +23,7 @@ _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second poli
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
 _PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
+_RECOVERY = 0.25  # but a step is not in vain if it takes the error to this share of the last one
 _MOST_STEPS = 400
 _ON_ROW = 1e-4  # a warm start is on a row if it is within this share of the row's terms
 _ACCEPTABLE = 1e-6  # the default tolerance
@@ -169,7 +170,8 @@ class Method:
         progress = xp.stack([xp.where(seeking, errors.primal, error), xp.dot(point.s, point.z) + errors.dual])
         advanced = (progress < _PROGRESS * state.records) & xp.stack([np.True_, ~near | seeking])
         advanced |= soft != state.soft
-        idle = xp.where(xp.any(advanced), 0, state.idle + 1)
+        recovering = error < _RECOVERY * state.now.errors.relative()
+        idle = xp.where(xp.any(advanced), 0, state.idle + ~recovering)
         ray, has_ray = state.ray, state.has_ray
         if possibly(
             falling := ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
