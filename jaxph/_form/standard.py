@@ -279,7 +279,7 @@ class Standard:
             values=None, offset=None, terms=None, lower=None, upper=None, start=None
         )
         changed.empty_offset = changed.empty_terms = None
-        for name in ("barrier_weights", "perspectives"):
+        for name in ("barrier_weights", "perspectives", "cones"):
             getattr(changed, name)
         return changed
 
@@ -335,6 +335,11 @@ class Standard:
                     )
                 )
         return tuple(np.concatenate(pairs, axis=1))
+
+    @functools.cached_property
+    def cones(self) -> np.ndarray:
+        """The rows that read the `u` of a perspective."""
+        return np.unique(self.jacobian.rows[np.isin(self.jacobian.columns, self.perspectives[0])])
 
     def curve(self, hessian: Any, dx: Any) -> Any:
         """The product of a Hessian from `linearise` with a vector."""

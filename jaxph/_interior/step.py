@@ -21,6 +21,7 @@ _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # s
 _SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
 _APEX = 1e-2  # and, with a perspective function, above this share of the dual error
+_SMALL, _TURN = 0.1, 0.1  # the terms of a row near an apex, and the share of them that curvature may add
 _BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
 _KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
@@ -154,7 +155,8 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     """Shorten the step until the functions leave their tangents by no more than the gap.
 
     That error is returned too. Both are in the objective's units. The objective's own Hessian is in the step,
-    so its part is not counted.
+    so its part is not counted. Near a cone's apex no error costs much, but the slopes change as fast as
+    elsewhere, so such a row must also stay near its tangent on its own scale.
     """
     (x, z, s), at = now.point, now.at
     change, slope = problem.jacobian.times(at.jacobian, move.x), xp.dot(at.gradient, move.x)
@@ -163,16 +165,19 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     gap, infeasibility = xp.dot(s, z), xp.sum(abs(z * primal))
 
     arc, bends = _arc(problem, x, move.x)
+    at_apex = put(np.zeros(len(z), bool), problem.cones, True) & problem.is_curved & (now.row_sizes < _SMALL)
 
     def shorter(carry: Any) -> Any:
         length = carry[0] * _BACKTRACK
         objective, rows = problem.evaluate(x + length * (move.x + length * arc))
         of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
+        turned = xp.any(at_apex & (of_rows > _TURN * now.row_sizes)) if len(problem.cones) else False
         of_rows = xp.sum(xp.maximum(abs(z), abs(z + length * move.z)) * of_rows)
         of_objective = abs(objective - at.objective - length * slope)
         excess = of_rows + xp.maximum(of_objective - 0.9 * length * bend, 0.0)
         error = of_rows + xp.minimum(of_objective, abs(of_objective - length**2 * bend / 2))
-        return length, rows, error, ~(excess <= gap + length * infeasibility / 2 + noise), carry[4] + 1
+        too_long = turned | ~(excess <= gap + length * infeasibility / 2 + noise)
+        return length, rows, error, too_long, carry[4] + 1
 
     first = (longest / _BACKTRACK, at.rows, 0 * gap, np.True_, np.int64(0))
     length, rows, error, *_ = while_loop(
@@ -195,5 +200,4 @@ def _arc(problem: Standard, x: Any, move: Any) -> tuple[Any, Any]:
     if not len(u):
         return 0.0, problem.is_curved
     arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])
-    rows = problem.jacobian.rows[np.isin(problem.jacobian.columns, u)]
-    return arc, problem.is_curved | np.isin(np.arange(problem.shape[0]), rows)
+    return arc, problem.is_curved | put(np.zeros(problem.shape[0], bool), problem.cones, True)
