@@ -127,17 +127,18 @@ class Refinement:
         problem, values, self.current = self.problem, trial.values, trial.policy
         pairs = [(problem.risk, values.cost)]
         pairs += [(problem.limits[name].measure, loss) for name, loss in values.losses.items()]
-        ranks = [sides(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
+        levels = [(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
+        ranks = [tails(*pair) for pair in levels]
         matrix, equal = residuals(problem, values, trial.policy)
         tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
-        excess = breaches(problem, trial.policy, relaxed.units, matrix, equal)
-        broken = np.max(excess, axis=0, initial=0.0) > TIGHT
+        breaks = breaches(problem, trial.policy, relaxed.units, matrix, equal) > TIGHT
+        excess = np.where(breaks, abs(matrix), 0.0) / (relaxed.sizes.max(axis=1, keepdims=True) + 1e-150)
+        broken = breaks.any(axis=0)
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
         if broken.any():  # by the row that a dual simplex step would choose
             signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)
             if not count_entries(problem, True):  # the worst scenario of each row is likely to bind
-                places = np.argmax(np.where(excess > TIGHT, abs(matrix), 0.0), axis=1)
-                places = places[excess.max(axis=1) > TIGHT]
+                places = np.argmax(excess, axis=1)[breaks.any(axis=1)]
                 worst[places] = 1 + np.arange(len(places))
         # Where a scenario has no weight, only its constraints matter.
         matters = broken | (sum(ranks) > 0) | any(has_mean(measure) for measure, _ in pairs)
@@ -151,6 +152,9 @@ class Refinement:
         if varied:
             self._recent = self._recent[-self._memory :]
         before, self.groups = self.groups, split(self._kept, *self._recent)
+        if np.array_equal(before, self.groups):  # only the costs at a threshold are left to set apart
+            self._kept = split(self._kept, *(sides(*pair) for pair in levels))
+            self.groups = split(self._kept, *self._recent)
         return not np.array_equal(before, self.groups)
 
 
