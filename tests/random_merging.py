@@ -340,6 +340,7 @@ def outcomes(seed, tol, whole=False):
         if merged:
             is_right = verdict(case, Status.OPTIMAL, reports[0], optimum, tol) == "solved"
             found.append("merged" if is_right else "wrong merged")
+            found += ["withdrawn"] * int(solution.iterations != reports[0]["iterations"])
         if not (merged and whole):
             break
     return found

@@ -39,12 +39,6 @@ def blocks(problem: TracedProblem) -> Iterator[tuple[slice, Any]]:
         yield run, jax.tree.map(lambda leaf, run=run: widened(leaf[run]), data)
 
 
-def on_host(problem: TracedProblem) -> TracedProblem:
-    """In NumPy and float64, except that the scenarios' data keep their precision and are not copied."""
-    bare = problem._with(data=problem.data | {"scenarios": ()}).in_float64()
-    return bare._with(data=bare.data | {"scenarios": jax.tree.map(np.asarray, problem.data["scenarios"])})
-
-
 def with_scenarios(problem: TracedProblem, data: Any, probabilities: np.ndarray) -> TracedProblem:
     tree = two_stage_tree(len(probabilities))
     return problem._with(data=problem.data | {"scenarios": data}, probabilities=probabilities, tree=tree)
@@ -174,9 +168,12 @@ def _worked_out(
         keys[kind, name] = [data.index(v) if v in data else (kind, name, v) for v in values]
         arrays |= {key: leaves[key] for key in keys[kind, name] if isinstance(key, int)}
         if derived := [value for value in values if value not in data]:
-            part = function._with(program=function.program.select(derived))
-            unread = [[np.zeros(1)] * len(decisions)] * (len(function.program.arguments) - 2)
-            found = run(part, *unread, [widened(leaf) for leaf in leaves], problem._params)
+            # A domain's function is given an empty argument of decisions, so that its data are read as data.
+            program = dataclasses.replace(
+                function.program, arguments=(decisions, *function.program.arguments[-2:])
+            )
+            part, unread = function._with(program=program.select(derived)), [np.zeros(1)] * len(decisions)
+            found = run(part, unread, [widened(leaf) for leaf in leaves], problem._params)
             for value, array in zip(derived, found, strict=True):
                 arrays[kind, name, value] = np.broadcast_to(array, (len(leaves[0]), *array.shape[1:]))
     order = list(arrays)

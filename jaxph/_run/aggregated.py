@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._aggregation.averaging import for_averaging, merged, on_host
+from jaxph._aggregation.averaging import for_averaging, merged
 from jaxph._aggregation.kinks import are_kinks_convex
 from jaxph._aggregation.recourse import (
     TIGHT,
@@ -54,7 +54,7 @@ def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
         return None
     if any(stage > 1 for (_, stage), _ in problem.variables):
         return None
-    problem = on_host(problem)
+    problem = problem.on_host()
     if any(m._tails is None for m in (problem.risk, *(limit.measure for limit in problem.limits.values()))):
         return None
     if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
@@ -126,9 +126,8 @@ class Aggregated:
         inside = within_bounds(last.problem, last.trial.policy)
         moved = np.any(recourse_of(inside) != recourse_of(last.trial.policy))
         trial = Trial.of(last.problem, inside) if moved else last.trial
-        met = violations_of(last.problem, trial, last.relaxed.units)[1] <= max(
-            100 * TIGHT, 2 * last.outcome.errors.primal
-        )
+        broken = violations_of(last.problem, trial, last.relaxed.units)[1]
+        met = broken <= max(100 * TIGHT, 2 * last.outcome.errors.primal)
         return met and abs(trial.value - value) <= allowed
 
     def progress(self, seconds: float) -> Progress:

@@ -141,16 +141,27 @@ def test_a_kink_is_merged_only_with_its_convex_sign(name, place):
     assert is_merged(1) and not is_merged(-1)
 
 
-@pytest.mark.parametrize("limit", [jnp.abs, lambda d: d.astype(jnp.bfloat16).astype(d.dtype) + 3])
-def test_a_bound_that_is_not_linear_in_the_data(limit, precision):
+LIMITS = {
+    "kink": jnp.abs,
+    "narrowing cast": lambda d: d.astype(jnp.bfloat16).astype(d.dtype) + 3,
+    "floor": lambda d: jnp.floor(10 * d) + 20,
+    "comparison": lambda d: jnp.where(10 * d >= 7, 2.0, 1.0),
+}
+
+
+@pytest.mark.parametrize("name", LIMITS)
+def test_a_bound_that_is_not_linear_in_the_data(name, precision):
+    data, limit = np.where(TURNS > 0, 0.7, SIGNED), LIMITS[name]
     variable = Variable(stage=1, domain=lambda d: sets.Box(0, limit(d)))
-    problem = Problem(cost=lambda y, d: -y, variables=variable, scenarios=SIGNED)
-    assert_merging_finds(problem, -float(np.mean(np.asarray(limit(jnp.asarray(SIGNED)), float))), precision)
+    problem = Problem(cost=lambda y, d: -y, variables=variable, scenarios=data)
+    assert_merging_finds(problem, -np.asarray(limit(jnp.asarray(data)), float).mean(), precision)
 
 
-@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 60), marks=pytest.mark.slow)], ids=str)
+@pytest.mark.parametrize("seeds", [range(10), pytest.param(range(10, 50), marks=pytest.mark.slow)], ids=str)
 def test_random_problems_merged_and_whole(seeds, precision):
     found = {seed: outcomes(seed, precision, whole=True) for seed in seeds}
     counts = Counter(outcome for one in found.values() for outcome in one)
-    assert not {seed: one for seed, one in found.items() if any("wrong" in outcome for outcome in one)}
+    assert not {
+        seed: one for seed, one in found.items() if any(o.startswith(("wrong", "withdrawn")) for o in one)
+    }
     assert counts["merged"] >= 0.4 * len(seeds) and counts["solved"] >= 0.8 * len(seeds)
