@@ -1,7 +1,8 @@
 """Random convex programs from a grammar of `jax.numpy`, each with a twin for cvxpy.
 
 `python tests/random_programs.py 64,32 0 500 interior` tries 500 seeds in both precisions, and prints the counts.
-The method may also be `jit`, `hedging` or `default`.
+The method may also be `jit`, `hedging` or `default`; with `pinned`, the form is held at a random point and
+compared with JAX.
 
 An affine vector is a function of `(z, d, xp)`: the decisions, a scenario's data, and NumPy or `jax.numpy`. A convex
 vector is a pair of functions: one for JAX, and one that gives a cvxpy expression and its limits for one entry.
@@ -10,6 +11,7 @@ vector is a pair of functions: one for JAX, and one that gives a cvxpy expressio
 import sys
 import warnings
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import cvxpy as cp
@@ -44,31 +46,33 @@ def leaking(u, xp):
 
 
 def affine(rng, depth=2):
-    if depth == 0 or rng.random() < 0.25:
+    if depth == 0 or rng.random() < 0.4:
         part = [slice(0, N), slice(N, None)][rng.integers(2)]
         return lambda z, d, xp: z[part]
     u, v, c = affine(rng, depth - 1), affine(rng, depth - 1), eighths(rng, -2, 2, N)
     mask = rng.random(N) < 0.5
-    rules = [
+    of_one = [
+        lambda u, d, xp: u - d["shift"],
+        lambda u, d, xp: d["weight"] * u + c[0],
+        lambda u, d, xp: d["matrix"] @ u,
+        lambda u, d, xp: added_at(d["index"], u, xp),
+        lambda u, d, xp: xp.cumsum(u[::-1]),
+        lambda u, d, xp: xp.roll(u, 1) - c,
+        lambda u, d, xp: leaking(u, xp),
+        lambda u, d, xp: xp.where(mask, u, c),
+        lambda u, d, xp: d["mask"] * u,
+        lambda u, d, xp: u + d["index"] // 2 - d["index"] / 2,
+        lambda u, d, xp: u * (1 + d["index"] % 2) - xp.floor(2 * d["shift"]),
+    ]
+    of_two = [
         lambda u, v, d, xp: u - v / 2 + c,
-        lambda u, v, d, xp: u - d["shift"],
-        lambda u, v, d, xp: d["weight"] * u + c[0],
-        lambda u, v, d, xp: d["matrix"] @ u,
         lambda u, v, d, xp: u[d["index"]] + v,
         lambda u, v, d, xp: u - v[d["index"][0]] / 4,
-        lambda u, v, d, xp: added_at(d["index"], u, xp),
-        lambda u, v, d, xp: xp.cumsum(u[::-1]),
-        lambda u, v, d, xp: xp.roll(u, 1) - c,
-        lambda u, v, d, xp: leaking(u, xp),
         lambda u, v, d, xp: xp.where(d["mask"], u, v),
-        lambda u, v, d, xp: xp.where(mask, u, c),
-        lambda u, v, d, xp: d["mask"] * u,
-        lambda u, v, d, xp: u + d["index"] // 2 - d["index"] / 2,
-        lambda u, v, d, xp: u * (1 + d["index"] % 2) - xp.floor(2 * d["shift"]),
         lambda u, v, d, xp: xp.concatenate([u[:1], xp.diff(v)]),
     ]
-    rule = rules[rng.integers(len(rules))]
-    return lambda z, d, xp: rule(u(z, d, xp), v(z, d, xp), d, xp)
+    rule = rng.choice(of_one + of_two)
+    return lambda z, d, xp: rule(*(w(z, d, xp) for w in (u, v)[: 1 + (rule in of_two)]), d, xp)
 
 
 def huber(u, c):
@@ -130,12 +134,12 @@ ATOMS = {
 
 
 def convex(rng, used, depth=2):
-    if depth == 0 or rng.random() < 0.5:
+    if depth == 0 or rng.random() < 0.9 - 0.2 * depth:
         used.append(name := rng.choice(list(ATOMS)))
         u, v, c, (stated, twin) = affine(rng), affine(rng, 1), float(eighths(rng, 0.5, 3)), ATOMS[name]
 
         def entry(at, d, k):
-            found = twin(at(u, d)[k], at(v, d)[k], {key: d[key][k] for key in d}, c)
+            found = twin(at(u, d, k), at(v, d, k), {key: d[key][k] for key in d}, c)
             return (found[0], list(found[1:])) if isinstance(found, tuple) else (found, [])
 
         return lambda z, d: stated(u(z, d, jnp), v(z, d, jnp), d, c), entry
@@ -216,13 +220,13 @@ def draw(seed):
         "index": rng.integers(0, N, shape),
         "mask": rng.random(shape) < 0.5,
     }
-    boxes = [(-4.0, 4.0)] * 4 + [(0.0, 5.0), (0.0, np.inf), (-np.inf, np.inf)]
+    boxes = [(-4.0, 4.0)] * 9 + [(0.0, 5.0), (0.0, np.inf), (-np.inf, np.inf)]
     return SimpleNamespace(
         data=data,
         used=used,
-        terms=[scalar(rng, used) for _ in range(rng.integers(1, 4))],
-        rows=[(scalar(rng, used), eighths(rng, -2, 8)) for _ in range(rng.choice([0, 0, 1, 1, 2]))],
-        balance=affine(rng) if rng.random() < 0.2 else None,
+        terms=[scalar(rng, used) for _ in range(rng.choice([1, 1, 2]))],
+        rows=[(scalar(rng, used), eighths(rng, -1, 9)) for _ in range(rng.choice([0, 0, 1]))],
+        balance=affine(rng) if rng.random() < 0.15 else None,
         prices=eighths(rng, -2, 2, 2 * N),
         boxes=[boxes[k] for k in rng.integers(len(boxes), size=2)],
         tail=rng.choice([0.0, 0.5]),
@@ -264,13 +268,14 @@ def reference(drawn):
         own = np.eye(x.size)[[*range(N), *range(N * (s + 1), N * (s + 2))]]
         d = {key: leaf[s] for key, leaf in drawn.data.items()}
 
-        def at(u, d, own=own):
+        def at(u, d, k=slice(None), own=own):
             offset = u(np.zeros(2 * N), d, np)
-            return np.stack([u(unit, d, np) - offset for unit in np.eye(2 * N)], axis=1) @ own @ x + offset
+            matrix = np.stack([u(unit, d, np) - offset for unit in np.eye(2 * N)], axis=1) @ own
+            return matrix[k] @ x + offset[k]
 
         cost, limits = joined(cp.sum, [twin(at, d) for _, twin in drawn.terms])
         costs.append(cost + drawn.prices @ own @ x)
-        rows += limits + ([at(drawn.balance, d)[0] == 1] if drawn.balance else [])
+        rows += limits + ([at(drawn.balance, d, 0) == 1] if drawn.balance else [])
         for (_, twin), bound in drawn.rows:
             row, limits = twin(at, d)
             rows += [row <= bound, *limits]
@@ -343,21 +348,23 @@ def pinned(drawn):
 
 
 def trials(seed, precisions, method):
-    """For the solve and for the pinned point, in each precision: what was tried, the outcome, and details."""
+    """For each precision: what was expected, the outcome, and details."""
+    drawn, found = draw(seed), []
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        drawn = draw(seed)
-        (status, value), point, found = reference(drawn), method == "interior" and pinned(drawn), []
+        if method == "pinned":
+            build, data, value = pinned(drawn) or (None, None, None)
+            status = build and Status.OPTIMAL
+        else:
+            build, data, (status, value) = partial(problem_of, drawn), drawn.data, reference(drawn)
         for bits in precisions:
             with jax.enable_x64(bits == 64):
                 if status is None:
                     found.append((f"float{bits}", "without a reference", ""))
                 else:
-                    result = outcome(lambda data: problem_of(drawn, data), drawn.data, method, status, value)
-                    found.append((f"float{bits} {status.name.lower()}", *result))
-                if point:
-                    result = outcome(*point[:2], method, Status.OPTIMAL, point[2])
-                    found.append((f"float{bits} pinned", *result))
+                    found.append(
+                        (f"float{bits} {status.name.lower()}", *outcome(build, data, method, status, value))
+                    )
     return found
 
 

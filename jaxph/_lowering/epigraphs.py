@@ -143,7 +143,6 @@ class Epigraphs(Builder):
         Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
         """
         a, b = self.broadcast(first, second)
-        a, b = (a, b) if label is None else (self.netted(a), self.netted(b))
         low, high = self.interval(a - b, held=self.keeps_kinks)
         take_a, take_b = np.all(low >= 0, axis=1), np.all(high <= 0, axis=1)
         kinked = np.flatnonzero(~(take_a | take_b))
@@ -202,7 +201,7 @@ class Epigraphs(Builder):
         return self.start(matrix).reshape(*matrix.shape, -1)
 
     def reduce_max(self, expression: Affine, axes: Sequence[int]) -> Affine:
-        matrix, shape = self._by_group(self.netted(expression), axes)
+        matrix, shape = self._by_group(expression, axes)
         if matrix.shape[1] == 1:
             return matrix.reshape(shape)
         low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))

@@ -55,7 +55,13 @@ class Operations:
 
     def __call__(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
         name = name_of(op)
-        self._watch_domains(name, op, args, results)
+        moving = {k for k, arg in enumerate(args) if isinstance(arg, Affine)}
+        numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
+        straight = name == "seam" or is_straight(numbered, moving, results)
+        if not straight:
+            netted = {id(args[k]): self._form.netted(args[k]) for k in moving}
+            args = [netted.get(id(arg), arg) for arg in args]
+        self._watch_domains(name, op, args, straight)
         if any(isinstance(arg, Comparison) for arg in args):
             found = self._of_comparison(op, args, types, results)
         elif name in SWITCHES:
@@ -73,15 +79,14 @@ class Operations:
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
         return [_simplest(result) for result in (found if isinstance(found, list) else [found])]
 
-    def _watch_domains(self, name: str, op: Op, args: list[Any], results: Sequence[Any]) -> None:
+    def _watch_domains(self, name: str, op: Op, args: list[Any], straight: bool) -> None:
         """Refuse an infinity that the operation might absorb, and note a domain that data might mask."""
-        form, moving = self._form, {k for k, arg in enumerate(args) if isinstance(arg, Affine)}
-        confined = [args[k] for k in moving if form.is_confined(args[k])]
+        form = self._form
+        confined = [arg for arg in args if isinstance(arg, Affine) and form.is_confined(arg)]
         if not confined:
             return
-        straight = is_straight(op._replace(inputs=tuple(range(len(args))), outputs=(0,)), moving, results)
         even = name in _EVEN or (name == "integer_pow" and op.params["y"] in (2, 4))
-        for arg in () if straight or even or name == "seam" else confined:
+        for arg in () if straight or even else confined:
             form.require_side(arg, _PASSED.get(name, 0))
         indices = [arg for arg in args if hasattr(arg, "dtype") and arg.dtype.kind != "f"]
         form.masks_domains |= any(in_jax(index) or len(index) > 1 for index in indices)

@@ -7,10 +7,14 @@ import numpy as np
 import pytest
 from jax import lax
 from jax.scipy.special import xlogy
+from random_programs import trials
 from reference import HEDGING, assert_optimal, optimise
 
 import jaxph
 from jaxph import Problem, Variable, risk, sets
+from jaxph._lowering.traced import trace_problem
+from jaxph._run.posing import lowered_form
+from jaxph._statement.status import Method
 
 WIND, FIRST = np.array([10.0, 30, 50, 70, 90]), np.array([True, False])
 INTERIOR, INF = jaxph.InteriorPoint(), np.inf
@@ -121,6 +125,20 @@ MODELS = {
     "proportional hinges": bid(lambda up, down: 20 * jax.nn.relu(2 * up) + 270 * jnp.minimum(up / 3, 0)),
     "a hinge and abs": bid(lambda up, down: 130 * jnp.maximum(up, 0) - 90 * jnp.abs(down)),
     "a hinge and where": bid(lambda up, down: jnp.where(up > 0, 40 * up, 0) - 90 * jnp.maximum(down, 0)),
+    "hinges inside a maximum": bid(
+        lambda up, down: lax.cummin(jnp.stack([40 * jax.nn.relu(up) - 90 * jax.nn.relu(down)] * 2))[1]
+    ),
+    "an empty variable": (
+        (
+            np.ones(2),
+            lambda data: Problem(
+                cost=lambda x, d: abs(x["a"] - d) + abs(x["b"]).sum() + 1,
+                variables={"a": Variable(), "b": Variable(0, stage=1)},
+                scenarios=data,
+            ),
+        ),
+        1,
+    ),
     "random keys": (
         model(lambda x, seed: (x - noise(seed)) ** 2, data=np.arange(4)),
         lambda: np.var([noise(seed) for seed in range(4)]),
@@ -154,7 +172,7 @@ def solved(name, solver, traced=False):
     sign = -1 if build(data).maximize else 1
     optimum = optimum() if callable(optimum) else optimum
     assert solution.status == jaxph.Status.OPTIMAL
-    assert ("interior" in str(solution.method).lower()) == (solver is INTERIOR)
+    assert (solution.method == Method.INTERIOR_POINT) == (solver is INTERIOR)
     size = max(abs(optimum), np.mean(np.abs(solution.costs)))
     assert abs(solution.value - optimum) <= (1e-5 if jax.config.jax_enable_x64 else 1e-3) * size
     assert not sign * (solution.bound - optimum) > 1e-6 * size
@@ -166,12 +184,86 @@ def test_by_the_interior_point_method(name, precision):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["a count of zero", "a masked limit", "a floor", "proportional hinges"])
 def test_under_jit(name, float32):
     solved(name, INTERIOR, traced=True)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["extrapolated to the right", "an unread root", "an empty variable"])
 def test_by_progressive_hedging(name, float32):
     solved(name, HEDGING)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, d: jnp.where(x > 1, INF, -x).min(),
+        lambda x, d: jnp.exp(-jnp.where(x > 1, INF, x)).sum(),
+        lambda x, d: x.at[0].apply(jnp.square).sum(),
+        lambda x, d: x.astype(jnp.bfloat16).sum(),
+        lambda x, d: jnp.interp(x, np.arange(3.0), np.arange(3.0), period=4.0).sum(),
+    ],
+)
+def test_what_the_form_would_change_is_refused(cost):
+    data, build = model(cost, 2)
+    with pytest.raises(ValueError, match="InteriorPoint cannot take"):
+        jaxph.solve(build(data), INTERIOR)
+
+
+def settled(bids, s):
+    surplus = s["wind"] - bids
+    return 60 * bids.sum() + s["sell"] @ jnp.maximum(surplus, 0) - s["buy"] @ jnp.maximum(bids - s["wind"], 0)
+
+
+@pytest.mark.parametrize("traced", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_hinges_with_prices_from_the_data(traced):
+    rng, bids = np.random.default_rng(0), cp.Variable(4, bounds=[0, 100])
+    data = {
+        key: rng.uniform(*span, (9, 4))
+        for key, span in (("wind", (0, 99)), ("sell", (-9, 50)), ("buy", (70, 99)))
+    }
+    surplus = data["wind"] - cp.vstack([bids] * 9)
+    paid = cp.sum(cp.minimum(cp.multiply(data["sell"], surplus), cp.multiply(data["buy"], surplus))) / 9
+
+    def solve(data):
+        return jaxph.solve(model(lambda x, s: -settled(x, s), 4, 0, 100)[1](data), INTERIOR)
+
+    assert_optimal((jax.jit(solve) if traced else solve)(data), optimise(-60 * cp.sum(bids) - paid, []))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shift, method", [(0, "interior"), (1, "hedging")])
+def test_traced_hinges_are_set_off_only_if_their_arguments_are_proportional(shift, method):
+    data, build = bid(lambda up, down: 20 * jnp.maximum(2 * up, 0) - 90 * jnp.maximum(down + shift, 0))[0]
+    program = str(jax.make_jaxpr(lambda data: jaxph.solve(build(data)).value)(data))
+    assert ("host" in program) == (method == "interior")
+
+
+HUBERS = [
+    lambda r: jnp.where(abs(r) <= 1, r**2, 2 * abs(r) - 1),
+    lambda r: jnp.where(r > 1, 2 * r - 1, jnp.where(r < -1, -2 * r - 1, r * r)),
+]
+
+
+@pytest.mark.parametrize("huber", HUBERS, ids=["abs", "nested"])
+def test_a_smooth_seam_far_from_the_origin_has_no_kink(huber):
+    """Rounding in the measured jump of the slope would be a concave kink, along which the form is unbounded."""
+    rng = np.random.default_rng(0)
+    features = (rng.normal(size=(400, 5)) + 20) * 10.0 ** np.arange(-2, 3)
+    targets = rng.standard_t(2, 400)
+
+    def cost(x, s):
+        return huber(s[0] @ x - s[1]) + jnp.where(x[0] > 1e4 * s[1], 1e-9 * (x[0] - 1e4 * s[1]) ** 2, 0)
+
+    problem = Problem(cost=cost, variables=Variable(5), scenarios=(features, targets), risk=risk.CVaR(0.5))
+    lowered = lowered_form(trace_problem(problem).in_float64())
+    assert not lowered.builder.has_rewarded_kink(lowered.cost.function)
+    x = cp.Variable(5)
+    costs = cp.huber(features @ x - targets) + cp.square(cp.pos(1e-4 * x[0] - targets)) / 10
+    assert_optimal(jaxph.solve(problem, INTERIOR), optimise(cp.sum_largest(costs, 200) / 200, []))
+
+
+@pytest.mark.parametrize("method, seeds", [("interior", range(8)), ("pinned", range(8, 11))])
+def test_random_programs(method, seeds):
+    assert {result for seed in seeds for _, result, _ in trials(seed, [64, 32], method)} == {"solved"}

@@ -13,6 +13,9 @@ import pytest
 from jax import lax
 from jax.scipy.special import xlogy
 
+from jaxph._base.tree import two_stage_tree
+from jaxph._form.levels import levels_of
+from jaxph._lowering.interpreter import Interpreter
 from jaxph._model.rewriting import expose_kinks
 from jaxph._tracing.evaluation import RULES, evaluate, name_of, rule_for, widened
 from jaxph._tracing.trace import trace
@@ -263,6 +266,34 @@ def test_every_rule_has_cases():
 @pytest.mark.parametrize("name", RULES)
 def test_a_rule_gives_what_jax_does(name):
     assert compare([name], 0)
+
+
+#: These have no rule, or none for these dtypes or parameters.
+BY_JAX = {
+    "apply": lambda a: a.at[0].apply(jnp.sin),
+    "bfloat16": lambda a: (a.astype(jnp.bfloat16) * 3 + 0.1).astype(float),
+    "bitwise_or.reduce": lambda a: jnp.bitwise_or.reduce((9 * a).astype(int)),
+    "einsum of booleans": lambda a: (
+        jnp.einsum("i,i", a > 0, a > -1) + jnp.dot(a > 0, a > -1, preferred_element_type=int)
+    ),
+    "uint64": lambda a: lax.top_k((9 * a).astype(int).astype(jnp.uint64), 2)[0].astype(float),
+    "complex": lambda a: abs(jnp.fft.fft(a)),
+    "keys in a loop": lambda a: lax.scan(
+        lambda key, _: (jax.random.split(key)[0], jax.random.uniform(key)),
+        jax.random.fold_in(jax.random.key(3), (9 * abs(a[0])).astype(int)),
+        length=5,
+    )[1],
+}
+
+
+@pytest.mark.parametrize("name", BY_JAX)
+def test_the_rest_goes_to_jax_and_is_compiled_once(name, compilations):
+    data, function = np.random.default_rng(0).normal(size=(3, 4)), trace(BY_JAX[name], np.zeros(4))
+    run = Interpreter(levels_of(two_stage_tree(3)))
+    np.testing.assert_allclose(run(function, data), jax.vmap(BY_JAX[name])(data), rtol=1e-14)
+    count = len(compilations)
+    run(function, data + 1)
+    assert len(compilations) == count
 
 
 if __name__ == "__main__":
