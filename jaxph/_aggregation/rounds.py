@@ -152,7 +152,8 @@ class Refinement:
         if varied:
             self._recent = self._recent[-self._memory :]
         before, self.groups = self.groups, split(self._kept, *self._recent)
-        if np.array_equal(before, self.groups):  # only the costs at a threshold are left to set apart
+        if np.array_equal(before, self.groups) and relaxed.value > -np.inf:
+            # Only the costs at a threshold are left to set apart.
             self._kept = split(self._kept, *(sides(*pair) for pair in levels))
             self.groups = split(self._kept, *self._recent)
         return not np.array_equal(before, self.groups)
