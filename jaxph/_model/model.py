@@ -20,6 +20,7 @@ from jaxph._model.levels import first_known, make_levels, partitions
 from jaxph._model.missing import refuse_nan
 from jaxph._model.packing import Item, Members, pack
 from jaxph._model.rewriting import expose_kinks
+from jaxph._model.unread import guard_unread
 from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Lag, Problem, Variable
 from jaxph._tracing.program import Traced
@@ -201,7 +202,7 @@ def with_coefficients(model: Model) -> Model:
 
 
 def _exposed(function: Traced) -> Traced:
-    return function._with(program=expose_kinks(function.program))
+    return function._with(program=guard_unread(expose_kinks(function.program)))
 
 
 def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[Set | Traced]) -> bool:

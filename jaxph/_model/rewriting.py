@@ -185,13 +185,13 @@ def _hinges(ends: tuple[str, str], dtype: Any, *operands: Array) -> Array:
     widths, rises = jnp.diff(knots), jnp.diff(heights)
     slopes = rises / jnp.where(widths > 0, widths, jnp.inf)
     before, after = (
-        slope if end == "extrapolate" and len(slopes) else jnp.zeros(1, dtype)
+        slope if end != "level" and len(slopes) else jnp.zeros(1, dtype)
         for slope, end in zip((slopes[:1], slopes[-1:]), ends, strict=True)
     )
     bends = jnp.diff(jnp.concatenate([before, slopes, after]))
     first = jnp.where(jnp.all((widths > 0) | (rises == 0)), heights[0], jnp.nan)
     result = first + jnp.sum(bends * jnp.maximum(x[..., None] - knots, 0), axis=-1)
-    result += before[0] * (x - knots[0]) if ends[0] == "extrapolate" else 0
+    result += before[0] * (x - knots[0]) if ends[0] != "level" else 0
     result = jnp.where(x < knots[0], given[0], result) if ends[0] == "given" else result
     return jnp.where(x > knots[-1], given[-1], result) if ends[1] == "given" else result
 

@@ -133,7 +133,8 @@ def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[in
 class Program:
     """Operations in order. `arguments[k]` numbers the leaves of the function's argument `k`.
 
-    In a program that has been edited, only the first `stated` values are the function's own.
+    In a program that has been edited, only the first `stated` values are the function's own. In a
+    stage's, the `carried` results after the first are the last leaves of the next call's first argument.
     """
 
     ops: tuple[Op, ...]
@@ -143,11 +144,12 @@ class Program:
     types: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
     stated: int | None = None
+    carried: int = 0
 
     @functools.cached_property
     def _key(self) -> Any:
         types = tuple((like.shape, like.dtype) for like in self.types)
-        values = (self.constants, self.arguments, self.outputs, self.stated)
+        values = (self.constants, self.arguments, self.outputs, self.stated, self.carried)
         return (hashable(self.ops), *values, types, self.structure)
 
     @functools.cached_property
@@ -178,7 +180,9 @@ class Program:
                 needed.update(op.inputs)
                 ops.append(op)
         structure = structure or jax.tree.structure(list(outputs))
-        return _first_seen(replace(self, ops=tuple(ops[::-1]), outputs=tuple(outputs), structure=structure))
+        carried = self.carried if tuple(outputs) == self.outputs else 0
+        changes = {"ops": tuple(ops[::-1]), "outputs": tuple(outputs), "structure": structure}
+        return _first_seen(replace(self, carried=carried, **changes))
 
     def result_types(self) -> Any:
         return self.structure.unflatten([self.types[value] for value in self.outputs])

@@ -20,13 +20,16 @@ _STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
 def narrow_values(program: Program, decisions: bool = True) -> frozenset[int]:
     """The float32 values that a discontinuous operation depends on.
 
-    With `decisions`, those are the program's first argument. A comparison that they enter only says where
+    With `decisions`, those are the program's first argument, less any state. A comparison that they enter only says where
     two pieces meet, and does not count. Nor does an operation that a restatement has added.
     """
     types = program.types
     if not any(like.dtype == np.float32 for like in types):
         return frozenset()
-    ops, moving = list(_opened(program.ops)), set(program.arguments[0] if decisions else ())
+    first = program.arguments[0] if decisions else ()
+    first, state = first[: len(first) - program.carried], first[len(first) - program.carried :]
+    again = [Op("pass", (new,), (old,), {}) for new, old in zip(program.outputs[1:], state, strict=False)]
+    ops, moving = [*_opened(program.ops), *again], set(first)
     closure(ops, moving, lambda op: () if moving.isdisjoint(op.inputs) else op.outputs)
 
     def is_float(value: int) -> bool:

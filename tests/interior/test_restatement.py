@@ -13,8 +13,10 @@ from reference import HEDGING, assert_optimal, optimise
 import jaxph
 from jaxph import Problem, Variable, risk, sets
 from jaxph._lowering.traced import trace_problem
+from jaxph._model.unread import guard_unread
 from jaxph._run.posing import lowered_form
 from jaxph._statement.status import Method
+from jaxph._tracing.trace import trace
 
 WIND, FIRST = np.array([10.0, 30, 50, 70, 90]), np.array([True, False])
 INTERIOR, INF = jaxph.InteriorPoint(), np.inf
@@ -82,6 +84,7 @@ MODELS = {
         -2,
     ),
     "a curve that ends": (model(curve(right=-INF), (), 0, 10), -2),
+    "a curve between limits": (model(lambda x, d: x + curve(left=-INF, right=-INF)(x, d), (), -4, 10), -0.5),
     "a masked logarithm": (model(tilted(lambda x, d: jnp.where(FIRST, -jnp.log(x), x**2).sum()), 2), -3),
     "a logarithm masked by data": (
         model(tilted(lambda x, d: jnp.where(d > 0, -jnp.log(x), x**2).sum()), 2, data=[[1.0, 0], [2.0, -1]]),
@@ -267,3 +270,20 @@ def test_a_smooth_seam_far_from_the_origin_has_no_kink(huber):
 @pytest.mark.parametrize("method, seeds", [("interior", range(8)), ("pinned", range(8, 11))])
 def test_random_programs(method, seeds):
     assert {result for seed in seeds for _, result, _ in trials(seed, [64, 32], method)} == {"solved"}
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_unread_entries_leave_the_gradient_finite(seed):
+    def cost(x, d):
+        root, entropy = jnp.sqrt(x), x * jnp.log(x)
+        chosen = jnp.where(d > 0, entropy + 1 / root, x**2)
+        return chosen.sum() + jnp.unstack(x**1.5)[0] + jnp.log(x)[jnp.argmax(d)] + root.at[1:].set(0).sum()
+
+    def twin(x, d):
+        return cost(jnp.where(d > 0, x, 1), d) + jnp.sum((d <= 0) * (x**2 - 1))
+
+    x = np.random.default_rng(seed).normal(size=6) * [0, 0, 1, 1, 1, 1] + [1.5, 0, 0, 0, 0, 0]
+    stated = trace(cost, x, x)
+    guarded = stated._with(program=guard_unread(stated.program))
+    found, expected = (jax.jit(jax.value_and_grad(f))(x, x) for f in (guarded, twin))
+    np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-12)
