@@ -133,7 +133,7 @@ class Refinement:
         tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
         breaks = breaches(problem, trial.policy, relaxed.units, matrix, equal) > TIGHT
         excess = np.where(breaks, abs(matrix), 0.0) / (relaxed.sizes.max(axis=1, keepdims=True) + 1e-150)
-        broken = breaks.any(axis=0)
+        broken = breaks.sum(axis=0) > 0
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
         if broken.any():  # by the row that a dual simplex step would choose
             signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)

@@ -48,7 +48,7 @@ def terms_of(function: Traced, problem: TracedProblem, policy: dict[Key, Any], s
         ]
         found, structure = jax.tree.flatten(interpreter(function, x, data, problem._params))
         parts.append([np.broadcast_to(interpreter.terms(one), (width, *one.shape[1:])) for one in found])
-    return structure.unflatten([np.concatenate(arrays) for arrays in zip(*parts, strict=True)])
+    return jax.tree.unflatten(structure, [np.concatenate(arrays) for arrays in zip(*parts, strict=True)])
 
 
 class _Terms(Interpreter):
