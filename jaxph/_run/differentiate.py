@@ -16,10 +16,12 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.arrays import stop_gradient
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Evaluation, Multipliers, Penalties, evaluate
 from jaxph._lagrangian.curvature import flatten, footprint, matrix_of, unflatten
+from jaxph._lagrangian.least_multipliers import least_multipliers
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
@@ -46,15 +48,39 @@ class FixedPoint(NamedTuple):
     scaling: Scaling
     metric: Policy  # the reciprocal of the step on `x`
     trusted: Array
+    lift: Policy | None = None  # takes the gradient step off the bounds that are not to count
 
     def evaluate(self, instance: Instance) -> Evaluation:
         return evaluate(instance, self.scaling, instance.nodes.spread(self.x), self.centre, self.penalties)
 
     def target(self, instance: Instance, evaluation: Evaluation) -> Policy:
         """The gradient step, before its projection."""
-        return optax.tree.sub(
-            self.x, optax.tree.div(instance.nodes.collect(evaluation.gradient), self.metric)
-        )
+        step = optax.tree.div(instance.nodes.collect(evaluation.gradient), self.metric)
+        return optax.tree.sub(self.x, step if self.lift is None else optax.tree.sub(step, self.lift))
+
+
+@jax.custom_jvp
+def _for_derivatives(instance: Instance, point: FixedPoint) -> FixedPoint:
+    """`point`, with the least multipliers. A program without derivatives does not look for them."""
+    return point
+
+
+@_for_derivatives.defjvp
+@default_promotion()
+def _for_derivatives_jvp(primals: Any, tangents: Any) -> tuple[FixedPoint, Any]:
+    instance, point = stop_gradient(primals)
+    evaluation = point.evaluate(instance)
+    target = point.target(instance, evaluation)
+    forces = optax.tree.mul(point.metric, optax.tree.sub(target, instance.project(target)))
+    changes, away = least_multipliers(instance, point.scaling, point.x, evaluation.multipliers.rows, forces)
+    rows = point.centre.rows | {k: point.centre.rows[k] + change for k, change in changes.items()}
+    lift = jax.tree.map(
+        lambda force, metric, x: force / metric + 8 * epsilon() * jnp.sign(force) * abs(x),
+        away,
+        point.metric,
+        point.x,
+    )
+    return point._replace(centre=point.centre._replace(rows=rows), lift=lift), tangents[1]
 
 
 def _is_state(node: Any) -> bool:
@@ -90,6 +116,8 @@ def follow(instance: Instance, point: FixedPoint, dense: bool) -> FixedPoint:
 
     With `dense`, the decisions are few enough for their Hessian to be held.
     """
+    if instance.affine is not None:
+        point = stop_gradient(_for_derivatives(instance, point._replace(lift=optax.tree.scale(0, point.x))))
     units = _units(point)
     found = (point.x, _unknowns(point.centre))
 

@@ -73,7 +73,7 @@ def pinched(caps):
     return Problem(cost=cost, constraints=constraints, variables=variables, scenarios=[4.0, 6, 9])
 
 
-@pytest.mark.parametrize("solver", [InteriorPoint()])
+@METHODS
 def test_constraints_with_no_room_between_them_give_the_one_sided_derivative(solver, precision):
     def outputs(caps):
         found = jaxph.solve(pinched(caps), solver)
