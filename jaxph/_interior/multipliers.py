@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import repeat, select, while_loop, xp
+from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals, residuals
+from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals
 from jaxph._kkt.system import System
 
-_GUESSES = 8  # of the rows that keep a multiplier
+_GUESSES = 12  # of the rows that keep a multiplier
 _REFINEMENTS = 3
 _RIDGE = 1e-6  # the regularisation, which the solve's refinement takes out again
 _HELD = 1e30  # on the diagonal, this holds a multiplier still
@@ -30,34 +30,51 @@ def shows_room(problem: Standard, now: Residuals) -> Any:
     return room > 10 * xp.max(abs(rows[:first]), initial=0.0)
 
 
+def _opposed(problem: Standard, jacobian: Any, binding: Any) -> Any:
+    """The rows whose forces may cancel. One goes if none that is left opposes it on one of its variables."""
+    pattern, is_less = problem.jacobian, problem.is_less[problem.jacobian.rows]
+    entries = 1.0 * (jacobian != 0)
+    rising, falling = 1.0 * (jacobian > 0) * is_less, 1.0 * (jacobian < 0) * is_less
+
+    def peel(carry: Any) -> Any:
+        ups, downs, every = (
+            pattern.times(signs, 1.0 * carry[0], True) for signs in (rising, falling, entries)
+        )
+        alone = xp.minimum(ups, 1) + xp.minimum(downs, 1) + (every - ups - downs) < 2
+        left = carry[0] & (pattern.times(entries, 1.0 * alone) == 0)
+        return left, xp.any(left != carry[0]) & xp.any(left & problem.is_less)
+
+    return while_loop(lambda carry: carry[1], peel, (binding | ~problem.is_less, np.True_))[0]
+
+
 def with_least_multipliers(problem: Standard, system: System, point: Point) -> Point:
     """The solution with the shortest multipliers of its inequalities that exert the same forces.
 
     A row that loses its multiplier is given a slack. The method is Newton's, on the dual of that problem.
     """
     (x, z, s), size, pattern = point, problem.shape[1], problem.jacobian
-    now = residuals(problem, point)
-    flat = now.at._replace(hessian=np.zeros(len(now.at.hessian)))
-    mean = xp.sum(abs(z)) / max(len(z), 1) + NEGLIGIBLE
-    binding = problem.is_less & (z * (now.row_sizes + 1) > s * mean)
-    masses = z + mean
-    forces = now.dual_sizes + xp.sum(now.dual_sizes) / max(size, 1) + NEGLIGIBLE
+    at, mean = problem.linearise(x, z), xp.sum(abs(z)) / max(len(z), 1) + NEGLIGIBLE
+    opposed = _opposed(problem, at.jacobian, z > s * mean)
+    if not possibly(xp.any(binding := opposed & problem.is_less)):
+        return point
+    flat, masses = at._replace(hessian=np.zeros(len(at.hessian))), abs(z) + mean
+    forces = pattern.times(abs(at.jacobian), masses, True) + mean
 
     def guess(carry: Any) -> Any:
         kept, dropped = carry[0], binding & ~carry[0]
-        diagonal = xp.where(kept, 1 / masses, _HELD * problem.is_less)
+        diagonal = xp.where(kept, 1 / masses, _HELD * (problem.is_less | ~opposed))
         factors = system.factor(flat, diagonal, _RIDGE * forces, _RIDGE / masses[: len(problem.rows)])
-        rhs = xp.concatenate([pattern.times(now.at.jacobian, dropped * z, True), kept * z / masses])
+        rhs = xp.concatenate([pattern.times(at.jacobian, dropped * z, True), kept * z / masses])
 
         def refined(move: Any) -> Any:
             """Where too few rows are kept, this runs off towards those that are missing."""
             return move + system.approximate(factors, rhs - system.times(factors, move))
 
         move = repeat(_REFINEMENTS, refined, 0 * rhs)
-        wanted = masses * pattern.times(now.at.jacobian, move[:size])
+        wanted = masses * pattern.times(at.jacobian, move[:size])
         kept = binding & (wanted > _CANCELLED * z)
-        found = xp.where(binding, kept * wanted, xp.where(problem.is_less, z, z + move[size:]))
-        missed = pattern.times(now.at.jacobian, found - z, True)
+        found = xp.where(binding, kept * wanted, z + opposed * move[size:])
+        missed = pattern.times(at.jacobian, found - z, True)
         return kept, found, xp.all(abs(missed) <= _BALANCED * forces), carry[3] + 1
 
     first = (binding, z, np.False_, np.int64(0))
