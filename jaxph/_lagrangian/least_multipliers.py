@@ -56,7 +56,7 @@ def _of_bounds(domain: Domain, x: Array, force: Array) -> tuple[Array, Array]:
 
 
 def _opposed(instance: Instance, affine: AffineRows, binding: _Constraints, equality: Rows) -> _Constraints:
-    """Those whose forces may cancel. A row goes if nothing that is left opposes it on one of its variables."""
+    """Those whose forces may cancel. A row goes if none that is left opposes it on one of its variables."""
     numbers, like = affine._with(levels=None), binding.lower
 
     def signs(test: Any) -> AffineRows:
