@@ -56,8 +56,13 @@ class Standard:
     eps: Of the precision `dtype`, in which the data were given and the decisions are returned.
     """
 
-    def __init__(self, form: Form, most: int, presolving: bool = False, dtype: Any = np.float64) -> None:
-        """With `presolving`, a large linear form that is not traced is first reduced further."""
+    def __init__(
+        self, form: Form, most: int, presolving: bool = False, dtype: Any = np.float64, decisions: Any = ()
+    ) -> None:
+        """With `presolving`, a large linear form that is not traced is first reduced further.
+
+        `decisions` are the slots of the columns that are returned.
+        """
         self.eps = float(np.finfo(dtype).eps)
         self.presolved = _presolved(form) if presolving else None
         form = self.presolved.form if self.presolved else form
@@ -97,6 +102,8 @@ class Standard:
         )
         self.empty_offset, self.empty_terms = offset[self.empty], terms[self.empty]
         self.columns = np.flatnonzero(live_columns & ~fixed & ~is_atom)
+        # Presolve puts one variable in terms of another, whose rounding then says nothing.
+        self.is_decision = np.isin(form.columns.slot[self.columns], () if self.presolved else decisions)
         self.layers = _merged_layers(form, live_columns)
         self._arrange(np.flatnonzero(used), offset, terms, most)
 
@@ -246,6 +253,19 @@ class Standard:
         return entries, Pattern(rows[entries], columns[entries], (self.equalities, self.shape[1]))
 
     @functools.cached_property
+    def definitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The equalities that define a variable, those variables, and their own entries in the Jacobian."""
+        rows, columns = self.jacobian.rows, self.jacobian.columns
+        owners = put(
+            np.full(self.shape[0], -1),
+            np.arange(self.equalities),
+            self.form.owners[self.rows[: self.equalities]],
+        )
+        entries = np.flatnonzero(owners[rows] == self.columns[columns])
+        defining, first = np.unique(rows[entries], return_index=True)
+        return defining, columns[entries[first]], entries
+
+    @functools.cached_property
     def places(self) -> Places:
         """Of the variables, and then of the rows that are not bounds, which get slots of their own."""
         columns, rows = self.form.columns.take(self.columns), self.form.rows.take(self.rows)
@@ -391,7 +411,9 @@ class Standard:
         )
         numbers = given._replace(constant=constant, offset=offset, arguments=arguments)
         terms = [[abs(offset) for _, offset in layer] for layer in arguments]
-        return self.with_data((numbers, abs(offset), abs(constant), terms, self.start - origin))
+        changed = self.with_data((numbers, abs(offset), abs(constant), terms, self.start - origin))
+        changed.is_decision = np.zeros(len(origin), bool)
+        return changed
 
     @property
     def _maps(self) -> list[list[Map]]:

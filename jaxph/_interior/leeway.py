@@ -1,6 +1,6 @@
 """Rows that agree only to the rounding of their data, such as all the balances of a network in float32.
 
-No point meets them exactly, so their multipliers diverge. Once those do, each affine row may be missed by its
+No point meets them exactly, so their multipliers diverge. Once those do, each stated row may be missed by its
 rounding, at a price that draws its multiplier back towards zero. Rows that truly conflict still do.
 """
 
@@ -17,7 +17,7 @@ from jaxph._verdict.rule import MET, resolution
 
 _OUT_OF_PROPORTION = 1e3  # the priced terms of the rows, over those of the objective
 _GROWTH = 3.0  # of the priced terms in one step
-_CHEAP = 1e-2  # the share of the objective's terms that all the leeway may be worth
+_CHEAP = 1e-3  # the share of the objective's terms that all the leeway may be worth
 _STIFFNESS = 10.0  # a row with this many times the usual price uses half of its leeway
 
 
@@ -29,9 +29,9 @@ class Softness(NamedTuple):
 
 
 def leeway(problem: Standard, now: Residuals) -> Any:
-    """By how much each row may be missed. Bounds and curved rows may not."""
-    may = ~problem.is_curved & (np.arange(problem.shape[0]) < len(problem.rows))
-    return resolution(problem.eps) * now.row_sizes * may
+    """By how much each row may be missed. Bounds, curved rows and those that define a column may not."""
+    stated = np.append(problem.form.owners[problem.rows] < 0, np.zeros(len(problem.bounded), bool))
+    return resolution(problem.eps) * now.row_sizes * (stated & ~problem.is_curved)
 
 
 def _worth(now: Residuals) -> Any:

@@ -14,6 +14,7 @@ from jaxph._interior.certificates import descent_ray, infeasibility
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
 from jaxph._interior.residuals import Point, Residuals, residuals
+from jaxph._interior.rounding import rounding
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
 from jaxph._kkt.system import System
@@ -44,6 +45,7 @@ class State(NamedTuple):
     due: Whether the phase's steps are over.
     infeasibility: As `certificates.infeasibility` gives it for `now`.
     soft: Whether the rows have their `leeway`. `now` and `best` then leave out what they use of it.
+    rounding: Once the method has ended, what `rounding` gives for `best`.
     """
 
     phase: Any
@@ -60,6 +62,7 @@ class State(NamedTuple):
     has_ray: Any
     feasible: Any
     soft: Any
+    rounding: Any
 
 
 class Method:
@@ -80,7 +83,7 @@ class Method:
         best = now if guess is None else residuals(problem, guess)
         active = ~problem.is_less | (warm & (best.point.z > best.point.s))
         phase, zero = np.int64(Phase.WARM if warm else Phase.ROUGH), np.float64(0)
-        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, *[np.False_] * 3)
+        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, *[np.False_] * 3, 0 * now.point.x)
         return State(phase, np.bool_(warm), np.int64(warm), now, FRESH, best, active, *fresh)
 
     def guess(self) -> Point:
@@ -207,6 +210,7 @@ class Method:
             has_ray,
             feasible,
             soft,
+            state.rounding,
         )
 
     def conclude(self, state: State) -> State:
@@ -249,7 +253,13 @@ class Method:
                 memory=FRESH,
             )
             state = select(restart, fresh, state)
-        return state
+        return self.rounded(state)
+
+    def rounded(self, state: State) -> State:
+        """With the `rounding` for its best point, if that is the answer."""
+        is_answer = (state.phase == Phase.ENDED) & (state.best.errors.relative() < _NEAR)
+        is_answer &= ~(state.infeasibility > 0)
+        return state._replace(rounding=rounding(self.problem, self._system, state.best, is_answer))
 
     def is_settled(self, state: State) -> Any:
         """Whether the method has ended with an answer or a certificate."""

@@ -31,6 +31,7 @@ _SMALL = 1e-2  # a variable, in scaled units
 _GROWING = 3e-6  # of the largest variable, at the end of an unbounded solve
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
+_HALF_UNIT = 0.4  # in the last place, as a share of a number times the precision, on average
 _POWERS = 30  # iterations towards the direction of least curvature
 
 
@@ -115,10 +116,8 @@ def _verdict(
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
     size = rule.size_of(value, costs, probabilities)
     own_terms, of_rows = outcome.sizes
-    priced = abs(outcome.point.z) * of_rows
-    terms = own_terms + xp.sum(priced)
-    # The roundings of the data are independent from row to row, so they seldom add up in full.
-    noise = eps * (own_terms + 2 * xp.sqrt(xp.sum(priced**2)))
+    terms = own_terms + xp.sum(abs(outcome.point.z) * of_rows)
+    noise = eps * (own_terms + _rounded_terms(standard, outcome))
     bound = errors.bound - xp.maximum(noise, xp.minimum(eps * terms, rule.ROUNDING / 2 * tol * size))
     risks = {
         name: measured(limit.measure, reading.by_scenario(exact.losses[name]), probabilities, dtype)[0]
@@ -189,6 +188,20 @@ def _verdict(
     distance = xp.where(valid, value - bound, abs(value - errors.objective) + errors.gap + errors.dual)
     gap = xp.where(zero, 0.0, divide(distance, size, np.inf))
     return {"bound": bound, "gap": gap, "violation": violation, "_cause": cause}, size
+
+
+def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
+    """What the rounding of the rows' data may be worth, in multiples of the precision.
+
+    The errors are independent from row to row, so they seldom add up in full. In a function's argument, such
+    as a regression's residual, they are so from term to term as well, and none is over half a unit.
+    """
+    (x, z, _), pattern = outcome.point, standard.jacobian
+    defines = put(np.zeros(len(z), bool), standard.definitions[0], True)
+    entries = np.flatnonzero(defines[pattern.rows[: len(standard.numbers.linear)]])
+    products = standard.numbers.linear[entries] * x[pattern.columns[entries]] * z[pattern.rows[entries]]
+    priced = z * xp.where(defines, standard.terms, outcome.sizes[1])
+    return xp.sqrt(4 * xp.sum(priced**2) + _HALF_UNIT**2 * xp.sum(products**2))
 
 
 def row_terms(posed: Posed, outcome: Outcome) -> Any:

@@ -60,7 +60,8 @@ def pose(
     """
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
     lowered = lowered_form(problem, start)
-    standard = Standard(lowered.form, most // _COPIES, presolving, dtype or float_dtype())
+    decisions = np.concatenate([variable.slots for variable in lowered.variables.values()])
+    standard = Standard(lowered.form, most // _COPIES, presolving, dtype or float_dtype(), decisions)
     return Posed(problem, lowered, standard, Structure(standard, most, on_host))
 
 
@@ -90,7 +91,7 @@ def outcome_of(problem: Standard, state: State, scales: Scales) -> Outcome:
     unbounded = ended & state.has_ray & state.feasible
     chosen = select(infeasible | unbounded, state.now, state.best)
     length = xp.where(unbounded, _FAR * (1 + xp.max(abs(chosen.point.x), initial=0.0)), 0.0)
-    point = chosen.point._replace(x=chosen.point.x + xp.where(unbounded, length * state.ray, 0.0))
+    point = chosen.point._replace(x=chosen.point.x + xp.where(unbounded, length * state.ray, state.rounding))
     fall = -length * xp.sum(state.best.at.gradient * xp.where(unbounded, state.ray, 0.0)) / scales.objective
     cause = xp.where(infeasible, Cause.INFEASIBLE, xp.where(unbounded, Cause.UNBOUNDED, Cause.SOLVED))
     errors = chosen.errors

@@ -109,7 +109,7 @@ class Uncompiled:
             x, z, s = from_scaled(state.best.point, again.scales)
             found = residuals(self._method.problem, to_scaled(Point(x + again.origin, z, s), self._scales))
             if found.errors.relative() < self._state.best.errors.relative():
-                self._state = self._state._replace(best=found, active=state.active)
+                self._state = self._method.rounded(self._state._replace(best=found, active=state.active))
             self._again = None
 
     def stop(self, cause: int) -> None:
@@ -134,7 +134,7 @@ class Uncompiled:
         return found if self.cause == Cause.SOLVED else found._replace(cause=np.int64(self.cause))
 
     def _interior_outcomes(self) -> Iterator[Outcome]:
-        state = self._state
+        state = self._state._replace(rounding=0 * self._state.rounding)
         yield outcome_of(self._method.problem, state._replace(best=state.now), self._scales)
         if self._inside is not None:
             yield outcome_of(

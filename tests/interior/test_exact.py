@@ -109,11 +109,6 @@ def test_ordinary_models_as_typed(model, precision):
         "CLARABEL" if model in everyday.CURVED else "HIGHS"
     )
     problem = everyday.problem_of(model, SIZES[model], 7)
-    if model is everyday.yield_curve and precision == 1e-4:
-        # Its terms are 100,000 times its value, so float32 cannot hold the data to this tolerance.
-        with pytest.warns(jaxph.SolveWarning, match="large terms cancel"):
-            assert jaxph.solve(problem, InteriorPoint()).value == pytest.approx(expected, rel=1e-2)
-        return
     solution = jaxph.solve(problem, InteriorPoint())
     assert_optimal(solution, expected, precision)
     assert np.isfinite(solution.bound) and "(proved)" in str(solution)

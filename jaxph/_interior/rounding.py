@@ -1,0 +1,144 @@
+"""The decisions in float32, where rounding each to its nearest number would spoil the optimum.
+
+That happens if an unstable state magnifies early errors, or if large terms cancel. The decisions whose
+rounding matters most are then rounded first, and the others make up for it (Babai's nearest plane, 1986).
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxph._base.arrays import possibly, put, segment_sum, select, take, while_loop, xp
+from jaxph._form.standard import Standard
+from jaxph._interior.residuals import Residuals
+from jaxph._kkt.system import System
+
+_COST, _VIOLATION = 1e-4, 1e-5  # what rounding may add to the objective and to a row, as shares of them
+_HOPELESS = 1e-2  # if the rounding of the data is worth this share of the objective, that of x is no matter
+_ENOUGH = 0.1  # the share of what is allowed at which the remaining decisions are rounded at once
+_ALIKE = 0.7  # decisions are rounded together if they matter this much, beside the one that matters most
+_MOST_ROUNDS, _DEEPEST = 60, 100  # and the longest chain of definitions that is followed
+_RIDGE, _FIXED, _REFINEMENTS = 1e-9, 1e60, 3
+
+
+class _Round(NamedTuple):
+    move: Any  # of all variables
+    free: Any  # the decisions that are not rounded yet
+    rounded: Any  # the move with those rounded too
+    loss: Any  # of that
+    count: Any
+
+
+def rounding(problem: Standard, system: System, optimum: Residuals, wanted: Any) -> Any:
+    """What to add to the decisions before they are rounded. It is zero if that would gain nothing."""
+    (x, z, _), nothing = optimum.point, 0 * optimum.point.x
+    if problem.eps <= np.finfo(np.float64).eps or not problem.is_decision.any():
+        return nothing
+    noise = problem.eps * xp.sqrt(xp.sum((z * optimum.row_sizes) ** 2))
+    wanted &= noise + problem.eps**3 < _HOPELESS * abs(optimum.at.objective)
+    if not possibly(wanted):
+        return nothing
+    model = _Model(problem, system, optimum)
+    nearest = model.rounded(nothing, problem.is_decision)
+    worst = model.loss(nearest)
+    if not possibly(wanted := wanted & (worst > 1)):
+        return nothing
+    gains = model.gains()
+
+    def once(old: _Round) -> _Round:
+        matters = gains * abs(x + old.move) * old.free
+        free = old.free & (matters < _ALIKE * xp.max(matters, initial=0.0))
+        move = model.made_up_for(model.rounded(old.move, problem.is_decision & ~free), free)
+        rounded = model.rounded(move, problem.is_decision)
+        return _Round(move, free, rounded, model.loss(rounded), old.count + 1)
+
+    def going(now: _Round) -> Any:
+        return wanted & (now.loss > _ENOUGH) & xp.any(now.free) & (now.count < _MOST_ROUNDS)
+
+    lower, upper = problem.box()
+    free = problem.is_decision & (x > lower) & (x < upper)
+    last = while_loop(going, once, _Round(nothing, free, nearest, worst, np.int64(0)))
+    return select(wanted & (last.loss < worst), last.rounded * problem.is_decision, nothing)
+
+
+class _Model:
+    """What a small move from the optimum costs, as a share of what is allowed."""
+
+    def __init__(self, problem: Standard, system: System, optimum: Residuals) -> None:
+        self._problem, self._system, self._optimum = problem, system, optimum
+        self._allowed = _COST * abs(optimum.at.objective)
+        rows, self._owners, own = problem.definitions
+        self._defines = put(np.zeros(problem.shape[0], bool), rows, True)
+        self._rows, self._pivots = (
+            rows,
+            segment_sum(take(optimum.at.jacobian, own), problem.jacobian.rows[own], problem.shape[0])[rows],
+        )
+        self._leeway = _VIOLATION * (optimum.row_sizes + 1e-2)
+
+    def _changes(self, move: Any) -> Any:
+        return self._problem.jacobian.times(self._optimum.at.jacobian, move)
+
+    def rounded(self, move: Any, which: Any) -> Any:
+        """With these decisions rounded, and the variables that equalities define following them."""
+        x = self._optimum.point.x
+        spacing = self._problem.eps * xp.exp2(xp.floor(xp.log2(abs(x + move) + 1e-100)))
+        return self._followed(xp.where(which, xp.round((x + move) / spacing) * spacing - x, move))
+
+    def _followed(self, move: Any) -> Any:
+        def once(carry: Any) -> Any:
+            old = take(carry[0], self._owners)
+            change = take(self._changes(carry[0]), self._rows) / self._pivots
+            unsettled = xp.any(abs(change) > 1e-6 * abs(old) + 1e-20)
+            return put(carry[0], self._owners, old - change), unsettled, carry[2] + 1
+
+        first = (move, np.bool_(len(self._rows) > 0), np.int64(0))
+        return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
+
+    def loss(self, move: Any) -> Any:
+        problem, (_, z, s), hessian = self._problem, self._optimum.point, self._optimum.at.hessian
+        changes = self._changes(move)
+        cost = xp.dot(abs(z), abs(changes)) + abs(xp.sum(move * problem.curve(hessian, move))) / 2
+        excess = xp.where(problem.is_less, changes - s, abs(changes)) / self._leeway
+        return xp.maximum(cost / self._allowed, xp.max(excess, initial=0.0))
+
+    def _rooms(self) -> Any:
+        """How far each row can move before it alone uses up what is allowed."""
+        _, z, s = self._optimum.point
+        return s + xp.minimum(self._allowed / (abs(z) + 1e-100), self._leeway)
+
+    def gains(self) -> Any:
+        """The effect of each variable on the rows and the objective, directly and through definitions."""
+        problem, at, count = self._problem, self._optimum.at, self._problem.shape[0]
+        squares = problem.jacobian.times(at.jacobian**2, ~self._defines / self._rooms() ** 2, True)
+        direct = xp.sqrt(squares + problem.curve(abs(at.hessian), np.ones(problem.shape[1])) / self._allowed)
+
+        def once(carry: Any) -> Any:
+            old = take(carry[0], self._owners)
+            weights = put(np.zeros(count), self._rows, old / abs(self._pivots))
+            new = direct + problem.jacobian.times(abs(at.jacobian), weights, True)
+            new = put(new, self._owners, take(new, self._owners) - old)
+            return new, xp.any(abs(new - carry[0]) > 1e-3 * new), carry[2] + 1
+
+        first = (direct, np.bool_(len(self._rows) > 0), np.int64(0))
+        return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
+
+    def made_up_for(self, move: Any, free: Any) -> Any:
+        """The least costly move that changes no decision but the `free` ones."""
+        problem, at, (x, z, _) = self._problem, self._optimum.at, self._optimum.point
+        diagonal = xp.where(self._defines, 0.0, self._rooms() ** 2 / self._allowed)
+        fixed, size = problem.is_decision & ~free, len(x)
+        factors = self._system.factor(
+            at,
+            diagonal,
+            xp.where(fixed, _FIXED, _RIDGE * self._allowed / (abs(x) + 1) ** 2),
+            (_RIDGE * self._leeway**2 / self._allowed)[: len(problem.rows)],
+        )
+
+        def once(carry: Any) -> Any:
+            errors = self._system.times(factors, carry[0])
+            return carry[0] - self._system.approximate(factors, errors), carry[1] + 1
+
+        first = (xp.concatenate([move, 0 * z]), np.int64(0))
+        return while_loop(lambda carry: carry[1] < _REFINEMENTS, once, first)[0][:size]
