@@ -71,8 +71,9 @@ def _for_derivatives_jvp(primals: Any, tangents: Any) -> tuple[FixedPoint, Any]:
     instance, point = stop_gradient(primals)
     evaluation = point.evaluate(instance)
     target = point.target(instance, evaluation)
-    forces = optax.tree.mul(point.metric, optax.tree.sub(target, instance.project(target)))
-    changes, away = least_multipliers(instance, point.scaling, point.x, evaluation.multipliers.rows, forces)
+    x = instance.project(target)  # exactly on its bounds, which an average of iterates may not be
+    forces = optax.tree.mul(point.metric, optax.tree.sub(target, x))
+    changes, away = least_multipliers(instance, point.scaling, x, evaluation.multipliers.rows, forces)
     rows = point.centre.rows | {k: point.centre.rows[k] + change for k, change in changes.items()}
     lift = jax.tree.map(
         lambda force, metric, x: force / metric + 8 * epsilon() * jnp.sign(force) * abs(x),
