@@ -1,11 +1,11 @@
 """Random convex programs from a grammar of `jax.numpy`, each with a twin for cvxpy.
 
-`python tests/random_programs.py 64,32 0 500 interior` tries 500 seeds in both precisions, and prints the counts.
-The method may also be `jit`, `hedging` or `default`; with `pinned`, the form is held at a random point and
-compared with JAX.
+`python tests/random_programs.py 64,32 0 500 interior` tries 500 seeds in both precisions, and prints the
+counts. The method may also be `jit`, `hedging` or `default`. With `pinned`, the form is held at a random
+point and compared with JAX.
 
-An affine vector is a function of `(z, d, xp)`: the decisions, a scenario's data, and NumPy or `jax.numpy`. A convex
-vector is a pair of functions: one for JAX, and one that gives a cvxpy expression and its limits for one entry.
+An affine vector is a function of `(z, d, xp)`: the decisions, a scenario's data, and NumPy or `jax.numpy`.
+A convex vector is a pair of functions: one for JAX, and one that gives an entry for cvxpy, with its limits.
 """
 
 import sys
@@ -292,7 +292,7 @@ def reference(drawn):
 
 
 def outcome(build, data, method, status, value):
-    """ "solved", "refused", "unsolved" or "wrong", and what was found."""
+    """Whether it was solved, refused, unsolved or wrong, and what was found."""
     solver = {"hedging": HEDGING, "default": jaxph.ProgressiveHedging()}.get(method, jaxph.InteriorPoint())
 
     def solve(data):
@@ -304,7 +304,7 @@ def outcome(build, data, method, status, value):
         if "cannot take this problem" not in str(error):
             raise
         return "refused", str(error)
-    found = f"{Status(int(solution.status)).name} ({int(solution._cause)}) at {solution.value}, for {status.name} at {value}"
+    found = f"{Status(int(solution.status)).name} ({int(solution._cause)}) at {solution.value}, for {value}"
     if solution.status not in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         return "unsolved", found
     if solution.status != status:
@@ -317,7 +317,7 @@ def outcome(build, data, method, status, value):
 
 
 def pinned(drawn):
-    """A problem whose rows hold the decisions at a random point where its functions are finite, and JAX's value.
+    """A problem whose rows hold the decisions at a random point where it is finite, and JAX's value there.
 
     Its cost includes the drawn constraints. `None` if no such point was found.
     """

@@ -16,7 +16,6 @@ from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine
 from jaxph._lowering.masks import without_unused_domains
 
-
 #: What is known of a slot: it holds a function that is not defined everywhere, or one that may also be `inf`.
 CONFINED, INFINITE = 1, 2
 

@@ -137,7 +137,7 @@ class Epigraphs(Builder):
             entries, np.arange(len(entries)), None, expression.shape
         )
 
-    def maximum(self, first: Any, second: Any, label: float | None = None) -> Affine:
+    def maximum(self, first: Any, second: Any, label: int | None = None) -> Affine:
         """`max(first, second)`. An entry that the bounds keep to one side has no kink.
 
         Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
@@ -161,7 +161,7 @@ class Epigraphs(Builder):
         source[kinked] = 2 * a.size + np.arange(len(kinked))
         return join([a, b, top]).take(source.reshape(a.shape))
 
-    def absolute(self, expression: Affine, label: float | None = None) -> Affine:
+    def absolute(self, expression: Affine, label: int | None = None) -> Affine:
         result = self.maximum(expression, -expression, label)
         fresh = result.slots[result.slots > expression.slots.max(initial=-1)]
         for level in np.unique(self.slot_levels(fresh)).tolist():
@@ -323,7 +323,7 @@ class Epigraphs(Builder):
         return self.on_positives(atoms.power(p), expression, confined=p < 0)
 
     def _factor(self, array: Affine, entries: np.ndarray, other: Affine) -> Affine:
-        """Some `entries`, through the variables that other atoms read. `u * log(u)` is convex only in one `u`.
+        """Some `entries`, through the variables that atoms read: `u * log(u)` is convex only in one `u`.
 
         A positive variable is taken only where the `other` factor brings in its domain anyway.
         """
@@ -363,7 +363,8 @@ class Epigraphs(Builder):
         above, below = (_as_data(side != 0, a.shape) for side in (above, below))
         rest: Affine | None = b if above.all() else a if below.all() else b.where(above) + a.where(~above)
         if not np.all(above | below):
-            other = self.switch(test, *(piece.where(~(above | below)) for piece in (a, b)), only_limits)
+            finite = ~(above | below)
+            other = self.switch(test, a.where(finite), b.where(finite), only_limits)
             rest = other and other + b.where(above) + a.where(below & ~above)
         side = test.where(above & ~below) - test.where(below & ~above) - (above == below)
         return rest and rest + self._limit(side) * _as_data(signs, a.shape)

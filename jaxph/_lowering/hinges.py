@@ -7,7 +7,9 @@ differ, each gets an equal share of their total, which has the sign of the kink 
 
 from __future__ import annotations
 
+import operator
 import weakref
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,8 +20,14 @@ from jaxph._lowering.affine import Affine, join
 
 _ROUNDING = 1e-13
 _MOST_ALIKE = 8  # hinges that are compared with each other
-_ARITHMETIC: dict[str, Any] = {"add": np.add, "sub": np.subtract, "neg": np.negative}
-_ARITHMETIC |= {"mul": np.multiply, "div": np.divide}
+_PRIME = 2**61 - 1
+_ARITHMETIC: dict[str, Callable[..., int]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "mul": operator.mul,
+    "div": lambda a, b: a * pow(b, _PRIME - 2, _PRIME),
+}
 
 
 class _Hinge(NamedTuple):
@@ -103,13 +111,13 @@ def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np
     def hashed(values: Any, seed: int) -> np.ndarray:
         return np.bincount(argument.rows, values * np.sin(seed * (argument.slots + 1.0)), argument.size)
 
-    groups = numbered(rows, hashed(1.0, 1), *(() if labels is None else labels.T))
+    groups = numbered(rows, hashed(1.0, 1).view(np.int64), *(() if labels is None else labels.T))
     crowded = np.bincount(groups)[groups] > _MOST_ALIKE
     if not crowded.any() or in_jax(argument.values):
         return groups
     offset = 0.0 if in_jax(argument.offset) else argument.offset[:, 0]
     direction = (hashed(argument.values[:, 0], 2) + offset) / hashed(argument.values[:, 0], 3)
-    return numbered(groups, np.where(crowded, np.nan_to_num(direction.astype(np.float32)), 0.0))
+    return numbered(groups, np.where(crowded, direction.astype(np.float32).view(np.int32), 0))
 
 
 def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,38 +153,41 @@ def _are_proportional(argument: Affine, first: np.ndarray, second: np.ndarray) -
 class Directions:
     """Tells from their arithmetic alone that two arrays are proportional, as is needed if they are traced.
 
-    Each array stands for two random numbers, on which sums and products are repeated.
+    Each array stands for two random integers, on which sums and products are repeated modulo a prime. That is
+    exact, so no term is too small to be seen.
     """
 
     def __init__(self) -> None:
         self._rng = np.random.default_rng(0)
-        self._known: dict[int, np.ndarray] = {}  # by the ids of arrays, for as long as they exist
+        self._known: dict[int, list[int]] = {}  # by the ids of arrays, for as long as they exist
 
-    def _of(self, array: Any) -> np.ndarray:
+    def _of(self, array: Any) -> list[int]:
         if isinstance(array, np.ndarray | np.generic | float) and np.size(array) == 1:
-            return np.full(2, np.ravel(array)[0], float)
+            number = float(np.ravel(array)[0])
+            return (
+                [_ARITHMETIC["div"](*number.as_integer_ratio())] * 2 if np.isfinite(number) else self._drawn()
+            )
         if id(array) not in self._known:
-            self._keep(array, self._rng.uniform(1, 2, 2))
+            self._keep(array, self._drawn())
         return self._known[id(array)]
 
-    def _keep(self, array: Any, numbers: np.ndarray) -> None:
-        self._known[id(array)] = numbers
+    def _drawn(self) -> list[int]:
+        return self._rng.integers(1, _PRIME, 2).tolist()
+
+    def _keep(self, array: Any, numbers: Iterable[int]) -> None:
+        self._known[id(array)] = [number % _PRIME for number in numbers]
         weakref.finalize(array, self._known.pop, id(array), None)
 
     def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
         """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
-        if (
-            not (isinstance(result, Affine) or in_jax(result))
-            or given.dtype != like.dtype
-            or like.dtype not in ("float32", "float64")
-        ):
+        is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
+        if not is_float or not (isinstance(result, Affine) or in_jax(result)):
             return
         if name in _ARITHMETIC:
-            self._keep(result, _ARITHMETIC[name](*map(self._of, args)))
+            self._keep(result, map(_ARITHMETIC[name], *map(self._of, args)))
         elif name in ("broadcast_in_dim", "convert_element_type", "copy") and given.shape in ((), like.shape):
             self._keep(result, self._of(args[0]))
 
-    def label(self, a: Any, b: Any) -> float:
+    def label(self, a: Any, b: Any) -> int:
         """A number for the direction of `a - b`."""
-        first, second = self._of(a) - self._of(b)
-        return float(np.float32(first / second))
+        return _ARITHMETIC["div"](*map(operator.sub, self._of(a), self._of(b))) % _PRIME

@@ -32,7 +32,7 @@ class Comparison:
     joined: bool = False
 
 
-#: The sign of the infinities that an operation passes on. One that is not listed here, or linear, passes none.
+#: The sign of the infinities that an operation passes on. Other curved ones may absorb either.
 _PASSED = dict.fromkeys(["max", "reduce_max", "cummax", "largest", "exp", "exp2", "expm1", "logaddexp"], 1)
 _PASSED |= dict.fromkeys(["min", "reduce_min", "cummin"], -1)
 _EVEN = ("abs", "norm", "square")
@@ -101,8 +101,8 @@ class Operations:
                 decided, -1.0 if negated != test.negated else 1.0, 0.0
             )
             return replace(test, margin=margin, joined=True)
-        margins = (each.margin if each.negated == negated else -each.margin for each in (test, other))
-        return Comparison(form.maximum(*margins), negated, joined=True)
+        first, second = (each.margin if each.negated == negated else -each.margin for each in (test, other))
+        return Comparison(form.maximum(first, second), negated, joined=True)
 
     def _of_comparison(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         test, *pieces = args

@@ -59,7 +59,7 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
 
 
 def _without_absorbed_infinities(program: Program) -> Program:
-    """In `max(where(test, a, -inf), c)`, as `max(a, where=test, initial=c)` gives it, `c` can stand for `-inf`."""
+    """Put `c` for `-inf` in `max(where(test, a, -inf), c)`, which `max(a, where=test, initial=c)` gives."""
     source, moving = {op.outputs[0]: op for op in program.opened}, program.reach(program.arguments[0])
     editor, unknown = Editor(program), Op("input", (), (), {})
 

@@ -133,7 +133,7 @@ class Switches:
     ) -> tuple[Any, list[int]]:
         """A function that gives the jump, and its operands. `watched` holds the sides and the pieces."""
         moving, types = self._moving, self._editor.types
-        # If the pieces depend only on one array, or on what the sides are affine in, nothing before need be run.
+        # If the pieces depend only on one array, or on what the sides are affine in, start from there.
         roots = self._common_source(watched) or moving.intersection(
             self._behind(watched[:2], lambda op: not is_straight(op, moving, types))[1]
         )

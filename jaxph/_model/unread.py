@@ -59,7 +59,7 @@ def guard_unread(program: Program) -> Program:
                 place, inputs = _CONFINED.get(name_of(op), 0), list(op.inputs)
                 operands = [masks[op.outputs[0]], inputs[place]]
                 (inputs[place],) = editor.call(lambda read, x: jnp.where(read > 0, x, 1), operands)
-                editor.define(op.outputs, op, inputs)
+                editor.define(op.outputs, op.__call__, inputs)
             else:
                 editor.ops.append(op)
 

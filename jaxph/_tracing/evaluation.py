@@ -279,7 +279,7 @@ def _window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -
 def _gathered(
     shape: Sequence[int], indices: Any, dims: Sequence[Any], sizes: Sequence[int], clips: bool
 ) -> Any:
-    """The entries' numbers that a gather reads, a row for each node. Unless it `clips`, -1 is out of bounds."""
+    """The entries' numbers that a gather reads, by node. Unless it `clips`, -1 is out of bounds."""
     offsets, collapsed, mapped, operand_batch, index_batch = dims
     rank = len(offsets) + indices.ndim - 2
     batch = [axis for axis in range(rank) if axis not in offsets]

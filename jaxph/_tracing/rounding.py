@@ -20,8 +20,8 @@ _STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
 def narrow_values(program: Program, decisions: bool = True) -> frozenset[int]:
     """The float32 values that a discontinuous operation depends on.
 
-    With `decisions`, those are the program's first argument, less any state. A comparison that they enter only says where
-    two pieces meet, and does not count. Nor does an operation that a restatement has added.
+    With `decisions`, those are the program's first argument, less any state. A comparison that they enter
+    only says where two pieces meet, and does not count. Nor does an operation that a restatement has added.
     """
     types = program.types
     if not any(like.dtype == np.float32 for like in types):

@@ -251,7 +251,7 @@ HUBERS = [
 
 @pytest.mark.parametrize("huber", HUBERS, ids=["abs", "nested"])
 def test_a_smooth_seam_far_from_the_origin_has_no_kink(huber):
-    """Rounding in the measured jump of the slope would be a concave kink, along which the form is unbounded."""
+    """Rounding in the measured jump of the slope could be a concave kink, which makes the form unbounded."""
     rng = np.random.default_rng(0)
     features = (rng.normal(size=(400, 5)) + 20) * 10.0 ** np.arange(-2, 3)
     targets = rng.standard_t(2, 400)

@@ -28,7 +28,7 @@ MODES = ("clip", "fill", "promise_in_bounds")
 
 def edges(rng, dtype, shape):
     """Ordinary numbers in the first node, and more and more of the type's extremes in the others."""
-    if dtype == bool:
+    if dtype.kind == "b":
         return rng.random(shape) < 0.5
     if dtype.kind == "f":
         plain, extreme = 3 * rng.normal(size=shape), rng.choice([*FLOATS, np.inf, -np.inf, np.nan], shape)
@@ -90,7 +90,10 @@ CASES = {
     **{name: [case(getattr(lax, name))] for name in [*UNARY.split(), "logistic", "is_finite"]},
     **{name: pairs(getattr(lax, name)) for name in BINARY.split()},
     **{name: pairs(getattr(lax, f"bitwise_{name}")) for name in ("and", "or")},
-    **{f"reduce_{n}": reductions(getattr(lax, f"reduce_{n}")) for n in ["sum", "prod", "max", "min", "and", "or"]},
+    **{
+        f"reduce_{n}": reductions(getattr(lax, f"reduce_{n}"))
+        for n in ["sum", "prod", "max", "min", "and", "or"]
+    },
     **{
         name: [case(partial(getattr(lax, name), axis=axis, reverse=not axis)) for axis in (0, 1)]
         for name in ("cumsum", "cumprod", "cummax", "cummin")
@@ -112,11 +115,7 @@ CASES = {
     ],
     "clamp": [case(lax.clamp, MATRIX, MATRIX, MATRIX), case(lax.clamp, (), MATRIX, ())],
     "copy": [case(jnp.copy)],
-    "stop_gradient": [
-        case(
-            lambda a: lax.stop_gradient_p.bind(a) if hasattr(lax, "stop_gradient_p") else lax.stop_gradient(a)
-        )
-    ],
+    "stop_gradient": [case(lax.stop_gradient)],
     "device_put": [case(jax.device_put)],
     "literal": [case(jnp.zeros_like)],
     "number": [case(lambda a: a * 0.3)],
@@ -167,7 +166,7 @@ PRODUCTS = ("reduce_prod", "cumprod", "norm")
 
 
 def operations(name, dtype, rng):
-    """The operations of that name in its cases, each with types and operands. One case may not take the dtype."""
+    """The operations of that name in those of its cases that take the dtype, with types and operands."""
     for function, shapes in CASES[name]:
         index = np.dtype(rng.choice([d for d in DTYPES if d.kind in "iu"]))
         given = [
