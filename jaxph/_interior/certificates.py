@@ -6,17 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, while_loop, xp
+from jaxph._base.arrays import possibly, repeat, select, xp
 from jaxph._form.standard import Linearisation, Standard
-from jaxph._interior.residuals import Residuals
+from jaxph._interior.residuals import Residuals, residuals
 from jaxph._kkt.system import System
 from jaxph._verdict.rule import resolution
 
 _REACH = 1e8  # a certificate holds out to this many times the size of the point
 _REACH_ROUNDED = 1e2  # and this many times, if its slope is only the rounding of the coefficients
+_NEARLY_FLAT, _DIVERGING = 1e3, 2.0  # the reach from which one is sought, and the growth of the multipliers
 _STRAIGHT = 1e-11  # the share of its length by which a ray may leave a row
 _CROOKED = 1e-4  # and a step, if a ray is to be sought near it
 _TIGHT = 10.0  # a row is kept constant unless it falls this many times faster than any other rises
+_FINE_RIDGE = 1e-12  # for multipliers, which span many orders of magnitude
 _RIDGE, _PROJECTIONS = 1e-8, 3  # each projection leaves about this share of the error
 
 
@@ -35,6 +37,42 @@ def infeasibility(now: Residuals, eps: float) -> Any:
     )
     is_flat = (total > _REACH * rounded) & (total > _REACH_ROUNDED * exact)
     return xp.where(is_flat, total / (xp.dot(abs(z), now.row_sizes) + 1e-300), 0.0)
+
+
+def flattened(problem: Standard, system: System, now: Residuals, before: Any) -> Residuals:
+    """`now`, with the multipliers of a certificate if they are nearly one. `before` has the last step's.
+
+    Those that do not diverge balance the objective's gradient, and the steps may lose their accuracy before
+    that is negligible. So they are dropped, and the rest are changed by the least shares that make up for it.
+    """
+    (x, z, _), at = now.point, now.at
+    if not possibly((total := xp.dot(z, at.rows)) > 0):
+        return now
+    growth = xp.dot(abs(z), now.row_sizes) / (xp.dot(abs(before), now.row_sizes) + 1e-300)
+    near = (growth > _DIVERGING) & (total > _NEARLY_FLAT * xp.dot(abs(now.dual - at.gradient), abs(x) + 1))
+    if not possibly(near):
+        return now
+    largest = xp.max(abs(z), initial=0.0)
+    kept = xp.where(abs(z) > xp.sqrt(growth) * abs(before), z / largest, 0.0)
+    found = residuals(
+        problem, now.point._replace(z=largest * _balanced(problem, system, at, kept, z / largest))
+    )
+    return select(near & (infeasibility(found, problem.eps) > resolution(problem.eps)), found, now)
+
+
+def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, sizes: Any) -> Any:
+    """Multipliers near `z`, under which the rows' slopes cancel. An equality's may change by its `sizes`."""
+    weights = xp.where(problem.is_less, z, sizes) ** 2 + _RIDGE**4
+    ridge = _FINE_RIDGE * problem.jacobian.times(at.jacobian**2, weights, True) + _RIDGE**5
+    flat = at._replace(hessian=np.zeros(len(at.hessian)))
+    factors = system.factor(flat, 1 / weights, ridge, np.zeros(len(problem.rows)))
+
+    def once(z: Any) -> Any:
+        slopes = problem.jacobian.times(at.jacobian, z, True)
+        return z - system.approximate(factors, xp.concatenate([slopes, np.zeros(len(z))]))[len(slopes) :]
+
+    z = repeat(2 * _PROJECTIONS, once, z)
+    return xp.where(problem.is_less, xp.maximum(z, 0.0), z)
 
 
 def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> tuple[Any, Any]:
@@ -66,10 +104,9 @@ def _straightened(problem: Standard, system: System, at: Linearisation, ray: Any
         stiff, xp.where(tight, _RIDGE, 1 / _RIDGE**3), np.ones(size), np.zeros(len(problem.rows))
     )
 
-    def once(carry: Any) -> Any:
-        ray, count = carry
+    def once(ray: Any) -> Any:
         bent = problem.curve(stiff.hessian, ray) + 0 * ray
         errors = xp.concatenate([bent, tight * problem.jacobian.times(at.jacobian, ray)])
-        return ray - system.approximate(factors, errors)[:size], count + 1
+        return ray - system.approximate(factors, errors)[:size]
 
-    return while_loop(lambda carry: carry[1] < _PROJECTIONS, once, (ray, np.int64(0)))[0]
+    return repeat(_PROJECTIONS, once, ray)

@@ -24,6 +24,7 @@ from jaxph._verdict.rule import MET
 _SOLVED = 1e-6  # the error up to which a least violation is known
 _MISSED = 1e-4  # a run that ends with a row this far off has found no point at all
 _MOST_STEPS = 200
+_SEVERAL = 8  # members, after which the time for the whole search is forecast
 
 
 class UndecidedError(ValueError):
@@ -100,12 +101,15 @@ class Search:
         needed, untried, run = members[:0], members[np.argsort((found.prices * self._units)[members])], 1
         while len(untried):
             rest = np.concatenate([needed, untried[run:]])
+            started = time.monotonic()
             if len(rest) and self._violation(rest).is_positive:
                 untried, run = untried[run:], 2 * run
             elif run > 1:
                 run //= 2
             else:
                 needed, untried = np.append(needed, untried[0]), untried[1:]
+                if len(needed) >= _SEVERAL:  # the rest are likely to be needed too, and each takes a solve
+                    self._require_time(len(rest) * (time.monotonic() - started))
         return needed
 
     def _shortfall(self, members: np.ndarray, row: int) -> float:

@@ -17,6 +17,7 @@ from jaxph._verdict.rule import MET, resolution
 
 _OUT_OF_PROPORTION = 1e3  # the priced terms of the rows, over those of the objective
 _GROWTH = 3.0  # of the priced terms in one step
+_CONFLICT = 1e-4  # rows whose priced violation is this share of their terms do not nearly agree
 _CHEAP = 1e-3  # the share of the objective's terms that all the leeway may be worth
 _STIFFNESS = 10.0  # a row with this many times the usual price uses half of its leeway
 
@@ -56,6 +57,8 @@ def needs_leeway(problem: Standard, before: Residuals, now: Residuals) -> Any:
         lingers &= now.errors.gap > 2 * xp.dot(now.point.s, now.point.z)
     if not possibly(strained := lingers | diverges(before, now)):
         return strained
+    z = now.point.z
+    strained &= xp.dot(z, now.at.rows) <= _CONFLICT * xp.dot(abs(z), now.row_sizes)
     return strained & (rounding * xp.dot(abs(before.point.z), before.row_sizes) <= _CHEAP * _worth(before))
 
 

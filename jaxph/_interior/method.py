@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.certificates import descent_ray, infeasibility
+from jaxph._interior.certificates import descent_ray, flattened, infeasibility
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
 from jaxph._interior.residuals import Point, Residuals, residuals
@@ -144,11 +144,11 @@ class Method:
             missed = self._missed(state.now)
             posed, yielding = relaxed(problem, missed), softness(problem, state.now, missed, state.soft)
         point, memory = step(posed, self._system, state.now, state.memory, soft=yielding)
-        now = residuals(problem, point)
+        now = flattened(problem, self._system, residuals(problem, point), state.now.point.z)
         proof = infeasibility(now, problem.eps)
         certain = proof > resolution(problem.eps)
         if possibly(state.soft):
-            now = residuals(relaxed(problem, xp.where(state.soft, misses(problem, now), 0.0)), point)
+            now = residuals(relaxed(problem, xp.where(state.soft, misses(problem, now), 0.0)), now.point)
         strained = (proof > 0) | needs_leeway(problem, state.now, now)
         if possibly(undone := strained & ~state.soft & ~certain):
             now, memory = select(undone, (state.now, state.memory), (now, memory))

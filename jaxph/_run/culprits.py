@@ -18,6 +18,7 @@ from jaxph._statement.problem import Problem
 from jaxph._statement.status import Cause
 from jaxph.sets import Box
 
+_RESTS = 0.1  # of what a certificate proves
 _INVOLVED = 1e-3  # of the largest weight in a certificate
 
 
@@ -64,6 +65,8 @@ class Culprits:
             weights[standard.rows] = abs(self._outcome.point.z / self._outcome.scales.rows)[
                 : len(standard.rows)
             ]
+            if (name := self._risk_constraint()) is not None:
+                return f"risk constraint {name!r}"
         # One that holds in few scenarios tells most, and a constraint more than a set.
         ranks = weights / (weights.max() + 1e-300)
         ranks = np.where(ranks > _INVOLVED, ranks + form.rows.level, ranks)
@@ -85,6 +88,15 @@ class Culprits:
         row = int(rows[np.argmax(ranks[rows])])
         entry = int(np.searchsorted(block.firsts, row, side="right")) - 1
         return describe(entry, int(block.levels[entry]), row - int(block.firsts[entry]))
+
+    def _risk_constraint(self) -> str | None:
+        """The one that the certificate rests on most, if easing it by its own terms would undo much of it."""
+        outcome, rows = self._outcome, self._posed.standard.rows
+        priced = abs(outcome.point.z) * outcome.sizes[1]
+        shares = np.zeros(len(self._posed.lowered.form.kinds))
+        shares[rows] = priced[: len(rows)] / (outcome.evidence * priced.sum())
+        found = {name: shares[block.firsts[0]] for name, block in self._posed.lowered.limits.items()}
+        return max(found, key=found.__getitem__) if max(found.values(), default=0) > _RESTS else None
 
     def _rows(self, block: Block) -> np.ndarray:
         return (
