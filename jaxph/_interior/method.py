@@ -28,7 +28,7 @@ _RECOVERY = 0.25  # but a step is not in vain if it takes the error to this shar
 _MOST_STEPS = 400
 _ON_ROW = 1e-4  # a warm start is on a row if it is within this share of the row's terms
 _ACCEPTABLE = 1e-6  # the default tolerance
-_FEASIBLE, _CENTRED = 1e-9, 1e-6
+_FEASIBLE, _BROKEN, _CENTRED = 1e-9, 1e-6, 1e-6
 
 
 class Phase(enum.IntEnum):
@@ -182,7 +182,10 @@ class Method:
             ray, has_ray = select(
                 falling, descent_ray(problem, self._system, now, point.x - old.x), (ray, has_ray)
             )
-        feasible = seeking & (errors.primal <= _FEASIBLE)
+        if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
+            # At a huge point any row is met as a share of its terms, so it must be beside its constant too.
+            broken = xp.where(problem.is_less, now.at.rows, abs(now.at.rows))
+            feasible &= xp.all(broken <= _BROKEN * (problem.terms + 1))
         arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
         stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
         due = (

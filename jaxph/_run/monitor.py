@@ -95,6 +95,9 @@ class Watch:
         """The reading of `time.monotonic` at which a call that `started` then is out of time."""
         return np.inf if self.time_limit is None else started + self.time_limit
 
+    def is_late(self, started: float) -> bool:
+        return time.monotonic() >= self.deadline(started)
+
     def refuse_under_transformation(self) -> None:
         """A bar is only a convenience and is left out; the others would change what the caller gets."""
         for name in ("history", "callback", "time_limit", "checkpoint"):
@@ -138,7 +141,8 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
                     stop = watch.callback is not None and _asks_to_stop(watch.callback, record)
                 late = now >= watch.deadline(started)
                 due = watch.checkpoint is not None and now - saved >= watch.checkpoint_interval
-                pace = (now - before < _PAUSE / 2, now - before > 3 * _PAUSE)
+                left = watch.deadline(started) - now  # the next look should come before the limit
+                pace = (now - before < min(_PAUSE / 2, left / _GROWTH), now - before > min(3 * _PAUSE, left))
                 stop, late, due, quick, slow = agree(stop or bool(interrupts), late, due, *pace)
                 if not in_step:
                     stride = (
