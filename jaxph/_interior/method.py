@@ -13,7 +13,7 @@ from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, flattened, infeasibility
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
-from jaxph._interior.residuals import Point, Residuals, residuals
+from jaxph._interior.residuals import ROUNDING, Point, Residuals, residuals
 from jaxph._interior.rounding import rounding
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
@@ -28,7 +28,7 @@ _RECOVERY = 0.25  # but a step is not in vain if it takes the error to this shar
 _MOST_STEPS = 400
 _ON_ROW = 1e-4  # a warm start is on a row if it is within this share of the row's terms
 _ACCEPTABLE = 1e-6  # the default tolerance
-_FEASIBLE, _BROKEN, _CENTRED = 1e-9, 1e-6, 1e-6
+_FEASIBLE, _BROKEN, _CENTRED = 1e-9, 1e-4, 1e-6
 
 
 class Phase(enum.IntEnum):
@@ -184,7 +184,8 @@ class Method:
             )
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
             # At a huge point any row is met as a share of its terms, so it must be beside its constant too.
-            broken = xp.where(problem.is_less, now.at.rows, abs(now.at.rows))
+            rows = problem.evaluate(point.x)[1]
+            broken = xp.where(problem.is_less, rows, abs(rows)) + ROUNDING * now.row_sizes
             feasible &= xp.all(broken <= _BROKEN * (problem.terms + 1))
         arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
         stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
