@@ -284,6 +284,9 @@ def reference(drawn):
     problem = cp.Problem(cp.Minimize(objective), [*rows, cp.hstack(costs) <= above])
     try:
         problem.solve(solver=cp.CLARABEL)
+        if problem.status == cp.UNBOUNDED:  # which only says that the dual is infeasible
+            (feasibility := cp.Problem(cp.Minimize(0), problem.constraints)).solve(solver=cp.CLARABEL)
+            problem = problem if feasibility.status == cp.OPTIMAL else feasibility
     except cp.SolverError:
         return None, None
     if problem.status == cp.OPTIMAL:
@@ -311,7 +314,11 @@ def outcome(build, data, method, status, value):
         return "wrong", found
     if status == Status.OPTIMAL:
         size = max(abs(value), float(np.mean(np.abs(solution.costs))))
-        if not abs(solution.value - value) <= (1e-5 if jax.config.jax_enable_x64 else 1e-3) * size + 1e-6:
+        if (
+            not abs(solution.value - value)
+            <= (1e-5 if jax.config.jax_enable_x64 else 1e-3) * size + 1e-6
+            < np.inf
+        ):
             return "wrong", found
     return "solved", found
 

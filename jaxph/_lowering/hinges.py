@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, put, ranges, segment_sum, stop_gradient, xp
+from jaxph._base.arrays import in_jax, possibly, put, ranges, segment_sum, stop_gradient, xp
 from jaxph._lowering.affine import Affine, join
 
 _ROUNDING = 1e-13
@@ -61,7 +61,7 @@ class Hinges:
             return expression
         scales = segment_sum(abs(argument.values), argument.rows, argument.size)
         alike = np.ones((len(first), 1), bool) if by_label else _are_proportional(argument, first, second)
-        weights, scales, alike = expression.levels.together(weights, scales, alike)
+        weights, scales, alike, offset = expression.levels.together(weights, scales, alike, argument.offset)
         alike = alike & (scales[first] > 0) & (scales[second] > 0)
 
         def over_alike(numbers: Any) -> Any:
@@ -70,16 +70,20 @@ class Hinges:
         sizes = weights * scales
         total, gross = over_alike(sizes), over_alike(abs(sizes))
         mixed = abs(total) < (1 - _ROUNDING) * gross
-        if not in_jax(mixed) and not mixed.any():
+        # In a node where data have made the argument a constant, its sign says which piece is taken.
+        opposed = segment_sum(xp.where(weights[first] * weights[second] < 0, 1.0, 0.0), first, len(at)) > 0
+        settled = opposed & (scales == 0) & xp.isfinite(offset)
+        if not possibly(xp.any(mixed | settled)):
             return expression
         parts = xp.where(mixed, over_alike(np.ones((len(at), 1))) * scales, 1.0)
-        shares = xp.where(mixed, _without_rounding(total, gross) / parts, weights)
+        shares = xp.where(settled, 0.0, xp.where(mixed, _without_rounding(total, gross) / parts, weights))
         level = max(map(expression.levels.of, (shares, expression.values)))
         values = put(expression.levels.fill(expression.values, level).copy(), at, shares)
-        moved = (a + b).where(xp.transpose(mixed))
-        moved = moved.combine(
-            expression.rows[at], np.arange(len(at)), (weights - shares) / 2, expression.shape
-        )
+        moved = (a + b).where((mixed | settled).T)
+        if possibly(xp.any(settled)):
+            moved += argument.where(settled.T) * xp.sign(stop_gradient(offset)).T
+        factors = (weights - shares) / 2
+        moved = moved.combine(expression.rows[at], np.arange(len(at)), factors, expression.shape)
         return replace(expression, values=values) + moved
 
     def _pieces(self, slots: np.ndarray) -> tuple[Affine, Affine, np.ndarray]:

@@ -131,6 +131,10 @@ MODELS = {
     "hinges inside a maximum": bid(
         lambda up, down: lax.cummin(jnp.stack([40 * jax.nn.relu(up) - 90 * jax.nn.relu(down)] * 2))[1]
     ),
+    "hinges that data mask": (
+        model(lambda x, d: 3 * jax.nn.relu(d * x - 1) - jax.nn.relu(1 - d * x) - x, data=[1.0, 0]),
+        -1.5,
+    ),
     "an empty variable": (
         (
             np.ones(2),
