@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -236,7 +236,8 @@ def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dic
             call.meet(row.axes, f"constraint {name!r}")
         return sign * cost, state, {name: row._with(axes=Axes()) for name, row in (rows or {}).items()}
 
-    functions = {"stage": trace(stage, (list(x.values()), state), xi, t, params)}
+    traced = trace(stage, (list(x.values()), state), xi, t, params)
+    functions = {"stage": traced._with(program=replace(traced.program, carried=len(state)))}
     if law.terminal:
         functions["terminal"] = trace(
             lambda state, given: sign * law.terminal(state, (given,) * len(last)), state, params

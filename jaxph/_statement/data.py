@@ -35,6 +35,8 @@ def as_array(leaf: Any, name: str) -> Any:
                 raise ValueError(f"{name} must be an array of numbers: {error}") from None
             if leaf.dtype.kind in "iu" and np.abs(leaf).max(initial=0) >= 2**31:
                 leaf = leaf.astype(np.float64)
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            raise ValueError(f"{name} holds random keys: pass integer seeds, and call jax.random.key on one")
         if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.kind in "biu"):
             raise ValueError(f"{name} must hold real numbers; got {leaf.dtype}")
         for part in [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]:
