@@ -6,22 +6,24 @@ The functions are evaluated at the answer and at four probes: points along a lin
 from __future__ import annotations
 
 import functools
-import itertools
-from collections.abc import Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxph._base.arrays import in_jax, possibly, xp
+from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon, float_dtype
 from jaxph._check.measures import measured
-from jaxph._check.programs import Samples
-from jaxph._check.scenarios import Policy, Scenarios
+from jaxph._check.programs import ANSWER, TERMS
+from jaxph._check.scenarios import Scenarios
+from jaxph._check.tables import joined, sums
 from jaxph._lowering.traced import TracedProblem
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.status import Cause, Status
 from jaxph._verdict import rule
+from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
 
 # Multiples of the tolerance: what OPTIMAL promises of the value, and what is allowed of each residual.
@@ -42,6 +44,46 @@ class Claim(NamedTuple):
     gap: Any
     risk_weights: Any
 
+    def has(self, status: Status) -> Any:
+        return (self.cause >= 10 * status) & (self.cause < 10 * status + 10)
+
+
+class _Decisions(NamedTuple):
+    """The evidence about some variables, with their bounds. A node's copies share its multipliers."""
+
+    x: Any
+    lower: Any
+    upper: Any
+    units: Any
+    gradient: Any
+    bound_duals: Any
+    way: Any  # to the probes
+
+
+class _Rows(NamedTuple):
+    """Samples of some residuals, with their multipliers. The cost is one too, under the risk weights."""
+
+    samples: Any
+    duals: Any
+    is_equality: Any
+    is_priced: Any
+
+    @property
+    def terms(self) -> Any:
+        return self.samples[:, TERMS, None]
+
+    @property
+    def points(self) -> Any:
+        return self.samples[:, ANSWER:]
+
+    @property
+    def excess(self) -> Any:
+        return xp.where(self.is_equality, abs(self.points), self.points)
+
+    def priced(self, values: Any) -> Any:
+        """Times the multipliers, of which a zero hides a value that is not finite."""
+        return xp.where(self.duals == 0, 0.0, self.duals * values)
+
 
 def is_refuted(problem: TracedProblem, claim: Claim, evidence: Evidence, tol: Any, sign: Any) -> Any:
     """Whether the user's functions contradict a status of `OPTIMAL`, `INFEASIBLE` or `UNBOUNDED`.
@@ -49,206 +91,207 @@ def is_refuted(problem: TracedProblem, claim: Claim, evidence: Evidence, tol: An
     `sign` is -1 if the claim is about rewards.
     """
     claim = claim._replace(value=sign * claim.value, costs=sign * claim.costs)
-    status, refuted = claim.cause // 10, np.False_
-    if not possibly(status != Status.OPTIMAL) and _Check(problem, claim, evidence, tol, 2).is_optimal():
-        return refuted  # the further probes could only excuse the nearer ones
-    check = _Check(problem, claim, evidence, tol, len(_NEAR))
+    if not possibly(~claim.has(Status.OPTIMAL)) and _Check(problem, claim, evidence, tol, 2).is_optimal():
+        return np.False_  # the further probes could only excuse the nearer ones
+    check, refuted = _Check(problem, claim, evidence, tol, len(_NEAR)), np.False_
     tests = {
         Status.OPTIMAL: check.is_optimal,
         Status.INFEASIBLE: check.is_infeasible,
         Status.UNBOUNDED: check.is_unbounded,
     }
     for claimed, holds in tests.items():
-        if possibly(status == claimed):
-            refuted = refuted | ((status == claimed) & ~holds())
+        if possibly(claim.has(claimed)):
+            refuted = refuted | (claim.has(claimed) & ~holds())
     return refuted
 
 
-def _all(flags: Iterable[Any]) -> Any:
-    return functools.reduce(xp.logical_and, map(xp.all, flags), np.True_)
-
-
-def _dot(weights: Any, values: Any) -> Any:
-    """The sum of the products, in which a weight of zero hides a value that is not finite."""
-    if np.ndim(weights) and len(weights) == 1:
-        values = values.mean(axis=0, keepdims=True)
-    elif np.ndim(weights) and len(values) == 1:
-        weights = weights.sum(axis=0, keepdims=True)
-    return xp.sum(xp.where(weights == 0, 0.0, weights * values))
-
-
 class _Check:
+    """Each sum is a vector, with the answer's first and then the probes'."""
+
     def __init__(
         self, problem: TracedProblem, claim: Claim, evidence: Evidence, tol: Any, probes: int
     ) -> None:
         self._problem, self._claim, self._evidence, self._tol = problem, claim, evidence, rule.reachable(tol)
-        self._scenarios = scenarios = Scenarios(problem)
-        self._probabilities = problem.probabilities / xp.sum(problem.probabilities)
-        self._boxes = {name: scenarios.box(name) for name in scenarios.stages}
-        self._x, self._gradient, self._bound_duals, self._units, self._ray = map(
-            self._as_policy, (claim.x, *evidence[2:])
+        self._scenarios, self._probabilities = (
+            Scenarios(problem),
+            Outcomes.of(problem.probabilities).probabilities,
         )
-        self._sizes = {
-            name: abs(self._x[name]) + xp.minimum(self._units[name], abs(upper - lower))
-            for name, (lower, upper) in self._boxes.items()
-        }
-        self._probes = self._make_probes(probes)
-        self._found = found = scenarios.functions(Samples(self._x, self._sizes, self._probes))
-        self._duals: dict[Any, Any] = evidence.duals | evidence.set_duals
-        self._rows = found.rows | {name: self._limit(name, loss) for name, loss in found.losses.items()}
-
-    def _as_policy(self, parts: Any) -> Policy:
-        """From arrays like `Solution.x`."""
-        parts, staged = parts if self._problem.named else {"x": parts}, self._problem.staged
-        return {
-            name: parts[name] if t or staged else parts[name][None]
-            for name, t in self._scenarios.stages.items()
-        }
-
-    def _steps(self, name: str) -> Any:
-        """How far it is natural to move each entry. One at zero goes by the others."""
-        sizes, decided = self._sizes[name], abs(self._x[name])
-        return xp.where(decided > 0, sizes, xp.maximum(sizes, xp.max(decided, initial=0.0)))
-
-    def _make_probes(self, count: int) -> list[Policy]:
-        """Within the bounds. Each entry moves alike in all scenarios, so the probes are policies too."""
-        rng, status, ways = np.random.default_rng(0), self._claim.cause // 10, {}
-        infeasible, unbounded = status == Status.INFEASIBLE, status == Status.UNBOUNDED
-        for name, part in self._x.items():
-            noise = rng.uniform(0.5, 1, part.shape[1:]) * rng.choice([-1, 1], part.shape[1:])
-            way = noise.astype(part.dtype) * self._steps(name)
-            if name in self._problem.set_rows and not self._evidence.set_duals:  # nothing prices a step out
-                way = xp.where(infeasible, 0, way)
-            ways[name] = xp.where(unbounded, self._ray[name], way)
-        lengths = (
-            xp.where(unbounded, along, xp.where(infeasible, far, near * self._tol**0.5))
-            for near, far, along in zip(_NEAR, _FAR, _ALONG, strict=True)
+        self._infeasible, self._unbounded = claim.has(Status.INFEASIBLE), claim.has(Status.UNBOUNDED)
+        near, far, along = (np.array((0, *steps[:probes]), float_dtype()) for steps in (_NEAR, _FAR, _ALONG))
+        self._lengths = xp.where(
+            self._unbounded, along, xp.where(self._infeasible, far, near * self._tol**0.5)
         )
-        return [
-            {name: xp.clip(self._x[name] + length * way, *self._boxes[name]) for name, way in ways.items()}
-            for length in itertools.islice(lengths, count)
-        ]
+        decisions = self._decisions()
+        self._of_decisions = self._sum_decisions(joined(list(decisions.values())))
+        found = self._scenarios.functions({name: self._samples(part) for name, part in decisions.items()})
+        limits = {name: self._limit(name, loss) for name, loss in found.losses.items()}
+        self._of_rows = self._sum_rows(found.rows | limits, found.equalities)
+        self._costs = xp.broadcast_to(found.cost, (len(claim.costs), found.cost.shape[1]))
+        self._of_costs = self._sum_costs()
 
-    def _risks(self, measure: Any, costs: list[Any]) -> list[Any]:
-        costs = [xp.broadcast_to(part, self._probabilities.shape) for part in costs]
+    def _decisions(self) -> dict[str, _Decisions]:
+        """Each entry moves alike in all scenarios, so the probes are policies too."""
+        problem, rng, found = self._problem, np.random.default_rng(0), {}
+        given = [part if problem.named else {"x": part} for part in (self._claim.x, *self._evidence[2:])]
+        for name, stage in self._scenarios.stages.items():
+            arrays = (part[name] if stage or problem.staged else part[name][None] for part in given)
+            x, gradient, bound_duals, units, ray = (array[:, None] for array in arrays)
+            lower, upper, copies = (
+                side[:, None] if np.ndim(side) else side
+                for side in (*self._scenarios.box(name), self._scenarios.copies(name))
+            )
+            units = xp.minimum(units, abs(upper - lower))
+            noise = rng.uniform(0.5, 1, x.shape[2:]) * rng.choice([-1, 1], x.shape[2:])
+            way = xp.where(self._unbounded, ray, noise.astype(x.dtype) * (abs(x) + units))
+            if name in problem.set_rows and not self._evidence.set_duals:  # nothing prices a step out of it
+                way = xp.where(self._infeasible, 0, way)
+            found[name] = _Decisions(x, lower, upper, units, gradient / copies, bound_duals / copies, way)
+        return found
+
+    def _points(self, part: _Decisions) -> Any:
+        """The answer and the probes, which keep to the bounds."""
+        lengths = self._lengths.reshape(-1, *[1] * (part.x.ndim - 2))
+        probes = xp.minimum(xp.maximum(part.x + lengths * part.way, part.lower), part.upper)
+        return xp.where(lengths == 0, part.x, probes)
+
+    def _samples(self, part: _Decisions) -> Any:
+        return xp.concatenate([abs(part.x) + part.units, self._points(part)], axis=1)
+
+    def _sum_decisions(self, tables: list[_Decisions]) -> Callable[[str], Any]:
+        def outside(part: _Decisions) -> Any:
+            beyond = xp.maximum(part.lower - part.x, part.x - part.upper)
+            return ~(beyond <= _RESIDUAL * self._tol * (abs(part.x) + part.units))
+
+        def tangent(part: _Decisions) -> Any:
+            rise = part.gradient * (self._points(part) - part.x)
+            return rise - _VALUE * self._tol * abs(rise)
+
+        def slack(part: _Decisions) -> Any:
+            """A bound's multiplier times the distance from that bound, up to the entry's own size."""
+            room = xp.where(part.bound_duals > 0, part.x - part.lower, part.upper - part.x)
+            room -= _ROUNDINGS * epsilon() * abs(part.x)
+            return abs(part.bound_duals) * xp.minimum(xp.maximum(room, 0), abs(part.x) + part.units)
+
+        return sums(
+            tables,
+            outside=outside,
+            tangent=tangent,
+            slack=slack,
+            crossed=lambda part: part.lower > part.upper,
+            growth=lambda part: divide(abs(part.way), part.units),
+        )
+
+    def _risks(self, measure: Measure, costs: Any) -> Any:
+        """The measure of each column."""
+        costs = xp.broadcast_to(costs, (len(self._probabilities), costs.shape[1]))
         if in_jax(costs):
-            outcomes = Outcomes.of(self._probabilities)
-            return list(jax.vmap(lambda part: measure._value(part, outcomes)[0])(xp.stack(costs)))
-        return [measured(measure, part, self._problem.probabilities, float_dtype())[0] for part in costs]
+            return jax.vmap(lambda part: measure._value(part, Outcomes.of(self._probabilities))[0], 1)(costs)
+        return np.array(
+            [measured(measure, part, self._problem.probabilities, float_dtype())[0] for part in costs.T]
+        )
 
-    def _limit(self, name: str, loss: Samples) -> Samples:
-        """A risk constraint as a row."""
+    def _limit(self, name: str, loss: Any) -> Any:
+        """A risk constraint's samples, as a row's."""
         measure, bound = self._problem.limits[name]
-        value, *probes = (risk[None] - bound for risk in self._risks(measure, [loss.value, *loss.probes]))
-        terms = _dot(self._probabilities, loss.terms) + abs(value + bound) + abs(bound)
-        return Samples(value, xp.where(terms < np.inf, terms, 0.0), probes)
+        risks = self._risks(measure, loss[:, ANSWER:])
+        terms = xp.sum(self._probabilities * loss[:, TERMS]) + abs(risks[:1]) + abs(bound)
+        return xp.concatenate([xp.where(terms < np.inf, terms, 0.0), risks - bound])[None]
 
-    @functools.cached_property
-    def _values(self) -> list[Any]:
-        """The measure of the costs at the answer and, if it may be called unbounded, at the probes."""
-        cost, unbounded = self._found.cost, possibly(self._claim.cause // 10 == Status.UNBOUNDED)
-        return self._risks(self._problem.risk, [cost.value, *cost.probes * unbounded])
+    def _rise(self, rows: _Rows) -> Any:
+        """The change of the rows' part of the Lagrangian, with a share of it to spare."""
+        change = rows.priced(rows.points - rows.points[:, :1])
+        return change + _VALUE * self._tol * abs(change)
 
-    def _holds(self, key: Any, residual: Any, terms: Any) -> Any:
-        return (abs(residual) if key in self._found.equalities else residual) <= _RESIDUAL * self._tol * terms
+    def _sum_rows(self, samples: dict[Any, Any], equalities: set[Any]) -> Callable[[str], Any]:
+        every: dict[Any, Any] = self._evidence.duals | self._evidence.set_duals
 
-    @functools.cached_property
-    def _is_in_bounds(self) -> Any:
-        return _all(
-            (self._x[name] - lower >= -slack) & (upper - self._x[name] >= -slack)
-            for name, (lower, upper) in self._boxes.items()
-            for slack in [_RESIDUAL * self._tol * self._sizes[name]]
+        def record(key: Any, row: Any) -> _Rows:
+            duals = xp.reshape(every.get(key, np.zeros(row.shape[2:], row.dtype)), (-1, *row.shape[2:]))
+            if len(duals) != len(row):
+                duals = duals.sum(axis=0, keepdims=True) / len(row)
+            return _Rows(row, duals[:, None], key in equalities, key in every)
+
+        def broken(rows: _Rows) -> Any:
+            return ~(rows.excess[:, :1] <= _RESIDUAL * self._tol * rows.terms)
+
+        def hopeless(rows: _Rows) -> Any:
+            """Whether a row fails at the answer, and is constant or is a set's that has no multiplier."""
+            first, second, third = (rows.points[:, k, None] for k in range(3))
+            return (rows.excess[:, :1] > 0) & (first == second) & (first == third) | broken(
+                rows
+            ) & ~rows.is_priced
+
+        def left(rows: _Rows) -> Any:
+            """Whether the first step along a ray leaves a row, whose terms may grow as the policy does."""
+            terms, excess = rows.terms * (1 + self._of_decisions("growth")[0]), rows.excess[:, 1:2]
+            return (excess > _RESIDUAL * self._tol * terms) & (excess < np.inf)
+
+        return sums(
+            joined([record(key, row) for key, row in samples.items() if row.size]),
+            broken=broken,
+            hopeless=hopeless,
+            left=left,
+            rise=self._rise,
+            undefined=lambda rows: ~(rows.points < np.inf),
+            total=lambda rows: rows.priced(rows.points[:, :1]),
+            slack=lambda rows: abs(rows.priced(rows.points[:, :1])),
+            terms=lambda rows: abs(rows.duals) * rows.terms,
+        )
+
+    def _sum_costs(self) -> Callable[[str], Any]:
+        weights, chances, stated = (
+            part[:, None, None] for part in (self._claim.risk_weights, self._probabilities, self._claim.costs)
+        )
+
+        def misstated(costs: _Rows) -> Any:
+            error = abs(stated - costs.points[:, :1]) - _ROUNDINGS * epsilon() * costs.terms
+            return xp.where(chances > 0, chances * error, 0.0)
+
+        return sums(
+            [_Rows(self._costs[..., None], weights, False, True)],
+            misstated=misstated,
+            rise=self._rise,
+            size=lambda costs: xp.where(chances > 0, chances * abs(costs.points), 0.0),
+            terms=lambda costs: abs(weights) * costs.terms,
         )
 
     @functools.cached_property
-    def _is_feasible(self) -> Any:
-        return self._is_in_bounds & _all(self._holds(key, *row[:2]) for key, row in self._rows.items())
+    def _values(self) -> Any:
+        """The measure of the costs at the answer and, if it may be called unbounded, at the probes."""
+        last = None if possibly(self._unbounded) else ANSWER + 1
+        return self._risks(self._problem.risk, self._costs[:, ANSWER:last])
 
     @property
-    def _priced_rows(self) -> list[tuple[Any, Samples]]:
-        return [(self._duals[key], row) for key, row in self._rows.items() if key in self._duals]
+    def _is_feasible(self) -> Any:
+        return (self._of_decisions("outside")[0] + self._of_rows("broken")[0] == 0) & (
+            self._values[0] < np.inf
+        )
 
     def is_optimal(self) -> Any:
         """The policy is feasible, has the stated value, and meets the optimality conditions."""
-        claim, cost, tol, value = self._claim, self._found.cost, self._tol, self._values[0]
-        parts = [(claim.risk_weights, cost), *self._priced_rows]
-        size = rule.size_of(value, cost.value, self._probabilities)
-        terms = sum(_dot(abs(weights), part.terms) for weights, part in parts)
+        claim, tol, value = self._claim, self._tol, self._values[0]
+        decisions, rows, costs = self._of_decisions, self._of_rows, self._of_costs
+        size, terms = xp.maximum(abs(value), costs("size")[0]), costs("terms")[0] + rows("terms")[0]
         noise = xp.where(claim.cause == Cause.ZERO, _RESIDUAL * tol, _ROUNDINGS * epsilon()) * terms
-        misstated = _dot(
-            self._probabilities, abs(claim.costs - cost.value) - _ROUNDINGS * epsilon() * cost.terms
-        )
-        exact = xp.maximum(abs(claim.value - value), misstated) <= _VALUE * tol * size + noise
-        slack = sum(_dot(abs(duals), abs(row.value)) for duals, row in self._priced_rows)
-        complementary = slack + self._slack_of_bounds() <= _RESIDUAL * tol * size + noise
-        allowed = _GAPS * xp.maximum(claim.gap, tol) * size + noise
-        falls = [self._under_tangent(parts, k) for k in range(len(self._probes))]
-        # A wrong slope shows more at the further probe. Beyond a pole, where no one claims convexity, less.
-        stationary = _all(
-            ~((near > allowed) & (far > near))
-            for near, far in itertools.zip_longest(falls[:2], falls[2:], fillvalue=np.inf)
-        )
-        return self._is_feasible & xp.isfinite(value) & exact & complementary & stationary
-
-    def _slack_of_bounds(self) -> Any:
-        """Each bound's multiplier times the distance from that bound, up to the entry's own size."""
-        total = 0.0
-        for name, (lower, upper) in self._boxes.items():
-            x, duals = self._x[name], self._bound_duals[name]
-            room = xp.where(duals > 0, x - lower, upper - x) - _ROUNDINGS * epsilon() * abs(x)
-            total += xp.sum(abs(duals) * xp.clip(room, 0, self._steps(name)) / self._scenarios.copies(name))
-        return total
-
-    def _under_tangent(self, parts: list[tuple[Any, Samples]], probe: int) -> Any:
-        """How far the Lagrangian lies under its stated tangent at a probe, beyond a share of the changes."""
-        total = 0.0
-        for name, x in self._x.items():
-            rise = self._gradient[name] * (self._probes[probe][name] - x) / self._scenarios.copies(name)
-            total += xp.sum(rise - _VALUE * self._tol * abs(rise))
-        for weights, part in parts:
-            change = part.probes[probe] - part.value
-            total -= _dot(weights, change) + _VALUE * self._tol * _dot(abs(weights), abs(change))
-        return total
+        exact = xp.maximum(abs(claim.value - value), costs("misstated")[0]) <= _VALUE * tol * size + noise
+        complementary = decisions("slack")[0] + rows("slack")[0] <= _RESIDUAL * tol * size + noise
+        # How far the Lagrangian lies under its stated tangent. A wrong slope shows more at the further probe,
+        # and a pole, beyond which no one claims convexity, less.
+        under = (decisions("tangent") - costs("rise") - rows("rise"))[1:]
+        near, far = under[:2], under[2:] if len(under) > 2 else np.inf
+        stationary = ~xp.any((near > _GAPS * xp.maximum(claim.gap, tol) * size + noise) & (far > near))
+        return self._is_feasible & exact & complementary & stationary
 
     def is_infeasible(self) -> Any:
-        """The rows, weighted by the certificate, add up to a positive number wherever they were evaluated."""
-        # A row that fails whatever the policy needs no certificate, and nor do bounds that cross.
-        plain = ~_all(
-            ((row.value == 0) | (row.value < 0) & (key not in self._found.equalities))
-            | functools.reduce(xp.logical_or, (probe != row.value for probe in row.probes))
-            for key, row in self._rows.items()
-        )
-        plain |= ~_all(lower <= upper for lower, upper in self._boxes.values())
-        unpriced = (key for key in self._rows if key not in self._duals)
-        in_sets = _all(self._holds(key, *self._rows[key][:2]) for key in unpriced)
-        points = range(-1, len(self._probes))
-        return plain | ~in_sets | _all(self._is_ruled_out(k) for k in points)
-
-    def _is_ruled_out(self, probe: int) -> Any:
-        """Whether the certificate, or a function's domain, excludes a probe; with -1, the answer."""
-
-        def at(part: Samples) -> Any:
-            return [*part.probes, part.value][probe]
-
-        total = 0.0
-        for duals, row in self._priced_rows:
-            noise = _ROUNDINGS * epsilon() * row.terms + _VALUE * self._tol * abs(at(row) - row.value)
-            total += _dot(duals, at(row)) + _dot(abs(duals), xp.where(noise < np.inf, noise, 0.0))
-        defined = xp.isfinite(_dot(self._probabilities, at(self._found.cost)))
-        return ~((total <= 0) & defined & _all(at(row) < np.inf for row in self._rows.values()))
+        """The rows, weighted by the certificate, add up to a positive number wherever they are defined."""
+        rows = self._of_rows
+        rise = xp.where(self._lengths == 0, 0.0, rows("rise"))
+        total = rows("total")[0] + rise + _ROUNDINGS * epsilon() * rows("terms")[0]
+        admitted = (total <= 0) & (rows("undefined") == 0) & (self._of_costs("size") < np.inf)
+        return (self._of_decisions("crossed")[0] + rows("hopeless")[0] > 0) | ~xp.any(admitted)
 
     def is_unbounded(self) -> Any:
         """The policy is feasible, and along the ray the rows go on holding while the value keeps falling."""
-        growth = sum(
-            xp.max(abs(ray) / xp.where(units > 0, units, np.inf), initial=0.0)
-            for name, ray in self._ray.items()
-            for units in [self._units[name]]
-        )
-        held = _all(
-            self._holds(key, row.probes[0], (1 + growth) * row.terms) | ~xp.isfinite(row.probes[0])
-            for key, row in self._rows.items()
-        )
-        falling = _all(
-            (far < near) | ~xp.isfinite(far + near) for near, far in itertools.pairwise(self._values)
-        )
-        return self._is_feasible & (self._values[0] < np.inf) & held & falling
+        near, far = self._values[:-1], self._values[1:]
+        falling = xp.all((far < near) | ~xp.isfinite(far + near))
+        return self._is_feasible & (self._of_rows("left")[0] == 0) & falling

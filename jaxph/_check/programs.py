@@ -1,14 +1,14 @@
-"""A traced function at one point and at others near it, with no rewriting.
+"""A traced function at the answer and at some other points, with no rewriting.
 
-At the first point each value comes with its terms: the sum of the sizes of the numbers that were added up to
-give it. They are the scale on which it is judged. All arrays have a first axis of scenarios, or of length 1
-if the scenarios share them.
+An array's first axis is the scenarios, or of length 1 if they share it. A *sample* has a second axis. It
+holds the value's terms at the answer, and then the value at each point. The terms are the sum of the sizes of
+the numbers that were added up to give the value, and are the scale on which it is judged.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence, Set
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,18 +25,8 @@ from jaxph._tracing.trace import from_jaxpr
 
 _NUDGE = 1e-3  # the share of their terms by which operands are moved, to see how much a result moves
 _BLOCK = 250_000  # numbers that NumPy reads at a time, so that what it works out from them stays in cache
+TERMS, ANSWER = 0, 1  # their places in a sample
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
-
-
-class Samples(NamedTuple):
-    """A pytree at the answer, its terms there, and the same pytree at each of some other points."""
-
-    value: Any
-    terms: Any
-    probes: list[Any]
-
-    def map(self, function: Callable[[Any], Any]) -> Samples:
-        return Samples(function(self.value), function(self.terms), list(map(function, self.probes)))
 
 
 class _Sized(NamedTuple):
@@ -44,78 +34,91 @@ class _Sized(NamedTuple):
     terms: Any  # `None` where they are not wanted; an index or a flag stands for its own
 
 
-def sample(function: Traced, first: Samples, *others: Any, decisions: bool = True) -> Samples:
-    """`function` of its arguments: by JAX if any is JAX's, and else on NumPy.
+def sample(function: Traced, samples: Any, *data: Any) -> Any:
+    """Samples of the results, from those of the decisions: by JAX if anything is JAX's, and else on NumPy."""
+    if not in_jax(*jax.tree.leaves((samples, data))):
+        return _in_blocks(functools.partial(_sample_on_numpy, function), samples, *data)
 
-    Without `decisions`, the `first` argument is data like the `others`.
-    """
-    if in_jax(*jax.tree.leaves((first, others))):
-        return _by_jax(function, first, others)
-    narrow = narrow_values(function.program, decisions)
-    wide = [leaf for leaf in jax.tree.leaves((first.value, others)) if len(leaf) > 1]
+    def one(samples: Any, *data: Any) -> Any:
+        terms = _terms_of(_Jax(function.program), function.constants, samples, data, lambda leaf, k: leaf[k])[
+            0
+        ]
+        found = jax.vmap(lambda point: function(point, *data))(jax.tree.map(lambda a: a[ANSWER:], samples))
+        return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), terms, found)
+
+    return _vmapped(one, function.program, samples, *data)
+
+
+def of_data(function: Traced, *data: Any) -> Any:
+    """The results of a function that reads no decisions."""
+    if in_jax(*jax.tree.leaves(data)):
+        return _vmapped(function, function.program, *data)
+    return _in_blocks(functools.partial(_on_numpy, function), *data)
+
+
+def _vmapped(function: Callable[..., Any], program: Program, *args: Any) -> Any:
+    """`function`, which takes and gives what `program` does, in each scenario."""
+    (leaves, structure), numbers = jax.tree.flatten(args), sum(program.arguments, ())
+    axes = tuple(0 if len(leaf) > 1 else None for leaf in leaves)
+    random = program.reach(number for number, axis in zip(numbers, axes, strict=True) if axis == 0)
+    found = jax.vmap(
+        lambda *given: jax.tree.leaves(function(*structure.unflatten(given))),
+        axes,
+        [0 if number in random else None for number in program.outputs],
+        axis_size=max(map(len, leaves), default=1),
+    )(*(leaf if len(leaf) > 1 else leaf[0] for leaf in leaves))
+    pairs = zip(program.outputs, found, strict=True)
+    return program.structure.unflatten([part if number in random else part[None] for number, part in pairs])
+
+
+def _in_blocks(function: Callable[..., Any], *args: Any) -> Any:
+    """`function` on runs of scenarios, in float64."""
+    wide = [leaf for leaf in jax.tree.leaves(args) if len(leaf) > 1]
     count = max(map(len, wide), default=1)
     size = max(_BLOCK * count // max(sum(leaf.size for leaf in wide), count), 2)
-    if count <= size:
-        return _on_numpy(function, narrow, first, others)
 
-    def block(start: int) -> Samples:
-        part = jax.tree.map(
-            lambda leaf: leaf[start : start + size] if len(leaf) > 1 else leaf, (first, others)
-        )
-        return _on_numpy(function, narrow, *part)
+    def block(start: int) -> Any:
+        return function(*jax.tree.map(lambda a: widened(a[start : start + size] if len(a) > 1 else a), args))
 
-    blocks = [block(start) for start in range(0, count, size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts) if len(parts[0]) > 1 else parts[0], *blocks)
+    first, *others = map(block, range(0, count, size))
+    return jax.tree.map(
+        lambda a, *rest: np.concatenate([a, *rest]) if rest and len(a) > 1 else a, first, *others
+    )
 
 
-def _by_jax(function: Traced, first: Samples, others: Sequence[Any]) -> Samples:
-    leaves, structure = jax.tree.flatten((first, others))
-    count = max(map(len, leaves))
-
-    def one(*given: Any) -> Samples:
-        (value, terms, probes), rest = structure.unflatten(given)
-        values = _arguments(function.program, function.constants, value, terms, rest)
-        _Jax(function.program).run(function.program.ops, values)
-        if not probes:
-            return Samples(*_outputs(function.program, values), [])
-        stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *probes)
-        found = jax.vmap(lambda point: function(point, *rest), axis_size=len(probes))(stacked)
-        probes = [jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in range(len(probes))]
-        return Samples(*_outputs(function.program, values), probes)
-
-    axes = tuple(0 if len(leaf) == count else None for leaf in leaves)
-    return jax.vmap(one, axes)(*(leaf if len(leaf) == count else leaf[0] for leaf in leaves))
-
-
-def _on_numpy(function: Traced, narrow: Set[int], first: Samples, others: Sequence[Any]) -> Samples:
+def _on_numpy(function: Traced, *data: Any) -> Any:
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    values = _arguments(program, constants, *jax.tree.map(widened, (first.value, first.terms, others)))
-    runner = _NumPy(program, narrow)
-    runner.run(program.ops, values)
-    ops = [op for op in program.ops if op.outputs[0] in runner.moving]
-
-    def at(point: Any) -> Any:
-        given = (_Sized(leaf, None) for leaf in jax.tree.leaves(point))
-        found = values | dict(zip(program.arguments[0], given, strict=True))
-        runner.run(ops, found)
-        return program.structure.unflatten([found[number].value for number in program.outputs])
-
-    return Samples(*_outputs(program, values), list(map(at, first.probes)))
+    numbers, given = [*program.constants, *sum(program.arguments, ())], [*constants, *jax.tree.leaves(data)]
+    values = {number: _Sized(array, None) for number, array in zip(numbers, given, strict=True)}
+    _NumPy(program, decisions=False).run(program.ops, values)
+    return program.structure.unflatten([values[number].value for number in program.outputs])
 
 
-def _arguments(
-    program: Program, constants: Sequence[Any], first: Any, terms: Any, others: Sequence[Any]
-) -> dict[int, _Sized]:
-    numbers = [*program.constants, *(number for argument in program.arguments[1:] for number in argument)]
-    values = dict(zip(numbers, map(_exact, [*constants, *jax.tree.leaves(others)]), strict=True))
-    given = map(_Sized, jax.tree.leaves(first), jax.tree.leaves(terms))
-    return values | dict(zip(program.arguments[0], given, strict=True))
+def _sample_on_numpy(function: Traced, samples: Any, *data: Any) -> Any:
+    """What depends on the data alone is worked out once."""
+    program, constants = function.program, [widened(constant)[None] for constant in function.constants]
+    runner, leaves = _NumPy(program, decisions=True), jax.tree.leaves(samples)
+    terms, values = _terms_of(runner, constants, samples, data, lambda leaf, k: leaf[:, k])
+    ops, points = [op for op in program.ops if op.outputs[0] in runner.moving], [values]
+    for k in range(ANSWER + 1, leaves[0].shape[1]):
+        given = (_Sized(leaf[:, k], None) for leaf in leaves)
+        points.append(runner.run(ops, values | dict(zip(program.arguments[0], given, strict=True))))
+    pairs = zip(jax.tree.leaves(terms), program.outputs, strict=True)
+    return program.structure.unflatten(
+        [_stack([first, *(at[k].value for at in points)]) for first, k in pairs]
+    )
 
 
-def _outputs(program: Program, values: dict[int, _Sized]) -> tuple[Any, Any]:
-    found = [values[number] for number in program.outputs]
-    terms = [_finite(part.terms) if _is_float(part.value) else part.value for part in found]
-    return program.structure.unflatten([part.value for part in found]), program.structure.unflatten(terms)
+def _terms_of(
+    runner: _Runner, constants: Sequence[Any], samples: Any, data: Sequence[Any], entry: Callable[..., Any]
+) -> tuple[Any, dict[int, _Sized]]:
+    """The results' terms, and all values at the answer. `entry` takes one place from a sample."""
+    program = runner.program
+    numbers = [*program.constants, *sum(program.arguments[1:], ())]
+    values = dict(zip(numbers, map(_exact, [*constants, *jax.tree.leaves(data)]), strict=True))
+    given = (_Sized(entry(leaf, ANSWER), entry(leaf, TERMS)) for leaf in jax.tree.leaves(samples))
+    values = runner.run(program.ops, values | dict(zip(program.arguments[0], given, strict=True)))
+    return program.structure.unflatten([_finite(values[number].terms) for number in program.outputs]), values
 
 
 def _is_float(value: Any) -> bool:
@@ -137,7 +140,7 @@ def _moving(program: Program) -> set[int]:
 
 class _Runner:
     def __init__(self, program: Program) -> None:
-        self._program, self.moving = program, _moving(program)
+        self.program, self.moving = program, _moving(program)
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
         raise NotImplementedError
@@ -197,16 +200,15 @@ class _Jax(_Runner):
 class _NumPy(_Runner):
     """On all scenarios' arrays, by the rules that the tests compare with JAX."""
 
-    def __init__(self, program: Program, narrow: Set[int]) -> None:
+    def __init__(self, program: Program, decisions: bool) -> None:
         super().__init__(program)
-        self._narrow = narrow
+        self._narrow = narrow_values(program, decisions)
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
-        types, results = ([self._program.types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
+        types, results = ([self.program.types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
         narrow = not self._narrow.isdisjoint(op.outputs)
         if name_of(op) == "custom_jvp_call" and not narrow:
-            given = Samples(list(operands), [_exact(operand).terms for operand in operands], [])
-            return _on_numpy(from_jaxpr(op.params["call_jaxpr"], types), set(), given, ()).value
+            return _on_numpy(from_jaxpr(op.params["call_jaxpr"], types), list(operands))
         return evaluate(op, operands, types, results, narrow=narrow)
 
     def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
@@ -220,7 +222,7 @@ class _NumPy(_Runner):
             carry = results[:carried]
             steps.append(results[carried:])
         if not steps:
-            types = (self._program.types[number] for number in op.outputs[carried:])
+            types = (self.program.types[number] for number in op.outputs[carried:])
             return carry + [_exact(widened(np.zeros((1, *like.shape), like.dtype))) for like in types]
         return carry + [
             _Sized(*map(_stack, zip(*parts, strict=True))) for parts in zip(*steps[::order], strict=True)

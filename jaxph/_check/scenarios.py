@@ -1,12 +1,13 @@
 """A problem's sets and functions in each of its scenarios, at a policy and at others near it.
 
 A policy has an array for each variable. Its first axis is the scenarios, or of length 1 at stage 0. In a
-staged problem the second is the stages.
+staged problem the stages come next, and in a sample after the points.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jax import lax
 
 from jaxph._base.arrays import in_jax, segment_max, xp
 from jaxph._base.nodes import nodes_of
-from jaxph._check.programs import Samples, sample
+from jaxph._check.programs import of_data, sample
 from jaxph._lowering.traced import TracedProblem
 from jaxph._tracing.program import Traced
 from jaxph.sets import Set
@@ -24,12 +25,12 @@ Policy = dict[str, Any]
 
 
 class Functions(NamedTuple):
-    """`rows` are the residuals of the constraints by name, and those of the sets by variable and kind."""
+    """Samples. `rows` has the constraints' residuals by name, and those of the sets by variable and kind."""
 
-    cost: Samples
-    rows: dict[Any, Samples]
+    cost: Any
+    rows: dict[Any, Any]
     equalities: set[Any]
-    losses: dict[str, Samples]
+    losses: dict[str, Any]
 
 
 class Scenarios:
@@ -52,12 +53,7 @@ class Scenarios:
         """With numbers by scenario, and in a staged problem by stage."""
         if isinstance(domain, Set):
             return _shared(_shared(domain)) if self._problem.staged else _shared(domain)
-        xi, *t = self._seen
-        return self._at_each_stage(
-            lambda xi, *t: sample(domain, Samples(xi, xi, []), *t, self._params, decisions=False).value,
-            xi,
-            *t,
-        )
+        return self._at_each_stage(lambda *seen: of_data(domain, *seen, self._params), *self._seen)
 
     def _at_each_stage(self, function: Callable[..., Any], *args: Any) -> Any:
         """For a function of one stage that needs no state."""
@@ -100,48 +96,50 @@ class Scenarios:
             return 1
         return counts[index].astype(np.float32).reshape(*index.shape, *[1] * len(self._shapes[name]))
 
-    def functions(self, policies: Samples) -> Functions:
-        problem, x = self._problem, policies.map(lambda policy: [policy[name] for name in self._shapes])
+    def functions(self, samples: Policy) -> Functions:
+        problem, x = self._problem, [samples[name] for name in self._shapes]
         given = (x, problem.data["scenarios"], self._params)
         if problem.staged:
             cost, stated = self._along_stages(x)
         else:
-            cost, rows = sample(problem.functions["cost"], *given), problem.functions.get("constraints")
-            stated = Samples({}, {}, []) if rows is None else sample(rows, *given)
-        residuals: dict[Any, Samples] = {
-            name: stated.map(lambda found, name=name: found[name].residual)  # type: ignore[misc]
-            for name in stated.value
-        }
-        equalities: set[Any] = {name for name, row in stated.value.items() if row.equality}
+            cost, function = sample(problem.functions["cost"], *given), problem.functions.get("constraints")
+            stated = {} if function is None else sample(function, *given)
+        rows: dict[Any, Any] = {name: row.residual for name, row in stated.items()}
+        equalities: set[Any] = {name for name, row in stated.items() if row.equality}
+        swap = _stages_first if problem.staged else lambda tree: tree
         for name, function in problem.set_rows.items():
-            own = policies.map(lambda policy, name=name: policy[name])  # type: ignore[misc]
-            found = self._at_each_stage(
-                lambda *both, rows=function: sample(rows, *both), own, self._sets[name]
-            )
-            residuals |= {(name, kind): found.map(lambda a, kind=kind: a[kind]) for kind in found.value}
+            found = self._at_each_stage(partial(sample, function), swap(samples[name]), self._sets[name])
+            rows |= {(name, kind): residual for kind, residual in swap(found).items()}
             equalities.add((name, "equal"))
-        losses = {name: sample(loss, *given) for name, loss in problem.losses.items()}
-        return Functions(cost, residuals, equalities, losses)
+        return Functions(
+            cost, rows, equalities, {name: sample(f, *given) for name, f in problem.losses.items()}
+        )
 
-    def _along_stages(self, x: Samples) -> tuple[Samples, Samples]:
-        """Each path's total cost, and its constraints with a stage axis."""
-        problem, count = self._problem, self._problem.tree.num_scenarios
+    def _along_stages(self, x: list[Any]) -> tuple[Any, dict[str, Any]]:
+        """Each path's total cost, and its constraints."""
+        problem, (count, size) = self._problem, x[0].shape[:2]
 
-        def stage(state: Samples, now: tuple[Samples, Any]) -> tuple[Samples, Samples]:
-            (decisions, terms, probes), seen = now
-            moving = Samples(
-                (decisions, state.value), (terms, state.terms), list(zip(probes, state.probes, strict=True))
-            )
-            found = sample(problem.functions["stage"], moving, *seen, self._params)
-            return found.map(lambda results: results[1]), found.map(lambda results: results[::2])
+        def stage(state: list[Any], now: Any) -> tuple[list[Any], Any]:
+            cost, new, rows = sample(problem.functions["stage"], (now[0], state), *now[1], self._params)
+            return [xp.broadcast_to(a, b.shape) for a, b in zip(new, state, strict=True)], (cost, rows)
 
-        first = [xp.broadcast_to(leaf, (count, *leaf.shape)) for leaf in problem.data["state"]]
-        start = Samples(first, list(map(abs, first)), [first] * len(x.probes))
-        last, found = _scan(stage, start, (x, self._seen), problem.tree.num_stages)
-        cost = found.map(lambda results: results[0].sum(axis=1))
-        if "terminal" in problem.functions:
-            cost = jax.tree.map(xp.add, cost, sample(problem.functions["terminal"], last, self._params))
-        return cost, found.map(lambda results: results[1])
+        first = [
+            xp.broadcast_to(xp.stack([abs(leaf), *[leaf] * (size - 1)]), (count, size, *leaf.shape))
+            for leaf in problem.data["state"]
+        ]
+        last, found = _scan(stage, first, (_stages_first(x), self._seen), problem.tree.num_stages)
+        costs, rows = _stages_first(found)
+        if "terminal" not in problem.functions:
+            return costs.sum(axis=2), rows
+        # A state that is empty has no array to tell the number of points.
+        terminal = problem.functions["terminal"]
+        end = sample(terminal, last, self._params) if last else of_data(terminal, last, self._params)[:, None]
+        return costs.sum(axis=2) + end, rows
+
+
+def _stages_first(samples: Any) -> Any:
+    """With the axes of the points and of the stages swapped."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(1, 2), samples)
 
 
 def _shared(tree: Any) -> Any:

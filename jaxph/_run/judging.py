@@ -27,7 +27,7 @@ from jaxph._verdict import rule
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
 _NEARLY_MET = 1e-5
-_SMALL = 1e-2  # a variable, in scaled units
+_VANISHING = 1e-13  # a variable, in scaled units
 _GROWING = 3e-6  # of the largest variable, at the end of an unbounded solve
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
@@ -75,17 +75,15 @@ def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
 
 
 def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
-    """An unbounded solve ends far along its ray, so the large entries of its point are the ray's."""
-    x, scales, columns = outcome.point.x, outcome.scales.columns, posed.standard.columns
-    growing = abs(x / scales) > _GROWING * xp.max(abs(x / scales), initial=0.0)
-    count, usual = len(posed.lowered.form.lower), xp.exp(xp.sum(xp.log(scales)) / max(len(columns), 1))
-    units = put(np.zeros(count) + usual, columns, scales)
-    # Huge data inflate a unit, so it counts only up to the largest decision.
-    largest = sum(xp.max(abs(decision), initial=0.0) for decision in found.policy.values())
-    units = _SMALL * xp.clip(largest, rule.MET * units, units)
-    return stop_gradient(
-        found.reading.evidence(found.exact, units, put(np.zeros(count), columns, x * growing))
-    )
+    x, units, columns = stop_gradient(outcome.point.x), outcome.scales.columns, posed.standard.columns
+    largest, furthest = xp.max(xp.stack([abs(x), abs(x / units)]), axis=1, initial=0.0)
+    # An unbounded solve ends far along its ray, so the large entries of its point are the ray's.
+    ray = xp.where(abs(x / units) > _GROWING * furthest, x, 0.0)
+    # Huge data inflate a unit, so it counts only up to the largest decision, unless all are zero.
+    units = xp.where(largest > _VANISHING * units, xp.minimum(largest, units), units)
+    places = put(np.full(len(posed.lowered.form.lower), len(x)), columns, np.arange(len(x)))
+    units, ray = (xp.append(part, dropped)[places] for part, dropped in ((units, 1.0), (ray, 0.0)))
+    return stop_gradient(found.reading.evidence(found.exact, units, ray))
 
 
 def judge(

@@ -1,0 +1,54 @@
+"""Many arrays as a few, and many sums over them in one pass. XLA compiles each sum apart, at some length."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxph._base.arrays import in_jax, xp
+from jaxph._base.numerics import sum_together
+
+Record = TypeVar("Record", bound=tuple[Any, ...])
+
+
+def joined(records: Sequence[Record]) -> list[Record]:
+    """Records side by side, with one result for those that all scenarios share and one for the others.
+
+    A record's first field has the shape `(1 or S, points, ...)`, and the others broadcast to that with one
+    point. In the results the remaining axes are flattened.
+    """
+
+    def flat(field: Any, first: Any) -> Any:
+        shape = (len(first), first.shape[1] if field is first else 1)
+        return xp.broadcast_to(field, shape + first.shape[2:]).reshape(*shape, math.prod(first.shape[2:]))
+
+    def side_by_side(group: list[Record]) -> Record:
+        columns = zip(*([flat(field, record[0]) for field in record] for record in group), strict=True)
+        return type(group[0])(
+            *(xp.concatenate(parts, axis=2) if parts[1:] else parts[0] for parts in columns)
+        )
+
+    widths = sorted({len(record[0]) for record in records})
+    return [side_by_side([record for record in records if len(record[0]) == width]) for width in widths]
+
+
+def sums(tables: Sequence[Any], **summands: Callable[[Any], Any]) -> Callable[[str], Any]:
+    """By name, a summand's total over all scenarios and entries of the tables, at each point.
+
+    A summand has the shape `(1 or S, 1 or points, entries)`. NumPy works one out only when it is asked for.
+    """
+    if not in_jax(*tables):
+        return functools.cache(
+            lambda name: sum((summands[name](table).sum(axis=(0, 2)) for table in tables), np.zeros(1))
+        )
+
+    def together(table: Any) -> Any:
+        parts = jnp.broadcast_arrays(*(jnp.asarray(summand(table), float) for summand in summands.values()))
+        return jnp.stack(sum_together(tuple(parts))).sum(axis=1)
+
+    return dict(zip(summands, sum(map(together, tables)), strict=True)).__getitem__  # type: ignore[call-overload]
