@@ -173,7 +173,12 @@ def _solve(
         solve = functools.partial(tasks.solve_newton, outcome.scales, centre, wanted, True)
         point = select(smoothing > 0, following(standard, centre, wanted, solve), exact)
     fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
-    fields["value"] = optimal_value(standard, fields["value"], exact, trusted)
+    # These are at hand from the verdict, so XLA need only work them out again for a derivative.
+    reading = found.reading
+    judged = {"x": reading.decisions(found.policy), "costs": reading.by_scenario(found.exact.cost)}
+    for name, value in stop_gradient(judged | {"risk_weights": reading.risk_weights}).items():
+        fields[name] = jax.tree.map(with_tangent, value, fields[name])
+    fields["value"] = optimal_value(standard, found.value, exact, trusted)
     fields |= verdict | {"_cause": cause}
     return jax.tree.map(
         lambda leaf: jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32),
