@@ -113,7 +113,7 @@ class _Check:
     ) -> None:
         self._problem, self._claim, self._evidence, self._tol = problem, claim, evidence, rule.reachable(tol)
         self._scenarios, self._probabilities = (
-            Scenarios(problem),
+            Scenarios(problem, _ROUNDINGS * epsilon() / (_RESIDUAL * self._tol)),
             Outcomes.of(problem.probabilities).probabilities,
         )
         self._infeasible, self._unbounded = claim.has(Status.INFEASIBLE), claim.has(Status.UNBOUNDED)
@@ -279,7 +279,7 @@ class _Check:
         # and a pole, beyond which no one claims convexity, less.
         under = (decisions("tangent") - costs("rise") - rows("rise"))[1:]
         near, far = under[:2], under[2:] if len(under) > 2 else np.inf
-        stationary = ~xp.any((near > _GAPS * xp.maximum(claim.gap, tol) * size + noise) & (far > near))
+        stationary = ~xp.any((near > (_GAPS * claim.gap + rule.ROUNDING * tol) * size + noise) & (far > near))
         return self._is_feasible & exact & complementary & stationary
 
     def is_infeasible(self) -> Any:

@@ -34,15 +34,19 @@ class _Sized(NamedTuple):
     terms: Any  # `None` where they are not wanted; an index or a flag stands for its own
 
 
-def sample(function: Traced, samples: Any, *data: Any) -> Any:
-    """Samples of the results, from those of the decisions: by JAX if anything is JAX's, and else on NumPy."""
+def sample(function: Traced, samples: Any, *data: Any, share: Any) -> Any:
+    """Samples of the results, from those of the decisions: by JAX if anything is JAX's, and else on NumPy.
+
+    A term that holds no decision counts with only this `share` of its size. In a row that binds, such terms
+    net to no more than the others, so two huge ones that cancel should excuse their rounding alone.
+    """
     if not in_jax(*jax.tree.leaves((samples, data))):
-        return _in_blocks(functools.partial(_sample_on_numpy, function), samples, *data)
+        return _in_blocks(functools.partial(_sample_on_numpy, function, share), samples, *data)
 
     def one(samples: Any, *data: Any) -> Any:
-        terms = _terms_of(_Jax(function.program), function.constants, samples, data, lambda leaf, k: leaf[k])[
-            0
-        ]
+        terms = _terms_of(
+            _Jax(function.program, share), function.constants, samples, data, lambda leaf, k: leaf[k]
+        )[0]
         found = jax.vmap(lambda point: function(point, *data))(jax.tree.map(lambda a: a[ANSWER:], samples))
         return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), terms, found)
 
@@ -90,14 +94,14 @@ def _on_numpy(function: Traced, *data: Any) -> Any:
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
     numbers, given = [*program.constants, *sum(program.arguments, ())], [*constants, *jax.tree.leaves(data)]
     values = {number: _Sized(array, None) for number, array in zip(numbers, given, strict=True)}
-    _NumPy(program, decisions=False).run(program.ops, values)
+    _NumPy(program, 0.0, decisions=False).run(program.ops, values)
     return program.structure.unflatten([values[number].value for number in program.outputs])
 
 
-def _sample_on_numpy(function: Traced, samples: Any, *data: Any) -> Any:
+def _sample_on_numpy(function: Traced, share: Any, samples: Any, *data: Any) -> Any:
     """What depends on the data alone is worked out once."""
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    runner, leaves = _NumPy(program, decisions=True), jax.tree.leaves(samples)
+    runner, leaves = _NumPy(program, share, decisions=True), jax.tree.leaves(samples)
     terms, values = _terms_of(runner, constants, samples, data, lambda leaf, k: leaf[:, k])
     ops, points = [op for op in program.ops if op.outputs[0] in runner.moving], [values]
     for k in range(ANSWER + 1, leaves[0].shape[1]):
@@ -118,7 +122,9 @@ def _terms_of(
     values = dict(zip(numbers, map(_exact, [*constants, *jax.tree.leaves(data)]), strict=True))
     given = (_Sized(entry(leaf, ANSWER), entry(leaf, TERMS)) for leaf in jax.tree.leaves(samples))
     values = runner.run(program.ops, values | dict(zip(program.arguments[0], given, strict=True)))
-    return program.structure.unflatten([_finite(values[number].terms) for number in program.outputs]), values
+    return program.structure.unflatten(
+        [_finite(runner.counted(number, values[number])) for number in program.outputs]
+    ), values
 
 
 def _is_float(value: Any) -> bool:
@@ -139,8 +145,15 @@ def _moving(program: Program) -> set[int]:
 
 
 class _Runner:
-    def __init__(self, program: Program) -> None:
-        self.program, self.moving = program, _moving(program)
+    def __init__(self, program: Program, share: Any) -> None:
+        self.program, self.moving, self._share = program, _moving(program), share
+
+    def counted(self, number: int, operand: _Sized, is_factor: bool = False) -> Any:
+        """The terms with which a value enters a function of the decisions."""
+        if number in self.moving or not _is_float(operand.value):
+            return operand.terms
+        terms = xp.astype(self._share * _finite(operand.terms), operand.terms.dtype)
+        return terms + abs(operand.value) if is_factor else terms
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
         raise NotImplementedError
@@ -169,9 +182,12 @@ class _Runner:
         return [values[number] for number in body.outputs]
 
     def _terms(self, op: Op, operands: list[_Sized], results: list[Any]) -> list[Any]:
-        terms = [operand.terms for operand in operands]
         if not all(map(_is_float, results)):
             return [_exact(result).terms for result in results]
+        terms, moves = [operand.terms for operand in operands], not self.moving.isdisjoint(op.inputs)
+        if moves:
+            is_factor = op.name in (*_PRODUCTS, "div")
+            terms = [self.counted(*pair, is_factor) for pair in zip(op.inputs, operands, strict=True)]
         if op.name in ("neg", "abs"):
             return terms
         if op.name == "sub":
@@ -180,9 +196,12 @@ class _Runner:
             return self.apply(op, [terms[0], abs(operands[1].value)])
         if op.name in MOVES or op.name in SUMS or op.name in _PRODUCTS:
             return [abs(part) for part in self.apply(op, terms)]
-        if self.moving.isdisjoint(op.inputs) and op.name not in ("max", "min"):
+        if not moves and op.name not in ("max", "min"):
             return list(map(abs, results))
-        nudged = [a + _NUDGE * _finite(size) if _is_float(a) else a for a, size in operands]
+        nudged = [
+            a + _NUDGE * _finite(size) if _is_float(a) else a
+            for (a, _), size in zip(operands, terms, strict=True)
+        ]
         pairs = zip(results, self.apply(op, nudged), strict=True)
         return [abs(result) + _finite(abs(moved - result)) / _NUDGE for result, moved in pairs]
 
@@ -200,8 +219,8 @@ class _Jax(_Runner):
 class _NumPy(_Runner):
     """On all scenarios' arrays, by the rules that the tests compare with JAX."""
 
-    def __init__(self, program: Program, decisions: bool) -> None:
-        super().__init__(program)
+    def __init__(self, program: Program, share: Any, decisions: bool) -> None:
+        super().__init__(program, share)
         self._narrow = narrow_values(program, decisions)
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:

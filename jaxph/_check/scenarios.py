@@ -38,7 +38,9 @@ class Scenarios:
     stages: Of each variable; the first, if it is decided at every stage.
     """
 
-    def __init__(self, problem: TracedProblem) -> None:
+    def __init__(self, problem: TracedProblem, share: Any) -> None:
+        """`share` is that of `sample`."""
+        self._sample = partial(sample, share=share)
         self._problem, self._params = problem, _shared(problem.data["params"])
         self._shapes = {name: shape for (name, _), shape in problem.variables}
         self.stages = {name: stage * (not problem.staged) for (name, stage), _ in problem.variables}
@@ -102,17 +104,22 @@ class Scenarios:
         if problem.staged:
             cost, stated = self._along_stages(x)
         else:
-            cost, function = sample(problem.functions["cost"], *given), problem.functions.get("constraints")
-            stated = {} if function is None else sample(function, *given)
+            cost, function = (
+                self._sample(problem.functions["cost"], *given),
+                problem.functions.get("constraints"),
+            )
+            stated = {} if function is None else self._sample(function, *given)
         rows: dict[Any, Any] = {name: row.residual for name, row in stated.items()}
         equalities: set[Any] = {name for name, row in stated.items() if row.equality}
         swap = _stages_first if problem.staged else lambda tree: tree
         for name, function in problem.set_rows.items():
-            found = self._at_each_stage(partial(sample, function), swap(samples[name]), self._sets[name])
+            found = self._at_each_stage(
+                partial(self._sample, function), swap(samples[name]), self._sets[name]
+            )
             rows |= {(name, kind): residual for kind, residual in swap(found).items()}
             equalities.add((name, "equal"))
         return Functions(
-            cost, rows, equalities, {name: sample(f, *given) for name, f in problem.losses.items()}
+            cost, rows, equalities, {name: self._sample(f, *given) for name, f in problem.losses.items()}
         )
 
     def _along_stages(self, x: list[Any]) -> tuple[Any, dict[str, Any]]:
@@ -120,7 +127,7 @@ class Scenarios:
         problem, (count, size) = self._problem, x[0].shape[:2]
 
         def stage(state: list[Any], now: Any) -> tuple[list[Any], Any]:
-            cost, new, rows = sample(problem.functions["stage"], (now[0], state), *now[1], self._params)
+            cost, new, rows = self._sample(problem.functions["stage"], (now[0], state), *now[1], self._params)
             return [xp.broadcast_to(a, b.shape) for a, b in zip(new, state, strict=True)], (cost, rows)
 
         first = [
@@ -133,7 +140,11 @@ class Scenarios:
             return costs.sum(axis=2), rows
         # A state that is empty has no array to tell the number of points.
         terminal = problem.functions["terminal"]
-        end = sample(terminal, last, self._params) if last else of_data(terminal, last, self._params)[:, None]
+        end = (
+            self._sample(terminal, last, self._params)
+            if last
+            else of_data(terminal, last, self._params)[:, None]
+        )
         return costs.sum(axis=2) + end, rows
 
 

@@ -18,6 +18,7 @@ from jaxph._lowering import interpreter
 from jaxph._lowering.traced import trace_problem
 from jaxph._model import model
 from jaxph._run import aggregated, by_hedging, by_interior_point, hedging_on_host, posing
+from jaxph._tracing import evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
 
@@ -199,6 +200,36 @@ def test_in_a_staged_problem(fault, monkeypatch):
     assert_optimal(jaxph.solve(problem, InteriorPoint()), 3 * (-4 + 3 * (7 - 4)))
     in_the_lowering(monkeypatch)
     assert_withdrawn(jaxph.solve(problem, InteriorPoint()))
+
+
+def test_huge_constants_that_cancel_excuse_no_violation(monkeypatch):
+    problem = jaxph.Problem(
+        cost=lambda x, books, numbers: -x,
+        constraints=lambda x, books, numbers: {"cash": leq(x + books[0], books[1] + numbers[0]["permit"])},
+        variables=Variable(domain=sets.Box(0, 6)),
+        scenarios=np.full((1, 2), 1e9),
+        params=(STATED, STATED | FAULTS["a dropped row"]),
+    )
+    assert_optimal(jaxph.solve(problem, InteriorPoint()), -4)
+    in_the_lowering(monkeypatch)
+    assert_withdrawn(jaxph.solve(problem, InteriorPoint()))
+
+
+def test_in_a_numpy_rule_under_jit(monkeypatch):
+    """In a plain call the check reads the data by the same rules, which have their own tests."""
+    problem = jaxph.Problem(
+        cost=lambda x, price, area: -price * x,
+        constraints=lambda x, price, area: {"side": leq(x, jnp.sqrt(area))},
+        variables=Variable(),
+        scenarios=[1.0, 2.0],
+        params=16.0,
+    )
+    halved = evaluation.RULES["sqrt"]._replace(apply=lambda params, like, area: area / 2)
+    monkeypatch.setitem(evaluation.RULES, "sqrt", halved)
+    solution = jax.jit(lambda prices: jaxph.solve(problem.replace(scenarios=prices), InteriorPoint()))(
+        problem.scenarios
+    )
+    assert solution.x == pytest.approx(8) and solution.status == Status.NUMERICAL_ERROR
 
 
 @pytest.mark.slow
