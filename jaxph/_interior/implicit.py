@@ -16,16 +16,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.arrays import while_loop, xp
+from jaxph._base.numerics import divide
 from jaxph._form.standard import Numbers, Standard
 from jaxph._interior.polish import factors_for
 from jaxph._interior.regularisation import USUAL
 from jaxph._interior.residuals import NEGLIGIBLE, Point, residuals
 from jaxph._kkt.system import Factors, System
 
-_REFINEMENTS, _PROJECTIONS, _RESTARTS = 20, 2, 3  # at most
+_REFINEMENTS, _PROJECTIONS, _RESTARTS = 20, 6, 3  # at most
 _MET, _GOAL = 1e-6, 1e-12  # residuals, as shares of an equation's terms
-_LEAST_TERMS = 1e-3  # those count as at least this share of their mean
-_STUCK = 1e-4  # a residual that a refinement changes by less than this share is outside the matrix's range
+_LEAST_TERMS, _TYPICAL = 1e-4, 0.1  # shares of their mean that are added to those terms
+_STUCK = 1e-2  # a residual that a refinement changes by less than this share is outside the matrix's range
 _DECIDED = 1e-6  # a slack this small beside its multiplier, each in its own units, is zero
 _UNDECIDED = 1e-4  # the largest product of the relative changes of a slack and its multiplier
 
@@ -84,11 +85,12 @@ def solve_newton(
     ratios = xp.where(problem.is_less & (z > 0), s / xp.where(z > 0, z, 1.0), 0.0)
     if not central:
         ratios = xp.where(ratios * worth < _DECIDED * sizes**2, 0.0, ratios)
-    factors = factors_for(problem, system, now, kept, ratios, USUAL)
     parts = [(part, xp.sum(part) / max(len(part), 1) + NEGLIGIBLE) for part in (now.dual_sizes, sizes)]
     terms, typical = (
-        xp.concatenate([part + share * mean for part, mean in parts]) for share in (_LEAST_TERMS, 1.0)
+        xp.concatenate([part + share * mean for part, mean in parts]) for share in (_LEAST_TERMS, _TYPICAL)
     )
+    # In a node without weight no force acts, and regularisation that went by those would be lost in rounding.
+    factors = factors_for(problem, system, now._replace(dual_sizes=typical[:size]), kept, ratios, USUAL)
     change = _largest(rhs / typical)
     solution, is_met = _solved(system, factors, rhs, terms * change + abs(rhs), trusted, transposed)
     if not central:  # at an exact solution no row changes both its slack and its multiplier
@@ -106,40 +108,38 @@ def _solved(
 ) -> tuple[Any, Any]:
     """A solution, and whether each equation is met beside its `terms`.
 
-    Refinement with regularised factors is the proximal point method. Its residual tends to the part of `rhs`
-    that no solution can meet, and what it is slow on is left to a Krylov method.
+    Refinement with regularised factors is the proximal point method. The regularisation times its step tends
+    to the part of `rhs` that no solution can meet. What it is slow on is left to a Krylov method.
     """
     terms = terms + 1e-300
+    ridge = xp.concatenate([factors.regularisation, np.zeros(len(rhs) - len(factors.regularisation))])
 
-    def refined(rhs: Any) -> tuple[Any, Any, Any]:
-        """The solution, its residual, and the last change of that."""
+    def refined(rhs: Any) -> tuple[Any, Any, Any, Any]:
+        """The solution, its residual, the regularisation's part in that, and the last change of this part."""
 
         def once(carry: Any) -> Any:
-            solution, old, last, _, count = carry
-            solution = solution + system.approximate(factors, old)
-            residual = rhs - system.times(factors, solution)
-            error, change = _largest(residual / terms), _largest((residual - old) / terms)
-            going = (error > _GOAL) & (change > _STUCK / 10 * error) & ((change < last / 2) | (count < 3))
-            return solution, residual, change, going, count + 1
+            solution, residual, old, last, _, count = carry
+            step = system.approximate(factors, residual)
+            solution, bias = solution + step, ridge * step
+            residual, change = rhs - system.times(factors, solution), _largest((bias - old) / terms)
+            going = (_largest(residual / terms) > _GOAL) & (change > _MET * _largest(bias / terms))
+            return solution, residual, bias, change, going & ((change < last / 2) | (count < 2)), count + 1
 
-        first = (0 * rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
-        return while_loop(lambda carry: carry[3] & (carry[4] < _REFINEMENTS), once, first)[:3]
+        first = (0 * rhs, rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
+        return while_loop(lambda carry: carry[4] & (carry[5] < _REFINEMENTS), once, first)[:4]
 
     def project(carry: Any) -> Any:
-        rhs = carry[0] - carry[2]
-        solution, residual, change = refined(rhs)
-        error = _largest(residual / terms)
-        return (
-            rhs,
-            solution,
-            residual,
-            least_squares & (error > _MET) & (change < _STUCK * error),
-            carry[4] + 1,
-        )
+        rhs, _, residual, bias, *_ = carry
+        # Rounding in a pivot that is all regularisation spoils that part's length, but not its direction.
+        way = divide(bias, abs(ridge))
+        rhs = rhs - bias * divide(xp.dot(way, residual), xp.dot(way, bias))
+        solution, residual, bias, change = refined(rhs)
+        stuck = (_largest(residual / terms) > _MET) & (change < _STUCK * _largest(bias / terms))
+        return rhs, solution, residual, bias, least_squares & stuck, carry[5] + 1
 
-    first = (rhs, 0 * rhs, 0 * rhs, wanted, np.int64(0))
+    first = (rhs, 0 * rhs, rhs, 0 * rhs, wanted, np.int64(0))
     rhs, solution, residual, *_ = while_loop(
-        lambda carry: carry[3] & (carry[4] <= _PROJECTIONS), project, first
+        lambda carry: carry[4] & (carry[5] <= _PROJECTIONS), project, first
     )
 
     def restart(carry: Any) -> Any:

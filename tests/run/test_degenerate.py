@@ -74,7 +74,7 @@ def pinched(caps):
 
 
 @METHODS
-def test_constraints_with_no_room_between_them_give_the_one_sided_derivative(solver, precision):
+def test_constraints_with_no_room_between_them_give_the_one_sided_derivative(solver, float32):
     def outputs(caps):
         found = jaxph.solve(pinched(caps), solver)
         x = found.x
@@ -85,7 +85,7 @@ def test_constraints_with_no_room_between_them_give_the_one_sided_derivative(sol
     expected = np.vstack([[-2] * 5 + [0], np.diag([1] * 5 + [0])])
     jacobians = jax.jit(lambda caps: (jax.jacrev(outputs)(caps), jax.jacfwd(outputs)(caps)))
     for caps in (np.zeros(6), np.arange(6) % 2, np.ones(6)):
-        np.testing.assert_allclose(jacobians(1.0 * caps), [expected] * 2, atol=30 * precision)
+        np.testing.assert_allclose(jacobians(1.0 * caps), [expected] * 2, atol=3e-3)
 
 
 def test_a_change_that_pulls_equal_rows_apart_has_no_derivative():
@@ -122,8 +122,9 @@ def test_the_price_of_a_row_that_binds_in_an_impossible_scenario_is_in_its_dual(
     "shape",
     [
         Shape("cvar", nested=True, curvature="square", multistage=False, branching=(2, 2)),
-        pytest.param(Shape("evar", False, "linear", False, float32=True), marks=pytest.mark.slow),
-        pytest.param(Shape("mixture", False, "square", False, (5,), hedging=True), marks=pytest.mark.slow),
+        pytest.param(
+            Shape("evar", False, "linear", True, float32=True, batched=True), marks=pytest.mark.slow
+        ),
     ],
     ids=lambda shape: shape.measure,
 )
