@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, repeat, select, xp
+from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._interior.residuals import Residuals, residuals
 from jaxph._kkt.system import System
@@ -54,10 +55,16 @@ def flattened(problem: Standard, system: System, now: Residuals, before: Any) ->
         return now
     largest = xp.max(abs(z), initial=0.0)
     kept = xp.where(abs(z) > xp.sqrt(growth) * abs(before), z / largest, 0.0)
-    found = residuals(
-        problem, now.point._replace(z=largest * _balanced(problem, system, at, kept, z / largest))
-    )
+    kept = _only_if(near, lambda kept: _balanced(problem, system, at, kept, z / largest), kept)
+    found = residuals(problem, now.point._replace(z=largest * kept))
     return select(near & (infeasibility(found, problem.eps) > resolution(problem.eps)), found, now)
+
+
+def _only_if(wanted: Any, change: Callable[[Any], Any], vector: Any) -> Any:
+    """As a loop, so that a traced batch skips the work too unless some member wants it."""
+    return while_loop(lambda carry: carry[1], lambda carry: (change(carry[0]), np.False_), (vector, wanted))[
+        0
+    ]
 
 
 def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, sizes: Any) -> Any:
@@ -85,7 +92,8 @@ def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> 
     near = (drift <= _CROOKED) & (bend * size <= -_CROOKED * xp.dot(at.gradient, ray))
     if not possibly(near):
         return ray, near
-    ray = _straightened(problem, system, at, ray, ~problem.is_less | (slopes > -_TIGHT * drift - _STRAIGHT))
+    tight = ~problem.is_less | (slopes > -_TIGHT * drift - _STRAIGHT)
+    ray = _only_if(near, lambda ray: _straightened(problem, system, at, ray, tight), ray)
     ray, length = xp.where(abs(ray) > _STRAIGHT / 10, ray, 0.0), _REACH * size
     objective, rows = problem.evaluate(x + length * ray)
     rises = xp.where(problem.is_less, rows - now.at.rows, abs(rows - now.at.rows)) / length
