@@ -25,7 +25,7 @@ from jaxph.sets import Box, Budget, Simplex
 _MOST_STEPS = 3000
 _BALANCED = 100  # roundings of the largest force, by which the new multipliers may differ in their sum
 
-Rows = dict[str, Array]
+Rows = dict[str, Any]
 
 
 class _Constraints(NamedTuple):

@@ -111,7 +111,7 @@ class _Worker:
         return from_scaled(method.central_point(gap * scales.objective), scales)
 
     def solve_newton(
-        self, data: Any, scales: Scales, point: Point, trusted: Any, rhs: Any, **options: bool
+        self, data: Any, scales: Scales, point: Point, trusted: Any, rhs: Any, **options: Any
     ) -> Any:
         problem = self._blank.with_data(data).scaled(*scales)
         units = xp.concatenate([scales.columns * scales.objective, scales.rows])
