@@ -291,3 +291,20 @@ def test_unread_entries_leave_the_gradient_finite(seed):
     guarded = stated._with(program=guard_unread(stated.program))
     found, expected = (jax.jit(jax.value_and_grad(f))(x, x) for f in (guarded, twin))
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_the_prices_of_two_hinges():
+    """The bid lies between two kinks, whichever sign the second hinge has."""
+
+    def bid_at(prices):
+        def cost(b, w):
+            return b**2 / 4 - 30 * b + prices[0] * jax.nn.relu(b - w) + prices[1] * jax.nn.relu(2 * (w - b))
+
+        return jaxph.solve(model(cost, (), 0, 100)[1](WIND), INTERIOR).x
+
+    slopes = jax.jit(jax.value_and_grad(bid_at))
+    for prices in ([20.0, -2.0], [30.0, 2.0]):
+        found, derivative = slopes(np.array(prices))
+        expected = np.array([-0.8, 2.4])  # two of five scenarios lie below it
+        np.testing.assert_allclose([found, *derivative], [60 + expected @ prices, *expected], rtol=1e-6)
