@@ -13,7 +13,8 @@ class Status(enum.IntEnum):
         ITERATION_LIMIT: The iterations ran out, or stopped making progress.
         INFEASIBLE: No policy meets all the constraints. `conflicts` says why.
         UNBOUNDED: The objective improves without end.
-        NUMERICAL_ERROR: A function was not finite or not convex, or input under `jit` was bad.
+        NUMERICAL_ERROR: A function was not finite or not convex, the answer failed the check against the
+            functions, or input under `jit` was bad.
         TIME_LIMIT: The time ran out.
         INTERRUPTED: Ctrl-C or a callback stopped the solve.
 
