@@ -13,6 +13,7 @@ import numpy as np
 import ours
 import peers
 import specialists
+from checking import check
 from comparing import Row, compare, extensive, jaxph, patience
 from isolate import measure
 from layers import training
@@ -253,6 +254,7 @@ SUITES = {
         variants,
         compilation,
         layouts,
+        check,
         measures,
         training,
         gradients,
