@@ -6,6 +6,7 @@ over all scenarios, is feasible there and costs the same.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,8 +70,17 @@ class Aggregated:
     """One solve, as the monitor drives it, with a check for each round. `STALLED` says that it gave up."""
 
     def __init__(
-        self, stated: TracedProblem, problem: TracedProblem, tol: Any, most: int, sign: int, start: Any
+        self,
+        stated: TracedProblem,
+        problem: TracedProblem,
+        tol: Any,
+        most: int,
+        sign: int,
+        start: Any,
+        is_late: Callable[[], bool] = bool,
     ) -> None:
+        """Once `is_late`, a round is given up, unless it is the first."""
+        self._is_late = is_late
         self._stated, self._problem = stated, problem
         self._tol, self._most, self._sign = float(tol), most, sign
         self._partition = (Bands if Bands.suits(problem) else Refinement)(problem, start)
@@ -83,7 +93,9 @@ class Aggregated:
         self.cause = cause
 
     def advance(self, checks: int) -> None:
-        last = self._solve()
+        if (last := self._solve()) is None:
+            self.cause = Cause.TIME_LIMIT
+            return
         self._last, self._rounds = last, self._rounds + 1
         self.groups_solved += len(last.posed.problem.probabilities)
         cause = last.outcome.cause
@@ -102,13 +114,15 @@ class Aggregated:
         entries = groups * len(posed.lowered.form.values) / len(posed.problem.probabilities)
         return entries > _MOST_ENTRIES or self.groups_solved + 2 * groups > len(self._problem.probabilities)
 
-    def _solve(self) -> Round:
+    def _solve(self) -> Round | None:
         problem, groups = self._partition.problem, self._partition.groups
         weights = np.where(problem.probabilities > 0, problem.probabilities, 1.0)
         shares = weights / np.bincount(groups, weights)[groups]
         posed = pose(merged(problem, groups, shares))
         runner = Uncompiled(posed, self._tol, self._most - self._iterations, 1, None)
         while runner.cause >= Cause.RUNNING:
+            if self._rounds and self._is_late():
+                return None
             runner.advance(1)
         outcome = runner.outcome()
         self._iterations += int(outcome.iterations)

@@ -120,14 +120,21 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
     if (averaged := for_aggregation(traced)) is None:
         return None
     limits, sign = request.limits, -1 if problem.maximize else 1
-    runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start)
+    is_late = partial(request.watch.is_late, request.started)
+    runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start, is_late)
     history = _drive(problem, traced, runner, request)
-    if runner.cause == Cause.STALLED:
+    if runner.cause == Cause.STALLED and not is_late():
         return None
     solution = _package(problem, traced, runner, request, history)
-    if solution._cause in (Cause.UNCONFIRMED, Cause.REFUTED):
-        return None
+    if solution._cause in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
+        return out_of_time(solution) if is_late() else None
     return Answer(solution, lambda: None if solution.converged else warn(solution, ""))
+
+
+def out_of_time(solution: Solution) -> Answer:
+    """An answer that would have been sought again in another way, had there been time."""
+    solution = solution._with(_cause=jax.device_put(np.int32(Cause.TIME_LIMIT)))
+    return Answer(solution, partial(warn, solution, ""))
 
 
 def _package(
@@ -158,6 +165,8 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
     if (
         posed.standard.presolved and solution._cause not in _CUT_SHORT
     ):  # the evidence must be in the user's rows
+        if request.watch.is_late(request.started):
+            return out_of_time(solution)
         return _uncompiled(problem, pose(posed.problem, start), start, request)
     culprits = Culprits(problem, posed, runner.outcome())
     detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))

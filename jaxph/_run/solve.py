@@ -24,7 +24,7 @@ from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import NEVER, Limits
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
-from jaxph._run.by_interior_point import by_interior_point, if_suitable
+from jaxph._run.by_interior_point import by_interior_point, if_suitable, out_of_time
 from jaxph._run.monitor import Progress, Watch, agree
 from jaxph._run.request import Answer, Request
 from jaxph._run.resume import shaped_like, warm_arrays
@@ -112,8 +112,12 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
         tried = if_suitable(problem, request, choosing=True)
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried
+        if tried is not None and request.watch.is_late(request.started):
+            return out_of_time(tried.solution)
     answer = by_hedging(problem, solver, request)
     if _has_cause(answer, (*_STALLED, Cause.REFUTED)) and not solver._literal:
+        if request.watch.is_late(request.started):
+            return answer
         tried = tried or if_suitable(problem, request, choosing=False)
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried
