@@ -140,10 +140,10 @@ def _verdict(
         in_jax(form.values) or builder.assumed or builder.has_rewarded_kink(posed.lowered.cost.function)
     )
     cause = rule.first(
+        (~xp.isfinite(value), Cause.NOT_FINITE),
         (zero, Cause.ZERO),
         (feasible & proved & rule.is_within_precision(noise, size, tol), Cause.SOLVED),
         (blurred, Cause.PRECISION),
-        (~xp.isfinite(value), Cause.NOT_FINITE),
         (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX if may_differ else Cause.UNCONFIRMED),
         otherwise=Cause.STALLED,
     )
