@@ -74,7 +74,9 @@ class Wasserstein(Measure):
         is_open, lengths = self._routes(outcomes)
 
         def line(targets: Array, costs: Array, lengths: Array, outcomes: Outcomes) -> Array:
-            moved = xp.stack([costs[targets], lengths[xp.arange(len(costs)), targets]])
+            moved = xp.stack(
+                [xp.take(costs, targets), xp.take_along_axis(lengths, targets[:, None], 1)[:, 0]]
+            )
             return outcomes.mean(xp.where(outcomes.probabilities > 0, moved, 0))[:, 0]
 
         frozen, radius = stop_gradient(((costs, lengths, outcomes), self.radius))
