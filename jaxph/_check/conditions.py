@@ -30,8 +30,9 @@ from jaxph.risk._outcomes import Outcomes
 _VALUE, _RESIDUAL = 10, 30
 _ROUNDINGS = 16  # of its terms, by which a function may be off
 _GAPS = 3  # times the stated gap, by which the Lagrangian may lie under its tangent
+_SHORT = 0.01  # the second pair of probes around an optimum, as a share of the first
 # How far the probes lie: in roots of the tolerance, in sizes of the policy, and in lengths of the ray.
-_NEAR, _FAR, _ALONG = (2, -2, 4, -4), (1, -1, 30, -30), (1, 2, 4, 8)
+_NEAR, _FAR, _ALONG = (2, -2, 2 * _SHORT, -2 * _SHORT), (1, -1, 30, -30), (1, 2, 4, 8)
 
 
 class Claim(NamedTuple):
@@ -92,7 +93,7 @@ def is_refuted(problem: TracedProblem, claim: Claim, evidence: Evidence, tol: An
     """
     claim = claim._replace(value=sign * claim.value, costs=sign * claim.costs)
     if not possibly(~claim.has(Status.OPTIMAL)) and _Check(problem, claim, evidence, tol, 2).is_optimal():
-        return np.False_  # the further probes could only excuse the nearer ones
+        return np.False_  # the other probes could only excuse these
     check, refuted = _Check(problem, claim, evidence, tol, len(_NEAR)), np.False_
     tests = {
         Status.OPTIMAL: check.is_optimal,
@@ -262,6 +263,11 @@ class _Check:
         return self._risks(self._problem.risk, self._costs[:, ANSWER:last])
 
     @property
+    def _is_defined(self) -> Any:
+        """Whether each point lies in the domain of all functions, also of those that have no weight."""
+        return (self._of_rows("undefined") == 0) & (self._of_costs("size") < np.inf)
+
+    @property
     def _is_feasible(self) -> Any:
         return (self._of_decisions("outside")[0] + self._of_rows("broken")[0] == 0) & (
             self._values[0] < np.inf
@@ -275,11 +281,12 @@ class _Check:
         noise = xp.where(claim.cause == Cause.ZERO, _RESIDUAL * tol, _ROUNDINGS * epsilon()) * terms
         exact = xp.maximum(abs(claim.value - value), costs("misstated")[0]) <= _VALUE * tol * size + noise
         complementary = decisions("slack")[0] + rows("slack")[0] <= _RESIDUAL * tol * size + noise
-        # How far the Lagrangian lies under its stated tangent. A wrong slope shows more at the further probe,
-        # and a pole, beyond which no one claims convexity, less.
-        under = (decisions("tangent") - costs("rise") - rows("rise"))[1:]
-        near, far = under[:2], under[2:] if len(under) > 2 else np.inf
-        stationary = ~xp.any((near > (_GAPS * claim.gap + rule.ROUNDING * tol) * size + noise) & (far > near))
+        # How far the Lagrangian lies under its stated tangent. If it is convex, that is no less in proportion
+        # at a shorter step. Otherwise the probe has passed a pole, beyond which no one claims convexity.
+        under = xp.where(self._is_defined, decisions("tangent") - costs("rise") - rows("rise"), 0.0)[1:]
+        long, short = under[:2], under[2:] if len(under) > 2 else np.inf
+        allowed = (_GAPS * claim.gap + rule.ROUNDING * tol) * size + noise
+        stationary = ~xp.any((long > allowed) & (short > _SHORT / 2 * long - noise))
         return self._is_feasible & exact & complementary & stationary
 
     def is_infeasible(self) -> Any:
@@ -287,7 +294,7 @@ class _Check:
         rows = self._of_rows
         rise = xp.where(self._lengths == 0, 0.0, rows("rise"))
         total = rows("total")[0] + rise + _ROUNDINGS * epsilon() * rows("terms")[0]
-        admitted = (total <= 0) & (rows("undefined") == 0) & (self._of_costs("size") < np.inf)
+        admitted = (total <= 0) & self._is_defined
         return (self._of_decisions("crossed")[0] + rows("hopeless")[0] > 0) | ~xp.any(admitted)
 
     def is_unbounded(self) -> Any:
