@@ -142,11 +142,15 @@ class _Check:
                 for side in (*self._scenarios.box(name), self._scenarios.copies(name))
             )
             units = xp.minimum(units, abs(upper - lower))
+            known = xp.isfinite(gradient)  # a root has no slope at zero, where such an entry stays
+            gradient, bound_duals = (xp.where(known, part / copies, 0) for part in (gradient, bound_duals))
             noise = rng.uniform(0.5, 1, x.shape[2:]) * rng.choice([-1, 1], x.shape[2:])
-            way = xp.where(self._unbounded, ray, noise.astype(x.dtype) * (abs(x) + units))
+            way = xp.where(
+                self._unbounded, ray, noise.astype(x.dtype) * (abs(x) + units) * (known | self._infeasible)
+            )
             if name in problem.set_rows and not self._evidence.set_duals:  # nothing prices a step out of it
                 way = xp.where(self._infeasible, 0, way)
-            found[name] = _Decisions(x, lower, upper, units, gradient / copies, bound_duals / copies, way)
+            found[name] = _Decisions(x, lower, upper, units, gradient, bound_duals, way)
         return found
 
     def _points(self, part: _Decisions) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +29,7 @@ from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Problem
 from jaxph._tracing.evaluation import widened
 from jaxph._tracing.program import Traced
+from jaxph._tracing.rounding import rounding_state
 from jaxph._tracing.trace import trace
 from jaxph.risk import Measure
 from jaxph.sets import Box, Set
@@ -236,12 +237,12 @@ def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dic
             call.meet(row.axes, f"constraint {name!r}")
         return sign * cost, state, {name: row._with(axes=Axes()) for name, row in (rows or {}).items()}
 
-    traced = trace(stage, (list(x.values()), state), xi, t, params)
-    functions = {"stage": traced._with(program=replace(traced.program, carried=len(state)))}
+    functions = {"stage": trace(stage, (list(x.values()), state), xi, t, params)}
     if law.terminal:
         functions["terminal"] = trace(
             lambda state, given: sign * law.terminal(state, (given,) * len(last)), state, params
         )
+    functions = rounding_state(functions, law.decided, len(state))
     data |= {
         "outcomes": outcomes(problem),
         "start": problem._start,

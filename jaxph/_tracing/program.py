@@ -133,8 +133,8 @@ def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[in
 class Program:
     """Operations in order. `arguments[k]` numbers the leaves of the function's argument `k`.
 
-    In a program that has been edited, only the first `stated` values are the function's own. In a
-    stage's, the `carried` results after the first are the last leaves of the next call's first argument.
+    In a program that has been edited, only the first `stated` values are the function's own. The
+    `rounded` values feed a jump in a way that the program alone does not show, such as at a later stage.
     """
 
     ops: tuple[Op, ...]
@@ -144,12 +144,12 @@ class Program:
     types: tuple[jax.ShapeDtypeStruct, ...]
     structure: Any
     stated: int | None = None
-    carried: int = 0
+    rounded: frozenset[int] = frozenset()
 
     @functools.cached_property
     def _key(self) -> Any:
         types = tuple((like.shape, like.dtype) for like in self.types)
-        values = (self.constants, self.arguments, self.outputs, self.stated, self.carried)
+        values = (self.constants, self.arguments, self.outputs, self.stated, self.rounded)
         return (hashable(self.ops), *values, types, self.structure)
 
     @functools.cached_property
@@ -180,9 +180,7 @@ class Program:
                 needed.update(op.inputs)
                 ops.append(op)
         structure = structure or jax.tree.structure(list(outputs))
-        carried = self.carried if tuple(outputs) == self.outputs else 0
-        changes = {"ops": tuple(ops[::-1]), "outputs": tuple(outputs), "structure": structure}
-        return _first_seen(replace(self, carried=carried, **changes))
+        return _first_seen(replace(self, ops=tuple(ops[::-1]), outputs=tuple(outputs), structure=structure))
 
     def result_types(self) -> Any:
         return self.structure.unflatten([self.types[value] for value in self.outputs])

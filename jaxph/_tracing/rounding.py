@@ -6,12 +6,13 @@ In float32, `10 * 0.7` is 7. In float64 the same two numbers give 6.9999999, who
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._tracing.program import Op, Program, closure, flow
+from jaxph._tracing.program import Op, Program, Traced, closure, flow
 
 _STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
 
@@ -20,16 +21,38 @@ _STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
 def narrow_values(program: Program, decisions: bool = True) -> frozenset[int]:
     """The float32 values that a discontinuous operation depends on.
 
-    With `decisions`, those are the program's first argument, less any state. A comparison that they enter
-    only says where two pieces meet, and does not count. Nor does an operation that a restatement has added.
+    With `decisions`, those are the program's first argument. A comparison that they enter only says where two
+    pieces meet, and does not count. Nor does an operation that a restatement has added.
     """
+    return _narrow(program, program.arguments[0] if decisions else ())
+
+
+def rounding_state(functions: dict[str, Traced], decided: Sequence[int], count: int) -> dict[str, Traced]:
+    """A "stage" and any "terminal" function that also round what feeds a jump through the state.
+
+    The state has `count` leaves, on some of which decisions bear: those `decided`. It ends each function's
+    first argument, and follows the cost in the stage's results.
+    """
+    stage, found = functions["stage"].program, {}
+    first = len(stage.arguments[0]) - count
+    old, new = stage.arguments[0][first:], stage.outputs[1 : 1 + count]
+    if "terminal" in functions:
+        terminal = functions["terminal"].program
+        last = terminal.arguments[0]
+        found["terminal"] = _narrow(terminal, [last[k] for k in decided])
+        stage = replace(
+            stage, rounded=frozenset(a for a, b in zip(new, last, strict=True) if b in found["terminal"])
+        )
+    again = [Op("pass", (a,), (b,), {}) for a, b in zip(new, old, strict=True)]
+    found["stage"] = _narrow(stage, stage.arguments[0][:first], again)
+    return {name: f._with(program=replace(f.program, rounded=found[name])) for name, f in functions.items()}
+
+
+def _narrow(program: Program, decisions: Iterable[int], more: Sequence[Op] = ()) -> frozenset[int]:
     types = program.types
     if not any(like.dtype == np.float32 for like in types):
         return frozenset()
-    first = program.arguments[0] if decisions else ()
-    first, state = first[: len(first) - program.carried], first[len(first) - program.carried :]
-    again = [Op("pass", (new,), (old,), {}) for new, old in zip(program.outputs[1:], state, strict=False)]
-    ops, moving = [*_opened(program.ops), *again], set(first)
+    ops, moving = [*_opened(program.ops), *more], set(decisions)
     closure(ops, moving, lambda op: () if moving.isdisjoint(op.inputs) else op.outputs)
 
     def is_float(value: int) -> bool:
@@ -43,7 +66,7 @@ def narrow_values(program: Program, decisions: bool = True) -> frozenset[int]:
         discrete = op.name == "sign" or not all(map(is_float, op.outputs))
         return op.name in _STEPS or (discrete and moving.isdisjoint(op.inputs))
 
-    found = {value for op in ops if jumps(op) for value in op.inputs if is_float(value)}
+    found = {value for op in ops if jumps(op) for value in op.inputs if is_float(value)} | program.rounded
     closure(ops[::-1], found, lambda op: () if found.isdisjoint(op.outputs) else filter(is_float, op.inputs))
     return frozenset(value for value in found if types[value].dtype == np.float32)
 

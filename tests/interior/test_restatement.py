@@ -308,3 +308,22 @@ def test_the_derivative_in_the_prices_of_two_hinges():
         found, derivative = slopes(np.array(prices))
         expected = np.array([-0.8, 2.4])  # two of five scenarios lie below it
         np.testing.assert_allclose([found, *derivative], [60 + expected @ prices, *expected], rtol=1e-6)
+
+
+@pytest.mark.parametrize("at_the_end", [False, True])
+def test_a_state_that_feeds_a_jump_is_rounded_as_jax_rounds_it(at_the_end, float32):
+    """In float32, `10 * 0.7` is 7."""
+
+    def stage(x, state, factor, t):
+        earned = 0 if at_the_end else jnp.floor(state) * (t == 2)
+        return jaxph.Stage(x - earned, state * factor)
+
+    problem = jaxph.multistage(
+        stage,
+        variables=Variable(domain=sets.Box(0, 1)),
+        initial_state=0.7,
+        first_outcome=1.0,
+        terminal=lambda state: -jnp.where(state >= 7, 7.0, 6.0) * at_the_end,
+        **jaxph.trees.from_outcomes([[10.0], [1.0]])._asdict(),
+    )
+    assert_optimal(jaxph.solve(problem), -7, 1e-4)
