@@ -53,7 +53,7 @@ class Standard:
     columns, rows: The numbers in the form of the variables, and of the rows that are not bounds.
     bounded, sides: For each of the last rows, its variable, and 1 for an upper bound or -1 for a lower.
     empty: The form's rows that have no variable left.
-    eps: Of the precision `dtype`, in which the data were given and the decisions are returned.
+    eps: The machine epsilon of `dtype`, in which the data were given and the decisions are returned.
     """
 
     def __init__(
@@ -358,7 +358,7 @@ class Standard:
 
     @functools.cached_property
     def cones(self) -> np.ndarray:
-        """The rows that read the `u` of a perspective."""
+        """The rows that read the numerator `u` of a perspective `t * f(u / t)`."""
         return np.unique(self.jacobian.rows[np.isin(self.jacobian.columns, self.perspectives[0])])
 
     def curve(self, hessian: Any, dx: Any) -> Any:

@@ -15,7 +15,8 @@ from jaxph._verdict.rule import resolution
 
 _REACH = 1e8  # a certificate holds out to this many times the size of the point
 _REACH_ROUNDED = 1e2  # and this many times, if its slope is only the rounding of the coefficients
-_NEARLY_FLAT, _DIVERGING = 1e3, 2.0  # the reach from which one is sought, and the growth of the multipliers
+_NEARLY_FLAT = 1e3  # multipliers that hold out to this many times are corrected towards a certificate
+_DIVERGING = 2.0  # if they have grown by this factor in the last step
 _STRAIGHT = 1e-11  # the share of its length by which a ray may leave a row
 _CROOKED = 1e-4  # and a step, if a ray is to be sought near it
 _TIGHT = 10.0  # a row is kept constant unless it falls this many times faster than any other rises
@@ -40,11 +41,11 @@ def infeasibility(now: Residuals, eps: float) -> Any:
     return xp.where(is_flat, total / (xp.dot(abs(z), now.row_sizes) + 1e-300), 0.0)
 
 
-def flattened(problem: Standard, system: System, now: Residuals, before: Any) -> Residuals:
-    """`now`, with the multipliers of a certificate if they are nearly one. `before` has the last step's.
+def with_farkas_multipliers(problem: Standard, system: System, now: Residuals, before: Any) -> Residuals:
+    """`now`, with the multipliers of a certificate if they are nearly one. `before` is the previous `z`.
 
     Those that do not diverge balance the objective's gradient, and the steps may lose their accuracy before
-    that is negligible. So they are dropped, and the rest are changed by the least shares that make up for it.
+    that is negligible. So they are dropped, and the rest make up for it by the least relative change.
     """
     (x, z, _), at = now.point, now.at
     if not possibly((total := xp.dot(z, at.rows)) > 0):
@@ -61,14 +62,13 @@ def flattened(problem: Standard, system: System, now: Residuals, before: Any) ->
 
 
 def _only_if(wanted: Any, change: Callable[[Any], Any], vector: Any) -> Any:
-    """As a loop, so that a traced batch skips the work too unless some member wants it."""
-    return while_loop(lambda carry: carry[1], lambda carry: (change(carry[0]), np.False_), (vector, wanted))[
-        0
-    ]
+    """`change(vector)` if `wanted`. Unlike `cond`, a loop is skipped under `vmap` if no member wants it."""
+    first = (vector, wanted)
+    return while_loop(lambda carry: carry[1], lambda carry: (change(carry[0]), np.False_), first)[0]
 
 
 def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, sizes: Any) -> Any:
-    """Multipliers near `z`, under which the rows' slopes cancel. An equality's may change by its `sizes`."""
+    """The projection of `z` on J'z = 0. Changes are relative to `z`, or for an equality to its `sizes`."""
     weights = xp.where(problem.is_less, z, sizes) ** 2 + _RIDGE**4
     ridge = _FINE_RIDGE * problem.jacobian.times(at.jacobian**2, weights, True) + _RIDGE**5
     flat = at._replace(hessian=np.zeros(len(at.hessian)))

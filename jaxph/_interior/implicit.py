@@ -8,7 +8,7 @@ So the point alone says which rows bind. Their Jacobian is the matrix of a Newto
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,11 +34,29 @@ _UNDECIDED = 1e-4  # the largest product of the relative changes of a slack and 
 Solve = Callable[[bool, Array], Array]
 
 
+class _Refinement(NamedTuple):
+    solution: Any
+    residual: Any
+    bias: Any  # the regularisation times the last step
+    change: Any  # of the bias in that step
+    going: Any
+    count: Any
+
+
+class _Projection(NamedTuple):
+    rhs: Any  # less the parts that were found to be outside the matrix's range
+    solution: Any
+    residual: Any
+    bias: Any
+    going: Any
+    count: Any
+
+
 def _left_out(problem: Standard, point: Point) -> Any:
     return problem.is_less & (point.z == 0) & (point.s > 0)
 
 
-def following(problem: Standard, point: Point, trusted: Array, solve: Solve) -> Point:
+def with_derivatives(problem: Standard, point: Point, trusted: Array, solve: Solve) -> Point:
     """The point, with its derivatives. The equation of a row that is left out holds its multiplier still."""
     size, left_out = len(point.x), _left_out(problem, point)
     priced = problem.is_less & (point.z > 0)
@@ -106,7 +124,7 @@ def _largest(vector: Any) -> Any:
 def _solved(
     system: System, factors: Factors, rhs: Any, terms: Any, wanted: Any, least_squares: bool
 ) -> tuple[Any, Any]:
-    """A solution, and whether each equation is met beside its `terms`.
+    """A solution, and whether each residual is small relative to its `terms`.
 
     Refinement with regularised factors is the proximal point method. The regularisation times its step tends
     to the part of `rhs` that no solution can meet. What it is slow on is left to a Krylov method.
@@ -114,32 +132,29 @@ def _solved(
     terms = terms + 1e-300
     ridge = xp.concatenate([factors.regularisation, np.zeros(len(rhs) - len(factors.regularisation))])
 
-    def refined(rhs: Any) -> tuple[Any, Any, Any, Any]:
-        """The solution, its residual, the regularisation's part in that, and the last change of this part."""
-
-        def once(carry: Any) -> Any:
-            solution, residual, old, last, _, count = carry
-            step = system.approximate(factors, residual)
-            solution, bias = solution + step, ridge * step
-            residual, change = rhs - system.times(factors, solution), _largest((bias - old) / terms)
+    def refined(rhs: Any) -> _Refinement:
+        def once(old: _Refinement) -> _Refinement:
+            step = system.approximate(factors, old.residual)
+            solution, bias = old.solution + step, ridge * step
+            residual, change = rhs - system.times(factors, solution), _largest((bias - old.bias) / terms)
             going = (_largest(residual / terms) > _GOAL) & (change > _MET * _largest(bias / terms))
-            return solution, residual, bias, change, going & ((change < last / 2) | (count < 2)), count + 1
+            going &= (change < old.change / 2) | (old.count < 2)
+            return _Refinement(solution, residual, bias, change, going, old.count + 1)
 
-        first = (0 * rhs, rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
-        return while_loop(lambda carry: carry[4] & (carry[5] < _REFINEMENTS), once, first)[:4]
+        first = _Refinement(0 * rhs, rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
+        return while_loop(lambda now: now.going & (now.count < _REFINEMENTS), once, first)
 
-    def project(carry: Any) -> Any:
-        rhs, _, residual, bias, *_ = carry
-        # Rounding in a pivot that is all regularisation spoils that part's length, but not its direction.
-        way = divide(bias, abs(ridge))
-        rhs = rhs - bias * divide(xp.dot(way, residual), xp.dot(way, bias))
-        solution, residual, bias, change = refined(rhs)
+    def project(old: _Projection) -> _Projection:
+        # Rounding in a pivot that is all regularisation spoils the bias's length, but not its direction.
+        way = divide(old.bias, abs(ridge))
+        rhs = old.rhs - old.bias * divide(xp.dot(way, old.residual), xp.dot(way, old.bias))
+        solution, residual, bias, change, *_ = refined(rhs)
         stuck = (_largest(residual / terms) > _MET) & (change < _STUCK * _largest(bias / terms))
-        return rhs, solution, residual, bias, least_squares & stuck, carry[5] + 1
+        return _Projection(rhs, solution, residual, bias, least_squares & stuck, old.count + 1)
 
-    first = (rhs, 0 * rhs, rhs, 0 * rhs, wanted, np.int64(0))
+    first = _Projection(rhs, 0 * rhs, rhs, 0 * rhs, wanted, np.int64(0))
     rhs, solution, residual, *_ = while_loop(
-        lambda carry: carry[4] & (carry[5] <= _PROJECTIONS), project, first
+        lambda now: now.going & (now.count <= _PROJECTIONS), project, first
     )
 
     def restart(carry: Any) -> Any:

@@ -35,7 +35,8 @@ def leeway(problem: Standard, now: Residuals) -> Any:
     return resolution(problem.eps) * now.row_sizes * (stated & ~problem.is_curved)
 
 
-def _worth(now: Residuals) -> Any:
+def _objective_size(now: Residuals) -> Any:
+    """The size of the objective's terms, plus the complementarity."""
     x, z, s = now.point
     return abs(now.at.objective) + xp.sum(abs(x * now.at.gradient)) + xp.dot(s, z) + 1e-100
 
@@ -43,7 +44,7 @@ def _worth(now: Residuals) -> Any:
 def diverges(before: Residuals, now: Residuals) -> Any:
     """Whether the multipliers grow fast, and beyond what the objective can account for."""
     old, new = (xp.dot(abs(own.point.z), now.row_sizes) for own in (before, now))
-    return (new > _GROWTH * old) & (new > _OUT_OF_PROPORTION * _worth(now))
+    return (new > _GROWTH * old) & (new > _OUT_OF_PROPORTION * _objective_size(now))
 
 
 def needs_leeway(problem: Standard, before: Residuals, now: Residuals) -> Any:
@@ -59,13 +60,14 @@ def needs_leeway(problem: Standard, before: Residuals, now: Residuals) -> Any:
         return strained
     z = now.point.z
     strained &= xp.dot(z, now.at.rows) <= _CONFLICT * xp.dot(abs(z), now.row_sizes)
-    return strained & (rounding * xp.dot(abs(before.point.z), before.row_sizes) <= _CHEAP * _worth(before))
+    priced = xp.dot(abs(before.point.z), before.row_sizes)
+    return strained & (rounding * priced <= _CHEAP * _objective_size(before))
 
 
 def softness(problem: Standard, now: Residuals, missed: Any, soft: Any) -> Softness:
-    """`now` is of the rows less what they are `missed` by. Unless `soft`, they are rigid."""
+    """The dual regularisation of a step; zero unless `soft`. `now` omits what the rows are `missed` by."""
     z, sizes = now.point.z, now.row_sizes
-    usual = _STIFFNESS * _worth(now) / max(problem.shape[0], 1)
+    usual = _STIFFNESS * _objective_size(now) / max(problem.shape[0], 1)
     compliance = xp.where(soft, leeway(problem, now) * sizes / (abs(z) * sizes + usual), 0.0)
     return Softness(compliance, compliance * z - missed)
 

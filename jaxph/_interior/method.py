@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.certificates import descent_ray, flattened, infeasibility
+from jaxph._interior.certificates import descent_ray, infeasibility, with_farkas_multipliers
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
 from jaxph._interior.residuals import ROUNDING, Point, Residuals, residuals
@@ -44,8 +44,8 @@ class State(NamedTuple):
     best: The point with the least error, and `active` the rows that seem to bind there.
     due: Whether the phase's steps are over.
     infeasibility: As `certificates.infeasibility` gives it for `now`.
-    soft: Whether the rows have their `leeway`. `now` and `best` then leave out what they use of it.
-    rounding: Once the method has ended, what `rounding` gives for `best`.
+    soft: Whether rows may be missed by their `leeway`. `now` and `best` then omit that much of a residual.
+    rounding: Once the method has ended, what to add to the best point before it is rounded to float32.
     """
 
     phase: Any
@@ -82,9 +82,23 @@ class Method:
         now = residuals(problem, resumed or self._cold)
         best = now if guess is None else residuals(problem, guess)
         active = ~problem.is_less | (warm & (best.point.z > best.point.s))
-        phase, zero = np.int64(Phase.WARM if warm else Phase.ROUGH), np.float64(0)
-        fresh = (np.full(2, np.inf), np.int64(0), zero, 0 * now.point.x, *[np.False_] * 3, 0 * now.point.x)
-        return State(phase, np.bool_(warm), np.int64(warm), now, FRESH, best, active, *fresh)
+        return State(
+            phase=np.int64(Phase.WARM if warm else Phase.ROUGH),
+            due=np.bool_(warm),
+            iterations=np.int64(warm),
+            now=now,
+            memory=FRESH,
+            best=best,
+            active=active,
+            records=np.full(2, np.inf),
+            idle=np.int64(0),
+            infeasibility=np.float64(0),
+            ray=0 * now.point.x,
+            has_ray=np.False_,
+            feasible=np.False_,
+            soft=np.False_,
+            rounding=0 * now.point.x,
+        )
 
     def guess(self) -> Point:
         """The problem's own start, with multipliers for the rows that it lies on."""
@@ -131,10 +145,10 @@ class Method:
         return self.problem.weighted(xp.where(phase == Phase.FEASIBILITY, 0.0, 1.0))
 
     def _missed(self, now: Residuals) -> Any:
-        """What `now` leaves out of the rows."""
+        """The part of each row's residual that `now` leaves out, being within its leeway."""
         return self.problem.evaluate(now.point.x)[1] - now.at.rows
 
-    def _moved(self, problem: Standard, state: State) -> tuple[Memory, Residuals, Any, Any]:
+    def _next_iterate(self, problem: Standard, state: State) -> tuple[Memory, Residuals, Any, Any]:
         """The step's memory, the next point's residuals, any proof of infeasibility, and `soft`.
 
         A step which shows that the rows need their leeway is taken back.
@@ -144,7 +158,7 @@ class Method:
             missed = self._missed(state.now)
             posed, yielding = relaxed(problem, missed), softness(problem, state.now, missed, state.soft)
         point, memory = step(posed, self._system, state.now, state.memory, soft=yielding)
-        now = flattened(problem, self._system, residuals(problem, point), state.now.point.z)
+        now = with_farkas_multipliers(problem, self._system, residuals(problem, point), state.now.point.z)
         proof = infeasibility(now, problem.eps)
         certain = proof > resolution(problem.eps)
         if possibly(state.soft):
@@ -157,12 +171,11 @@ class Method:
     def step(self, state: State) -> State:
         """Take a step, and see whether the phase is over."""
         problem, old, seeking = self._posed(state.phase), state.now.point, state.phase == Phase.FEASIBILITY
-        memory, now, proof, soft = self._moved(problem, state)
+        memory, now, proof, soft = self._next_iterate(problem, state)
         point, errors, error = now.point, now.errors, now.errors.relative()
         finite = xp.isfinite(errors.relative(1.0))
-        better = (
-            ~seeking & finite & (soft == state.soft) & (error <= state.best.errors.relative(errors.objective))
-        )
+        better = ~seeking & finite & (soft == state.soft)
+        better &= error <= state.best.errors.relative(errors.objective)
         # A point that the verdict would take is not given up for one that breaks a row.
         acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
         better &= ~acceptable | (errors.primal <= MET)
@@ -176,14 +189,12 @@ class Method:
         recovering = error < _RECOVERY * state.now.errors.relative()
         idle = xp.where(xp.any(advanced), 0, state.idle + ~recovering)
         ray, has_ray = state.ray, state.has_ray
-        if possibly(
-            falling := ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
-        ):
-            ray, has_ray = select(
-                falling, descent_ray(problem, self._system, now, point.x - old.x), (ray, has_ray)
-            )
+        falling = ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
+        if possibly(falling):
+            found = descent_ray(problem, self._system, now, point.x - old.x)
+            ray, has_ray = select(falling, found, (ray, has_ray))
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
-            # At a huge point any row is met as a share of its terms, so it must be beside its constant too.
+            # At a huge point any violation is small relative to the terms, so compare with the constant too.
             rows = problem.evaluate(point.x)[1]
             broken = xp.where(problem.is_less, rows, abs(rows)) + ROUNDING * now.row_sizes
             feasible &= xp.all(broken <= _BROKEN * (problem.terms + 1))
@@ -197,24 +208,20 @@ class Method:
             | feasible
             | (state.iterations % _MOST_STEPS == _MOST_STEPS - 1)
         )
-        records = xp.where(advanced, progress, state.records)
-        now = select(finite, now, state.now)
-        return State(
-            state.phase,
-            due,
-            state.iterations + 1,
-            now,
-            memory,
-            best,
-            active,
-            records,
-            idle,
-            xp.where(finite, proof, 0.0),
-            ray,
-            has_ray,
-            feasible,
-            soft,
-            state.rounding,
+        return state._replace(
+            due=due,
+            iterations=state.iterations + 1,
+            now=select(finite, now, state.now),
+            memory=memory,
+            best=best,
+            active=active,
+            records=xp.where(advanced, progress, state.records),
+            idle=idle,
+            infeasibility=xp.where(finite, proof, 0.0),
+            ray=ray,
+            has_ray=has_ray,
+            feasible=feasible,
+            soft=soft,
         )
 
     def conclude(self, state: State) -> State:
@@ -260,7 +267,7 @@ class Method:
         return self.rounded(state)
 
     def rounded(self, state: State) -> State:
-        """With the `rounding` for its best point, if that is the answer."""
+        """`state` with its `rounding` set, which is zero unless the best point is the answer."""
         is_answer = (state.phase == Phase.ENDED) & (state.best.errors.relative() < _NEAR)
         is_answer &= ~(state.infeasibility > 0)
         return state._replace(rounding=rounding(self.problem, self._system, state.best, is_answer))

@@ -6,7 +6,7 @@ data can then only move so as to make room, and the value's derivative that way 
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,14 @@ _BALANCED = 1e-8  # the share of the forces on a variable by which new multiplie
 _CANCELLED = 1e-7  # a multiplier that falls to this share of itself is zero
 
 
-def shows_room(problem: Standard, now: Residuals) -> Any:
+class _Guess(NamedTuple):
+    kept: Any  # the inequalities that keep a multiplier
+    z: Any
+    is_balanced: Any  # whether J'z is what it was
+    count: Any
+
+
+def shows_slater_point(problem: Standard, now: Residuals) -> Any:
     """Slater's condition: whether an iterate is inside all inequalities by more than it misses the rest."""
     first, rows = problem.equalities, now.at.rows
     room = xp.min(-rows[first:] - 1e-14 * now.row_sizes[first:], initial=np.inf)
@@ -31,7 +38,7 @@ def shows_room(problem: Standard, now: Residuals) -> Any:
 
 
 def _opposed(problem: Standard, jacobian: Any, binding: Any) -> Any:
-    """The rows whose forces may cancel. One goes if none that is left opposes it on one of its variables."""
+    """The rows whose gradients may cancel. A row is dropped if, in some column, no other row opposes it."""
     pattern, is_less = problem.jacobian, problem.is_less[problem.jacobian.rows]
     entries = 1.0 * (jacobian != 0)
     rising, falling = 1.0 * (jacobian > 0) * is_less, 1.0 * (jacobian < 0) * is_less
@@ -48,7 +55,7 @@ def _opposed(problem: Standard, jacobian: Any, binding: Any) -> Any:
 
 
 def with_least_multipliers(problem: Standard, system: System, point: Point) -> Point:
-    """The solution with the shortest multipliers of its inequalities that exert the same forces.
+    """The solution with the least-norm multipliers of its inequalities that leave J'z as it is.
 
     A row that loses its multiplier is given a slack. The method is Newton's, on the dual of that problem.
     """
@@ -60,8 +67,8 @@ def with_least_multipliers(problem: Standard, system: System, point: Point) -> P
     flat, masses = at._replace(hessian=np.zeros(len(at.hessian))), abs(z) + mean
     forces = pattern.times(abs(at.jacobian), masses, True) + mean
 
-    def guess(carry: Any) -> Any:
-        kept, dropped = carry[0], binding & ~carry[0]
+    def guess(old: _Guess) -> _Guess:
+        kept, dropped = old.kept, binding & ~old.kept
         diagonal = xp.where(kept, 1 / masses, _HELD * (problem.is_less | ~opposed))
         factors = system.factor(flat, diagonal, _RIDGE * forces, _RIDGE / masses[: len(problem.rows)])
         rhs = xp.concatenate([pattern.times(at.jacobian, dropped * z, True), kept * z / masses])
@@ -75,8 +82,8 @@ def with_least_multipliers(problem: Standard, system: System, point: Point) -> P
         kept = binding & (wanted > _CANCELLED * z)
         found = xp.where(binding, kept * wanted, z + opposed * move[size:])
         missed = pattern.times(at.jacobian, found - z, True)
-        return kept, found, xp.all(abs(missed) <= _BALANCED * forces), carry[3] + 1
+        return _Guess(kept, found, xp.all(abs(missed) <= _BALANCED * forces), old.count + 1)
 
-    first = (binding, z, np.False_, np.int64(0))
-    kept, found, is_balanced, _ = while_loop(lambda carry: ~carry[2] & (carry[3] < _GUESSES), guess, first)
-    return select(is_balanced, Point(x, found, xp.where(binding & ~kept, 1.0, s)), point)
+    first = _Guess(binding, z, np.False_, np.int64(0))
+    last = while_loop(lambda now: ~now.is_balanced & (now.count < _GUESSES), guess, first)
+    return select(last.is_balanced, Point(x, last.z, xp.where(binding & ~last.kept, 1.0, s)), point)

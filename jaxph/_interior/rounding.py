@@ -16,14 +16,15 @@ from jaxph._interior.residuals import Residuals
 from jaxph._kkt.system import System
 
 _COST, _VIOLATION = 1e-4, 1e-5  # what rounding may add to the objective and to a row, as shares of them
-_HOPELESS = 1e-2  # if the rounding of the data is worth this share of the objective, that of x is no matter
+_HOPELESS = 1e-2  # nothing is tried if the rounding of the data is worth this share of the objective
 _ENOUGH = 0.1  # the share of what is allowed at which the remaining decisions are rounded at once
 _ALIKE = 0.7  # decisions are rounded together if they matter this much, beside the one that matters most
-_MOST_ROUNDS, _DEEPEST = 60, 100  # and the longest chain of definitions that is followed
+_MOST_ROUNDS = 60
+_DEEPEST = 100  # the longest chain of definitions that is followed
 _RIDGE, _FIXED, _REFINEMENTS = 1e-9, 1e60, 3
 
 
-class _Round(NamedTuple):
+class _Iterate(NamedTuple):
     move: Any  # of all variables
     free: Any  # the decisions that are not rounded yet
     rounded: Any  # the move with those rounded too
@@ -40,42 +41,40 @@ def rounding(problem: Standard, system: System, optimum: Residuals, wanted: Any)
     wanted &= noise + problem.eps**3 < _HOPELESS * abs(optimum.at.objective)
     if not possibly(wanted):
         return nothing
-    model = _Model(problem, system, optimum)
+    model = _LocalModel(problem, system, optimum)
     nearest = model.rounded(nothing, problem.is_decision)
     worst = model.loss(nearest)
     if not possibly(wanted := wanted & (worst > 1)):
         return nothing
     gains = model.gains()
 
-    def once(old: _Round) -> _Round:
+    def once(old: _Iterate) -> _Iterate:
         matters = gains * abs(x + old.move) * old.free
         free = old.free & (matters < _ALIKE * xp.max(matters, initial=0.0))
-        move = model.made_up_for(model.rounded(old.move, problem.is_decision & ~free), free)
+        move = model.compensated(model.rounded(old.move, problem.is_decision & ~free), free)
         rounded = model.rounded(move, problem.is_decision)
-        return _Round(move, free, rounded, model.loss(rounded), old.count + 1)
+        return _Iterate(move, free, rounded, model.loss(rounded), old.count + 1)
 
-    def going(now: _Round) -> Any:
+    def going(now: _Iterate) -> Any:
         return wanted & (now.loss > _ENOUGH) & xp.any(now.free) & (now.count < _MOST_ROUNDS)
 
     lower, upper = problem.box()
     free = problem.is_decision & (x > lower) & (x < upper)
-    last = while_loop(going, once, _Round(nothing, free, nearest, worst, np.int64(0)))
+    last = while_loop(going, once, _Iterate(nothing, free, nearest, worst, np.int64(0)))
     return select(wanted & (last.loss < worst), last.rounded * problem.is_decision, nothing)
 
 
-class _Model:
+class _LocalModel:
     """What a small move from the optimum costs, as a share of what is allowed."""
 
     def __init__(self, problem: Standard, system: System, optimum: Residuals) -> None:
         self._problem, self._system, self._optimum = problem, system, optimum
         self._allowed = _COST * abs(optimum.at.objective)
-        rows, self._owners, own = problem.definitions
-        self._defines = put(np.zeros(problem.shape[0], bool), rows, True)
-        self._rows, self._pivots = (
-            rows,
-            segment_sum(take(optimum.at.jacobian, own), problem.jacobian.rows[own], problem.shape[0])[rows],
-        )
-        self._leeway = _VIOLATION * (optimum.row_sizes + 1e-2)
+        self._rows, self._owners, own = problem.definitions
+        self._defines = put(np.zeros(problem.shape[0], bool), self._rows, True)
+        pivots = segment_sum(take(optimum.at.jacobian, own), problem.jacobian.rows[own], problem.shape[0])
+        self._pivots = pivots[self._rows]
+        self._tolerances = _VIOLATION * (optimum.row_sizes + 1e-2)
 
     def _changes(self, move: Any) -> Any:
         return self._problem.jacobian.times(self._optimum.at.jacobian, move)
@@ -84,9 +83,11 @@ class _Model:
         """With these decisions rounded, and the variables that equalities define following them."""
         x = self._optimum.point.x
         spacing = self._problem.eps * xp.exp2(xp.floor(xp.log2(abs(x + move) + 1e-100)))
-        return self._followed(xp.where(which, xp.round((x + move) / spacing) * spacing - x, move))
+        return self._propagated(xp.where(which, xp.round((x + move) / spacing) * spacing - x, move))
 
-    def _followed(self, move: Any) -> Any:
+    def _propagated(self, move: Any) -> Any:
+        """With each variable that an equality defines moved so that it holds (Jacobi iteration)."""
+
         def once(carry: Any) -> Any:
             old = take(carry[0], self._owners)
             change = take(self._changes(carry[0]), self._rows) / self._pivots
@@ -97,21 +98,22 @@ class _Model:
         return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
 
     def loss(self, move: Any) -> Any:
+        """The rise of the objective or the worst violation, whichever is more of what is allowed."""
         problem, (_, z, s), hessian = self._problem, self._optimum.point, self._optimum.at.hessian
         changes = self._changes(move)
         cost = xp.dot(abs(z), abs(changes)) + abs(xp.sum(move * problem.curve(hessian, move))) / 2
-        excess = xp.where(problem.is_less, changes - s, abs(changes)) / self._leeway
+        excess = xp.where(problem.is_less, changes - s, abs(changes)) / self._tolerances
         return xp.maximum(cost / self._allowed, xp.max(excess, initial=0.0))
 
-    def _rooms(self) -> Any:
+    def _margins(self) -> Any:
         """How far each row can move before it alone uses up what is allowed."""
         _, z, s = self._optimum.point
-        return s + xp.minimum(self._allowed / (abs(z) + 1e-100), self._leeway)
+        return s + xp.minimum(self._allowed / (abs(z) + 1e-100), self._tolerances)
 
     def gains(self) -> Any:
         """The effect of each variable on the rows and the objective, directly and through definitions."""
         problem, at, count = self._problem, self._optimum.at, self._problem.shape[0]
-        squares = problem.jacobian.times(at.jacobian**2, ~self._defines / self._rooms() ** 2, True)
+        squares = problem.jacobian.times(at.jacobian**2, ~self._defines / self._margins() ** 2, True)
         direct = xp.sqrt(squares + problem.curve(abs(at.hessian), np.ones(problem.shape[1])) / self._allowed)
 
         def once(carry: Any) -> Any:
@@ -124,16 +126,16 @@ class _Model:
         first = (direct, np.bool_(len(self._rows) > 0), np.int64(0))
         return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
 
-    def made_up_for(self, move: Any, free: Any) -> Any:
+    def compensated(self, move: Any, free: Any) -> Any:
         """The least costly move that changes no decision but the `free` ones."""
         problem, at, (x, z, _) = self._problem, self._optimum.at, self._optimum.point
-        diagonal = xp.where(self._defines, 0.0, self._rooms() ** 2 / self._allowed)
+        diagonal = xp.where(self._defines, 0.0, self._margins() ** 2 / self._allowed)
         fixed, size = problem.is_decision & ~free, len(x)
         factors = self._system.factor(
             at,
             diagonal,
             xp.where(fixed, _FIXED, _RIDGE * self._allowed / (abs(x) + 1) ** 2),
-            (_RIDGE * self._leeway**2 / self._allowed)[: len(problem.rows)],
+            (_RIDGE * self._tolerances**2 / self._allowed)[: len(problem.rows)],
         )
 
         def once(carry: Any) -> Any:

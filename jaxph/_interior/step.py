@@ -21,7 +21,8 @@ _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # s
 _SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
 _APEX = 1e-2  # and, with a perspective function, above this share of the dual error
-_SMALL, _TURN = 0.1, 0.1  # the terms of a row near an apex, and the share of them that curvature may add
+_SMALL = 0.1  # a cone's row is near the apex if its terms are below this
+_TURN = 0.1  # the share of those terms by which it may then leave its tangent
 _BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
 _KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
@@ -46,7 +47,7 @@ def step(
 ) -> tuple[Point, Memory]:
     """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path.
 
-    With `soft`, the rows yield to their multipliers.
+    With `soft`, each row is aimed at a small residual that grows with its multiplier.
     """
     (x, z, s), is_less = now.point, problem.is_less
     pairs = max(problem.shape[0] - problem.equalities, 1)

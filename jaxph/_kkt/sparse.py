@@ -68,10 +68,11 @@ class SparseFactoriser:
         return rows_of(vector, self._members).ravel() if self._members else vector
 
     def _hold(self, entries: np.ndarray) -> None:
-        """QDLDL stops at a zero pivot without a word, and keeps the rest of its earlier factors.
+        """Factor the matrix with these entries, unless QDLDL holds its factors already.
 
-        Made NaN, that pivot spoils its own member's solutions and no other's. A single matrix is spared the
-        search, which takes longer than a small factorisation: its solves are judged by their residuals.
+        QDLDL stops silently at a zero pivot, and keeps the rest of its earlier factors. In a batch such a
+        pivot is set to NaN, which spoils its own member's solutions and no other's. A single matrix is not
+        searched, which takes longer than a small factorisation: its solves are judged by their residuals.
         """
         if self._matrix.data is entries:
             return

@@ -36,6 +36,14 @@ class _Constraints(NamedTuple):
     upper: Policy
 
 
+class _Descent(NamedTuple):
+    y: Policy
+    momentum: Policy
+    age: Array  # steps since the momentum was last reset
+    done: Array
+    count: Array
+
+
 def _times(instance: Instance, matrix: AffineRows, x: Policy) -> Rows:
     return matrix.multiply(instance.nodes.spread(x))
 
@@ -56,7 +64,7 @@ def _of_bounds(domain: Domain, x: Array, force: Array) -> tuple[Array, Array]:
 
 
 def _opposed(instance: Instance, affine: AffineRows, binding: _Constraints, equality: Rows) -> _Constraints:
-    """Those whose forces may cancel. A row goes if none that is left opposes it on one of its variables."""
+    """Those whose gradients may cancel. A row is dropped if, in some column, no other row opposes it."""
     numbers, like = affine._with(levels=None), binding.lower
 
     def signs(test: Any) -> AffineRows:
@@ -100,10 +108,8 @@ def least_multipliers(
     binding = tree(lambda z, free: jnp.maximum((z > 0).astype(dtype), free), old, free)
     opposed = _opposed(instance, affine, binding, equality)
     weights = {k: scaling.row_weights(k, z.shape[1]) for k, z in old.rows.items()}
-    metric, columns = (
-        scaling.metric(instance.nodes),
-        [c + 0 * part for c, part in zip(scaling.columns, x, strict=True)],
-    )
+    metric = scaling.metric(instance.nodes)
+    columns = [c + 0 * part for c, part in zip(scaling.columns, x, strict=True)]
     masses = _Constraints(weights, metric, metric)
     units = _Constraints({k: 1 / scaling.rows[k] for k in equality}, columns, columns)
 
@@ -126,26 +132,21 @@ def least_multipliers(
     curvatures = tree(lambda a, c, m: a / c + m, _pull_back(instance, absolute, reach, x), columns, metric)
     allowed = tree(lambda a, c: _BALANCED * epsilon() * level * a * c, curvatures, columns)
 
-    def step(carry: Any) -> Any:
-        y, momentum, age, _, count = carry
+    def step(old: _Descent) -> _Descent:
+        y, momentum, age, _, count = old
         ahead = optax.tree.add_scale(y, age / (age + 3), momentum)
         change = changes(ahead)
         missed = tree(lambda a, b, c: a - b + c, _pull_back(instance, affine, change.rows, x), *change[1:])
         done = largest(optax.tree.div(missed, allowed)) <= 1
         following = optax.tree.where(done, ahead, optax.tree.sub(ahead, optax.tree.div(missed, curvatures)))
         momentum = optax.tree.sub(following, y)
-        return (
-            following,
-            momentum,
-            jnp.where(optax.tree.vdot(missed, momentum) > 0, 0, age + 1),
-            done,
-            count + 1,
-        )
+        age = jnp.where(optax.tree.vdot(missed, momentum) > 0, 0, age + 1)
+        return _Descent(following, momentum, age, done, count + 1)
 
     zero = optax.tree.zeros_like(x)
-    first = (zero, zero, jnp.zeros((), dtype), jnp.asarray(False), jnp.int32(0))
-    y, _, _, done, _ = lax.while_loop(lambda c: (level > 0) & ~c[3] & (c[4] < _MOST_STEPS), step, first)
-    change = changes(y, -jnp.inf)
+    first = _Descent(zero, zero, jnp.zeros((), dtype), jnp.asarray(False), jnp.int32(0))
+    last = lax.while_loop(lambda now: (level > 0) & ~now.done & (now.count < _MOST_STEPS), step, first)
+    change = changes(last.y, -jnp.inf)
     lost = tree(lambda z, dz, on: on * (z + dz <= 0).astype(dtype), old, change, opposed)
     away = tree(lambda lower, upper, size: 4 * (lower - upper) * size, lost.lower, lost.upper, allowed)
-    return tree(lambda part: jnp.where(done, part, 0), (change.rows, away))
+    return tree(lambda part: jnp.where(last.done, part, 0), (change.rows, away))

@@ -21,7 +21,7 @@ from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import all_hold, float_dtype, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
-from jaxph._interior.implicit import following, optimal_value
+from jaxph._interior.implicit import optimal_value, with_derivatives
 from jaxph._interior.residuals import Point
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
@@ -157,21 +157,21 @@ def _solve(
         posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers)),
         Tasks(posed, start is not None),
     )
-    outcome, has_room = tasks.solve(jnp.where(valid, limits[1], 0))
+    outcome, has_slater_point = tasks.solve(jnp.where(valid, limits[1], 0))
     frozen = posed._replace(standard=standard.with_data(stop_gradient(standard.data)))
     found = evaluated(frozen, outcome.point, dtype)
     verdict, size = stop_gradient(judge(frozen, outcome, found, limits[0], dtype))
     verdict["_evidence"] = evidence_of(frozen, outcome, found)
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = cause // 10 == Status.OPTIMAL
-    least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_room)
+    least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_slater_point)
     solve = functools.partial(tasks.solve_newton, outcome.scales, least, trusted, False)
-    point = exact = following(standard, least, trusted, solve)
+    point = exact = with_derivatives(standard, least, trusted, solve)
     if smoothed:
         wanted = trusted & (smoothing > 0)
         centre = tasks.central_point(outcome.scales, jnp.where(wanted, smoothing * size, jnp.nan))
         solve = functools.partial(tasks.solve_newton, outcome.scales, centre, wanted, True)
-        point = select(smoothing > 0, following(standard, centre, wanted, solve), exact)
+        point = select(smoothing > 0, with_derivatives(standard, centre, wanted, solve), exact)
     fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
     # These are at hand from the verdict, so XLA need only work them out again for a derivative.
     reading = found.reading

@@ -15,7 +15,7 @@ from jaxph._form.scaling import Scales
 from jaxph._interior.batches import member, run_batch
 from jaxph._interior.implicit import solve_newton
 from jaxph._interior.method import Method
-from jaxph._interior.multipliers import shows_room, with_least_multipliers
+from jaxph._interior.multipliers import shows_slater_point, with_least_multipliers
 from jaxph._interior.residuals import Errors, Point
 from jaxph._kkt.system import System
 from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
@@ -48,7 +48,7 @@ class Tasks:
         )
 
     def solve(self, most: Any) -> tuple[Outcome, Any]:
-        """The outcome, and whether the steps have shown that the constraints leave room."""
+        """The outcome, and whether the last iterate shows that Slater's condition holds."""
         task = functools.partial(self._worker.solve, self._warm)
         return self._call(task, (self._outcome, np.False_), self._data, most)
 
@@ -87,7 +87,7 @@ class _Worker:
         method = self._method(problem)
         if not members_of(most):
             state = method.run(method.begin(method.guess() if warm else None), most)
-            return outcome_of(problem, state, scales), shows_room(problem, state.now)
+            return outcome_of(problem, state, scales), shows_slater_point(problem, state.now)
 
         def alone(k: int) -> Method:
             return self._method(problem.with_data(member(problem.data, k)))
@@ -97,7 +97,7 @@ class _Worker:
         for k, last in finished.items():
             is_member = Batch.of(np.arange(most.members) == k)
             outcome = select(is_member, outcome_of(alone(k).problem, last, member(scales, k)), outcome)
-        return outcome, shows_room(problem, state.now)
+        return outcome, shows_slater_point(problem, state.now)
 
     def least_multipliers(self, data: Any, scales: Scales, point: Point, wanted: Any) -> Point:
         if not possibly(wanted):
@@ -122,9 +122,8 @@ class _Worker:
             alone = problem.with_data(member(problem.data, k))
             if (by_level := System(alone, self._structure)).order_by_weight():
                 is_member = Batch.of(np.arange(count) == k) if count > 1 else True
-                solution = select(
-                    is_member, solve_newton(alone, by_level, *member(given, k), **options), solution
-                )
+                second = solve_newton(alone, by_level, *member(given, k), **options)
+                solution = select(is_member, second, solution)
         return solution * units / scales.objective
 
     def _method(self, problem: Any) -> Method:
