@@ -139,7 +139,9 @@ def _inputs(program: Program) -> list[int]:
     fixed = [op for op in program.ops if op.outputs[0] not in moving]
     curved = curved_among(fixed, random, program.types)
     curved |= program.reach(v for v in data if not jnp.issubdtype(program.types[v].dtype, jnp.floating))
-    curved |= program.reach(op.outputs[0] for op in fixed if op.outputs[0] in random and _rounds(op, program))
+    curved |= program.reach(
+        op.outputs[0] for op in fixed if op.outputs[0] in random and _loses_precision(op, program)
+    )
     curved -= moving
 
     def read_by(op: Any) -> Any:
@@ -149,7 +151,7 @@ def _inputs(program: Program) -> list[int]:
     return sorted(closure(program.ops[::-1], needed, read_by) & (curved | set(data)))
 
 
-def _rounds(op: Op, program: Program) -> bool:
+def _loses_precision(op: Op, program: Program) -> bool:
     if op.name != "convert_element_type":
         return False
     return bool(program.types[op.outputs[0]].dtype.itemsize < program.types[op.inputs[0]].dtype.itemsize)

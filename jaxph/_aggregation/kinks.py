@@ -1,6 +1,6 @@
 """Whether the kinks through which data and recourse pass leave each function convex in them.
 
-Each such kink is taken for an unknown convex function. The answer so depends only on the coefficients of
+Each such kink is taken for an unknown convex function. So the answer depends only on the coefficients of
 the kinks, and not on the data, the bounds, or whether a kink's argument still holds a decision.
 """
 
@@ -67,7 +67,7 @@ class _Curvature(Interpreter):
     """Gives values as affine in one column for each entry of the `kinks`, which stands for a convex function.
 
     Attributes:
-        arguments: Those of the kinks, each with the signs that its coefficients must have.
+        arguments: The kinks' arguments, each with the signs that its coefficients must have.
     """
 
     def __init__(self, kinks: set[int]) -> None:

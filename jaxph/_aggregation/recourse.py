@@ -54,14 +54,14 @@ def residuals(
 
 
 def residual_sizes(problem: TracedProblem, policy: dict[Key, Any], units: dict[Key, Any]) -> np.ndarray:
-    """Of the decisions' terms in each of the `residuals`, in each scenario. `units` are the variables'."""
+    """The size of the decisions' terms in each of the `residuals`, by scenario."""
     sizes, function = decision_sizes(policy, units), problem.functions.get("constraints")
     parts = jax.tree.leaves(terms_of(function, problem, policy, sizes)) if function else []
     found = _stacked([*parts, *[recourse_of(sizes).T] * 2], len(problem.probabilities))
     return np.where(found < np.inf, found, 0.0)
 
 
-def breaches(
+def relative_violations(
     problem: TracedProblem, policy: dict[Key, Any], units: dict[Key, Any], matrix: np.ndarray, equal: Any
 ) -> np.ndarray:
     """By how much each of the `residuals` is broken, as a share of that scenario's own terms."""
@@ -120,7 +120,7 @@ def disaggregate(
     return _with_recourse(policy, recourse)
 
 
-def has_room(problem: TracedProblem) -> bool:
+def has_feasible_bounds(problem: TracedProblem) -> bool:
     """Whether each scenario's bounds on the recourse admit a point. Their means may, where they do not."""
     lower, upper = recourse_bounds(problem)
     return bool(np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with_scenarios
 from jaxph._aggregation.evaluating import evaluate, hashed
 from jaxph._aggregation.partition import bands, sides, split, tails
-from jaxph._aggregation.recourse import TIGHT, breaches, residual_sizes, residuals
+from jaxph._aggregation.recourse import TIGHT, relative_violations, residual_sizes, residuals
 from jaxph._base.numerics import scattered
 from jaxph._lowering.traced import Key, TracedProblem, Values
 from jaxph._model.affinity import is_affine
@@ -39,7 +39,7 @@ class Trial(NamedTuple):
     @staticmethod
     def of(problem: TracedProblem, policy: dict[Key, Any]) -> Trial:
         values, branches = evaluate(problem, policy)
-        return Trial(policy, values, branches, measured(problem.risk, values.cost, problem.probabilities))
+        return Trial(policy, values, branches, risk_of(problem.risk, values.cost, problem.probabilities))
 
 
 class Relaxed(NamedTuple):
@@ -57,7 +57,7 @@ class Relaxed(NamedTuple):
     sizes: np.ndarray
 
 
-def measured(measure: Measure, costs: Any, probabilities: Any) -> Any:
+def risk_of(measure: Measure, costs: Any, probabilities: Any) -> Any:
     return measure._value(costs, Outcomes.of(probabilities))[0]
 
 
@@ -66,7 +66,7 @@ def _thresholds(measure: Measure, costs: Any, probabilities: Any) -> np.ndarray:
     return np.array([quantile(costs, outcomes, 1 - tail)[0] for tail in measure._tails or () if tail < 1])
 
 
-def in_tails(measure: Measure, costs: Any, probabilities: Any, values: Any) -> Any:
+def largest_tail_mean(measure: Measure, costs: Any, probabilities: Any, values: Any) -> Any:
     """The largest mean of `values` over the scenarios in one of the measure's tails of `costs`."""
     levels = [*_thresholds(measure, costs, probabilities), *[-np.inf] * has_mean(measure)]
     parts = [(costs >= level) & (probabilities > 0) for level in levels]
@@ -131,7 +131,7 @@ class Refinement:
         ranks = [tails(*pair) for pair in levels]
         matrix, equal = residuals(problem, values, trial.policy)
         tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
-        breaks = breaches(problem, trial.policy, relaxed.units, matrix, equal) > TIGHT
+        breaks = relative_violations(problem, trial.policy, relaxed.units, matrix, equal) > TIGHT
         excess = np.where(breaks, abs(matrix), 0.0) / (relaxed.sizes.max(axis=1, keepdims=True) + 1e-150)
         broken = breaks.sum(axis=0) > 0
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
@@ -244,7 +244,7 @@ class Bands:
             if not self._is_affine:
                 return Trial.of(problem, policy)
             costs = now.values.cost + length * (far.values.cost - now.values.cost)
-            value = measured(problem.risk, costs, problem.probabilities)
+            value = risk_of(problem.risk, costs, problem.probabilities)
             return Trial(policy, now.values._replace(cost=costs), now.branches, value)
 
         # A band holds the costs that a good step may move across, so that sets the length's scale.

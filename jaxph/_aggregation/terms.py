@@ -16,7 +16,10 @@ _FLOOR = 1e-2  # the share of its unit that is added to a decision's size, for r
 
 
 def decision_sizes(policy: dict[Key, Any], units: dict[Key, Any]) -> dict[Key, Any]:
-    """A unit counts only up to the scenario's largest decision, since huge data in others inflate it."""
+    """Each decision's absolute value, plus a share of its unit.
+
+    A unit counts only up to the scenario's largest decision, since huge data in other scenarios inflate it.
+    """
     sizes = {key: abs(decision) for key, decision in policy.items()}
     largest: Any = np.zeros(1)
     for stage in (0, 1):
@@ -29,10 +32,8 @@ def decision_sizes(policy: dict[Key, Any], units: dict[Key, Any]) -> dict[Key, A
 
 
 def terms_of(function: Traced, problem: TracedProblem, policy: dict[Key, Any], sizes: dict[Key, Any]) -> Any:
-    """Like the function's results, with a row for each scenario. `sizes` are those of the decisions."""
+    """The size of the terms in each result, by scenario, if the decisions have these `sizes`."""
     x = [np.stack(np.broadcast_arrays(sizes[key], policy[key]), axis=1) for key, _ in problem.variables]
-    found, count = (
-        sample(function, x, problem.data["scenarios"], problem._params, share=0.0),
-        len(problem.probabilities),
-    )
+    found = sample(function, x, problem.data["scenarios"], problem._params, share=0.0)
+    count = len(problem.probabilities)
     return jax.tree.map(lambda part: np.broadcast_to(part[:, TERMS], (count, *part.shape[2:])), found)

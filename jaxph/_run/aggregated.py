@@ -16,7 +16,7 @@ from jaxph._aggregation.kinks import are_kinks_convex
 from jaxph._aggregation.recourse import (
     TIGHT,
     disaggregate,
-    has_room,
+    has_feasible_bounds,
     recourse_of,
     residual_sizes,
     within_bounds,
@@ -61,7 +61,7 @@ def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
     if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
         return None
     found = for_averaging(problem) if count >= _LEAST_SAVING * expected_groups(problem) else None
-    if found is None or (recourse and not has_room(found)):
+    if found is None or (recourse and not has_feasible_bounds(found)):
         return None
     return found if are_kinks_convex(found) else None
 
@@ -77,7 +77,7 @@ class Aggregated:
         most: int,
         sign: int,
         start: Any,
-        is_late: Callable[[], bool] = bool,
+        is_late: Callable[[], bool],
     ) -> None:
         """Once `is_late`, a round is given up, unless it is the first."""
         self._is_late = is_late

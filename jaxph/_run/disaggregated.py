@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._aggregation.recourse import breaches, residuals
-from jaxph._aggregation.rounds import Relaxed, Trial, in_tails, measured
+from jaxph._aggregation.recourse import relative_violations, residuals
+from jaxph._aggregation.rounds import Relaxed, Trial, largest_tail_mean, risk_of
 from jaxph._aggregation.terms import decision_sizes, terms_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
@@ -41,12 +41,12 @@ def violations_of(whole: TracedProblem, trial: Trial, units: dict[Key, Any]) -> 
     """The most by which any scenario breaks a constraint, and the same as a share of its own terms."""
     matrix, equal = residuals(whole, trial.values, trial.policy)
     worst = np.max(np.where(equal, abs(matrix), matrix), initial=0.0)
-    share = np.max(breaches(whole, trial.policy, units, matrix, equal), initial=0.0)
+    share = np.max(relative_violations(whole, trial.policy, units, matrix, equal), initial=0.0)
     for name, (measure, bound) in whole.limits.items():
         losses = trial.values.losses[name]
-        if not (risk := measured(measure, losses, whole.probabilities)) <= bound:
+        if not (risk := risk_of(measure, losses, whole.probabilities)) <= bound:
             terms = terms_of(whole.losses[name], whole, trial.policy, decision_sizes(trial.policy, units))
-            size = in_tails(measure, losses, whole.probabilities, terms)
+            size = largest_tail_mean(measure, losses, whole.probabilities, terms)
             worst, share = np.maximum(worst, risk - bound), np.maximum(share, (risk - bound) / size)
     return worst, share
 
@@ -95,7 +95,10 @@ def for_all_scenarios(
 
 
 def _lagrangian(trial: Trial, duals: Any, shared_out: Any) -> Any:
-    """On all scenarios. It falls short of the value where a group's row binds only by its mean's rounding."""
+    """The Lagrangian on all scenarios, with each group's multipliers shared out among its members.
+
+    It is below the value if a group's row binds only because the mean of its data was rounded.
+    """
     total, prices = trial.value, duals() if trial.values.constraints else {}
     for (name, _), row in trial.values.constraints.items():
         if len(row.residual) > 1:
@@ -105,7 +108,7 @@ def _lagrangian(trial: Trial, duals: Any, shared_out: Any) -> Any:
 
 
 def _verdict(trial: Trial, outcomes: Outcomes, bound: Any, solved: bool, tol: float) -> dict[str, Any]:
-    """`solved` says that the merged problem is, and that the policy is feasible in all scenarios."""
+    """The bound, gap and cause. `solved`: the merged problem is solved, and no scenario is violated."""
     value, bound = np.array([trial.value, bound]).astype(float_dtype()).astype(np.float64)
     size = rule.size_of(value, trial.values.cost, outcomes.probabilities)
     cause = Cause.SOLVED if solved and rule.closes_gap(value, bound, size, tol) else Cause.UNCONFIRMED
@@ -116,7 +119,7 @@ def _verdict(trial: Trial, outcomes: Outcomes, bound: Any, solved: bool, tol: fl
 def _for_members(
     evidence: Evidence, problem: TracedProblem, groups: Any, shared_out: Callable[[Any], Any]
 ) -> Evidence:
-    """A group's multipliers and forces are shared out among its members."""
+    """The evidence for all scenarios: a group's multipliers and gradient are shared among its members."""
 
     def spread(parts: Any, function: Callable[[Any], Any]) -> Any:
         named = parts if problem.named else {"x": parts}
