@@ -44,9 +44,8 @@ def sample(function: Traced, samples: Any, *data: Any, share: Any) -> Any:
         return _in_blocks(functools.partial(_sample_on_numpy, function, share), samples, *data)
 
     def one(samples: Any, *data: Any) -> Any:
-        terms = _terms_of(
-            _Jax(function.program, share), function.constants, samples, data, lambda leaf, k: leaf[k]
-        )[0]
+        runner = _Jax(function.program, share)
+        terms = _terms_of(runner, function.constants, samples, data, lambda leaf, k: leaf[k])[0]
         found = jax.vmap(lambda point: function(point, *data))(jax.tree.map(lambda a: a[ANSWER:], samples))
         return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), terms, found)
 
@@ -99,7 +98,7 @@ def _on_numpy(function: Traced, *data: Any) -> Any:
 
 
 def _sample_on_numpy(function: Traced, share: Any, samples: Any, *data: Any) -> Any:
-    """What depends on the data alone is worked out once."""
+    """`sample` on one block of scenarios. What depends on the data alone is worked out once."""
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
     runner, leaves = _NumPy(program, share, decisions=True), jax.tree.leaves(samples)
     terms, values = _terms_of(runner, constants, samples, data, lambda leaf, k: leaf[:, k])
@@ -122,9 +121,8 @@ def _terms_of(
     values = dict(zip(numbers, map(_exact, [*constants, *jax.tree.leaves(data)]), strict=True))
     given = (_Sized(entry(leaf, ANSWER), entry(leaf, TERMS)) for leaf in jax.tree.leaves(samples))
     values = runner.run(program.ops, values | dict(zip(program.arguments[0], given, strict=True)))
-    return program.structure.unflatten(
-        [_finite(runner.counted(number, values[number])) for number in program.outputs]
-    ), values
+    terms = [_finite(runner.counted(number, values[number])) for number in program.outputs]
+    return program.structure.unflatten(terms), values
 
 
 def _is_float(value: Any) -> bool:
@@ -145,6 +143,8 @@ def _moving(program: Program) -> set[int]:
 
 
 class _Runner:
+    """Runs a program, and carries with each value the size of its terms (a running error bound)."""
+
     def __init__(self, program: Program, share: Any) -> None:
         self.program, self.moving, self._share = program, _moving(program), share
 

@@ -34,12 +34,14 @@ class Functions(NamedTuple):
 
 
 class Scenarios:
-    """Attributes:
-    stages: Of each variable; the first, if it is decided at every stage.
+    """Evaluates a problem's sets and functions in all its scenarios.
+
+    Attributes:
+        stages: The stage of each variable; 0 if it is decided at every stage.
     """
 
     def __init__(self, problem: TracedProblem, share: Any) -> None:
-        """`share` is that of `sample`."""
+        """`share` is passed on to `sample`."""
         self._sample = partial(sample, share=share)
         self._problem, self._params = problem, _shared(problem.data["params"])
         self._shapes = {name: shape for (name, _), shape in problem.variables}
@@ -58,7 +60,7 @@ class Scenarios:
         return self._at_each_stage(lambda *seen: of_data(domain, *seen, self._params), *self._seen)
 
     def _at_each_stage(self, function: Callable[..., Any], *args: Any) -> Any:
-        """For a function of one stage that needs no state."""
+        """Apply a function that needs no state at all stages at once, as if they were more scenarios."""
         if not self._problem.staged:
             return function(*args)
         grid = self._problem.tree.nodes.shape
@@ -104,10 +106,8 @@ class Scenarios:
         if problem.staged:
             cost, stated = self._along_stages(x)
         else:
-            cost, function = (
-                self._sample(problem.functions["cost"], *given),
-                problem.functions.get("constraints"),
-            )
+            cost = self._sample(problem.functions["cost"], *given)
+            function = problem.functions.get("constraints")
             stated = {} if function is None else self._sample(function, *given)
         rows: dict[Any, Any] = {name: row.residual for name, row in stated.items()}
         equalities: set[Any] = {name for name, row in stated.items() if row.equality}
@@ -118,9 +118,8 @@ class Scenarios:
             )
             rows |= {(name, kind): residual for kind, residual in swap(found).items()}
             equalities.add((name, "equal"))
-        return Functions(
-            cost, rows, equalities, {name: self._sample(f, *given) for name, f in problem.losses.items()}
-        )
+        losses = {name: self._sample(loss, *given) for name, loss in problem.losses.items()}
+        return Functions(cost, rows, equalities, losses)
 
     def _along_stages(self, x: list[Any]) -> tuple[Any, dict[str, Any]]:
         """Each path's total cost, and its constraints."""

@@ -1,4 +1,4 @@
-"""Many arrays as a few, and many sums over them in one pass. XLA compiles each sum apart, at some length."""
+"""Concatenates many arrays into a few and sums them in one pass, since XLA is slow to compile each sum."""
 
 from __future__ import annotations
 
@@ -51,4 +51,5 @@ def sums(tables: Sequence[Any], **summands: Callable[[Any], Any]) -> Callable[[s
         parts = jnp.broadcast_arrays(*(jnp.asarray(summand(table), float) for summand in summands.values()))
         return jnp.stack(sum_together(tuple(parts))).sum(axis=1)
 
-    return dict(zip(summands, sum(map(together, tables)), strict=True)).__getitem__  # type: ignore[call-overload]
+    totals: Any = sum(map(together, tables))
+    return dict(zip(summands, totals, strict=True)).__getitem__

@@ -132,7 +132,7 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
 
 
 def out_of_time(solution: Solution) -> Answer:
-    """An answer that would have been sought again in another way, had there been time."""
+    """`solution` with the status `TIME_LIMIT`, when no time is left to try another way."""
     solution = solution._with(_cause=jax.device_put(np.int32(Cause.TIME_LIMIT)))
     return Answer(solution, partial(warn, solution, ""))
 
@@ -157,14 +157,12 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
     runner = Uncompiled(
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
-    solution = _package(
-        problem, posed.problem, runner, request, _drive(problem, posed.problem, runner, request)
-    )
+    history = _drive(problem, posed.problem, runner, request)
+    solution = _package(problem, posed.problem, runner, request, history)
     if solution.converged:
         return Answer(solution, lambda: None)
-    if (
-        posed.standard.presolved and solution._cause not in _CUT_SHORT
-    ):  # the evidence must be in the user's rows
+    if posed.standard.presolved and solution._cause not in _CUT_SHORT:
+        # Solve again without presolve, since the evidence must be in the user's rows.
         if request.watch.is_late(request.started):
             return out_of_time(solution)
         return _uncompiled(problem, pose(posed.problem, start), start, request)

@@ -43,11 +43,12 @@ def checked(
     withdrawn = {"_cause": np.int32(Cause.REFUTED), "bound": -sign * np.inf, "gap": np.inf}
     if is_traced(fields):
         factor = xp.where(refuted, np.nan, 1.0)
-        fields = jax.tree.map(lambda leaf: _scaling_derivative(leaf, factor), fields)
+        fields = jax.tree.map(lambda leaf: _with_scaled_derivative(leaf, factor), fields)
     return fields | {name: xp.where(refuted, new, fields[name]) for name, new in withdrawn.items()}
 
 
-def _scaling_derivative(leaf: Any, factor: Any) -> Any:
+def _with_scaled_derivative(leaf: Any, factor: Any) -> Any:
+    """`leaf`, with its derivative multiplied by `factor`."""
     if is_traced(leaf) and leaf.dtype.kind == "f":
         return with_tangent(leaf, leaf * factor.astype(leaf.dtype))
     return leaf

@@ -26,7 +26,8 @@ from jaxph._tracing.compile import default_promotion, is_tracing
 from jaxph.risk import Expectation
 
 _ROUNDING = 1e-11  # the share of its terms by which a row may be missed in float64
-_WARNING_SECONDS, _WARNING_ROWS = 5.0, 6  # that a warning may wait, and the members that it names
+_WARNING_SECONDS = 5.0  # the longest that a warning waits for a conflict
+_WARNING_ROWS = 6  # the most members that it names
 _WARNING_NUMBERS = 1_500_000  # of data, past which even the lowering would keep a warning waiting
 
 

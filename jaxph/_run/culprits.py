@@ -18,7 +18,7 @@ from jaxph._statement.problem import Problem
 from jaxph._statement.status import Cause
 from jaxph.sets import Box
 
-_RESTS = 0.1  # of what a certificate proves
+_RESTS = 0.1  # a risk constraint is named if its weighted terms exceed this share of the certificate's sum
 _INVOLVED = 1e-3  # of the largest weight in a certificate
 
 
@@ -90,7 +90,7 @@ class Culprits:
         return describe(entry, int(block.levels[entry]), row - int(block.firsts[entry]))
 
     def _risk_constraint(self) -> str | None:
-        """The one that the certificate rests on most, if easing it by its own terms would undo much of it."""
+        """The name of the risk constraint with the most weight in the certificate, if it has much."""
         outcome, rows = self._outcome, self._posed.standard.rows
         priced = abs(outcome.point.z) * outcome.sizes[1]
         shares = np.zeros(len(self._posed.lowered.form.kinds))

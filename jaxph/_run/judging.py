@@ -27,11 +27,11 @@ from jaxph._verdict import rule
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
 _NEARLY_MET = 1e-5
-_VANISHING = 1e-13  # a variable, in scaled units
-_GROWING = 3e-6  # of the largest variable, at the end of an unbounded solve
+_VANISHING = 1e-13  # in scaled units, a variable below this is zero
+_GROWING = 3e-6  # a variable above this share of the largest belongs to the ray of an unbounded solve
 _DOUBT = 1e-12  # a certificate of infeasibility below this share of its terms may be rounding
 _CHORDS = (1e-2, 1.0, 1e2)  # their lengths, relative to the policy
-_HALF_UNIT = 0.4  # in the last place, as a share of a number times the precision, on average
+_HALF_UNIT = 0.4  # half a unit in the last place of x is, on average, this times eps * |x|
 _POWERS = 30  # iterations towards the direction of least curvature
 
 
@@ -75,6 +75,7 @@ def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
 
 
 def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
+    """The multipliers, gradient, units and ray that the final check reads."""
     x, units, columns = stop_gradient(outcome.point.x), outcome.scales.columns, posed.standard.columns
     largest, furthest = xp.max(xp.stack([abs(x), abs(x / units)]), axis=1, initial=0.0)
     # An unbounded solve ends far along its ray, so the large entries of its point are the ray's.
@@ -105,12 +106,8 @@ def _verdict(
     tol: Any,
     dtype: np.dtype,
 ) -> tuple[dict[str, Any], Any]:
-    standard, form, errors, eps = (
-        posed.standard,
-        posed.lowered.form,
-        outcome.errors,
-        float(np.finfo(dtype).eps),
-    )
+    standard, form = posed.standard, posed.lowered.form
+    errors, eps = outcome.errors, float(np.finfo(dtype).eps)
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
     size = rule.size_of(value, costs, probabilities)
     own_terms, of_rows = outcome.sizes
@@ -147,9 +144,7 @@ def _verdict(
         (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX if may_differ else Cause.UNCONFIRMED),
         otherwise=Cause.STALLED,
     )
-    convex = (
-        True if standard.is_plainly_convex else _is_under_chords(posed, reading, policy, exact, outcome, eps)
-    )
+    convex = True if standard.is_plainly_convex else _is_under_chords(posed, reading, outcome, eps)
     cause = xp.where(convex, cause, Cause.NOT_CONVEX)
     empty = xp.where(
         form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
@@ -202,7 +197,7 @@ def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
     return xp.sqrt(4 * xp.sum(priced**2) + _HALF_UNIT**2 * xp.sum(products**2))
 
 
-def row_terms(posed: Posed, outcome: Outcome) -> Any:
+def _row_terms(posed: Posed, outcome: Outcome) -> Any:
     """The size of each of the form's rows; infinite for one that presolve has dropped."""
     rows = posed.standard.rows
     terms = outcome.sizes[1][: len(rows)] + 1e-2 / outcome.scales.rows[: len(rows)]
@@ -214,7 +209,7 @@ def violations(posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, A
 
     `risks` has the value of each risk constraint.
     """
-    lowered, sizes = posed.lowered, row_terms(posed, outcome)
+    lowered, sizes = posed.lowered, _row_terms(posed, outcome)
     levels = lowered.form.levels
     pairs = [(row.residual, lowered.constraints[key]) for key, row in exact.constraints.items()]
     pairs += [(residual, lowered.set_rows[key]) for key, residual in exact.set_rows.items()]
@@ -249,9 +244,7 @@ def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarra
     return while_loop(lambda carry: carry[1] < _POWERS, once, (start * (sums > 0), np.int64(0)))[0]
 
 
-def _is_under_chords(
-    posed: Posed, reading: Reading, policy: dict[Key, Any], exact: Values, outcome: Outcome, eps: float
-) -> Any:
+def _is_under_chords(posed: Posed, reading: Reading, outcome: Outcome, eps: float) -> Any:
     """Whether no function is seen to lie above a chord from the policy, within the variables' bounds."""
     rng, standard = np.random.default_rng(0), posed.standard
     x, units = outcome.point.x, outcome.scales.columns

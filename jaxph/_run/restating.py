@@ -31,7 +31,7 @@ class Restated(NamedTuple):
     place: Callable[[int], str]  # names one of the problem's scenarios
 
     def package(self, fields: Fields) -> Solution:
-        """From the results for `padded`."""
+        """The user's solution, from the results for `padded`."""
         kept = {name: value for name, value in fields.items() if name not in ("_worst", "_evidence")}
         return Solution(**{"history": None} | unpad(kept, self.original), _context=context_of(self.original))
 
@@ -87,9 +87,9 @@ def restacked(problem: Problem, fields: Fields) -> Fields:
         "w": deferring(like_variables, fields["w"]),
         "duals": deferring(duals, fields["duals"]),
     }
-    return found | (
-        {"_evidence": fields["_evidence"].restored(duals, policy)} if "_evidence" in fields else {}
-    )
+    if "_evidence" in fields:
+        found["_evidence"] = fields["_evidence"].restored(duals, policy)
+    return found
 
 
 def context_of(problem: Problem) -> Context:

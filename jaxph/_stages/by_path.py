@@ -80,7 +80,7 @@ def _along(values: Any, paths: Array) -> Any:
 def _follow(costs: Array, probabilities: Array, weights: Array, paths: Array) -> tuple[Any, ...]:
     """Each scenario's cost, probability and risk weight, and its share of its nodes.
 
-    That goes by risk weight, or else by probability, or else is even.
+    The shares are in proportion to the risk weights, or else to the probabilities, or else equal.
     """
 
     def shares(values: Array, otherwise: Any) -> Array:

@@ -118,7 +118,7 @@ def _sum_rows(
 def lagrangian_gradient(
     instance: Instance, cost: Any, rows: Any, multipliers: Multipliers, x: Policy
 ) -> Policy:
-    """Of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
+    """The gradient of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
     spread = instance.nodes.spread(x)
     slopes = cost.pull_back(multipliers.weights[None], spread)
     return instance.nodes.collect(
