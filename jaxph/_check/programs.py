@@ -65,7 +65,7 @@ def _vmapped(function: Callable[..., Any], program: Program, *args: Any) -> Any:
     axes = tuple(0 if len(leaf) > 1 else None for leaf in leaves)
     random = program.reach(number for number, axis in zip(numbers, axes, strict=True) if axis == 0)
     found = jax.vmap(
-        lambda *given: jax.tree.leaves(function(*structure.unflatten(given))),
+        lambda *given: jax.tree.leaves(function(*jax.tree.unflatten(structure, given))),
         axes,
         [0 if number in random else None for number in program.outputs],
         axis_size=max(map(len, leaves), default=1),

@@ -41,7 +41,7 @@ class _Descent(NamedTuple):
     momentum: Policy
     age: Array  # steps since the momentum was last reset
     done: Array
-    count: Array
+    steps: Array
 
 
 def _times(instance: Instance, matrix: AffineRows, x: Policy) -> Rows:
@@ -133,7 +133,7 @@ def least_multipliers(
     allowed = tree(lambda a, c: _BALANCED * epsilon() * level * a * c, curvatures, columns)
 
     def step(old: _Descent) -> _Descent:
-        y, momentum, age, _, count = old
+        y, momentum, age, _, steps = old
         ahead = optax.tree.add_scale(y, age / (age + 3), momentum)
         change = changes(ahead)
         missed = tree(lambda a, b, c: a - b + c, _pull_back(instance, affine, change.rows, x), *change[1:])
@@ -141,11 +141,11 @@ def least_multipliers(
         following = optax.tree.where(done, ahead, optax.tree.sub(ahead, optax.tree.div(missed, curvatures)))
         momentum = optax.tree.sub(following, y)
         age = jnp.where(optax.tree.vdot(missed, momentum) > 0, 0, age + 1)
-        return _Descent(following, momentum, age, done, count + 1)
+        return _Descent(following, momentum, age, done, steps + 1)
 
     zero = optax.tree.zeros_like(x)
     first = _Descent(zero, zero, jnp.zeros((), dtype), jnp.asarray(False), jnp.int32(0))
-    last = lax.while_loop(lambda now: (level > 0) & ~now.done & (now.count < _MOST_STEPS), step, first)
+    last = lax.while_loop(lambda now: (level > 0) & ~now.done & (now.steps < _MOST_STEPS), step, first)
     change = changes(last.y, -jnp.inf)
     lost = tree(lambda z, dz, on: on * (z + dz <= 0).astype(dtype), old, change, opposed)
     away = tree(lambda lower, upper, size: 4 * (lower - upper) * size, lost.lower, lost.upper, allowed)

@@ -16,7 +16,7 @@ from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import compiled, is_tracing
 from jaxph._tracing.evaluation import widened
 
-_CHECKED = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
+_CHECKED: tuple[int, ...] = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED)
 _is_refuted = jax.jit(is_refuted)
 
 
@@ -27,7 +27,7 @@ def checked(
     fields, sign = dict(fields), -1 if maximize else 1
     evidence = fields.pop("_evidence")
     claim = Claim(fields["_cause"], *(fields[name] for name in Claim._fields[1:]))
-    problem, *given = without_derivatives((problem, claim, evidence, tol, np.int32(sign)))
+    problem, given = without_derivatives((problem, (claim, evidence, tol, np.int32(sign))))
     if is_tracing() or is_traced((problem, given)):
         refuted = _is_refuted(*in_working_precision((problem, *given)))
     elif int(given[0].cause) // 10 not in _CHECKED:

@@ -225,7 +225,8 @@ def _prices(
 def report_duals(instance: Instance, multipliers: Multipliers, summed: bool = False) -> dict[str, Array]:
     """With `summed`, the affine rows keep one multiplier each if all scenarios share them all."""
     outline, rows = instance.outline, dict(multipliers.rows)
-    duals = {item.name: np.zeros((instance.count, *item.shape), float_dtype()) for item in outline.empty}
+    count, dtype = instance.count, float_dtype()
+    duals: dict[str, Any] = {item.name: np.zeros((count, *item.shape), dtype) for item in outline.empty}
 
     def split(stacked: Array, items: tuple[Item, ...]) -> None:
         parts = xp.split(stacked, np.cumsum([item.size for item in items])[:-1])

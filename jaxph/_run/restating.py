@@ -33,7 +33,8 @@ class Restated(NamedTuple):
     def package(self, fields: Fields) -> Solution:
         """The user's solution, from the results for `padded`."""
         kept = {name: value for name, value in fields.items() if name not in ("_worst", "_evidence")}
-        return Solution(**{"history": None} | unpad(kept, self.original), _context=context_of(self.original))
+        own: Fields = {"history": None} | unpad(kept, self.original)
+        return Solution(**own, _context=context_of(self.original))
 
 
 def restate(problem: Problem, mesh: Any, *, whole: bool) -> Restated:
