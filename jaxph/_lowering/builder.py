@@ -171,13 +171,13 @@ class Builder:
         return self._confined.known[expression.slots] == INFINITE
 
     def confine(self, result: Affine, *sources: Affine, least: int = 0) -> Affine:
-        """Mark new columns as their `sources` are marked, and at `least` so."""
+        """Give new columns the highest of `least` and their `sources`' marks (`CONFINED`, `INFINITE`)."""
         marks = (int(self._confined.known[source.slots].max(initial=0)) for source in sources)
         self._confined.known[result.slots] = max([least, *marks])
         return result
 
     def mark_domain(self) -> None:
-        """The last block states a domain."""
+        """Note that the last block of rows states a function's domain."""
         self.blocks[-1] = self.blocks[-1]._replace(domain=True)
 
     def level_of(self, *expressions: Affine) -> np.ndarray:

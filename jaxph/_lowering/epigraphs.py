@@ -22,9 +22,7 @@ from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.builder import CONFINED, INFINITE, Builder, Scattered, Table
 from jaxph._lowering.hinges import Hinges
 
-_SHORT = (
-    3  # columns in an atom's argument, beyond which a variable stands for it and keeps the Hessian sparse
-)
+_SHORT = 3  # columns in an atom's argument, beyond which a variable stands for it: the Hessian stays sparse
 _LONG = 32  # columns in a running sum, beyond which a variable stands for it and keeps later rows sparse
 # A vector's entries get variables if it has this many times the columns of one, and so many would be stored.
 _SCATTERED, _MANY = 20, 1_000_000
@@ -44,13 +42,13 @@ class Epigraphs(Builder):
         #: Whether a kink stays even where the bounds keep it to one side.
         self.keeps_kinks = False
 
-    def has_rewarded_kink(self, *functions: Affine) -> bool:
-        """Whether a known coefficient makes it pay to lie above a kink, in a row or in one of `functions`."""
+    def has_rewarded_kink(self, cost: Affine) -> bool:
+        """Whether a known coefficient makes it pay to lie above a kink, in a row or in the `cost`."""
         if not self._kinks:
             return False
         kinks = np.concatenate(self._kinks)
         rows = [(block.expression, block.owners) for block in self.blocks if block.kind == Kind.LESS]
-        for expression, owners in (*((function, None) for function in functions), *rows):
+        for expression, owners in ((cost, None), *rows):
             if not in_jax(expression.values):
                 used = np.isin(expression.slots, kinks) & (
                     True if owners is None else expression.slots != owners[expression.rows]
@@ -60,7 +58,7 @@ class Epigraphs(Builder):
         return False
 
     def netted(self, function: Any) -> Affine:
-        """The same, with hinges on one argument set off against each other."""
+        """The same function, with hinges of opposite signs on one argument combined."""
         expression = self.constant(function)
         if expression.summed is not None or not len(self._is_hinge):
             return expression
@@ -68,12 +66,12 @@ class Epigraphs(Builder):
         return self._hinges.netted(expression, np.flatnonzero(self._is_hinge.known[expression.slots]))
 
     def require_side(self, expression: Affine, sign: int) -> None:
-        """An infinite branch can only become a row if its value has this sign, and so is never chosen."""
+        """Refuse an infinite branch unless its coefficient has this `sign`, so that no optimum takes it."""
         at = np.flatnonzero(self.is_infinite(expression))
-        if len(at) and (
-            not sign
-            or np.any(sign * (expression.plain if in_jax(expression.values) else expression.values)[at] < 0)
-        ):
+        if not len(at):
+            return
+        values = expression.plain if in_jax(expression.values) else expression.values
+        if not sign or np.any(sign * values[at] < 0):
             raise NotCoveredError("an infinite branch of where is not simply a limit on the decisions")
 
     def broadcast(self, *arrays: Any) -> list[Affine]:
@@ -285,7 +283,7 @@ class Epigraphs(Builder):
         return self.atoms(atom, [self.argument(expression, quadratic=atom is atoms.SQUARE)])
 
     def on_positives(self, atom: Atom, expression: Affine, confined: bool = True) -> Affine:
-        """Bounds keep the argument positive. It has a variable of its own for that, which goes with the atom.
+        """An atom that is defined for positive arguments. A bounded variable stands for the argument.
 
         Where the argument is a constant, such as a masked 0, the result is one too.
         """
@@ -335,9 +333,9 @@ class Epigraphs(Builder):
             return plain
         counts = segment_sum(xp.where(other.values[reads] != 0, 1.0, 0.0), other.rows[reads], other.size)
         shared, positive = _as_data(counts > 0, other.shape), self._stand_ins[array, True].take(entries)
-        return (
-            positive if not in_jax(shared) and shared.all() else positive.where(shared) + plain.where(~shared)
-        )
+        if not in_jax(shared) and shared.all():
+            return positive
+        return positive.where(shared) + plain.where(~shared)
 
     def product(self, a: Affine, b: Affine, entries: Sequence[np.ndarray] = ()) -> Affine:
         """Entry by entry, or of the entries of each that have these numbers."""
@@ -367,15 +365,15 @@ class Epigraphs(Builder):
             other = self.switch(test, a.where(finite), b.where(finite), only_limits)
             rest = other and other + b.where(above) + a.where(below & ~above)
         side = test.where(above & ~below) - test.where(below & ~above) - (above == below)
-        return rest and rest + self._limit(side) * _as_data(signs, a.shape)
+        return rest and rest + self._indicator(side) * _as_data(signs, a.shape)
 
     def _choice(self, test: Affine, a: Affine, b: Affine) -> Affine | None:
         if self.is_confined(a) or self.is_confined(b):  # the domain would hold on both sides
             return None
         return self.atoms(atoms.SWITCH, [test, a, b])
 
-    def _limit(self, side: Affine) -> Affine:
-        """0 where `side <= 0`, and else infinite: a column that is fixed at 0, and owns that row."""
+    def _indicator(self, side: Affine) -> Affine:
+        """The indicator function of `side <= 0`: a column that is fixed at 0, and owns that row."""
         levels = self.level_of(side)
         zero = self.columns(side.shape, levels, 0.0, 0.0, 0.0, known=(0.0, np.inf))
         self.rows(self.netted(side), Kind.LESS, zero, levels)

@@ -7,9 +7,6 @@ differ, each gets an equal share of their total, which has the sign of the kink 
 
 from __future__ import annotations
 
-import operator
-import weakref
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,14 +17,6 @@ from jaxph._lowering.affine import Affine, join
 
 _ROUNDING = 1e-13
 _MOST_ALIKE = 8  # hinges that are compared with each other
-_PRIME = 2**61 - 1
-_ARITHMETIC: dict[str, Callable[..., int]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "neg": operator.neg,
-    "mul": operator.mul,
-    "div": lambda a, b: a * pow(b, _PRIME - 2, _PRIME),
-}
 
 
 class _Hinge(NamedTuple):
@@ -40,6 +29,8 @@ class _Hinge(NamedTuple):
 
 
 class Hinges:
+    """The user's `max(a, b)` terms, in the order of their slots."""
+
     def __init__(self) -> None:
         self._hinges: list[_Hinge] = []
         self._firsts: list[int] = []
@@ -49,7 +40,7 @@ class Hinges:
         self._firsts.append(int(top.slots[0]))
 
     def netted(self, expression: Affine, at: np.ndarray) -> Affine:
-        """The same function, in which hinges of opposite signs are set off. `at` lists their coefficients."""
+        """The same function, with hinges of opposite signs combined. `at` lists their coefficients."""
         at = at[_may_differ_in_sign(expression.values[at], expression.rows[at])] if len(at) > 1 else at[:0]
         if not len(at):
             return expression
@@ -127,9 +118,8 @@ def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np
 def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """All ordered pairs within each group that is not too large."""
     order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups)
-    places, first = ranges(
-        (np.cumsum(sizes) - sizes)[groups], np.where(sizes > _MOST_ALIKE, 0, sizes)[groups]
-    )
+    starts, counts = np.cumsum(sizes) - sizes, np.where(sizes > _MOST_ALIKE, 0, sizes)
+    places, first = ranges(starts[groups], counts[groups])
     apart = first != order[places]
     return first[apart], order[places][apart]
 
@@ -147,51 +137,5 @@ def _are_proportional(argument: Affine, first: np.ndarray, second: np.ndarray) -
     parallel = total(abs(u * other[pairs] - v * size[pairs])) < _ROUNDING * size * abs(other)
     parallel, size, other, offset, terms = argument.levels.together(parallel, size, other, offset, terms)
     apart = abs(offset[first] * other - offset[second] * size)
-    return (
-        parallel
-        & (apart <= _ROUNDING * (terms[first] * abs(other) + terms[second] * size))
-        & (apart < np.inf)
-    )
-
-
-class Directions:
-    """Tells from their arithmetic alone that two arrays are proportional, as is needed if they are traced.
-
-    Each array stands for two random integers, on which sums and products are repeated modulo a prime. That is
-    exact, so no term is too small to be seen.
-    """
-
-    def __init__(self) -> None:
-        self._rng = np.random.default_rng(0)
-        self._known: dict[int, list[int]] = {}  # by the ids of arrays, for as long as they exist
-
-    def _of(self, array: Any) -> list[int]:
-        if isinstance(array, np.ndarray | np.generic | float) and np.size(array) == 1:
-            number = float(np.ravel(array)[0])
-            return (
-                [_ARITHMETIC["div"](*number.as_integer_ratio())] * 2 if np.isfinite(number) else self._drawn()
-            )
-        if id(array) not in self._known:
-            self._keep(array, self._drawn())
-        return self._known[id(array)]
-
-    def _drawn(self) -> list[int]:
-        return self._rng.integers(1, _PRIME, 2).tolist()
-
-    def _keep(self, array: Any, numbers: Iterable[int]) -> None:
-        self._known[id(array)] = [number % _PRIME for number in numbers]
-        weakref.finalize(array, self._known.pop, id(array), None)
-
-    def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
-        """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
-        is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
-        if not is_float or not (isinstance(result, Affine) or in_jax(result)):
-            return
-        if name in _ARITHMETIC:
-            self._keep(result, map(_ARITHMETIC[name], *map(self._of, args)))
-        elif name in ("broadcast_in_dim", "convert_element_type", "copy") and given.shape in ((), like.shape):
-            self._keep(result, self._of(args[0]))
-
-    def label(self, a: Any, b: Any) -> int:
-        """A number for the direction of `a - b`."""
-        return _ARITHMETIC["div"](*map(operator.sub, self._of(a), self._of(b))) % _PRIME
+    allowed = _ROUNDING * (terms[first] * abs(other) + terms[second] * size)
+    return parallel & (apart <= allowed) & (apart < np.inf)

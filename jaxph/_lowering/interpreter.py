@@ -164,7 +164,7 @@ class Interpreter:
 
 @functools.lru_cache(maxsize=256)
 def _narrow_values(program: Program) -> frozenset[int]:
-    """A function that gives a variable's set reads no decisions."""
+    """`narrow_values`, where a program that returns a set has no decisions among its arguments."""
     return narrow_values(program, decisions=not isinstance(program.result_types(), Set))
 
 

@@ -77,14 +77,16 @@ def lower(
     values = problem.walk(run, variables, sets)
     definitions, slots = list(builder.blocks), builder.slot_count
 
-    def kept_low(function: Any) -> Affine:
-        builder.require_side(expression := builder.netted(function), 1)
+    def minimised(function: Any) -> Affine:
+        """A cost, a loss or an inequality's residual. An infinite branch in it must be `+inf`."""
+        expression = builder.netted(function)
+        builder.require_side(expression, 1)
         return expression
 
     def rows(residual: Any, equality: bool) -> Block:
         if equality:
             return builder.rows(builder.constant(residual), Kind.EQUAL)
-        return builder.rows(kept_low(residual), Kind.LESS)
+        return builder.rows(minimised(residual), Kind.LESS)
 
     constraints = {key: rows(row.residual, row.equality) for key, row in values.constraints.items()}
     set_rows = {key: rows(residual, key[1] == "equal") for key, residual in values.set_rows.items()}
@@ -94,10 +96,10 @@ def lower(
                 set_rows[key, side] = rows((x - ends.T.reshape(-1, *x.shape)) * sign, False)
     outcomes, limits, losses = Outcomes.of(problem.probabilities), {}, {}
     for name, loss in values.losses.items():
-        (measure, bound), function = problem.limits[name], kept_low(loss)
+        (measure, bound), function = problem.limits[name], minimised(loss)
         risk, marks = builder.risk_by_term(measure, function, outcomes, True)
         limits[name], losses[name] = builder.rows(risk - bound, Kind.LESS), Measured(function, marks)
-    cost = kept_low(values.cost)
+    cost = minimised(values.cost)
     objective, marks = builder.risk_by_term(problem.risk, cost, outcomes, True)
     parts = (
         variables,

@@ -11,7 +11,7 @@ from jaxph._form.form import Form, Kind
 
 
 def without_unused_domains(form: Form, confined: np.ndarray, domains: np.ndarray) -> Form:
-    """Rows that state a domain hold trivially, if only zero coefficients lead to the column they define.
+    """Make a domain's rows trivial where only zero coefficients lead to the column that they define.
 
     `confined` marks the columns that depend on a domain, and `domains` those rows.
     """

@@ -15,8 +15,8 @@ from jaxph._base.arrays import in_jax, xp
 from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._lowering.affine import Affine, join
+from jaxph._lowering.directions import Directions
 from jaxph._lowering.epigraphs import Epigraphs, is_constant
-from jaxph._lowering.hinges import Directions
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
 from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, name_of, product_layout, scatter_targets
@@ -32,7 +32,7 @@ class Comparison:
     joined: bool = False
 
 
-#: The sign of the infinities that an operation passes on. Other curved ones may absorb either.
+#: The sign of the infinity that an operation passes on. Other nonlinear operations may absorb either.
 _PASSED = dict.fromkeys(["max", "reduce_max", "cummax", "largest", "exp", "exp2", "expm1", "logaddexp"], 1)
 _PASSED |= dict.fromkeys(["min", "reduce_min", "cummin"], -1)
 _EVEN = ("abs", "norm", "square")
@@ -92,14 +92,13 @@ class Operations:
         form.masks_domains |= any(in_jax(index) or len(index) > 1 for index in indices)
 
     def _combined(self, name: str, *args: Any) -> Comparison:
-        """`and` or `or`. A margin of -1 stands for data that are false."""
-        form, negated = self._form, name == "and"  # which is the opposite of: either opposite holds
+        """`and` or `or` of two tests. Where data decide the result, the margin is 1 or -1."""
+        form, negated = self._form, name == "and"  # by De Morgan's law, `and` is a negated `or`
         test, other = args if isinstance(args[0], Comparison) else args[::-1]
         if not isinstance(other, Comparison):
             decided = other != negated
-            margin = test.margin.where(~decided) + xp.where(
-                decided, -1.0 if negated != test.negated else 1.0, 0.0
-            )
+            sign = -1.0 if negated != test.negated else 1.0
+            margin = test.margin.where(~decided) + xp.where(decided, sign, 0.0)
             return replace(test, margin=margin, joined=True)
         first, second = (each.margin if each.negated == negated else -each.margin for each in (test, other))
         return Comparison(form.maximum(first, second), negated, joined=True)

@@ -124,9 +124,8 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
     elif op.name == "hypot":
         editor.define(op.outputs, _hypot, op.inputs)
     elif op.name == "_interp" and moving.isdisjoint(op.inputs[1:]) and (ends := _ends(op)):
-        editor.define(
-            op.outputs, functools.partial(_hinges, ends, editor.types[op.outputs[0]].dtype), op.inputs
-        )
+        dtype = editor.types[op.outputs[0]].dtype
+        editor.define(op.outputs, functools.partial(_hinges, ends, dtype), op.inputs)
     elif op.name == "dot_general" and (negated := _negated_data(editor.program, op)):
         operands = [negated.inputs[0] if value in negated.outputs else value for value in op.inputs]
         editor.define(op.outputs, lambda *operands: -op(*operands)[0], operands)

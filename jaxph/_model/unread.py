@@ -36,6 +36,7 @@ _SELECTIVE = {
 
 @functools.lru_cache(maxsize=256)
 def guard_unread(program: Program) -> Program:
+    """The program with 1 as the argument of `sqrt`, `log` and the like in the entries that nothing reads."""
     editor, moving = Editor(program), program.reach(program.arguments[0])
     guarded: list[Op] = []
 
@@ -70,6 +71,7 @@ def guard_unread(program: Program) -> Program:
 
 
 def _argument(op: Op) -> int | None:
+    """The operand on which it depends whether the result is finite, if there is one."""
     if op.name == "integer_pow" and op.params["y"] < 0:
         return op.inputs[0]
     return op.inputs[_CONFINED[name_of(op)]] if name_of(op) in _CONFINED else None

@@ -28,10 +28,12 @@ _PLACEMENT = frozenset({"sharding", "out_sharding", "weak_type"})  # parameters 
 
 
 class Rule(NamedTuple):
-    """Attributes:
-    apply: Takes the parameters, the first result's type and the operands; `None` if it does not apply.
-    dtypes: Those that the operands and the results may have.
-    params: The parameters that may be other than `None`.
+    """How to evaluate one operation without compiling it.
+
+    Attributes:
+        apply: Takes the parameters, the first result's type and the operands; `None` if it does not apply.
+        dtypes: Those that the operands and the results may have.
+        params: The parameters that may be other than `None`.
     """
 
     apply: Callable[..., Any]
@@ -48,11 +50,8 @@ def widened(array: Any) -> Any:
     if isinstance(array, jax.Array) and is_key(array):
         array = jax.random.key_data(array)
     array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
-    return (
-        array.astype(np.float64)
-        if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != np.float64
-        else array
-    )
+    is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != np.float64
+    return array.astype(np.float64) if is_narrow else array
 
 
 def name_of(op: Op) -> str:
@@ -152,7 +151,7 @@ def by_jax(op: Any, args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
 
 
 def as_numbers(like: Any) -> Any:
-    """The type of the entries' numbers, on which an operation that copies entries shows what it does."""
+    """The type of an array of entry numbers. Run on those, a copying operation shows where entries go."""
     return jax.ShapeDtypeStruct(like.shape, np.int32)
 
 
@@ -253,10 +252,8 @@ def product_layout(params: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
 
 def _dot(params: Any, like: Any, a: Any, b: Any) -> Any:
-    if not isinstance(
-        params["precision"], tuple | lax.Precision | None
-    ):  # an algorithm may round its operands
-        return None
+    if not isinstance(params["precision"], tuple | lax.Precision | None):
+        return None  # an algorithm may round its operands
     if like.dtype.kind == "b" or (like.dtype.kind != "f" and "f" in (a.dtype.kind, b.dtype.kind)):
         return None
     held = np.float64 if like.dtype.kind == "f" else like.dtype

@@ -1,0 +1,65 @@
+"""Tells from their arithmetic alone that two arrays are proportional, as is needed if they are traced.
+
+Each array stands for two random integers, on which sums and products are repeated modulo a prime (polynomial
+identity testing). That is exact, so no term is too small to be seen.
+"""
+
+from __future__ import annotations
+
+import operator
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.arrays import in_jax
+from jaxph._lowering.affine import Affine
+
+_PRIME = 2**61 - 1
+_ARITHMETIC: dict[str, Callable[..., int]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "neg": operator.neg,
+    "mul": operator.mul,
+    "div": lambda a, b: a * pow(b, _PRIME - 2, _PRIME),
+}
+
+
+class Directions:
+    """The integers that stand for each array that the interpreter has worked out."""
+
+    def __init__(self) -> None:
+        self._rng = np.random.default_rng(0)
+        self._known: dict[int, list[int]] = {}  # by the ids of arrays, for as long as they exist
+
+    def _of(self, array: Any) -> list[int]:
+        if isinstance(array, np.ndarray | np.generic | float) and np.size(array) == 1:
+            number = float(np.ravel(array)[0])
+            if not np.isfinite(number):
+                return self._drawn()
+            return [_ARITHMETIC["div"](*number.as_integer_ratio())] * 2
+        if id(array) not in self._known:
+            self._keep(array, self._drawn())
+        return self._known[id(array)]
+
+    def _drawn(self) -> list[int]:
+        return self._rng.integers(1, _PRIME, 2).tolist()
+
+    def _keep(self, array: Any, numbers: Iterable[int]) -> None:
+        self._known[id(array)] = [number % _PRIME for number in numbers]
+        weakref.finalize(array, self._known.pop, id(array), None)
+
+    def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
+        """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
+        is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
+        if not is_float or not (isinstance(result, Affine) or in_jax(result)):
+            return
+        if name in _ARITHMETIC:
+            self._keep(result, map(_ARITHMETIC[name], *map(self._of, args)))
+        elif name in ("broadcast_in_dim", "convert_element_type", "copy") and given.shape in ((), like.shape):
+            self._keep(result, self._of(args[0]))
+
+    def label(self, a: Any, b: Any) -> int:
+        """A number for the direction of `a - b`."""
+        return _ARITHMETIC["div"](*map(operator.sub, self._of(a), self._of(b))) % _PRIME
