@@ -58,7 +58,7 @@ class _Decisions(NamedTuple):
     units: Any
     gradient: Any
     bound_duals: Any
-    way: Any  # to the probes
+    direction: Any  # to the probes
 
 
 class _Rows(NamedTuple):
@@ -145,18 +145,18 @@ class _Check:
             known = xp.isfinite(gradient)  # a root has no slope at zero, where such an entry stays
             gradient, bound_duals = (xp.where(known, part / copies, 0) for part in (gradient, bound_duals))
             noise = rng.uniform(0.5, 1, x.shape[2:]) * rng.choice([-1, 1], x.shape[2:])
-            way = xp.where(
+            direction = xp.where(
                 self._unbounded, ray, noise.astype(x.dtype) * (abs(x) + units) * (known | self._infeasible)
             )
             if name in problem.set_rows and not self._evidence.set_duals:  # nothing prices a step out of it
-                way = xp.where(self._infeasible, 0, way)
-            found[name] = _Decisions(x, lower, upper, units, gradient, bound_duals, way)
+                direction = xp.where(self._infeasible, 0, direction)
+            found[name] = _Decisions(x, lower, upper, units, gradient, bound_duals, direction)
         return found
 
     def _points(self, part: _Decisions) -> Any:
         """The answer and the probes, which keep to the bounds."""
         lengths = self._lengths.reshape(-1, *[1] * (part.x.ndim - 2))
-        probes = xp.minimum(xp.maximum(part.x + lengths * part.way, part.lower), part.upper)
+        probes = xp.minimum(xp.maximum(part.x + lengths * part.direction, part.lower), part.upper)
         return xp.where(lengths == 0, part.x, probes)
 
     def _samples(self, part: _Decisions) -> Any:
@@ -183,7 +183,7 @@ class _Check:
             tangent=tangent,
             slack=slack,
             crossed=lambda part: part.lower > part.upper,
-            growth=lambda part: divide(abs(part.way), part.units),
+            growth=lambda part: divide(abs(part.direction), part.units),
         )
 
     def _risks(self, measure: Measure, costs: Any) -> Any:
@@ -219,14 +219,13 @@ class _Check:
         def broken(rows: _Rows) -> Any:
             return ~(rows.excess[:, :1] <= _RESIDUAL * self._tol * rows.terms)
 
-        def hopeless(rows: _Rows) -> Any:
+        def violated_everywhere(rows: _Rows) -> Any:
             """Whether a row fails at the answer, and is constant or is a set's that has no multiplier."""
             first, second, third = (rows.points[:, k, None] for k in range(3))
-            return (rows.excess[:, :1] > 0) & (first == second) & (first == third) | broken(
-                rows
-            ) & ~rows.is_priced
+            is_constant = (first == second) & (first == third)
+            return (is_constant & (rows.excess[:, :1] > 0)) | (broken(rows) & ~rows.is_priced)
 
-        def left(rows: _Rows) -> Any:
+        def violated_along_ray(rows: _Rows) -> Any:
             """Whether the first step along a ray leaves a row, whose terms may grow as the policy does."""
             terms, excess = rows.terms * (1 + self._of_decisions("growth")[0]), rows.excess[:, 1:2]
             return (excess > _RESIDUAL * self._tol * terms) & (excess < np.inf)
@@ -234,8 +233,8 @@ class _Check:
         return sums(
             joined([record(key, row) for key, row in samples.items() if row.size]),
             broken=broken,
-            hopeless=hopeless,
-            left=left,
+            violated_everywhere=violated_everywhere,
+            violated_along_ray=violated_along_ray,
             rise=self._rise,
             undefined=lambda rows: ~(rows.points < np.inf),
             total=lambda rows: rows.priced(rows.points[:, :1]),
@@ -299,10 +298,10 @@ class _Check:
         rise = xp.where(self._lengths == 0, 0.0, rows("rise"))
         total = rows("total")[0] + rise + _ROUNDINGS * epsilon() * rows("terms")[0]
         admitted = (total <= 0) & self._is_defined
-        return (self._of_decisions("crossed")[0] + rows("hopeless")[0] > 0) | ~xp.any(admitted)
+        return (self._of_decisions("crossed")[0] + rows("violated_everywhere")[0] > 0) | ~xp.any(admitted)
 
     def is_unbounded(self) -> Any:
         """The policy is feasible, and along the ray the rows go on holding while the value keeps falling."""
         near, far = self._values[:-1], self._values[1:]
         falling = xp.all((far < near) | ~xp.isfinite(far + near))
-        return self._is_feasible & (self._of_rows("left")[0] == 0) & falling
+        return self._is_feasible & (self._of_rows("violated_along_ray")[0] == 0) & falling

@@ -255,7 +255,9 @@ class Method:
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
         if self._system.may_be_inaccurate and state.phase == Phase.ENDED and not self.is_settled(state):
             self._system.order_by_weight(afresh=True)
-            return self.begin()._replace(iterations=state.iterations, best=best, active=active)
+            return self.begin()._replace(
+                iterations=state.iterations, best=best, active=active, soft=state.soft
+            )
         restart = following == Phase.FEASIBILITY
         if possibly(restart):
             fresh = state._replace(

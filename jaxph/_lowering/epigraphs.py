@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, segment_sum, xp
+from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
 from jaxph._form import atoms
 from jaxph._form.atoms import Atom
 from jaxph._form.form import Kind, NotCoveredError
@@ -41,6 +41,8 @@ class Epigraphs(Builder):
         self.assumed = False
         #: Whether a kink stays even where the bounds keep it to one side.
         self.keeps_kinks = False
+        #: The precision of the data and of the returned decisions.
+        self.eps = 0.0
 
     def has_rewarded_kink(self, cost: Affine) -> bool:
         """Whether a known coefficient makes it pay to lie above a kink, in a row or in the `cost`."""
@@ -373,7 +375,12 @@ class Epigraphs(Builder):
         return self.atoms(atoms.SWITCH, [test, a, b])
 
     def _indicator(self, side: Affine) -> Affine:
-        """The indicator function of `side <= 0`: a column that is fixed at 0, and owns that row."""
+        """The indicator function of `side <= 0`: a column that is fixed at 0, and owns that row.
+
+        The row keeps a rounding clear of the edge, beyond which the function is infinite.
+        """
+        margin = 2 * self.eps * stop_gradient(xp.where(side.terms < np.inf, side.terms, 0.0))
+        side = replace(side, offset=xp.add(*self.levels.together(side.offset, margin)))
         levels = self.level_of(side)
         zero = self.columns(side.shape, levels, 0.0, 0.0, 0.0, known=(0.0, np.inf))
         self.rows(self.netted(side), Kind.LESS, zero, levels)

@@ -12,10 +12,13 @@ from jaxph._form.form import Form, Kind
 from jaxph._form.levels import Levels, levels_of
 from jaxph._lowering.affine import Affine
 from jaxph._lowering.builder import Block
+from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.operations import Operations
 from jaxph._lowering.risks import RiskBuilder
 from jaxph._lowering.traced import Key, TracedProblem
+from jaxph._statement.constraints import Constraint
+from jaxph._verdict.rule import resolution
 from jaxph.risk._outcomes import Outcomes
 from jaxph.sets import Set
 
@@ -60,6 +63,7 @@ def lower(
     levels = levels_of(problem.tree)
     builder = RiskBuilder(levels, most)
     builder.keeps_kinks = bounds_as_rows
+    builder.eps = float(np.finfo(next(iter(problem.functions.values())).program.types[0].dtype).eps)
     run = Interpreter(levels, Operations(builder))
     sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
     for number, (key, shape) in enumerate(problem.variables):
@@ -75,6 +79,9 @@ def lower(
         held = (-np.inf, np.inf) if bounds_as_rows else (low, high)
         variables[key] = builder.columns(shape, level, first, held[0], held[1], known=(low, high))
     values = problem.walk(run, variables, sets)
+    values = values._replace(
+        constraints=_without_rounding(problem, values.constraints, variables, sets, builder)
+    )
     definitions, slots = list(builder.blocks), builder.slot_count
 
     def minimised(function: Any) -> Affine:
@@ -114,6 +121,27 @@ def lower(
         slots,
     )
     return Lowered(builder.finish(objective), builder, *parts)
+
+
+def _without_rounding(
+    problem: TracedProblem,
+    rows: dict[Key, Constraint],
+    x: dict[Key, Affine],
+    sets: dict[Key, Set],
+    builder: RiskBuilder,
+) -> dict[Key, Constraint]:
+    """The constraints, of which one that holds no decision is met if only rounding breaks it."""
+    if all(isinstance(row.residual, Affine) for row in rows.values()):
+        return rows
+    start = {key: Operations(builder).at_start(variable) for key, variable in x.items()}
+    cleared = problem.walk(Cancelling(builder.levels, resolution(builder.eps)), start, sets).constraints
+
+    def one(key: Key, row: Constraint) -> Constraint:
+        if isinstance(row.residual, Affine) or len(found := cleared[key].residual) != len(row.residual):
+            return row
+        return row._with(residual=xp.where(found == 0, 0.0, row.residual))
+
+    return {key: one(key, row) for key, row in rows.items()}
 
 
 def by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:

@@ -23,6 +23,7 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
 from jaxph._interior.implicit import optimal_value, with_derivatives
 from jaxph._interior.residuals import Point
+from jaxph._interior.weightless import onto_kinks, without_derivative_at_zero
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
 from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
@@ -143,8 +144,13 @@ def _solve(
     choosing: bool,
     longest: float,
 ) -> dict[str, Any]:
+    guarded = functools.partial(jax.tree.map, without_derivative_at_zero)
     posed = pose(
-        problem,
+        problem._with(
+            probabilities=guarded(problem.probabilities),
+            risk=guarded(problem.risk),
+            limits={name: own._replace(measure=guarded(own.measure)) for name, own in problem.limits.items()},
+        ),
         start and starting_policy(problem, jax.lax.stop_gradient(start)),
         on_host=jax.default_backend() == "cpu",
         dtype=dtype,
@@ -165,6 +171,8 @@ def _solve(
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = cause // 10 == Status.OPTIMAL
     least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_slater_point)
+    least, is_exact = onto_kinks(frozen.standard, least, posed.lowered.function_slots)
+    trusted &= is_exact
     solve = functools.partial(tasks.solve_newton, outcome.scales, least, trusted, False)
     point = exact = with_derivatives(standard, least, trusted, solve)
     if smoothed:

@@ -9,6 +9,7 @@ from jax import lax
 from jax.scipy.special import xlogy
 from random_programs import trials
 from reference import HEDGING, assert_optimal, optimise
+from scipy.optimize import linprog
 
 import jaxph
 from jaxph import Problem, Variable, risk, sets
@@ -327,3 +328,31 @@ def test_a_state_that_feeds_a_jump_is_rounded_as_jax_rounds_it(at_the_end, float
         **jaxph.trees.from_outcomes([[10.0], [1.0]])._asdict(),
     )
     assert_optimal(jaxph.solve(problem), -7, 1e-4)
+
+
+def test_a_row_of_data_alone_may_be_off_by_rounding(precision):
+    def balanced(total):
+        return jaxph.Problem(
+            cost=lambda x, d: x,
+            constraints=lambda x, d: {"balance": jaxph.eq(d[0] + d[1], d[2])},
+            variables=Variable(domain=sets.Box(1, 2)),
+            scenarios=np.array([[0.1, 0.2, total]]),
+        )
+
+    assert_optimal(jaxph.solve(balanced(0.3), jaxph.InteriorPoint()), 1, precision)
+    with pytest.warns(jaxph.SolveWarning, match="balance"):
+        assert jaxph.solve(balanced(0.31), jaxph.InteriorPoint()).status == jaxph.Status.INFEASIBLE
+
+
+def test_a_policy_stays_on_the_finite_side_of_a_limit(precision):
+    for seed in range(25):
+        rng = np.random.default_rng(seed)
+        caps, use = rng.uniform(1, 4, (5, 2)), rng.uniform(0.1, 1, (2, 3))
+        problem = jaxph.Problem(
+            cost=lambda x, cap, use: jnp.where(use @ x > cap, jnp.inf, -x.sum() / 2).sum(),
+            variables=Variable(3, domain=sets.Box(0, 9)),
+            scenarios=caps,
+            params=use,
+        )
+        optimum = linprog(-np.ones(3), use, caps.min(0), bounds=(0, 9)).fun
+        assert_optimal(jaxph.solve(problem, jaxph.InteriorPoint()), optimum, precision)

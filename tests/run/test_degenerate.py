@@ -131,3 +131,35 @@ def test_the_price_of_a_row_that_binds_in_an_impossible_scenario_is_in_its_dual(
 def test_random_trees_against_differences(shape):
     counts, lines = random_derivatives.trial(shape, range(4))
     assert not lines and counts["right"] >= 24
+
+
+def at_zero(change):
+    """The derivatives of the value and of the decision, in a number that is zero."""
+
+    def solved(a):
+        problem = jaxph.Problem(
+            cost=lambda x, d: (x - d) ** 2, variables=jaxph.Variable(), scenarios=np.array([4.0, 6, 9])
+        )
+        solution = jaxph.solve(problem.replace(**change(a)), jaxph.InteriorPoint())
+        return jnp.stack([solution.value, solution.x])
+
+    return jax.jit(jax.jacrev(solved))(0.0)
+
+
+def test_a_kink_of_weight_zero():
+    """At the mean, 19 / 3, only the third demand is short, by 8 / 3."""
+    found = at_zero(lambda a: {"cost": lambda x, d: (x - d) ** 2 + a * jax.nn.relu(d - x)})
+    np.testing.assert_allclose(found, [8 / 9, 1 / 6], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda a: {"risk": (1 - a) * jaxph.risk.Expectation() + a * jaxph.risk.CVaR(0.5)},
+        lambda a: {"probabilities": jnp.array([0.3 - a, 0.7, a])},
+        lambda a: {"cost": lambda x, d: (x - d) ** 2 + a * jnp.hypot(x, 1.0)},
+    ],
+)
+def test_other_weights_of_zero_give_nan(change):
+    assert np.isnan(at_zero(change)).all()

@@ -1,0 +1,70 @@
+"""Derivatives in a weight that is exactly zero.
+
+A kink of weight zero costs nothing, so its variable may end anywhere above it. The derivative in the weight
+is then read from the wrong point, unless the variable is first lowered onto the kink.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxph._base.arrays import in_jax, put, segment_max, segment_sum
+from jaxph._base.numerics import divide, with_tangent
+from jaxph._form.standard import Standard
+from jaxph._interior.residuals import Point
+
+
+def onto_kinks(problem: Standard, point: Point, function_slots: int) -> tuple[Point, Any]:
+    """The point with its weightless kinks' variables lowered, and whether that gave each its least value.
+
+    It does not for a norm, or a kink of kinks. The user's functions have the first `function_slots` slots.
+    """
+    (count, size), form, rows, columns = (
+        problem.shape,
+        problem.form,
+        problem.jacobian.rows,
+        problem.jacobian.columns,
+    )
+    places = put(np.full(len(form.columns.slot) + 1, size), problem.columns, np.arange(size))
+    owners = np.where(problem.is_less[: len(problem.rows)], places[form.owners[problem.rows]], size)
+    is_kink = np.isin(np.arange(size), owners) & (form.columns.slot[problem.columns] < function_slots)
+    if not is_kink.any():
+        return point, True
+    owners = np.append(owners, np.where(problem.sides < 0, problem.bounded, size))
+    is_own, is_plain = owners[rows] == columns, put(problem.is_decision.copy(), problem.definitions[1], True)
+    is_nested = np.isin(np.arange(size), owners[rows[~is_own & ~is_plain[columns]]])
+    is_nested |= np.isin(
+        np.arange(size), owners[rows[is_own & (np.arange(len(rows)) >= len(problem.numbers.linear))]]
+    )
+
+    at = problem.linearise(point.x, point.z)
+    weights = abs(at.gradient) + segment_sum(abs(at.jacobian) * ~is_own, columns, size)
+    room = divide(-at.rows, segment_sum(-at.jacobian * is_own, rows, count), np.inf)
+    least = -segment_max(-room, owners, size + 1)[:size]
+    loose = is_kink & (weights == 0) & (least > 0) & (least < np.inf)
+    fall = jnp.append(jnp.where(loose, least, 0.0), 0.0)
+    moved = (fall[owners] > 0) & (room < np.inf)
+    lowered = Point(
+        point.x - fall[:size], jnp.where(moved, 0.0, point.z), jnp.where(moved, room - fall[owners], point.s)
+    )
+    return lowered, ~jnp.any(loose & is_nested)
+
+
+def without_derivative_at_zero(number: Any) -> Any:
+    """For a probability or a measure's parameter. At zero it frees variables that are not lowered, so a
+    derivative in it is NaN.
+    """
+    if not in_jax(number) or number.ndim > 1 or not jnp.issubdtype(number.dtype, jnp.floating):
+        return number
+    is_zero = lax.stop_gradient(number) == 0
+
+    def guard(_: Any, change: Array) -> Array:
+        return jnp.where(is_zero & (change != 0), jnp.nan, change)
+
+    # The identity, in a form whose transpose can be stated. It is solved at 0, which the guard lets pass.
+    change = lax.custom_linear_solve(lambda same: same, number - lax.stop_gradient(number), guard, guard)
+    return with_tangent(number, change)
