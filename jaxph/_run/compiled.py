@@ -32,6 +32,7 @@ from jaxph._run.tasks import Tasks
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing, make_room
 from jaxph._tracing.float64 import in_float64
+from jaxph._tracing.program import Traced
 
 _FEW = 600  # unknowns
 
@@ -144,7 +145,10 @@ def _solve(
     choosing: bool,
     longest: float,
 ) -> dict[str, Any]:
-    guarded = functools.partial(jax.tree.map, without_derivative_at_zero)
+    # The numbers that a user's regret closes over are no weights, so its trace is left whole.
+    guarded = functools.partial(
+        jax.tree.map, without_derivative_at_zero, is_leaf=lambda node: isinstance(node, Traced)
+    )
     posed = pose(
         problem._with(
             probabilities=guarded(problem.probabilities),
