@@ -502,6 +502,6 @@ RULES: dict[str, Rule] = {
         _REAL,
         ("dimension", "is_stable", "num_keys"),
     ),
-    "top_k": Rule(_top, _NUMBER, ("k", "axis")),
+    "top_k": Rule(_top, _NUMBER, ("k", "axis", "is_stable")),
     "largest": Rule(_largest, _FLOAT, ("counts", "axes")),
 }
