@@ -241,7 +241,8 @@ def compare(names, seed, traced=False):
         ]
         seen = {like.dtype for _, types, results, _ in own for like in (*types, *results)}
         assert seen == RULES[name].dtypes, f"{name} claims {RULES[name].dtypes - seen} without a case"
-        assert set(RULES[name].params) <= {key for op, *_ in own for key in op.params} | {"axis"}
+        newer = {"is_stable"} if name == "top_k" else set()  # older JAX does not pass it
+        assert set(RULES[name].params) - newer <= {key for op, *_ in own for key in op.params} | {"axis"}
         found += own
 
     def by_rules(operands):
