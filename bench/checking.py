@@ -35,7 +35,7 @@ _CASES: dict[str, tuple[Callable[..., Any], tuple[Any, ...], Any]] = {
 
 def _shares(make: Callable[..., Any], args: tuple[Any, ...], bundle_size: Any) -> Result:
     import jaxph
-    from jaxph._run.checking import checked
+    from jaxph._run.check import checked
 
     problem, spent, result = make(*args), [0.0], {}
 

@@ -138,8 +138,8 @@ def hot_loop(make: Callable[..., Any], args: tuple[Any, ...]) -> Result:
     import jax.numpy as jnp
 
     from jaxph import ProgressiveHedging
+    from jaxph._hedging.driver import HedgingRun
     from jaxph._model.model import build_model
-    from jaxph._run.hedging_run import HedgingRun
     from jaxph._run.solve import checked_limits
 
     problem = make(*args)

@@ -82,10 +82,10 @@ def _products(kind: str, repeats: int = 50) -> Result:
     from jax.experimental.sparse import BCSR
     from scipy.sparse import csr_array
 
+    from jaxph._interior.posed import lowered_form
     from jaxph._lowering.traced import trace_problem
     from jaxph._model.instance import Instance
     from jaxph._model.model import build_model
-    from jaxph._run.posing import lowered_form
 
     problem, result = instances.smps("storm", 1000, "mean"), {}
     if kind == "stacked":

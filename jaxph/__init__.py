@@ -13,14 +13,14 @@ from jaxph._io.saved import load, save
 from jaxph._io.scenarios import read_scenarios
 from jaxph._io.smps import read_smps
 from jaxph._run.conflicts import conflicts
-from jaxph._run.monitor import Progress
+from jaxph._run.options import InteriorPoint, ProgressiveHedging
 from jaxph._run.solve import solve
-from jaxph._run.solver import InteriorPoint, ProgressiveHedging
 from jaxph._stages.law import Stage
 from jaxph._stages.problem import multistage
 from jaxph._statement.conflict import Conflict
 from jaxph._statement.constraints import RiskConstraint, eq, geq, leq
 from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Method, SolveWarning, Status
 

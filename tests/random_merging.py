@@ -17,8 +17,7 @@ from scipy import optimize, sparse
 
 import jaxph
 from jaxph import Status, Variable, risk, sets
-from jaxph._aggregation import rounds
-from jaxph._run import aggregated
+from jaxph._aggregation import driver, rounds
 
 COUNT, FIRST, LATER = 240, 2, 2
 SPECTRAL = risk.Spectral(lambda b: 2 * b, levels=3)
@@ -305,16 +304,14 @@ def verdict(case, status, fields, optimum, tol):
 @contextmanager
 def merging(allowed):
     """Merges problems of any size, or none. Gives what merging itself reports, before any later check."""
-    reports, report = [], aggregated.Aggregated.report
+    reports, report = [], driver.Aggregated.report
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxph.SolveWarning)
-        patch.setattr(aggregated, "_LEAST_SCENARIOS", 0 if allowed else np.inf)
-        patch.setattr(aggregated, "_LEAST_SAVING", 0)
+        patch.setattr(driver, "_LEAST_SCENARIOS", 0 if allowed else np.inf)
+        patch.setattr(driver, "_LEAST_SAVING", 0)
         patch.setattr(rounds, "_LEAST_CELLS", 16)
-        patch.setattr(aggregated.Aggregated, "_is_too_fine", lambda self: False)
-        patch.setattr(
-            aggregated.Aggregated, "report", lambda self: reports.append(report(self)) or reports[-1]
-        )
+        patch.setattr(driver.Aggregated, "_is_too_fine", lambda self: False)
+        patch.setattr(driver.Aggregated, "report", lambda self: reports.append(report(self)) or reports[-1])
         yield reports
 
 

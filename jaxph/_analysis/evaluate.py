@@ -13,11 +13,11 @@ from jax import Array
 
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
+from jaxph._hedging.fields import largest
+from jaxph._hedging.restated import context_of, place_of, restacked
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
-from jaxph._run.explain import explain
-from jaxph._run.report import largest
-from jaxph._run.restating import context_of, place_of, restacked
+from jaxph._run.messages import explain
 from jaxph._run.solve import solve
 from jaxph._stages.problem import Staged
 from jaxph._stages.unrolled import NAMING

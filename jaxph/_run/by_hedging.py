@@ -14,27 +14,27 @@ from jaxph._base.struct import (
     without_derivatives,
 )
 from jaxph._hedging.choice import takes_working_set
+from jaxph._hedging.driver import HedgingRun
+from jaxph._hedging.fields import report
+from jaxph._hedging.host_driver import HostRun, suits_host
+from jaxph._hedging.padding import pad_start
+from jaxph._hedging.restated import restate
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.sharding import place
 from jaxph._hedging.stages import run, stages_for
 from jaxph._hedging.start import begin, prepare
 from jaxph._hedging.state import Limits, State
+from jaxph._hedging.warm_start import adopt
 from jaxph._io.saved import save
 from jaxph._lowering.traced import trace_problem
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
-from jaxph._run.checking import checked
+from jaxph._run.check import checked
 from jaxph._run.conflicts import for_warning
-from jaxph._run.explain import explain
-from jaxph._run.hedging_on_host import HostRun, suits_host
-from jaxph._run.hedging_run import HedgingRun
+from jaxph._run.messages import explain
 from jaxph._run.monitor import drive
-from jaxph._run.padding import pad_start
-from jaxph._run.report import report
+from jaxph._run.options import ProgressiveHedging
 from jaxph._run.request import Answer, Request
-from jaxph._run.restating import restate
-from jaxph._run.resume import adopt
-from jaxph._run.solver import ProgressiveHedging
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
 from jaxph._tracing.compile import is_tracing, make_room

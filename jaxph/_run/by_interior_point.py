@@ -8,25 +8,25 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxph._aggregation.driver import Aggregated, for_aggregation
 from jaxph._base import limits
 from jaxph._base.struct import check_all, in_working_precision, is_traced, without_derivatives
 from jaxph._form.form import NotCoveredError, TooLargeError
+from jaxph._hedging.restated import context_of, place_of
+from jaxph._interior.jax_driver import solve_compiled
+from jaxph._interior.numpy_driver import Uncompiled
+from jaxph._interior.posed import Posed, pose, starting_policy
 from jaxph._io.saved import save
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.aggregated import Aggregated, for_aggregation
-from jaxph._run.checking import checked
+from jaxph._run.certificate_messages import Culprits
+from jaxph._run.check import checked
 from jaxph._run.choice import compiles_long, is_large, longest_step
-from jaxph._run.compiled import solve_compiled
 from jaxph._run.conflicts import for_warning
-from jaxph._run.culprits import Culprits
-from jaxph._run.explain import hidden_kink, infeasible, infinite_data, warn
+from jaxph._run.messages import hidden_kink, infeasible, infinite_data, warn
 from jaxph._run.monitor import drive
-from jaxph._run.posing import Posed, pose, starting_policy
+from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
-from jaxph._run.restating import context_of, place_of
-from jaxph._run.solver import InteriorPoint
-from jaxph._run.uncompiled import Uncompiled
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause, Status

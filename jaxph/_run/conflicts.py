@@ -15,10 +15,10 @@ from jaxph._base.struct import epsilon, is_traced
 from jaxph._cvxpy.convert import as_stated
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.irreducible import Search, UndecidedError
+from jaxph._interior.posed import lowered_form
 from jaxph._lowering.builder import Block
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import trace_problem
-from jaxph._run.posing import lowered_form
 from jaxph._stages.problem import Staged
 from jaxph._statement.conflict import Conflict, Conflicts
 from jaxph._statement.problem import Problem

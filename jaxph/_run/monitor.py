@@ -12,46 +12,17 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
 
 from jaxph._io.files import why_unwritable
+from jaxph._statement.progress import Progress
 from jaxph._statement.status import Cause
 
 _PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
 _GROWTH, _LONGEST = 4, 2**20  # of the checks between looks, while those come much sooner than that
-
-
-class Progress(NamedTuple):
-    """The solve at one of its checks. The gap and residuals are relative, and compare with `tol`.
-
-    Attributes:
-        iteration: Of the outer loop.
-        seconds: Since `solve` was called.
-        value: Of the present policy.
-        bound: On the optimum; infinite where none is known.
-        gap: An estimate of the error of `value`.
-        primal_residual: How far the policy is from meeting the constraints.
-        dual_residual: How far the Lagrangian is from being stationary.
-
-    Examples:
-        >>> import jaxph
-        >>> from jaxph import examples
-        >>> seen = []
-        >>> solution = jaxph.solve(examples.farmer(), callback=seen.append)
-        >>> seen[0].iteration, round(seen[-1].value)
-        (1, -108390)
-    """
-
-    iteration: int
-    seconds: float
-    value: float
-    bound: float
-    gap: float
-    primal_residual: float
-    dual_residual: float
 
 
 @dataclass(frozen=True)

@@ -22,14 +22,15 @@ from jaxph._base.struct import (
 )
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import NEVER, Limits
+from jaxph._hedging.warm_start import shaped_like, warm_arrays
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
 from jaxph._run.by_interior_point import by_interior_point, if_suitable, out_of_time
-from jaxph._run.monitor import Progress, Watch, agree
+from jaxph._run.monitor import Watch, agree
+from jaxph._run.options import InteriorPoint, ProgressiveHedging
 from jaxph._run.request import Answer, Request
-from jaxph._run.resume import shaped_like, warm_arrays
-from jaxph._run.solver import InteriorPoint, ProgressiveHedging
 from jaxph._statement.problem import Problem
+from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import default_promotion, is_tracing

@@ -11,8 +11,8 @@ from reference import assert_optimal
 
 import jaxph
 from jaxph import Problem, RiskConstraint, Status, Variable, eq, leq, risk, sets
+from jaxph._aggregation.driver import for_aggregation
 from jaxph._lowering.traced import trace_problem
-from jaxph._run.aggregated import for_aggregation
 
 COUNT = 5000
 RNG = np.random.default_rng(0)

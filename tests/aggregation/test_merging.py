@@ -9,8 +9,8 @@ from reference import assert_optimal
 
 import jaxph
 from jaxph import Problem, Status, Variable, geq, leq, risk, sets
+from jaxph._aggregation import driver
 from jaxph._lowering.traced import trace_problem
-from jaxph._run import aggregated
 
 COUNT = 4000
 RNG = np.random.default_rng(0)
@@ -27,9 +27,9 @@ MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.9)
 @pytest.fixture
 def runs(monkeypatch):
     """The solves that merged their scenarios."""
-    found, report = [], aggregated.Aggregated.report
-    monkeypatch.setattr(aggregated, "_LEAST_SAVING", 5)
-    monkeypatch.setattr(aggregated.Aggregated, "report", lambda self: found.append(self) or report(self))
+    found, report = [], driver.Aggregated.report
+    monkeypatch.setattr(driver, "_LEAST_SAVING", 5)
+    monkeypatch.setattr(driver.Aggregated, "report", lambda self: found.append(self) or report(self))
     return found
 
 
@@ -221,8 +221,8 @@ def in_a_loop(x, d):
 def test_what_an_average_could_overstate_is_not_merged(cost, stage):
     variable = Variable(stage=stage, domain=sets.Box(0, 1))
     problem = Problem(cost=cost, variables=variable, scenarios=DEMAND, risk=MIX)
-    assert aggregated.for_aggregation(trace_problem(problem)) is None
-    assert aggregated.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
+    assert driver.for_aggregation(trace_problem(problem)) is None
+    assert driver.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
 
 
 @pytest.mark.parametrize(
@@ -252,13 +252,13 @@ def test_a_solve_that_is_cut_short(case, options, runs, tmp_path):
 
 @pytest.mark.parametrize("rounds", [0, 3])
 def test_ctrl_c_gives_the_last_policy_if_there_is_one(rounds, runs, monkeypatch):
-    solved, solve = [], aggregated.Aggregated._solve
+    solved, solve = [], driver.Aggregated._solve
 
     def interrupted(self):
         if len(solved) == rounds:
             raise KeyboardInterrupt
         return solved.append(self) or solve(self)
 
-    monkeypatch.setattr(aggregated.Aggregated, "_solve", interrupted)
+    monkeypatch.setattr(driver.Aggregated, "_solve", interrupted)
     with pytest.warns(jaxph.SolveWarning) if rounds else pytest.raises(KeyboardInterrupt):
         assert jaxph.solve(portfolio()[0]).status == Status.INTERRUPTED

@@ -13,11 +13,14 @@ from reference import HEDGING, assert_optimal
 
 import jaxph
 from jaxph import InteriorPoint, ProgressiveHedging, Status, Variable, geq, leq, sets, trees
+from jaxph._aggregation import driver
 from jaxph._form import standard
+from jaxph._hedging import host_driver
+from jaxph._interior import posed
 from jaxph._lowering import interpreter
 from jaxph._lowering.traced import trace_problem
 from jaxph._model import model
-from jaxph._run import aggregated, by_hedging, by_interior_point, hedging_on_host, posing
+from jaxph._run import by_hedging, by_interior_point
 from jaxph._tracing import evaluation
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxph.SolveWarning")
@@ -80,8 +83,8 @@ def in_the_rewriting(monkeypatch):
 
 
 def in_the_lowering(monkeypatch):
-    lower = posing.lower
-    monkeypatch.setattr(posing, "lower", lambda traced, *rest: lower(swapped(traced), *rest))
+    lower = posed.lower
+    monkeypatch.setattr(posed, "lower", lambda traced, *rest: lower(swapped(traced), *rest))
 
 
 def in_the_stacked_model(monkeypatch):
@@ -113,7 +116,7 @@ def test_before_the_interior_point_method(fault, plant, precision, monkeypatch):
     ],
 )
 def test_before_progressive_hedging(plant, solver, on_host, monkeypatch):
-    monkeypatch.setattr(hedging_on_host, "_LEAST_SIZE", 0 if on_host else np.inf)
+    monkeypatch.setattr(host_driver, "_LEAST_SIZE", 0 if on_host else np.inf)
     plant(monkeypatch)
     problem, optimum = supply({})
     assert_optimal(jaxph.solve(problem, solver), optimum)
@@ -127,7 +130,7 @@ def test_before_progressive_hedging(plant, solver, on_host, monkeypatch):
 def test_in_presolve_which_is_then_left_out(fault, monkeypatch):
     problem, optimum = supply(FAULTS[fault])
     wrong, presolve, used = (
-        posing.lowered_form(swapped(trace_problem(problem).in_float64())).form,
+        posed.lowered_form(swapped(trace_problem(problem).in_float64())).form,
         standard.presolve,
         [],
     )
@@ -143,8 +146,8 @@ def test_in_presolve_which_is_then_left_out(fault, monkeypatch):
 def test_in_merging_which_is_then_left_out(fault, monkeypatch):
     problem, optimum = supply(FAULTS[fault], 400)
     averaged, used = by_interior_point.for_aggregation, []
-    monkeypatch.setattr(aggregated, "_LEAST_SCENARIOS", 0)
-    monkeypatch.setattr(aggregated, "_LEAST_SAVING", 1)
+    monkeypatch.setattr(driver, "_LEAST_SCENARIOS", 0)
+    monkeypatch.setattr(driver, "_LEAST_SAVING", 1)
     monkeypatch.setattr(
         by_interior_point,
         "for_aggregation",

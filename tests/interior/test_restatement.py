@@ -13,9 +13,9 @@ from scipy.optimize import linprog
 
 import jaxph
 from jaxph import Problem, Variable, risk, sets
+from jaxph._interior.posed import lowered_form
 from jaxph._lowering.traced import trace_problem
 from jaxph._model.unread import guard_unread
-from jaxph._run.posing import lowered_form
 from jaxph._statement.status import Method
 from jaxph._tracing.trace import trace
 

@@ -11,7 +11,7 @@ from reference import HEDGING
 import jaxph
 from jaxph import InteriorPoint, Problem, Status, Variable, geq, leq, risk, sets
 from jaxph._interior.method import Method
-from jaxph._run.uncompiled import Uncompiled
+from jaxph._interior.numpy_driver import Uncompiled
 
 
 @pytest.fixture

@@ -23,12 +23,12 @@ from jaxph._base.struct import (
     require_shapes,
 )
 from jaxph._hedging.choice import choose_settings
+from jaxph._hedging.fields import by_scenario, policy_of
 from jaxph._hedging.iteration import iterate
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.start import first_iterates, prepare
 from jaxph._hedging.state import Point, Schedule
 from jaxph._model.model import Model, build_model
-from jaxph._run.report import by_scenario, policy_of
 from jaxph._statement.problem import Problem
 from jaxph._tracing.compile import compiled, is_tracing
 

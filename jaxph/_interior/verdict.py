@@ -16,10 +16,10 @@ from jaxph._base.numerics import divide, with_tangent
 from jaxph._check.measures import measured
 from jaxph._form.form import Kind
 from jaxph._form.standard import Standard
+from jaxph._interior.posed import Outcome, Posed
 from jaxph._interior.residuals import NEGLIGIBLE, Point
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
-from jaxph._run.posing import Outcome, Posed
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause, Method

@@ -13,9 +13,11 @@ from jax import Array, lax
 from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
+from jaxph._hedging.derivatives import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import Start, State
 from jaxph._hedging.subproblems import stable_curvature
+from jaxph._hedging.warm_start import name_leaves
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.domains import Domain
@@ -23,8 +25,6 @@ from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._model.model import Outline
 from jaxph._model.packing import Item, unpack
-from jaxph._run.differentiate import FixedPoint, follow, follow_multipliers, optimal_value
-from jaxph._run.resume import name_leaves
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.status import Method, Status
 from jaxph._verdict.certificate import Candidate

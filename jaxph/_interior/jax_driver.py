@@ -22,13 +22,13 @@ from jaxph._base.struct import all_hold, float_dtype, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
 from jaxph._interior.implicit import optimal_value, with_derivatives
+from jaxph._interior.posed import lowered_form, pose, starting_policy
 from jaxph._interior.residuals import Point
+from jaxph._interior.tasks import Tasks
+from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
 from jaxph._interior.weightless import onto_kinks, without_derivative_at_zero
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
-from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
-from jaxph._run.posing import lowered_form, pose, starting_policy
-from jaxph._run.tasks import Tasks
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing, make_room
 from jaxph._tracing.float64 import in_float64

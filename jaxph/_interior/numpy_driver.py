@@ -11,11 +11,11 @@ from jaxph._base.struct import float_dtype
 from jaxph._form.scaling import Scales
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Method, Phase, State
+from jaxph._interior.posed import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._interior.residuals import Point, residuals
+from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
 from jaxph._kkt.system import System
-from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
-from jaxph._run.monitor import Progress
-from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
+from jaxph._statement.progress import Progress
 from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 from jaxph._verdict.rule import MET

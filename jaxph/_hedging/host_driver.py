@@ -13,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxph._base.struct import in_working_precision
+from jaxph._hedging.driver import HedgingRun
 from jaxph._hedging.iteration import Advanced, iterate
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.start import Setup, prepare, with_scaling
 from jaxph._hedging.state import Iterates, Schedule, State
 from jaxph._model.model import Model
-from jaxph._run.hedging_run import HedgingRun
 from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import compiled, make_room

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxph._aggregation.averaging import for_averaging, merged
+from jaxph._aggregation.fields import Round, for_all_scenarios, violations_of
 from jaxph._aggregation.kinks import are_kinks_convex
 from jaxph._aggregation.recourse import (
     TIGHT,
@@ -30,12 +31,11 @@ from jaxph._aggregation.rounds import (
     expected_groups,
     has_mean,
 )
+from jaxph._interior.numpy_driver import Uncompiled
+from jaxph._interior.posed import Outcome, Posed, pose
+from jaxph._interior.verdict import Evaluated, evaluated
 from jaxph._lowering.traced import TracedProblem
-from jaxph._run.disaggregated import Round, for_all_scenarios, violations_of
-from jaxph._run.judging import Evaluated, evaluated
-from jaxph._run.monitor import Progress
-from jaxph._run.posing import Outcome, Posed, pose
-from jaxph._run.uncompiled import Uncompiled
+from jaxph._statement.progress import Progress
 from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 

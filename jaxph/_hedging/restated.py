@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxph._base.nodes import nodes_of
-from jaxph._run.padding import pad, unpad
+from jaxph._hedging.padding import pad, unpad
 from jaxph._stages.by_node import by_node
 from jaxph._stages.by_path import by_path
 from jaxph._stages.law import Law

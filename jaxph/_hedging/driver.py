@@ -8,15 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxph._hedging.fields import report, report_duals, report_prices
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.stages import proceed, stages_for
 from jaxph._hedging.start import Setup, begin, prepare
 from jaxph._hedging.state import Limits, State
+from jaxph._hedging.warm_start import adopt
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model
-from jaxph._run.monitor import Progress
-from jaxph._run.report import report, report_duals, report_prices
-from jaxph._run.resume import adopt
+from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import compiled, make_room

@@ -16,9 +16,9 @@ from jaxph._interior.batches import member, run_batch
 from jaxph._interior.implicit import solve_newton
 from jaxph._interior.method import Method
 from jaxph._interior.multipliers import shows_slater_point, with_least_multipliers
+from jaxph._interior.posed import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._interior.residuals import Errors, Point
 from jaxph._kkt.system import System
-from jaxph._run.posing import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._tracing.host import host_call
 
 

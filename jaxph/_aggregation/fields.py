@@ -14,10 +14,10 @@ from jaxph._aggregation.rounds import Relaxed, Trial, largest_tail_mean, risk_of
 from jaxph._aggregation.terms import decision_sizes, terms_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
+from jaxph._interior.posed import Outcome, Posed
+from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, TracedProblem
-from jaxph._run.judging import evaluated, evidence_of, fields_of, judge
-from jaxph._run.posing import Outcome, Posed
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
