@@ -1,5 +1,7 @@
 """Random piecewise-linear problems with awkward data, solved merged and whole, against HiGHS.
 
+Those with recourse are only solved whole.
+
 `python tests/random_merging.py 32 0 700` tries those seeds in float32, and prints the counts.
 """
 
@@ -18,6 +20,7 @@ from scipy import optimize, sparse
 import jaxph
 from jaxph import Status, Variable, risk, sets
 from jaxph._aggregation import driver, rounds
+from jaxph._statement.status import Cause
 
 COUNT, FIRST, LATER = 240, 2, 2
 SPECTRAL = risk.Spectral(lambda b: 2 * b, levels=3)
@@ -333,7 +336,7 @@ def outcomes(seed, tol, whole=False):
         found.append(
             verdict(case, solution.status, fields, optimum, tol) + ("" if allowed else " again whole")
         )
-        merged = bool(reports) and int(reports[0]["_cause"]) // 10 == Status.OPTIMAL
+        merged = bool(reports) and reports[0]["_cause"] == Cause.SOLVED
         if merged:
             is_right = verdict(case, Status.OPTIMAL, reports[0], optimum, tol) == "solved"
             found.append("merged" if is_right else "wrong merged")

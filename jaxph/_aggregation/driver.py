@@ -1,7 +1,7 @@
-"""A large problem, solved as a series of small ones in which scenarios are merged.
+"""A large problem of one stage, solved as a series of small ones in which scenarios are merged.
 
-Each of those is a relaxation, so its bound holds for the whole. The rounds end when its solution, spread
-over all scenarios, is feasible there and costs the same.
+Each of those is a relaxation, so its bound holds for the whole. The rounds end when its solution is
+feasible in all scenarios and costs the same.
 """
 
 from __future__ import annotations
@@ -11,26 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._aggregation.averaging import for_averaging, merged
 from jaxph._aggregation.fields import Round, for_all_scenarios, violations_of
 from jaxph._aggregation.kinks import are_kinks_convex
-from jaxph._aggregation.recourse import (
-    TIGHT,
-    disaggregate,
-    has_feasible_bounds,
-    recourse_of,
-    residual_sizes,
-    within_bounds,
-)
+from jaxph._aggregation.relaxation import for_averaging, merged
 from jaxph._aggregation.rounds import (
+    Assessed,
     Bands,
-    Refinement,
     Relaxed,
-    Trial,
+    Splits,
     count_entries,
     expected_groups,
-    has_mean,
 )
+from jaxph._aggregation.rows import TIGHT, Decisions, residual_sizes
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import Outcome, Posed, pose
 from jaxph._interior.verdict import Evaluated, evaluated
@@ -40,7 +32,7 @@ from jaxph._statement.solution import on_device
 from jaxph._statement.status import Cause
 
 _LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
-_MOST_UNKNOWNS, _MOST_RECOURSE = 200, 40  # beyond these, scenarios are seldom alike
+_MOST_UNKNOWNS = 200  # beyond these, scenarios are seldom alike
 _EXACT_ROUNDS, _MOST_ROUNDS = 20, 60  # after the first count, the tolerance is enough
 _MOST_ENTRIES = 2_000_000  # of a merged form: a round then takes as long as progressive hedging compiles
 _LOSSLESS = 1e-11  # a difference in the value, as a share of its size, that is only rounding
@@ -48,22 +40,14 @@ _LOSSLESS = 1e-11  # a difference in the value, as a share of its size, that is 
 
 def for_aggregation(problem: TracedProblem) -> TracedProblem | None:
     """The problem with data that may be averaged, if merging its scenarios is valid and likely to pay."""
-    count, recourse = len(problem.probabilities), count_entries(problem, True)
-    if count < _LEAST_SCENARIOS or problem.staged or count_entries(problem, False) > _MOST_UNKNOWNS:
-        return None
-    if recourse > _MOST_RECOURSE or (recourse and problem.tree._index[1].max() + 1 < count):
-        return None
-    if any(stage > 1 for (_, stage), _ in problem.variables):
+    count, has_recourse = len(problem.probabilities), any(stage for (_, stage), _ in problem.variables)
+    if count < _LEAST_SCENARIOS or problem.staged or has_recourse or count_entries(problem) > _MOST_UNKNOWNS:
         return None
     problem = problem.on_host()
     if any(m._tails is None for m in (problem.risk, *(limit.measure for limit in problem.limits.values()))):
         return None
-    if recourse and not has_mean(problem.risk):  # outside the tail no basis is optimal, to be shared
-        return None
     found = for_averaging(problem) if count >= _LEAST_SAVING * expected_groups(problem) else None
-    if found is None or (recourse and not has_feasible_bounds(found)):
-        return None
-    return found if are_kinks_convex(found) else None
+    return found if found is not None and are_kinks_convex(found) else None
 
 
 class Aggregated:
@@ -76,14 +60,14 @@ class Aggregated:
         tol: Any,
         most: int,
         sign: int,
-        start: Any,
+        start: Decisions | None,
         is_late: Callable[[], bool],
     ) -> None:
         """Once `is_late`, a round is given up, unless it is the first."""
         self._is_late = is_late
         self._stated, self._problem = stated, problem
         self._tol, self._most, self._sign = float(tol), most, sign
-        self._partition = (Bands if Bands.suits(problem) else Refinement)(problem, start)
+        self._partition = (Bands if Bands.suits(problem) else Splits)(problem, start)
         self._iterations = self._rounds = self.groups_solved = 0
         self.cause: int = Cause.RUNNING
 
@@ -127,9 +111,8 @@ class Aggregated:
         outcome = runner.outcome()
         self._iterations += int(outcome.iterations)
         found = evaluated(posed, outcome.point, np.dtype(np.float64))
-        relaxed = _relaxed(posed, outcome, found)
-        policy = disaggregate(problem, posed.problem, posed.lowered, found.policy, groups, relaxed.sizes)
-        return Round(problem, groups, shares, posed, outcome, relaxed, Trial.of(problem, policy))
+        relaxed, trial = _relaxed(posed, outcome, found), Assessed.of(problem, found.policy)
+        return Round(problem, groups, shares, posed, outcome, relaxed, trial)
 
     def _is_lossless(self, last: Round) -> bool:
         value, allowed = last.relaxed.value, _LOSSLESS * last.outcome.sizes[0]
@@ -137,12 +120,8 @@ class Aggregated:
             allowed = max(allowed, self._tol / 10 * abs(value))
         if not abs(last.trial.value - value) <= allowed:
             return False
-        inside = within_bounds(last.problem, last.trial.policy)
-        moved = np.any(recourse_of(inside) != recourse_of(last.trial.policy))
-        trial = Trial.of(last.problem, inside) if moved else last.trial
-        broken = violations_of(last.problem, trial, last.relaxed.units)[1]
-        met = broken <= max(100 * TIGHT, 2 * last.outcome.errors.primal)
-        return met and abs(trial.value - value) <= allowed
+        broken = violations_of(last.problem, last.trial, last.relaxed.units)[1]
+        return bool(broken <= max(100 * TIGHT, 2 * last.outcome.errors.primal))
 
     def progress(self, seconds: float) -> Progress:
         fields, broken = self._fields()
@@ -150,14 +129,13 @@ class Aggregated:
         return Progress(self._iterations, seconds, *map(float, numbers))
 
     def report(self) -> dict[str, Any]:
-        return on_device(self._fields()[0]) | {"_resume": {}}
+        fields = self._fields()[0]
+        return on_device(fields) | {"_resume": {}, "_evidence": fields["_evidence"]()}
 
     def _fields(self) -> tuple[dict[str, Any], Any]:
         solved, last = self.cause == Cause.SOLVED, self._last
         policy = last.trial.policy if solved else self._partition.current or last.trial.policy
-        fields, broken = for_all_scenarios(
-            self._stated, self._problem, last, within_bounds(self._problem, policy), self._tol
-        )
+        fields, broken = for_all_scenarios(self._stated, self._problem, last, policy, self._tol)
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         fields["iterations"] = np.int32(self._iterations)
         return fields if solved else fields | {"_cause": np.int32(self.cause)}, broken

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._aggregation.recourse import relative_violations, residuals
-from jaxph._aggregation.rounds import Relaxed, Trial, largest_tail_mean, risk_of
-from jaxph._aggregation.terms import decision_sizes, terms_of
+from jaxph._aggregation.rounds import Assessed, Relaxed, largest_tail_mean
+from jaxph._aggregation.rows import Decisions, relative_violations, residuals, terms_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._interior.posed import Outcome, Posed
@@ -22,6 +20,7 @@ from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause
 from jaxph._verdict import rule
+from jaxph.risk._measure import risk_of
 from jaxph.risk._outcomes import Outcomes
 
 
@@ -34,33 +33,33 @@ class Round(NamedTuple):
     posed: Posed
     outcome: Outcome
     relaxed: Relaxed
-    trial: Trial
+    trial: Assessed
 
 
-def violations_of(whole: TracedProblem, trial: Trial, units: dict[Key, Any]) -> tuple[Any, Any]:
+def violations_of(whole: TracedProblem, trial: Assessed, units: Decisions) -> tuple[Any, Any]:
     """The most by which any scenario breaks a constraint, and the same as a share of its own terms."""
-    matrix, equal = residuals(whole, trial.values, trial.policy)
-    worst = np.max(np.where(equal, abs(matrix), matrix), initial=0.0)
-    share = np.max(relative_violations(whole, trial.policy, units, matrix, equal), initial=0.0)
+    excess = residuals(whole, trial.values)[1]
+    worst = np.max(excess, initial=0.0)
+    share = np.max(relative_violations(whole, trial.policy, units, excess), initial=0.0)
     for name, (measure, bound) in whole.limits.items():
         losses = trial.values.losses[name]
         if not (risk := risk_of(measure, losses, whole.probabilities)) <= bound:
-            terms = terms_of(whole.losses[name], whole, trial.policy, decision_sizes(trial.policy, units))
+            terms = terms_of(whole.losses[name], whole, trial.policy, units)
             size = largest_tail_mean(measure, losses, whole.probabilities, terms)
             worst, share = np.maximum(worst, risk - bound), np.maximum(share, (risk - bound) / size)
     return worst, share
 
 
 def for_all_scenarios(
-    stated: TracedProblem, problem: TracedProblem, last: Round, policy: dict[Key, Any], tol: float
+    stated: TracedProblem, problem: TracedProblem, last: Round, policy: Decisions, tol: float
 ) -> tuple[dict[str, Any], Any]:
     """The fields at `policy`, with the cost to be minimised; and the largest relative violation.
 
-    `problem` is `stated` with data that may be averaged.
+    `problem` is `stated` with data that may be averaged. The evidence is deferred.
     """
     dtype = float_dtype()
     policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in policy.items()}
-    trial, outcomes = Trial.of(problem, policy), Outcomes.of(problem.probabilities)
+    trial, outcomes = Assessed.of(problem, policy), Outcomes.of(problem.probabilities)
     found = evaluated(last.posed, last.outcome.point, dtype)
     few = fields_of(last.posed, found) | judge(last.posed, last.outcome, found, tol, dtype)[0]
     if len(last.groups) < len(problem.probabilities):  # a sample gives no bound, and no weights
@@ -73,8 +72,14 @@ def for_all_scenarios(
     def shared_out(part: Any) -> Any:
         return part[groups] * shares.reshape(-1, *[1] * (part.ndim - 1)) if np.ndim(part) else part
 
+    def evidence() -> Evidence:
+        """A group's multipliers are shared among its members."""
+        merged, count = evidence_of(last.posed, last.outcome, found), groups.max() + 1
+        duals = jax.tree.map(lambda z: shared_out(z) if np.shape(z)[:1] == (count,) else z, merged.duals)
+        return merged._replace(duals=duals, bound_duals=merged.gradient, ray=merged.units)
+
     violation, broken = violations_of(problem, trial, last.relaxed.units)
-    x = {key: decision if key[1] else decision[0] for key, decision in policy.items()}
+    x = {key: decision[0] for key, decision in policy.items()}
     fields = {
         "x": found.reading.arranged(x, problem.named),
         "value": trial.value,
@@ -85,7 +90,7 @@ def for_all_scenarios(
         "y": problem.risk._thresholds(trial.values.cost, outcomes),
         "u": few["u"][groups],
         "duals": Deferred(lambda: jax.tree.map(shared_out, few["duals"]())),
-        "_evidence": _for_members(evidence_of(last.posed, last.outcome, found), problem, groups, shared_out),
+        "_evidence": Deferred(evidence),
         "violation": max(violation, few["violation"]),
     }
     bound = np.fmin(few["bound"], _lagrangian(trial, few["duals"], shared_out))
@@ -94,7 +99,7 @@ def for_all_scenarios(
     return few | fields | verdict, broken
 
 
-def _lagrangian(trial: Trial, duals: Any, shared_out: Any) -> Any:
+def _lagrangian(trial: Assessed, duals: Any, shared_out: Any) -> Any:
     """The Lagrangian on all scenarios, with each group's multipliers shared out among its members.
 
     It is below the value if a group's row binds only because the mean of its data was rounded.
@@ -107,33 +112,13 @@ def _lagrangian(trial: Trial, duals: Any, shared_out: Any) -> Any:
     return total
 
 
-def _verdict(trial: Trial, outcomes: Outcomes, bound: Any, solved: bool, tol: float) -> dict[str, Any]:
+def _verdict(trial: Assessed, outcomes: Outcomes, bound: Any, solved: bool, tol: float) -> dict[str, Any]:
     """The bound, gap and cause. `solved`: the merged problem is solved, and no scenario is violated."""
     value, bound = np.array([trial.value, bound]).astype(float_dtype()).astype(np.float64)
     size = rule.size_of(value, trial.values.cost, outcomes.probabilities)
     cause = Cause.SOLVED if solved and rule.closes_gap(value, bound, size, tol) else Cause.UNCONFIRMED
     bound = np.minimum(bound, value)
     return {"bound": bound, "gap": divide(value - bound, size, np.inf), "_cause": np.int32(cause)}
-
-
-def _for_members(
-    evidence: Evidence, problem: TracedProblem, groups: Any, shared_out: Callable[[Any], Any]
-) -> Evidence:
-    """The evidence for all scenarios: a group's multipliers and gradient are shared among its members."""
-
-    def spread(parts: Any, function: Callable[[Any], Any]) -> Any:
-        named = parts if problem.named else {"x": parts}
-        found = {
-            name: function(named[name]) if stage else named[name] for (name, stage), _ in problem.variables
-        }
-        return found if problem.named else found["x"]
-
-    count, forces = groups.max() + 1, spread(evidence.gradient, shared_out)
-    duals = jax.tree.map(
-        lambda part: shared_out(part) if np.shape(part)[:1] == (count,) else part, evidence.duals
-    )
-    units = spread(evidence.units, lambda part: part.min(axis=0, keepdims=True))
-    return Evidence(duals, evidence.set_duals, forces, forces, units, units)
 
 
 def _information_prices(
@@ -155,7 +140,7 @@ def _information_prices(
         mean = np.zeros((len(chances), *force.shape[1:]))
         np.add.at(mean, groups, force * shares.reshape(-1, *[1] * (force.ndim - 1)))
         own = (of_groups[key[0]] if problem.named else of_groups)[groups]
-        found[key] = own if key[1] else own - force + mean[groups]
+        found[key] = own - force + mean[groups]
     return reading.arranged(found, problem.named)
 
 
@@ -170,5 +155,5 @@ def _forces(problem: TracedProblem, x: dict[Key, Any], multipliers: Any) -> dict
         stated = problem.functions["constraints"](*given) if rows else {}
         return total + sum(jnp.vdot(rows[name], row.residual) for name, row in stated.items())
 
-    params, axes = problem.data["params"], {key: 0 if key[1] else None for key in x}
-    return jax.vmap(jax.grad(lagrangian), (axes, 0, 0))(x, problem.data["scenarios"], multipliers)
+    params = problem.data["params"]
+    return jax.vmap(jax.grad(lagrangian), (None, 0, 0))(x, problem.data["scenarios"], multipliers)

@@ -1,4 +1,4 @@
-"""Whether the kinks through which data and recourse pass leave each function convex in them.
+"""Whether the kinks through which the data pass leave each function convex in them.
 
 Each such kink is taken for an unknown convex function. So the answer depends only on the coefficients of
 the kinks, and not on the data, the bounds, or whether a kink's argument still holds a decision.
@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._aggregation.averaging import KINKS
+from jaxph._aggregation.relaxation import random_kinks
 from jaxph._base import limits
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.form import NotCoveredError, TooLargeError
@@ -21,7 +21,7 @@ from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.operations import Operations
 from jaxph._lowering.traced import TracedProblem
 from jaxph._tracing.evaluation import widened
-from jaxph._tracing.program import Op, Program, Traced
+from jaxph._tracing.program import Op, Traced
 
 #: The signs that a kink may have in the argument of each other kink.
 _SIGNS = {"max": (1,), "reduce_max": (1,), "min": (-1,), "reduce_min": (-1,), "abs": (1, -1)}
@@ -29,12 +29,11 @@ _SIGNS = {"max": (1,), "reduce_max": (1,), "min": (-1,), "reduce_min": (-1,), "a
 
 def are_kinks_convex(problem: TracedProblem) -> bool:
     """Whether costs, losses and inequalities only rise with convex kinks, and equalities hold none."""
-    later = [k for k, ((_, stage), _) in enumerate(problem.variables) if stage]
     # Two scenarios, or the interpreter would take operands with equal values for one.
     x = [np.ones((2, *shape)) for _, shape in problem.variables]
     data = [widened(leaf[:2]) for leaf in problem.data["scenarios"]]
     for function in (*problem.functions.values(), *problem.losses.values()):
-        if not (kinks := _random_kinks(for_lowering(function).program, later)):
+        if not (kinks := random_kinks(for_lowering(function).program)):
             continue
         run = _Curvature(kinks)
         try:
@@ -47,11 +46,6 @@ def are_kinks_convex(problem: TracedProblem) -> bool:
         if run.form.blocks or not all(_has_signs(*use) for use in (*uses, *run.arguments)):
             return False
     return True
-
-
-def _random_kinks(program: Program, later: list[int]) -> set[int]:
-    random = program.reach([*program.arguments[1], *(program.arguments[0][k] for k in later)])
-    return {op.outputs[0] for op in program.opened if op.name in KINKS} & random
 
 
 def _has_signs(value: Any, signs: tuple[int, ...]) -> bool:

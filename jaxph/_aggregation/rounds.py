@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxph._aggregation.averaging import has_random_kinks, has_random_rows, with_scenarios
-from jaxph._aggregation.evaluating import evaluate, hashed
 from jaxph._aggregation.partition import bands, sides, split, tails
-from jaxph._aggregation.recourse import TIGHT, relative_violations, residual_sizes, residuals
+from jaxph._aggregation.relaxation import has_random_kinks, has_random_rows, with_scenarios
+from jaxph._aggregation.rows import TIGHT, Decisions, relative_violations, residual_sizes, residuals
+from jaxph._aggregation.values import evaluate, hashed
 from jaxph._base.numerics import scattered
-from jaxph._lowering.traced import Key, TracedProblem, Values
+from jaxph._lowering.traced import TracedProblem, Values
 from jaxph._model.affinity import is_affine
 from jaxph.risk import Measure
 from jaxph.risk._cvar import quantile
+from jaxph.risk._measure import risk_of
 from jaxph.risk._outcomes import Outcomes
 
 _CELLS_PER_UNKNOWN, _LEAST_CELLS = 12, 100  # with fewer, the merged problem's solution is mostly noise
@@ -28,18 +29,18 @@ _MEMORY = 2  # rounds, for as long as the bound rises
 _SHORTER = 1.5  # the factor between step lengths that are tried
 
 
-class Trial(NamedTuple):
+class Assessed(NamedTuple):
     """A policy with the functions' values in each scenario, and the measure of the costs."""
 
-    policy: dict[Key, Any]
+    policy: Decisions
     values: Values
     branches: np.ndarray
     value: float
 
     @staticmethod
-    def of(problem: TracedProblem, policy: dict[Key, Any]) -> Trial:
+    def of(problem: TracedProblem, policy: Decisions) -> Assessed:
         values, branches = evaluate(problem, policy)
-        return Trial(policy, values, branches, risk_of(problem.risk, values.cost, problem.probabilities))
+        return Assessed(policy, values, branches, risk_of(problem.risk, values.cost, problem.probabilities))
 
 
 class Relaxed(NamedTuple):
@@ -53,12 +54,8 @@ class Relaxed(NamedTuple):
 
     value: float
     bases: np.ndarray
-    units: dict[Key, Any]
+    units: Decisions
     sizes: np.ndarray
-
-
-def risk_of(measure: Measure, costs: Any, probabilities: Any) -> Any:
-    return measure._value(costs, Outcomes.of(probabilities))[0]
 
 
 def _thresholds(measure: Measure, costs: Any, probabilities: Any) -> np.ndarray:
@@ -77,13 +74,13 @@ def has_mean(measure: Measure) -> bool:
     return any(tail == 1 for tail in measure._tails or ())
 
 
-def count_entries(problem: TracedProblem, later: bool) -> int:
-    return sum(math.prod(shape) for (_, stage), shape in problem.variables if bool(stage) == later)
+def count_entries(problem: TracedProblem) -> int:
+    return sum(math.prod(shape) for _, shape in problem.variables)
 
 
 def expected_groups(problem: TracedProblem) -> int:
     """Roughly how many it takes to place the thresholds."""
-    unknowns, count = count_entries(problem, False), len(problem.probabilities)
+    unknowns, count = count_entries(problem), len(problem.probabilities)
     measures = [problem.risk, *(limit.measure for limit in problem.limits.values())]
     shares = [tail for measure in measures for tail in measure._tails or () if tail < 1]
     return sum(_cells(unknowns, _WIDTH * _crossings(unknowns, count, tail)) for tail in shares or [0.0])
@@ -103,7 +100,7 @@ def _by_possibility(problem: TracedProblem) -> np.ndarray:
     return split(np.zeros(len(problem.probabilities), np.int64), 1 * (problem.probabilities > 0))
 
 
-class Refinement:
+class Splits:
     """Groups are split where their members differ at the solution (Song and Luedtke's adaptive partitions).
 
     Attributes:
@@ -111,7 +108,7 @@ class Refinement:
         current: The policy to report, if the rounds are cut short.
     """
 
-    def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:
+    def __init__(self, problem: TracedProblem, start: Decisions | None) -> None:
         self.problem = problem
         self.groups = self._kept = _by_possibility(problem)
         self._recent: list[np.ndarray] = []
@@ -120,30 +117,29 @@ class Refinement:
         if start is not None:
             units = {key: np.full((1, *shape), np.inf) for key, shape in problem.variables}
             sizes = np.repeat(residual_sizes(problem, start, units).max(axis=1, keepdims=True), 2, axis=1)
-            self.update(Trial.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
+            self.update(Assessed.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
 
-    def update(self, trial: Trial, relaxed: Relaxed) -> bool:
+    def update(self, trial: Assessed, relaxed: Relaxed) -> bool:
         """Says whether there is anything left to try."""
         problem, values, self.current = self.problem, trial.values, trial.policy
         pairs = [(problem.risk, values.cost)]
         pairs += [(problem.limits[name].measure, loss) for name, loss in values.losses.items()]
         levels = [(costs, _thresholds(measure, costs, problem.probabilities)) for measure, costs in pairs]
         ranks = [tails(*pair) for pair in levels]
-        matrix, equal = residuals(problem, values, trial.policy)
+        matrix, excess = residuals(problem, values)
         tight = abs(matrix) <= (TIGHT * relaxed.sizes).take(self.groups, axis=1)
-        breaks = relative_violations(problem, trial.policy, relaxed.units, matrix, equal) > TIGHT
+        breaks = relative_violations(problem, trial.policy, relaxed.units, excess) > TIGHT
         excess = np.where(breaks, abs(matrix), 0.0) / (relaxed.sizes.max(axis=1, keepdims=True) + 1e-150)
         broken = breaks.sum(axis=0) > 0
         signature, worst = trial.branches + hashed(tight.T, 1), np.zeros(len(broken), np.int64)
         if broken.any():  # by the row that a dual simplex step would choose
             signature[broken] += 1 + np.argmax(excess[:, broken], axis=0)
-            if not count_entries(problem, True):  # the worst scenario of each row is likely to bind
-                places = np.argmax(excess, axis=1)[breaks.any(axis=1)]
-                worst[places] = 1 + np.arange(len(places))
+            places = np.argmax(excess, axis=1)[breaks.any(axis=1)]  # each row's worst is likely to bind
+            worst[places] = 1 + np.arange(len(places))
         # Where a scenario has no weight, only its constraints matter.
         matters = broken | (sum(ranks) > 0) | any(has_mean(measure) for measure, _ in pairs)
         signature = split(0 * worst, signature * matters)
-        if varied := signature.max() >= count_entries(problem, False):
+        if varied := signature.max() >= count_entries(problem):
             signature = split(signature, split(0 * relaxed.bases, relaxed.bases)[self.groups])
         self._kept, self._recent = split(self._kept, *ranks, worst), [*self._recent, signature]
         # Splits of many kinds multiply, and soon are enough alone. Then the older ones are forgotten.
@@ -160,32 +156,32 @@ class Refinement:
 
 
 class Bands:
-    """For a tail of costs at one stage. Scenarios are merged anew in each round, finely near the threshold.
+    """For a tail of costs. Scenarios are merged anew in each round, finely near the threshold.
 
     A cell of `k` scenarios varies `k` times less than they do, so the merged problem's solution lies about
     `k` Newton steps away. A line search goes part of the way there, and the band narrows as the steps
     shorten. Once its cells are single scenarios, the solution is exact. Samples of growing size give the
-    start. The attributes are those of `Refinement`.
+    start. The attributes are those of `Splits`.
     """
 
-    def __init__(self, problem: TracedProblem, start: dict[Key, Any] | None) -> None:
-        self._whole, self._unknowns = problem, count_entries(problem, False)
+    def __init__(self, problem: TracedProblem, start: Decisions | None) -> None:
+        self._whole, self._unknowns = problem, count_entries(problem)
         self._tails = [tail for tail in problem.risk._tails or () if tail < 1]
         self._is_affine = is_affine(problem.functions["cost"].program)
         self._sizes = [len(problem.probabilities)]
-        self._now: Trial | None = None
+        self._now: Assessed | None = None
         self.current, self._merged = start, 1.0  # the latter counts the scenarios in a cell of the band
         while start is None and self._sizes[-1] > 2 * self._cells(0):
             self._sizes.append(max(self._sizes[-1] // _GROWTH, self._cells(0)))
         self._take_sample()
         self.groups = np.arange(len(self.problem.probabilities))
         if start is not None:
-            self._regroup(Trial.of(problem, start), 0)
+            self._regroup(Assessed.of(problem, start), 0)
 
     @staticmethod
     def suits(problem: TracedProblem) -> bool:
         """Whether all points between two solutions are feasible, and only the thresholds make a corner."""
-        plain = not (count_entries(problem, True) or problem.limits or has_random_rows(problem))
+        plain = not (problem.limits or has_random_rows(problem))
         has_tail = any(tail < 1 for tail in problem.risk._tails or ())
         return plain and has_tail and not (has_mean(problem.risk) and has_random_kinks(problem))
 
@@ -204,7 +200,7 @@ class Bands:
             self.problem = with_scenarios(whole, data, chances / chances.sum())
         self._kept, self._count = _by_possibility(self.problem), 0
 
-    def update(self, trial: Trial, relaxed: Relaxed) -> bool:
+    def update(self, trial: Assessed, relaxed: Relaxed) -> bool:
         now, self._rounds = self._now, self._rounds + 1
         if now is not None:
             if not self._sizes and self._merged < 2:  # the rings have misled it, and must not do so again
@@ -215,7 +211,7 @@ class Bands:
             self._take_sample()
             count = len(self.problem.probabilities)
             crossed = sum(_crossings(self._unknowns, count, tail) for tail in self._tails)
-            self._regroup(Trial.of(self.problem, trial.policy), _WIDTH * crossed)
+            self._regroup(Assessed.of(self.problem, trial.policy), _WIDTH * crossed)
         elif now is not None:
             thresholds = _thresholds(self.problem.risk, trial.values.cost, self.problem.probabilities)
             crossed = np.sum(tails(trial.values.cost, thresholds) != self._ranks) / 2
@@ -224,28 +220,29 @@ class Bands:
             self._count, width = (
                 (self._count, width) if trial.value < now.value else (2 * self._count, 2 * self._width)
             )
-            self._regroup(trial, width)
+            self._regroup(trial, width, thresholds)
         return True
 
-    def _regroup(self, trial: Trial, width: float) -> None:
+    def _regroup(self, trial: Assessed, width: float, thresholds: np.ndarray | None = None) -> None:
         problem, costs, self._now, self.current = self.problem, trial.values.cost, trial, trial.policy
         cells = self._count = max(self._cells(width), min(self._count, int(width)), 2 * self._count // 3)
         self._width = min(max(int(width), cells), len(costs))
         self._merged = self._width / cells
-        thresholds = _thresholds(problem.risk, costs, problem.probabilities)
+        if thresholds is None:
+            thresholds = _thresholds(problem.risk, costs, problem.probabilities)
         self._ranks = tails(costs, thresholds)
         self.groups = bands(split(self._kept, trial.branches), costs, thresholds, self._width, cells)
 
-    def _line_search(self, now: Trial, far: Trial) -> Trial:
+    def _line_search(self, now: Assessed, far: Assessed) -> Assessed:
         problem = self.problem
 
-        def at(length: float) -> Trial:
+        def at(length: float) -> Assessed:
             policy = jax.tree.map(lambda a, b: a + length * (b - a), now.policy, far.policy)
             if not self._is_affine:
-                return Trial.of(problem, policy)
+                return Assessed.of(problem, policy)
             costs = now.values.cost + length * (far.values.cost - now.values.cost)
             value = risk_of(problem.risk, costs, problem.probabilities)
-            return Trial(policy, now.values._replace(cost=costs), now.branches, value)
+            return Assessed(policy, now.values._replace(cost=costs), now.branches, value)
 
         # A band holds the costs that a good step may move across, so that sets the length's scale.
         length = min(_SHORTER / self._merged, 1.0)

@@ -66,7 +66,7 @@ class Measure(Struct):
         """The risk of the vector `costs`, with no check of the arguments."""
         if type(self)._value is Measure._value:
             raise NotImplementedError(f"{type(self).__name__} must define value(costs, probabilities)")
-        return self._fit(two_stage_tree(len(costs)))._value(costs, Outcomes.of(probabilities))[0]
+        return risk_of(self._fit(two_stage_tree(len(costs))), costs, probabilities)
 
     def __call__(self, costs: Any, probabilities: Any = None, *, tree: ScenarioTree | None = None) -> Array:
         """The exact risk of `costs`. Only a nested measure looks at `tree`."""
@@ -197,9 +197,12 @@ class _Fitted(Measure):
         return self._traced(costs, outcomes.probabilities)[None]
 
 
-@jax.jit
-def _evaluate(measure: Measure, costs: Array, probabilities: Array) -> Array:
+def risk_of(measure: Measure, costs: Any, probabilities: Any) -> Any:
+    """The exact value of a measure that is fitted to its tree."""
     return measure._value(costs, Outcomes.of(probabilities))[0]
+
+
+_evaluate = jax.jit(risk_of)
 
 
 def as_distribution(costs: Any, probabilities: Any) -> tuple[Any, Any]:

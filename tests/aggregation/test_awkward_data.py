@@ -150,10 +150,9 @@ LIMITS = {
 
 
 @pytest.mark.parametrize("name", LIMITS)
-def test_a_bound_that_is_not_linear_in_the_data(name, precision):
+def test_a_price_that_is_not_linear_in_the_data(name, precision):
     data, limit = np.where(TURNS > 0, 0.7, SIGNED), LIMITS[name]
-    variable = Variable(stage=1, domain=lambda d: sets.Box(0, limit(d)))
-    problem = Problem(cost=lambda y, d: -y, variables=variable, scenarios=data)
+    problem = largest(lambda x, d: x - 1, data).replace(cost=lambda x, d: -x * limit(d))
     assert_merging_finds(problem, -np.asarray(limit(jnp.asarray(data)), float).mean(), precision)
 
 

@@ -8,7 +8,7 @@ import pytest
 from reference import assert_optimal
 
 import jaxph
-from jaxph import Problem, Status, Variable, geq, leq, risk, sets
+from jaxph import Problem, Status, Variable, geq, risk, sets
 from jaxph._aggregation import driver
 from jaxph._lowering.traced import trace_problem
 
@@ -103,54 +103,6 @@ def newsvendor_of_whole_units():
     return problem, least(mix(2 * cp.sum(x) - 5 * sum(cp.minimum(x[k], demand[:, k]) for k in range(2))))
 
 
-def plant():
-    """Two products share a capacity. Overtime is dear, and has a random limit."""
-    problem = Problem(
-        cost=lambda x, d: 2 * x["size"] + 4 * x["overtime"] - np.array([7, 3]) @ x["sold"],
-        constraints=lambda x, d: {"capacity": leq(x["sold"].sum(), x["size"] + x["overtime"])},
-        variables={
-            "size": Variable(domain=POSITIVE),
-            "overtime": Variable(stage=1, domain=lambda d: sets.Box(0, jnp.sqrt(d[0]))),
-            "sold": Variable(2, stage=1, domain=lambda d: sets.Box(0, d)),
-        },
-        scenarios=DEMAND[:, ::-1],
-        risk=MIX,
-    )
-    size, overtime, sold = cp.Variable(nonneg=True), cp.Variable(COUNT, nonneg=True), cp.Variable((COUNT, 2))
-    rows = (
-        sold >= 0,
-        sold <= DEMAND[:, ::-1],
-        overtime <= np.sqrt(DEMAND[:, 1]),
-        cp.sum(sold, 1) <= size + overtime,
-    )
-    return problem, least(mix(2 * size + 4 * overtime - sold @ np.array([7, 3])), *rows)
-
-
-def staff_who_can_swap_tasks():
-    """Work costs nothing, so the optimal recourse is not unique."""
-    need, done, used = DEMAND * [5, 1], np.array([[1, 0, 0.8], [0, 1, 0]]), np.array([[1, 0, 0], [0, 1, 1]])
-    problem = Problem(
-        cost=lambda x, d: np.array([3, 4]) @ x["hired"] + 9 * x["agency"].sum(),
-        constraints=lambda x, d: {
-            "need": geq(done @ x["work"] + x["agency"], d),
-            "staff": leq(used @ x["work"], x["hired"]),
-        },
-        variables={
-            "hired": Variable(2),
-            "work": Variable(3, stage=1, domain=POSITIVE),
-            "agency": Variable(2, stage=1, domain=POSITIVE),
-        },
-        scenarios=need,
-    )
-    hired, work, agency = (
-        cp.Variable((1, 2)),
-        cp.Variable((COUNT, 3), nonneg=True),
-        cp.Variable((COUNT, 2), nonneg=True),
-    )
-    rows = (work @ done.T + agency >= need, work @ used.T <= np.ones((COUNT, 1)) @ hired)
-    return problem, least(cp.sum(hired @ np.array([3, 4])) + 9 * cp.sum(agency) / COUNT, *rows)
-
-
 CASES = (
     tail_of_losses,
     uneven_probabilities,
@@ -160,8 +112,6 @@ CASES = (
     a_row_in_each_scenario,
     free_regression,
     newsvendor_of_whole_units,
-    plant,
-    staff_who_can_swap_tasks,
 )
 
 
@@ -186,14 +136,13 @@ def test_the_optimum_is_that_of_all_scenarios(case, runs):
 
 
 def test_prices_and_multipliers_are_each_scenarios_own(runs):
-    problem = plant()[0]
+    problem = portfolio(risk=MIX, constraints=lambda w, r: {"floor": geq(r @ w, -0.045)})[0]
     solution = jax.device_get(jaxph.solve(problem))
-    x, weights, prices = solution.x, solution.risk_weights, solution.duals["capacity"]
-    np.testing.assert_allclose(prices * (x["size"] + x["overtime"] - x["sold"].sum(1)), 0, atol=1e-9)
-    inside = (x["overtime"] > 0) & (x["overtime"] < np.sqrt(DEMAND[:, 1]) - 1e-6)
-    assert runs and inside.any()
-    np.testing.assert_allclose(prices[inside], 4 * weights[inside], rtol=1e-7)
-    np.testing.assert_allclose(solution.w["size"], COUNT * (prices - 2 * weights), atol=1e-7)  # (2.15)
+    weights, prices = solution.risk_weights, solution.duals["floor"]
+    assert runs and prices.max() > 1e-4 and prices.min() >= 0
+    np.testing.assert_allclose(prices * (RETURNS @ solution.x + 0.045), 0, atol=1e-10)
+    forces = -COUNT * (weights + prices)[:, None] * RETURNS
+    np.testing.assert_allclose(solution.w, forces.mean(0) - forces, atol=1e-7)  # (2.15)
 
 
 def test_a_profit(runs):
@@ -215,14 +164,15 @@ def in_a_loop(x, d):
         (lambda x, d: d[0] * jnp.maximum(x - d[1], 0), 0),
         (lambda x, d: jnp.where(d[0] > 150, x, -2 * x), 0),
         (lambda x, d: (x - d[0]) ** 2, 0),
-        (lambda x, d: (d[0] - 150) * x, 1),
+        (lambda x, d: x + d[0], 1),
     ],
 )
-def test_what_an_average_could_overstate_is_not_merged(cost, stage):
+def test_recourse_and_what_an_average_could_overstate_are_not_merged(cost, stage):
     variable = Variable(stage=stage, domain=sets.Box(0, 1))
     problem = Problem(cost=cost, variables=variable, scenarios=DEMAND, risk=MIX)
     assert driver.for_aggregation(trace_problem(problem)) is None
-    assert driver.for_aggregation(trace_problem(problem.replace(cost=lambda x, d: x + d[0]))) is not None
+    plain = problem.replace(cost=lambda x, d: x + d[0], variables=Variable(domain=sets.Box(0, 1)))
+    assert driver.for_aggregation(trace_problem(plain)) is not None
 
 
 @pytest.mark.parametrize(
@@ -237,7 +187,7 @@ def test_no_solution(changes, status, runs):
         assert jaxph.solve(portfolio(**changes)[0]).status == status
 
 
-@pytest.mark.parametrize("case", [tail_of_losses, plant])
+@pytest.mark.parametrize("case", [tail_of_losses, newsvendor_of_whole_units])
 @pytest.mark.parametrize(
     "options", [{"max_iterations": 20}, {"time_limit": 0}, {"callback": lambda now: True}]
 )

@@ -144,7 +144,19 @@ def test_in_presolve_which_is_then_left_out(fault, monkeypatch):
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_in_merging_which_is_then_left_out(fault, monkeypatch):
+    def completed(x, demand):
+        return x | {"bought": jnp.maximum(demand - x["built"].sum(), 0)}
+
+    def limits(x, demand, numbers):
+        rows = constraints(completed(x, demand), demand, numbers)
+        return {name: row for name, row in rows.items() if name in STATED}
+
     problem, optimum = supply(FAULTS[fault], 400)
+    problem = problem.replace(
+        cost=lambda x, demand, numbers: cost(completed(x, demand), demand, numbers),
+        constraints=limits,
+        variables={"built": problem.variables["built"]},
+    )
     averaged, used = by_interior_point.for_aggregation, []
     monkeypatch.setattr(driver, "_LEAST_SCENARIOS", 0)
     monkeypatch.setattr(driver, "_LEAST_SAVING", 1)

@@ -1,7 +1,7 @@
 """Which problems stay a relaxation when scenarios are replaced by their mean, and that smaller problem.
 
-By Jensen's inequality it is enough that, for each first-stage decision, every function is convex in the data
-and the recourse together. It is exact for scenarios that take the same branch at each kink.
+By Jensen's inequality it is enough that, for each decision, every function is convex in the data.
+It is exact for scenarios that take the same branch at each kink.
 """
 
 from __future__ import annotations
@@ -25,9 +25,7 @@ from jaxph._tracing.evaluation import widened
 from jaxph._tracing.program import Op, Program, Traced, closure, flow
 
 KINKS = ("max", "min", "abs", "reduce_max", "reduce_min")
-_BLOCK = (
-    250_000  # numbers of data that are read at a time, so that what is worked out from them stays in cache
-)
+_BLOCK = 250_000  # numbers of data that are read at a time, so that their results stay in cache
 
 
 def blocks(problem: TracedProblem) -> Iterator[tuple[slice, Any]]:
@@ -63,18 +61,15 @@ def for_averaging(problem: TracedProblem) -> TracedProblem | None:
     What they work out from the data alone by a step that is not linear, such as `exp`, becomes data itself.
     The signs of the kinks are not checked here.
     """
-    later = [k for k, ((_, stage), _) in enumerate(problem.variables) if stage]
     parts = {
         "functions": {name: for_lowering(function) for name, function in problem.functions.items()},
         "losses": {name: for_lowering(loss) for name, loss in problem.losses.items()},
         "domains": {name: found for name, found in problem.domains.items() if isinstance(found, Traced)},
     }
-    recourse = {problem.variables[k][0][0] for k in later}
-    random = {name for name, found in parts["domains"].items() if _reads_data(found.program)}
-    if random - recourse or recourse & problem.set_rows.keys():
+    if any(_reads_data(found.program) for found in parts["domains"].values()):
         return None
     if not all(
-        _is_jointly_convex(f.program, later) for kind in ("functions", "losses") for f in parts[kind].values()
+        _is_convex_in_data(f.program) for kind in ("functions", "losses") for f in parts[kind].values()
     ):
         return None
     inputs = {(kind, name): _inputs(f.program) for kind, named in parts.items() for name, f in named.items()}
@@ -87,15 +82,13 @@ def for_averaging(problem: TracedProblem) -> TracedProblem | None:
     return problem._with(data=problem.data | {"scenarios": data}, **parts)
 
 
+def random_kinks(program: Program) -> set[int]:
+    """The results of the kinks at which scenarios can take different branches."""
+    return {op.outputs[0] for op in program.opened if op.name in KINKS} & program.reach(program.arguments[1])
+
+
 def has_random_kinks(problem: TracedProblem) -> bool:
-    """Whether scenarios can differ in the branches that they take."""
-    programs = (function.program for function in (*problem.functions.values(), *problem.losses.values()))
-    return any(
-        op.name in KINKS and op.outputs[0] in random
-        for program in programs
-        for random in [program.reach(program.arguments[1])]
-        for op in program.opened
-    )
+    return any(random_kinks(f.program) for f in (*problem.functions.values(), *problem.losses.values()))
 
 
 def has_random_rows(problem: TracedProblem) -> bool:
@@ -111,10 +104,10 @@ def _reads_data(program: Program) -> bool:
     return not program.reach(_data_and_decisions(program)[0]).isdisjoint(program.outputs)
 
 
-def _is_jointly_convex(program: Program, later: list[int]) -> bool:
-    """Whether the data and the `later` variables meet only in sums and kinks, whose signs are left open."""
+def _is_convex_in_data(program: Program) -> bool:
+    """Whether the data meet the decisions only in sums, products and kinks, whose signs are left open."""
     data, decisions = _data_and_decisions(program)
-    moving, random = program.reach(decisions), program.reach([*data, *(decisions[k] for k in later)])
+    moving, random = program.reach(decisions), program.reach(data)
     kept = flow(op for op in program.ops if op.outputs[0] in moving)
     ops = [op for op, _ in kept if not random.isdisjoint(op.inputs)]
     kinked = program.reach(value for op in ops if op.name in KINKS for value in op.outputs)
@@ -170,11 +163,8 @@ def _worked_out(
         keys[kind, name] = [data.index(v) if v in data else (kind, name, v) for v in values]
         arrays |= {key: leaves[key] for key in keys[kind, name] if isinstance(key, int)}
         if derived := [value for value in values if value not in data]:
-            # A domain's function is given an empty argument of decisions, so that its data are read as data.
-            program = dataclasses.replace(
-                function.program, arguments=(decisions, *function.program.arguments[-2:])
-            )
-            part, unread = function._with(program=program.select(derived)), [np.zeros(1)] * len(decisions)
+            part = function._with(program=function.program.select(derived))
+            unread = [np.zeros(1)] * len(decisions)
             found = run(part, unread, [widened(leaf) for leaf in leaves], problem._params)
             for value, array in zip(derived, found, strict=True):
                 arrays[kind, name, value] = np.broadcast_to(array, (len(leaves[0]), *array.shape[1:]))

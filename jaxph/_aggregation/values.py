@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxph._aggregation.averaging import KINKS, blocks
+from jaxph._aggregation.relaxation import KINKS, blocks
+from jaxph._aggregation.rows import Decisions
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
 from jaxph._lowering.interpreter import Interpreter
-from jaxph._lowering.lower import by_entry
-from jaxph._lowering.traced import Key, TracedProblem, Values
+from jaxph._lowering.traced import TracedProblem, Values
 from jaxph._tracing.evaluation import aligned
 from jaxph._tracing.program import Op
-from jaxph.sets import Set
 
 
 def hashed(flags: np.ndarray, seed: int) -> np.ndarray:
@@ -42,21 +41,16 @@ class _Branching(Interpreter):
         return results
 
 
-class Evaluation(NamedTuple):
-    """`values` has a row for each scenario, or one for a constraint that all share, and no sets."""
+def evaluate(problem: TracedProblem, policy: Decisions) -> tuple[Values, np.ndarray]:
+    """The values, and each scenario's number for its branches.
 
-    values: Values
-    branches: np.ndarray
-
-
-def evaluate(problem: TracedProblem, policy: dict[Key, Any]) -> Evaluation:
-    """`policy` has one row for a first-stage variable, and one for each scenario for the others."""
+    The values have a row for each scenario, or one for a constraint that all share, and no sets.
+    """
     bare, parts, widths = problem._with(set_rows={}), [], []
     for run, data in blocks(problem):
         interpreter = _Branching()
-        x = {key: decision[run] if key[1] else decision for key, decision in policy.items()}
-        values = bare._with(data=problem.data | {"scenarios": data}).walk(interpreter, x, {})
-        parts.append(Evaluation(values, interpreter.branches))
+        values = bare._with(data=problem.data | {"scenarios": data}).walk(interpreter, policy, {})
+        parts.append((values, interpreter.branches))
         widths.append(len(problem.probabilities[run]))
 
     def joined(*arrays: np.ndarray) -> np.ndarray:
@@ -66,16 +60,4 @@ def evaluate(problem: TracedProblem, policy: dict[Key, Any]) -> Evaluation:
     cost, losses, branches = jax.tree.map(
         lambda part: np.broadcast_to(part, sum(widths)), (cost, losses, branches)
     )
-    return Evaluation(Values(cost, constraints, {}, losses), branches)
-
-
-def recourse_bounds(problem: TracedProblem) -> tuple[np.ndarray, np.ndarray]:
-    """With a row for each entry of the recourse variables, and one column or one for each scenario."""
-    sets: dict[Key, Set] = problem.in_float64().sets(Interpreter(levels_of(two_stage_tree(1))))
-    sides = [by_entry(sets[key], shape) for key, shape in problem.variables if key[1]]
-    width = max(side.shape[1] for pair in sides for side in pair)
-    lower, upper = (
-        np.concatenate([np.broadcast_to(side, (len(side), width)) for side in ends])
-        for ends in zip(*sides, strict=True)
-    )
-    return lower, upper
+    return Values(cost, constraints, {}, losses), branches
