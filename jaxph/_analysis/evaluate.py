@@ -14,14 +14,14 @@ from jax import Array
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
 from jaxph._hedging.fields import largest
-from jaxph._hedging.restated import context_of, place_of, restacked
+from jaxph._hedging.restated import restacked
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.messages import explain
 from jaxph._run.solve import solve
 from jaxph._stages.problem import Staged
 from jaxph._stages.unrolled import NAMING
-from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.problem import Problem, Variable, context_of, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
 from jaxph._tracing.program import Program

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
+from jaxph._base.arrays import in_jax, stop_gradient, xp
+from jaxph._base.loops import until_done
 from jaxph._base.struct import epsilon
 
 _SMALL_ARRAY = 1024  # entries
@@ -30,6 +31,16 @@ def clip(x: Any, lower: Any, upper: Any) -> Array:
     if not in_jax(x, lower, upper):
         return np.clip(x, lower, upper)  # type: ignore[no-any-return]
     return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
+
+
+def at_least(x: Any, lower: Any) -> Array:
+    """The larger of the two. As in `clip`, a tie follows the bound."""
+    return jnp.where(x <= lower, lower, x) if in_jax(x, lower) else np.maximum(x, lower)
+
+
+def dot(a: Any, b: Any) -> Array:
+    """`sum(a * b)`. XLA can fuse that with what makes its operands, unlike a matrix product."""
+    return xp.sum(a * b) if in_jax(a, b) or a.shape != b.shape else np.einsum("i,i", a.ravel(), b.ravel())
 
 
 def positive_part(x: Array) -> Array:
@@ -107,8 +118,8 @@ def find_root(
     """
     lower, upper, start, tolerance, scale = stop_gradient((lower, upper, start, tolerance, scale))
 
-    def refine(carry: Any) -> Any:
-        point, low, high, _, count, stride = carry
+    def refine(search: tuple[Any, ...], count: Array) -> tuple[tuple[Any, ...], Array]:
+        point, low, high, stride = search
         value, slope = stop_gradient(function(point))
         low, high = xp.where(value < 0, point, low), xp.where(value < 0, high, point)
         newton = point - value / slope
@@ -126,17 +137,10 @@ def find_root(
                 (proposal > low) & (proposal < high) & (count % _BISECTING != _OPENING), proposal, middle
             )
         following = xp.where(trusted, newton, middle)
-        return xp.where(done, point, following), low, high, done, count + 1, xp.abs(following - point)
+        return (xp.where(done, point, following), low, high, xp.abs(following - point)), xp.all(done)
 
-    first = (
-        xp.clip(start, lower, upper),
-        lower,
-        upper,
-        xp.zeros(lower.shape, bool),
-        np.int32(0),
-        upper - lower,
-    )
-    root = while_loop(lambda c: ~xp.all(c[3]) & (c[4] < _MOST_ROUNDS), refine, first)[0]
+    first = (xp.clip(start, lower, upper), lower, upper, upper - lower)
+    root, *_ = until_done(refine, first, _MOST_ROUNDS).state
     value, slope = function(root)
     return with_tangent(root, -divide(value, stop_gradient(slope)))
 
@@ -152,12 +156,12 @@ def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:
 
     values, mass = lax.stop_gradient((x, total))
 
-    def raise_cut(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        cut = jnp.maximum(carry[0], threshold(values, carry[0], mass))
-        return cut, jnp.any(cut > carry[0])
+    def raise_cut(old: Array, _: Array) -> tuple[Array, Array]:
+        cut = jnp.maximum(old, threshold(values, old, mass))
+        return cut, ~jnp.any(cut > old)
 
     lowest = jnp.zeros_like(jnp.max(values, axis=axis, keepdims=True)) - mass
-    cut = lax.while_loop(lambda carry: carry[1], raise_cut, (lowest, jnp.asarray(True)))[0]
+    cut = until_done(raise_cut, lowest).state
     projected = x - threshold(x, cut, total)
     return jnp.where((x >= cut) & (projected >= 0), projected, 0)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import jax
+
 from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
 from jaxph._hedging import penalties, subproblems
@@ -13,7 +15,7 @@ from jaxph._hedging.working_set import suits_working_set
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.layout import make_layout
-from jaxph._model.model import Model, with_coefficients
+from jaxph._model.model import Model, is_box, with_coefficients
 
 ONE_BUNDLE = Variant(subproblems.projected_gradient, penalties.stiffen)
 NEWTON = Variant(subproblems.newton, penalties.stiffen_for_newton, curved=True)
@@ -46,6 +48,7 @@ _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
 _DEAR, _PLAIN_FIRST = 0.02, 25
 _IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
 _FEW = 100  # unknowns, up to which Newton's steps beat single ones
+_LEAST_ON_HOST = 100_000  # numbers: on fewer, NumPy's overhead would take far longer than the iterations
 
 
 def choose_settings(
@@ -98,3 +101,10 @@ def _hessian_cost(model: Model) -> HessianCost:
 def takes_working_set(model: Model, settings: Settings, *, warm: bool) -> bool:
     """Whether to start on a working set of scenarios, because only a tail of them matters."""
     return settings.variant.curved and settings.mesh is None and not warm and suits_working_set(model)
+
+
+def suits_host(model: Model, settings: Settings) -> bool:
+    """Whether to run all but the iterations on NumPy. Other sets and measures have no rules for it."""
+    plain = model.risk._tails is not None and all(map(is_box, model.domains))
+    on_cpu = settings.mesh is None and jax.default_backend() == "cpu"
+    return settings.variant.linear and plain and on_cpu and model.size >= _LEAST_ON_HOST

@@ -16,7 +16,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxph._base.arrays import stop_gradient
+from jaxph._base.arrays import matmul, stop_gradient
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.augmented import Evaluation, Multipliers, Penalties, evaluate
@@ -168,7 +169,7 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     inverse = jnp.linalg.pinv(direct, rtol=_FLAT * size * epsilon())
 
     def decisions(force: Policy) -> Policy:
-        return unflatten(jnp.matmul(inverse, flatten(force, x), precision="highest"), x)
+        return unflatten(matmul(inverse, flatten(force, x)), x)
 
     def reduced(given: Any) -> Any:
         force, image = operator((no_x, given))
@@ -208,27 +209,26 @@ def _least_squares(
     goal = square(rhs) * epsilon() ** _GOAL
     most = min(_LEAST_STEPS + _STEPS_PER_UNKNOWN * optax.tree.size(rhs), _MOST_STEPS)
 
-    def iterate(carry: Any) -> Any:
-        solution, residual, direction, previous, _, count = carry
+    def iterate(search: tuple[Any, ...], _: Array) -> tuple[tuple[Any, ...], Array]:
+        solution, residual, direction, previous, _ = search
         gradient = transpose(residual)[0]
         size = square(gradient)
-        done = (square(residual) <= goal) | (size <= epsilon() ** _SINGULAR * square(residual))
+        solved = (square(residual) <= goal) | (size <= epsilon() ** _SINGULAR * square(residual))
         direction = optax.tree.add_scale(gradient, divide(size, previous), direction)
         image = operator(direction)
-        length = jnp.where(done, 0, divide(size, square(image)))
+        length = jnp.where(solved, 0, divide(size, square(image)))
         solution = optax.tree.add_scale(solution, length, direction)
-        return solution, optax.tree.add_scale(residual, -length, image), direction, size, done, count + 1
+        residual = optax.tree.add_scale(residual, -length, image)
+        return (solution, residual, direction, size, solved), solved | ~jnp.isfinite(size)
 
     zero = optax.tree.zeros_like(rhs)
     start = (zero, rhs)
     if guess is not None:
         left = optax.tree.sub(rhs, operator(guessed := guess(rhs)))
         start = optax.tree.where(square(left) < _CLOSE * square(rhs), (guessed, left), start)
-    first = (*start, zero, jnp.zeros(()), scale == 0, jnp.int32(0))
-    solution, *_, done, _ = lax.while_loop(
-        lambda c: trusted & ~c[4] & (c[5] < most) & jnp.isfinite(c[3]), iterate, first
-    )
-    return optax.tree.scale(jnp.where(done, scale, jnp.nan), solution)
+    first = (*start, zero, jnp.zeros(()), scale == 0)
+    solution, *_, solved = until_done(iterate, first, most, done=~trusted | (scale == 0)).state
+    return optax.tree.scale(jnp.where(solved, scale, jnp.nan), solution)
 
 
 def follow_multipliers(instance: Instance, point: FixedPoint, multipliers: Multipliers) -> Multipliers:

@@ -134,9 +134,17 @@ def minimise(
             momentum = jnp.where(onward, jnp.minimum(_RECOVERY * state.momentum, 1), state.momentum / 2)
             update, memory = optimizer.update(optax.tree.scale(-1, descent), state.optimizer, point)
             push = space.scale(jnp.where(onward, momentum, 0), update)
-        trial = project(add(landing, push))
         return Descent(
-            point, slope, landing, trial, momentum, curvature, target, done, state.steps + 1, memory
+            point=point,
+            slope=slope,
+            landing=landing,
+            trial=project(add(landing, push)),
+            momentum=momentum,
+            curvature=curvature,
+            target=target,
+            done=done,
+            steps=state.steps + 1,
+            optimizer=memory,
         )
 
     zero = jnp.zeros_like(curvature)

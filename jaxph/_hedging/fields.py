@@ -26,7 +26,8 @@ from jaxph._model.layout import Policy
 from jaxph._model.model import Outline
 from jaxph._model.packing import Item, unpack
 from jaxph._statement.evidence import Evidence
-from jaxph._statement.status import Method, Status
+from jaxph._statement.solution import Fields
+from jaxph._statement.status import Method, Status, status_of
 from jaxph._verdict.certificate import Candidate
 from jaxph._verdict.conclusion import conclude
 from jaxph._verdict.linear import lagrangian_gradient
@@ -37,7 +38,7 @@ _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as
 
 def report(
     hedging: Hedging, state: State, tol: Array, instance: Instance | None = None, brief: bool = False
-) -> dict[str, Any]:
+) -> Fields:
     """Given `instance`, that of `hedging` but with its derivatives, the results get derivatives too.
 
     A `brief` report leaves out `w` and `duals`.
@@ -45,19 +46,14 @@ def report(
     best, scaling = state.best, hedging.scaling
     x, multipliers = best.x, best.multipliers
     # What an audit found against an earlier policy stands until one passes.
-    doubt = xp.where(state.cause // 10 == Status.OPTIMAL, 0, state.rejections.gap)
-    stated = best.certificate._replace(estimate=xp.maximum(best.certificate.estimate, doubt))
+    doubt = xp.where(status_of(state.cause) == Status.OPTIMAL, 0, state.rejections.gap)
+    estimate = xp.maximum(best.certificate.estimate, doubt)
+    doubted = best._replace(certificate=best.certificate._replace(estimate=estimate))
     exact = hedging.instance.exact(x)
     cause, bound, gap = conclude(
-        hedging.instance,
-        scaling,
-        hedging.inside,
-        best._replace(certificate=stated),
-        exact.value,
-        state.cause,
-        tol,
+        hedging.instance, scaling, hedging.inside, doubted, exact.value, state.cause, tol
     )
-    status = cause // 10
+    status = status_of(cause)
     point = None
     if instance is not None:
         stiffness = stable_curvature(hedging, state.iterates) * best.penalties.proximal
@@ -197,12 +193,7 @@ def _prices(
     wide = [slots.scenarios.fill(part) for slots, part in zip(nodes.slots, x, strict=True)]
     centre = to_scenarios(multipliers, instance, probabilities)
     cost = instance.functions["cost"]
-    if (
-        instance.is_rooted
-        and not multipliers.rows
-        and not instance.outline.coefficients
-        and cost.shares_work()
-    ):
+    if instance.is_rooted and not multipliers.rows and cost.shares_work():
         slopes = cost.slopes(x, multipliers.kinks["cost"], scaling.kinks["cost"], gentle.smoothing)
         forces = [multipliers.weights * slope for slope in slopes]
     else:

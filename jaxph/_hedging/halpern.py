@@ -39,13 +39,16 @@ def accelerate(
         )
 
     def once(age: Array, state: tuple[Point, T]) -> tuple[Point, T]:
-        new, carry = image(*state)
-        return halpern(new, state[0], age, age < end), carry
+        old, carry = state
+        new, carry = image(old, carry)
+        return halpern(new, old, age, age < end), carry
 
     # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the
     # last point and its plain image too, so the last step gets a second pass of the same loop.
-    def stretch(state: Any, span: Array) -> Any:
-        return (state[1], *lax.fori_loop(span[0], span[1], once, state[1:])), None
+    def stretch(state: tuple[Point, Point, T], span: Array) -> tuple[tuple[Point, Point, T], None]:
+        _, point, carry = state
+        following, carry = lax.fori_loop(span[0], span[1], once, (point, carry))
+        return (point, following, carry), None
 
     first = halpern(iterates.point, iterates.previous, schedule.age)
     spans = jnp.array([[schedule.age + 1, end], [end, end + 1]])

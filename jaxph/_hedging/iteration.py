@@ -31,12 +31,13 @@ def iterate(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Advance
     variant = hedging.variant
 
     def hedge(point: Point, carry: tuple[Inner, Any]) -> tuple[Point, tuple[Inner, Any]]:
-        here = iterates._replace(point=point, inner=carry[0])
+        inner, spent = carry
+        here = iterates._replace(point=point, inner=inner)
         x, multipliers, inner, work = variant.solve(hedging, here, schedule)  # (3.13)
         prices = point.prices
         if variant.copies:
             x, prices = aggregate(hedging, x, prices, iterates.penalties.proximal)  # (3.14)
-        return Point(x, prices, multipliers), (inner, carry[1] + work)
+        return Point(x, prices, multipliers), (inner, spent + work)
 
     carry = (iterates.inner, np.int32(0))
     if variant.reflection is None:

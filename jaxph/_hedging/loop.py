@@ -6,6 +6,7 @@ On a linear model all but `iterate` also runs on NumPy's arrays.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,9 +32,13 @@ _STRICTER = 0.1  # after a rejection the penalties aim at this share of the tole
 
 
 def advance(
-    hedging: Hedging, state: State, limits: Limits, iterate: Callable[..., Advanced] = iterate
+    hedging: Hedging, state: State, limits: Limits, iterations: Callable[..., Advanced] | None = None
 ) -> State:
-    """Iterate until a verdict or a confirmation is due, or until the pause that `limits` asks for."""
+    """Iterate until a verdict or a confirmation is due, or until the pause that `limits` asks for.
+
+    Any `iterations` take the place of `iterate` on this problem.
+    """
+    iterations = iterations or partial(iterate, hedging)
     variant, tol = hedging.variant, reachable(limits.tol)
 
     def once(before: State) -> State:
@@ -43,7 +48,7 @@ def advance(
         count = xp.minimum(period, limits.iterations - before.iterations)
         schedule = Schedule(count, before.epoch.length, before.work, before.objective_weight)
         penalties = polish.lopsided(before) if variant.linear else before.iterates.penalties
-        advanced = iterate(hedging, before.iterates._replace(penalties=penalties), schedule)
+        advanced = iterations(before.iterates._replace(penalties=penalties), schedule)
         iterates = advanced.onto(before.iterates)
         state = decide(hedging, check(hedging, before, iterates, count, advanced.work, tol), limits)
         return hedging.shard(_restart(hedging, state, before, iterates, tol))

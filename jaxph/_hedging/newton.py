@@ -33,7 +33,7 @@ _TRIALS = 12  # on one line
 Expansion = Callable[[Policy], tuple[Array, Array, Callable[[], Array]]]
 
 
-class Line(NamedTuple):
+class SearchLine(NamedTuple):
     """A step under trial."""
 
     origin: Array
@@ -44,7 +44,7 @@ class Line(NamedTuple):
 
 
 class Newton(NamedTuple):
-    line: Line
+    line: SearchLine
     length: Array  # to try next
     low: Trial
     high: Trial
@@ -73,7 +73,7 @@ def minimise_in_metric(
     """
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
 
-    def at(line: Line, length: Array) -> Policy:
+    def at(line: SearchLine, length: Array) -> Policy:
         parts = unflatten(line.origin + length * line.way, x)
         return [domain.project(part) for domain, part in zip(domains, parts, strict=True)]
 
@@ -111,11 +111,12 @@ def minimise_in_metric(
             ridge = jnp.maximum(ridge, jnp.abs(gradient) / reach - jnp.diag(metric))
             way = projected_step(domains, point, gradient, metric + jnp.diag(ridge))
             way = jnp.where(jnp.all(jnp.isfinite(way)), way, 0)
-            following = Line(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
+            following = SearchLine(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
             target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
             target = jnp.maximum(target, _faint(value))
             low = Trial(zero, zero, following.slope)
-            return Newton(following, one, low, low, count, target, state.steps + 1, count, ~(low.slope < 0))
+            search = state._replace(line=following, length=one, low=low, high=low, trials=count)
+            return search._replace(target=target, steps=state.steps + 1, done=~(low.slope < 0))
 
         def retry() -> Newton:
             trial = Trial(length, change, jnp.where(sound, slope, jnp.nan))
@@ -132,15 +133,15 @@ def minimise_in_metric(
 
     flat, nowhere = flatten(x, x), Trial(zero, zero, zero)
     start = Newton(
-        Line(flat, zero, 0 * flat, zero, metric),
-        one,
-        nowhere,
-        nowhere,
-        count,
-        zero,
-        count,
-        count,
-        jnp.asarray(goal.budget <= 0),
+        line=SearchLine(flat, zero, 0 * flat, zero, metric),
+        length=one,
+        low=nowhere,
+        high=nowhere,
+        trials=count,
+        target=zero,
+        steps=count,
+        gradients=count,
+        done=jnp.asarray(goal.budget <= 0),
     )
     end = lax.while_loop(lambda state: ~state.done, turn, start)
     done, jammed = end.steps < goal.budget, end.trials > _TRIALS

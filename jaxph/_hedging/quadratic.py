@@ -7,12 +7,12 @@ only the sets' projections and their derivatives. Its first steps are taken whol
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import clip, find_root, linearise
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.curvature import flatten, unflatten
@@ -48,8 +48,8 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
     def times(vector: Array) -> Array:
         return jnp.sum(matrix * vector, axis=1)
 
-    def iterate(carry: Any) -> Any:
-        move, best, least, first, count, _ = carry
+    def iterate(search: tuple[Any, ...], count: Array) -> tuple[tuple[Any, ...], Array]:
+        move, best, least, first = search
         move = jnp.where(count == _BOLD, best, move)
         target = move - slope - times(move)
         landing, face = linearise(confine, target)
@@ -72,11 +72,11 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
             return move + length * way, (count >= _BOLD) & ~(gain > -_ENOUGH * least)
 
         move, done = lax.cond(size > _SOLVED * first, onward, lambda: (move, jnp.asarray(True)))
-        return move, best, least, first, count + 1, done
+        return (move, best, least, first), done
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())
-    start = (zeros, zeros, zero, zero, jnp.int32(0), jnp.asarray(False))
-    return units * lax.while_loop(lambda carry: ~carry[5] & (carry[4] < _MOST_STEPS), iterate, start)[1]
+    _, best, *_ = until_done(iterate, (zeros, zeros, zero, zero), _MOST_STEPS).state
+    return units * best
 
 
 def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool) -> Array:

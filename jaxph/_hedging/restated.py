@@ -16,10 +16,8 @@ from jaxph._stages.by_path import by_path
 from jaxph._stages.law import Law
 from jaxph._stages.problem import Staged
 from jaxph._stages.unrolled import restack
-from jaxph._statement.problem import Problem
-from jaxph._statement.solution import Context, Solution, deferring
-
-Fields = dict[str, Any]
+from jaxph._statement.problem import Problem, context_of, place_of
+from jaxph._statement.solution import Fields, Solution, deferring
 
 
 class Restated(NamedTuple):
@@ -32,7 +30,7 @@ class Restated(NamedTuple):
 
     def package(self, fields: Fields) -> Solution:
         """The user's solution, from the results for `padded`."""
-        kept = {name: value for name, value in fields.items() if name not in ("_worst", "_evidence")}
+        kept = {name: value for name, value in fields.items() if name != "_worst"}
         own: Fields = {"history": None} | unpad(kept, self.original)
         return Solution(**own, _context=context_of(self.original))
 
@@ -91,13 +89,3 @@ def restacked(problem: Problem, fields: Fields) -> Fields:
     if "_evidence" in fields:
         found["_evidence"] = fields["_evidence"].restored(duals, policy)
     return found
-
-
-def context_of(problem: Problem) -> Context:
-    return Context(problem.tree, problem._stages, problem.maximize, problem._labels)
-
-
-def place_of(problem: Problem, scenario: int) -> str:
-    if scenario < 0:
-        return "in every scenario"
-    return f"in scenario {problem._labels.scenario(min(scenario, problem.num_scenarios - 1))}"

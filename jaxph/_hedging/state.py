@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
-import numpy as np
 from jax import Array
 
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.layout import Policy
 from jaxph._verdict.certificate import Candidate, Certificate
-
-NEVER = np.int32(2**31 - 1)  # as a limit
 
 
 class Point(NamedTuple):

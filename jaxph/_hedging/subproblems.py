@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxph._base.grouping import Grouping
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Descent, Goal, Space, minimise
@@ -26,7 +27,7 @@ from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
 
 
-class Budget(NamedTuple):
+class StepBudget(NamedTuple):
     """A hard problem needs longer subproblems, so their steps are a share of the work done, within limits."""
 
     divisor: int
@@ -40,7 +41,7 @@ class Budget(NamedTuple):
 # A subproblem's gradient is reduced to this share: more is wasted on multipliers that will change. A
 # bundle's starts near its solution.
 _REDUCTION, _BUNDLE_REDUCTION = 0.03, 0.2
-_BUDGET, _BUNDLE_BUDGET, _NEWTON_BUDGET = Budget(5, 30, 2000), Budget(2000, 8, 200), 30
+_BUDGET, _BUNDLE_BUDGET, _NEWTON_BUDGET = StepBudget(5, 30, 2000), StepBudget(2000, 8, 200), 30
 _FLATTEST = 1e-12  # with no proximal term the curvature may vanish, and the step must stay finite
 _LONGEST_STEP = -0.75  # of Newton's, over a typical policy, as a power of the precision
 # The paper's subproblems are solved to rounding. The caps only end one that cannot be.
@@ -122,8 +123,8 @@ def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
     domains = [each if each.is_box else shared.on_slots(slots) for each, shared, slots in sets]
     goal = Goal(_EXACT_REDUCTION * epsilon(), _EXACT_STEPS, resolution=_EXACT_RESOLUTION * epsilon())
 
-    def again(carry: Any) -> Any:
-        x, old, inner, _, passes = carry
+    def again(solved: Solved, _: Array) -> tuple[Solved, Array]:
+        x, old, inner, work = solved
         given = (old._replace(risk=point.multipliers.risk), penalties, schedule.objective_weight)
 
         def lagrangian(x: Policy) -> Evaluation:
@@ -133,14 +134,11 @@ def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
         moved = jnp.zeros(())
         for before, after in zip(*(jax.tree.leaves((m.rows, m.kinks)) for m in (old, new)), strict=True):
             moved += divide(jnp.max(jnp.abs(after - before)), jnp.max(jnp.abs(after)), jnp.any(before != 0))
-        return found.point, new, inner._replace(curvature=found.curvature), moved, passes + 1
+        inner = inner._replace(curvature=found.curvature)
+        return Solved(found.point, new, inner, work), ~(moved > epsilon() ** _SETTLED)
 
-    def unsettled(carry: Any) -> Array:
-        return (carry[3] > epsilon() ** _SETTLED) & (carry[4] < _EXACT_PASSES)
-
-    first = (point.x, point.multipliers, inner, jnp.ones(()), jnp.int32(0))
-    x, multipliers, inner, *_ = lax.while_loop(unsettled, again, first)
-    return Solved(x, multipliers, inner, _EXACT_WORK)
+    first = Solved(point.x, point.multipliers, inner, jnp.int32(_EXACT_WORK))
+    return until_done(again, first, _EXACT_PASSES).state
 
 
 def _descend(

@@ -17,11 +17,12 @@ import optax
 from jax import Array, lax
 
 from jaxph import risk
+from jaxph._base.loops import NEVER, until_done
 from jaxph._base.numerics import divide, scattered
 from jaxph._hedging.loop import advance, check
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_state
-from jaxph._hedging.state import NEVER, Iterates, Limits, Point, Start, State
+from jaxph._hedging.state import Iterates, Limits, Point, Start, State
 from jaxph._hedging.stopping import decide
 from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
@@ -69,8 +70,8 @@ def on_working_set(hedging: Hedging, state: State, limits: Limits) -> State:
     """Take rounds, each checked on all scenarios. After the last, the usual loop takes up the best point."""
     tol, infinite = reachable(limits.tol), jnp.full((), jnp.inf, float)
 
-    def once(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        before, number, _ = carry
+    def once(checked: tuple[State, Array], _: Array) -> tuple[tuple[State, Array], Array]:
+        before, number = checked
         # The sample's policy is not worth a check, so the first turn takes two rounds.
         rounds = lax.while_loop(
             lambda rounds: (rounds.number == number) | ((rounds.number == 1) & ~rounds.ended),
@@ -80,10 +81,10 @@ def on_working_set(hedging: Hedging, state: State, limits: Limits) -> State:
         last = decide(hedging, check(hedging, before, rounds.iterates, 1, rounds.work, tol), limits)
         ended = rounds.ended | (rounds.number >= _MOST_ROUNDS) | (last.iterations >= limits.iterations)
         ended |= (last.latest.error > before.latest.error / 2) | (last.latest.error <= tol)
-        return last, rounds.number, ~(ended | (last.cause == Cause.SOLVED))
+        return (last, rounds.number), ended | (last.cause == Cause.SOLVED)
 
     due = state.cause == Cause.WORKING_SET
-    last = lax.while_loop(lambda carry: carry[2], once, (state, jnp.int32(0), due))[0]
+    last, _ = until_done(once, (state, jnp.int32(0)), done=~due).state
     best = last.best
     iterates = last.iterates._replace(point=Point(best.x, [], best.multipliers), penalties=best.penalties)
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))

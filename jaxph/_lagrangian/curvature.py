@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import matmul
 from jaxph._base.numerics import divide
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
 from jaxph._lagrangian.scaling import Scaling
@@ -131,11 +132,11 @@ def _covariances(
     weights = jnp.sum(curvatures, axis=0)
     slopes = jnp.concatenate(cost.slopes(x, kinks, scaling.kinks["cost"], penalties.smoothing))
     slopes = jnp.where(weights > 0, slopes, 0)
-    slopes -= divide(_product(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
-    matrix = _product(slopes * weights, slopes.T)
+    slopes -= divide(matmul(slopes, weights), jnp.sum(weights))[:, None]  # so that little cancels
+    matrix = matmul(slopes * weights, slopes.T)
     if len(curvatures) > 1:
-        sums = _product(slopes, curvatures.T)
-        matrix -= _product(divide(sums, jnp.sum(curvatures, axis=1)), sums.T)
+        sums = matmul(slopes, curvatures.T)
+        matrix -= matmul(divide(sums, jnp.sum(curvatures, axis=1)), sums.T)
     return matrix
 
 
@@ -148,7 +149,3 @@ def _sample(weights: Array, most: int) -> tuple[Array, Array]:
     share = divide(running[-1] / most, weights[chosen])
     first = jnp.diff(chosen, prepend=-1) > 0
     return chosen, jnp.where(share < 1, first, share)
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")

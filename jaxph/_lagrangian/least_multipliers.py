@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.scaling import Scaling
@@ -28,20 +29,12 @@ _BALANCED = 100  # roundings of the largest force, by which the new multipliers 
 Rows = dict[str, Any]
 
 
-class _Constraints(NamedTuple):
+class _ByConstraint(NamedTuple):
     """Something for each affine row, each lower bound and each upper bound."""
 
     rows: Rows
     lower: Policy
     upper: Policy
-
-
-class _Descent(NamedTuple):
-    y: Policy
-    momentum: Policy
-    age: Array  # steps since the momentum was last reset
-    done: Array
-    steps: Array
 
 
 def _times(instance: Instance, matrix: AffineRows, x: Policy) -> Rows:
@@ -63,7 +56,7 @@ def _of_bounds(domain: Domain, x: Array, force: Array) -> tuple[Array, Array]:
     return jnp.where(x <= lower, jnp.maximum(-force, 0), 0), jnp.where(x >= upper, jnp.maximum(force, 0), 0)
 
 
-def _opposed(instance: Instance, affine: AffineRows, binding: _Constraints, equality: Rows) -> _Constraints:
+def _opposed(instance: Instance, affine: AffineRows, binding: _ByConstraint, equality: Rows) -> _ByConstraint:
     """Those whose gradients may cancel. A row is dropped if, in some column, no other row opposes it."""
     numbers, like = affine._with(levels=None), binding.lower
 
@@ -72,8 +65,8 @@ def _opposed(instance: Instance, affine: AffineRows, binding: _Constraints, equa
 
     rising, falling, either = signs(lambda a: a > 0), signs(lambda a: a < 0), signs(lambda a: a != 0)
 
-    def peel(carry: Any) -> Any:
-        rows = carry[0].rows
+    def peel(kept: _ByConstraint, _: Array) -> tuple[_ByConstraint, Array]:
+        rows = kept.rows
         balances = optax.tree.mul(rows, equality)
         limits = optax.tree.sub(rows, balances)
         pairs = ((rising, limits), (falling, limits), (either, balances))
@@ -85,9 +78,9 @@ def _opposed(instance: Instance, affine: AffineRows, binding: _Constraints, equa
         touched = _times(instance, either, alone)
         left = {k: jnp.where(touched[k] > 0, 0, rows[k]) for k in rows}
         bounds = (jax.tree.map(lambda side, gone: side * (1 - gone), side, alone) for side in binding[1:])
-        return _Constraints(left, *bounds), optax.tree.sum(optax.tree.sub(rows, left)) > 0
+        return _ByConstraint(left, *bounds), ~(optax.tree.sum(optax.tree.sub(rows, left)) > 0)
 
-    return lax.while_loop(lambda carry: carry[1], peel, (binding, jnp.asarray(True)))[0]
+    return until_done(peel, binding).state
 
 
 def least_multipliers(
@@ -103,15 +96,15 @@ def least_multipliers(
     pattern, dtype = affine.pattern, x[0].dtype
     equality = {k: pattern.equality[at, None].astype(dtype) for k, at in pattern.groups.items()}
     sides = zip(*map(_of_bounds, instance.domains, x, forces), strict=True)
-    old = _Constraints({k: rows[k] for k in equality}, *map(list, sides))
-    free = _Constraints(equality, *[optax.tree.zeros_like(x)] * 2)
+    old = _ByConstraint({k: rows[k] for k in equality}, *map(list, sides))
+    free = _ByConstraint(equality, *[optax.tree.zeros_like(x)] * 2)
     binding = tree(lambda z, free: jnp.maximum((z > 0).astype(dtype), free), old, free)
     opposed = _opposed(instance, affine, binding, equality)
     weights = {k: scaling.row_weights(k, z.shape[1]) for k, z in old.rows.items()}
     metric = scaling.metric(instance.nodes)
     columns = [c + 0 * part for c, part in zip(scaling.columns, x, strict=True)]
-    masses = _Constraints(weights, metric, metric)
-    units = _Constraints({k: 1 / scaling.rows[k] for k in equality}, columns, columns)
+    masses = _ByConstraint(weights, metric, metric)
+    units = _ByConstraint({k: 1 / scaling.rows[k] for k in equality}, columns, columns)
 
     def largest(parts: Any) -> Array:
         return jnp.max(jnp.stack([jnp.max(abs(part), initial=0) for part in jax.tree.leaves(parts)]))
@@ -120,11 +113,11 @@ def least_multipliers(
         tree(lambda z, m, u, on, free: on * (1 - free) * z / (m * u), old, masses, units, opposed, free)
     )
 
-    def changes(y: Policy, floor: Any = 0.0) -> _Constraints:
+    def changes(y: Policy, floor: Any = 0.0) -> _ByConstraint:
         def one(image: Array, z: Array, m: Array, u: Array, on: Array, free: Array) -> Array:
             return on * jnp.where(free > 0, m * image, jnp.maximum(m * (image - level * u), floor) - z)
 
-        images = _Constraints(_times(instance, affine, y), optax.tree.scale(-1, y), y)
+        images = _ByConstraint(_times(instance, affine, y), optax.tree.scale(-1, y), y)
         return tree(one, images, old, masses, units, opposed, free)
 
     absolute = affine.absolute()
@@ -132,8 +125,8 @@ def least_multipliers(
     curvatures = tree(lambda a, c, m: a / c + m, _pull_back(instance, absolute, reach, x), columns, metric)
     allowed = tree(lambda a, c: _BALANCED * epsilon() * level * a * c, curvatures, columns)
 
-    def step(old: _Descent) -> _Descent:
-        y, momentum, age, _, steps = old
+    def step(search: tuple[Policy, Policy, Array], _: Array) -> tuple[tuple[Policy, Policy, Array], Array]:
+        y, momentum, age = search  # `age` counts the steps since the momentum was last dropped
         ahead = optax.tree.add_scale(y, age / (age + 3), momentum)
         change = changes(ahead)
         missed = tree(lambda a, b, c: a - b + c, _pull_back(instance, affine, change.rows, x), *change[1:])
@@ -141,12 +134,11 @@ def least_multipliers(
         following = optax.tree.where(done, ahead, optax.tree.sub(ahead, optax.tree.div(missed, curvatures)))
         momentum = optax.tree.sub(following, y)
         age = jnp.where(optax.tree.vdot(missed, momentum) > 0, 0, age + 1)
-        return _Descent(following, momentum, age, done, steps + 1)
+        return (following, momentum, age), done
 
     zero = optax.tree.zeros_like(x)
-    first = _Descent(zero, zero, jnp.zeros((), dtype), jnp.asarray(False), jnp.int32(0))
-    last = lax.while_loop(lambda now: (level > 0) & ~now.done & (now.steps < _MOST_STEPS), step, first)
-    change = changes(last.y, -jnp.inf)
+    (y, *_), done, _ = until_done(step, (zero, zero, jnp.zeros((), dtype)), _MOST_STEPS, done=~(level > 0))
+    change = changes(y, -jnp.inf)
     lost = tree(lambda z, dz, on: on * (z + dz <= 0).astype(dtype), old, change, opposed)
     away = tree(lambda lower, upper, size: 4 * (lower - upper) * size, lost.lower, lost.upper, allowed)
-    return tree(lambda part: jnp.where(last.done, part, 0), (change.rows, away))
+    return tree(lambda part: jnp.where(done & (level > 0), part, 0), (change.rows, away))

@@ -24,7 +24,7 @@ from jaxph._base.arrays import in_jax, xp
 from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.levels import Levels
-from jaxph._model.products import Layer, lay_out, multiply, plan_product, take_rows_or_zero
+from jaxph._model.products import Layer, lay_out, multiply, places_among, plan_product, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED, analyse
 from jaxph._tracing.program import Program, Traced
 
@@ -47,7 +47,7 @@ class Block(NamedTuple):
     entries: np.ndarray
     forward: list[Layer]
     backward: list[Layer]
-    matrix: Any  # SciPy's, with the numbers of the entries as its values
+    matrix: Any  # of shared entries: SciPy's, with their numbers as its values
 
 
 class Pattern:
@@ -96,7 +96,8 @@ class Pattern:
                     shape = (int(mask.sum()), int(side.sum()))
                     forward = plan_product(i, j, shape, kind == RANDOM)
                     backward = plan_product(j, i, shape[::-1], kind == RANDOM)
-                    matrix = sparse.csr_array((chosen, (i.astype(np.int32), j.astype(np.int32))), shape)
+                    at = (i.astype(np.int32), j.astype(np.int32))
+                    matrix = sparse.csr_array((chosen, at), shape) if kind == SHARED else None
                     self.blocks.append(
                         Block(name, tuple(members.tolist()), kind, shape, chosen, forward, backward, matrix)
                     )
@@ -208,7 +209,7 @@ class AffineRows(Struct):
         shared = self.shared_offsets[rows][:, None]
         if group == "common" or not len(random):
             return shared
-        place = np.where(np.isin(rows, random), np.searchsorted(random, rows), -1)
+        place = places_among(random, self.pattern.shape[0])[rows]
         picked = self.levels.pick(
             self.random_offsets, self.pattern.width(group, self.random_offsets.shape[1])
         )

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxph._base.arrays import matmul
 from jaxph._base.struct import Struct
 from jaxph._model.affinity import curved_among
 from jaxph._model.kinks import Kink, find_kinks
@@ -80,12 +81,8 @@ class ScenarioFunction(Struct):
 
     def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
         """With the mean of `whole` under `shares` as the last scenario. It must be affine in its data."""
-        means = {
-            value: jnp.matmul(array, shares, precision="highest") for value, array in whole.random.items()
-        }
-        means |= {
-            value: jnp.matmul(shares, array, precision="highest") for value, array in whole.large.items()
-        }
+        means = {value: matmul(array, shares) for value, array in whole.random.items()}
+        means |= {value: matmul(shares, array) for value, array in whole.large.items()}
         return self._with(
             random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()}
         )

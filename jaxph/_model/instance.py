@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.arrays import in_jax, xp
-from jaxph._base.numerics import materialise, positive_part
+from jaxph._base.arrays import xp
+from jaxph._base.numerics import at_least, materialise, positive_part
 from jaxph._base.struct import Struct, float_dtype
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import AffineRows
@@ -20,7 +20,7 @@ from jaxph._model.domains import Domain
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.linear import AffineFunction
-from jaxph._model.model import Limit, Model, Outline
+from jaxph._model.model import Limit, Model, Outline, is_box
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
@@ -86,31 +86,27 @@ class Instance(Struct):
                     jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False
                 )
             domains.append(shared)
-        outcomes = Outcomes.of(model.probabilities, outline.sharded)
         return Instance(
-            outline,
-            outcomes,
-            functions,
-            affine,
-            bound,
-            domains,
-            blocks,
-            model.risk,
-            model.limits,
-            model.nodes,
-            model.stated,
+            outline=outline,
+            outcomes=Outcomes.of(model.probabilities, outline.sharded),
+            functions=functions,
+            affine=affine,
+            scenario_domains=bound,
+            domains=domains,
+            set_blocks=blocks,
+            risk=model.risk,
+            limits=model.limits,
+            nodes=model.nodes,
+            stated=model.stated,
         )
 
     def borrowing(self, model: Model | None) -> Instance:
         """With the large matrices taken from `model`, or left out: a compiled function would copy them."""
-        if self.outline.coefficients:
-            return self
-        functions = {}
+        functions, data = dict(self.functions), jax.tree.leaves(model and model.scenarios)
         for name, function in self.functions.items():
-            leaves = dict(
-                zip(function.program.arguments[1], jax.tree.leaves(model and model.scenarios), strict=False)
-            )
-            functions[name] = function._with(large={value: leaves.get(value) for value in function.large})
+            if function.large:
+                leaves = dict(zip(function.program.arguments[1], data, strict=False))
+                functions[name] = function._with(large={value: leaves.get(value) for value in function.large})
         return self._with(functions=functions)
 
     def subset(self, scenarios: Array, probabilities: Array) -> Instance:
@@ -172,11 +168,7 @@ class Instance(Struct):
         if self.affine is not None and block in self.affine.pattern.groups:
             equality = self.affine.pattern.equality[self.affine.pattern.groups[block]]
             floor = np.where(equality, -np.inf, 0).astype(residual.dtype)[:, None]
-            return (
-                jnp.where(residual <= floor, floor, residual)
-                if in_jax(residual)
-                else np.maximum(residual, floor)
-            )
+            return at_least(residual, floor)
         return positive_part(residual)
 
     def exact(self, x: Sequence[Array], known: dict[str, Array] | None = None) -> Exact:
@@ -217,7 +209,7 @@ def has_set_blocks(model: Model) -> bool:
     return any(
         isinstance(given, Traced)
         and _is_random(given)
-        and not isinstance(given.program.result_types(), Box)
+        and not is_box(given)
         and not slots.scenarios.is_trivial
         for given, slots in zip(model.domains, model.nodes.slots, strict=True)
     )

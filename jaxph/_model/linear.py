@@ -15,7 +15,7 @@ from jaxph._base.struct import Struct
 from jaxph._model.affine import Pattern, read_coefficients
 from jaxph._model.kinks import Kink
 from jaxph._model.levels import Levels
-from jaxph._model.products import take_rows, take_rows_or_zero
+from jaxph._model.products import places_among, take_rows, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED
 from jaxph._tracing.program import Traced
 
@@ -31,6 +31,7 @@ class AffineFunction(Struct):
 
     _static = ("pattern", "count")
     kinks: ClassVar[list[Kink]] = []
+    large: ClassVar[dict[int, Array]] = {}
 
     pattern: Pattern
     count: int
@@ -74,7 +75,9 @@ class AffineFunction(Struct):
                 varying = (
                     matmul(random, weights.T) if width == 1 else self.levels.gather(random * weights, width)
                 )
-                slope = varying if len(at) == size else slope + take_rows_or_zero(varying, _places(at, size))
+                slope = (
+                    varying if len(at) == size else slope + take_rows_or_zero(varying, places_among(at, size))
+                )
             slopes.append(slope)
         return slopes
 
@@ -83,6 +86,9 @@ class AffineFunction(Struct):
     ) -> tuple[Array, Callable[[Array], list[Array]], list[Array]]:
         """As `ScenarioFunction.linearise`. There are no kinks to smooth."""
         return self(x), lambda weights: self.pull_back(weights, x), []
+
+    def shares_work(self) -> bool:
+        return False
 
     def absolute(self) -> AffineFunction:
         """`|c| . x + |offset|`."""
@@ -111,10 +117,3 @@ def _random_entries(pattern: Pattern) -> list[np.ndarray]:
     columns, ends = pattern.places.get(RANDOM, [np.zeros(0, int)] * 2)[1], np.cumsum(pattern.sizes)
     parts = np.split(columns, np.searchsorted(columns, ends[:-1]))
     return [part - start for part, start in zip(parts, ends - pattern.sizes, strict=True)]
-
-
-def _places(entries: np.ndarray, size: int) -> np.ndarray:
-    """Each entry's place among `entries`, or -1."""
-    places = np.full(size, -1)
-    places[entries] = np.arange(len(entries))
-    return places

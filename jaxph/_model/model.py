@@ -183,9 +183,20 @@ def build_model(
         sharded=sharded,
     )
     risk = problem.risk._fit(problem.tree, reshape)
-    numbers: Any = in_working_precision((problem.probabilities, tuple(domains), risk, tuple(limits)))
-    count = np.int32(stated or problem.num_scenarios)
-    return Model(outline, scenarios, params, numbers[0], count, functions, affine, *numbers[1:], nodes)  # type: ignore[call-arg]
+    probabilities, fitted, risk, limits = in_working_precision((problem.probabilities, domains, risk, limits))
+    return Model(
+        outline=outline,
+        scenarios=scenarios,
+        params=params,
+        probabilities=probabilities,
+        stated=np.int32(stated or problem.num_scenarios),
+        functions=functions,
+        affine=affine,
+        domains=tuple(fitted),
+        risk=risk,
+        limits=tuple(limits),
+        nodes=nodes,
+    )
 
 
 def with_coefficients(model: Model) -> Model:
@@ -210,8 +221,11 @@ def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[S
     groups = [slots.scenarios for slots in nodes.slots]
     pairs = zip(variables.values(), groups, strict=True)
     copies = sum(math.prod(v.shape) * (slots.size - slots.count) for v, slots in pairs if slots.count > 1)
-    traced = (domain.program.result_types() for domain in domains if isinstance(domain, Traced))
-    return copies >= _MANY_COPIES and all(isinstance(domain, Box) for domain in traced)
+    return copies >= _MANY_COPIES and all(is_box(domain) for domain in domains if isinstance(domain, Traced))
+
+
+def is_box(domain: Set | Traced) -> bool:
+    return isinstance(domain.program.result_types() if isinstance(domain, Traced) else domain, Box)
 
 
 def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[int], Known, tuple[int, ...]]:

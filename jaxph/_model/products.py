@@ -100,3 +100,10 @@ def take_rows(array: Array, index: np.ndarray) -> Array:
 def take_rows_or_zero(array: Array, index: np.ndarray) -> Array:
     """Like `take_rows`, with zeros where `index` is -1."""
     return xp.where(index[:, None] >= 0, take_rows(array, np.maximum(index, 0)), 0)
+
+
+def places_among(entries: np.ndarray, size: int) -> np.ndarray:
+    """For each of `size` indices, its place among `entries`, or -1."""
+    places = np.full(size, -1)
+    places[entries] = np.arange(len(entries))
+    return places

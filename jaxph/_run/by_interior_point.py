@@ -12,7 +12,6 @@ from jaxph._aggregation.driver import Aggregated, for_aggregation
 from jaxph._base import limits
 from jaxph._base.struct import check_all, in_working_precision, is_traced, without_derivatives
 from jaxph._form.form import NotCoveredError, TooLargeError
-from jaxph._hedging.restated import context_of, place_of
 from jaxph._interior.jax_driver import solve_compiled
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import Posed, pose, starting_policy
@@ -27,7 +26,7 @@ from jaxph._run.messages import hidden_kink, infeasible, infinite_data, warn
 from jaxph._run.monitor import drive
 from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Problem, context_of, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing

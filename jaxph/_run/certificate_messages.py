@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from jaxph._form.form import Kind
-from jaxph._hedging.restated import place_of
 from jaxph._interior.posed import Outcome, Posed
 from jaxph._lowering.builder import Block
 from jaxph._lowering.traced import Key
 from jaxph._run.messages import entry_of
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Problem, place_of
 from jaxph._statement.status import Cause
 from jaxph.sets import Box
 

@@ -12,7 +12,8 @@ from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import in_working_precision, is_traced, without_derivatives
 from jaxph._check.conditions import Claim, is_refuted
 from jaxph._lowering.traced import TracedProblem
-from jaxph._statement.status import Cause, Status
+from jaxph._statement.solution import Fields
+from jaxph._statement.status import Cause, Status, status_of
 from jaxph._tracing.compile import compiled, is_tracing
 from jaxph._tracing.evaluation import widened
 
@@ -20,9 +21,7 @@ _CHECKED: tuple[int, ...] = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED
 _is_refuted = jax.jit(is_refuted)
 
 
-def checked(
-    problem: TracedProblem, fields: dict[str, Any], tol: Any, *, maximize: bool, on_host: bool
-) -> dict[str, Any]:
+def checked(problem: TracedProblem, fields: Fields, tol: Any, *, maximize: bool, on_host: bool) -> Fields:
     """A solution's `fields` without their evidence. A solve that ran `on_host` is checked there."""
     fields, sign = dict(fields), -1 if maximize else 1
     evidence = fields.pop("_evidence")
@@ -30,7 +29,7 @@ def checked(
     problem, given = without_derivatives((problem, (claim, evidence, tol, np.int32(sign))))
     if is_tracing() or is_traced((problem, given)):
         refuted = _is_refuted(*in_working_precision((problem, *given)))
-    elif int(given[0].cause) // 10 not in _CHECKED:
+    elif status_of(int(given[0].cause)) not in _CHECKED:
         return fields
     elif on_host:
         with np.errstate(all="ignore"):

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxph._base.loops import NEVER
 from jaxph._base.struct import (
     as_count,
     as_scalar,
@@ -21,14 +22,13 @@ from jaxph._base.struct import (
     require,
 )
 from jaxph._hedging.sharding import checked_mesh
-from jaxph._hedging.state import NEVER, Limits
-from jaxph._hedging.warm_start import shaped_like, warm_arrays
+from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
 from jaxph._run.by_interior_point import by_interior_point, if_suitable, out_of_time
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
-from jaxph._run.request import Answer, Request
+from jaxph._run.request import Answer, Request, shaped_like, warm_arrays
 from jaxph._statement.problem import Problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution

@@ -22,6 +22,7 @@ from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.constraints import RiskConstraint
 from jaxph._statement.data import as_params, as_scenarios
 from jaxph._statement.labels import Labels
+from jaxph._statement.solution import Context
 from jaxph.risk import Expectation, Measure
 from jaxph.sets import Reals, Set
 
@@ -247,3 +248,14 @@ def _is_dict_of(value: Any, kind: type) -> bool:
     return isinstance(value, Mapping) and all(
         isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
     )
+
+
+def context_of(problem: Problem) -> Context:
+    return Context(problem.tree, problem._stages, problem.maximize, problem._labels)
+
+
+def place_of(problem: Problem, scenario: int) -> str:
+    """Where something holds, in words. A negative `scenario` stands for all."""
+    if scenario < 0:
+        return "in every scenario"
+    return f"in scenario {problem._labels.scenario(min(scenario, problem.num_scenarios - 1))}"

@@ -15,12 +15,15 @@ from jaxph._base.struct import Struct, as_count, float_dtype, in_working_precisi
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
 from jaxph._statement.labels import Labels
-from jaxph._statement.status import Cause, Method, Status
+from jaxph._statement.status import Cause, Method, Status, status_of
 from jaxph._tracing.compile import default_promotion
 
 EVERY_STAGE = -1  # as the stage of a variable that has a stage axis
 _MOST_ROWS = 30
 _AGREEMENT = 1.01  # leaves room for rounding
+
+#: A solution's attributes by name, as a method gives them.
+Fields = dict[str, Any]
 
 
 class Context(NamedTuple):
@@ -53,7 +56,7 @@ def deferring(function: Callable[[Any], Any], field: Any) -> Any:
     return Deferred(lambda: function(field())) if isinstance(field, Deferred) else function(field)
 
 
-def on_device(fields: dict[str, Any]) -> dict[str, Any]:
+def on_device(fields: Fields) -> Fields:
     """A solution's fields as it holds them. The evidence is no part of it."""
     return fields | {
         name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
@@ -138,8 +141,8 @@ class Solution(Struct):
     def status(self) -> Any:
         """A `Status`; under `jit`, or for a batch, an integer array that compares with one."""
         if is_traced(self._cause) or np.ndim(self._cause):
-            return self._cause // 10
-        return Status(int(self._cause) // 10)
+            return status_of(self._cause)
+        return Status(status_of(int(self._cause)))
 
     @property
     def converged(self) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from typing import Any
 
 
 class Status(enum.IntEnum):
@@ -93,6 +94,11 @@ class Cause(enum.IntEnum):
     SUSPECT = 62  # running, but due for a test of infeasibility and unboundedness
     CLAIMED = 63  # running, but due for an audit of its best policy
     WORKING_SET = 65  # running, on a working set of scenarios or due for one
+
+
+def status_of(cause: Any) -> Any:
+    """The number of the `Status` that a `Cause`, or each in an array of them, gives."""
+    return cause // 10
 
 
 ADVICE = {

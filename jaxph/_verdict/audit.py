@@ -25,7 +25,6 @@ from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
 from jaxph._verdict.boxes import Boxes, implied_boxes, largest_descent
 from jaxph._verdict.certificate import Candidate, hidden_terms, lower_bound, relative
-from jaxph._verdict.concatenated import Concatenated
 from jaxph._verdict.rounding import rounding
 from jaxph._verdict.rule import GAP
 from jaxph._verdict.search import Targets, search
@@ -52,8 +51,8 @@ class AuditResult(NamedTuple):
     lowest: Policy  # the best point that it met
 
 
-class _Search(NamedTuple):
-    """One search."""
+class _Turn(NamedTuple):
+    """What sets one of the searches apart."""
 
     number: Array
     start: Policy
@@ -61,7 +60,7 @@ class _Search(NamedTuple):
     tilt: Policy  # a slope that is added
 
 
-class _Evidence(NamedTuple):
+class _Findings(NamedTuple):
     bound: Array
     lowest: Policy
     fall: Array  # by how much the value may be too high
@@ -105,21 +104,22 @@ def audit(
 
 def _gather(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, free: int, budget: Array
-) -> _Evidence:
+) -> _Findings:
     """Run the searches, as turns of one loop so that they compile once."""
-    stated, centre, flat = claim.certificate, claim.multipliers, Concatenated(instance, claim.x)
+    stated, centre, x, domains = claim.certificate, claim.multipliers, claim.x, instance.domains
     unit, noise = tol * stated.size, rounding(instance, claim.x, centre)
     scale = jnp.maximum(_REFUTED * unit, _VISIBLE * noise.value)
     # Where every term is zero, any gain refutes.
     scale = jnp.where(scale > 0, scale, epsilon() ** 2 * scaling.slope * scaling.length)
-    x, metric = flat.join(claim.x), flat.join(scaling.metric(instance.nodes))
-    noise = noise._replace(gradient=flat.join(noise.gradient))
-    boxes = list(zip(*map(flat.join, zip(*implied_boxes(instance), strict=True)), strict=True))
+    metric = [
+        jnp.broadcast_to(m, part.shape) for m, part in zip(scaling.metric(instance.nodes), x, strict=True)
+    ]
+    boxes = implied_boxes(instance)
     inward, boundable = _tilt(metric, boxes, x, _TILT * unit)
     terms = stated.size + hidden_terms(scaling, centre, claim.penalties)
     wanted = jnp.where(stated.vanished, jnp.inf, stated.value - unit)
 
-    def look(carry: tuple[_Search, _Evidence]) -> tuple[_Search, _Evidence]:
+    def look(carry: tuple[_Turn, _Findings]) -> tuple[_Turn, _Findings]:
         (turn, start, stiffness, tilt), known = carry
         repairing, penalty = turn >= _REPAIR, claim.penalties.constraint * stiffness
         objective_weight, penalties = 1.0 - repairing, claim.penalties._replace(constraint=penalty)
@@ -128,9 +128,8 @@ def _gather(
 
         @jax.jit  # traced once, for the line search and for the curvature
         def function(z: Policy) -> tuple[Array, Policy]:
-            at = instance.nodes.spread(flat.part(z))
-            found = evaluate(instance, scaling, at, around, penalties, objective_weight)
-            value, gradient = found.value, flat.join(instance.nodes.collect(found.gradient))
+            found = evaluate(instance, scaling, instance.nodes.spread(z), around, penalties, objective_weight)
+            value, gradient = found.value, instance.nodes.collect(found.gradient)
             for k, (part, origin, m, lean) in enumerate(zip(z, start, metric, tilt, strict=True)):
                 pull = weight * m * (part - origin)
                 value += jnp.sum((pull / 2 + lean) * (part - origin))
@@ -139,7 +138,7 @@ def _gather(
 
         def bound(z: Policy, value: Array, gradient: Policy) -> Array:
             value -= optax.tree.vdot(tilt, optax.tree.sub(z, start))
-            descent = largest_descent(flat.domains, boxes, z, optax.tree.sub(gradient, tilt))
+            descent = largest_descent(domains, boxes, z, optax.tree.sub(gradient, tilt))
             return jnp.where(repairing, -jnp.inf, lower_bound(value, descent, terms))
 
         is_open = (stated.value - known.bound > GAP * unit) | stated.vanished
@@ -147,7 +146,7 @@ def _gather(
         most = jnp.maximum(most, repairing * _LEAST_REPAIR)
         targets = Targets(scale, jnp.where(repairing, scale, -jnp.inf), wanted, most)
         scales = [jnp.sqrt(weights * jnp.mean(penalty)) for weights in metric]
-        found = search(function, bound, flat.domains, start, scales, noise, targets)
+        found = search(function, bound, domains, start, scales, noise, targets)
 
         known = known._replace(bound=jnp.maximum(known.bound, found.bound))
         # Rounding can lift the Lagrangian above the value, so the gain counts by itself too.
@@ -155,26 +154,30 @@ def _gather(
         plain = known._replace(lowest=found.point, fall=fall, settled=found.settled)
         known, level = optax.tree.where(turn == _PLAIN, plain, known), optax.tree.zeros_like(tilt)
         if not centre.rows:
-            return _Search(jnp.where(turn == _TILTED, _PLAIN, _LAST + 1), x, stiffness, level), known
+            return _Turn(jnp.where(turn == _TILTED, _PLAIN, _LAST + 1), x, stiffness, level), known
 
         start = optax.tree.where(repairing, found.point, x)
-        value, stiffer = _assess(instance, scaling, flat.part(start), claim.penalties, _STIFF * scale)
+        value, stiffer = _assess(instance, scaling, start, claim.penalties, _STIFF * scale)
         # Of a repair that ran out of work half of the way is asked.
         excused = found.exhausted & (found.lowest < found.gained)
         failed = (found.lowest > scale) & ~excused
         rise = jnp.where(failed, jnp.maximum(value - stated.value, 2 * scale), value - stated.value)
         too_low = repairing & ~(rise <= jnp.maximum(GAP * unit, scale))
         going = (stiffer > 0) & ~too_low & ~(repairing & (found.lowest > scale))
-        pressure = optax.tree.where(repairing, tilt, _pressure(flat.domains, x, found.slope))
-        repair = _Search(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)
-        following = optax.tree.where(turn == _TILTED, _Search(turn + 1, x, stiffness, level), repair)
+        pressure = optax.tree.where(repairing, tilt, _pressure(domains, x, found.slope))
+        repair = _Turn(jnp.where(going, turn + 1, _LAST + 1), start, stiffer, pressure)
+        following = optax.tree.where(turn == _TILTED, _Turn(turn + 1, x, stiffness, level), repair)
         return following, known._replace(rise=jnp.where(too_low, rise, 0))
 
+    def is_due(carry: tuple[_Turn, _Findings]) -> Array:
+        turn, _ = carry
+        return turn.number <= _LAST
+
     zero, tilted = jnp.zeros(()), boundable & (stated.bound < wanted) & (free > 0)
-    first = _Search(jnp.where(tilted, _TILTED, _PLAIN), x, zero + 1, optax.tree.scale(-1.0 * tilted, inward))
-    nothing = _Evidence(stated.bound, x, zero, jnp.asarray(False), zero)
-    found = lax.while_loop(lambda carry: carry[0].number <= _LAST, look, (first, nothing))[1]
-    return found._replace(lowest=flat.part(found.lowest))
+    first = _Turn(jnp.where(tilted, _TILTED, _PLAIN), x, zero + 1, optax.tree.scale(-1.0 * tilted, inward))
+    nothing = _Findings(stated.bound, x, zero, jnp.asarray(False), zero)
+    _, found = lax.while_loop(is_due, look, (first, nothing))
+    return found
 
 
 def _tilt(metric: Policy, boxes: Boxes, x: Policy, cost: Array) -> tuple[Policy, Array]:

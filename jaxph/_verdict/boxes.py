@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxph._base.loops import until_done
 from jaxph._base.struct import epsilon
 from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
@@ -63,8 +62,8 @@ def _propagate(affine: AffineRows, lower: Array, upper: Array) -> tuple[Array, A
     least, most = jnp.append(least, -most[twice]), jnp.append(most, -least[twice])
     offset = jnp.append(offsets[0], -offsets[1])[row]
 
-    def narrow(carry: Any) -> Any:
-        low, high, _, passes = carry
+    def narrow(box: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+        low, high = box
         ends = [jnp.where(a == 0, 0, a * side[column]) for a in (least, most) for side in (low, high)]
         smallest = jnp.min(jnp.stack(ends), axis=0)
         endless = ~jnp.isfinite(smallest)
@@ -78,7 +77,6 @@ def _propagate(affine: AffineRows, lower: Array, upper: Array) -> tuple[Array, A
         new_low = jnp.maximum(low, jax.ops.segment_max(below, column, width))
         new_high = jnp.minimum(high, jax.ops.segment_min(above, column, width))
         closed = jnp.any((jnp.isinf(low) & (new_low > low)) | (jnp.isinf(high) & (new_high < high)))
-        return new_low, new_high, closed, passes + 1
+        return (new_low, new_high), ~closed
 
-    first = (lower, upper, jnp.asarray(True), jnp.int32(0))
-    return lax.while_loop(lambda carry: carry[2] & (carry[3] < _MOST_PASSES), narrow, first)[:2]
+    return until_done(narrow, (lower, upper), _MOST_PASSES).state

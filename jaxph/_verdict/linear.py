@@ -9,7 +9,8 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxph._base.arrays import cond, in_jax, select, xp
+from jaxph._base.arrays import cond, select, xp
+from jaxph._base.numerics import dot
 from jaxph._base.struct import epsilon, float_dtype
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling
@@ -34,7 +35,7 @@ _LONG = -1 / 3  # a step that shows which way a set is open, as a power of the p
 _SLACK, _LENIENCY = 2, 100
 
 
-class _Rows(NamedTuple):
+class _RowSums(NamedTuple):
     """Sums over the rows, each with its multiplier, and the worst violation as a share of a row's terms."""
 
     residuals: Any
@@ -57,7 +58,7 @@ def certify_linear(
     reaches = [part + column * scaling.entry for part, column in zip(sizes, scaling.columns, strict=True)]
     parts = enumerate(zip(x, gradient, reaches, strict=True))
     falls, residuals = zip(*(_descent(instance, scaling, k, *part) for k, part in parts), strict=True)
-    descent, imbalance = sum(falls), sum(map(_dot, residuals, reaches))
+    descent, imbalance = sum(falls), sum(map(dot, residuals, reaches))
     smoothing = abs(exact.value - objective)
     apart = abs(exact.value - objective - rows.residuals) + rows.violations
     distance, worst = apart + descent + imbalance, rows.worst / _LENIENCY
@@ -68,10 +69,10 @@ def certify_linear(
             instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x
         )
         left = (xp.maximum(r - _ROUNDINGS * epsilon() * t, 0) for r, t in zip(residuals, terms, strict=True))
-        return sum(map(_dot, left, reaches))
+        return sum(map(dot, left, reaches))
 
     unbalanced = cond(distance <= GAP * tol * size, beyond_rounding, lambda: imbalance)
-    terms = rows.terms + _dot(abs(multipliers.weights), cost.absolute()(instance.nodes.spread(sizes))[0])
+    terms = rows.terms + dot(abs(multipliers.weights), cost.absolute()(instance.nodes.spread(sizes))[0])
     terms = xp.maximum(xp.nan_to_num(terms), scaling.slope * scaling.length)
     vanished, positive = size <= vanishing_share(tol) * terms, xp.maximum(size, epsilon() ** 2 * terms)
     scale = xp.where(vanished, vanishing_share(tol) * terms / tol, size)
@@ -95,14 +96,9 @@ def certify_linear(
     )
 
 
-def _dot(a: Array, b: Array) -> Any:
-    """XLA can fuse a sum with what makes its operands, and a matrix product not."""
-    return xp.sum(a * b) if in_jax(a, b) or a.shape != b.shape else np.einsum("i,i", a.ravel(), b.ravel())
-
-
 def _sum_rows(
     instance: Instance, scaling: Scaling, residuals: dict[str, Array], prices: dict[str, Array], sizes: Policy
-) -> _Rows:
+) -> _RowSums:
     sums, worst = [np.zeros((), float_dtype())] * 4, np.zeros((), float_dtype())
     largest = np.finfo(float_dtype()).max  # stands for an infinite right-hand side
     for block, terms in instance.row_terms(sizes).items():
@@ -110,9 +106,9 @@ def _sum_rows(
         broken, force = abs(instance.outside(block, residual)), abs(prices[block])
         avoidable = xp.maximum(broken - _ROUNDINGS * epsilon() * terms, 0)
         pairs = ((prices[block], residual), (force, broken), (force, avoidable), (force, terms))
-        sums = [total + _dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
+        sums = [total + dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
         worst = xp.maximum(worst, xp.max(avoidable / (terms + scaling.entry / scaling.rows[block])))
-    return _Rows(*sums, worst)  # type: ignore[call-arg]
+    return _RowSums(*sums, worst)  # type: ignore[call-arg]
 
 
 def lagrangian_gradient(
@@ -132,11 +128,11 @@ def _weighted_cost(
     """The costs under the risk weights, less the measure's conjugate there; and the terms hidden in that."""
     costs, weights = xp.where(instance.outcomes.probabilities > 0, costs, 0), multipliers.weights
     if instance.risk._tails is not None:  # a coherent measure's conjugate is zero
-        return _dot(weights, costs), 0.0
+        return dot(weights, costs), 0.0
     penalty = Penalty(penalties.measure * scaling.cost**2)
     smoothed = instance.risk._smooth(costs, instance.outcomes, multipliers.risk, penalty)
     # That has moved the weights a little, and what it gained by it is taken back.
-    gain = abs(_dot(smoothed.weights - weights, costs))
+    gain = abs(dot(smoothed.weights - weights, costs))
     return smoothed.value[0] - gain, hidden_terms(scaling, multipliers, penalties)
 
 
@@ -148,10 +144,10 @@ def _descent(
     if domain.is_box:
         way = x - xp.where(slope > 0, *domain.bounds())
         near = abs(way) <= _NEAR * reach
-        return _dot(slope, xp.where(near, way, 0)), abs(slope) * ~near
+        return dot(slope, xp.where(near, way, 0)), abs(slope) * ~near
     metric = scaling.metric(instance.nodes)[number] * scaling.natural_penalty / epsilon() ** _LONG
     landing = domain.project(x - slope / metric)
     residual = metric * (x - landing)
-    fall, gap = xp.maximum(_dot(slope - residual, x - landing), 0), xp.maximum(domain.gap(x, slope), 0)
-    is_near = gap <= fall + _NEAR * _dot(abs(residual), reach)
+    fall, gap = xp.maximum(dot(slope - residual, x - landing), 0), xp.maximum(domain.gap(x, slope), 0)
+    is_near = gap <= fall + _NEAR * dot(abs(residual), reach)
     return select(is_near, (gap, xp.zeros_like(x)), (fall, abs(residual)))

@@ -29,7 +29,7 @@ from jaxph._tracing.program import Op
 _PRODUCTS = ("mul", "dot_general", "conv_general_dilated")
 
 
-class Sized(NamedTuple):
+class WithTerms(NamedTuple):
     value: Array
     terms: Array
 
@@ -68,12 +68,12 @@ def snapped(function: Function, x: Sequence[Array], resolution: float) -> Array:
         values = function(x)
         return jnp.where(abs(values) <= resolution * _finite(_weighed(function, x, [])), 0, values)
 
-    def rule(op: Op, operands: list[Sized], _: Any) -> tuple[list[Sized], None]:
+    def rule(op: Op, operands: list[WithTerms], _: Any) -> tuple[list[WithTerms], None]:
         results = _propagate(op, operands)
         for k, (value, terms) in enumerate(results):
             if _is_float(value) and op.name not in MOVES:
                 lost = jnp.isfinite(value) & (jnp.abs(value) <= resolution * terms)
-                results[k] = Sized(jnp.where(lost, 0, value), jnp.where(lost, 0, terms))
+                results[k] = WithTerms(jnp.where(lost, 0, value), jnp.where(lost, 0, terms))
         return results, None
 
     return function.interpret(x, rule, lift=_lift)[0].value
@@ -84,21 +84,23 @@ def _weighed(function: Function, x: Sequence[Array], centres: list[Array]) -> Ar
     if isinstance(function, AffineFunction):
         return function.absolute()([abs(part) for part in x])
 
-    def rule(op: Op, operands: list[Sized], kink: tuple[Kink, Array] | None) -> tuple[list[Sized], None]:
+    def rule(
+        op: Op, operands: list[WithTerms], kink: tuple[Kink, Array] | None
+    ) -> tuple[list[WithTerms], None]:
         if kink is None:
             return _propagate(op, operands), None
         value, shares = op(*(operand.value for operand in operands))[0], (jnp.abs(kink[1]), 1 - kink[1])
         terms = sum(share * operand.terms for share, operand in zip(shares, operands, strict=False))
-        return [Sized(value, jnp.sum(terms, axis=kink[0].axes).reshape(value.shape))], None
+        return [WithTerms(value, jnp.sum(terms, axis=kink[0].axes).reshape(value.shape))], None
 
     return function.interpret(function.fitted(x, centres), rule, centres, _lift)[0].terms
 
 
-def _lift(value: Array) -> Sized:
-    return Sized(lax.stop_gradient(value), _finite(jnp.abs(value).astype(float)))
+def _lift(value: Array) -> WithTerms:
+    return WithTerms(lax.stop_gradient(value), _finite(jnp.abs(value).astype(float)))
 
 
-def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
+def _propagate(op: Op, operands: list[WithTerms]) -> list[WithTerms]:
     """The results of `op`. Their terms are linear in the operands', with the slopes' absolute values."""
     values = [operand.value for operand in operands]
     results = op(*values)
@@ -148,7 +150,8 @@ def _propagate(op: Op, operands: list[Sized]) -> list[Sized]:
         ]
     shaped = zip(results, terms, strict=True)
     return [
-        Sized(value, jnp.broadcast_to(jnp.asarray(size, float), jnp.shape(value))) for value, size in shaped
+        WithTerms(value, jnp.broadcast_to(jnp.asarray(size, float), jnp.shape(value)))
+        for value, size in shaped
     ]
 
 

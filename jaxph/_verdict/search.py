@@ -7,6 +7,7 @@ until it has gained enough, or meets a bound or a kink. A slope within rounding 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,7 +17,8 @@ import optax
 from jax import Array, lax
 
 from jaxph._base.bracket import Trial, next_length
-from jaxph._base.numerics import divide, linearise, norm
+from jaxph._base.loops import until_done
+from jaxph._base.numerics import divide, dot, linearise, norm
 from jaxph._base.struct import epsilon
 from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
@@ -35,13 +37,7 @@ Function = Callable[[Policy], tuple[Array, Policy]]
 
 
 def _vdot(a: Policy, b: Policy) -> Array:
-    """Not a matrix product, which could not be fused with what makes its operands."""
-    sums = [jnp.sum(u * v) for u, v in zip(a, b, strict=True)]
-    return sum(sums[1:], sums[0])
-
-
-def _add_scale(a: Policy, factor: Array, b: Policy) -> Policy:
-    return [u + factor * v for u, v in zip(a, b, strict=True)]
+    return functools.reduce(jnp.add, map(dot, a, b))
 
 
 class Targets(NamedTuple):
@@ -61,7 +57,7 @@ class SearchResult(NamedTuple):
     exhausted: Array  # or for lack of budget
 
 
-class _Round(NamedTuple):
+class _SearchState(NamedTuple):
     found: SearchResult
     scales: Policy  # roots of the Hessian's diagonal, roughly
     held: Policy  # -1 or 1 where the last directions ran into a lower or an upper bound
@@ -82,7 +78,7 @@ def search(
 ) -> SearchResult:
     """`function` gives a value and a gradient, and `bound` what they prove. `scales` is a first guess."""
 
-    def once(state: _Round) -> _Round:
+    def once(state: _SearchState) -> _SearchState:
         found, first = state.found, state.spent == 0
         (value, gradient), linear = jax.linearize(function, found.point)
         found = found._replace(
@@ -126,19 +122,19 @@ def search(
         level &= promise <= 2 * _NEGLIGIBLE * targets.scale
         parts = zip(domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
         held = [jnp.where(futile, _blocked(*part), 0) for part in parts]  # type: ignore[call-arg]
-        return _Round(
-            found._replace(point=point, lowest=found.lowest - gain, gained=found.gained + gain),
-            measured,
-            held,
-            jnp.where(futile & level, state.quiet + jnp.where(promise == 0, _QUIET, 1), 0),
-            jnp.where(futile, state.fruitless + 1, 0),
-            state.spent + 1 + probes + products + tried,
-            done,
+        return _SearchState(
+            found=found._replace(point=point, lowest=found.lowest - gain, gained=found.gained + gain),
+            scales=measured,
+            held=held,
+            quiet=jnp.where(futile & level, state.quiet + jnp.where(promise == 0, _QUIET, 1), 0),
+            fruitless=jnp.where(futile, state.fruitless + 1, 0),
+            spent=state.spent + 1 + probes + products + tried,
+            done=done,
         )
 
     zero, no = jnp.int32(0), jnp.asarray(False)
     start = SearchResult(x, x, jnp.zeros(()), jnp.zeros(()), jnp.full((), -jnp.inf, float), no, no)
-    first = _Round(start, scales, optax.tree.zeros_like(x), zero, zero, zero, no)
+    first = _SearchState(start, scales, optax.tree.zeros_like(x), zero, zero, zero, no)
     return lax.while_loop(lambda state: ~state.done, once, first).found
 
 
@@ -217,33 +213,27 @@ def _newton(
     """
     matters, aim = gains
 
-    def iterate(carry: Any) -> Any:
-        total, residual, direction, previous, gain, count, *_ = carry
+    def iterate(search: tuple[Any, ...], count: Array) -> tuple[tuple[Any, ...], Array]:
+        total, residual, direction, previous, gain, _ = search
         image, slope = hessian_product(direction), _vdot(residual, direction)
         level = ~(slope > _vdot(noise.gradient, jax.tree.map(jnp.abs, direction)))
         longest = jnp.where(count == 0, 1, divide(aim - gain, slope))
         length = jnp.where(level, 0, jnp.minimum(divide(slope, _vdot(direction, image), jnp.inf), longest))
-        total, residual = _add_scale(total, length, direction), _add_scale(residual, -length, image)
+        total, residual = (
+            optax.tree.add_scale(total, length, direction),
+            optax.tree.add_scale(residual, -length, image),
+        )
         scaled = precondition(residual)
         square = _vdot(residual, scaled)
-        direction = _add_scale(scaled, divide(square, previous), direction)
+        direction = optax.tree.add_scale(scaled, divide(square, previous), direction)
         gain, later = gain + (count > 0) * length * slope, count > 0
         enough = (length == longest) | ((gain > matters) & (count * length * slope < _DIMINISHED * gain))
-        return total, residual, direction, square, gain, count + 1, later & level, later & enough
+        return (total, residual, direction, square, gain, later & level), later & (level | enough)
 
     zero, no = jnp.zeros(()), jnp.asarray(False)
-    first = (
-        optax.tree.zeros_like(move),
-        optax.tree.scale(-1, gradient),
-        move,
-        zero,
-        zero,
-        jnp.int32(0),
-        no,
-        no,
-    )
-    last = lax.while_loop(lambda c: (c[5] < most) & ~c[6] & ~c[7], iterate, first)
-    return last[0], last[5], last[6] & jnp.isfinite(last[3])
+    first = (optax.tree.zeros_like(move), optax.tree.scale(-1, gradient), move, zero, zero, no)
+    (total, _, _, square, _, level), _, products = until_done(iterate, first, most)
+    return total, products, level & jnp.isfinite(square)
 
 
 def _line_search(
@@ -262,8 +252,8 @@ def _line_search(
     def at(length: Array) -> Policy:
         return [d.project(part + length * way) for d, part, way in zip(domains, x, direction, strict=True)]
 
-    def attempt(carry: Any) -> Any:
-        length, low, high, best, gain, count, _ = carry
+    def attempt(search: tuple[Any, ...], count: Array) -> tuple[tuple[Any, ...], Array]:
+        length, low, high, best, gain = search
         point = at(length)
         (found, slopes), move = function(point), optax.tree.sub(point, x)
         before, after = _vdot(gradient, move), _vdot(slopes, move)
@@ -280,10 +270,10 @@ def _line_search(
         trial = Trial(length, change, jnp.where(sound & (before < 0), after / length, jnp.nan))
         short = (trial.slope < 0) & (change < 0)
         low, high = optax.tree.where(short, (trial, high), (low, trial))
-        return next_length(low, high, count), low, high, best, gain, count + 1, done
+        return (next_length(low, high, count), low, high, best, gain), done
 
     zero, one = jnp.zeros(()), jnp.ones(())
     low = Trial(zero, zero, jnp.asarray(_vdot(gradient, direction)))
-    first = (one, low, Trial(one, zero, zero), zero, zero, jnp.int32(0), ~(low.slope < 0))
-    *_, best, gain, count, _ = lax.while_loop(lambda c: (c[5] < most) & ~c[6], attempt, first)
+    first = (one, low, Trial(one, zero, zero), zero, zero)
+    (*_, best, gain), _, count = until_done(attempt, first, most, done=~(low.slope < 0))
     return optax.tree.where(best > 0, at(best), x), gain, count

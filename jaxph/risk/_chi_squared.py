@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
+from jaxph._base.arrays import in_jax, stop_gradient, xp
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Condition, amount_condition, as_scalar
 from jaxph.risk._measure import Measure, Smoothed
@@ -76,12 +77,12 @@ class ChiSquared(Measure):
 
         frozen = stop_gradient((self.radius, scores, outcomes))
 
-        def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            negative = affine(*frozen, carry[0])[0] < 0
-            return carry[0] & ~negative, xp.any(negative)
+        def drop(kept: Array, _: Array) -> tuple[Array, Array]:
+            negative = affine(*frozen, kept)[0] < 0
+            return kept & ~negative, ~xp.any(negative)
 
-        first = (xp.broadcast_to(outcomes.probabilities > 0, scores.shape), xp.asarray(True))
-        return affine(self.radius, scores, outcomes, while_loop(lambda carry: carry[1], drop, first)[0])
+        first = xp.broadcast_to(outcomes.probabilities > 0, scores.shape)
+        return affine(self.radius, scores, outcomes, until_done(drop, first).state)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         top = stop_gradient(outcomes.max(costs))

@@ -151,13 +151,13 @@ class EVaR(Measure):
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         # The step on the density is proximal in relative entropy, so the result is again a tilt.
         size, spread = penalty.joint().size, outcomes.groups.spread
-        density = jnp.maximum(state[0], epsilon())
+        density = jnp.maximum(state.density, epsilon())
         density = density / spread(outcomes.mean(density))
         level = lax.stop_gradient(outcomes.max(costs))
         scores = jnp.log(density) + size * outcomes.excess(costs, level)
         top = lax.stop_gradient(outcomes.max(scores))
         scores = outcomes.excess(scores, top)
-        rate = self._tilt(scores, outcomes, jnp.ones_like(top), state[1])
+        rate = self._tilt(scores, outcomes, jnp.ones_like(top), state.threshold)
         exponents = spread(rate) * scores
         cumulant = _log_mean_exp(exponents, outcomes)
         value = level + (top + (cumulant - (1 - rate) * jnp.log1p(-self.alpha)) / rate) / size

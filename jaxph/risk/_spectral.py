@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base import limits
-from jaxph._base.arrays import in_jax, xp
+from jaxph._base.arrays import in_jax, matmul, xp
 from jaxph._base.struct import Condition, as_count, as_scalar, epsilon, is_traced, require
 from jaxph.risk._cvar import CVaR
 from jaxph.risk._measure import Expectation, Measure, Smoothed
@@ -122,7 +122,7 @@ class Spectral(Measure):
         return xp.pad(state.threshold[:, 0], (1, 0)), xp.pad(prices, ((1, 0), (0, 0)))
 
     def _mix(self, first: Array, others: Array) -> Array:
-        return self.weights[0] * first + jnp.matmul(self.weights[1:], others, precision="highest")
+        return self.weights[0] * first + matmul(self.weights[1:], others)
 
 
 def _tabulate(spectrum: Callable[[Any], Any], points: np.ndarray) -> Any:

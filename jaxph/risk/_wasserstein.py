@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.arrays import stop_gradient, while_loop, xp
+from jaxph._base.arrays import matmul, stop_gradient, xp
 from jaxph._base.axes import Axes
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide, find_root, project_on_simplex
 from jaxph._base.struct import Condition, amount_condition, as_numbers, as_scalar, epsilon
 from jaxph._base.tree import ScenarioTree
@@ -84,22 +85,19 @@ class Wasserstein(Measure):
         def plan(price: Any, allowed: Array) -> Array:
             return xp.argmax(xp.where(allowed, frozen[0] - price * frozen[1], -np.inf), axis=1)
 
-        def cut(carry: Any) -> Any:
-            far, near, _, count = carry
+        def cut(plans: tuple[Array, Array], _: Array) -> tuple[tuple[Array, Array], Array]:
+            far, near = plans
             high, low = line(far, *frozen), line(near, *frozen)
             price = divide(*(high - low))
             found = plan(price, is_open)
             new = line(found, *frozen)
             rise = new[0] - low[0] - price * (new[1] - low[1])
             better = (high[1] > radius) & (rise > 4 * epsilon() * (xp.abs(high[0]) + xp.abs(low[0])))
-            far, near = (
-                xp.where(better & (new[1] > radius), found, far),
-                xp.where(better & (new[1] <= radius), found, near),
-            )
-            return far, near, better, count + 1
+            far = xp.where(better & (new[1] > radius), found, far)
+            near = xp.where(better & (new[1] <= radius), found, near)
+            return (far, near), ~better
 
-        first = (plan(0, is_open), plan(0, is_open & (lengths == 0)), xp.asarray(True), np.int32(0))
-        plans = while_loop(lambda carry: carry[2] & (carry[3] < _MOST_CUTS), cut, first)[:2]
+        plans = until_done(cut, (plan(0, is_open), plan(0, is_open & (lengths == 0))), _MOST_CUTS).state
         high, low = (line(plan, costs, lengths, outcomes) for plan in plans)
         share = xp.where(high[1] > radius, divide(self.radius - low[1], high[1] - low[1]), 1)
         return (low[0] + share * (high[0] - low[0]))[None]
@@ -137,6 +135,6 @@ class Wasserstein(Measure):
         price = jnp.where(slack, 0, find_root(spare, zero, dearest, guess, 8 * epsilon() * self.radius))
         shares = plan(price)
         gains = jnp.sum(shares * (costs - top - price * lengths) - (shares - old) ** 2 / (2 * size), axis=1)
-        weights = jnp.matmul(outcomes.probabilities, shares, precision="highest")
+        weights = matmul(outcomes.probabilities, shares)
         following = RegretState(shares, lax.stop_gradient(price))
         return Smoothed(top + price * self.radius + outcomes.mean(gains), weights, following)

@@ -15,7 +15,7 @@ import jaxph
 from jaxph import InteriorPoint, ProgressiveHedging, Status, Variable, geq, leq, sets, trees
 from jaxph._aggregation import driver
 from jaxph._form import standard
-from jaxph._hedging import host_driver
+from jaxph._hedging import choice
 from jaxph._interior import posed
 from jaxph._lowering import interpreter
 from jaxph._lowering.traced import trace_problem
@@ -116,7 +116,7 @@ def test_before_the_interior_point_method(fault, plant, precision, monkeypatch):
     ],
 )
 def test_before_progressive_hedging(plant, solver, on_host, monkeypatch):
-    monkeypatch.setattr(host_driver, "_LEAST_SIZE", 0 if on_host else np.inf)
+    monkeypatch.setattr(choice, "_LEAST_ON_HOST", 0 if on_host else np.inf)
     plant(monkeypatch)
     problem, optimum = supply({})
     assert_optimal(jaxph.solve(problem, solver), optimum)

@@ -75,7 +75,7 @@ def test_nor_do_they_in_an_audit_with_the_budget_of_a_large_problem(monkeypatch)
     "measure", [risk.CVaR(0.7), pytest.param(risk.Spectral.exponential(3, levels=3), marks=pytest.mark.slow)]
 )
 def test_checks_on_numpy_prove_the_optimum(measure, precision, monkeypatch, compilations):
-    monkeypatch.setattr("jaxph._hedging.host_driver._LEAST_SIZE", 0)
+    monkeypatch.setattr("jaxph._hedging.choice._LEAST_ON_HOST", 0)
     problem = jaxph.examples.farmer().replace(risk=measure)
     with jax.enable_x64(True):
         expected = jaxph.solve(problem, jaxph.InteriorPoint())
@@ -93,7 +93,7 @@ def test_checks_on_numpy_prove_the_optimum(measure, precision, monkeypatch, comp
 @pytest.mark.slow
 @pytest.mark.parametrize("status", [jaxph.Status.INFEASIBLE, jaxph.Status.UNBOUNDED], ids=str)
 def test_checks_on_numpy_lead_to_certificates(status, monkeypatch):
-    monkeypatch.setattr("jaxph._hedging.host_driver._LEAST_SIZE", 0)
+    monkeypatch.setattr("jaxph._hedging.choice._LEAST_ON_HOST", 0)
     most, price = (0.5, 1) if status == jaxph.Status.INFEASIBLE else (5, -1)
     problem = Problem(
         cost=lambda x, demand: price * x["u"] + x["late"],
@@ -107,7 +107,7 @@ def test_checks_on_numpy_lead_to_certificates(status, monkeypatch):
 
 @pytest.mark.slow
 def test_checks_on_numpy_follow_a_tree(monkeypatch):
-    monkeypatch.setattr("jaxph._hedging.host_driver._LEAST_SIZE", 0)
+    monkeypatch.setattr("jaxph._hedging.choice._LEAST_ON_HOST", 0)
     monkeypatch.setattr("jaxph._model.model._MANY_COPIES", 0)
     case = problems.inventory(risk=0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.7))
     assert_optimal(jaxph.solve(case.problem()), case.reference().value)
