@@ -12,7 +12,7 @@ from jax import lax
 from jaxph._hedging.iteration import by_node
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_iterates
-from jaxph._hedging.state import Limits, Start, State
+from jaxph._hedging.state import HedgingState, Limits, Start
 from jaxph._hedging.stopping import reject
 from jaxph._statement.status import Cause
 from jaxph._verdict.audit import audit
@@ -21,17 +21,17 @@ from jaxph._verdict.rule import first, reachable
 from jaxph._verdict.zero import find_zero
 
 
-def review(hedging: Hedging, state: State, limits: Limits) -> State:
+def review(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     """Audit a policy that is claimed to be optimal. If it fails, go on."""
     return lax.cond(state.cause == Cause.CLAIMED, lambda: _review(hedging, state, limits), lambda: state)
 
 
-def diagnose(hedging: Hedging, state: State, limits: Limits) -> State:
+def diagnose(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     """Turn a suspicion that the problem is infeasible or unbounded into a verdict, or go on."""
     return lax.cond(state.cause == Cause.SUSPECT, lambda: _diagnose(hedging, state, limits), lambda: state)
 
 
-def _review(hedging: Hedging, state: State, limits: Limits) -> State:
+def _review(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     instance, scaling, tol, iterates = (
         hedging.instance,
         hedging.scaling,
@@ -56,7 +56,7 @@ def _review(hedging: Hedging, state: State, limits: Limits) -> State:
     return hedging.shard(reject(state, ~(is_zero | accepted)))
 
 
-def _diagnose(hedging: Hedging, state: State, limits: Limits) -> State:
+def _diagnose(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     instance, scaling, penalties = hedging.instance, hedging.scaling, state.iterates.penalties
     x, multipliers = by_node(hedging, state.iterates.point)
     cause = jnp.int32(Cause.RUNNING)
@@ -78,7 +78,7 @@ def _diagnose(hedging: Hedging, state: State, limits: Limits) -> State:
     return hedging.shard(state._replace(cause=cause))
 
 
-def _seek_feasibility(hedging: Hedging, state: State) -> State:
+def _seek_feasibility(hedging: Hedging, state: HedgingState) -> HedgingState:
     """Start again without the cost: a descent ray means unbounded only if some policy is feasible."""
     point, penalties, *_ = state.iterates
     multipliers = by_node(hedging, point)[1]

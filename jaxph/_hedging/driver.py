@@ -22,7 +22,7 @@ from jaxph._hedging.iteration import Advanced, iterate
 from jaxph._hedging.loop import advance
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.start import Setup, begin, prepare, with_scaling
-from jaxph._hedging.state import Iterates, Limits, Schedule, State
+from jaxph._hedging.state import HedgingState, Iterates, Limits, Schedule
 from jaxph._hedging.warm_start import adopt
 from jaxph._hedging.working_set import on_working_set
 from jaxph._model.instance import Instance
@@ -34,7 +34,7 @@ from jaxph._tracing.compile import compiled, make_room
 
 _LONG_REPORT = 250_000  # numbers in `w` and `duals`, from which on they could take longer than the solve
 
-Stage = Callable[[Hedging, State, Limits], State]
+Stage = Callable[[Hedging, HedgingState, Limits], HedgingState]
 
 
 def _stages(working_set: bool) -> dict[Cause, Stage]:
@@ -43,7 +43,9 @@ def _stages(working_set: bool) -> dict[Cause, Stage]:
     return first | {Cause.RUNNING: advance, Cause.CLAIMED: review, Cause.SUSPECT: diagnose}
 
 
-def _proceed(stages: dict[Cause, Stage], hedging: Hedging, limits: Limits, state: State) -> State:
+def _proceed(
+    stages: dict[Cause, Stage], hedging: Hedging, limits: Limits, state: HedgingState
+) -> HedgingState:
     """Take each stage once, unless it is known not to be due."""
     for cause, stage in stages.items():
         if is_traced(state.cause) or int(state.cause) == cause:
@@ -85,7 +87,7 @@ class HedgingRun:
         stages = _stages(bool(limits.working_set))
         self._stages = {cause: self._runnable(stage) for cause, stage in stages.items()}
         start = adopt(model.outline, setup.cold, warm)
-        self.state: State = self._call(begin, setup._replace(hedging=self.hedging), start, limits)
+        self.state: HedgingState = self._call(begin, setup._replace(hedging=self.hedging), start, limits)
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
         return _on_numpy(function, *args) if self.on_host else compiled(function, self._model.size)(*args)
@@ -149,7 +151,7 @@ _report_briefly = partial(report, brief=True)
 
 
 @jax.jit
-def _report_with_derivatives(hedging: Hedging, state: State, tol: jax.Array, model: Model) -> Fields:
+def _report_with_derivatives(hedging: Hedging, state: HedgingState, tol: jax.Array, model: Model) -> Fields:
     return report(hedging, state, tol, Instance.of(model))
 
 

@@ -15,7 +15,7 @@ from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
 from jaxph._hedging.derivatives import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Start, State
+from jaxph._hedging.state import HedgingState, Start
 from jaxph._hedging.subproblems import stable_curvature
 from jaxph._hedging.warm_start import name_leaves
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
@@ -37,7 +37,7 @@ _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as
 
 
 def report(
-    hedging: Hedging, state: State, tol: Array, instance: Instance | None = None, brief: bool = False
+    hedging: Hedging, state: HedgingState, tol: Array, instance: Instance | None = None, brief: bool = False
 ) -> Fields:
     """Given `instance`, that of `hedging` but with its derivatives, the results get derivatives too.
 
@@ -104,7 +104,7 @@ def report(
     return fields | {"w": w, "duals": report_duals(instance, multipliers)}
 
 
-def _evidence(hedging: Hedging, state: State) -> Evidence:
+def _evidence(hedging: Hedging, state: HedgingState) -> Evidence:
     instance, scaling, nodes = hedging.instance, hedging.scaling, hedging.instance.nodes
     x, multipliers = state.best.x, state.best.multipliers
     if hedging.variant.linear:

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxph._base.arrays import xp
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Epoch, Iterates, Point, Schedule
+from jaxph._hedging.state import Epoch, HedgingPoint, Iterates, Schedule
 
 T = TypeVar("T")
 
@@ -21,16 +21,16 @@ _ENOUGH, _SOME = 0.2, 0.6
 
 
 def accelerate(
-    image: Callable[[Point, T], tuple[Point, T]],
+    image: Callable[[HedgingPoint, T], tuple[HedgingPoint, T]],
     iterates: Iterates,
     carry: T,
     reflection: float,
     schedule: Schedule,
-) -> tuple[Point, Point, T]:
+) -> tuple[HedgingPoint, HedgingPoint, T]:
     """Iterate `image`, which hands `carry` on. Gives the last image, the point before it, and the carry."""
     end = schedule.age + schedule.count
 
-    def halpern(new: Point, old: Point, age: Array, active: Any = True) -> Point:
+    def halpern(new: HedgingPoint, old: HedgingPoint, age: Array, active: Any = True) -> HedgingPoint:
         """Reflect `old` through its image `new`, with a pull to the anchor that fades with age."""
         pull = jnp.where(active, 1 / jnp.asarray(age + 1, float), 0)
         beyond = jnp.where(active, reflection, 0)
@@ -38,14 +38,16 @@ def accelerate(
             lambda n, o, a: (1 - pull) * (n + beyond * (n - o)) + pull * a, new, old, iterates.anchor
         )
 
-    def once(age: Array, state: tuple[Point, T]) -> tuple[Point, T]:
+    def once(age: Array, state: tuple[HedgingPoint, T]) -> tuple[HedgingPoint, T]:
         old, carry = state
         new, carry = image(old, carry)
         return halpern(new, old, age, age < end), carry
 
     # Only one point is carried, which lets XLA fuse a step with its reflection. The check needs the
     # last point and its plain image too, so the last step gets a second pass of the same loop.
-    def stretch(state: tuple[Point, Point, T], span: Array) -> tuple[tuple[Point, Point, T], None]:
+    def stretch(
+        state: tuple[HedgingPoint, HedgingPoint, T], span: Array
+    ) -> tuple[tuple[HedgingPoint, HedgingPoint, T], None]:
         _, point, carry = state
         following, carry = lax.fori_loop(span[0], span[1], once, (point, carry))
         return (point, following, carry), None
@@ -68,7 +70,7 @@ def is_restart_due(epoch: Epoch, residual: Array) -> Array:
     return fallen | ((residual <= _SOME * epoch.first_residual) & (residual > epoch.last_residual))
 
 
-def movement(hedging: Hedging, iterates: Iterates, change: Point) -> tuple[Array, Array]:
+def movement(hedging: Hedging, iterates: Iterates, change: HedgingPoint) -> tuple[Array, Array]:
     """Per scenario, the squared scaled size of `change`: in the decisions, and in the multipliers."""
     layout, mass = hedging.settings.layout, hedging.scaling.mass
     scaling = hedging.scaling if iterates.sizes is None else iterates.sizes.scaling

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxph._hedging.halpern import accelerate
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Inner, Iterates, Point, Schedule
+from jaxph._hedging.state import HedgingPoint, Inner, Iterates, Schedule
 from jaxph._lagrangian.augmented import Multipliers, to_nodes
 from jaxph._model.layout import Policy
 
@@ -17,7 +17,7 @@ from jaxph._model.layout import Policy
 class Advanced(NamedTuple):
     """What some iterations change of the `Iterates`, and the gradients that they took."""
 
-    point: Point
+    point: HedgingPoint
     previous: Any
     inner: Inner
     work: Any
@@ -30,14 +30,14 @@ def iterate(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Advance
     """The iterations up to the next check."""
     variant = hedging.variant
 
-    def hedge(point: Point, carry: tuple[Inner, Any]) -> tuple[Point, tuple[Inner, Any]]:
+    def hedge(point: HedgingPoint, carry: tuple[Inner, Any]) -> tuple[HedgingPoint, tuple[Inner, Any]]:
         inner, spent = carry
         here = iterates._replace(point=point, inner=inner)
         x, multipliers, inner, work = variant.solve(hedging, here, schedule)  # (3.13)
         prices = point.prices
         if variant.copies:
             x, prices = aggregate(hedging, x, prices, iterates.penalties.proximal)  # (3.14)
-        return Point(x, prices, multipliers), (inner, spent + work)
+        return HedgingPoint(x, prices, multipliers), (inner, spent + work)
 
     carry = (iterates.inner, np.int32(0))
     if variant.reflection is None:
@@ -60,7 +60,7 @@ def aggregate(hedging: Hedging, x: Policy, prices: Policy, r: Array) -> tuple[Po
     return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]
 
 
-def by_node(hedging: Hedging, point: Point) -> tuple[Policy, Multipliers]:
+def by_node(hedging: Hedging, point: HedgingPoint) -> tuple[Policy, Multipliers]:
     """A nonanticipative policy in the sets, and the multipliers that go with it."""
     if not hedging.variant.copies:
         return point.x, point.multipliers

@@ -18,7 +18,7 @@ from jaxph._hedging import polish
 from jaxph._hedging.halpern import fixed_point_residual, is_restart_due
 from jaxph._hedging.iteration import Advanced, by_node, iterate
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Epoch, Iterates, Limits, Schedule, State
+from jaxph._hedging.state import Epoch, HedgingState, Iterates, Limits, Schedule
 from jaxph._hedging.step_sizes import adapted_sizes
 from jaxph._hedging.stopping import decide
 from jaxph._statement.status import Cause
@@ -32,8 +32,8 @@ _STRICTER = 0.1  # after a rejection the penalties aim at this share of the tole
 
 
 def advance(
-    hedging: Hedging, state: State, limits: Limits, iterations: Callable[..., Advanced] | None = None
-) -> State:
+    hedging: Hedging, state: HedgingState, limits: Limits, iterations: Callable[..., Advanced] | None = None
+) -> HedgingState:
     """Iterate until a verdict or a confirmation is due, or until the pause that `limits` asks for.
 
     Any `iterations` take the place of `iterate` on this problem.
@@ -41,7 +41,7 @@ def advance(
     iterations = iterations or partial(iterate, hedging)
     variant, tol = hedging.variant, reachable(limits.tol)
 
-    def once(before: State) -> State:
+    def once(before: HedgingState) -> HedgingState:
         period = xp.clip(before.iterations // _PERIOD_DIVISOR, *variant.period)
         if variant.linear:
             period = polish.round_length(before, period)
@@ -58,7 +58,9 @@ def advance(
     )
 
 
-def check(hedging: Hedging, before: State, iterates: Iterates, count: Any, work: Any, tol: Any) -> State:
+def check(
+    hedging: Hedging, before: HedgingState, iterates: Iterates, count: Any, work: Any, tol: Any
+) -> HedgingState:
     """Measure the errors after `count` iterations, which costs about as much as a few gradients."""
     instance, scaling, variant = hedging.instance, hedging.scaling, hedging.variant
     point = polish.kept(before.polish, iterates) if variant.linear else iterates.point
@@ -92,7 +94,9 @@ def check(hedging: Hedging, before: State, iterates: Iterates, count: Any, work:
     )
 
 
-def _restart(hedging: Hedging, state: State, before: State, iterates: Iterates, tol: Any) -> State:
+def _restart(
+    hedging: Hedging, state: HedgingState, before: HedgingState, iterates: Iterates, tol: Any
+) -> HedgingState:
     """Start a new epoch, with new penalties and step sizes, if one is due. `iterates` are as they came."""
     variant, epoch = hedging.variant, state.epoch
     if variant.adapt is None:

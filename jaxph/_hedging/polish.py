@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxph._base.arrays import select, xp
 from jaxph._base.struct import epsilon
-from jaxph._hedging.state import Iterates, Point, Polish, State
+from jaxph._hedging.state import HedgingPoint, HedgingState, Iterates, Polish
 from jaxph._lagrangian.augmented import Penalties
 from jaxph._verdict.certificate import Certificate
 from jaxph._verdict.rule import GAP, feasibility_tolerance
@@ -27,13 +27,13 @@ _ROUND = 30  # iterations
 _PROGRESS, _PATIENCE = 0.7, 3  # it fails if the error has not fallen to this share in so many rounds
 
 
-def round_length(state: State, usual: Any) -> Any:
+def round_length(state: HedgingState, usual: Any) -> Any:
     """The iterations up to the next check. A polish that has failed before gets longer rounds."""
     length = xp.minimum(_ROUND * (1 + state.rejections.number), usual)
     return xp.where(state.polish.side == NEITHER, usual, length)
 
 
-def lopsided(state: State) -> Penalties:
+def lopsided(state: HedgingState) -> Penalties:
     """The penalties for the next round; the usual ones if it is no polish."""
     side, latest, usual = state.polish.side, state.latest, state.iterates.penalties
     primal = xp.maximum(_PRIMAL_FORCE / xp.maximum(latest.primal_residual, epsilon()), 1.0)
@@ -43,11 +43,11 @@ def lopsided(state: State) -> Penalties:
     return Penalties(usual.measure * xp.minimum(factor, 1.0), *(size * factor for size in usual[1:]))
 
 
-def kept(polish: Polish, iterates: Iterates) -> Point:
+def kept(polish: Polish, iterates: Iterates) -> HedgingPoint:
     """The point after a round, with the side that is not being polished put back."""
     point, anchor = iterates.point, iterates.anchor
     x = select(polish.side == DUAL, anchor.x, point.x)
-    return Point(x, [], select(polish.side == PRIMAL, anchor.multipliers, point.multipliers))
+    return HedgingPoint(x, [], select(polish.side == PRIMAL, anchor.multipliers, point.multipliers))
 
 
 def following(polish: Polish, latest: Certificate, tol: Any) -> Polish:

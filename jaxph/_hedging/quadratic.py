@@ -7,6 +7,7 @@ only the sets' projections and their derivatives. Its first steps are taken whol
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp

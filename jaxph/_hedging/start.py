@@ -16,7 +16,17 @@ from jaxph._hedging.iteration import by_node
 from jaxph._hedging.penalties import tied_to
 from jaxph._hedging.polish import NOT_POLISHING
 from jaxph._hedging.settings import Hedging, Settings
-from jaxph._hedging.state import Epoch, Inner, Iterates, Limits, Point, Record, Rejections, Start, State
+from jaxph._hedging.state import (
+    Epoch,
+    HedgingPoint,
+    HedgingState,
+    Inner,
+    Iterates,
+    Limits,
+    Record,
+    Rejections,
+    Start,
+)
 from jaxph._hedging.step_sizes import first_sizes
 from jaxph._hedging.subproblems import plain_metric
 from jaxph._lagrangian.augmented import Penalties, starting_multipliers, to_scenarios
@@ -54,7 +64,7 @@ def with_scaling(hedging: Hedging) -> Hedging:
     )
 
 
-def begin(setup: Setup, warm: Start, limits: Limits) -> State:
+def begin(setup: Setup, warm: Start, limits: Limits) -> HedgingState:
     """The state before the first iteration. A warm start that is not usable is passed over."""
     finite = xp.all(xp.stack([xp.all(xp.isfinite(leaf)) for leaf in jax.tree.leaves(warm)]))
     state = first_state(setup.hedging, select(warm.usable & finite, warm, setup.cold))
@@ -62,10 +72,10 @@ def begin(setup: Setup, warm: Start, limits: Limits) -> State:
     return setup.hedging.shard(state._replace(cause=xp.where(due, np.int32(Cause.WORKING_SET), setup.cause)))
 
 
-def first_state(hedging: Hedging, start: Start) -> State:
+def first_state(hedging: Hedging, start: Start) -> HedgingState:
     iterates, zero = first_iterates(hedging, start), np.int32(0)
     x = by_node(hedging, iterates.point)[0]
-    state = State(
+    state = HedgingState(
         iterates=iterates,
         epoch=Epoch(zero, np.inf, np.inf),
         objective_weight=1.0,
@@ -90,10 +100,10 @@ def first_iterates(hedging: Hedging, start: Start) -> Iterates:
         hedging.settings,
         hedging.variant,
     )
-    point = Point(start.x if variant.literal else instance.project(start.x), [], start.multipliers)
+    point = HedgingPoint(start.x if variant.literal else instance.project(start.x), [], start.multipliers)
     if variant.copies:  # each bundle also gets its share of the multipliers
         multipliers = to_scenarios(start.multipliers, instance, scaling.mass)
-        point = Point(settings.layout.copies(point.x), start.prices, multipliers)
+        point = HedgingPoint(settings.layout.copies(point.x), start.prices, multipliers)
     penalties = optax.tree.scale(scaling.natural_penalty, start.stiffness)
     if settings.r is not None:  # in scaled units
         unit = xp.mean(xp.concatenate(scaling.columns) ** 2)

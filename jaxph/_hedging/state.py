@@ -12,7 +12,7 @@ from jaxph._model.layout import Policy
 from jaxph._verdict.certificate import Candidate, Certificate
 
 
-class Point(NamedTuple):
+class HedgingPoint(NamedTuple):
     """An iterate. `prices` is the paper's `w` times the slot's probability; empty if there are no copies."""
 
     x: Policy
@@ -52,7 +52,7 @@ class StepSizes(NamedTuple):
 class Iterates(NamedTuple):
     """The last three are `None` in the variants that have no use for them."""
 
-    point: Point
+    point: HedgingPoint
     penalties: Penalties
     inner: Inner
     previous: Any  # the point whose image is `point`
@@ -101,7 +101,7 @@ class Polish(NamedTuple):
     idle: Any
 
 
-class State(NamedTuple):
+class HedgingState(NamedTuple):
     iterates: Iterates
     epoch: Epoch
     objective_weight: Any

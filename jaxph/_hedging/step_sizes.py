@@ -18,14 +18,14 @@ from jax import Array
 from jaxph._base.arrays import xp
 from jaxph._base.numerics import divide
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Iterates, Point, StepSizes
+from jaxph._hedging.state import HedgingPoint, Iterates, StepSizes
 from jaxph._lagrangian.scaling import Scaling
 
 _FLOOR = 0.1  # what an unknown at rest keeps, as a share of the mean movement
 _LEAST_SUM = 2e-4  # a column in no row would get an endless step
 
 
-def first_sizes(scaling: Scaling, point: Point) -> StepSizes:
+def first_sizes(scaling: Scaling, point: HedgingPoint) -> StepSizes:
     """The fixed scaling, in the shapes that `adapted_sizes` gives."""
     columns, rows = jax.tree.map(xp.ones_like, (point.x, _by_block(point)))
     widened = scaling._with(
@@ -62,7 +62,7 @@ def adapted_sizes(hedging: Hedging, iterates: Iterates) -> StepSizes:
     )
 
 
-def _by_block(point: Point) -> dict[str, Array]:
+def _by_block(point: HedgingPoint) -> dict[str, Array]:
     multipliers = point.multipliers
     return multipliers.rows | (
         {"risk": multipliers.weights[None]} if jax.tree.leaves(multipliers.risk) else {}

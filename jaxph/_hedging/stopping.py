@@ -9,7 +9,7 @@ import numpy as np
 from jaxph._base.arrays import select, xp
 from jaxph._hedging import polish
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Limits, Record, Rejections, State
+from jaxph._hedging.state import HedgingState, Limits, Record, Rejections
 from jaxph._statement.status import Cause
 from jaxph._verdict.rule import first, reachable
 
@@ -22,7 +22,7 @@ _SETTLING = 6  # checks without a record, after which a value that looks like ze
 _BACK_OFF = 4  # after a rejection the work must grow by one part in this many
 
 
-def decide(hedging: Hedging, state: State, limits: Limits) -> State:
+def decide(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     """What looks solved and has no proof is claimed, and then polished or audited."""
     latest, best, tol = state.latest, state.best.certificate, reachable(limits.tol)
     polishing = state.polish.side != polish.NEITHER
@@ -58,7 +58,7 @@ def decide(hedging: Hedging, state: State, limits: Limits) -> State:
     return state._replace(cause=cause, record=record)
 
 
-def reject(state: State, failed: Any) -> State:
+def reject(state: HedgingState, failed: Any) -> HedgingState:
     """Note that the best policy was claimed in vain, and let the next take its place."""
     certificate = state.best.certificate
     noted = Rejections(state.rejections.number + 1, state.work, certificate.estimate)
@@ -68,6 +68,6 @@ def reject(state: State, failed: Any) -> State:
     )
 
 
-def _polish(state: State, due: Any, tol: Any) -> State:
+def _polish(state: HedgingState, due: Any, tol: Any) -> HedgingState:
     following = select(due, polish.following(state.polish, state.latest, tol), polish.NOT_POLISHING)
     return reject(state._replace(polish=following), due & (following.side == polish.NEITHER))

@@ -22,7 +22,7 @@ from jaxph._base.numerics import divide, scattered
 from jaxph._hedging.loop import advance, check
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_state
-from jaxph._hedging.state import Iterates, Limits, Point, Start, State
+from jaxph._hedging.state import HedgingPoint, HedgingState, Iterates, Limits, Start
 from jaxph._hedging.stopping import decide
 from jaxph._lagrangian.curvature import count_unknowns
 from jaxph._model.functions import is_affine_in_data
@@ -66,11 +66,11 @@ def suits_working_set(model: Model) -> bool:
     return bool(tails) and alike and common and len(model.probabilities) >= _SHARE * least
 
 
-def on_working_set(hedging: Hedging, state: State, limits: Limits) -> State:
+def on_working_set(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     """Take rounds, each checked on all scenarios. After the last, the usual loop takes up the best point."""
     tol, infinite = reachable(limits.tol), jnp.full((), jnp.inf, float)
 
-    def once(checked: tuple[State, Array], _: Array) -> tuple[tuple[State, Array], Array]:
+    def once(checked: tuple[HedgingState, Array], _: Array) -> tuple[tuple[HedgingState, Array], Array]:
         before, number = checked
         # The sample's policy is not worth a check, so the first turn takes two rounds.
         rounds = lax.while_loop(
@@ -86,7 +86,9 @@ def on_working_set(hedging: Hedging, state: State, limits: Limits) -> State:
     due = state.cause == Cause.WORKING_SET
     last, _ = until_done(once, (state, jnp.int32(0)), done=~due).state
     best = last.best
-    iterates = last.iterates._replace(point=Point(best.x, [], best.multipliers), penalties=best.penalties)
+    iterates = last.iterates._replace(
+        point=HedgingPoint(best.x, [], best.multipliers), penalties=best.penalties
+    )
     cause = jnp.where(jnp.isin(last.cause, jnp.array(_KEPT)), last.cause, jnp.int32(Cause.RUNNING))
     found = best.certificate.error < jnp.inf
     lost = (cause == Cause.RUNNING) & ~found  # it may have run off along a ray
@@ -127,7 +129,9 @@ def _round(hedging: Hedging, tol: Array, rounds: Rounds) -> Rounds:
     measure = jax.tree.map(partial(widened, True), multipliers.risk, centre.risk)
     multipliers = jax.tree.map(partial(widened, False), multipliers, centre)._replace(risk=measure)
     inner = state.iterates.inner._replace(curvature=inner.curvature, solved=inner.solved)
-    following = rounds.iterates._replace(point=Point(x, [], multipliers), penalties=penalties, inner=inner)
+    following = rounds.iterates._replace(
+        point=HedgingPoint(x, [], multipliers), penalties=penalties, inner=inner
+    )
     # Fewer scenarios may have no optimum at all.
     solved = (state.cause == Cause.SOLVED) | (state.cause == Cause.CLAIMED)
     tail = jnp.max(jnp.array([1 - getattr(m, "alpha", 1.0) for _, m in instance.risk._terms()]))

@@ -21,7 +21,7 @@ from jaxph._lagrangian.equilibrate import equilibrate, geometric_mean
 from jaxph._lagrangian.probing import profiles_at
 from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Layout
-from jaxph._model.levels import Levels
+from jaxph._model.levels import LevelLinks
 
 _LEAST_MASS = 1e-12  # a scenario of probability 0 still needs a norm
 
@@ -38,7 +38,7 @@ class Scaling(Struct):
     length: Array  # of a typical policy
     entry: Array  # the size of a typical scaled right-hand side
     slope: Array  # the length of a typical gradient
-    levels: Levels
+    levels: LevelLinks
 
     @property
     def natural_penalty(self) -> Array:

@@ -23,8 +23,15 @@ from scipy import sparse
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
-from jaxph._model.levels import Levels
-from jaxph._model.products import Layer, lay_out, multiply, places_among, plan_product, take_rows_or_zero
+from jaxph._model.levels import LevelLinks
+from jaxph._model.products import (
+    ProductPass,
+    lay_out,
+    multiply,
+    places_among,
+    plan_product,
+    take_rows_or_zero,
+)
 from jaxph._model.sparsity import RANDOM, SHARED, analyse
 from jaxph._tracing.program import Program, Traced
 
@@ -37,7 +44,7 @@ _SPARE = 0.05  # of all rows by node: so many copies are cheaper than a group mo
 Columns = tuple[tuple[int, int], ...]
 
 
-class Block(NamedTuple):
+class Submatrix(NamedTuple):
     """The shared or the random entries of one group of rows, on root or on later variables."""
 
     group: str
@@ -45,12 +52,12 @@ class Block(NamedTuple):
     kind: int
     shape: tuple[int, int]
     entries: np.ndarray
-    forward: list[Layer]
-    backward: list[Layer]
+    forward: list[ProductPass]
+    backward: list[ProductPass]
     matrix: Any  # of shared entries: SciPy's, with their numbers as its values
 
 
-class Pattern:
+class AffinePattern:
     """All that is known of the matrix before its numbers are. Equal patterns share a compilation."""
 
     def __init__(
@@ -99,7 +106,9 @@ class Pattern:
                     at = (i.astype(np.int32), j.astype(np.int32))
                     matrix = sparse.csr_array((chosen, at), shape) if kind == SHARED else None
                     self.blocks.append(
-                        Block(name, tuple(members.tolist()), kind, shape, chosen, forward, backward, matrix)
+                        Submatrix(
+                            name, tuple(members.tolist()), kind, shape, chosen, forward, backward, matrix
+                        )
                     )
         shared = (np.minimum(kinds.data, RANDOM), offsets >= RANDOM)
         parts = (kinds.indptr, kinds.indices, *shared, equality, np.array(columns), known, np.array(counts))
@@ -112,7 +121,7 @@ class Pattern:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Pattern) and self._key == other._key
+        return isinstance(other, AffinePattern) and self._key == other._key
 
 
 def _digest(arrays: Sequence[Any]) -> bytes:
@@ -123,18 +132,18 @@ def _digest(arrays: Sequence[Any]) -> bytes:
 
 
 @dataclass(frozen=True)
-class Known:
+class Digested:
     """Arrays that the analysis of a structure may use, compared by digest."""
 
     _key: bytes
     constants: Sequence[Any] = field(compare=False)
 
     @staticmethod
-    def of(constants: Sequence[Any]) -> Known:
-        return Known(_digest(constants), constants)
+    def of(constants: Sequence[Any]) -> Digested:
+        return Digested(_digest(constants), constants)
 
 
-def _known_constants(traced: Traced, zeros: bool) -> Known:
+def _known_constants(traced: Traced, zeros: bool) -> Digested:
     """The values of a program's integers, and with `zeros` where its floats are not zero."""
 
     def known(value: Any) -> Any:
@@ -142,17 +151,17 @@ def _known_constants(traced: Traced, zeros: bool) -> Known:
             return None if is_traced(value) else np.asarray(value)
         return np.asarray(value) != 0 if zeros else None
 
-    return Known.of([known(value) for value in traced.constants])
+    return Digested.of([known(value) for value in traced.constants])
 
 
 def find_pattern(
     rows: Traced,
     equalities: tuple[bool, ...],
     levels: Sequence[int],
-    data: Known,
+    data: Digested,
     counts: tuple[int, ...],
     zeros: bool = True,
-) -> Pattern:
+) -> AffinePattern:
     """`equalities` has a flag per output of `rows`. `levels` are the variables', and `data` a scenario's.
 
     With `zeros`, those of the arrays that the function closes over are part of the pattern.
@@ -164,16 +173,16 @@ def find_pattern(
 @functools.lru_cache(maxsize=32)
 def _find_pattern(
     program: Program,
-    known: Known,
+    known: Digested,
     equalities: tuple[bool, ...],
     levels: tuple[int, ...],
-    data: Known,
+    data: Digested,
     counts: tuple[int, ...],
-) -> Pattern:
+) -> AffinePattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
     sizes = [program.types[value].size for value in program.arguments[0]]
     jacobian, offsets = analyse(program, known.constants, [SHARED + level for level in data.constants])
-    return Pattern(jacobian, offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
+    return AffinePattern(jacobian, offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
 
 
 @dataclass(frozen=True, repr=False)
@@ -181,15 +190,17 @@ class AffineRows(Struct):
     """The residuals `A x + b`. Arrays have a last axis of scenarios, of width 1 where shared."""
 
     _static = ("pattern",)
-    pattern: Pattern
-    levels: Levels
+    pattern: AffinePattern
+    levels: LevelLinks
     ranges: dict[int, tuple[Array, Array]]  # of each entry, over the scenarios
     tables: list[tuple[list[Array], list[Array]]]
     shared_offsets: Array
     random_offsets: Array
 
     @staticmethod
-    def extract(rows: Traced, pattern: Pattern, levels: Levels, scenarios: Any, params: Any) -> AffineRows:
+    def extract(
+        rows: Traced, pattern: AffinePattern, levels: LevelLinks, scenarios: Any, params: Any
+    ) -> AffineRows:
         values, shared, random = read_coefficients(rows, pattern, scenarios, params)
         tables = []
         for block in pattern.blocks:
@@ -253,7 +264,7 @@ class AffineRows(Struct):
             for parts, part in zip(terms, x, strict=True)
         ]
 
-    def _product(self, block: Block, tables: list[Array], operand: Array, transposed: bool) -> Array:
+    def _product(self, block: Submatrix, tables: list[Array], operand: Array, transposed: bool) -> Array:
         if block.kind == RANDOM or in_jax(tables, operand):
             return multiply(block.backward if transposed else block.forward, tables, operand)
         # NumPy's gathers could not keep up with this.
@@ -268,7 +279,7 @@ def _total(terms: list[Array], shape: tuple[int, ...]) -> Any:
 
 
 def read_coefficients(
-    rows: Traced, pattern: Pattern, scenarios: Any, params: Any
+    rows: Traced, pattern: AffinePattern, scenarios: Any, params: Any
 ) -> tuple[dict[int, Array], Array, Array]:
     """The entries at `pattern.places`, the shared offsets (0 where random) and the random ones."""
     program, size = rows.program, pattern.shape[1]

@@ -17,7 +17,7 @@ from jaxph._base.arrays import matmul
 from jaxph._base.struct import Struct
 from jaxph._model.affinity import curved_among
 from jaxph._model.kinks import Kink, find_kinks
-from jaxph._model.levels import Levels
+from jaxph._model.levels import LevelLinks
 from jaxph._tracing.program import Op, Program, Traced, flow, run
 
 #: Given a kink, its operands and its own inputs: its result and a by-product.
@@ -43,10 +43,12 @@ class ScenarioFunction(Struct):
     shared: dict[int, Array]
     random: dict[int, Array]
     large: dict[int, Array]  # the user's own matrices, scenario axis first: a copy would not pay
-    levels: Levels
+    levels: LevelLinks
 
     @staticmethod
-    def bind(traced: Traced, scenarios: Any, params: Any, levels: Levels, borrow: bool) -> ScenarioFunction:
+    def bind(
+        traced: Traced, scenarios: Any, params: Any, levels: LevelLinks, borrow: bool
+    ) -> ScenarioFunction:
         program, leaves = traced.program, jax.tree.leaves(scenarios)
         moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
         fixed = [op for op in program.ops if op.outputs[0] not in moving]
@@ -77,7 +79,7 @@ class ScenarioFunction(Struct):
     def subset(self, scenarios: Array) -> ScenarioFunction:
         random = {value: array[..., scenarios] for value, array in self.random.items()}
         random |= {value: array[scenarios].T for value, array in self.large.items()}
-        return self._with(count=len(scenarios), random=random, large={}, levels=Levels({}))
+        return self._with(count=len(scenarios), random=random, large={}, levels=LevelLinks({}))
 
     def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
         """With the mean of `whole` under `shares` as the last scenario. It must be affine in its data."""

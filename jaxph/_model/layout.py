@@ -13,7 +13,7 @@ from jax import Array
 from jaxph._base.grouping import Grouping, coarsen, renumber
 from jaxph._base.struct import Struct
 from jaxph._base.tree import ScenarioTree
-from jaxph._model.levels import Levels
+from jaxph._model.levels import LevelLinks
 
 T = TypeVar("T")
 
@@ -40,7 +40,7 @@ class Layout(Struct):
     stages: tuple[int, ...]
     by_stage: dict[int, Slots]
     bundles: Grouping  # scenarios, by bundle
-    levels: Levels  # with any links, functions and rows read each variable by node
+    levels: LevelLinks  # with any links, functions and rows read each variable by node
     lagged: tuple[int, ...] = ()
     parents: Any = None
 
@@ -102,4 +102,4 @@ def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, r
         slot = renumber(node * count + bundle) if bundle_size < count else node
         labellings = (slot, coarsen(slot, node), coarsen(slot, bundle))
         by_stage[stage] = Slots(*(Grouping.of(labels, reshape) for labels in labellings))
-    return Layout(stages, by_stage, Grouping.of(bundle, reshape), Levels({}))
+    return Layout(stages, by_stage, Grouping.of(bundle, reshape), LevelLinks({}))

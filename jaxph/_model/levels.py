@@ -22,7 +22,7 @@ from jaxph._base.tree import ScenarioTree
 
 
 @dataclass(frozen=True, repr=False)
-class Levels(Struct):
+class LevelLinks(Struct):
     """`links[a, b]` groups the `b` nodes of one level by the `a` of an earlier one. Small trees have none."""
 
     links: dict[tuple[int, int], Grouping]
@@ -68,9 +68,9 @@ def partitions(tree: ScenarioTree, stages: tuple[int, ...]) -> dict[int, np.ndar
 
 
 @functools.lru_cache(maxsize=16)
-def make_levels(tree: ScenarioTree, stages: tuple[int, ...]) -> Levels:
+def make_levels(tree: ScenarioTree, stages: tuple[int, ...]) -> LevelLinks:
     pairs = itertools.combinations(list(partitions(tree, stages).items())[1:], 2)
-    return Levels({(a, b): Grouping.of(coarsen(fine, coarse)) for (a, coarse), (b, fine) in pairs})
+    return LevelLinks({(a, b): Grouping.of(coarsen(fine, coarse)) for (a, coarse), (b, fine) in pairs})
 
 
 def first_known(shape: tuple[int, ...], values: Any, nodes: Sequence[np.ndarray]) -> np.ndarray:

@@ -12,9 +12,9 @@ from jax import Array
 
 from jaxph._base.arrays import matmul, put, xp
 from jaxph._base.struct import Struct
-from jaxph._model.affine import Pattern, read_coefficients
+from jaxph._model.affine import AffinePattern, read_coefficients
 from jaxph._model.kinks import Kink
-from jaxph._model.levels import Levels
+from jaxph._model.levels import LevelLinks
 from jaxph._model.products import places_among, take_rows, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED
 from jaxph._tracing.program import Traced
@@ -33,16 +33,16 @@ class AffineFunction(Struct):
     kinks: ClassVar[list[Kink]] = []
     large: ClassVar[dict[int, Array]] = {}
 
-    pattern: Pattern
+    pattern: AffinePattern
     count: int
-    levels: Levels
+    levels: LevelLinks
     shared: list[Array]
     random: list[Array]
     offset: Array
 
     @staticmethod
     def extract(
-        traced: Traced, pattern: Pattern, levels: Levels, count: int, scenarios: Any, params: Any
+        traced: Traced, pattern: AffinePattern, levels: LevelLinks, count: int, scenarios: Any, params: Any
     ) -> AffineFunction:
         values, offset, random_offset = read_coefficients(traced, pattern, scenarios, params)
         shared, cuts = jnp.zeros(pattern.shape[1]), np.cumsum(pattern.sizes)[:-1]
@@ -105,14 +105,14 @@ class AffineFunction(Struct):
     def subset(self, scenarios: Array) -> AffineFunction:
         offset = self.offset if self.offset.shape[1] == 1 else self.offset[:, scenarios]
         random = [part[:, scenarios] for part in self.random]
-        return self._with(count=len(scenarios), levels=Levels({}), random=random, offset=offset)
+        return self._with(count=len(scenarios), levels=LevelLinks({}), random=random, offset=offset)
 
     @property
     def _entries(self) -> list[np.ndarray]:
         return _random_entries(self.pattern)
 
 
-def _random_entries(pattern: Pattern) -> list[np.ndarray]:
+def _random_entries(pattern: AffinePattern) -> list[np.ndarray]:
     """For each variable, the entries whose coefficients differ between scenarios."""
     columns, ends = pattern.places.get(RANDOM, [np.zeros(0, int)] * 2)[1], np.cumsum(pattern.sizes)
     parts = np.split(columns, np.searchsorted(columns, ends[:-1]))

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
-from jaxph._model.affine import Known, Pattern, find_pattern
+from jaxph._model.affine import AffinePattern, Digested, find_pattern
 from jaxph._model.affinity import curved_values, is_affine, refuse_curved_equalities
 from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of
 from jaxph._model.layout import Layout, make_layout
@@ -41,10 +41,12 @@ class Outline(NamedTuple):
     curved: tuple[Item, ...]
     empty: tuple[Item, ...]
     limits: tuple[str, ...]
-    pattern: Pattern | None
+    pattern: AffinePattern | None
     linear: bool  # whether every function is affine
     sharded: bool
-    coefficients: tuple[Pattern, ...] = ()  # of the functions in order of name, if they are held as numbers
+    coefficients: tuple[
+        AffinePattern, ...
+    ] = ()  # of the functions in order of name, if they are held as numbers
 
 
 class Limit(NamedTuple):
@@ -202,7 +204,7 @@ def build_model(
 def with_coefficients(model: Model) -> Model:
     """A linear model whose cost and losses will be read as coefficients, like its rows."""
     leaves, levels = jax.tree.leaves(model.scenarios), [1 - root for root in model.roots]
-    data = Known.of([np.ones(leaf.shape[1:], np.int8) for leaf in leaves])
+    data = Digested.of([np.ones(leaf.shape[1:], np.int8) for leaf in leaves])
     functions = {
         name: function._with(program=function.program.select(function.program.outputs))
         for name, function in sorted(model.functions.items())
@@ -228,20 +230,22 @@ def is_box(domain: Set | Traced) -> bool:
     return isinstance(domain.program.result_types() if isinstance(domain, Traced) else domain, Box)
 
 
-def _known_at(tree: ScenarioTree, nodes: Layout, scenarios: Any) -> tuple[list[int], Known, tuple[int, ...]]:
+def _known_at(
+    tree: ScenarioTree, nodes: Layout, scenarios: Any
+) -> tuple[list[int], Digested, tuple[int, ...]]:
     """The levels of the variables and of the data, and the nodes of each. Traced data are the leaves'."""
     leaves = jax.tree.leaves(scenarios)
     if not nodes.levels.links:
         return (
             [1 - root for root in _roots(nodes)],
-            Known.of([np.ones(x.shape[1:], np.int8) for x in leaves]),
+            Digested.of([np.ones(x.shape[1:], np.int8) for x in leaves]),
             (),
         )
     found = partitions(tree, nodes.stages)
     data = [
         first_known(leaf.shape[1:], None if is_traced(leaf) else leaf, [*found.values()]) for leaf in leaves
     ]
-    return [[*found].index(slots.scenarios.count) for slots in nodes.slots], Known.of(data), tuple(found)
+    return [[*found].index(slots.scenarios.count) for slots in nodes.slots], Digested.of(data), tuple(found)
 
 
 def _sort_constraints(

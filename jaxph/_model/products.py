@@ -21,7 +21,7 @@ _DENSE_ENTRY, _RANDOM_ENTRY, _REDUCED_ENTRY, _LAYER_ROW, _LAYER = 0.2, 2.0, 8.0,
 _WIDEST = 16
 
 
-class Layer(NamedTuple):
+class ProductPass(NamedTuple):
     """`kind` is how the layer is summed. `deeper[i]` is row `i`'s place in the next layer, or -1."""
 
     kind: str
@@ -30,7 +30,9 @@ class Layer(NamedTuple):
     deeper: np.ndarray | None
 
 
-def plan_product(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], random: bool) -> list[Layer]:
+def plan_product(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], random: bool
+) -> list[ProductPass]:
     """Layers for the matrix with entries at `(rows, columns)`."""
     order = np.lexsort((columns, rows))
     counts = np.bincount(rows, minlength=shape[0])
@@ -41,7 +43,7 @@ def plan_product(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], 
         entries = np.where(place < counts, order[np.minimum(starts + place, len(order) - 1)], len(order))
         longer = counts > done + width
         deeper = np.where(longer, np.cumsum(longer) - 1, -1) if longer.any() else None
-        layers.append(Layer(kind, np.append(columns, 0)[entries].astype(np.int32), entries, deeper))
+        layers.append(ProductPass(kind, np.append(columns, 0)[entries].astype(np.int32), entries, deeper))
         counts, starts, done = counts[longer], starts[longer], done + width
     return layers
 
@@ -63,7 +65,7 @@ def _cheapest(counts: np.ndarray, columns: int, random: bool, depth: int = 3) ->
     return min(options, key=lambda option: option[0])
 
 
-def lay_out(layers: list[Layer], values: Array, columns: int) -> list[Array]:
+def lay_out(layers: list[ProductPass], values: Array, columns: int) -> list[Array]:
     """The entries `values`, of shape `(entries, 1 or S)`, as `multiply` reads them."""
     padded = jnp.concatenate([values, jnp.zeros((1, values.shape[1]))])
     tables = []
@@ -76,7 +78,7 @@ def lay_out(layers: list[Layer], values: Array, columns: int) -> list[Array]:
     return tables
 
 
-def multiply(layers: list[Layer], tables: list[Array], operand: Array) -> Array:
+def multiply(layers: list[ProductPass], tables: list[Array], operand: Array) -> Array:
     operand = materialise(operand)
     result: Any = None
     for layer, table in reversed(list(zip(layers, tables, strict=True))):

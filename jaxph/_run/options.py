@@ -27,7 +27,7 @@ from jaxph._hedging.fields import by_scenario, policy_of
 from jaxph._hedging.iteration import iterate
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.start import first_iterates, prepare
-from jaxph._hedging.state import Point, Schedule
+from jaxph._hedging.state import HedgingPoint, Schedule
 from jaxph._model.model import Model, build_model
 from jaxph._statement.problem import Problem
 from jaxph._tracing.compile import compiled, is_tracing
@@ -41,7 +41,7 @@ class Iterate(Struct):
     w: Any
     y: Array
     u: Array
-    _point: Point
+    _point: HedgingPoint
 
 
 class InteriorPoint(Struct):
@@ -172,7 +172,7 @@ def _first_iterate(model: Model, settings: Settings) -> Iterate:
     return _as_iterate(hedging, first_iterates(hedging, cold).point)
 
 
-def _next_iterate(model: Model, settings: Settings, point: Point) -> Iterate:
+def _next_iterate(model: Model, settings: Settings, point: HedgingPoint) -> Iterate:
     hedging, cold, _ = prepare(model, settings)
     iterates = first_iterates(hedging, cold)
     require_shapes(jax.tree.leaves(point), jax.tree.leaves(iterates.point), "state does not fit this problem")
@@ -180,7 +180,7 @@ def _next_iterate(model: Model, settings: Settings, point: Point) -> Iterate:
     return _as_iterate(hedging, advanced.point)
 
 
-def _as_iterate(hedging: Hedging, point: Point) -> Iterate:
+def _as_iterate(hedging: Hedging, point: HedgingPoint) -> Iterate:
     instance, slots = hedging.instance, hedging.settings.layout.slots
     x = [slot.nodes.max(part) for slot, part in zip(slots, point.x, strict=True)]  # the copies are equal
     w = [divide(price, hedging.scaling.mass) for price in point.prices]
