@@ -23,6 +23,7 @@ from jaxph._aggregation.rounds import (
     expected_groups,
 )
 from jaxph._aggregation.rows import TIGHT, Decisions, residual_sizes
+from jaxph._base.aliases import AnyArray
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import Outcome, Posed, pose
 from jaxph._interior.verdict import Evaluated, evaluated
@@ -57,7 +58,7 @@ class Aggregated:
         self,
         stated: TracedProblem,
         problem: TracedProblem,
-        tol: Any,
+        tol: AnyArray,
         most: int,
         sign: int,
         start: Decisions | None,

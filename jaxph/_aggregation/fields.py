@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxph._aggregation.rounds import Assessed, Relaxed, largest_tail_mean
 from jaxph._aggregation.rows import Decisions, relative_violations, residuals, terms_of
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._interior.posed import Outcome, Posed
@@ -29,7 +30,7 @@ class Round(NamedTuple):
 
     problem: TracedProblem
     groups: np.ndarray
-    shares: Any
+    shares: AnyArray
     posed: Posed
     outcome: Outcome
     relaxed: Relaxed
@@ -69,7 +70,7 @@ def for_all_scenarios(
         few["bound"] = -np.inf
     groups, shares = last.groups, last.shares
 
-    def shared_out(part: Any) -> Any:
+    def shared_out(part: AnyArray) -> AnyArray:
         return part[groups] * shares.reshape(-1, *[1] * (part.ndim - 1)) if np.ndim(part) else part
 
     def evidence() -> Evidence:
@@ -99,7 +100,7 @@ def for_all_scenarios(
     return few | fields | verdict, broken
 
 
-def _lagrangian(trial: Assessed, duals: Any, shared_out: Any) -> Any:
+def _lagrangian(trial: Assessed, duals: Any, shared_out: Any) -> AnyArray:
     """The Lagrangian on all scenarios, with each group's multipliers shared out among its members.
 
     It is below the value if a group's row binds only because the mean of its data was rounded.
@@ -112,7 +113,9 @@ def _lagrangian(trial: Assessed, duals: Any, shared_out: Any) -> Any:
     return total
 
 
-def _verdict(trial: Assessed, outcomes: Outcomes, bound: Any, solved: bool, tol: float) -> dict[str, Any]:
+def _verdict(
+    trial: Assessed, outcomes: Outcomes, bound: AnyArray, solved: bool, tol: float
+) -> dict[str, Any]:
     """The bound, gap and cause. `solved`: the merged problem is solved, and no scenario is violated."""
     value, bound = np.array([trial.value, bound]).astype(float_dtype()).astype(np.float64)
     size = rule.size_of(value, trial.values.cost, outcomes.probabilities)
@@ -122,12 +125,17 @@ def _verdict(trial: Assessed, outcomes: Outcomes, bound: Any, solved: bool, tol:
 
 
 def _information_prices(
-    problem: TracedProblem, reading: Reading, few: dict[str, Any], x: dict[Key, Any], groups: Any, shares: Any
+    problem: TracedProblem,
+    reading: Reading,
+    few: dict[str, Any],
+    x: dict[Key, Any],
+    groups: AnyArray,
+    shares: AnyArray,
 ) -> Any:
     """A member's `w` is its group's, less the amount by which its own force differs from their mean."""
     chances = few["probabilities"]
 
-    def per_unit(part: Any) -> Any:
+    def per_unit(part: AnyArray) -> AnyArray:
         return divide(part, chances.reshape(-1, *[1] * (part.ndim - 1)))[groups]
 
     weights = {name: sum(parts) for name, parts in reading.loss_weights().items()}

@@ -12,6 +12,7 @@ from jaxph._aggregation.partition import bands, sides, split, tails
 from jaxph._aggregation.relaxation import has_random_kinks, has_random_rows, with_scenarios
 from jaxph._aggregation.rows import TIGHT, Decisions, relative_violations, residual_sizes, residuals
 from jaxph._aggregation.values import evaluate, hashed
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import scattered
 from jaxph._lowering.traced import TracedProblem, Values
 from jaxph._model.affinity import is_affine
@@ -58,12 +59,14 @@ class Relaxed(NamedTuple):
     sizes: np.ndarray
 
 
-def _thresholds(measure: Measure, costs: Any, probabilities: Any) -> np.ndarray:
+def _thresholds(measure: Measure, costs: AnyArray, probabilities: AnyArray) -> np.ndarray:
     outcomes = Outcomes.of(probabilities)
     return np.array([quantile(costs, outcomes, 1 - tail)[0] for tail in measure._tails or () if tail < 1])
 
 
-def largest_tail_mean(measure: Measure, costs: Any, probabilities: Any, values: Any) -> Any:
+def largest_tail_mean(
+    measure: Measure, costs: AnyArray, probabilities: AnyArray, values: AnyArray
+) -> AnyArray:
     """The largest mean of `values` over the scenarios in one of the measure's tails of `costs`."""
     levels = [*_thresholds(measure, costs, probabilities), *[-np.inf] * has_mean(measure)]
     parts = [(costs >= level) & (probabilities > 0) for level in levels]

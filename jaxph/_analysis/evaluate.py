@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
 from jaxph._hedging.fields import largest
@@ -122,7 +123,7 @@ def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[
         items = getattr(model.outline, kind)
         parts = np.split(idle[kind], np.cumsum([item.size for item in items])[:-1])
         masks |= {item.name: part.reshape(item.shape) for item, part in zip(items, parts, strict=True)}
-    stated: Any = problem.constraints
+    stated: AnyArray = problem.constraints
 
     def constraints(*args: Any) -> Any:
         return {

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._analysis.evaluate import evaluate
+from jaxph._base.aliases import AnyArray
 from jaxph._base.tree import ScenarioTree, with_leaves
 from jaxph._run.solve import solve
 from jaxph._statement.problem import Problem
@@ -89,7 +90,7 @@ def vss(problem: Problem, **options: Any) -> Array:
     return jnp.where(planned.converged, loss, jnp.nan)
 
 
-def _advantage(problem: Problem, better: Solution, worse: Solution, infinite: Any) -> Array:
+def _advantage(problem: Problem, better: Solution, worse: Solution, infinite: AnyArray) -> Array:
     difference = (better.value - worse.value) * (1 if problem.maximize else -1)
     known = jnp.where(better.converged & worse.converged, jnp.maximum(difference, 0), jnp.nan)
     return jnp.where(infinite, jnp.inf, known)

@@ -1,9 +1,7 @@
 """Names for types that many modules share."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-import jax
-import numpy as np
-
-#: An array of either library, for code that is written against `xp`. NumPy's reductions give its scalars.
-AnyArray: TypeAlias = jax.Array | np.ndarray | np.generic
+#: An array or a scalar of NumPy's or of JAX's, as `xp` takes and gives them. A type checker does not follow
+#: it, since the libraries' stubs reject most arithmetic on a union of their types.
+AnyArray: TypeAlias = Any

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -16,12 +16,15 @@ NEVER = np.int32(2**31 - 1)  # as a limit on a count
 
 class Looped(NamedTuple, Generic[T]):
     state: T
-    done: Any  # false if the steps ran out
-    steps: Any
+    done: AnyArray  # false if the steps ran out
+    steps: AnyArray
 
 
 def until_done(
-    step: Callable[[T, Any], tuple[T, AnyArray]], first: T, most: Any = NEVER, done: AnyArray = np.False_
+    step: Callable[[T, AnyArray], tuple[T, AnyArray]],
+    first: T,
+    most: AnyArray = NEVER,
+    done: AnyArray = np.False_,
 ) -> Looped[T]:
     """Repeat `state, done = step(state, steps so far)`. It is a loop of JAX's if anything in it is JAX's."""
     return while_loop(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.loops import until_done
 from jaxph._base.struct import epsilon
@@ -20,25 +21,25 @@ _SMALL_ARRAY = 1024  # entries
 _OPENING, _TRUSTING, _BISECTING, _MOST_ROUNDS = 2, 6, 4, 200
 
 
-def divide(top: Any, bottom: Any, otherwise: Any = 0.0) -> Array:
+def divide(top: AnyArray, bottom: AnyArray, otherwise: AnyArray = 0.0) -> Array:
     """`top / bottom` where `bottom > 0`, with a finite derivative everywhere."""
     positive = bottom > 0
     return xp.where(positive, top / xp.where(positive, bottom, 1), otherwise)
 
 
-def clip(x: Any, lower: Any, upper: Any) -> Array:
+def clip(x: AnyArray, lower: AnyArray, upper: AnyArray) -> Array:
     """Like `xp.clip`, but a tie follows the bound, so the derivative is 0 or 1 and never 1/2."""
     if not in_jax(x, lower, upper):
         return np.clip(x, lower, upper)  # type: ignore[no-any-return]
     return xp.where(x <= lower, lower, xp.where(x >= upper, upper, x))
 
 
-def at_least(x: Any, lower: Any) -> Array:
+def at_least(x: AnyArray, lower: AnyArray) -> Array:
     """The larger of the two. As in `clip`, a tie follows the bound."""
     return jnp.where(x <= lower, lower, x) if in_jax(x, lower) else np.maximum(x, lower)
 
 
-def dot(a: Any, b: Any) -> Array:
+def dot(a: AnyArray, b: AnyArray) -> Array:
     """`sum(a * b)`. XLA can fuse that with what makes its operands, unlike a matrix product."""
     return xp.sum(a * b) if in_jax(a, b) or a.shape != b.shape else np.einsum("i,i", a.ravel(), b.ravel())
 
@@ -105,9 +106,9 @@ def find_root(
     function: Callable[[Array], tuple[Array, Array]],
     lower: Array,
     upper: Array,
-    start: Any,
-    tolerance: Any,
-    scale: Any = 0.0,
+    start: AnyArray,
+    tolerance: AnyArray,
+    scale: AnyArray = 0.0,
     split: Callable[[Array, Array], Array] | None = None,
 ) -> Array:
     """Where nondecreasing functions cross zero, elementwise, by Newton steps inside a bracket.
@@ -145,11 +146,11 @@ def find_root(
     return with_tangent(root, -divide(value, stop_gradient(slope)))
 
 
-def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:
+def project_on_simplex(x: Array, total: AnyArray = 1.0, axis: Any = None) -> Array:
     """Michelot's (1986) iteration: drop the entries under the threshold until none is. No sort."""
     x = x - lax.stop_gradient(jnp.max(x, axis=axis, keepdims=True))
 
-    def threshold(values: Array, cut: Array, mass: Any) -> Array:
+    def threshold(values: Array, cut: Array, mass: AnyArray) -> Array:
         kept = values >= cut
         excess = jnp.sum(jnp.where(kept, values, 0), axis=axis, keepdims=True) - mass
         return excess / jnp.sum(kept, axis=axis, keepdims=True, dtype=x.dtype)
@@ -166,7 +167,7 @@ def project_on_simplex(x: Array, total: Any = 1.0, axis: Any = None) -> Array:
     return jnp.where((x >= cut) & (projected >= 0), projected, 0)
 
 
-def project_on_capped_simplex(x: Array, total: Any) -> Array:
+def project_on_capped_simplex(x: Array, total: AnyArray) -> Array:
     """The nearest point with entries in [0, 1] that add up to `total`, along the last axis."""
 
     def shortfall(shift: Array) -> tuple[Array, Array]:

@@ -32,12 +32,8 @@ def diagnose(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingSt
 
 
 def _review(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
-    instance, scaling, tol, iterates = (
-        hedging.instance,
-        hedging.scaling,
-        reachable(limits.tol),
-        state.iterates,
-    )
+    instance, scaling, iterates = hedging.instance, hedging.scaling, state.iterates
+    tol = reachable(limits.tol)
     accepted, best, lowest = audit(instance, scaling, state.best, tol, state.work, state.rejections.number)
     is_zero, x = lax.cond(
         best.certificate.vanished,

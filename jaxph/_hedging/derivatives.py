@@ -62,7 +62,7 @@ class FixedPoint(NamedTuple):
 
 @jax.custom_jvp
 def _for_derivatives(instance: Instance, point: FixedPoint) -> FixedPoint:
-    """`point`, with the least multipliers. A program without derivatives does not look for them."""
+    """`point`. Under differentiation only, its multipliers are replaced by the least that are optimal."""
     return point
 
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
@@ -27,7 +28,7 @@ class Goal(NamedTuple):
     """Reduce each subproblem's projected gradient by the factor `reduction`, in `budget` steps."""
 
     reduction: float
-    budget: Any
+    budget: AnyArray
     resolution: float = 0.0  # a step shorter than this times the point's length ends the search too
     least_curvature: float = 1.0  # that of the proximal term
 

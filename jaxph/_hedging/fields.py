@@ -39,8 +39,9 @@ _GENTLE = 1e-3  # the share of the penalties under which multipliers are read as
 def report(
     hedging: Hedging, state: HedgingState, tol: Array, instance: Instance | None = None, brief: bool = False
 ) -> Fields:
-    """Given `instance`, that of `hedging` but with its derivatives, the results get derivatives too.
+    """The solution's fields at the best policy, with the evidence for the check.
 
+    Given `instance`, which is that of `hedging` with its derivatives, the fields get derivatives too.
     A `brief` report leaves out `w` and `duals`.
     """
     best, scaling = state.best, hedging.scaling
@@ -105,6 +106,7 @@ def report(
 
 
 def _evidence(hedging: Hedging, state: HedgingState) -> Evidence:
+    """The multipliers and the Lagrangian's gradient at the best policy, and the last drift as a ray."""
     instance, scaling, nodes = hedging.instance, hedging.scaling, hedging.instance.nodes
     x, multipliers = state.best.x, state.best.multipliers
     if hedging.variant.linear:
@@ -214,7 +216,7 @@ def _prices(
 
 
 def report_duals(instance: Instance, multipliers: Multipliers, summed: bool = False) -> dict[str, Array]:
-    """With `summed`, the affine rows keep one multiplier each if all scenarios share them all."""
+    """Each constraint's multipliers by scenario. If `summed`, and all affine rows are common, one per row."""
     outline, rows = instance.outline, dict(multipliers.rows)
     count, dtype = instance.count, float_dtype()
     duals: dict[str, Any] = {item.name: np.zeros((count, *item.shape), dtype) for item in outline.empty}

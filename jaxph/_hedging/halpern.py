@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import Epoch, HedgingPoint, Iterates, Schedule
@@ -30,7 +31,7 @@ def accelerate(
     """Iterate `image`, which hands `carry` on. Gives the last image, the point before it, and the carry."""
     end = schedule.age + schedule.count
 
-    def halpern(new: HedgingPoint, old: HedgingPoint, age: Array, active: Any = True) -> HedgingPoint:
+    def halpern(new: HedgingPoint, old: HedgingPoint, age: Array, active: AnyArray = True) -> HedgingPoint:
         """Reflect `old` through its image `new`, with a pull to the anchor that fades with age."""
         pull = jnp.where(active, 1 / jnp.asarray(age + 1, float), 0)
         beyond = jnp.where(active, reflection, 0)

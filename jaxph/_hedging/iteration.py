@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._hedging.halpern import accelerate
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingPoint, Inner, Iterates, Schedule
@@ -20,7 +21,7 @@ class Advanced(NamedTuple):
     point: HedgingPoint
     previous: Any
     inner: Inner
-    work: Any
+    work: AnyArray
 
     def onto(self, iterates: Iterates) -> Iterates:
         return iterates._replace(point=self.point, previous=self.previous, inner=self.inner)

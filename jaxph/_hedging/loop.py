@@ -7,11 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import optax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import cond, select, while_loop, xp
 from jaxph._base.struct import float_dtype
 from jaxph._hedging import polish
@@ -59,7 +59,7 @@ def advance(
 
 
 def check(
-    hedging: Hedging, before: HedgingState, iterates: Iterates, count: Any, work: Any, tol: Any
+    hedging: Hedging, before: HedgingState, iterates: Iterates, count: AnyArray, work: AnyArray, tol: AnyArray
 ) -> HedgingState:
     """Measure the errors after `count` iterations, which costs about as much as a few gradients."""
     instance, scaling, variant = hedging.instance, hedging.scaling, hedging.variant
@@ -95,7 +95,7 @@ def check(
 
 
 def _restart(
-    hedging: Hedging, state: HedgingState, before: HedgingState, iterates: Iterates, tol: Any
+    hedging: Hedging, state: HedgingState, before: HedgingState, iterates: Iterates, tol: AnyArray
 ) -> HedgingState:
     """Start a new epoch, with new penalties and step sizes, if one is due. `iterates` are as they came."""
     variant, epoch = hedging.variant, state.epoch
@@ -125,7 +125,7 @@ def _restart(
     return state._replace(iterates=renewed, epoch=epoch)
 
 
-def _residual_unless(needless: Any, hedging: Hedging, iterates: Iterates) -> Any:
+def _residual_unless(needless: AnyArray, hedging: Hedging, iterates: Iterates) -> AnyArray:
     """The fixed-point residual, or infinity."""
     return cond(
         needless, lambda: np.asarray(np.inf, float_dtype()), lambda: fixed_point_residual(hedging, iterates)

@@ -67,8 +67,9 @@ class Found(NamedTuple):
 def minimise_in_metric(
     expand: Expansion, domains: list[Domain], x: Policy, metric: Array, reach: Array, goal: Goal
 ) -> Found:
-    """Each turn evaluates one point, and takes a new step from it or tries another on the same line.
+    """Minimise a convex function over the sets, by projected Newton steps with a line search.
 
+    Each turn evaluates one point, and takes a new step from it or tries another on the same line.
     No entry steps much further than its `reach`, which keeps a problem with no least value finite.
     """
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
@@ -93,7 +94,7 @@ def minimise_in_metric(
         taken = (
             (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
         )
-        taken = sound & (taken | opening | (state.trials >= _TRIALS) | (-line.slope <= _faint(value)))
+        taken = sound & (taken | opening | (state.trials >= _TRIALS) | (-line.slope <= _least_gain(value)))
         last = (
             (taken & ~opening & (-line.slope <= state.target))
             | (state.trials >= _TRIALS)
@@ -113,7 +114,7 @@ def minimise_in_metric(
             way = jnp.where(jnp.all(jnp.isfinite(way)), way, 0)
             following = SearchLine(flatten(point, x), value, way, jnp.sum(gradient * way), metric)
             target = jnp.where(opening, -following.slope * goal.reduction**2, state.target)
-            target = jnp.maximum(target, _faint(value))
+            target = jnp.maximum(target, _least_gain(value))
             low = Trial(zero, zero, following.slope)
             search = state._replace(line=following, length=one, low=low, high=low, trials=count)
             return search._replace(target=target, steps=state.steps + 1, done=~(low.slope < 0))
@@ -148,6 +149,6 @@ def minimise_in_metric(
     return Found(at(end.line, end.length), end.line.metric, done, jammed, end.steps, end.gradients)
 
 
-def _faint(value: Array) -> Array:
-    """A gain this small may be rounding, and a line search would follow the noise."""
+def _least_gain(value: Array) -> Array:
+    """The decrease of `value` under which a line search would only follow rounding."""
     return epsilon() ** _FAINT * jnp.abs(value)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import is_traced
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.problem import Problem
@@ -57,7 +58,7 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
         return fields
 
     def narrow(tree: Any, shared_out: bool = False) -> Any:
-        def one(array: Any) -> Any:
+        def one(array: AnyArray) -> AnyArray:
             return _narrow(array, 0, count, shared_out) if array.ndim else array
 
         return deferring(lambda found: jax.tree.map(one, found), tree)
@@ -79,7 +80,7 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
     return fields | changed | {"x": x if named else x["x"], "_resume": resume}
 
 
-def _library(array: Any) -> Any:
+def _library(array: AnyArray) -> Any:
     """NumPy where the array is at hand, since JAX would compile for each new size."""
     if isinstance(array, jax.Array) and (
         is_traced(array) or array.committed or jax.default_backend() != "cpu"
@@ -88,7 +89,7 @@ def _library(array: Any) -> Any:
     return np
 
 
-def _widen(array: Any, axis: int, size: int, shared_out: bool) -> Any:
+def _widen(array: AnyArray, axis: int, size: int, shared_out: bool) -> AnyArray:
     xp = _library(array)
     rows = xp.moveaxis(xp.asarray(array), axis, 0)
     copies = size - len(rows) + 1
@@ -96,7 +97,7 @@ def _widen(array: Any, axis: int, size: int, shared_out: bool) -> Any:
     return xp.moveaxis(xp.concatenate([rows[:-1], xp.repeat(last, copies, axis=0)]), 0, axis)
 
 
-def _narrow(array: Any, axis: int, count: int, shared_out: bool) -> Any:
+def _narrow(array: AnyArray, axis: int, count: int, shared_out: bool) -> AnyArray:
     xp = _library(array)
     rows = xp.moveaxis(xp.asarray(array), axis, 0)
     last = rows[count - 1 :].sum(axis=0, keepdims=True) if shared_out else rows[count - 1 : count]

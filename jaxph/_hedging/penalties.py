@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
@@ -73,7 +74,7 @@ def stiffen(
     """Raise the penalty that holds the error up, and lower one that only slows the inner loop."""
     natural, penalties, solved = hedging.scaling.natural_penalty, iterates.penalties, iterates.inner.solved
 
-    def adjusted(size: Array, error: Array, other: Array, slow: Any) -> Array:
+    def adjusted(size: Array, error: Array, other: Array, slow: AnyArray) -> Array:
         matters = slow & (error > _BESIDE_GRADIENT * latest.stationarity)
         matters &= (error > _BESIDE_OTHERS * other) & (error > _BESIDE_TOL * tol)
         idle = (error < _IDLE * latest.stationarity) & ~solved

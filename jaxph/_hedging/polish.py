@@ -7,10 +7,9 @@ from which only one side is kept: the policy after a large `r`, and the multipli
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import select, xp
 from jaxph._base.struct import epsilon
 from jaxph._hedging.state import HedgingPoint, HedgingState, Iterates, Polish
@@ -27,7 +26,7 @@ _ROUND = 30  # iterations
 _PROGRESS, _PATIENCE = 0.7, 3  # it fails if the error has not fallen to this share in so many rounds
 
 
-def round_length(state: HedgingState, usual: Any) -> Any:
+def round_length(state: HedgingState, usual: AnyArray) -> AnyArray:
     """The iterations up to the next check. A polish that has failed before gets longer rounds."""
     length = xp.minimum(_ROUND * (1 + state.rejections.number), usual)
     return xp.where(state.polish.side == NEITHER, usual, length)
@@ -50,7 +49,7 @@ def kept(polish: Polish, iterates: Iterates) -> HedgingPoint:
     return HedgingPoint(x, [], select(polish.side == PRIMAL, anchor.multipliers, point.multipliers))
 
 
-def following(polish: Polish, latest: Certificate, tol: Any) -> Polish:
+def following(polish: Polish, latest: Certificate, tol: AnyArray) -> Polish:
     """The side to polish next, for a point that is not yet proved optimal; `NEITHER` if that is in vain."""
     side = xp.where(latest.primal_residual > feasibility_tolerance(tol), PRIMAL, DUAL)
     error = xp.where(side == PRIMAL, latest.primal_residual, latest.dual_residual)

@@ -36,7 +36,7 @@ class Restated(NamedTuple):
 
 
 def restate(problem: Problem, mesh: Any, *, whole: bool) -> Restated:
-    """Bundles and risk constraints need whole scenarios; else a staged problem is solved by node."""
+    """A plain problem, padded for any mesh. A staged one is stated by node if it is `whole`."""
     count, devices = problem.num_scenarios, 1 if mesh is None else mesh.size
     if isinstance(problem, Staged):
         nodes = nodes_of(problem.tree)

@@ -46,7 +46,10 @@ class Setup(NamedTuple):
 
 
 def prepare(model: Model, settings: Settings, instance: Instance | None = None, scaled: bool = True) -> Setup:
-    """Unless it is `scaled`, the caller must apply `with_scaling`, which needs a model with no kinks."""
+    """The constants of the iterations, a cold start, and whether the input is valid.
+
+    Unless it is `scaled`, the caller must apply `with_scaling`, which needs a model with no kinks.
+    """
     instance = instance or Instance.of(model)
     rng, inside = np.random.default_rng(0), []
     for item, slots, domain in zip(model.outline.variables, model.nodes.slots, instance.domains, strict=True):
@@ -94,12 +97,9 @@ def first_state(hedging: Hedging, start: Start) -> HedgingState:
 
 
 def first_iterates(hedging: Hedging, start: Start) -> Iterates:
-    instance, scaling, settings, variant = (
-        hedging.instance,
-        hedging.scaling,
-        hedging.settings,
-        hedging.variant,
-    )
+    """The iterates at `start`, with the copies, penalties and step sizes that the variant needs."""
+    instance, scaling, settings = hedging.instance, hedging.scaling, hedging.settings
+    variant = settings.variant
     point = HedgingPoint(start.x if variant.literal else instance.project(start.x), [], start.multipliers)
     if variant.copies:  # each bundle also gets its share of the multipliers
         multipliers = to_scenarios(start.multipliers, instance, scaling.mass)
@@ -166,7 +166,7 @@ def _check_input(model: Model, instance: Instance, settings: Settings) -> Array:
 
 
 def _is_sound(domain: Any) -> Array:
-    """Whether a set's numbers make sense. A box whose bounds cross does: it is infeasible."""
+    """Whether a set's numbers are valid input. A box whose bounds cross is valid, and infeasible."""
     if hasattr(domain, "lower") and not hasattr(domain, "total"):
         return jnp.all(domain.lower < jnp.inf) & jnp.all(domain.upper > -jnp.inf)
     return all_hold(domain)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.layout import Policy
@@ -33,12 +34,12 @@ class Start(NamedTuple):
 class Inner(NamedTuple):
     """What the inner loop hands from one subproblem to the next."""
 
-    curvature: Any  # the reciprocal of its step size, for each subproblem
-    solved: Any  # whether it ended within its budget
+    curvature: AnyArray  # the reciprocal of its step size, for each subproblem
+    solved: AnyArray  # whether it ended within its budget
     # If it takes Newton's steps: their metric, their number, and whether a line search failed.
-    metric: Any = None
-    steps: Any = None
-    jammed: Any = None
+    metric: AnyArray = None
+    steps: AnyArray = None
+    jammed: AnyArray = None
 
 
 class StepSizes(NamedTuple):
@@ -63,62 +64,66 @@ class Iterates(NamedTuple):
 class Schedule(NamedTuple):
     """What the loop tells the iterations up to the next check."""
 
-    count: Any  # how many to take
-    age: Any  # iterations since the last restart
-    work: Any  # gradients taken so far
-    objective_weight: Any  # 0 while looking for a feasible point only
+    count: AnyArray  # how many to take
+    age: AnyArray  # iterations since the last restart
+    work: AnyArray  # gradients taken so far
+    objective_weight: AnyArray  # 0 while looking for a feasible point only
 
 
 class Epoch(NamedTuple):
     """The iterations since the last restart."""
 
-    length: Any
-    first_residual: Any
-    last_residual: Any
+    length: AnyArray
+    first_residual: AnyArray
+    last_residual: AnyArray
 
 
 class Record(NamedTuple):
     """The last time that the error fell by a good part."""
 
-    error: Any
-    work: Any
-    checks: Any
+    error: AnyArray
+    work: AnyArray
+    checks: AnyArray
 
 
 class Rejections(NamedTuple):
     """Of policies that looked optimal."""
 
-    number: Any
-    work: Any  # at the last one
-    gap: Any  # that it had
+    number: AnyArray
+    work: AnyArray  # at the last one
+    gap: AnyArray  # that it had
 
 
 class Polish(NamedTuple):
     """Which side is being polished, if any; its least error so far, and the rounds since that."""
 
-    side: Any
-    error: Any
-    idle: Any
+    side: AnyArray
+    error: AnyArray
+    idle: AnyArray
 
 
 class HedgingState(NamedTuple):
+    """What the outer loop carries from one check to the next."""
+
     iterates: Iterates
     epoch: Epoch
-    objective_weight: Any
+    objective_weight: AnyArray
     latest: Certificate
     best: Candidate  # with the least error so far
     drift: Policy  # of the policy, since the check before; or a long step along a ray, once one is found
     record: Record
     rejections: Rejections
     polish: Polish
-    iterations: Any
-    work: Any  # in gradients
-    checks: Any
-    cause: Any
+    iterations: AnyArray
+    work: AnyArray  # in gradients
+    checks: AnyArray
+    cause: AnyArray
 
 
 class Limits(NamedTuple):
-    tol: Any
-    iterations: Any
-    checks: Any  # pause after this many, to let the caller look
-    working_set: Any  # whether to start on a working set of scenarios
+    """When to stop. They are arrays, so that new ones compile nothing."""
+
+    tol: AnyArray
+    iterations: AnyArray
+    checks: AnyArray  # pause after this many, to let the caller look
+    working_set: AnyArray  # whether to start on a working set of scenarios

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import select, xp
 from jaxph._hedging import polish
 from jaxph._hedging.settings import Hedging
@@ -23,7 +22,11 @@ _BACK_OFF = 4  # after a rejection the work must grow by one part in this many
 
 
 def decide(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
-    """What looks solved and has no proof is claimed, and then polished or audited."""
+    """The state with the `Cause` that follows from its latest check.
+
+    A policy within the tolerance is `SOLVED` if a bound proves it. Without one it is polished on a linear
+    model, and otherwise `CLAIMED`, for the audit. An error that has long stopped falling is `SUSPECT`.
+    """
     latest, best, tol = state.latest, state.best.certificate, reachable(limits.tol)
     polishing = state.polish.side != polish.NEITHER
     record = state.record._replace(checks=state.record.checks + polishing)
@@ -58,7 +61,7 @@ def decide(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingStat
     return state._replace(cause=cause, record=record)
 
 
-def reject(state: HedgingState, failed: Any) -> HedgingState:
+def reject(state: HedgingState, failed: AnyArray) -> HedgingState:
     """Note that the best policy was claimed in vain, and let the next take its place."""
     certificate = state.best.certificate
     noted = Rejections(state.rejections.number + 1, state.work, certificate.estimate)
@@ -68,6 +71,6 @@ def reject(state: HedgingState, failed: Any) -> HedgingState:
     )
 
 
-def _polish(state: HedgingState, due: Any, tol: Any) -> HedgingState:
+def _polish(state: HedgingState, due: AnyArray, tol: AnyArray) -> HedgingState:
     following = select(due, polish.following(state.polish, state.latest, tol), polish.NOT_POLISHING)
     return reject(state._replace(polish=following), due & (following.side == polish.NEITHER))

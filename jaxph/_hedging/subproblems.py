@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
 from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
@@ -55,13 +56,13 @@ class Solved(NamedTuple):
     x: Policy
     multipliers: Multipliers
     inner: Inner
-    work: Any  # in gradients
+    work: AnyArray  # in gradients
 
 
 def projected_gradient(
-    hedging: Hedging, iterates: Iterates, schedule: Schedule, active: Any = True
+    hedging: Hedging, iterates: Iterates, schedule: Schedule, active: AnyArray = True
 ) -> Solved:
-    """Roughly, by the inner loop; in no steps unless `active`."""
+    """Solve the subproblems roughly, by accelerated projected gradient. Unless `active`, take no step."""
     instance, (point, penalties, inner, *_) = hedging.instance, iterates
     copies, weight = hedging.variant.copies, schedule.objective_weight
 
@@ -98,7 +99,7 @@ def one_step(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved
 
 
 def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
-    """For one bundle, in the metric of its Hessian. Where that is dear, plain steps go first for a while."""
+    """Solve one bundle's subproblem by projected Newton steps. If a Hessian is dear, plain steps go first."""
     instance, scaling, cost = hedging.instance, hedging.scaling, hedging.settings.hessian
     early, work = schedule.work < cost.delay, 0
     (x, _, centre), penalties, inner, *_ = iterates
@@ -117,7 +118,7 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 
 
 def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
-    """As the paper has them: go on until the multipliers of their constraints and kinks settle."""
+    """Solve the subproblems to rounding, by the method of multipliers on their constraints and kinks."""
     instance, (point, penalties, inner, *_) = hedging.instance, iterates
     sets = zip(instance.scenario_domains, instance.domains, hedging.settings.layout.slots, strict=True)
     domains = [each if each.is_box else shared.on_slots(slots) for each, shared, slots in sets]

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import is_traced
 from jaxph._hedging.state import Start
 from jaxph._model.model import Outline
@@ -24,7 +25,7 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
 def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
     """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
 
-    def choose(name: str, cold_array: Any) -> Any:
+    def choose(name: str, cold_array: AnyArray) -> AnyArray:
         if name not in warm or warm[name].shape != cold_array.shape:
             return cold_array
         if is_traced(cold_array) or getattr(warm[name], "sharding", None) == cold_array.sharding:

@@ -8,7 +8,7 @@ check, on every scenario, then tells whether that was enough.
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import optax
 from jax import Array, lax
 
 from jaxph import risk
+from jaxph._base.aliases import AnyArray
 from jaxph._base.loops import NEVER, until_done
 from jaxph._base.numerics import divide, scattered
 from jaxph._hedging.loop import advance, check
@@ -44,13 +45,16 @@ _KEPT = (Cause.SOLVED, Cause.CLAIMED, Cause.ITERATION_LIMIT)  # of the verdicts 
 
 class Rounds(NamedTuple):
     iterates: Iterates
-    number: Any
-    ended: Any  # whether the working set has proved too small
-    work: Any
+    number: AnyArray
+    ended: AnyArray  # whether the working set has proved too small
+    work: AnyArray
 
 
 def suits_working_set(model: Model) -> bool:
-    """The measure must weigh all but a tail alike: not at all, or by a cost that can be averaged."""
+    """Whether the model has one stage, common rows, many scenarios, and a measure of their tail.
+
+    The measure may also hold a mean, if the cost is affine in the data.
+    """
     programs, pattern = (
         {name: function.program for name, function in model.functions.items()},
         model.outline.pattern,
@@ -67,7 +71,7 @@ def suits_working_set(model: Model) -> bool:
 
 
 def on_working_set(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
-    """Take rounds, each checked on all scenarios. After the last, the usual loop takes up the best point."""
+    """Solve on working sets while the error on all scenarios halves. The loop goes on from the best point."""
     tol, infinite = reachable(limits.tol), jnp.full((), jnp.inf, float)
 
     def once(checked: tuple[HedgingState, Array], _: Array) -> tuple[tuple[HedgingState, Array], Array]:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import materialise
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
@@ -56,7 +57,7 @@ def evaluate(
     x: Sequence[Array],
     centre: Multipliers,
     penalties: Penalties,
-    objective_weight: Any = 1.0,
+    objective_weight: AnyArray = 1.0,
     *,
     frozen: bool = False,
     literal: bool = False,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import matmul
 from jaxph._base.numerics import divide
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
@@ -86,7 +87,7 @@ def expand(
     x: Policy,
     centre: Multipliers,
     penalties: Penalties,
-    objective_weight: Any,
+    objective_weight: AnyArray,
 ) -> tuple[Array, Array, Callable[[], Array]]:
     """The Lagrangian's value and flat gradient at a policy by node, and a function that gives its Hessian."""
     nodes = instance.nodes

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import repeat, segment_max, segment_sum, xp
 from jaxph._base.numerics import divide
 from jaxph._model.affine import AffineRows
@@ -15,7 +16,7 @@ _PASSES = 8  # of each method: more change the scales by a few percent
 
 
 def geometric_mean(values: Array) -> tuple[Array, Array]:
-    """Of the positive, finite `values`, with their number; 1 if there are none."""
+    """The geometric mean of the positive, finite `values`, or 1 if there are none; and their number."""
     counted = (values > 0) & (values < np.inf)
     count = xp.sum(counted).astype(values.dtype)
     return xp.exp(divide(xp.sum(xp.log(xp.where(counted, values, 1))), count)), count
@@ -65,8 +66,8 @@ def balance(
     column: np.ndarray,
     sizes: Array,
     shape: tuple[int, int],
-    group: Any = None,
-    influence: Any = True,
+    group: AnyArray = None,
+    influence: AnyArray = True,
 ) -> tuple[Array, Array]:
     """Scales for the rows and the columns of a sparse matrix, given the `sizes` of its entries.
 

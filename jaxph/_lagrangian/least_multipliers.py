@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
@@ -113,7 +114,7 @@ def least_multipliers(
         tree(lambda z, m, u, on, free: on * (1 - free) * z / (m * u), old, masses, units, opposed, free)
     )
 
-    def changes(y: Policy, floor: Any = 0.0) -> _ByConstraint:
+    def changes(y: Policy, floor: AnyArray = 0.0) -> _ByConstraint:
         def one(image: Array, z: Array, m: Array, u: Array, on: Array, free: Array) -> Array:
             return on * jnp.where(free > 0, m * image, jnp.maximum(m * (image - level * u), floor) - z)
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._model.instance import Function, Instance
 from jaxph._model.kinks import STILL, Kink, is_piecewise_affine
@@ -65,7 +66,7 @@ def _profile(function: Function, x: list[Array]) -> Profile:
     flat = jnp.concatenate(x)
     levels = np.linspace(*_BLENDS, count)
 
-    def blend(kink: Kink, operands: list[Array], level: Any) -> tuple[Array, Array]:
+    def blend(kink: Kink, operands: list[Array], level: AnyArray) -> tuple[Array, Array]:
         value = kink.smooth(operands, kink.blend(level), jnp.asarray(STILL))[0]
         return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(
             operands

@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Struct
@@ -49,12 +50,12 @@ class Scaling(Struct):
         """Penalties as multiples of the natural one, which carry over to other scales."""
         return optax.tree.scale(1 / self.natural_penalty, penalties)
 
-    def metric(self, layout: Layout, stiffness: Any = 1.0) -> list[Array]:
+    def metric(self, layout: Layout, stiffness: AnyArray = 1.0) -> list[Array]:
         """The weights of the squared norm of a policy: (2.8), scaled."""
         totals = layout.totals(self.mass * stiffness)
         return [total / column**2 for total, column in zip(totals, self.columns, strict=True)]
 
-    def row_weights(self, block: str, width: int, stiffness: Any = 1.0) -> Array:
+    def row_weights(self, block: str, width: int, stiffness: AnyArray = 1.0) -> Array:
         """The weights of the squared norm of a block's residuals."""
         return self.rows[block] ** 2 * self.levels.gather(self.mass * stiffness, width)
 
@@ -64,7 +65,7 @@ class Scaling(Struct):
         return xp.sqrt(squared_norm(list(rows.values()), weights))
 
 
-def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> Any:
+def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> AnyArray:
     return sum(xp.sum(w * p**2) for p, w in zip(parts, weights, strict=True))
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
@@ -247,7 +248,9 @@ class AffineRows(Struct):
             terms[block.group].append(lift(self._product(block, tables, operand, False), full))
         return {group: _total(terms[group], (len(rows), 1)) for group, rows in self.pattern.groups.items()}
 
-    def pull_back(self, multipliers: dict[str, Array], x: Sequence[Array], shares: Any = None) -> list[Array]:
+    def pull_back(
+        self, multipliers: dict[str, Array], x: Sequence[Array], shares: AnyArray = None
+    ) -> list[Array]:
         """`A' multipliers`, shaped like `x`. Any `shares` split a node's among its scenarios."""
         terms: list[list[Array]] = [[] for _ in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
@@ -273,7 +276,7 @@ class AffineRows(Struct):
         return kind(arrays, block.shape[:: -1 if transposed else 1]) @ operand
 
 
-def _total(terms: list[Array], shape: tuple[int, ...]) -> Any:
+def _total(terms: list[Array], shape: tuple[int, ...]) -> AnyArray:
     """Their sum, or zeros of `shape` if there are none."""
     return sum(terms[1:], terms[0]) if terms else np.zeros(shape, float_dtype())
 

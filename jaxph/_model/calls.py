@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.axes import Axes
 from jaxph._base.struct import in_working_precision
 from jaxph._model.packing import Members, unpack
@@ -67,7 +68,7 @@ def _pandas_at_fault(error: Exception) -> Any:
     return None
 
 
-def checked_scalar(result: Any, title: str) -> Any:
+def checked_scalar(result: Any, title: str) -> AnyArray:
     if not isinstance(result, jax.Array | np.ndarray | np.number | int | float):
         raise ValueError(f"{title} must return a scalar; got {type(result).__name__}")
     if jnp.shape(result) != () or jnp.iscomplexobj(result):
@@ -119,7 +120,7 @@ class Call(NamedTuple):
         return invoke(function, self.title, arguments)
 
 
-def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> Any:
+def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> AnyArray:
     result = checked_scalar(call.invoke(function, x, xi, params), call.title)
     return -result if call.negate else result
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import clip, divide, norm, project_on_capped_simplex, project_on_simplex
 from jaxph._model.affinity import is_straight
 from jaxph._tracing.program import Op, Program, closure, flow
@@ -48,7 +49,7 @@ class Kink(NamedTuple):
             return project_on_capped_simplex(t, np.array(self.op.params["counts"], t.dtype)[:, None])
         return project_on_simplex(t, 1.0, self.axes)
 
-    def blend(self, level: Any) -> Array:
+    def blend(self, level: AnyArray) -> Array:
         """A multiplier under which every branch counts, for `level` in (0, 1)."""
         count = np.prod([self.shape[axis] for axis in self.axes])
         return self.project(jnp.full(self.shape, level / np.sqrt(count), float))

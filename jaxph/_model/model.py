@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import AffinePattern, Digested, find_pattern
@@ -53,7 +54,7 @@ class Limit(NamedTuple):
     """A risk constraint's numbers."""
 
     measure: Measure
-    bound: Any
+    bound: AnyArray
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,8 +65,8 @@ class Model(Struct):
     outline: Outline
     scenarios: Any
     params: Any
-    probabilities: Any
-    stated: Any  # how many scenarios are the user's; the rest are copies of the last
+    probabilities: AnyArray
+    stated: AnyArray  # how many scenarios are the user's; the rest are copies of the last
     functions: dict[str, Traced]  # "cost", "curved", and "loss 0", "loss 1", ...
     affine: Traced | None
     domains: tuple[Set | Traced, ...]
@@ -115,8 +116,9 @@ def build_model(
     stated: int | None = None,
     whole: bool = False,
 ) -> Model:
-    """Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
+    """The problem's functions as programs, sorted into the cost, affine rows and curved rows.
 
+    Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
     A `whole` model is never split into bundles, so it may hold its rows by node.
     """
     if not isinstance(problem, Problem):
@@ -219,7 +221,7 @@ def _exposed(function: Traced) -> Traced:
 
 
 def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[Set | Traced]) -> bool:
-    """Sets that may differ within a node are constraints on each scenario, which rules that out."""
+    """Whether to hold rows by node: it saves many copies, and all sets that functions give are boxes."""
     groups = [slots.scenarios for slots in nodes.slots]
     pairs = zip(variables.values(), groups, strict=True)
     copies = sum(math.prod(v.shape) * (slots.size - slots.count) for v, slots in pairs if slots.count > 1)

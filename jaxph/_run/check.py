@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import possibly, xp
 from jaxph._base.numerics import with_tangent
 from jaxph._base.struct import in_working_precision, is_traced, without_derivatives
@@ -21,7 +20,9 @@ _CHECKED: tuple[int, ...] = (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED
 _is_refuted = jax.jit(is_refuted)
 
 
-def checked(problem: TracedProblem, fields: Fields, tol: Any, *, maximize: bool, on_host: bool) -> Fields:
+def checked(
+    problem: TracedProblem, fields: Fields, tol: AnyArray, *, maximize: bool, on_host: bool
+) -> Fields:
     """A solution's `fields` without their evidence. A solve that ran `on_host` is checked there."""
     fields, sign = dict(fields), -1 if maximize else 1
     evidence = fields.pop("_evidence")
@@ -46,7 +47,7 @@ def checked(problem: TracedProblem, fields: Fields, tol: Any, *, maximize: bool,
     return fields | {name: xp.where(refuted, new, fields[name]) for name, new in withdrawn.items()}
 
 
-def _with_scaled_derivative(leaf: Any, factor: Any) -> Any:
+def _with_scaled_derivative(leaf: AnyArray, factor: AnyArray) -> AnyArray:
     """`leaf`, with its derivative multiplied by `factor`."""
     if is_traced(leaf) and leaf.dtype.kind == "f":
         return with_tangent(leaf, leaf * factor.astype(leaf.dtype))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import two_stage_tree
@@ -31,11 +32,11 @@ class Node(NamedTuple):
     """What a node has in the place of a scenario's data."""
 
     xi: Any
-    t: Any
+    t: AnyArray
     before: Any  # its parent's outcome
     given: list[Any]  # the old state, as far as no decision bears on it
-    is_root: Any
-    is_last: Any
+    is_root: AnyArray
+    is_last: AnyArray
 
 
 def state_name(leaf: int) -> str:

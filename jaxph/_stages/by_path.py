@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.nodes import nodes_of
 from jaxph._base.numerics import divide
 from jaxph._base.struct import in_working_precision
@@ -83,7 +84,7 @@ def _follow(costs: Array, probabilities: Array, weights: Array, paths: Array) ->
     The shares are in proportion to the risk weights, or else to the probabilities, or else equal.
     """
 
-    def shares(values: Array, otherwise: Any) -> Array:
+    def shares(values: Array, otherwise: AnyArray) -> Array:
         wide = jnp.broadcast_to(values[:, None], paths.shape)
         return divide(wide, _totals(wide, paths, len(costs)), otherwise)
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import enum
-from typing import Any
+
+from jaxph._base.aliases import AnyArray
 
 
 class Status(enum.IntEnum):
@@ -96,7 +97,7 @@ class Cause(enum.IntEnum):
     WORKING_SET = 65  # running, on a working set of scenarios or due for one
 
 
-def status_of(cause: Any) -> Any:
+def status_of(cause: AnyArray) -> AnyArray:
     """The number of the `Status` that a `Cause`, or each in an array of them, gives."""
     return cause // 10
 

@@ -75,7 +75,10 @@ def _free_work(claim: Candidate) -> int:
 def audit(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, rejections: Array
 ) -> AuditResult:
-    """`work` is what finding the claim took, in gradients, and `rejections` how many have failed before."""
+    """Whether the searches confirm `claim` as optimal, with the bound and the gap that they find.
+
+    `work` is what finding the claim took, in gradients, and `rejections` how many have failed before.
+    """
     stated = claim.certificate
     if instance.outline.linear and not claim.multipliers.rows and all(d.is_bounded for d in instance.domains):
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
@@ -57,7 +58,7 @@ class Certificate(NamedTuple):
     kinks: Array  # and the rest
     constraint: Array  # the part from constraints
 
-    def gap(self) -> Any:
+    def gap(self) -> AnyArray:
         """Proved where the bound is finite, and estimated where it is not. It works on the host too."""
         with np.errstate(all="ignore"):
             proved = xp.where(self.value == self.bound, 0, xp.abs(self.value - self.bound) / self.size)
@@ -94,19 +95,19 @@ def relative(error: Array, size: Array) -> Array:
     return xp.where(xp.isnan(ratio), np.inf, ratio)
 
 
-def lower_bound(value: Array, descent: Any, terms: Array) -> Array:
-    """The Lagrangian is convex and below the objective, so its tangent's least value is a bound."""
+def lower_bound(value: Array, descent: AnyArray, terms: Array) -> Array:
+    """The least value of the Lagrangian's tangent, less rounding. By convexity it is under the optimum."""
     bound = value - descent - _MARGIN * epsilon() * (abs(value) + descent + terms)
     return xp.where(xp.isfinite(bound), bound, -np.inf)
 
 
 def vanishing_share(tol: Array) -> Array:
-    """Of the problem's terms, under which its value may be zero."""
+    """The share of the problem's terms under which its value may be zero."""
     return xp.maximum(_LEAST_ROUNDINGS * epsilon(), xp.minimum(_VANISHING * tol**2, _MOST_VANISHING))
 
 
 def hidden_terms(scaling: Scaling, centre: Multipliers, penalties: Penalties) -> Array:
-    """A gently smoothed measure is a difference of numbers as large as its penalty is small."""
+    """The size of the terms that cancel in a smoothed measure, which is inverse to its penalty."""
     smoothed = bool(jax.tree.leaves(centre.risk))
     return smoothed / (_HIDDEN * jnp.mean(penalties.measure * scaling.cost**2))
 
@@ -183,7 +184,7 @@ def certify(
 
 
 def size_at(instance: Instance, exact: Exact, multipliers: Multipliers) -> Array:
-    """The mean absolute cost counts only as far as the measure weighs it."""
+    """What errors are relative to. The mean absolute cost counts only as far as the measure weighs it."""
     costs, outcomes = instance.risk._totals(exact.costs, instance.outcomes)
     return size_of(exact.value, costs, outcomes.probabilities, xp.minimum(xp.sum(multipliers.weights), 1))
 

@@ -1,4 +1,4 @@
-"""The last word on a policy, however the iterations ended."""
+"""The final cause, bound and gap of a policy, however the iterations ended."""
 
 from __future__ import annotations
 
@@ -34,7 +34,10 @@ def conclude(
     cause: Array,
     tol: Array,
 ) -> Conclusion:
-    """`value` is the one to be reported. A solved policy keeps its bound only if that proves the gap."""
+    """Apply the tests of convexity and of rounding, and take the rounding off the bound.
+
+    `value` is the one to be reported. A solved policy keeps its bound only if that proves the gap.
+    """
     stated = best.certificate._replace(value=value)
     noise = epsilon() / 2 * lagrangian_terms(instance, best.x, best.multipliers)
     solved, zero = cause == Cause.SOLVED, cause == Cause.ZERO

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._lagrangian.scaling import Scaling, squared_norm
@@ -26,7 +25,7 @@ _DOWNHILL_RADII = np.array([0.3, 2, 20])
 _ROUNDINGS, _POLICY_ROUNDINGS, _BULGE = 256, 16, 1e-4
 
 
-def is_visibly_nonconvex(instance: Instance, scaling: Scaling, x: Policy, inside: Policy) -> Any:
+def is_visibly_nonconvex(instance: Instance, scaling: Scaling, x: Policy, inside: Policy) -> AnyArray:
     """Whether some scenario's function lies above a chord, on segments from `x` within the sets."""
     if instance.outline.linear:
         return np.False_

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import cond, select, xp
 from jaxph._base.numerics import dot
 from jaxph._base.struct import epsilon, float_dtype
@@ -38,17 +39,25 @@ _SLACK, _LENIENCY = 2, 100
 class _RowSums(NamedTuple):
     """Sums over the rows, each with its multiplier, and the worst violation as a share of a row's terms."""
 
-    residuals: Any
-    violations: Any
-    avoidable: Any  # of those violations: what is more than rounding
-    terms: Any
-    worst: Any
+    residuals: AnyArray
+    violations: AnyArray
+    avoidable: AnyArray  # of those violations: what is more than rounding
+    terms: AnyArray
+    worst: AnyArray
 
 
 def certify_linear(
-    instance: Instance, scaling: Scaling, x: Policy, multipliers: Multipliers, penalties: Penalties, tol: Any
+    instance: Instance,
+    scaling: Scaling,
+    x: Policy,
+    multipliers: Multipliers,
+    penalties: Penalties,
+    tol: AnyArray,
 ) -> Certificate:
-    """The dual residual is the gradient towards sides with no bound, times each variable's size."""
+    """The residuals and the bound at a policy by node and its multipliers.
+
+    The dual residual is the gradient towards sides with no bound, times each variable's size.
+    """
     exact, sizes = instance.exact(x), [abs(part) for part in x]
     size, cost = size_at(instance, exact, multipliers), instance.functions["cost"]
     objective, hidden = _weighted_cost(instance, scaling, exact.costs, multipliers, penalties)
@@ -63,7 +72,7 @@ def certify_linear(
     apart = abs(exact.value - objective - rows.residuals) + rows.violations
     distance, worst = apart + descent + imbalance, rows.worst / _LENIENCY
 
-    def beyond_rounding() -> Any:
+    def beyond_rounding() -> AnyArray:
         absolute = jax.tree.map(abs, multipliers._replace(risk=None))
         terms = lagrangian_gradient(
             instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x

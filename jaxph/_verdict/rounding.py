@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import sum_together
 from jaxph._base.struct import epsilon
@@ -47,7 +48,7 @@ def rounding(instance: Instance, x: Policy, multipliers: Multipliers) -> Roundin
     return Rounding(epsilon() / 2 * value, optax.tree.scale(epsilon(), sizes))
 
 
-def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> Any:
+def lagrangian_terms(instance: Instance, x: Policy, multipliers: Multipliers) -> AnyArray:
     """The terms' sizes, each with its multiplier, so that a price that is not paid adds nothing."""
     spread, rows = instance.nodes.spread(x), jax.tree.map(abs, multipliers.rows)
     weights = {"cost": multipliers.weights, "curved": rows.get("curved")}

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._base.struct import epsilon
 
@@ -20,33 +21,33 @@ _FINEST = 4  # roundings: no tolerance below this can be confirmed
 _RESOLUTION = 1e-12  # a sum under this share of its terms counts as zero
 
 
-def size_of(value: Any, costs: Any, probabilities: Any, weight: Any = 1.0) -> Any:
+def size_of(value: AnyArray, costs: AnyArray, probabilities: AnyArray, weight: AnyArray = 1.0) -> AnyArray:
     """What errors are relative to: the larger of the value and `weight` times the mean absolute cost."""
     return xp.maximum(
         abs(value), weight * xp.sum(xp.where(probabilities > 0, probabilities * abs(costs), 0.0))
     )
 
 
-def closes_gap(value: Any, bound: Any, size: Any, tol: Any) -> Any:
+def closes_gap(value: AnyArray, bound: AnyArray, size: AnyArray, tol: AnyArray) -> AnyArray:
     return value - bound <= GAP * tol * size
 
 
-def is_within_precision(rounding: Any, size: Any, tol: Any) -> Any:
+def is_within_precision(rounding: AnyArray, size: AnyArray, tol: AnyArray) -> AnyArray:
     """Whether the `rounding` of the data leaves the optimum where it is, as far as `tol` can tell."""
     return rounding <= ROUNDING * tol * size
 
 
-def reachable(tol: Any) -> Any:
+def reachable(tol: AnyArray) -> AnyArray:
     """The tolerance, raised if need be to what the working precision can confirm."""
     return xp.maximum(tol, _FINEST * epsilon())
 
 
-def feasibility_tolerance(tol: Any) -> Any:
+def feasibility_tolerance(tol: AnyArray) -> AnyArray:
     """For a relative residual from which the rounding has been taken off."""
     return xp.minimum(tol / 10, MET)
 
 
-def allowed_violation(tol: Any, eps: float) -> Any:
+def allowed_violation(tol: AnyArray, eps: float) -> AnyArray:
     """As a share of a row's terms, once the policy is rounded to the precision `eps`."""
     return xp.maximum(tol / 10, _FINEST * eps)
 
@@ -56,7 +57,7 @@ def resolution(eps: float) -> float:
     return max(_RESOLUTION, _FINEST * eps)
 
 
-def first(*cases: tuple[Any, Any], otherwise: Any) -> Any:
+def first(*cases: tuple[Any, Any], otherwise: AnyArray) -> AnyArray:
     """The cause of the first case that holds."""
     for holds, cause in reversed(cases):
         otherwise = xp.where(holds, cause, otherwise)

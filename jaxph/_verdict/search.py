@@ -76,7 +76,10 @@ def search(
     noise: Rounding,
     targets: Targets,
 ) -> SearchResult:
-    """`function` gives a value and a gradient, and `bound` what they prove. `scales` is a first guess."""
+    """Minimise `function` over the sets from `x`, until one of the `targets` is met or no slope is left.
+
+    `function` gives a value and a gradient, and `bound` what they prove. `scales` is a first guess.
+    """
 
     def once(state: _SearchState) -> _SearchState:
         found, first = state.found, state.spent == 0

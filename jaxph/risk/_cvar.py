@@ -11,6 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, stop_gradient, while_loop, xp
 from jaxph._base.numerics import clip, divide, positive_part, with_tangent
 from jaxph._base.struct import (
@@ -90,7 +91,7 @@ def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
     return _follow_ties(level, costs, outcomes)
 
 
-def _by_selection(costs: Any, probabilities: Any, tail: Any) -> Any:
+def _by_selection(costs: AnyArray, probabilities: AnyArray, tail: AnyArray) -> AnyArray:
     """The least cost of positive probability that is exceeded with a probability of at most `tail`."""
     if probabilities.min() == probabilities.max():
         place = max(len(costs) - 1 - int(tail / probabilities[0]), 0)

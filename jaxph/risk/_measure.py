@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._base.axes import Axes, aligned, is_pandas
 from jaxph._base.struct import (
@@ -197,7 +198,7 @@ class _Fitted(Measure):
         return self._traced(costs, outcomes.probabilities)[None]
 
 
-def risk_of(measure: Measure, costs: Any, probabilities: Any) -> Any:
+def risk_of(measure: Measure, costs: AnyArray, probabilities: AnyArray) -> AnyArray:
     """The exact value of a measure that is fitted to its tree."""
     return measure._value(costs, Outcomes.of(probabilities))[0]
 

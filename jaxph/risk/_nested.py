@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping, coarsen
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph.risk._measure import Expectation, Measure, Smoothed, Sum
@@ -50,7 +51,7 @@ class Nested(Measure):
         stated = self.measure if isinstance(self.measure, tuple) else (self.measure,) * len(levels)
         fitted: list[Measure] = []
         families: list[Grouping] = []
-        factor: Any = None  # of the stages since the last that branches
+        factor: AnyArray = None  # of the stages since the last that branches
         for measure, coarse, fine in zip(stated, levels, [*levels[1:], scenarios], strict=True):
             grouping = Grouping.of(coarsen(fine, coarse), reshape)
             measure = measure._fit(two_stage_tree(grouping.size))
