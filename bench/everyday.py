@@ -310,6 +310,72 @@ def deep_inventory(size: int, rng: np.random.Generator) -> Twins:
     return Twins(problem, reference)
 
 
+def wind_bidding(size: int, rng: np.random.Generator, periods: int = 24, by_hand: bool = False) -> Twins:
+    """Bid a wind farm and its battery a day ahead. A surplus sells low, and a shortfall is bought dear.
+
+    `by_hand` states it sparsely: the battery has a variable and a row for each period, and the imbalance
+    has two non-negative parts.
+    """
+    step, shape = 24 / periods, (size, periods)
+
+    def weather(memory: float) -> np.ndarray:
+        noise, keep = rng.normal(size=shape), memory**step
+        for t in range(1, periods):
+            noise[:, t] = keep * noise[:, t - 1] + np.sqrt(1 - keep**2) * noise[:, t]
+        return noise
+
+    gust, clock = weather(0.9), np.arange(periods) * step
+    wind = 120 / (1 + np.exp(0.3 - 1.2 * gust))
+    price = 70 + 30 * np.sin((clock - 12) * np.pi / 12) + 18 * weather(0.85) - 15 * gust
+    buy = price + 5 + 25 * abs(weather(0.5)) + 400 * (rng.random(shape) < 0.01)
+    sell = price - 5 - 15 * abs(weather(0.5))
+
+    def imbalance(x: Any) -> Any:
+        return x["bid"] + x["charge"] - x["draw"] - x["wind"]
+
+    def stored(x: Any) -> Any:
+        return step * (0.95 * x["charge"] - x["draw"] / 0.95)
+
+    def cost(x: Any, s: Any) -> Any:
+        if by_hand:
+            settled = s["buy"] * x["short"] - s["sell"] * x["surplus"]
+        else:
+            settled = jnp.maximum(s["buy"] * imbalance(x), s["sell"] * imbalance(x))
+        return step * jnp.sum(settled + 4 * x["draw"] - s["price"] * x["bid"])
+
+    def rows(x: Any, s: Any) -> dict[str, Any]:
+        if by_hand:
+            return {
+                "store": eq(jnp.diff(x["level"], prepend=40.0), stored(x)),
+                "settle": eq(x["short"] - x["surplus"], imbalance(x)),
+            }
+        level = 40 + jnp.cumsum(stored(x))
+        return {"empty": geq(level, 0), "full": leq(level, 100), "end": geq(level[-1], 40)}
+
+    def reference() -> cp.Problem:
+        x = {name: cp.Variable(shape, bounds=[0, 25]) for name in ("charge", "draw")}
+        x["bid"] = cp.Variable((1, periods), bounds=[-25, 145])
+        x["wind"] = cp.Variable(shape, bounds=[0 * wind, wind])
+        short, level = imbalance(x), 40 + cp.cumsum(stored(x), 1)
+        settled = cp.maximum(cp.multiply(buy, short), cp.multiply(sell, short))
+        costs = step * cp.sum(settled + 4 * x["draw"] - cp.multiply(price, x["bid"]), 1)
+        return _least(_blend(costs, 0.95), level >= 0, level <= 100, level[:, -1] >= 40)
+
+    domains = dict.fromkeys(("charge", "draw"), sets.Box(0, 25)) | {"wind": lambda s: sets.Box(0, s["wind"])}
+    if by_hand:
+        floor = np.append(np.zeros(periods - 1), 40)
+        domains |= {"level": sets.Box(floor, 100), "short": POSITIVE, "surplus": POSITIVE}
+    problem = Problem(
+        cost=cost,
+        constraints=rows,
+        variables={"bid": Variable(periods, domain=sets.Box(-25, 145))}
+        | {name: Variable(periods, stage=1, domain=domain) for name, domain in domains.items()},
+        scenarios={"wind": wind, "price": price, "buy": buy, "sell": sell},
+        risk=_mix(0.95),
+    )
+    return Twins(problem, reference)
+
+
 #: Each model's size, and one with about ten times the scenarios.
 SIZES = {
     tail_regression: (2000, 20_000),
@@ -324,13 +390,14 @@ SIZES = {
     supply_chain: (200, 2000),
     pension: (5, 9),
     deep_inventory: (12, 15),
+    wind_bidding: (200, 2000),
 }
 CURVED = (tail_classifier, yield_curve, steering)
 
 
-def problem_of(model: Callable[..., Twins], size: int, seed: int = 0) -> Problem:
-    return model(size, np.random.default_rng(seed)).problem
+def problem_of(model: Callable[..., Twins], size: int, seed: int = 0, *options: Any) -> Problem:
+    return model(size, np.random.default_rng(seed), *options).problem
 
 
-def reference_of(model: Callable[..., Twins], size: int, seed: int = 0) -> cp.Problem:
-    return model(size, np.random.default_rng(seed)).reference()
+def reference_of(model: Callable[..., Twins], size: int, seed: int = 0, *options: Any) -> cp.Problem:
+    return model(size, np.random.default_rng(seed), *options).reference()

@@ -5,13 +5,20 @@ from __future__ import annotations
 import multiprocessing
 import os
 import resource
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
+from unittest import mock
 
 Result = dict[str, Any]
+RELEASE = "a38b5fe"
+_CHECKOUT = str(Path(__file__).resolve().parents[1])
 _SETUP_LIMIT = 900.0
 _pipe: Any = None
 
@@ -24,6 +31,16 @@ def timed(result: Result, key: str = "seconds") -> Iterator[None]:
     yield
     result[key] = time.perf_counter() - start
     _pipe.send(("stop", None))
+
+
+@contextmanager
+def release() -> Iterator[str]:
+    """A folder with the package as it was at `RELEASE`, taken from the git history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxph"], cwd=_CHECKOUT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        yield folder
 
 
 def _work(pipe: Any, function: Callable[..., Result], args: tuple[Any, ...]) -> None:
@@ -40,12 +57,15 @@ def _work(pipe: Any, function: Callable[..., Result], args: tuple[Any, ...]) -> 
     pipe.send(("result", result))
 
 
-def measure(function: Callable[..., Result], *args: Any, limit: float = _SETUP_LIMIT) -> Result:
-    """`function(*args)`. A run that exceeds `limit` counts as that long."""
+def measure(
+    function: Callable[..., Result], *args: Any, limit: float = _SETUP_LIMIT, source: str = _CHECKOUT
+) -> Result:
+    """`function(*args)`, with jaxph from the folder `source`. A run past `limit` counts as that long."""
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe(duplex=False)
     process = context.Process(target=_work, args=(theirs, function, args))
-    process.start()
+    with mock.patch.object(sys, "path", [source, *sys.path]):  # which the child inherits
+        process.start()
     theirs.close()
     wait = _SETUP_LIMIT
     try:

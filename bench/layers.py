@@ -187,7 +187,7 @@ def directions(own: Pipeline) -> np.ndarray:
     return np.random.default_rng(1).normal(size=own.forecasts.shape)
 
 
-def _step(make: Callable[[int], Pipeline], scale: int, library: str, x64: bool) -> Result:
+def training_step(make: Callable[[int], Pipeline], scale: int, library: str, x64: bool) -> Result:
     import jax
 
     import jaxph
@@ -240,10 +240,10 @@ def training(limit: float) -> Iterator[Row]:
     for make in (portfolio, stocking, restocking):
         for scale in (1, 10):
             truth = measure(true_slopes, make, scale)["slopes"]
-            peer, known = measure(_step, make, scale, "moreau", True, limit=limit), np.isfinite(truth)
+            peer, known = measure(training_step, make, scale, "moreau", True, limit=limit), np.isfinite(truth)
             allowed = 0.01 * np.maximum(abs(truth), abs(truth[known]).mean())
             for library, bits in [("jaxph", 64), ("jaxph", 32)] + [("hedging", 32)] * (make is portfolio):
-                own = measure(_step, make, scale, library, bits == 64)
+                own = measure(training_step, make, scale, library, bits == 64)
                 yield {
                     "problem": f"{make.__name__} x {scale}, float{bits}"
                     + ", hedging" * (library == "hedging"),

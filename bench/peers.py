@@ -129,19 +129,6 @@ def clarabel_portfolio(days: int, assets: int, measure: str = "cvar") -> Result:
     return result | {"value": problem.value / 100, "status": problem.status}
 
 
-def modelled(model: Any, size: int, solver: str) -> Result:
-    """An everyday model, at the solver's own tolerance. The time is the one that the solver reports."""
-    import everyday
-
-    problem, result = everyday.reference_of(model, size), {}
-    conic, chain, inverse = problem.get_problem_data(solver, solver_opts={})
-    with timed(result):
-        found = chain.solve_via_data(problem, conic)
-    problem.unpack_results(found, chain, inverse)
-    seconds, exact = problem.solver_stats.solve_time, solver == "HIGHS"
-    return {"seconds": seconds, "value": problem.value, "status": problem.status, "exact": exact}
-
-
 def cvqp(days: int, assets: int) -> Result:
     import cvqp
 

@@ -20,7 +20,7 @@ FOLDERS = {
     "large_smps": "the larger ones: see docs/performance.md",
     "brazil": "MSPPy's data of the Brazilian system: see docs/performance.md",
 }
-PACKAGES = ("jax", "highspy", "clarabel", "mpax", "mpi-sppy", "cvqp", "cvxpylayers", "moreau")
+PACKAGES = ("jax", "highspy", "clarabel", "piqp", "mpax", "mpi-sppy", "cvqp", "cvxpylayers", "moreau")
 
 
 def machine() -> str:
@@ -42,7 +42,7 @@ def cell(row: Row, key: str) -> str:
 
 
 def table(rows: list[Row]) -> str:
-    keys = [key for key in rows[0] if key != "at least"]
+    keys = [key for key in dict.fromkeys(key for row in rows for key in row) if key != "at least"]
     lines = [keys, ["---"] * len(keys), *([cell(row, key) for key in keys] for row in rows)]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 

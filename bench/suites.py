@@ -18,9 +18,9 @@ from comparing import Row, compare, extensive, jaxph, patience
 from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
-from releases import first_call, later_calls
+from quick import quick
 from variants import compilation, layouts, variants
-from waits import small_portfolios, waits
+from waits import as_typed, larger_models, small_portfolios, waits
 
 
 def portfolio(limit: float) -> Iterator[Row]:
@@ -51,24 +51,6 @@ def cuts(limit: float) -> Iterator[Row]:
                 title = f"{size[0]:,} x {size[1]}, {kind}, tol {tol:.0e}"
                 for row in compare(title, own, {"level method": peer}):
                     yield row | {"memory over data": own["memory"]}
-
-
-def models(limit: float, scale: int = 0) -> Iterator[Row]:
-    """Ordinary models as a user would type them, at tol 1e-6."""
-    import everyday
-
-    for model, sizes in everyday.SIZES.items():
-        own = jaxph(everyday.problem_of, model, sizes[scale], tol=1e-6)
-        wait, others = patience(own, limit), {}
-        for name in ("Clarabel",) if model in everyday.CURVED else ("Clarabel", "HiGHS"):
-            others[name] = peer = measure(peers.modelled, model, sizes[scale], name.upper(), limit=wait)
-            wait = max(peer.get("seconds", wait), 3)  # only the faster one counts
-        yield from compare(f"{model.__name__}, {sizes[scale]:,}", own, others)
-
-
-def larger_models(limit: float) -> Iterator[Row]:
-    """The same with ten times the scenarios."""
-    return models(limit, 1)
 
 
 def _sampled() -> Iterator[tuple[str, tuple[str, int, str]]]:
@@ -235,9 +217,10 @@ def smps(limit: float) -> Iterator[Row]:
 SUITES = {
     suite.__name__: suite
     for suite in (
+        quick,
         waits,
+        as_typed,
         small_portfolios,
-        models,
         larger_models,
         cuts,
         portfolio,
@@ -261,7 +244,5 @@ SUITES = {
         scaling,
         loops,
         smps,
-        first_call,
-        later_calls,
     )
 }

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from isolate import Result, measure, timed
-from releases import Row, release
+from comparing import Row
+from isolate import Result, measure, release, timed
 
-_RELEASE = "06f7eab"
-_SOLVERS = ("CLARABEL", "HIGHS")
+_SOLVERS = ("PIQP", "CLARABEL", "HIGHS")  # the last that finishes gives the true value
+_PATIENCE = 3.0  # seconds that a solver gets, even if another has finished sooner
 
 
-def _import_jaxph(source: str | None = None) -> Any:
+def _import_jaxph() -> Any:
     """Neither side's imports are timed, nor the start of JAX's runtime."""
-    if source is not None:
-        sys.path.insert(0, source)
     import jax
 
     import jaxph
@@ -26,63 +23,112 @@ def _import_jaxph(source: str | None = None) -> Any:
     return jaxph
 
 
-def _by_jaxph(source: str | None, name: str, size: int) -> Result:
-    jaxph, result = _import_jaxph(source), {}
+def _by_jaxph(name: str, size: int, calls: int = 1, *options: Any) -> Result:
+    """Later calls have new numbers. A model with `options` takes the interior-point method."""
+    jaxph, results = _import_jaxph(), []
     import everyday
 
-    for seed, key in enumerate(("seconds", "second", "third")):
-        with timed(result, key):
-            solution = jaxph.solve(everyday.problem_of(getattr(everyday, name), size, seed))
-            value = float(solution.value)
-        result.setdefault("value", value)
-        result.setdefault("status", solution.status.name.lower())
-    return result | {"later": min(result["second"], result["third"])}
+    solver = [jaxph.InteriorPoint()] if options else []
+    for seed in range(calls):
+        results.append(result := {})
+        with timed(result):
+            problem = everyday.problem_of(getattr(everyday, name), size, seed, *options)
+            solution = jaxph.solve(problem, *solver)
+            result["value"] = float(solution.value)
+        result["status"] = solution.status.name.lower()
+    return results[0] | {"later": min((result["seconds"] for result in results[1:]), default=None)}
 
 
-def _by_cvxpy(name: str, size: int, solver: str) -> Result:
+def _by_cvxpy(name: str, size: int, solver: str, *options: Any) -> Result:
     _import_jaxph()
+    import cvxpy as cp
     import everyday
 
-    twins, result = getattr(everyday, name)(size, np.random.default_rng(0)), {}
-    with timed(result):
-        problem = twins.reference()
-        problem.solve(solver=solver)
+    twins, result = getattr(everyday, name)(size, np.random.default_rng(0), *options), {}
+    try:
+        with timed(result):
+            problem = twins.reference()
+            problem.solve(solver=solver)
+    except cp.SolverError:
+        return {"status": "failed"}
     return result | {"value": problem.value, "status": problem.status, "solver": solver}
 
 
-def _row(problem: str, own: Result, peers: list[Result]) -> Row:
-    finished = [peer for peer in peers if peer["status"] == "optimal"]
-    fastest, truth = min(finished, key=lambda peer: peer["seconds"]), finished[-1]["value"]
-    return {
+def row_of(problem: str, own: Result, name: str, peer: Result, old: Result | None = None) -> Row:
+    """jaxph beside a peer and, if it was run, beside the `old` release."""
+
+    def seconds(result: Result) -> Any:
+        timed = result.get("status", "optimal") in ("optimal", "stopped")
+        return result.get("first_call", result.get("seconds")) if timed else result["status"]
+
+    def ratio(other: Result) -> float | None:
+        known = own.get("status") != "stopped" and str not in (type(seconds(own)), type(seconds(other)))
+        return seconds(other) / seconds(own) if known else None
+
+    row = {
         "problem": problem,
-        "jaxph s": own["seconds"] if own["status"] == "optimal" else own["status"],
-        "error": abs(own["value"] / truth - 1),
-        "peer": f"cvxpy, {fastest['solver']}",
-        "peer s": fastest["seconds"],
-        "ratio": fastest["seconds"] / own["seconds"],
-        "at least": False,
+        "jaxph s": seconds(own),
+        "error": abs(own["value"] / peer["value"] - 1) if "value" in own and "value" in peer else None,
+        "peer": name,
+        "peer s": seconds(peer),
+        "ratio": ratio(peer),
+        "at least": peer.get("status") == "stopped",
     }
+    return row if old is None else row | {"release s": seconds(old), "ratio to the release": ratio(old)}
 
 
-def waits(limit: float) -> Iterator[Row]:
-    """Ordinary models beside cvxpy's whole call, and beside release 06f7eab. "Later" is with new numbers."""
+def _fastest(peers: list[Result]) -> tuple[str, Result]:
+    """The name and result of cvxpy's fastest solver, with the value of its most exact one."""
+    finished = [peer for peer in peers if peer["status"] == "optimal"]
+    if not finished:
+        return "cvxpy", peers[-1]
+    fastest = min(finished, key=lambda peer: peer["seconds"])
+    return f"cvxpy, {fastest['solver']}", fastest | {"value": finished[-1]["value"]}
+
+
+def ordinary(limit: float, source: str | None, scale: int = 0, calls: int = 1) -> Iterator[Row]:
+    """A row for each ordinary model, and their geometric mean. `source` is the folder of the release."""
     import everyday
 
     rows = []
-    with release(_RELEASE) as source:
-        for model, (size, _) in everyday.SIZES.items():
-            name, solvers = model.__name__, _SOLVERS[: 1 if model in everyday.CURVED else 2]
-            own, old = (measure(_by_jaxph, where, name, size, limit=limit) for where in (None, source))
-            peers = [measure(_by_cvxpy, name, size, solver, limit=min(limit, 5)) for solver in solvers]
-            ratios = {
-                "later s": own["later"],
-                "ratio to the release": old["seconds"] / own["seconds"],
-                "later ratio to the release": old["later"] / own["later"],
-            }
-            rows.append(_row(name, own, peers) | ratios)
-            yield rows[-1]
-    means = {key: np.exp(np.mean([np.log(row[key]) for row in rows])) for key in rows[0] if "ratio" in key}
-    yield {"problem": "geometric mean", **means, "peer": "cvxpy", "at least": False}
+    for model, sizes in everyday.SIZES.items():
+        given, peers, wait = (model.__name__, sizes[scale]), [], limit
+        own = measure(_by_jaxph, *given, calls, limit=limit)
+        old = source and measure(_by_jaxph, *given, limit=limit, source=source)
+        for solver in ("CLARABEL",) if model in everyday.CURVED else _SOLVERS:
+            peers.append(peer := measure(_by_cvxpy, *given, solver, limit=wait))
+            wait = min(wait, max(peer["seconds"], _PATIENCE)) if peer["status"] == "optimal" else wait
+        rows.append(row_of(f"{model.__name__}, {sizes[scale]:,}", own, *_fastest(peers), old))
+        yield rows[-1] | ({"later s": own.get("later")} if calls > 1 else {})
+    ratios = {key: np.array([row[key] for row in rows], float) for key in rows[0] if "ratio" in key}
+    means = {key: np.exp(np.log(numbers).mean()) for key, numbers in ratios.items()}
+    yield {"problem": "geometric mean", "peer": "cvxpy", "at least": False, **means}
+
+
+def waits(limit: float) -> Iterator[Row]:
+    """Ordinary models beside cvxpy's whole call, and beside the release. "Later" is with new numbers."""
+    with release() as source:
+        yield from ordinary(limit, source, calls=3)
+
+
+def larger_models(limit: float) -> Iterator[Row]:
+    """The same with ten times the scenarios."""
+    return ordinary(limit, None, scale=1)
+
+
+def wind(limit: float, source: str, size: int, periods: int) -> Iterator[Row]:
+    title, given = f"wind_bidding, {size:,} x {periods}", ("wind_bidding", size)
+    own = measure(_by_jaxph, *given, 1, periods, limit=limit)
+    old = measure(_by_jaxph, *given, 1, periods, limit=limit, source=source)
+    yield row_of(title, own, "restated by hand", measure(_by_jaxph, *given, 1, periods, True), old)
+    yield row_of(title, own, "cvxpy, PIQP", measure(_by_cvxpy, *given, "PIQP", periods, limit=limit), old)
+
+
+def as_typed(limit: float) -> Iterator[Row]:
+    """`wind_bidding` with `cumsum` and `maximum`, beside the same stated sparsely, and beside PIQP."""
+    with release() as source:
+        yield from wind(limit, source, 200, 96)
+        yield from wind(limit, source, 2000, 24)
 
 
 def _windows() -> list[np.ndarray]:
@@ -148,4 +194,4 @@ def small_portfolios(limit: float) -> Iterator[Row]:
     """Twelve minimum-CVaR portfolios on a growing window, and a long-short book of 400 assets on 30 days."""
     for case in ("backtest", "400 assets"):
         peers = [measure(_portfolios_by_cvxpy, case, solver, limit=limit) for solver in _SOLVERS]
-        yield _row(case, measure(_portfolios_by_jaxph, case), peers)
+        yield row_of(case, measure(_portfolios_by_jaxph, case), *_fastest(peers))

@@ -11,7 +11,7 @@ from reference import assert_optimal
 import jaxph
 
 SIZES = {everyday.pension: 4, everyday.deep_inventory: 7, everyday.power_system: 3, everyday.supply_chain: 20}
-SIZES |= {everyday.tail_classifier: 300, everyday.option_hedge: 500}
+SIZES |= {everyday.tail_classifier: 300, everyday.option_hedge: 500, everyday.wind_bidding: 20}
 
 
 @pytest.mark.slow
