@@ -50,7 +50,7 @@ class Claim(NamedTuple):
 
 
 class _Decisions(NamedTuple):
-    """The evidence about some variables, with their bounds. A node's copies share its multipliers."""
+    """The evidence about some variables, by node, with their bounds."""
 
     x: Any
     lower: Any
@@ -122,6 +122,7 @@ class _Check:
         self._lengths = xp.where(
             self._unbounded, along, xp.where(self._infeasible, far, near * self._tol**0.5)
         )
+        self._foresees = np.False_  # whether the scenarios of a node decide differently
         decisions = self._decisions()
         self._of_decisions = self._sum_decisions(joined(list(decisions.values())))
         found = self._scenarios.functions({name: self._samples(part) for name, part in decisions.items()})
@@ -132,22 +133,24 @@ class _Check:
 
     def _decisions(self) -> dict[str, _Decisions]:
         """Each entry moves alike in all scenarios, so the probes are policies too."""
-        problem, rng, found = self._problem, np.random.default_rng(0), {}
+        problem, scenarios, rng, found = self._problem, self._scenarios, np.random.default_rng(0), {}
         given = [part if problem.named else {"x": part} for part in (self._claim.x, *self._evidence[2:])]
-        for name, stage in self._scenarios.stages.items():
-            arrays = (part[name] if stage or problem.staged else part[name][None] for part in given)
-            x, gradient, bound_duals, units, ray = (array[:, None] for array in arrays)
-            lower, upper, copies = (
-                side[:, None] if np.ndim(side) else side
-                for side in (*self._scenarios.box(name), self._scenarios.copies(name))
+
+        def draw(shape: tuple[int, ...]) -> np.ndarray:
+            return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
+
+        for name in problem.domains:
+            x, gradient, bound_duals, units, ray = (
+                scenarios.by_node(name, part[name])[:, None] for part in given
             )
+            if x.size < given[0][name].size:
+                self._foresees |= xp.any(scenarios.by_scenario(name, x[:, 0]) != given[0][name])
+            lower, upper = (side[:, None] if np.ndim(side) else side for side in scenarios.box(name))
             units = xp.minimum(units, abs(upper - lower))
             known = xp.isfinite(gradient)  # a root has no slope at zero, where such an entry stays
-            gradient, bound_duals = (xp.where(known, part / copies, 0) for part in (gradient, bound_duals))
-            noise = rng.uniform(0.5, 1, x.shape[2:]) * rng.choice([-1, 1], x.shape[2:])
-            direction = xp.where(
-                self._unbounded, ray, noise.astype(x.dtype) * (abs(x) + units) * (known | self._infeasible)
-            )
+            gradient, bound_duals = (xp.where(known, part, 0) for part in (gradient, bound_duals))
+            noise = scenarios.alike_in_nodes(name, draw)[:, None].astype(x.dtype)
+            direction = xp.where(self._unbounded, ray, noise * (abs(x) + units) * (known | self._infeasible))
             if name in problem.set_rows and not self._evidence.set_duals:  # nothing prices a step out of it
                 direction = xp.where(self._infeasible, 0, direction)
             found[name] = _Decisions(x, lower, upper, units, gradient, bound_duals, direction)
@@ -211,7 +214,14 @@ class _Check:
         every: dict[Any, Any] = self._evidence.duals | self._evidence.set_duals
 
         def record(key: Any, row: Any) -> _Rows:
-            duals = xp.reshape(every.get(key, np.zeros(row.shape[2:], row.dtype)), (-1, *row.shape[2:]))
+            duals = np.zeros((1, *row.shape[2:]), row.dtype)
+            if key in every:
+                is_limit = key in self._problem.limits
+                duals = (
+                    xp.reshape(every[key], (1,))
+                    if is_limit
+                    else self._scenarios.for_rows(every[key], row.shape[2:])
+                )
             if len(duals) != len(row):
                 duals = duals.sum(axis=0, keepdims=True) / len(row)
             return _Rows(row, duals[:, None], key in equalities, key in every)
@@ -272,9 +282,8 @@ class _Check:
 
     @property
     def _is_feasible(self) -> Any:
-        return (self._of_decisions("outside")[0] + self._of_rows("broken")[0] == 0) & (
-            self._values[0] < np.inf
-        )
+        faults = self._of_decisions("outside")[0] + self._of_rows("broken")[0]
+        return (faults == 0) & ~self._foresees & (self._values[0] < np.inf)
 
     def is_optimal(self) -> Any:
         """The policy is feasible, has the stated value, and meets the optimality conditions."""

@@ -1,7 +1,7 @@
 """A problem's sets and functions in each of its scenarios, at a policy and at others near it.
 
-A policy has an array for each variable. Its first axis is the scenarios, or of length 1 at stage 0. In a
-staged problem the stages come next, and in a sample after the points.
+A variable's array has the nodes of its stage on its first axis. In a staged problem it has all nodes there,
+as do the rows. Costs and losses are by scenario.
 """
 
 from __future__ import annotations
@@ -11,14 +11,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxph._base.arrays import in_jax, segment_max, xp
+from jaxph._base.arrays import in_jax, segment_max, segment_sum, xp
 from jaxph._base.nodes import nodes_of
 from jaxph._check.programs import of_data, sample
 from jaxph._lowering.traced import TracedProblem
-from jaxph._tracing.program import Traced
 from jaxph.sets import Set
 
 Policy = dict[str, Any]
@@ -34,137 +34,138 @@ class Functions(NamedTuple):
 
 
 class Scenarios:
-    """Evaluates a problem's sets and functions in all its scenarios.
-
-    Attributes:
-        stages: The stage of each variable; 0 if it is decided at every stage.
-    """
+    """Evaluates a problem's sets and functions in all its scenarios."""
 
     def __init__(self, problem: TracedProblem, share: Any) -> None:
         """`share` is passed on to `sample`."""
         self._sample = partial(sample, share=share)
         self._problem, self._params = problem, _shared(problem.data["params"])
         self._shapes = {name: shape for (name, _), shape in problem.variables}
-        self.stages = {name: stage * (not problem.staged) for (name, stage), _ in problem.variables}
+        self._stages = {name: stage for (name, stage), _ in problem.variables}
+        self._nodes = nodes = nodes_of(problem.tree)
         self._seen: tuple[Any, ...] = (problem.data["scenarios"],)
         if problem.staged:
-            paths = nodes_of(problem.tree).paths.T
-            t = problem.data["start"] + np.arange(paths.shape[1], dtype=np.int32)
-            self._seen = (jax.tree.map(lambda leaf: leaf[paths], problem.data["outcomes"]), t[None])
-        self._sets = {name: self._set_of(domain) for name, domain in problem.domains.items()}
+            self._seen = (problem.data["outcomes"], problem.data["start"] + nodes.stages)
+        self._sets = {
+            name: _shared(domain) if isinstance(domain, Set) else of_data(domain, *self._seen, self._params)
+            for name, domain in problem.domains.items()
+        }
 
-    def _set_of(self, domain: Set | Traced) -> Set:
-        """With numbers by scenario, and in a staged problem by stage."""
-        if isinstance(domain, Set):
-            return _shared(_shared(domain)) if self._problem.staged else _shared(domain)
-        return self._at_each_stage(lambda *seen: of_data(domain, *seen, self._params), *self._seen)
+    def _index(self, name: str) -> np.ndarray | None:
+        """Each scenario's node for a variable; `None` if each has its own."""
+        if self._problem.staged:
+            return self._nodes.paths.T
+        index = self._problem.tree._index[self._stages[name]]
+        return None if index.max() == len(index) - 1 else index
 
-    def _at_each_stage(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Apply a function that needs no state at all stages at once, as if they were more scenarios."""
+    def by_node(self, name: str, array: Any) -> Any:
+        """An array that is laid out like a variable in a solution, as each node's first scenario has it."""
+        nodes, stage = self._nodes, self._stages[name]
+        if self._problem.staged:
+            return array[nodes.firsts, nodes.stages]
+        if not stage:
+            return array[None]
+        return (
+            array
+            if len(array) == 1 or self._index(name) is None
+            else array[nodes.firsts[nodes.stages == stage]]
+        )
+
+    def by_scenario(self, name: str, array: Any) -> Any:
+        """The way back, except that a variable of stage 0 keeps an axis of length 1."""
+        index = self._index(name) if self._stages[name] or self._problem.staged else None
+        return array if index is None else array[index]
+
+    def alike_in_nodes(self, name: str, draw: Callable[[tuple[int, ...]], np.ndarray]) -> np.ndarray:
+        """For a variable, numbers that differ only by stage and entry. `draw` gives them in any shape."""
+        if self._problem.staged:
+            return draw((self._problem.tree.num_stages, *self._shapes[name]))[self._nodes.stages]
+        return draw((1, *self._shapes[name]))
+
+    def for_rows(self, duals: Any, shape: tuple[int, ...]) -> Any:
+        """The multipliers of rows of this shape, with a first axis. A node's copies are added up."""
         if not self._problem.staged:
-            return function(*args)
-        grid = self._problem.tree.nodes.shape
-
-        def merged(leaf: Any) -> Any:
-            if leaf.shape[:2] == (1, 1):
-                return leaf[0]
-            return xp.broadcast_to(leaf, (*grid, *leaf.shape[2:])).reshape(grid[0] * grid[1], *leaf.shape[2:])
-
-        found = function(*jax.tree.map(merged, args))
-        return jax.tree.map(lambda a: a.reshape(*grid, *a.shape[1:]) if len(a) > 1 else a[None], found)
+            return xp.reshape(duals, (-1, *shape))
+        return segment_sum(duals.reshape(-1, *shape), self._nodes.paths.T.ravel(), self._nodes.count)
 
     def box(self, name: str) -> tuple[Any, Any]:
         """A variable's bounds. Where scenarios share it, the tightest of theirs."""
-        shape, leading = self._shapes[name], 1 + self._problem.staged
-        index = self._problem.tree._index[self.stages[name]]
+        shape, index = self._shapes[name], None if self._problem.staged else self._index(name)
 
         def tightest(lower: Any) -> Any:
             if not np.ndim(lower):
                 return lower
-            lower = xp.expand_dims(lower, tuple(range(leading, 2 * leading + len(shape) - lower.ndim)))
-            if self._problem.staged or len(lower) == 1 or index.max() == len(index) - 1:
+            lower = xp.expand_dims(lower, tuple(range(1, 2 + len(shape) - lower.ndim)))
+            if index is None or len(lower) == 1:
                 return lower
-            if not self.stages[name]:
+            if not self._stages[name]:
                 return lower.max(axis=0, keepdims=True)
-            return segment_max(lower, index, index.max() + 1)[index]
+            return segment_max(lower, index, index.max() + 1)
 
         lower, upper = self._sets[name]._box()
         return tightest(lower), -tightest(-upper)
 
-    def copies(self, name: str) -> Any:
-        """For each number of a variable's array, how many scenarios hold a copy of it."""
-        tree, staged = self._problem.tree, self._problem.staged
-        index = nodes_of(tree).paths.T if staged else tree._index[self.stages[name]]
-        counts = np.bincount(index.ravel()) if staged or self.stages[name] else np.ones(1)
-        if counts.max() == 1:
-            return 1
-        return counts[index].astype(np.float32).reshape(*index.shape, *[1] * len(self._shapes[name]))
-
     def functions(self, samples: Policy) -> Functions:
-        problem, x = self._problem, [samples[name] for name in self._shapes]
+        problem, read = (
+            self._problem,
+            self._shapes if self._problem.losses or not self._problem.staged else (),
+        )
+        wide = {name: self.by_scenario(name, samples[name]) for name in read}
+        x = [part.swapaxes(1, 2) if problem.staged else part for part in wide.values()]
         given = (x, problem.data["scenarios"], self._params)
         if problem.staged:
-            cost, stated = self._along_stages(x)
+            cost, stated = self._along_stages([samples[name] for name in self._shapes])
         else:
             cost = self._sample(problem.functions["cost"], *given)
             function = problem.functions.get("constraints")
             stated = {} if function is None else self._sample(function, *given)
         rows: dict[Any, Any] = {name: row.residual for name, row in stated.items()}
         equalities: set[Any] = {name for name, row in stated.items() if row.equality}
-        swap = _stages_first if problem.staged else lambda tree: tree
         for name, function in problem.set_rows.items():
-            found = self._at_each_stage(
-                partial(self._sample, function), swap(samples[name]), self._sets[name]
-            )
-            rows |= {(name, kind): residual for kind, residual in swap(found).items()}
+            found = self._sample(function, (samples if problem.staged else wide)[name], self._sets[name])
+            rows |= {(name, kind): residual for kind, residual in found.items()}
             equalities.add((name, "equal"))
         losses = {name: self._sample(loss, *given) for name, loss in problem.losses.items()}
         return Functions(cost, rows, equalities, losses)
 
     def _along_stages(self, x: list[Any]) -> tuple[Any, dict[str, Any]]:
-        """Each path's total cost, and its constraints."""
-        problem, (count, size) = self._problem, x[0].shape[:2]
+        """Each path's total cost, and each node's constraints."""
+        problem, nodes, size = self._problem, self._nodes, x[0].shape[1]
+        given = (x, *self._seen)
 
-        def stage(state: list[Any], now: Any) -> tuple[list[Any], Any]:
-            cost, new, rows = self._sample(problem.functions["stage"], (now[0], state), *now[1], self._params)
-            return [xp.broadcast_to(a, b.shape) for a, b in zip(new, state, strict=True)], (cost, rows)
+        def stage(state: list[Any], at: Any) -> tuple[list[Any], Any]:
+            now, *seen = jax.tree.map(lambda leaf: leaf[at], given)
+            cost, new, rows = self._sample(problem.functions["stage"], (now, state), *seen, self._params)
+            return jax.tree.map(
+                lambda a: xp.broadcast_to(a, (len(at), *a.shape[1:])), (list(new), (cost, rows))
+            )
 
-        first = [
-            xp.broadcast_to(xp.stack([abs(leaf), *[leaf] * (size - 1)]), (count, size, *leaf.shape))
-            for leaf in problem.data["state"]
-        ]
-        last, found = _scan(stage, first, (_stages_first(x), self._seen), problem.tree.num_stages)
-        costs, rows = _stages_first(found)
+        state = [xp.stack([abs(leaf), *[leaf] * (size - 1)])[None] for leaf in problem.data["state"]]
+        if in_jax(*jax.tree.leaves((given, state))):  # a scan needs stages of one size: the scenarios
+            given = jax.tree.map(jnp.asarray, given)
+            first = [jnp.broadcast_to(leaf, (nodes.paths.shape[1], *leaf.shape[1:])) for leaf in state]
+            state, (costs, rows) = lax.scan(stage, first, nodes.paths)
+            rows = jax.tree.map(lambda leaf: leaf[nodes.stages, nodes.firsts], rows)
+        else:
+            found, places = [], np.zeros(nodes.count, np.int64)  # of each node within its stage
+            for t in range(problem.tree.num_stages):
+                at = np.flatnonzero(nodes.stages == t)
+                places[at] = np.arange(len(at))
+                state, results = stage([leaf[places[nodes.parents[at]]] for leaf in state], at)
+                found.append(results)
+            costs, rows = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
+            costs, state = costs[nodes.paths], [leaf[places[nodes.paths[-1]]] for leaf in state]
         if "terminal" not in problem.functions:
-            return costs.sum(axis=2), rows
+            return costs.sum(axis=0), rows
         # A state that is empty has no array to tell the number of points.
         terminal = problem.functions["terminal"]
         end = (
-            self._sample(terminal, last, self._params)
-            if last
-            else of_data(terminal, last, self._params)[:, None]
+            self._sample(terminal, state, self._params)
+            if state
+            else of_data(terminal, state, self._params)[:, None]
         )
-        return costs.sum(axis=2) + end, rows
-
-
-def _stages_first(samples: Any) -> Any:
-    """With the axes of the points and of the stages swapped."""
-    return jax.tree.map(lambda leaf: leaf.swapaxes(1, 2), samples)
+        return costs.sum(axis=0) + end, rows
 
 
 def _shared(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
-
-
-def _scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int
-) -> tuple[Any, Any]:
-    """`lax.scan` along the second axis; in Python if nothing is JAX's."""
-    if in_jax(*jax.tree.leaves((carry, inputs))):
-        carry, found = lax.scan(step, carry, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), inputs), length)
-        return carry, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found)
-    outputs = []
-    for t in range(length):
-        carry, found = step(carry, jax.tree.map(lambda leaf, t=t: leaf[:, t], inputs))
-        outputs.append(found)
-    return carry, jax.tree.map(lambda *parts: np.stack(np.broadcast_arrays(*parts), axis=1), *outputs)

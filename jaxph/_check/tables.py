@@ -14,18 +14,29 @@ from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import sum_together
 
 Record = TypeVar("Record", bound=tuple[Any, ...])
+_LARGE = 5000  # numbers
 
 
 def joined(records: Sequence[Record]) -> list[Record]:
     """Records side by side, with one result for those that all scenarios share and one for the others.
 
-    A record's first field has the shape `(1 or S, points, ...)`, and the others broadcast to that with one
-    point. In the results the remaining axes are flattened.
+    A record's first field has the shape `(nodes, points, ...)`, and the others broadcast to that with one
+    point. In the results the remaining axes are flattened, and so are the nodes unless they are the most.
+    On NumPy a large record stays by itself, since joining it would only copy it.
     """
+    most = max((len(record[0]) for record in records), default=1)
+
+    def is_apart(first: Any) -> bool:
+        return not in_jax(first) and first.size > _LARGE
 
     def flat(field: Any, first: Any) -> Any:
         shape = (len(first), first.shape[1] if field is first else 1)
-        return xp.broadcast_to(field, shape + first.shape[2:]).reshape(*shape, math.prod(first.shape[2:]))
+        field = xp.broadcast_to(field, shape + first.shape[2:]).reshape(*shape, math.prod(first.shape[2:]))
+        return (
+            field
+            if len(first) in (1, most) or is_apart(first)
+            else field.swapaxes(0, 1).reshape(1, shape[1], field.size // shape[1])
+        )
 
     def side_by_side(group: list[Record]) -> Record:
         columns = zip(*([flat(field, record[0]) for field in record] for record in group), strict=True)
@@ -33,8 +44,10 @@ def joined(records: Sequence[Record]) -> list[Record]:
             *(xp.concatenate(parts, axis=2) if parts[1:] else parts[0] for parts in columns)
         )
 
-    widths = sorted({len(record[0]) for record in records})
-    return [side_by_side([record for record in records if len(record[0]) == width]) for width in widths]
+    groups: dict[int, list[Record]] = {}
+    for number, record in enumerate(records, 2):
+        groups.setdefault(number if is_apart(record[0]) else len(record[0]) == most, []).append(record)
+    return list(map(side_by_side, groups.values()))
 
 
 def sums(tables: Sequence[Any], **summands: Callable[[Any], Any]) -> Callable[[str], Any]:

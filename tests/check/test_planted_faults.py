@@ -17,7 +17,7 @@ from jaxph._aggregation import driver
 from jaxph._form import standard
 from jaxph._hedging import choice
 from jaxph._interior import posed
-from jaxph._lowering import interpreter
+from jaxph._lowering import interpreter, reading
 from jaxph._lowering.traced import trace_problem
 from jaxph._model import model
 from jaxph._run import by_hedging, by_interior_point
@@ -254,3 +254,18 @@ def test_the_default_solver_then_takes_the_other_method(monkeypatch):
     solution = jaxph.solve(problem)
     assert_optimal(solution, optimum)
     assert solution.method == jaxph.Method.PROGRESSIVE_HEDGING
+
+
+def test_scenarios_of_a_node_that_decide_differently(monkeypatch):
+    """The check reads a node's decisions from its first scenario, so it must see that the others agree."""
+    problem = jaxph.multistage(
+        lambda x, state, demand, t: jaxph.Stage(x, state, {"demand": geq(x, demand)}),
+        variables=Variable(),
+        initial_state=0.0,
+        first_outcome=1.0,
+        **trees.from_outcomes([[2.0, 4.0]])._asdict(),
+    )
+    assert_optimal(jaxph.solve(problem, InteriorPoint()), 4.0)
+    decisions = reading.Reading.decisions
+    monkeypatch.setattr(reading.Reading, "decisions", lambda *args: decisions(*args) - np.eye(2, k=-1))
+    assert_withdrawn(jaxph.solve(problem, InteriorPoint()))
