@@ -14,9 +14,10 @@ from jaxph._form.form import TooLargeError
 from jaxph._form.levels import Levels
 
 _NONE = np.zeros(0, np.int64)
+_SMALL = 10_000  # numbers
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)  # never changed, but a frozen class takes three times as long to make
 class Affine:
     """Entry `i` is `offset[i]`, plus `values[k]` times column `slots[k]` for each `k` with `rows[k] == i`.
 
@@ -64,7 +65,7 @@ class Affine:
     def _knowing(self, plain: Callable[[], np.ndarray]) -> Affine:
         """Keep the `plain` coefficients in sight where they share an array with traced ones."""
         if in_jax(self.values):
-            object.__setattr__(self, "_plain", plain())
+            self._plain = plain()
         return self
 
     def lift(self, data: Any) -> Affine:
@@ -110,6 +111,11 @@ class Affine:
         parts = (self.slots[kept], self.values[kept], self.offset[flat], self.terms[flat])
         return Affine(self.levels, self.most, index.shape, rows, *parts, self.summed)
 
+    def placed(self, entries: np.ndarray, shape: tuple[int, ...]) -> Affine:
+        """The linear part, at these rising `entries` of an array that is otherwise zero."""
+        zero = np.zeros((math.prod(shape), 1))
+        return Affine(self.levels, self.most, shape, entries[self.rows], self.slots, self.values, zero, zero)
+
     def combine(
         self, targets: np.ndarray, sources: np.ndarray, weights: Any, shape: tuple[int, ...]
     ) -> Affine:
@@ -127,7 +133,7 @@ class Affine:
             if weights is not None:
                 offset, terms, weights = self.levels.together(offset, terms, weights)
                 offset, terms = offset * weights, terms * abs(weights)
-            offset, terms = (segment_sum(array, targets, size) for array in (offset, terms))
+            offset, terms = (row_sums(array, targets, size) for array in (offset, terms))
         parts = _merged(targets[owner], self.slots[kept], values)
         return Affine(self.levels, self.most, tuple(shape), *parts, offset, terms, self.summed)
 
@@ -169,7 +175,7 @@ class Affine:
             xp.where(*self.levels.together(flags != 0, part), 0.0)
             for flags, part in ((keep[array.rows], array.values), (keep, array.offset), (keep, array.terms))
         )
-        return replace(array, offset=offset, terms=terms)._with_values(values)
+        return replace(array, offset=offset, terms=terms).with_values(values)
 
     def _beside(self, data: Any) -> tuple[Affine, Any]:
         """This array and a matrix of data, with the same entries."""
@@ -177,7 +183,7 @@ class Affine:
         shape = np.broadcast_shapes(self.shape, other.shape)
         return self.broadcast(shape), other.broadcast(shape).offset
 
-    def _with_values(self, values: Any) -> Affine:
+    def with_values(self, values: Any) -> Affine:
         rows, slots, values = _without_zeros(self.rows, self.slots, values)
         return replace(self, rows=rows, slots=slots, values=values)
 
@@ -189,7 +195,7 @@ class Affine:
         if in_jax(array.terms) or array.terms.any():
             offset, terms, factors = self.levels.together(array.offset, array.terms, factors)
             array = replace(array, offset=offset * factors, terms=terms * abs(factors))
-        return array._with_values(values)
+        return array.with_values(values)
 
     def __add__(self, other: Any) -> Affine:
         other = self.lift(other)
@@ -199,7 +205,7 @@ class Affine:
         terms = xp.add(*self.levels.together(a.terms, b.terms))
         rows, slots = np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots])
         if len(a.rows) and len(b.rows):
-            parts = _merged(rows, slots, self._stacked([a.values, b.values]))
+            parts = _merged(rows, slots, self.stacked([a.values, b.values]))
         else:
             parts = (rows, slots, a.values if len(a.rows) else b.values)
 
@@ -225,11 +231,15 @@ class Affine:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _stacked(self, arrays: Sequence[Any]) -> Any:
+    def stacked(self, arrays: Sequence[Any]) -> Any:
         level = max(map(self.levels.of, arrays))
         if (total := sum(map(len, arrays)) * int(self.levels.counts[level])) > self.most:
             raise TooLargeError(f"a function has {total:,} coefficients")
-        return xp.concatenate([self.levels.fill(array, level) for array in arrays])
+        width = int(self.levels.counts[level])
+        wide = [self.levels.at(array, level) for array in arrays]
+        return xp.concatenate(
+            [a if a.shape[1] == width else xp.broadcast_to(a, (len(a), width)) for a in wide]
+        )
 
 
 def join(arrays: Sequence[Any]) -> Affine:
@@ -245,8 +255,17 @@ def join(arrays: Sequence[Any]) -> Affine:
         (int(starts[-1]),),
         np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=False)]),
         np.concatenate([part.slots for part in parts]),
-        *(like._stacked([getattr(part, name) for part in parts]) for name in ("values", "offset", "terms")),
+        *(like.stacked([getattr(part, name) for part in parts]) for name in ("values", "offset", "terms")),
     )
+
+
+def row_sums(matrix: Any, index: np.ndarray, count: int) -> Any:
+    """`segment_sum` of a matrix. For a small one, making a sparse matrix would take longer than the sum."""
+    if in_jax(matrix) or matrix.size > _SMALL:
+        return segment_sum(matrix, index, count)
+    width = matrix.shape[1]
+    places = (index[:, None] * width + np.arange(width)).ravel()
+    return segment_sum(matrix.ravel(), places, count * width).reshape(count, width)
 
 
 def _merged(rows: np.ndarray, slots: np.ndarray, values: Any) -> tuple[np.ndarray, np.ndarray, Any]:
@@ -255,7 +274,11 @@ def _merged(rows: np.ndarray, slots: np.ndarray, values: Any) -> tuple[np.ndarra
     keys = rows * span + slots
     if np.any(keys[1:] <= keys[:-1]):
         keys, places = distinct(keys)
-        rows, slots, values = keys // span, keys % span, segment_sum(values, places, len(keys))
+        if len(keys) == len(places) and not in_jax(values):
+            (ordered := np.empty_like(values))[places] = values
+        else:
+            ordered = row_sums(values, places, len(keys))
+        rows, slots, values = keys // span, keys % span, ordered
     return _without_zeros(rows, slots, values)
 
 

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import Pattern, in_jax, put, ranges, segment_sum, stop_gradient, xp
+from jaxph._base.arrays import Pattern, in_jax, put, ranges, stop_gradient, xp
 from jaxph._form.atoms import Atom
 from jaxph._form.form import Form, Kind, Layer, Places, TooLargeError
 from jaxph._form.levels import Levels
-from jaxph._lowering.affine import Affine
+from jaxph._lowering.affine import Affine, row_sums
 from jaxph._lowering.masks import without_unused_domains
 
 #: What is known of a slot: it holds a function that is not defined everywhere, or one that may also be `inf`.
 CONFINED, INFINITE = 1, 2
+#: It lies above the pieces of a kink, or of one that is a `max(a, b)` of the user's.
+KINK, HINGE = 1, 2
+_INDEX = np.int32  # of the arrays that are as long as the form
 
 
 class Scattered(NamedTuple):
@@ -37,7 +40,9 @@ class Block(NamedTuple):
     firsts: np.ndarray
     kind: Kind
     owners: np.ndarray | None  # the slot that each entry defines
-    chain: bool = False  # whether each entry holds the slot that the one before defines
+    links: np.ndarray | None = (
+        None  # in a chain, whether each entry holds the slot that the one before defines
+    )
     scattered: Scattered | None = None  # which are added to `expression`
     domain: bool = False  # whether it keeps its owners' functions where they are finite
 
@@ -45,18 +50,22 @@ class Block(NamedTuple):
 class Table:
     """A vector that grows at its end. It is NumPy's until a traced part is added."""
 
-    def __init__(self, dtype: Any = float) -> None:
-        self._known, self._size = np.zeros(256, dtype), 0
+    def __init__(self, dtype: Any = float, room: int = 256) -> None:
+        self._known, self._size = np.empty(room, dtype), 0
         self._traced: list[tuple[np.ndarray, Any]] = []
 
     def __len__(self) -> int:
         return self._size
 
     def grow(self, count: int, values: Any = 0) -> None:
+        """A matrix of `values` may have one column that stands for several."""
         if self._size + count > len(self._known):
             known, self._known = self.known, np.empty(2 * (self._size + count), self._known.dtype)
             self._known[: self._size] = known
-        self._known[self._size : self._size + count] = values
+        added = self._known[self._size : self._size + count]
+        (added.reshape(len(values), -1) if count and np.ndim(values) == 2 else added)[...] = (
+            values if count else 0
+        )
         self._size += count
 
     def set(self, places: np.ndarray, values: Any, unknown: float = 0.0) -> None:
@@ -81,9 +90,11 @@ class Builder:
     """Slot 0 of the rows is the objective. `most` limits the numbers in the form and in any expression."""
 
     def __init__(self, levels: Levels, most: int) -> None:
-        self.levels, self.most = levels, most
-        # By slot: the level, the first column, the depth (0 for a variable), and whether a domain applies.
-        self._level, self._first, self._depth, self._confined = (Table(np.int64) for _ in range(4))
+        self.levels, self.most = levels, min(most, int(np.iinfo(_INDEX).max) // 2)
+        # By slot: the level, the first column, the depth (0 for a variable), and the two marks above.
+        self._level, self._first, self._depth, self._confined, self._kink = (
+            Table(np.int64) for _ in range(5)
+        )
         # By column. A column may be known to lie between `_least` and `_greatest` without being held there.
         self._lower, self._upper, self._start, self._least, self._greatest = (Table() for _ in range(5))
         self._count = 1  # of the rows
@@ -117,29 +128,27 @@ class Builder:
         counts, slots = self.levels.counts[levels], len(self._level) + np.arange(size)
         self._charge(int(counts.sum()))
         self._first.grow(size, len(self._lower) + np.cumsum(counts) - counts)
-        for table, value in ((self._level, levels), (self._depth, 0), (self._confined, 0)):
+        for table, value in ((self._level, levels), (self._depth, 0), (self._confined, 0), (self._kink, 0)):
             table.grow(size, value)
         least, greatest = known or (lower, upper)
-        numbers = (
+        numbers: tuple[tuple[Table, Any, float], ...] = (
             (self._start, stop_gradient(start), 0.0),
             (self._lower, lower, np.nan),
             (self._upper, upper, np.nan),
             (self._least, -np.inf if in_jax(least) else least, 0.0),
             (self._greatest, np.inf if in_jax(greatest) else greatest, 0.0),
         )
-        groups = [
-            (int(group_level), np.flatnonzero(levels == group_level)) for group_level in np.unique(levels)
-        ]
+        groups, total = by_level(levels), int(counts.sum())
         for table, values, unknown in numbers:
-            plain = not in_jax(values) and np.ndim(values) == 0
-            table.grow(int(counts.sum()), values if plain else 0)
-            for group_level, entries in () if plain else groups:
-                part = (
-                    values
-                    if isinstance(values, float) or not np.ndim(values)
-                    else self.levels.at(values[entries], group_level)
-                )
-                table.set(self.places(slots[entries], group_level), part, unknown)
+            if not in_jax(values) and not np.ndim(values):
+                table.grow(total, values)
+            elif not in_jax(values) and len(groups) == 1:
+                table.grow(total, self.levels.at(values, groups[0][0]))
+            else:
+                table.grow(total)
+                for own, entries in groups:
+                    part = self.levels.at(values[entries], own) if np.ndim(values) else values
+                    table.set(self.places(slots[entries], own), part, unknown)
         return self.expression(slots, shape)
 
     def _charge(self, count: int) -> None:
@@ -156,11 +165,21 @@ class Builder:
 
     def places(self, slots: np.ndarray, level: int) -> np.ndarray:
         """The column that each slot stands for in each node of `level`."""
-        return self._first.known[slots][:, None] + self.levels.ancestors(level)[self.slot_levels(slots)]
+        found = self.levels.ancestors(level).take(self.slot_levels(slots), axis=0)
+        found += self._first.known[slots][:, None]
+        return found
 
     def is_atom(self, expression: Affine) -> np.ndarray:
         """For each coefficient, whether it is an atom's."""
         return self._depth.known[expression.slots] > 0
+
+    def is_kink(self, expression: Affine) -> np.ndarray:
+        return self._kink.known[expression.slots] > 0
+
+    def is_plain(self, expression: Affine) -> np.ndarray:
+        """For each coefficient, whether its column is no atom, no kink and has no domain to carry."""
+        slots = expression.slots
+        return self._depth.known[slots] + self._kink.known[slots] + self._confined.known[slots] == 0
 
     def is_confined(self, expression: Affine) -> bool:
         """Whether it holds a function that is not defined everywhere."""
@@ -200,11 +219,14 @@ class Builder:
         return values, picked
 
     def _total(self, expression: Affine, products: Any, offset: Any) -> Any:
-        return xp.add(*self.levels.together(segment_sum(products, expression.rows, expression.size), offset))
+        return xp.add(*self.levels.together(row_sums(products, expression.rows, expression.size), offset))
 
     def start(self, expression: Affine) -> Any:
         """The values at the start, by entry and node."""
-        expression = replace(expression, values=stop_gradient(expression.values))
+        if not len(expression.rows) and expression.summed is None:
+            return stop_gradient(expression.offset)
+        if in_jax(expression.values):
+            expression = replace(expression, values=stop_gradient(expression.values))
         if expression.summed is not None:
             return self._summed_start(expression, expression.summed)
         values, (point,) = self._products(expression, self._start.whole)
@@ -213,25 +235,36 @@ class Builder:
     def _summed_start(self, expression: Affine, level: int) -> Any:
         total = self.levels.fill(stop_gradient(expression.offset), level)
         own_levels = np.maximum(self.slot_levels(expression.slots), level)
-        for deepest in np.unique(own_levels).tolist():
-            part = expression.only(own_levels == deepest)
+        for deepest, kept in by_level(own_levels):
+            part = expression.only(kept)
             products = (
                 self.levels.at(part.values, deepest) * self._start.whole[self.places(part.slots, deepest)]
             )
-            total = total + self.levels.sum(segment_sum(products, part.rows, part.size), level)
+            total = total + self.levels.sum(row_sums(products, part.rows, part.size), level)
         return total
 
     def interval(self, expression: Affine, held: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """Bounds by entry and node, from those of the columns; with `held`, from those that are imposed."""
-        if in_jax(expression.values, expression.offset) or expression.summed is not None:
-            return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
         tables = (self._lower, self._upper) if held else (self._least, self._greatest)
+        traced = in_jax(expression.values, expression.offset)
+        if traced or expression.summed is not None or self._is_unbounded(expression, *tables):
+            return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
         values, ends = self._products(expression, *(table.known for table in tables))
         low, high = (np.where(values == 0, 0, values * end) for end in ends)
         low, high = (
             self._total(expression, pick(low, high), expression.offset) for pick in (np.minimum, np.maximum)
         )
         return np.where(low == low, low, -np.inf), np.where(high == high, high, np.inf)
+
+    def _is_unbounded(self, expression: Affine, lower: Table, upper: Table) -> bool:
+        """Whether each entry has a column without bounds, in the first node at least."""
+        firsts = self._first.known[expression.slots]
+        free = (
+            (lower.known[firsts] == -np.inf)
+            & (upper.known[firsts] == np.inf)
+            & (expression.values[:, 0] != 0)
+        )
+        return bool(np.bincount(expression.rows[free], minlength=expression.size).all())
 
     def rows(self, expression: Affine, kind: Kind, owners: Affine | None = None, levels: Any = None) -> Block:
         """A row for each entry. Those that only define the columns `owners` go if these are unused."""
@@ -273,36 +306,25 @@ class Builder:
     def finish(self, objective: Affine) -> Form:
         first = np.zeros(1, np.int64)
         blocks = [Block(objective, first, first, Kind.OBJECTIVE, None), *self.blocks]
-        entries = [part for block in blocks for part in self._entries(block)]
-        rows, columns, values = (
-            xp.concatenate([part[k] for part in entries] + [empty])
-            for k, empty in enumerate((first[:0], first[:0], np.zeros(0)))
-        )
-        row_places, column_places = (
-            self._places(np.concatenate([block.levels for block in blocks])),
-            self._places(self._level.known),
-        )
+        pattern, values, known_values = self._matrix(blocks)
+        row_levels = np.concatenate([block.levels for block in blocks])
+        row_places, column_places = self._places(row_levels), self._places(self._level.known)
         offset, terms = (
             xp.concatenate([self._by_row(block, getattr(block.expression, name)) for block in blocks])
             for name in ("offset", "terms")
         )
-        kinds = np.concatenate([np.full(block.expression.size, block.kind) for block in blocks])[
-            row_places.slot
-        ]
-        owners = np.concatenate(
-            [np.full(block.expression.size, -1) if block.owners is None else block.owners for block in blocks]
-        )
+        sizes = [int(self.levels.counts[block.levels].sum()) for block in blocks]
         form = Form(
             self.levels,
             column_places,
             row_places,
-            Pattern(rows, columns, (self._count, len(self._lower))),
+            pattern,
             values,
-            np.concatenate([first[:0], *(part[3] for part in entries)]) if in_jax(values) else values,
+            known_values,
             offset,
             stop_gradient(terms),
-            kinds,
-            self._owning_columns(owners[row_places.slot], row_places),
+            np.repeat(np.array([block.kind for block in blocks], np.int8), sizes),
+            np.concatenate([self._owning_columns(*pair) for pair in zip(blocks, sizes, strict=True)]),
             self._lower.whole,
             self._upper.whole,
             self._lower.known,
@@ -312,44 +334,75 @@ class Builder:
         )
         if not self.masks_domains:
             return form
-        domains = np.concatenate([np.full(block.expression.size, block.domain) for block in blocks])
-        confined = self._confined.known[column_places.slot] > 0
-        return without_unused_domains(form, confined, domains[row_places.slot])
+        domains = np.repeat([block.domain for block in blocks], sizes)
+        return without_unused_domains(form, self._confined.known[column_places.slot] > 0, domains)
 
     def _places(self, levels: np.ndarray) -> Places:
-        nodes, slots = ranges(np.zeros_like(levels), self.levels.counts[levels])
-        return Places(slots, levels[slots], nodes)
+        counts = self.levels.counts[levels]
+        tables = (np.arange(len(levels)), levels, np.cumsum(counts) - counts)
+        slots, levels, firsts = (np.repeat(table.astype(_INDEX), counts) for table in tables)
+        return Places(slots, levels, np.arange(len(slots), dtype=_INDEX) - firsts)
 
-    def _owning_columns(self, slots: np.ndarray, rows: Places) -> np.ndarray:
-        columns = np.full(len(slots), -1)
-        for level in range(self.levels.last + 1):
-            at = np.flatnonzero((rows.level == level) & (slots >= 0))
-            nodes = self.levels.ancestors(level)[self.slot_levels(slots[at]), rows.node[at]]
-            columns[at] = self._first.known[slots[at]] + nodes
-        return columns
+    def _in_order(self, block: Block, numbers: Callable[[np.ndarray, int], Any]) -> Any:
+        """A number for each of a block's rows, from the `numbers` of each level's entries and nodes."""
+        groups = by_level(block.levels)
+        found = [numbers(entries, level).ravel() for level, entries in groups]
+        if len(groups) < 2:
+            return found[0] if found else np.zeros(0, _INDEX)
+        places = [
+            (block.firsts[at, None] + np.arange(self.levels.counts[level])).ravel() for level, at in groups
+        ]
+        return xp.concatenate(found)[np.argsort(np.concatenate(places), kind="stable")]
+
+    def _owning_columns(self, block: Block, size: int) -> np.ndarray:
+        if (owners := block.owners) is None:
+            return np.full(size, -1, _INDEX)
+        return self._in_order(block, lambda entries, level: self.places(owners[entries], level)).astype(
+            _INDEX
+        )
 
     def _by_row(self, block: Block, array: Any) -> Any:
         """An array by entry and node, in the order of the block's rows."""
-        if len(block.levels) and block.levels.min() == block.levels.max():
-            return self.levels.fill(array, int(block.levels[0])).ravel()
-        places = self._places(block.levels)
-        nodes = np.zeros(len(places.slot), np.int64)
-        for level in np.unique(block.levels).tolist():
-            at = places.level == level
-            nodes[at] = self.levels.ancestors(level)[self.levels.of(array), places.node[at]]
-        return array[places.slot, nodes]
+        whole = len(array)
+        return self._in_order(
+            block, lambda at, level: self.levels.fill(array if len(at) == whole else array[at], level)
+        )
 
-    def _entries(self, block: Block) -> list[tuple[np.ndarray, np.ndarray, Any, np.ndarray]]:
-        """By level: the rows, the columns, the values, and the values with NaN where they are traced."""
-        expression, found = block.expression, []
-        levels = np.maximum(block.levels[expression.rows], self.slot_levels(expression.slots))
-        for level in np.unique(levels).tolist():
-            part = expression if levels.min() == levels.max() else expression.only(levels == level)
-            rows = block.firsts[part.rows, None] + self.levels.ancestors(level)[block.levels[part.rows]]
-            values = xp.broadcast_to(self.levels.at(part.values, level), rows.shape).ravel()
-            known = np.repeat(part.plain, rows.shape[1]) if in_jax(values) else values
-            found.append((rows.ravel(), self.places(part.slots, level).ravel(), values, known))
-        if block.scattered is not None:
-            entries, nodes, slots, values = block.scattered
-            found.append((block.firsts[entries] + nodes, self._first.known[slots], values, values))
-        return found
+    def _matrix(self, blocks: Sequence[Block]) -> tuple[Pattern, Any, np.ndarray]:
+        """The entries' places, their values, and the values with NaN where they are traced."""
+        parts, values = [], []
+        for block in blocks:
+            whole = block.expression
+            groups = by_level(np.maximum(block.levels[whole.rows], self.slot_levels(whole.slots)))
+            parts += [(block, whole.only(at) if groups[1:] else whole, level) for level, at in groups]
+        total = sum(len(part.rows) * int(self.levels.counts[level]) for _, part, level in parts)
+        total += sum(len(block.scattered.values) for block in blocks if block.scattered is not None)
+        rows, columns, known = Table(_INDEX, total), Table(_INDEX, total), Table(float, total)
+        traced = any(in_jax(part.values) for _, part, _ in parts)
+        for block, part, level in parts:
+            nodes = self.levels.ancestors(level).astype(_INDEX)
+            shape, own = (len(part.rows), nodes.shape[1]), self.levels.at(part.values, level)
+            for table, firsts, levels in (
+                (rows, block.firsts[part.rows], block.levels[part.rows]),
+                (columns, self._first.known[part.slots], self.slot_levels(part.slots)),
+            ):
+                table.grow(math.prod(shape), firsts[:, None])
+                table.known[-math.prod(shape) :] += nodes.take(levels, axis=0).ravel()
+            known.grow(math.prod(shape), part.plain[:, None] if in_jax(own) else own)
+            values += [xp.broadcast_to(own, shape).ravel()] if traced else []
+        for block in blocks:
+            if block.scattered is not None:
+                entries, nodes, slots, own = block.scattered
+                rows.grow(len(own), block.firsts[entries] + nodes)
+                columns.grow(len(own), self._first.known[slots])
+                known.grow(len(own), own)
+                values.append(own)
+        pattern, numbers = Pattern(rows.known, columns.known, (self._count, len(self._lower))), known.known
+        return pattern, xp.concatenate(values) if traced else numbers, numbers
+
+
+def by_level(levels: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Each level that occurs, with the places where it does."""
+    return [
+        (level, np.flatnonzero(levels == level)) for level in np.flatnonzero(np.bincount(levels)).tolist()
+    ]

@@ -7,6 +7,7 @@ identity testing). That is exact, so no term is too small to be seen.
 from __future__ import annotations
 
 import operator
+import random
 import weakref
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -22,7 +23,7 @@ _ARITHMETIC: dict[str, Callable[..., int]] = {
     "sub": operator.sub,
     "neg": operator.neg,
     "mul": operator.mul,
-    "div": lambda a, b: a * pow(b, _PRIME - 2, _PRIME),
+    "div": lambda a, b: a * pow(b, -1, _PRIME) if b % _PRIME else 0,
 }
 
 
@@ -30,7 +31,7 @@ class Directions:
     """The integers that stand for each array that the interpreter has worked out."""
 
     def __init__(self) -> None:
-        self._rng = np.random.default_rng(0)
+        self._rng = random.Random(0)
         self._known: dict[int, list[int]] = {}  # by the ids of arrays, for as long as they exist
 
     def _of(self, array: Any) -> list[int]:
@@ -44,7 +45,7 @@ class Directions:
         return self._known[id(array)]
 
     def _drawn(self) -> list[int]:
-        return self._rng.integers(1, _PRIME, 2).tolist()
+        return [self._rng.randrange(1, _PRIME) for _ in range(2)]
 
     def _keep(self, array: Any, numbers: Iterable[int]) -> None:
         self._known[id(array)] = [number % _PRIME for number in numbers]

@@ -19,23 +19,19 @@ from jaxph._form.atoms import Atom
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import CONFINED, INFINITE, Builder, Scattered, Table
-from jaxph._lowering.hinges import Hinges
+from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, by_level
+from jaxph._lowering.stand_ins import StandIns
 
 _SHORT = 3  # columns in an atom's argument, beyond which a variable stands for it: the Hessian stays sparse
-_LONG = 32  # columns in a running sum, beyond which a variable stands for it and keeps later rows sparse
-# A vector's entries get variables if it has this many times the columns of one, and so many would be stored.
-_SCATTERED, _MANY = 20, 1_000_000
+_DWARFS = 1e3  # a piece whose constants are this many times the other's would drown it in rounding
 _ROUNDING = 1e-13
 
 
-class Epigraphs(Builder):
+class Epigraphs(StandIns):
     def __init__(self, levels: Levels, most: int) -> None:
         super().__init__(levels, most)
         self._stand_ins: dict[tuple[Affine, bool], Affine] = {}  # for an array, and whether it is positive
-        self._kinks: list[np.ndarray] = []  # their slots
         self._readers: dict[Affine, list[Affine]] = {}  # the atoms that read an array's positive stand-in
-        self._hinges, self._is_hinge = Hinges(), Table(bool)
         self._norms: dict[Affine, tuple[Affine, tuple[int, ...]]] = {}
         #: Whether some function was confined to one side of a pole, which the bounds did not settle.
         self.assumed = False
@@ -46,26 +42,17 @@ class Epigraphs(Builder):
 
     def has_rewarded_kink(self, cost: Affine) -> bool:
         """Whether a known coefficient makes it pay to lie above a kink, in a row or in the `cost`."""
-        if not self._kinks:
+        if not self._kink.known.any():
             return False
-        kinks = np.concatenate(self._kinks)
         rows = [(block.expression, block.owners) for block in self.blocks if block.kind == Kind.LESS]
         for expression, owners in ((cost, None), *rows):
             if not in_jax(expression.values):
-                used = np.isin(expression.slots, kinks) & (
+                used = self.is_kink(expression) & (
                     True if owners is None else expression.slots != owners[expression.rows]
                 )
                 if np.any(expression.values[used] < 0):
                     return True
         return False
-
-    def netted(self, function: Any) -> Affine:
-        """The same function, with hinges of opposite signs on one argument combined."""
-        expression = self.constant(function)
-        if expression.summed is not None or not len(self._is_hinge):
-            return expression
-        self._is_hinge.grow(self.slot_count - len(self._is_hinge))
-        return self._hinges.netted(expression, np.flatnonzero(self._is_hinge.known[expression.slots]))
 
     def require_side(self, expression: Affine, sign: int) -> None:
         """Refuse an infinite branch unless its coefficient has this `sign`, so that no optimum takes it."""
@@ -81,41 +68,6 @@ class Epigraphs(Builder):
         shape = np.broadcast_shapes(*(array.shape for array in lifted))
         return [array.broadcast(shape) for array in lifted]
 
-    def equal_to(self, expression: Affine, lower: float = -np.inf) -> Affine:
-        """A variable with an equality that defines it."""
-        start, levels = self.start(expression), self.level_of(expression)
-        if lower > -np.inf:
-            start = xp.where(start > lower, start, lower + 1 + abs(start))
-        low, high = self.interval(expression)
-        variable = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
-        self.rows(self.netted(expression) - variable, Kind.EQUAL, variable, levels)
-        return self.confine(variable, expression)
-
-    def picked(self, array: Affine, sources: np.ndarray) -> Affine:
-        """The entries of a vector that `sources` names, with a first axis of nodes.
-
-        Where each node reads a few of the root's many columns, as in `x[day]`, variables stand for them.
-        """
-        flat, shape = sources.reshape(len(sources), -1), sources.shape[1:]
-        numbers = (array.values, array.offset)
-        at_root = not in_jax(*numbers) and not any(map(self.levels.of, numbers))
-        at_root = at_root and not (self.slot_levels(array.slots).any() or self.is_atom(array).any())
-        at_root = at_root and not self.is_infinite(array).any()
-        slots = len(np.unique(array.slots))
-        if not at_root or slots < _SCATTERED * array.counts.max() or slots * flat.size < _MANY:
-            return array.move(np.arange(flat.shape[1]), flat, shape)
-        level, start = self.levels.with_count(len(flat)), self.start(array)[flat.T, 0]
-        variable = self.columns(shape, level, start)
-        constant = array.constant().move(np.arange(flat.shape[1]), flat, shape)
-        block = self.rows(constant - variable, Kind.EQUAL, variable, np.full(variable.size, level))
-        kept, places = array.coefficients_of(flat.ravel(), 1)
-        self._charge(len(kept))
-        nodes, entries = np.divmod(places, flat.shape[1])
-        self.blocks[-1] = block._replace(
-            scattered=Scattered(entries, nodes, array.slots[kept], array.values[kept, 0])
-        )
-        return self.confine(variable, array)
-
     def above(self, expression: Affine) -> Affine:
         """A variable that is no less, for a use that cannot gain by that."""
         if not self.is_atom(expression).any():
@@ -125,24 +77,16 @@ class Epigraphs(Builder):
         self.rows(expression - variable, Kind.LESS, variable, levels)
         return self.confine(variable, expression)
 
-    def shortened(self, expression: Affine) -> Affine:
-        """The same, with one variable in place of each long affine part."""
-        affine = ~(self.is_atom(expression) | self.is_infinite(expression))
-        long = np.bincount(expression.rows[affine], minlength=expression.size) > _LONG
-        if not long.any():
-            return expression
-        replaced, entries = affine & long[expression.rows], np.flatnonzero(long)
-        variable = self.equal_to(expression.only(replaced).linear().take(entries))
-        return expression.only(~replaced) + variable.combine(
-            entries, np.arange(len(entries)), None, expression.shape
-        )
-
-    def maximum(self, first: Any, second: Any, label: int | None = None) -> Affine:
+    def maximum(self, first: Any, second: Any, label: int | None = None, final: bool = False) -> Affine:
         """`max(first, second)`. An entry that the bounds keep to one side has no kink.
 
         Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
+        A `final` one on two pieces with the same columns is `a + max(b - a, 0)`, which has one row and no
+        free column. Nothing is then known of its range, which only a nonlinear reader would ask for.
         """
         a, b = self.broadcast(first, second)
+        if final and (pieces := self._base_and_other(a, b)):
+            return pieces[0] + self.maximum(pieces[1] - pieces[0], 0.0, label)
         low, high = self.interval(a - b, held=self.keeps_kinks)
         take_a, take_b = np.all(low >= 0, axis=1), np.all(high <= 0, axis=1)
         kinked = np.flatnonzero(~(take_a | take_b))
@@ -153,19 +97,33 @@ class Epigraphs(Builder):
         if label is not None:
             labels = np.stack(np.broadcast_arrays(label, hash(a.shape) % 2**40, kinked), axis=1)
             self._hinges.add(top, pieces[0], pieces[1], labels)
-            self._is_hinge.grow(self.slot_count - len(self._is_hinge))
-            self._is_hinge.known[top.slots] = True
+            self._kink.known[top.slots] = HINGE
         if len(kinked) == a.size:
             return top
         source = np.arange(a.size) + np.where(take_a, 0, a.size)
         source[kinked] = 2 * a.size + np.arange(len(kinked))
         return join([a, b, top]).take(source.reshape(a.shape))
 
-    def absolute(self, expression: Affine, label: int | None = None) -> Affine:
+    def _base_and_other(self, a: Affine, b: Affine) -> list[Affine]:
+        """Two pieces with the flatter first, if they are affine in the same columns and of like size."""
+        if not (
+            np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots) and self.is_plain(a).all()
+        ):
+            return []
+        if in_jax(a.terms, b.terms):
+            return []
+        if not in_jax(a.values, b.values) and abs(a.values).max(initial=0) > abs(b.values).max(initial=0):
+            a, b = b, a
+        own, other = self.levels.together(a.terms, b.terms)
+        return [a, b] if np.all((other < np.inf) & (own <= _DWARFS * (other + other.mean()))) else []
+
+    def absolute(self, expression: Affine, label: int | None = None, final: bool = False) -> Affine:
+        if final and self._base_and_other(expression, -expression):
+            return self.maximum(expression, -expression, label, final)
         result = self.maximum(expression, -expression, label)
         fresh = result.slots[result.slots > expression.slots.max(initial=-1)]
-        for level in np.unique(self.slot_levels(fresh)).tolist():
-            self._least.known[self.places(fresh[self.slot_levels(fresh) == level], level)] = 0.0
+        for level, kept in by_level(self.slot_levels(fresh)):
+            self._least.known[self.places(fresh[kept], level)] = 0.0
         return result
 
     def _over(self, pieces: Sequence[Affine]) -> Affine:
@@ -182,10 +140,10 @@ class Epigraphs(Builder):
         for piece in pieces:
             if piece is not floor:
                 self.rows(piece - top, Kind.LESS, top, levels)
-        return self._kink(top, *pieces)
+        return self._as_kink(top, *pieces)
 
-    def _kink(self, top: Affine, *pieces: Affine) -> Affine:
-        self._kinks.append(top.slots)
+    def _as_kink(self, top: Affine, *pieces: Affine) -> Affine:
+        self._kink.known[top.slots] = KINK
         return self.confine(top, *pieces)
 
     def _by_group(self, expression: Affine, axes: Sequence[int]) -> tuple[Affine, tuple[int, ...]]:
@@ -208,7 +166,7 @@ class Epigraphs(Builder):
         start = self._group_starts(matrix).max(axis=1)
         top = self.columns((len(start), 1), self._group_levels(matrix), start, known=(low, high))
         self.rows(matrix - top, Kind.LESS, top.broadcast(matrix.shape))
-        return self._kink(top, matrix).reshape(shape)
+        return self._as_kink(top, matrix).reshape(shape)
 
     def running_max(self, expression: Affine, axis: int, reverse: bool) -> Affine:
         order = np.moveaxis(expression.entries, axis, -1)[..., :: -1 if reverse else 1]
@@ -223,19 +181,8 @@ class Epigraphs(Builder):
         self.rows(matrix - top, Kind.LESS, top, levels)
         later = top.take(top.entries[:, 1:])
         self.rows(top.take(top.entries[:, :-1]) - later, Kind.LESS, later)
-        self.blocks[-1] = self.blocks[-1]._replace(chain=True)
-        return self._kink(top, matrix).take(np.argsort(order.ravel()).reshape(expression.shape))
-
-    def running_sum(self, expression: Affine, axis: int, reverse: bool) -> Affine:
-        order = np.moveaxis(expression.entries, axis, 0)[:: -1 if reverse else 1]
-        blocks, total = [], None
-        for first in range(0, len(order), _LONG):
-            block = expression.take(order[first : first + _LONG])
-            targets, sources = (block.entries[index].ravel() for index in np.tril_indices(block.shape[0]))
-            block = block.combine(targets, sources, None, block.shape)
-            blocks.append(block if total is None else block + self.shortened(total))
-            total = blocks[-1].take(block.entries[-1])
-        return join(blocks).take(np.argsort(order.ravel()).reshape(expression.shape))
+        self.blocks[-1] = self.blocks[-1]._replace(links=(later.entries > later.entries[:, :1]).ravel())
+        return self._as_kink(top, matrix).take(np.argsort(order.ravel()).reshape(expression.shape))
 
     def sum_largest(self, expression: Affine, counts: Sequence[int]) -> Affine:
         """From shape `(..., 1, n)` to `(..., len(counts))`: `min over t of k * t + sum(max(a - t, 0))`."""
@@ -260,7 +207,7 @@ class Epigraphs(Builder):
         )
         squares = self.atoms(atoms.SQUARE_OVER, self.broadcast(self._own_variable(matrix), top))
         self.rows(squares.sum([1]) - top.reshape((top.size,)), Kind.LESS, top)
-        result = self._kink(top, matrix).reshape(shape)
+        result = self._as_kink(top, matrix).reshape(shape)
         self._norms[result] = (matrix, shape)
         return result
 

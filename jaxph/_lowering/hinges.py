@@ -3,6 +3,7 @@
 `90 * max(u, 0) - 40 * max(-u, 0)` is convex, though it rewards its second hinge. With `max(a, b)` written as
 `(a + b) / 2 + |a - b| / 2`, hinges whose `a - b` are proportional differ by affine terms. Where their signs
 differ, each gets an equal share of their total, which has the sign of the kink that they form together.
+Where all numbers are known, the first hinge gets the whole, whatever the signs, and the others' rows go.
 """
 
 from __future__ import annotations
@@ -40,8 +41,8 @@ class Hinges:
         self._firsts.append(int(top.slots[0]))
 
     def netted(self, expression: Affine, at: np.ndarray) -> Affine:
-        """The same function, with hinges of opposite signs combined. `at` lists their coefficients."""
-        at = at[_may_differ_in_sign(expression.values[at], expression.rows[at])] if len(at) > 1 else at[:0]
+        """The same function, with hinges on one argument combined. `at` lists their coefficients."""
+        at = at[self._may_combine(expression.only(at))] if len(at) > 1 else at[:0]
         if not len(at):
             return expression
         a, b, labels = self._pieces(expression.slots[at])
@@ -64,10 +65,15 @@ class Hinges:
         # In a node where data have made the argument a constant, its sign says which piece is taken.
         opposed = segment_sum(xp.where(weights[first] * weights[second] < 0, 1.0, 0.0), first, len(at)) > 0
         settled = opposed & (scales == 0) & xp.isfinite(offset)
+        count = over_alike(np.ones((len(at), 1)))
+        portions = 1 / count
+        if not in_jax(total, offset):
+            mixed |= np.all((count > 1) & np.isfinite(total), axis=1, keepdims=True)
+            portions = segment_sum(1.0 * (alike & (second < first)[:, None]), first, len(at)) == 0
         if not possibly(xp.any(mixed | settled)):
             return expression
-        parts = xp.where(mixed, over_alike(np.ones((len(at), 1))) * scales, 1.0)
-        shares = xp.where(settled, 0.0, xp.where(mixed, _without_rounding(total, gross) / parts, weights))
+        shares = _without_rounding(total, gross) * portions / xp.where(mixed, scales, 1.0)
+        shares = xp.where(settled, 0.0, xp.where(mixed, shares, weights))
         level = max(map(expression.levels.of, (shares, expression.values)))
         values = put(expression.levels.fill(expression.values, level).copy(), at, shares)
         moved = (a + b).where((mixed | settled).T)
@@ -76,6 +82,17 @@ class Hinges:
         factors = (weights - shares) / 2
         moved = moved.combine(expression.rows[at], np.arange(len(at)), factors, expression.shape)
         return replace(expression, values=values) + moved
+
+    def _may_combine(self, hinges: Affine) -> np.ndarray:
+        """For each coefficient, whether its entry may have both signs, or hinges of several operations."""
+        weights, rows = hinges.values, hinges.rows
+        if in_jax(weights):
+            return np.bincount(rows)[rows] > 1
+        origins = np.searchsorted(self._firsts, hinges.slots, "right")
+        another = np.append(False, (origins[1:] != origins[:-1]) & (rows[1:] == rows[:-1]))
+        flags = (weights > 0).any(axis=1), (weights < 0).any(axis=1), another
+        positive, negative, several = (np.bincount(rows, flag)[rows] > 0 for flag in flags)
+        return (positive & negative) | several
 
     def _pieces(self, slots: np.ndarray) -> tuple[Affine, Affine, np.ndarray]:
         used = np.unique(np.searchsorted(self._firsts, slots, "right") - 1)
@@ -87,14 +104,6 @@ class Hinges:
 
 def _without_rounding(total: Any, gross: Any) -> Any:
     return total - stop_gradient(xp.where(abs(total) > _ROUNDING * gross, 0.0, total))
-
-
-def _may_differ_in_sign(weights: Any, rows: np.ndarray) -> np.ndarray:
-    """For each coefficient, whether its entry may have a positive and a negative one."""
-    if in_jax(weights):
-        return np.bincount(rows)[rows] > 1
-    positive, negative = (np.bincount(rows, flags.any(axis=1))[rows] for flags in (weights > 0, weights < 0))
-    return (positive > 0) & (negative > 0)
 
 
 def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np.ndarray:

@@ -13,12 +13,15 @@ from jaxph._base.arrays import xp
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.operations import Operations
+from jaxph._lowering.uses import Uses, uses_of
 from jaxph._model.rewriting import expose_kinks
 from jaxph._tracing.evaluation import as_typed, evaluate, name_of, widened
 from jaxph._tracing.program import Op, Program, Traced, hashable
 from jaxph._tracing.rounding import narrow_values
 from jaxph._tracing.trace import from_jaxpr
 from jaxph.sets import Set
+
+_KINKS = ("max", "min", "abs")
 
 
 class Interpreter:
@@ -28,8 +31,13 @@ class Interpreter:
         self._levels, self._operations = levels, operations
         self._types: Sequence[Any] = ()
         self._narrow: frozenset[int] = frozenset()
+        self._uses = Uses()
+        # A number for each kind of operation, and each operation with its number. That keeps its id its own.
+        self._numbers: dict[Any, int] = {}
+        self._kinds: dict[int, tuple[Op, int]] = {}
 
-    def __call__(self, function: Traced, *args: Any) -> Any:
+    def __call__(self, function: Traced, *args: Any, carried: range | None = None) -> Any:
+        """If `carried` is given, the results at those places are a state, and the others go into rows."""
         program = (for_lowering(function) if self._operations else function).program
         values = {
             number: widened(constant)[None]
@@ -37,10 +45,11 @@ class Interpreter:
         }
         for numbers, arg in zip(program.arguments, args, strict=True):
             values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
-        outer = self._types, self._narrow
+        outer = self._types, self._narrow, self._uses
         self._types, self._narrow = program.types, _narrow_values(program)
+        self._uses = uses_of(program, carried) if self._operations and carried is not None else Uses()
         self._run(program.ops, values, program.outputs)
-        self._types, self._narrow = outer
+        self._types, self._narrow, self._uses = outer
         return program.structure.unflatten([values[number] for number in program.outputs])
 
     def _run(self, ops: Sequence[Op], values: dict[int, Any], outputs: Sequence[int]) -> None:
@@ -57,7 +66,13 @@ class Interpreter:
                 if self._operations and args and len(op.outputs) == 1:
                     given, result = (self._types[numbers[0]] for numbers in (op.inputs, op.outputs))
                     self._operations.directions.note(op.name, args, done[key][1][0], given, result)
-            values.update(zip(op.outputs, done[key][1], strict=True))
+            results = done[key][1]
+            for k, number in enumerate(op.outputs):
+                if self._operations and number in self._uses.states:
+                    results[k] = self._operations.state(
+                        results[k], (id(self._uses), self._uses.states[number])
+                    )
+                values[number] = results[k]
 
     def _key(self, op: Op, args: Sequence[Any]) -> Any:
         if op.name in ("loop", "custom", "custom_jvp_call"):
@@ -66,8 +81,11 @@ class Interpreter:
         operands = (
             (arg.shape, arg.tobytes()) if flag else id(arg) for arg, flag in zip(args, small, strict=True)
         )
-        dtypes = tuple(self._types[number].dtype for number in (*op.inputs, *op.outputs))
-        return op.name, hashable(op.params), dtypes, op.outputs[0] in self._narrow, *operands
+        if id(op) not in self._kinds:
+            dtypes = tuple(self._types[number].dtype for number in (*op.inputs, *op.outputs))
+            self._kinds[id(op)] = op, self._numbers.setdefault((op.name, hashable(op.params), dtypes), id(op))
+        manner = op.outputs[0] in self._narrow, op.name in _KINKS and op.outputs[0] in self._uses.final
+        return self._kinds[id(op)][1], manner, *operands
 
     def _frozen(self, ops: Sequence[Op], outputs: Sequence[int]) -> set[int]:
         """The values behind a `stop_gradient` of an extreme entry, as in `logsumexp`.
@@ -103,7 +121,7 @@ class Interpreter:
             return [as_typed(*pair, True) for pair in zip(found, results, strict=True)] if narrow else found
         if moving:
             assert self._operations
-            return self._operations(op, self._at_one_level(args), types, results)
+            return self._operations(op, self._at_one_level(args), types, results, self._uses)
         return evaluate(op, self._at_one_level(args), types, results, narrow)
 
     def _is_moving(self, value: Any) -> bool:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._lowering.affine import Affine, join
 from jaxph._lowering.directions import Directions
 from jaxph._lowering.epigraphs import Epigraphs, is_constant
+from jaxph._lowering.uses import Uses
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
 from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, name_of, product_layout, scatter_targets
@@ -53,7 +54,12 @@ class Operations:
     def shortened(self, value: Any) -> Any:
         return self._form.shortened(value) if isinstance(value, Affine) else value
 
-    def __call__(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> list[Any]:
+    def state(self, value: Any, name: Hashable) -> Any:
+        return self._form.state(value, name) if isinstance(value, Affine) else value
+
+    def __call__(
+        self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
+    ) -> list[Any]:
         name = name_of(op)
         moving = {k for k, arg in enumerate(args) if isinstance(arg, Affine)}
         numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
@@ -73,7 +79,7 @@ class Operations:
         elif 0 in results[0].shape and len(results) == 1:
             found = np.zeros((1, *results[0].shape))
         else:
-            found = self._of_floats(name, op, args, types, results)
+            found = self._of_floats(name, op, args, types, results, uses)
         if found is None:
             what = {"select_n": "where", "seam": "where", "convert_element_type": "a cast"}.get(name, name)
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
@@ -121,10 +127,14 @@ class Operations:
         return None
 
     def _of_floats(
-        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]
+        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
     ) -> Any:
         form, params, first = self._form, op.params, args[0]
-        label = self.directions.label
+        label, final, spread = (
+            self.directions.label,
+            op.outputs[0] in uses.final,
+            op.outputs[0] in uses.spread,
+        )
         if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
             return self._choose(first, args[1:], results[0].shape)
         if name in (*MOVES, "seam"):
@@ -142,12 +152,12 @@ class Operations:
             "div": lambda: self._divide(*args),
             "dot_general": lambda: self._dot(params, args[0], args[1], results[0].shape),
             "reduce_sum": lambda: first.sum(params["axes"]),
-            "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"]),
+            "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"], spread),
             "scatter-add": lambda: self._scatter(op, 1.0, *args),
             "scatter-sub": lambda: self._scatter(op, -1.0, *args),
-            "max": lambda: form.maximum(first, args[1], label(*args)),
-            "min": lambda: -form.maximum(-form.constant(first), -form.constant(args[1]), label(*args)),
-            "abs": lambda: form.absolute(first, label(first, 0.0)),
+            "max": lambda: form.maximum(first, args[1], label(*args), final),
+            "min": lambda: -form.maximum(-form.constant(first), -form.constant(args[1]), label(*args), final),
+            "abs": lambda: form.absolute(first, label(first, 0.0), final),
             "reduce_max": lambda: form.reduce_max(first, params["axes"]),
             "reduce_min": lambda: -form.reduce_max(-first, params["axes"]),
             "cummax": lambda: form.running_max(first, params["axis"], params["reverse"]),

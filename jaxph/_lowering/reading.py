@@ -178,19 +178,20 @@ class Reading:
         if block.owners is None:
             return prices * likely
         force = forces[block.owners]
-        if block.chain:
-            force = self._along_chain(block, force, prices)
+        if block.links is not None:
+            force = self._along_chain(block, block.links[1:, None], force, prices)
         totals = self._node_totals(force, block.levels)
         if block.kind == Kind.EQUAL:
             return force + (prices - totals) * likely
         return prices * xp.where(totals != 0, force / xp.where(totals != 0, totals, 1.0), likely)
 
-    def _along_chain(self, block: Block, force: Any, prices: Any) -> Any:
-        """Where each row hands on a share of the next one's force. The recursion is solved by doubling."""
-        links = block.owners[1:] == block.owners[:-1] + 1  # type: ignore[index]
-        following = xp.concatenate([prices[1:] * links[:, None], 0 * prices[:1]])
-        totals = self._node_totals(force, block.levels) + following
-        passed = xp.concatenate([divide(prices, totals)[1:] * links[:, None], 0 * prices[:1]])
+    def _along_chain(self, block: Block, links: np.ndarray, force: Any, prices: Any) -> Any:
+        """Where each row hands on the next one's force, or its share of it. That is solved by doubling."""
+        passed = np.append(1.0 * links, [[0.0]], axis=0)
+        if block.kind == Kind.LESS:
+            following = xp.concatenate([prices[1:] * links, 0 * prices[:1]])
+            totals = self._node_totals(force, block.levels) + following
+            passed = xp.concatenate([divide(prices, totals)[1:] * links, 0 * prices[:1]])
         for reach in 2 ** np.arange(int(np.ceil(np.log2(len(force))))):
             later, rest = (xp.concatenate([part[reach:], 0 * part[:reach]]) for part in (force, passed))
             force, passed = force + passed * later, passed * rest

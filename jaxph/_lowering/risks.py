@@ -11,6 +11,7 @@ from jaxph._base.arrays import xp
 from jaxph._form import atoms
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._lowering.affine import Affine
+from jaxph._lowering.builder import by_level
 from jaxph._lowering.epigraphs import Epigraphs
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.operations import Operations
@@ -75,28 +76,28 @@ class RiskBuilder(Epigraphs):
         level, children = (
             self.levels.with_count(count) for count in (outcomes.groups.count, outcomes.groups.size)
         )
-        weighted = (
-            self.constant(values).where(outcomes.probabilities > 0)
-            if self._may_vanish(outcomes)
-            else self.constant(values)
-        )
-        weighted = weighted * outcomes.probabilities
+        values, probabilities = self.constant(values), outcomes.probabilities
+        values = values.where(probabilities > 0) if self._may_vanish(outcomes) else values
 
-        def total(array: Any, at_level: int) -> Any:
+        def weighted_sum(array: Any, at_level: int) -> Any:
+            if self.levels.of(array) <= at_level < children:  # the numbers are the same throughout each node
+                return self.levels.at(array, at_level) * self.levels.sum(probabilities[None], at_level)
+            products = xp.multiply(*self.levels.together(array, probabilities[None]))
             return (
-                array
+                products
                 if at_level >= children
-                else self.levels.sum(self.levels.fill(array, children), at_level)
+                else self.levels.sum(self.levels.fill(products, children), at_level)
             )
 
-        result = replace(
-            weighted.constant(), offset=total(weighted.offset, level), terms=total(weighted.terms, level)
-        )
-        levels = np.clip(self.slot_levels(weighted.slots), level, children)
-        for part_level in np.unique(levels).tolist():
-            part = weighted.only(levels == part_level).linear()
-            result = result + replace(part, values=total(part.values, part_level))
-        return replace(result, summed=level)
+        offset, terms = weighted_sum(values.offset, level), weighted_sum(values.terms, level)
+        result = replace(values.constant(), offset=offset, terms=terms, summed=level)
+        groups = by_level(np.clip(self.slot_levels(values.slots), level, children))
+        if not groups:
+            return result
+        sums = values.stacked([weighted_sum(values.values[kept], own) for own, kept in groups])
+        order = np.concatenate([kept for _, kept in groups])
+        sums = sums if np.all(order[1:] > order[:-1]) else sums[np.argsort(order)]
+        return replace(result, rows=values.rows, slots=values.slots).with_values(sums)
 
     def _may_vanish(self, outcomes: Outcomes) -> bool:
         return isinstance(outcomes.probabilities, np.ndarray) and not outcomes.probabilities.all()

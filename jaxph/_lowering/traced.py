@@ -104,6 +104,7 @@ class TracedProblem(Struct):
 
     def walk(self, run: Interpreter, x: dict[Key, Any], sets: dict[Key, Set]) -> Values:
         arguments: Any = [x[key] for key, _ in self.variables]
+        last = functools.partial(run, carried=range(0))
         if self.staged:
             cost, constraints = self._along_stages(run, x)
             shapes = {name: (self.tree.num_stages, *shape) for (name, _), shape in self.variables}
@@ -114,17 +115,17 @@ class TracedProblem(Struct):
             ]
         given = (arguments, self.data["scenarios"], self._params)
         if not self.staged:
-            cost = run(self.functions["cost"], *given)
-            rows = run(self.functions["constraints"], *given) if "constraints" in self.functions else {}
+            cost = last(self.functions["cost"], *given)
+            rows = last(self.functions["constraints"], *given) if "constraints" in self.functions else {}
             constraints = {(name, -1): row for name, row in rows.items()}
         set_rows = {
             (key, kind): residual
             for key, _ in self.variables
             if key[0] in self.set_rows
-            for kind, residual in run(self.set_rows[key[0]], x[key], sets[key]).items()
+            for kind, residual in last(self.set_rows[key[0]], x[key], sets[key]).items()
         }
         return Values(
-            cost, constraints, set_rows, {name: run(loss, *given) for name, loss in self.losses.items()}
+            cost, constraints, set_rows, {name: last(loss, *given) for name, loss in self.losses.items()}
         )
 
     def _along_stages(self, run: Interpreter, x: dict[Key, Any]) -> tuple[Any, dict[Key, Constraint]]:
@@ -132,12 +133,13 @@ class TracedProblem(Struct):
         state, costs = _everywhere(self.data["state"]), []
         for t in range(self.tree.num_stages):
             decisions = [x[key] for key, _ in self.variables if key[1] == t]
-            cost, state, rows = run(self.functions["stage"], (decisions, state), *self._seen(t), self._params)
+            given = (decisions, state), *self._seen(t), self._params
+            cost, state, rows = run(self.functions["stage"], *given, carried=range(1, 1 + len(state)))
             state = run.shortened(state)
             costs.append(cost)
             constraints |= {(name, t): row for name, row in rows.items()}
         if "terminal" in self.functions:
-            costs.append(run(self.functions["terminal"], state, self._params))
+            costs.append(run(self.functions["terminal"], state, self._params, carried=range(0)))
         return run.total(costs), constraints
 
 

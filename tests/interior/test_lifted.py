@@ -168,8 +168,9 @@ def test_a_long_series_that_each_scenario_indexes(monkeypatch):
         scenarios=np.arange(400),
         risk=MIX,
     )
+    monkeypatch.setattr("jaxph._lowering.stand_ins._MANY", np.inf)
     dense = interior(problem)
-    monkeypatch.setattr("jaxph._lowering.epigraphs._MANY", 0)
+    monkeypatch.setattr("jaxph._lowering.stand_ins._MANY", 0)
     w, peak = cp.Variable(4, nonneg=True), cp.Variable(400)
     rows, costs = (
         [cp.sum(w) == 1, peak >= growth @ w, cp.diff(peak) >= 0],
