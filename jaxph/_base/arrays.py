@@ -21,7 +21,6 @@ from jaxph._base.batch import Batch, members_of, repeated, rows_of
 
 T = TypeVar("T")
 _FEW_ENTRIES = 3000  # below this, SciPy's checks take longer than a product
-_MANY_ENTRIES = 1_000_000  # beyond this a matrix leaves the cache, and is best read in the order of the nodes
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 _PLAIN = frozenset({Batch, np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 
@@ -103,6 +102,26 @@ def subtract_at(array: Any, index: np.ndarray, values: Any) -> Any:
     return array
 
 
+def add_to_slice(array: Any, where: slice, values: Any, subtract: bool = False) -> Any:
+    """`array[where] += values`, or `-=`. A NumPy array is changed in place."""
+    if where.start == where.stop:
+        return array
+    if type(array) is type(values) is np.ndarray:
+        part = array[where]
+        (np.subtract if subtract else np.add)(part, values, out=part)
+        return array
+    part = array[where] - values if subtract else array[where] + values
+    return xp.concatenate([array[: where.start], part, array[where.stop :]])
+
+
+def add_at(array: Any, index: np.ndarray, values: Any) -> Any:
+    """`array[index] += values` for a vector, where indices may repeat. A NumPy array is changed in place."""
+    if in_jax(array, values):
+        return _scatter_add(jnp.asarray(array), index, values)
+    np.add.at(array, index, values)
+    return array
+
+
 def segment_sum(values: Any, index: np.ndarray, count: int) -> Any:
     """Sums along the first axis: entry `k` of the result adds up the values whose `index` is `k`."""
     if in_jax(index):
@@ -151,6 +170,12 @@ def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return np.arange(len(owner)) + (starts - np.cumsum(counts) + counts)[owner], owner
 
 
+def counting_order(keys: np.ndarray, count: int) -> np.ndarray:
+    """The stable order of integers below `count`, by SciPy's counting sort."""
+    entries = np.arange(len(keys) + 1, dtype=keys.dtype)
+    return sparse.csr_array((np.empty(len(keys), bool), keys, entries), (len(keys), count)).tocsc().indices
+
+
 def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct non-negative integers in order, and each key's place among them."""
     if len(keys) and (top := int(keys.max())) < 8 * len(keys):  # a table is then faster than a sort
@@ -162,16 +187,10 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Pattern:
-    """Where a sparse matrix has entries. Entries at one place add up.
+    """Where a sparse matrix has entries. Entries at one place add up."""
 
-    If the same values are `reused` for many products, they are kept in the order that is fastest.
-    """
-
-    def __init__(
-        self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], reused: bool = False
-    ) -> None:
-        self.rows, self.columns, self.shape, self._reused = rows, columns, shape, reused
-        self._recent: list[tuple[Any, Any]] = []
+    def __init__(self, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> None:
+        self.rows, self.columns, self.shape = rows, columns, shape
         self._repeated: dict[int, Pattern] = {}
 
     def repeated(self, members: int) -> Pattern:
@@ -179,52 +198,42 @@ class Pattern:
         if members not in self._repeated:
             (count, size), rows, columns = self.shape, self.rows, self.columns
             places = repeated(rows, count, members), repeated(columns, size, members)
-            self._repeated[members] = Pattern(*places, (members * count, members * size), self._reused)
+            self._repeated[members] = Pattern(*places, (members * count, members * size))
         return self._repeated[members]
 
     @functools.cached_property
-    def _as_given(self) -> tuple[Any, Any]:
-        """The matrix with any values, and its transpose."""
-        places = (self.rows.astype(self._index_type), self.columns.astype(self._index_type))
-        matrix = sparse.coo_array((np.empty(len(self.rows)), places), self.shape)
+    def _matrices(self) -> tuple[Any, Any]:
+        """SciPy's matrix with any values, and its transpose. Long columns in order are stored compressed."""
+        index = np.int32 if max(*self.shape, len(self.rows)) < 2**31 else np.int64
+        rows, columns = (numbers.astype(index, copy=False) for numbers in (self.rows, self.columns))
+        values = np.empty(len(rows))
+        if np.greater_equal(columns[1:], columns[:-1]).all():
+            starts = np.append(0, np.cumsum(np.bincount(columns, minlength=self.shape[1]))).astype(index)
+            matrix = sparse.csc_array((values, rows, starts), self.shape)
+        else:
+            matrix = sparse.coo_array((values, (rows, columns)), self.shape)
         return matrix, matrix.T
-
-    @functools.cached_property
-    def _by_column(self) -> tuple[np.ndarray, tuple[Any, Any]]:
-        """The same in another order. By row, the nodes of a level would lie far apart in memory."""
-        order = np.argsort(self.columns, kind="stable")
-        starts = np.append(0, np.cumsum(np.bincount(self.columns, minlength=self.shape[1])))
-        places = (self.rows[order].astype(self._index_type), starts.astype(self._index_type))
-        matrix = sparse.csc_array((np.empty(len(order)), *places), self.shape)
-        return order, (matrix, matrix.T)
-
-    @property
-    def _index_type(self) -> Any:
-        return np.int32 if max(*self.shape, len(self.rows)) < 2**31 else np.int64
 
     def times(self, values: Any, vector: Any, transposed: bool = False) -> Any:
         """The product with a vector of the matrix that has these `values`, or of its transpose."""
         rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
         count = self.shape[transposed]
+        if type(values) is type(vector) is np.ndarray:
+            if len(rows) < _FEW_ENTRIES:
+                return (
+                    np.bincount(rows, values * vector.take(columns), count) if len(rows) else np.zeros(count)
+                )
+            matrix = self._matrices[transposed]
+            matrix.data = np.ascontiguousarray(values)
+            return (matrix @ vector).reshape(count)
         if in_jax(values, vector):
             return segment_sum(values * take(vector, columns), rows, count)
-        if members := members_of(values, vector):
-            values, vector = (
-                operand.flat if type(operand) is Batch else np.tile(operand, members)
-                for operand in (values, vector)
-            )
-            return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
-        if len(rows) < _FEW_ENTRIES:
-            return np.bincount(rows, values * vector[columns], count) if len(rows) else np.zeros(count)
-        if self._reused and (transposed or len(rows) < _MANY_ENTRIES):
-            order, matrices = self._by_column
-            ordered = next((kept for given, kept in self._recent if given is values), None)
-            if ordered is None:
-                self._recent = [(values, ordered := values[order]), *self._recent[:2]]
-        else:
-            matrices, ordered = self._as_given, np.ascontiguousarray(values)
-        matrices[transposed].data = ordered
-        return (matrices[transposed] @ vector).reshape(count)
+        members = members_of(values, vector)
+        values, vector = (
+            operand.flat if type(operand) is Batch else np.tile(operand, members)
+            for operand in (values, vector)
+        )
+        return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import Pattern, possibly, segment_max, stop_gradient, while_loop, xp
+from jaxph._base.arrays import possibly, segment_max, stop_gradient, take, while_loop, xp
 from jaxph._form.standard import Standard
 
 _BORDER = 0.1  # the weight of a cost or a right-hand side, beside an entry of the matrix
@@ -26,49 +26,123 @@ class Scales(NamedTuple):
 def equilibrate(problem: Standard) -> Scales:
     """Least squares on the logarithms of the entries (Curtis and Reid, 1972).
 
-    The matrix is bordered by the objective's gradient and the right-hand sides.
+    The matrix is bordered by the objective's gradient and the right-hand sides. A bound that is not zero
+    counts as an entry that ties its variable to the right-hand sides.
     """
-    (count, size), pattern = problem.shape, problem.jacobian
+    pattern, bounds = problem.jacobian.pattern, problem.bounds
+    (count, size), offset = pattern.shape, stop_gradient(problem.numbers.offset)
     gradient, jacobian = stop_gradient(problem.coefficients())
-    rows = np.concatenate([pattern.rows, np.full(size, count), np.arange(count)])
-    columns = np.concatenate([pattern.columns, np.arange(size), np.full(count, size)])
-    sizes = abs(xp.concatenate([jacobian, gradient, stop_gradient(problem.numbers.offset)]))
-    usable = (sizes > 0) & (sizes < np.inf)
-    logarithms = xp.log(xp.where(usable, sizes, 1.0))
-    weights = usable * np.repeat([1.0, _BORDER], [len(pattern.rows), size + count])
-    bordered = Pattern(rows, columns, (count + 1, size + 1))
-    by_row, by_column = _balance(bordered, weights, logarithms, np.zeros(count + 1), np.zeros(size + 1))
-    misfit = logarithms + by_row[rows] + by_column[columns]
-    if possibly(xp.any(outlying := usable & (abs(misfit) > _OUTLIER))):
-        weights = weights * xp.where(outlying, 1e-3, 1.0)
-        by_row, by_column = _balance(bordered, weights, logarithms, by_row, by_column)
-        misfit = logarithms + by_row[rows] + by_column[columns]
+    matrix, cost, side, ends = (
+        _logarithms(part, weight)
+        for part, weight in (
+            (jacobian, 1.0),
+            (gradient, _BORDER),
+            (offset[:count], _BORDER),
+            (offset[count:] * stop_gradient(problem.numbers.signs), _BORDER / (1 + _BORDER)),
+        )
+    )
+    numbers = _Bordered(matrix, cost, side, ends._replace(values=-ends.values))
+    fit = _balance(problem, numbers, _Exponents(np.zeros(count), np.zeros(size), 0.0, 0.0))
+    misfits = _misfits(problem, numbers, fit)
+    outlying = [
+        (part.weights > 0) & (abs(own) > _OUTLIER) for part, own in zip(numbers, misfits, strict=True)
+    ]
+    if any(possibly(xp.any(flags)) for flags in outlying):
+        numbers = _Bordered(
+            *(
+                part._replace(weights=part.weights * xp.where(flags, 1e-3, 1.0))
+                for part, flags in zip(numbers, outlying, strict=True)
+            )
+        )
+        fit = _balance(problem, numbers, fit)
+        misfits = _misfits(problem, numbers, fit)
+    by_column = fit.columns - fit.sides
     # A huge entry is a penalty, whose variable will be tiny.
-    huge = usable & (misfit > _LARGEST) & (rows < count - len(problem.bounded)) & (columns < size)
-    if possibly(xp.any(huge)):
-        excess = segment_max(xp.where(huge, misfit - _LARGEST, 0.0), columns, size + 1)
+    if possibly(xp.any(huge := (matrix.weights > 0) & (misfits[0] > _LARGEST))):
+        excess = segment_max(xp.where(huge, misfits[0] - _LARGEST, 0.0), pattern.columns, size)
         by_column = by_column - xp.maximum(excess, 0.0)
     # Powers of two scale without rounding.
-    by_row, by_column = (
+    columns, rows, objective = (
         xp.exp2(xp.round(exponent / np.log(2)))
-        for exponent in (by_row + by_column[-1], by_column - by_column[-1])
+        for exponent in (by_column, fit.rows + fit.sides, fit.objective + fit.sides)
     )
-    bounds = 1 / by_column[problem.bounded]
-    return Scales(by_column[:-1], xp.concatenate([by_row[: count - len(bounds)], bounds]), by_row[-1])
+    return Scales(columns, xp.concatenate([rows, bounds.gather(1 / columns)]), objective)
 
 
-def _balance(pattern: Pattern, weights: Any, logarithms: Any, rows: Any, columns: Any) -> tuple[Any, Any]:
+class _Logarithms(NamedTuple):
+    values: Any
+    weights: Any  # zero for a number that is zero or infinite
+
+
+class _Bordered(NamedTuple):
+    matrix: _Logarithms
+    cost: _Logarithms
+    sides: _Logarithms
+    bounds: _Logarithms
+
+
+class _Exponents(NamedTuple):
+    """The logarithms of the factors, of which the last two are the border's."""
+
+    rows: Any
+    columns: Any
+    objective: Any
+    sides: Any
+
+
+def _logarithms(numbers: Any, weight: float) -> _Logarithms:
+    sizes = abs(numbers)
+    usable = (sizes > 0) & (sizes < np.inf)
+    return _Logarithms(xp.log(xp.where(usable, sizes, 1.0)), weight * usable)
+
+
+def _misfits(problem: Standard, numbers: _Bordered, fit: _Exponents) -> list[Any]:
+    """The logarithms of the scaled numbers."""
+    pattern = problem.jacobian.pattern
+    return [
+        numbers.matrix.values + take(fit.rows, pattern.rows) + take(fit.columns, pattern.columns),
+        numbers.cost.values + fit.columns + fit.objective,
+        numbers.sides.values + fit.rows + fit.sides,
+        numbers.bounds.values + problem.bounds.gather(fit.columns - fit.sides),
+    ]
+
+
+def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Exponents:
     """Alternate between the best factors for the rows and for the columns."""
+    pattern, (matrix, cost, sides, bounds) = problem.jacobian.pattern, numbers
     ones = [np.ones(size) for size in pattern.shape]
-    masses = [pattern.times(weights, ones[1]) + 1e-30, pattern.times(weights, ones[0], True) + 1e-30]
-    weighted = weights * logarithms
-    totals = [pattern.times(weighted, ones[1]), pattern.times(weighted, ones[0], True)]
+    bound_mass, bound_total = (
+        problem.bounds.scatter(np.zeros(pattern.shape[1]), part)
+        for part in (bounds.weights, bounds.weights * bounds.values)
+    )
+    weighted, of_cost, of_sides = (part.weights * part.values for part in (matrix, cost, sides))
+    row_mass = pattern.times(matrix.weights, ones[1]) + sides.weights + 1e-30
+    column_mass = pattern.times(matrix.weights, ones[0], True) + cost.weights + bound_mass + 1e-30
+    row_total = pattern.times(weighted, ones[1]) + of_sides
+    column_total = pattern.times(weighted, ones[0], True) + of_cost + bound_total
+    cost_mass, side_mass = xp.sum(cost.weights) + 1e-30, xp.sum(sides.weights) + xp.sum(bound_mass) + 1e-30
+    cost_total, side_total = xp.sum(of_cost), xp.sum(of_sides) - xp.sum(bound_total)
 
-    def once(carry: Any) -> Any:
-        _, old, _, passes = carry
-        rows = -(totals[0] + pattern.times(weights, old)) / masses[0]
-        columns = -(totals[1] + pattern.times(weights, rows, True)) / masses[1]
-        return rows, columns, xp.max(abs(columns - old)), passes + 1
+    def once(carry: _Passes) -> _Passes:
+        old = carry.fit
+        rows = (
+            -(row_total + pattern.times(matrix.weights, old.columns) + sides.weights * old.sides) / row_mass
+        )
+        objective = -(cost_total + xp.dot(cost.weights, old.columns)) / cost_mass
+        pulls = pattern.times(matrix.weights, rows, True) + column_total + cost.weights * objective
+        columns = (bound_mass * old.sides - pulls) / column_mass
+        side = (xp.dot(bound_mass, columns) - side_total - xp.dot(sides.weights, rows)) / side_mass
+        change = xp.maximum(xp.max(abs(columns - old.columns), initial=0.0), abs(side - old.sides))
+        return _Passes(_Exponents(rows, columns, objective, side), change, carry.count + 1)
 
-    first = (rows, columns, np.inf + 0 * xp.sum(totals[0]), np.int64(0))
-    return while_loop(lambda carry: (carry[2] > _SETTLED) & (carry[3] < _MOST_PASSES), once, first)[:2]
+    zero = 0 * cost_total
+    first = _Passes(
+        start._replace(objective=start.objective + zero, sides=start.sides + zero), np.inf + zero, np.int64(0)
+    )
+    return while_loop(lambda carry: (carry.change > _SETTLED) & (carry.count < _MOST_PASSES), once, first).fit
+
+
+class _Passes(NamedTuple):
+    fit: _Exponents
+    change: Any
+    count: Any

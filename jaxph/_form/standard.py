@@ -1,28 +1,29 @@
 """The standard form: minimise `f(x)` with `g(x) == 0` in the first rows and `g(x) <= 0` in the rest.
 
-It leaves out fixed variables, rows that cannot bind and columns that nothing uses. Each finite bound becomes
-one of the last rows. Numbers that are traced remove nothing.
+It leaves out fixed variables, rows that cannot bind and columns that nothing uses. Numbers that are traced
+remove nothing. The finite bounds are no rows, but follow them in `g`, and in any vector of multipliers.
 """
 
 from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxph._base.arrays import Pattern, in_jax, put, segment_sum, take, xp
+from jaxph._base.arrays import Pattern, counting_order, in_jax, put, segment_sum, take, xp
 from jaxph._form.atoms import SQUARE, Atom, Expansion
+from jaxph._form.bounds import Bounds, Entries, Jacobian, order_by_bounds
 from jaxph._form.form import Form, Kind, Places
 from jaxph._form.presolve import Presolved, presolve
 from jaxph._form.smooth import Chain, Map
 
 _BY_NODES = 0.6  # the power of the number of nodes in the barrier's weights; 1 would follow their probability
 _MANY_ENTRIES = 20_000  # with fewer, a search for reductions takes longer than the steps that it shortens
+_SHORT_ROWS = 0.01  # and the search starts only if this share of the rows are bounds, or tie two variables
 _DATA = ("numbers", "terms", "objective_terms", "argument_terms", "start")
 
 
@@ -32,6 +33,7 @@ class Numbers(NamedTuple):
     cost: Any
     constant: Any
     linear: Any
+    signs: Any  # of the bounds
     offset: Any
     curved: Any
     arguments: list[list[tuple[Any, Any]]]
@@ -43,15 +45,15 @@ class Linearisation(NamedTuple):
     objective: Any
     rows: Any
     gradient: Any
-    jacobian: Any
+    jacobian: Entries
     hessian: Any
     atoms: Any = ()
 
 
 class Standard:
     """Attributes:
-    columns, rows: The numbers in the form of the variables, and of the rows that are not bounds.
-    bounded, sides: For each of the last rows, its variable, and 1 for an upper bound or -1 for a lower.
+    columns, rows: The numbers in the form of the variables, and of the rows.
+    affine: The pattern of `numbers.linear`, in the order of the columns.
     empty: The form's rows that have no variable left.
     eps: The machine epsilon of `dtype`, in which the data were given and the decisions are returned.
     """
@@ -66,7 +68,7 @@ class Standard:
         self.eps = float(np.finfo(dtype).eps)
         self.presolved = _presolved(form) if presolving else None
         form = self.presolved.form if self.presolved else form
-        self._mapped: dict[Any, tuple[Any, Any]] = {}
+        self._absolute: dict[bool, tuple[Any, Any]] = {}
         self.form, pattern, values = form, form.pattern, form.values
         used = form.known_values != 0
         is_atom = np.zeros(len(form.columns.slot), bool)
@@ -101,7 +103,9 @@ class Standard:
             ~filled & live_rows & ~vacuous & np.isin(form.kinds, (Kind.EQUAL, Kind.LESS))
         )
         self.empty_offset, self.empty_terms = offset[self.empty], terms[self.empty]
-        self.columns = np.flatnonzero(live_columns & ~fixed & ~is_atom)
+        columns = np.flatnonzero(live_columns & ~fixed & ~is_atom)
+        self.columns = columns[order_by_bounds(form.known_lower[columns], form.known_upper[columns])]
+        self.bounds = Bounds(form.known_lower[self.columns], form.known_upper[self.columns])
         # Presolve puts one variable in terms of another, whose rounding then says nothing.
         self.is_decision = np.isin(form.columns.slot[self.columns], () if self.presolved else decisions)
         self.layers = _merged_layers(form, live_columns)
@@ -116,8 +120,8 @@ class Standard:
             *(rows for _, _, arguments in self.layers for rows in arguments),
         ]
         column_number, row_number = (
-            np.zeros(len(form.columns.slot), np.int64),
-            np.zeros(len(form.kinds), np.int64),
+            np.zeros(len(form.columns.slot), np.int32),
+            np.zeros(len(form.kinds), np.int32),
         )
         column_number[order], row_number[np.concatenate(groups)] = (
             np.arange(len(order)),
@@ -130,16 +134,13 @@ class Standard:
         if in_jax(open_ended):  # such a row becomes `-1 <= 0`
             flags = xp.concatenate([np.zeros(1, bool), open_ended, np.zeros(sum(map(len, groups[2:])), bool)])
             values, own_offset = xp.where(flags[rows], 0.0, values), xp.where(open_ended, -1.0, own_offset)
-        bound_values, bound_offset = self._bounds()
+        signs, bound_offset = self._bound_numbers()
         in_cost, straight = (rows == 0) & (columns < size), (rows > 0) & (rows <= count) & (columns < size)
-        bent, total = (rows <= count) & (columns >= size), count + len(self.bounded)
-        self._linear = Pattern(
-            np.concatenate([rows[straight] - 1, np.arange(count, total)]),
-            np.concatenate([columns[straight], self.bounded]),
-            (total, size),
-            reused=True,
-        )
-        self._curved = Pattern(rows[bent], columns[bent], (1 + total, len(order)))
+        straight = np.flatnonzero(straight)
+        straight = straight[counting_order(columns[straight], size)]
+        bent = (rows <= count) & (columns >= size)
+        self.affine = Pattern(rows[straight] - 1, columns[straight], (count, size))
+        self._curved = Pattern(rows[bent], columns[bent], (1 + count, len(order)))
         self._arguments: list[list[Pattern]] = []
         arguments: list[Any] = []
         first, width = 1 + count, size
@@ -157,7 +158,8 @@ class Standard:
         self.numbers = Numbers(
             segment_sum(values[in_cost], columns[in_cost], size),
             offset[0],
-            xp.concatenate([values[straight], bound_values]),
+            take(values, straight),
+            signs,
             xp.concatenate([own_offset, bound_offset]),
             values[bent],
             arguments,
@@ -171,39 +173,29 @@ class Standard:
         self._chain = Chain(size, [atom for atom, _, _ in self.layers], self._arguments, most)
         self._through = self._chain.product(self._curved)
         self._of_objective = int(np.sum(self._through.rows == 0))
-        later = slice(self._of_objective, None)
-        self.jacobian = Pattern(
-            np.concatenate([self._linear.rows, self._through.rows[later] - 1]),
-            np.concatenate([self._linear.columns, self._through.columns[later]]),
-            (total, size),
-            reused=True,
-        )
+        later, total = slice(self._of_objective, None), count + self.bounds.count
+        self.shape = (total, size)  # of the constraints' Jacobian
         self.hessian = self._chain.hessian
         self.is_less = np.arange(total) >= self.equalities
-        self.is_curved = np.bincount(self._curved.rows, minlength=1 + total)[1:] > 0
-        self._classify(form.known_values[entries][bent])
-        if self.has_affine_rows:
-            self.jacobian = self._linear
+        self.is_curved = put(np.zeros(1 + total, bool), self._curved.rows, True)[1:]
+        self._classify(form.known_values[entries[bent]])
+        pattern = self.affine
+        if not self.has_affine_rows:
+            pattern = Pattern(
+                np.concatenate([pattern.rows, self._through.rows[later] - 1], dtype=np.int32),
+                np.concatenate([pattern.columns, self._through.columns[later]], dtype=np.int32),
+                pattern.shape,
+            )
+        self.jacobian = Jacobian(pattern, self.bounds)
 
-    def _bounds(self) -> tuple[Any, Any]:
-        """The coefficients and offsets of the bounds' rows."""
-        form = self.form
-        below, above = (
-            np.flatnonzero(~np.isinf(ends[self.columns])) for ends in (form.known_lower, form.known_upper)
+    def _bound_numbers(self) -> tuple[Any, Any]:
+        """The bounds' signs and offsets."""
+        form, bounds = self.form, self.bounds
+        offsets = xp.concatenate(
+            [form.lower[self.columns[bounds.below]], -form.upper[self.columns[bounds.above]]]
         )
-        self.bounded, self.sides = (
-            np.concatenate([below, above]),
-            np.repeat([-1.0, 1.0], [len(below), len(above)]),
-        )
-        ends = xp.concatenate([form.lower[self.columns[below]], form.upper[self.columns[above]]])
-        finite = xp.isfinite(ends)
-        return xp.where(finite, self.sides, 0.0), xp.where(
-            finite, -self.sides * xp.where(finite, ends, 0.0), -1.0
-        )
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.jacobian.shape
+        finite = xp.isfinite(offsets)
+        return xp.where(finite, bounds.sides, 0.0), xp.where(finite, offsets, -1.0)
 
     @property
     def is_linear(self) -> bool:
@@ -227,55 +219,42 @@ class Standard:
         )
 
     @functools.cached_property
-    def barrier_weights(self) -> np.ndarray:
-        """Zero for an equality. With recourse, a row's barrier weighs less the more nodes its level has.
+    def barrier_weights(self) -> Any:
+        """Of the inequalities. With recourse, a barrier weighs less the more nodes its level has.
 
         The leaves would otherwise press the first stage against its bounds, and the steps would be short.
         """
-        first = self.equalities
+        size, first, levels = self.shape[1], self.equalities, self.places.level
         if not self.has_recourse or self.shape[0] == first:
-            return 1.0 * self.is_less
-        weights = self.form.levels.counts[self.row_levels] ** -_BY_NODES
-        return weights / weights[first:].mean() * self.is_less
+            return 1.0
+        levels = np.concatenate([levels[size + first :], self.bounds.gather(levels)])
+        weights = (self.form.levels.counts**-_BY_NODES)[levels]
+        return weights / weights.mean()
 
     @functools.cached_property
     def has_recourse(self) -> bool:
-        """Whether a tree's later nodes have balances to keep: equalities, in variables with bounds."""
-        return bool(np.any(self.row_levels[self.balances[1].rows] > 0))
-
-    @functools.cached_property
-    def balances(self) -> tuple[np.ndarray, Pattern]:
-        """The entries of the Jacobian that put a bounded variable in an equality of its own node."""
-        rows, columns = self.jacobian.rows, self.jacobian.columns
-        bounded = put(np.zeros(self.shape[1], bool), self.bounded, True)
-        same_level = self.row_levels[rows] == self.places.level[columns]
-        entries = np.flatnonzero((rows < self.equalities) & bounded[columns] & same_level)
-        return entries, Pattern(rows[entries], columns[entries], (self.equalities, self.shape[1]))
+        """Whether a tree's later nodes have equalities in bounded variables of their own."""
+        pattern, (levels, row_levels) = self.jacobian.pattern, np.split(self.places.level, [self.shape[1]])
+        at = (pattern.rows < self.equalities) & (pattern.columns >= self.bounds.below.start)
+        levels = levels[pattern.columns[at]]
+        return bool(np.any((levels > 0) & (levels == row_levels[pattern.rows[at]])))
 
     @functools.cached_property
     def definitions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The equalities that define a variable, those variables, and their own entries in the Jacobian."""
-        rows, columns = self.jacobian.rows, self.jacobian.columns
-        owners = put(
-            np.full(self.shape[0], -1),
-            np.arange(self.equalities),
-            self.form.owners[self.rows[: self.equalities]],
-        )
+        rows, columns = self.jacobian.pattern.rows, self.jacobian.pattern.columns
+        owners = self.form.owners[self.rows]
+        owners[self.equalities :] = -1
         entries = np.flatnonzero(owners[rows] == self.columns[columns])
         defining, first = np.unique(rows[entries], return_index=True)
         return defining, columns[entries[first]], entries
 
     @functools.cached_property
     def places(self) -> Places:
-        """Of the variables, and then of the rows that are not bounds, which get slots of their own."""
+        """Of the variables, and then of the rows, which get slots of their own."""
         columns, rows = self.form.columns.take(self.columns), self.form.rows.take(self.rows)
         rows = rows._replace(slot=rows.slot + int(columns.slot.max(initial=0)) + 1)
         return Places(*map(np.concatenate, zip(columns, rows, strict=True)))
-
-    @functools.cached_property
-    def row_levels(self) -> np.ndarray:
-        levels = self.places.level
-        return np.concatenate([levels[self.shape[1] :], levels[self.bounded]])
 
     def with_numbers(self, numbers: Numbers) -> Standard:
         changed = copy.copy(self)
@@ -313,21 +292,12 @@ class Standard:
 
     def box(self) -> tuple[Any, Any]:
         """The variables' lower and upper bounds."""
-        count = len(self.bounded)
-        signs, offsets = (
-            self.numbers.linear[len(self.numbers.linear) - count :],
-            self.numbers.offset[len(self.rows) :],
+        bounds, numbers, size = self.bounds, self.numbers, len(self.columns)
+        below, above = bounds.by_side(xp.where(numbers.signs == 0, -np.inf, numbers.offset[len(self.rows) :]))
+        return (
+            put(np.full(size, -np.inf), bounds.below, below),
+            put(np.full(size, np.inf), bounds.above, -above),
         )
-        ends = xp.where(signs == 0, self.sides * np.inf, -offsets * self.sides)
-        lower, upper = (
-            put(
-                np.full(len(self.columns), side * np.inf),
-                self.bounded[self.sides == side],
-                ends[self.sides == side],
-            )
-            for side in (-1, 1)
-        )
-        return lower, upper
 
     @property
     def steep(self) -> Any:
@@ -359,7 +329,10 @@ class Standard:
     @functools.cached_property
     def cones(self) -> np.ndarray:
         """The rows that read the numerator `u` of a perspective `t * f(u / t)`."""
-        return np.unique(self.jacobian.rows[np.isin(self.jacobian.columns, self.perspectives[0])])
+        pattern, numerators = self.jacobian.pattern, self.perspectives[0]
+        return (
+            np.unique(pattern.rows[np.isin(pattern.columns, numerators)]) if len(numerators) else numerators
+        )
 
     def curve(self, hessian: Any, dx: Any) -> Any:
         """The product of a Hessian from `linearise` with a vector."""
@@ -368,10 +341,13 @@ class Standard:
         )
 
     def scaled(self, columns: Any, rows: Any, objective: Any) -> Standard:
-        """In the variables `x / columns`, with the rows and the objective multiplied by their factors."""
+        """In the variables `x / columns`, with the constraints and the objective multiplied by their factors.
+
+        A bound's factor must be the reciprocal of its variable's.
+        """
         numbers, size = self.numbers, len(self.columns)
         wide = xp.concatenate([columns, np.ones(self._curved.shape[1] - size)])
-        factors = xp.concatenate([xp.stack([objective]), rows])
+        factors = xp.concatenate([xp.stack([objective]), rows[: len(self.rows)]])
         arguments = [
             [
                 (values * wide[pattern.columns], offset)
@@ -379,13 +355,14 @@ class Standard:
             ]
             for layer in zip(self._arguments, numbers.arguments, strict=True)
         ]
-        linear = numbers.linear * rows[self._linear.rows] * columns[self._linear.columns]
+        linear = numbers.linear * take(rows, self.affine.rows) * take(columns, self.affine.columns)
         curved = numbers.curved * factors[self._curved.rows]
         changed = self.with_numbers(
             Numbers(
                 numbers.cost * columns * objective,
                 numbers.constant * objective,
                 linear,
+                numbers.signs,
                 numbers.offset * rows,
                 curved,
                 arguments,
@@ -405,10 +382,7 @@ class Standard:
             [(m.values, m.offset + m.pattern.times(m.values, wide[: m.pattern.shape[1]])) for m in layer]
             for layer in self._maps
         ]
-        constant, offset = (
-            given.constant + given.cost @ origin,
-            given.offset + self._linear.times(given.linear, origin),
-        )
+        constant, offset = given.constant + given.cost @ origin, self.affine_part(origin)
         numbers = given._replace(constant=constant, offset=offset, arguments=arguments)
         terms = [[abs(offset) for _, offset in layer] for layer in arguments]
         changed = self.with_data((numbers, abs(offset), abs(constant), terms, self.start - origin))
@@ -420,16 +394,24 @@ class Standard:
         layers = zip(self._arguments, self.numbers.arguments, strict=True)
         return [[Map(pattern, *numbers) for pattern, numbers in zip(*layer, strict=True)] for layer in layers]
 
+    def affine_part(self, x: Any) -> Any:
+        """`g(x)` without its atoms."""
+        return self._with_bounds(self._affine_rows(x), x)
+
+    def _affine_rows(self, x: Any) -> Any:
+        return self.affine.times(self.numbers.linear, x) + self.numbers.offset[: len(self.rows)]
+
+    def _with_bounds(self, rows: Any, x: Any) -> Any:
+        offset = self.numbers.offset[len(self.rows) :]
+        return self.bounds.evaluate(self.numbers.signs, x, offset, after=rows)
+
     def _values(self, x: Any) -> tuple[Any, Any, list[Expansion]]:
-        numbers = self.numbers
-        objective, rows = (
-            xp.dot(numbers.cost, x) + numbers.constant,
-            self._linear.times(numbers.linear, x) + numbers.offset,
-        )
-        if self.is_linear:
-            return objective, rows, []
-        z, expansions = self._chain.expand(x, self._maps)
-        return *self._with_curved(objective, rows, numbers.curved, z), expansions
+        numbers, expansions = self.numbers, list[Expansion]()
+        objective, rows = xp.dot(numbers.cost, x) + numbers.constant, self._affine_rows(x)
+        if not self.is_linear:
+            z, expansions = self._chain.expand(x, self._maps)
+            objective, rows = self._with_curved(objective, rows, numbers.curved, z)
+        return objective, self._with_bounds(rows, x), expansions
 
     def _with_curved(self, objective: Any, rows: Any, values: Any, z: Any) -> tuple[Any, Any]:
         if self.has_affine_rows:
@@ -438,7 +420,7 @@ class Standard:
         return objective + curved[0], rows + curved[1:]
 
     def _with_through(self, linear: Any, through: Any) -> Any:
-        """A Jacobian's entries, from those of the affine part and those that come through the atoms."""
+        """The rows' entries, from those of the affine part and those that come through the atoms."""
         return linear if self.has_affine_rows else xp.concatenate([linear, through[self._of_objective :]])
 
     def evaluate(self, x: Any) -> tuple[Any, Any]:
@@ -447,28 +429,34 @@ class Standard:
 
     def _pull_back(self, multipliers: Any, expansions: list[Expansion]) -> tuple[Any, list[Any]]:
         weights = self._curved.times(
-            self.numbers.curved, xp.concatenate([np.ones(1), multipliers]), transposed=True
+            self.numbers.curved, xp.concatenate([np.ones(1), multipliers[: len(self.rows)]]), transposed=True
         )
         return self._chain.pull_back(weights, self._maps, expansions)
+
+    def forces(self, pattern: Pattern, entries: Any, multipliers: Any) -> Any:
+        """The gradient of `multipliers . g(x)`, where the rows' Jacobian has these entries."""
+        of_rows = pattern.times(entries, multipliers[: len(self.rows)], True)
+        return self.bounds.add_forces(of_rows, self.numbers.signs, multipliers[len(self.rows) :])
 
     def lagrangian_gradient(self, x: Any, multipliers: Any) -> tuple[Any, Any]:
         """`g(x)`, and the gradient of `f(x) + multipliers . g(x)`."""
         _, rows, expansions = self._values(x)
-        gradient = self.numbers.cost + self._linear.times(self.numbers.linear, multipliers, transposed=True)
+        gradient = self.numbers.cost + self.forces(self.affine, self.numbers.linear, multipliers)
         return rows, gradient if self.is_linear else gradient + self._pull_back(multipliers, expansions)[0]
 
     def linearise(self, x: Any, multipliers: Any) -> Linearisation:
         numbers, (objective, rows, expansions) = self.numbers, self._values(x)
         if self.is_linear:
-            return Linearisation(objective, rows, numbers.cost, numbers.linear, np.zeros(0))
+            return Linearisation(
+                objective, rows, numbers.cost, Entries(numbers.linear, numbers.signs), np.zeros(0)
+            )
         inner, hessian = self._chain.derivatives(
             self._pull_back(multipliers, expansions)[1], self._maps, expansions
         )
         through, split = self._through(numbers.curved, inner), self._of_objective
         gradient = numbers.cost + segment_sum(through[:split], self._through.columns[:split], len(x))
-        return Linearisation(
-            objective, rows, gradient, self._with_through(numbers.linear, through), hessian, expansions
-        )
+        jacobian = Entries(self._with_through(numbers.linear, through), numbers.signs)
+        return Linearisation(objective, rows, gradient, jacobian, hessian, expansions)
 
     def coefficients(self) -> tuple[Any, Any]:
         """The sizes of the gradient's and the Jacobian's entries, if all slopes of the atoms were 1."""
@@ -482,25 +470,32 @@ class Standard:
         )
         return gradient, self._with_through(abs(numbers.linear), through)
 
-    def mapped(self, function: Callable[[Any], Any], values: Any) -> Any:
-        """A function of each of a Jacobian's entries. That of the affine part is kept."""
-        if values is not self.numbers.linear or in_jax(values):
-            return function(values)
-        if self._mapped.get(function, (None,))[0] is not values:
-            self._mapped[function] = (values, function(values))
-        return self._mapped[function][1]
+    def absolute(self, values: Any) -> Any:
+        """`abs(values)`, which is kept for the costs and the affine entries."""
+        if in_jax(values) or not (values is self.numbers.linear or values is self.numbers.cost):
+            return abs(values)
+        kind = values is self.numbers.cost
+        if self._absolute.get(kind, (None,))[0] is not values:
+            self._absolute[kind] = (values, abs(values))
+        return self._absolute[kind][1]
 
-    def sizes(self, x: Any, atoms: Any = None) -> tuple[Any, Any]:
-        """The sums of the sizes of the terms in `f(x)` and in each row, which set their rounding."""
-        numbers = self.numbers
-        z = abs(x)
-        objective = xp.dot(abs(numbers.cost), z) + self.objective_terms
-        rows = self._linear.times(self.mapped(abs, numbers.linear), z) + self.terms
+    def sizes(self, x: Any) -> tuple[Any, Any]:
+        """The sizes of the terms in `f(x)` and in each entry of `g(x)`, whose sums set the rounding."""
+        objective, rows = self.row_sizes(abs(x), () if self.is_linear else self._values(x)[2])
+        return objective, self.with_bound_sizes(rows, x)
+
+    def with_bound_sizes(self, row_sizes: Any, x: Any) -> Any:
+        of_bounds = abs(self.numbers.signs * self.bounds.gather(x)) + self.terms[len(self.rows) :]
+        return xp.concatenate([row_sizes, of_bounds])
+
+    def row_sizes(self, magnitudes: Any, atoms: Any) -> tuple[Any, Any]:
+        """As `sizes` without the bounds, from `abs(x)` and the atoms' expansions."""
+        numbers, z = self.numbers, magnitudes
+        objective = xp.dot(self.absolute(numbers.cost), z) + self.objective_terms
+        rows = self.affine.times(self.absolute(numbers.linear), z) + self.terms[: len(self.rows)]
         if self.is_linear:
             return objective, rows
-        for maps, terms, (value, slopes, _) in zip(
-            self._maps, self.argument_terms, atoms or self._values(x)[2], strict=True
-        ):
+        for maps, terms, (value, slopes, _) in zip(self._maps, self.argument_terms, atoms, strict=True):
             total = sum(
                 abs(slope) * (affine.pattern.times(abs(affine.values), z) + part)
                 for affine, part, slope in zip(maps, terms, slopes, strict=True)
@@ -540,6 +535,12 @@ def _presolved(form: Form) -> Presolved | None:
     sound = (
         np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
     )
+    counts = np.bincount(form.pattern.rows, minlength=len(form.kinds))
+    counts -= np.bincount(
+        form.pattern.rows[(form.lower == form.upper)[form.pattern.columns]], minlength=len(counts)
+    )
+    short = np.where(form.kinds == Kind.EQUAL, counts <= 2, counts <= 1) & (counts > 0)
+    sound &= short.mean() >= _SHORT_ROWS
     return presolve(form, _reachable(form, form.values != 0)[0]) if sound else None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
 from jaxph._form.standard import Linearisation, Standard
-from jaxph._interior.residuals import Residuals, residuals
+from jaxph._interior.residuals import Residuals, constraint_sizes, residuals
 from jaxph._kkt.system import System
 from jaxph._verdict.rule import resolution
 
@@ -29,8 +29,7 @@ def infeasibility(now: Residuals, eps: float) -> Any:
 
     Gives that sum as a share of its terms, or zero if it proves nothing. `eps` is the data's precision.
     """
-    x, z, _ = now.point
-    total = xp.dot(z, now.at.rows)
+    x, total = now.point.x, now.priced_values
     if not possibly(total > 0):
         return 0 * total
     exact, rounded = (
@@ -38,7 +37,7 @@ def infeasibility(now: Residuals, eps: float) -> Any:
         for share in (1e-14, max(1e-14, eps))
     )
     is_flat = (total > _REACH * rounded) & (total > _REACH_ROUNDED * exact)
-    return xp.where(is_flat, total / (xp.dot(abs(z), now.row_sizes) + 1e-300), 0.0)
+    return xp.where(is_flat, total / (now.priced_sizes + 1e-300), 0.0)
 
 
 def with_farkas_multipliers(problem: Standard, system: System, now: Residuals, before: Any) -> Residuals:
@@ -48,9 +47,9 @@ def with_farkas_multipliers(problem: Standard, system: System, now: Residuals, b
     that is negligible. So they are dropped, and the rest make up for it by the least relative change.
     """
     (x, z, _), at = now.point, now.at
-    if not possibly((total := xp.dot(z, at.rows)) > 0):
+    if not possibly((total := now.priced_values) > 0):
         return now
-    growth = xp.dot(abs(z), now.row_sizes) / (xp.dot(abs(before), now.row_sizes) + 1e-300)
+    growth = now.priced_sizes / (xp.dot(abs(before), constraint_sizes(problem, now)) + 1e-300)
     near = (growth > _DIVERGING) & (total > _NEARLY_FLAT * xp.dot(abs(now.dual - at.gradient), abs(x) + 1))
     if not possibly(near):
         return now
@@ -70,7 +69,7 @@ def _only_if(wanted: Any, change: Callable[[Any], Any], vector: Any) -> Any:
 def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, sizes: Any) -> Any:
     """The projection of `z` on J'z = 0. Changes are relative to `z`, or for an equality to its `sizes`."""
     weights = xp.where(problem.is_less, z, sizes) ** 2 + _RIDGE**4
-    ridge = _FINE_RIDGE * problem.jacobian.times(at.jacobian**2, weights, True) + _RIDGE**5
+    ridge = _FINE_RIDGE * problem.jacobian.times(at.jacobian.map(xp.square), weights, True) + _RIDGE**5
     flat = at._replace(hessian=np.zeros(len(at.hessian)))
     factors = system.factor(flat, 1 / weights, ridge, np.zeros(len(problem.rows)))
 

@@ -20,7 +20,7 @@ from jaxph._base.numerics import divide
 from jaxph._form.standard import Numbers, Standard
 from jaxph._interior.polish import factors_for
 from jaxph._interior.regularisation import USUAL
-from jaxph._interior.residuals import NEGLIGIBLE, Point, residuals
+from jaxph._interior.residuals import NEGLIGIBLE, Point, constraint_sizes, residuals
 from jaxph._kkt.system import Factors, System
 
 _REFINEMENTS, _PROJECTIONS, _RESTARTS = 20, 6, 3  # at most
@@ -98,8 +98,8 @@ def solve_newton(
     if `rhs` is: that lets a caller mask out failed members of a batch.
     """
     now, size, kept = residuals(problem, point), problem.shape[1], ~_left_out(problem, point)
-    (x, z, s), sizes = point, kept * now.row_sizes + 1
-    worth = (abs(now.at.objective) + xp.dot(abs(z), now.row_sizes)) / max(len(z), 1) + NEGLIGIBLE
+    (x, z, s), sizes = point, kept * constraint_sizes(problem, now) + 1
+    worth = (abs(now.at.objective) + now.priced_sizes) / max(len(z), 1) + NEGLIGIBLE
     ratios = xp.where(problem.is_less & (z > 0), s / xp.where(z > 0, z, 1.0), 0.0)
     if not central:
         ratios = xp.where(ratios * worth < _DECIDED * sizes**2, 0.0, ratios)
@@ -130,7 +130,7 @@ def _solved(
     to the part of `rhs` that no solution can meet. What it is slow on is left to a Krylov method.
     """
     terms = terms + 1e-300
-    ridge = xp.concatenate([factors.regularisation, np.zeros(len(rhs) - len(factors.regularisation))])
+    ridge = system.regularisation(factors)
 
     def refined(rhs: Any) -> _Refinement:
         def once(old: _Refinement) -> _Refinement:

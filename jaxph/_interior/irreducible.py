@@ -142,7 +142,7 @@ class Search:
             np.bincount(origins, weights[: len(origins)], len(self._units))
             for weights in (abs(z) * scales.rows / scales.objective, 1.0 * (state.active & (z != 0)))
         )
-        least = errors.bound - scales.objective - self._rounding * (abs(z) @ last.row_sizes)
+        least = errors.bound - scales.objective - self._rounding * last.priced_sizes
         inequalities = standard.shape[0] - standard.equalities
         return _Violation(
             np.inf

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import Residuals
+from jaxph._interior.residuals import Residuals, constraint_sizes
 from jaxph._verdict.rule import MET, resolution
 
 _OUT_OF_PROPORTION = 1e3  # the priced terms of the rows, over those of the objective
@@ -30,20 +30,22 @@ class Softness(NamedTuple):
 
 
 def leeway(problem: Standard, now: Residuals) -> Any:
-    """By how much each row may be missed. Bounds, curved rows and those that define a column may not."""
-    stated = np.append(problem.form.owners[problem.rows] < 0, np.zeros(len(problem.bounded), bool))
-    return resolution(problem.eps) * now.row_sizes * (stated & ~problem.is_curved)
+    """By how much each row may be missed. Curved rows and those that define a column may not."""
+    stated = (problem.form.owners[problem.rows] < 0) & ~problem.is_curved[: len(problem.rows)]
+    return resolution(problem.eps) * now.row_sizes * stated
 
 
 def _objective_size(now: Residuals) -> Any:
     """The size of the objective's terms, plus the complementarity."""
-    x, z, s = now.point
-    return abs(now.at.objective) + xp.sum(abs(x * now.at.gradient)) + xp.dot(s, z) + 1e-100
+    return abs(now.at.objective) + xp.sum(abs(now.point.x * now.at.gradient)) + now.complementarity + 1e-100
 
 
-def diverges(before: Residuals, now: Residuals) -> Any:
+def diverges(problem: Standard, before: Residuals, now: Residuals) -> Any:
     """Whether the multipliers grow fast, and beyond what the objective can account for."""
-    old, new = (xp.dot(abs(own.point.z), now.row_sizes) for own in (before, now))
+    new = now.priced_sizes
+    if not possibly(large := new > _OUT_OF_PROPORTION * (abs(now.at.objective) + now.complementarity)):
+        return large
+    old = xp.dot(abs(before.point.z), constraint_sizes(problem, now))
     return (new > _GROWTH * old) & (new > _OUT_OF_PROPORTION * _objective_size(now))
 
 
@@ -55,18 +57,16 @@ def needs_leeway(problem: Standard, before: Residuals, now: Residuals) -> Any:
     old, new, rounding = before.errors.primal, now.errors.primal, resolution(problem.eps)
     lingers = (new > MET / 10) & (new <= rounding) & (new > old / 2)
     if possibly(lingers):
-        lingers &= now.errors.gap > 2 * xp.dot(now.point.s, now.point.z)
-    if not possibly(strained := lingers | diverges(before, now)):
+        lingers &= now.errors.gap > 2 * now.complementarity
+    if not possibly(strained := lingers | diverges(problem, before, now)):
         return strained
-    z = now.point.z
-    strained &= xp.dot(z, now.at.rows) <= _CONFLICT * xp.dot(abs(z), now.row_sizes)
-    priced = xp.dot(abs(before.point.z), before.row_sizes)
-    return strained & (rounding * priced <= _CHEAP * _objective_size(before))
+    strained &= now.priced_values <= _CONFLICT * now.priced_sizes
+    return strained & (rounding * before.priced_sizes <= _CHEAP * _objective_size(before))
 
 
 def softness(problem: Standard, now: Residuals, missed: Any, soft: Any) -> Softness:
     """The dual regularisation of a step; zero unless `soft`. `now` omits what the rows are `missed` by."""
-    z, sizes = now.point.z, now.row_sizes
+    z, sizes = now.point.z[: len(missed)], now.row_sizes
     usual = _STIFFNESS * _objective_size(now) / max(problem.shape[0], 1)
     compliance = xp.where(soft, leeway(problem, now) * sizes / (abs(z) * sizes + usual), 0.0)
     return Softness(compliance, compliance * z - missed)
@@ -74,10 +74,11 @@ def softness(problem: Standard, now: Residuals, missed: Any, soft: Any) -> Softn
 
 def misses(problem: Standard, now: Residuals) -> Any:
     """The part of each row's residual that is within its leeway."""
-    most = leeway(problem, now)
-    return xp.clip(now.at.rows + now.point.s, -most * ~problem.is_less, most)
+    most, rows = leeway(problem, now), slice(len(problem.rows))
+    return xp.clip(now.at.rows[rows] + now.point.s[rows], -most * ~problem.is_less[rows], most)
 
 
 def relaxed(problem: Standard, missed: Any) -> Standard:
     """The problem whose rows are met where these are `missed` by so much."""
-    return problem.with_numbers(problem.numbers._replace(offset=problem.numbers.offset - missed))
+    offset = problem.numbers.offset - xp.concatenate([missed, np.zeros(problem.bounds.count)])
+    return problem.with_numbers(problem.numbers._replace(offset=offset))

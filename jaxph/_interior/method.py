@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import possibly, select, while_loop, xp
+from jaxph._base.blockwise import mapped
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility, with_farkas_multipliers
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
 from jaxph._interior.polish import EXACT, polish
-from jaxph._interior.residuals import ROUNDING, Point, Residuals, residuals
+from jaxph._interior.residuals import ROUNDING, Point, Residuals, constraint_sizes, residuals
 from jaxph._interior.rounding import rounding
 from jaxph._interior.start import starting_point
 from jaxph._interior.step import FRESH, Memory, step
@@ -21,6 +22,7 @@ from jaxph._kkt.system import System
 from jaxph._verdict.rule import MET, resolution
 
 _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
+_RAPID = 0.05  # the share of the error that a step may leave, if the first polish is to follow it
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
 _PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
@@ -63,6 +65,11 @@ class State(NamedTuple):
     feasible: Any
     soft: Any
     rounding: Any
+
+
+def _seem_active(is_less: Any, s: Any, z: Any, old_s: Any, old_z: Any) -> list[Any]:
+    """The slack of an active constraint falls faster than its multiplier (Tapia's indicator)."""
+    return [~is_less | (s * old_z < z * old_s)]
 
 
 class Method:
@@ -146,7 +153,7 @@ class Method:
 
     def _missed(self, now: Residuals) -> Any:
         """The part of each row's residual that `now` leaves out, being within its leeway."""
-        return self.problem.evaluate(now.point.x)[1] - now.at.rows
+        return (self.problem.evaluate(now.point.x)[1] - now.at.rows)[: len(self.problem.rows)]
 
     def _next_iterate(self, problem: Standard, state: State) -> tuple[Memory, Residuals, Any, Any]:
         """The step's memory, the next point's residuals, any proof of infeasibility, and `soft`.
@@ -179,11 +186,10 @@ class Method:
         # A point that the verdict would take is not given up for one that breaks a row.
         acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
         better &= ~acceptable | (errors.primal <= MET)
-        # The slack of an active row falls faster than its multiplier (Tapia's indicator).
-        active = ~problem.is_less | (point.s * old.z < point.z * old.s)
+        (active,) = mapped(_seem_active, problem.is_less, point.s, point.z, old.s, old.z)
         best, active = select(better, (now, active), (state.best, state.active))
         near = best.errors.relative() < _NEAR
-        progress = xp.stack([xp.where(seeking, errors.primal, error), xp.dot(point.s, point.z) + errors.dual])
+        progress = xp.stack([xp.where(seeking, errors.primal, error), now.complementarity + errors.dual])
         advanced = (progress < _PROGRESS * state.records) & xp.stack([np.True_, ~near | seeking])
         advanced |= soft != state.soft
         recovering = error < _RECOVERY * state.now.errors.relative()
@@ -196,9 +202,11 @@ class Method:
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
             # At a huge point any violation is small relative to the terms, so compare with the constant too.
             rows = problem.evaluate(point.x)[1]
-            broken = xp.where(problem.is_less, rows, abs(rows)) + ROUNDING * now.row_sizes
+            broken = xp.where(problem.is_less, rows, abs(rows)) + ROUNDING * constraint_sizes(problem, now)
             feasible &= xp.all(broken <= _BROKEN * (problem.terms + 1))
-        arrived = ~seeking & (error <= xp.where(state.phase == Phase.ROUGH, _ROUGH, _FINE))
+        # While the steps converge slowly, some constraints are undecided, and a polish would fail.
+        rapid = (state.phase == Phase.ROUGH) & (error <= _RAPID * state.now.errors.relative())
+        arrived = ~seeking & (error <= xp.where(rapid, _ROUGH, _FINE))
         stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
         due = (
             arrived
@@ -236,7 +244,7 @@ class Method:
         if possibly(hopeful):
             problem = relaxed(self.problem, self._missed(best)) if possibly(state.soft) else self.problem
             polished = polish(problem, self._system, best, active, state.memory.regularisation)
-            best, active = select(hopeful & ~diverges(best, polished[0]), polished, (best, active))
+            best, active = select(hopeful & ~diverges(problem, best, polished[0]), polished, (best, active))
         exact = best.errors.relative() <= EXACT
         again = (
             (phase == Phase.ROUGH)
@@ -253,8 +261,12 @@ class Method:
         following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
         best, active = select(warm & ~exact, (state.now, active), (best, active))
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
-        if self._system.may_be_inaccurate and state.phase == Phase.ENDED and not self.is_settled(state):
-            self._system.order_by_weight(afresh=True)
+        if (
+            self._system.condensed.may_be_inaccurate
+            and state.phase == Phase.ENDED
+            and not self.is_settled(state)
+        ):
+            self._system.condensed.order_by_weight(afresh=True)
             return self.begin()._replace(
                 iterations=state.iterations, best=best, active=active, soft=state.soft
             )

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals
+from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals, constraint_sizes
 from jaxph._kkt.system import System
 
 _GUESSES = 12  # of the rows that keep a multiplier
@@ -33,20 +33,20 @@ class _Guess(NamedTuple):
 def shows_slater_point(problem: Standard, now: Residuals) -> Any:
     """Slater's condition: whether an iterate is inside all inequalities by more than it misses the rest."""
     first, rows = problem.equalities, now.at.rows
-    room = xp.min(-rows[first:] - 1e-14 * now.row_sizes[first:], initial=np.inf)
+    room = xp.min(-rows[first:] - 1e-14 * constraint_sizes(problem, now)[first:], initial=np.inf)
     return room > 10 * xp.max(abs(rows[:first]), initial=0.0)
 
 
 def _opposed(problem: Standard, jacobian: Any, binding: Any) -> Any:
     """The rows whose gradients may cancel. A row is dropped if, in some column, no other row opposes it."""
-    pattern, is_less = problem.jacobian, problem.is_less[problem.jacobian.rows]
-    entries = 1.0 * (jacobian != 0)
-    rising, falling = 1.0 * (jacobian > 0) * is_less, 1.0 * (jacobian < 0) * is_less
+    pattern, entries = problem.jacobian, jacobian.map(lambda values: 1.0 * (values != 0))
+    rising, falling = (jacobian.map(lambda values, sign=sign: 1.0 * (sign * values > 0)) for sign in (1, -1))
 
     def peel(carry: Any) -> Any:
-        ups, downs, every = (
-            pattern.times(signs, 1.0 * carry[0], True) for signs in (rising, falling, entries)
+        ups, downs = (
+            pattern.times(signs, 1.0 * (carry[0] & problem.is_less), True) for signs in (rising, falling)
         )
+        every = pattern.times(entries, 1.0 * carry[0], True)
         alone = xp.minimum(ups, 1) + xp.minimum(downs, 1) + (every - ups - downs) < 2
         left = carry[0] & (pattern.times(entries, 1.0 * alone) == 0)
         return left, xp.any(left != carry[0]) & xp.any(left & problem.is_less)
@@ -65,7 +65,7 @@ def with_least_multipliers(problem: Standard, system: System, point: Point) -> P
     if not possibly(xp.any(binding := opposed & problem.is_less)):
         return point
     flat, masses = at._replace(hessian=np.zeros(len(at.hessian))), abs(z) + mean
-    forces = pattern.times(abs(at.jacobian), masses, True) + mean
+    forces = pattern.times(at.jacobian.map(abs), masses, True) + mean
 
     def guess(old: _Guess) -> _Guess:
         kept, dropped = old.kept, binding & ~old.kept

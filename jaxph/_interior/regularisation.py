@@ -10,60 +10,45 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import take, xp
+from jaxph._base.arrays import put, xp
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import NEGLIGIBLE, Residuals
-from jaxph._kkt.system import Factors, System
+from jaxph._kkt.system import System
 
 #: For the variables and for the multipliers, as shares of the curvature that one of their size usually has.
 USUAL = np.array([1e-10, 1e-9])
 _LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
 _FASTEST = 100.0  # the factor by which it may change at once
 _SMALL = 1e-3  # an entry counts as at least this share of the mean
-_CANCELLED = 1e-14  # the share of its terms under which a pivot is rounding
+_UNREFINED = 1e-11  # the share for a variable whose equation the condensed system does not refine
 _TINY = 1e-100
 
 
-def regularised_factors(
-    problem: Standard, system: System, now: Residuals, diagonal: Any, shares: Any
-) -> Factors:
-    (x, z, s), count, rows = now.point, problem.shape[0], len(problem.rows)
-    worth = (abs(now.at.objective) + xp.dot(s, z)) / max(count, 1) + NEGLIGIBLE**2
-
-    def by_size(values: Any, count: int) -> Any:
-        floor = _SMALL * xp.sum(abs(values)) / max(len(values), 1)
-        return worth / (values[:count] ** 2 + (floor**2 + _TINY))
-
+def ridges(problem: Standard, now: Residuals, shares: Any, refined: Any = slice(None)) -> tuple[Any, Any]:
+    """For the variables and for the rows. Variables that are not `refined` get less than their share."""
+    (x, z, s), rows, first = now.point, len(problem.rows), problem.equalities
+    worth = (abs(now.at.objective) + now.complementarity) / max(problem.shape[0], 1) + NEGLIGIBLE**2
+    squares, prices, sizes = x * x, abs(z[:rows]), now.row_sizes + _SMALL
+    least_x = _SMALL * xp.sum(abs(x)) / max(len(x), 1)
+    least_z = _SMALL * (xp.sum(prices) + abs(xp.sum(z[rows:]))) / max(len(z), 1)
     # Where the values are still zero, the size of the forces on them sets a limit.
-    primal = xp.minimum(by_size(x, len(x)), now.dual_sizes**2 / worth + _SMALL**2 * worth)
-    dual = xp.minimum(by_size(z, rows), (now.row_sizes[:rows] + s[:rows] + _SMALL) ** 2 / worth)
+    primal = xp.minimum(
+        worth / (squares[refined] + (least_x**2 + _TINY)),
+        now.dual_sizes[refined] ** 2 / worth + _SMALL**2 * worth,
+    )
     primal = shares[0] * primal + _TINY
-    dual = shares[1] * dual + _TINY
+    if not isinstance(refined, slice):
+        primal = put((_UNREFINED * worth + _TINY) / (squares + 1), refined, primal)
+    dual = worth / (prices**2 + (least_z**2 + _TINY))
     if problem.has_recourse and problem.is_linear:
-        weights = problem.is_less / xp.concatenate([diagonal[:rows] + dual, diagonal[rows:] + _TINY])
-        balances = _for_balances(problem, now, weights, primal, shares[1], worth)
-        dual = xp.concatenate([balances, dual[problem.equalities :]])
-    return system.factor(now.at, diagonal, primal, dual)
+        # On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.
+        dual = xp.concatenate([sizes[:first] / (prices[:first] + least_z + _TINY), dual[first:]])
+    return primal, shares[1] * xp.minimum(dual, (sizes + s[:rows]) ** 2 / worth) + _TINY
 
 
 def for_exact_solve(system: System, shares: Any) -> Any:
     """The shares for a solve that is refined to rounding, where bias only costs a round."""
-    return xp.maximum(shares, _MOST) if system.has_blind_order else shares
-
-
-def _for_balances(
-    problem: Standard, now: Residuals, weights: Any, primal: Any, share: Any, worth: Any
-) -> Any:
-    """On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.
-
-    Dependent rows leave a pivot that is only rounding. It is kept above the rounding of its terms.
-    """
-    (entries, balances), first = problem.balances, problem.equalities
-    z, sizes = abs(now.point.z), now.row_sizes[:first] + _SMALL
-    by_row = share * xp.minimum(sizes / (z[:first] + _SMALL * xp.sum(z) / len(z) + _TINY), sizes**2 / worth)
-    squares = problem.mapped(xp.square, now.at.jacobian)
-    curvatures = primal + problem.jacobian.times(squares, weights, True)
-    return by_row + _CANCELLED * balances.times(take(squares, entries), 1 / curvatures) + _TINY
+    return xp.maximum(shares, _MOST) if system.condensed.has_blind_order else shares
 
 
 def rebalanced(shares: Any, bias: Any, residual: Any, size: int) -> Any:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import select, xp
+from jaxph._base.arrays import possibly, select, xp
+from jaxph._base.blockwise import reduced
 from jaxph._form.standard import Linearisation, Standard
 
 ROUNDING = 2e-15  # of a sum in float64, as a share of the sizes of its terms
@@ -46,7 +47,13 @@ class Errors(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """A point with all that is worked out from it. The sizes are sums of the sizes of terms."""
+    """A point with all that is worked out from it.
+
+    Attributes:
+        row_sizes, dual_sizes: The sums of the sizes of the terms in each row, and in each entry of `dual`.
+        complementarity: The slacks times their multipliers.
+        priced_values, priced_sizes: The constraints times their multipliers, and the sizes of those terms.
+    """
 
     point: Point
     at: Linearisation
@@ -54,22 +61,49 @@ class Residuals(NamedTuple):
     row_sizes: Any
     dual_sizes: Any
     errors: Errors
+    complementarity: Any
+    priced_values: Any
+    priced_sizes: Any
 
 
 def residuals(problem: Standard, point: Point) -> Residuals:
-    x, z, _ = point
-    at, pattern = problem.linearise(x, z), problem.jacobian
-    dual = at.gradient + pattern.times(at.jacobian, z, True)
-    (objective_size, row_sizes), sizes, prices = problem.sizes(x, at.atoms), abs(x), abs(z)
-    dual_sizes = abs(at.gradient) + pattern.times(problem.mapped(abs, at.jacobian), prices, True)
+    (x, z, s), count, bounds = point, len(problem.rows), problem.bounds
+    at, pattern, sizes, prices = problem.linearise(x, z), problem.jacobian.pattern, abs(x), abs(z)
+    rows, of_bounds, ends = at.rows[:count], at.rows[count:], problem.terms[count:]
+    dual = problem.forces(pattern, at.jacobian.rows, z) + at.gradient
+    objective_size, row_sizes = problem.row_sizes(sizes, at.atoms)
+    pressures = bounds.add_sizes(np.zeros(len(x)), at.jacobian.bounds, prices[count:])
+    dual_sizes = (
+        pattern.times(problem.absolute(at.jacobian.rows), prices[:count], True)
+        + pressures
+        + problem.absolute(at.gradient)
+    )
     if not problem.is_linear:
         dual_sizes = dual_sizes + problem.curve(abs(at.hessian), sizes)
-    shares, first = at.rows / (row_sizes + _SMALLEST_ROW), problem.equalities
-    primal = xp.maximum(xp.max(shares, initial=0.0), xp.max(-shares[:first], initial=0.0))
-    unbalanced = xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * dual_sizes, 0.0), sizes + 1)
-    gap = xp.dot(prices, xp.maximum(abs(at.rows) - ROUNDING * row_sizes, 0.0))
-    rounding = ROUNDING / 8 * (objective_size + xp.dot(prices, row_sizes))
-    bound = at.objective + xp.dot(z, at.rows) - unbalanced - rounding
+    shares = rows / (row_sizes + _SMALLEST_ROW)
+    primal = xp.maximum(xp.max(shares, initial=0.0), -xp.min(shares[: problem.equalities], initial=0.0))
+    priced_bounds = xp.dot(pressures, sizes) + xp.dot(prices[count:], ends)
+    priced_values, gap = xp.dot(z[count:], of_bounds), -xp.dot(prices[count:], of_bounds)
+    if possibly(~(xp.max(of_bounds, initial=0.0) <= 0)):
+        excess = xp.maximum(of_bounds, 0.0)
+        primal = xp.maximum(primal, xp.max(excess / (2 * ends + excess + _SMALLEST_ROW), initial=0.0))
+        gap = gap + 2 * xp.dot(prices[count:], excess)
+    gap = xp.maximum(gap - ROUNDING * priced_bounds, 0.0)
+    gap = gap + xp.dot(prices[:count], xp.maximum(abs(rows) - ROUNDING * row_sizes, 0.0))
+    (unbalanced,) = reduced(_unbalanced, dual, dual_sizes, sizes)[1]
+    priced_values = priced_values + xp.dot(z[:count], rows)
+    priced_sizes = priced_bounds + xp.dot(prices[:count], row_sizes)
+    bound = at.objective + priced_values - unbalanced - ROUNDING / 8 * (objective_size + priced_sizes)
+    errors = Errors(at.objective, primal, unbalanced, gap, bound)
     return Residuals(
-        point, at, dual, row_sizes, dual_sizes, Errors(at.objective, primal, unbalanced, gap, bound)
+        point, at, dual, row_sizes, dual_sizes, errors, xp.dot(s, z), priced_values, priced_sizes
     )
+
+
+def _unbalanced(dual: Any, dual_sizes: Any, sizes: Any) -> tuple[Any, Any]:
+    return (), (xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * dual_sizes, 0.0), sizes + 1),)
+
+
+def constraint_sizes(problem: Standard, now: Residuals) -> Any:
+    """`now.row_sizes`, followed by those of the bounds."""
+    return problem.with_bound_sizes(now.row_sizes, now.point.x)

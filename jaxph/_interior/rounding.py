@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, put, segment_sum, select, take, while_loop, xp
 from jaxph._form.standard import Standard
-from jaxph._interior.residuals import Residuals
+from jaxph._interior.residuals import Residuals, constraint_sizes
 from jaxph._kkt.system import System
 
 _COST, _VIOLATION = 1e-4, 1e-5  # what rounding may add to the objective and to a row, as shares of them
@@ -37,7 +37,7 @@ def rounding(problem: Standard, system: System, optimum: Residuals, wanted: Any)
     (x, z, _), nothing = optimum.point, 0 * optimum.point.x
     if problem.eps <= np.finfo(np.float64).eps or not problem.is_decision.any():
         return nothing
-    noise = problem.eps * xp.sqrt(xp.sum((z * optimum.row_sizes) ** 2))
+    noise = problem.eps * xp.sqrt(xp.sum((z * constraint_sizes(problem, optimum)) ** 2))
     wanted &= noise + problem.eps**3 < _HOPELESS * abs(optimum.at.objective)
     if not possibly(wanted):
         return nothing
@@ -72,9 +72,11 @@ class _LocalModel:
         self._allowed = _COST * abs(optimum.at.objective)
         self._rows, self._owners, own = problem.definitions
         self._defines = put(np.zeros(problem.shape[0], bool), self._rows, True)
-        pivots = segment_sum(take(optimum.at.jacobian, own), problem.jacobian.rows[own], problem.shape[0])
+        pivots = segment_sum(
+            take(optimum.at.jacobian.rows, own), problem.jacobian.pattern.rows[own], problem.shape[0]
+        )
         self._pivots = pivots[self._rows]
-        self._tolerances = _VIOLATION * (optimum.row_sizes + 1e-2)
+        self._tolerances = _VIOLATION * (constraint_sizes(problem, optimum) + 1e-2)
 
     def _changes(self, move: Any) -> Any:
         return self._problem.jacobian.times(self._optimum.at.jacobian, move)
@@ -113,13 +115,15 @@ class _LocalModel:
     def gains(self) -> Any:
         """The effect of each variable on the rows and the objective, directly and through definitions."""
         problem, at, count = self._problem, self._optimum.at, self._problem.shape[0]
-        squares = problem.jacobian.times(at.jacobian**2, ~self._defines / self._margins() ** 2, True)
+        squares = problem.jacobian.times(
+            at.jacobian.map(xp.square), ~self._defines / self._margins() ** 2, True
+        )
         direct = xp.sqrt(squares + problem.curve(abs(at.hessian), np.ones(problem.shape[1])) / self._allowed)
 
         def once(carry: Any) -> Any:
             old = take(carry[0], self._owners)
             weights = put(np.zeros(count), self._rows, old / abs(self._pivots))
-            new = direct + problem.jacobian.times(abs(at.jacobian), weights, True)
+            new = direct + problem.jacobian.times(at.jacobian.map(abs), weights, True)
             new = put(new, self._owners, take(new, self._owners) - old)
             return new, xp.any(abs(new - carry[0]) > 1e-3 * new), carry[2] + 1
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxph._base.arrays import put, xp
+from jaxph._form.bounds import Entries
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._interior.residuals import Point
 from jaxph._kkt.system import System
@@ -44,7 +45,7 @@ def _mehrotra(problem: Standard, system: System) -> Point:
     solve = _least_squares(problem, system, at, 1.0 * problem.is_less, _RIDGE)
     x, z = solve(np.zeros(size), at.rows)[:size], solve(at.gradient, np.zeros(count))[size:]
 
-    weights = problem.barrier_weights[first:]
+    weights = problem.barrier_weights + np.zeros(count - first)
 
     def positive(values: Any) -> Any:
         mean = xp.sum(abs(values)) / max(len(values), 1)
@@ -60,14 +61,15 @@ def _within_bounds(problem: Standard, system: System) -> tuple[Any, Any]:
     """Variables that nearly meet the affine rows, and how far they miss. They stay inside their bounds."""
     (count, size), is_less, numbers = problem.shape, problem.is_less, problem.numbers
     is_bound, (lower, upper) = np.arange(count) >= len(problem.rows), problem.box()
-    affine = xp.concatenate([numbers.linear, np.zeros(len(problem.jacobian.rows) - len(numbers.linear))])
+    curved = np.zeros(len(problem.jacobian.pattern.rows) - len(numbers.linear))
+    affine = Entries(xp.concatenate([numbers.linear, curved]), numbers.signs)
     at = Linearisation(0.0, numbers.offset, numbers.cost, affine, np.zeros(len(problem.hessian.rows)))
     pull = put(np.zeros(size), problem.hessian.rows, _PULL)
     diagonal = np.where(problem.is_curved, _IGNORED, np.where(is_bound, _SOFT, is_less))
     solve = _least_squares(problem, system, at, diagonal, pull + _RIDGE)
 
     def affine_rows(x: Any) -> Any:
-        rows = xp.where(problem.is_curved, 0.0, problem.jacobian.times(affine, x) + numbers.offset)
+        rows = xp.where(problem.is_curved, 0.0, problem.affine_part(x))
         return xp.where(is_bound, xp.maximum(rows, 0.0), rows)
 
     x = xp.clip(np.zeros(size), lower, upper)
@@ -88,7 +90,7 @@ def _centred(problem: Standard, system: System, x: Any, unit: Any) -> Point:
     (count, size), is_less = problem.shape, problem.is_less
     at, pairs = problem.linearise(x, np.zeros(count)), max(is_less.sum(), 1)
     inside = (np.arange(count) >= len(problem.rows)) & (at.rows < 0)
-    reach = problem.jacobian.times(abs(at.jacobian), np.ones(size)) * unit + 1e-30
+    reach = problem.jacobian.times(at.jacobian.map(abs), np.ones(size)) * unit + 1e-30
     s = xp.where(inside, -at.rows, 2 * abs(at.rows) + reach)
     z = (
         abs(_least_squares(problem, system, at, 1.0 * is_less, _RIDGE)(at.gradient, np.zeros(count))[size:])

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, possibly, put, select, while_loop, xp
+from jaxph._base.arrays import in_jax, possibly, put, select, take, while_loop, xp
+from jaxph._base.blockwise import mapped, reduced
 from jaxph._form.standard import Standard
 from jaxph._interior.leeway import Softness
-from jaxph._interior.regularisation import USUAL, rebalanced, regularised_factors
+from jaxph._interior.regularisation import USUAL, rebalanced, ridges
 from jaxph._interior.residuals import ROUNDING, Point, Residuals
-from jaxph._kkt.system import Factors, System
+from jaxph._kkt.condensed import Condensed
+from jaxph._kkt.system import System
 
 _INEXACT = 1e-2  # a linear solve may leave this share of the residuals that it is to remove
 _ROUGH_PREDICTOR = 30.0  # and the predictor's, this many times more
+_CERTAIN = 1e-2  # after a predictor that is within this many times, the corrector's solve is not checked
 _SOUND = 0.5  # under this many times, the regularisation stays as it is
 _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
 _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
@@ -49,107 +52,172 @@ def step(
 
     With `soft`, each row is aimed at a small residual that grows with its multiplier.
     """
-    (x, z, s), is_less = now.point, problem.is_less
-    pairs = max(problem.shape[0] - problem.equalities, 1)
-    safe, primal, mu = xp.where(is_less, z, 1.0), now.at.rows + s, xp.dot(s, z) / pairs
-    allowed, ratios, descent = _allowed(problem, now, primal, mu), s / safe, -now.dual
-
-    def direction(solution: Any, bottom: Any, fall: Any) -> Point:
-        """`fall` is by how much each slack is to fall, at its present multiplier."""
-        dx, dz = system.with_bounds(factors, solution, bottom)
-        return Point(dx, dz, -(fall + ratios * dz))
-
-    diagonal, bottom = ratios, -now.at.rows
-    if soft is not None:
-        diagonal, bottom, primal = ratios + soft.compliance, bottom + soft.pull, primal - soft.pull
-    factors, solution, shares = _predict(
-        problem, system, now, diagonal, (descent, bottom), allowed, memory.regularisation
-    )
-    predictor = direction(solution, bottom, s)
-    a, b = (xp.minimum(length, 1.0) for length in _to_boundary(problem, now.point, predictor))
-    centring = xp.minimum(xp.dot(s + a * predictor.s, z + b * predictor.z) / (pairs * mu + 1e-300), 1.0) ** 3
+    (x, z, s), first, gap = now.point, problem.equalities, now.complementarity
+    prices, slacks, pairs = z[first:], s[first:], max(problem.shape[0] - first, 1)
+    newton, mu = _Newton(problem, system.condensed, now, soft), gap / pairs
+    values, shares = newton.predictor(memory.regularisation)
+    falls, (linear, quadratic) = reduced(_predicted, values, slacks, prices)
+    a, b = _lengths(problem, falls, 1.0)
+    left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
+    centring = xp.clip(left / (gap + 1e-300), 0.0, 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
     if len(problem.perspectives[0]):  # with too weak a barrier, the steps jam at the cone's apex
         target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
-    second = predictor.s * predictor.z * xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
+    second, weights = xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b)), problem.barrier_weights
     if least is not None:
-        target, second = xp.maximum(target, least), xp.where(target > least, second, 0.0)
-    fall = s + (second - target * (problem.barrier_weights if least is None else is_less)) / safe
-    bottom = fall - primal
-    solution = system.solve(factors, system.without_bounds(factors, descent, bottom), allowed)
-    move = direction(solution, bottom, fall)
+        target, second, weights = xp.maximum(target, least), xp.where(target > least, second, 0.0), 1.0
+
+    def aims(values: Any, slacks: Any, prices: Any, weights: Any) -> list[Any]:
+        return [((values / slacks + 1) * values * prices * second + target * weights) / slacks]
+
+    (aim,) = mapped(aims, values, slacks, prices, weights)
+    dx, of_equalities, values = newton.corrector(aim)
     share = (
         xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
         if problem.is_quadratic
         else _TO_BOUNDARY_CURVED
     )
-    a, b = (xp.minimum(share * length, 1.0) for length in _to_boundary(problem, now.point, move))
-    if problem.is_quadratic:
-        return Point(x + a * move.x, z + b * move.z, s + a * move.s), Memory(memory.curvature, shares)
-    point, curvature = _line_search(problem, now, move, a)
-    return point, Memory(curvature, shares)
+    a, b = _lengths(problem, reduced(_falls, values, slacks, prices, aim)[0], share)
+    if not problem.is_quadratic:
+        dz = xp.concatenate([of_equalities, values / slacks * prices + aim])
+        ds = xp.concatenate([s[:first], -values - slacks])
+        point, curvature = _line_search(problem, now, Point(dx, dz, ds), a)
+        return point, Memory(curvature, shares)
+
+    def moved(values: Any, slacks: Any, prices: Any, aim: Any) -> list[Any]:
+        return [(values / slacks * prices + aim) * b + prices, slacks - (values + slacks) * a]
+
+    z, s = mapped(moved, values, slacks, prices, aim, after=(z[:first] + b * of_equalities, s[:first]))
+    return Point(dx * a + x, z, s), Memory(memory.curvature, shares)
 
 
-def _allowed(problem: Standard, now: Residuals, primal: Any, mu: Any) -> Any:
-    """The residual that a linear solve may leave in each equation. Those of the bounds are met exactly."""
+def _predicted(values: Any, slacks: Any, prices: Any) -> tuple[Any, Any]:
+    """The predictor's largest relative falls, and the two sums that give the complementarity along it.
+
+    It changes each multiplier by the share `growth`, and each slack by the share `-1 - growth`.
+    """
+    growth, products = values / slacks, values * prices
+    falls = 1 + xp.max(growth, initial=-1.0), -xp.min(growth, initial=0.0)
+    return falls, (xp.dot(values, prices), xp.dot(products, growth))
+
+
+def _falls(values: Any, slacks: Any, prices: Any, aim: Any) -> tuple[Any, Any]:
+    """The largest relative fall of a slack and of a multiplier in the corrector's full step."""
+    growth = values / slacks
+    return (1 + xp.max(growth, initial=-1.0), -xp.min(aim / prices + growth, initial=0.0)), ()
+
+
+def _lengths(problem: Standard, falls: Any, share: Any) -> tuple[Any, Any]:
+    """The primal and the dual step, at most 1, that go this `share` of the way to the boundary.
+
+    `falls` has the largest relative fall of a slack and of a multiplier in a full step. Curvature needs the
+    two steps equal.
+    """
+    of_slacks, of_multipliers = falls
+    if not problem.is_linear:
+        of_slacks = of_multipliers = xp.maximum(of_slacks, of_multipliers)
+    return share / xp.maximum(of_slacks, share), share / xp.maximum(of_multipliers, share)
+
+
+class _Newton:
+    """The Newton equations of one step (Nocedal and Wright, section 14.2).
+
+    If an inequality's slack times its multiplier is aimed at `aim * s`, the multiplier changes by
+    `aim + z / s * value`, where `value` is the inequality's tangent after the step. That eliminates the
+    slacks and the bounds.
+    """
+
+    def __init__(self, problem: Standard, system: Condensed, now: Residuals, soft: Softness | None) -> None:
+        (x, z, s), first, count = now.point, problem.equalities, len(problem.rows)
+        self._problem, self._system, self._now, self._rows = problem, system, now, count - first
+        self._ratios, signs = s[first:count] / z[first:count], problem.numbers.signs
+        weights, forces = mapped(_bound_terms, z[count:], s[count:], now.at.rows[count:])
+        self._primal = problem.bounds.add_sizes(np.zeros(len(x)), signs, weights)
+        self._dual = xp.concatenate([np.zeros(first), self._ratios])
+        self._top = problem.bounds.add_forces(-now.dual, signs, forces, subtract=True)
+        self._bottom = -now.at.rows[:count]
+        if soft is not None:
+            self._dual, self._bottom = self._dual + soft.compliance, self._bottom + soft.pull
+        self._allowed = _allowed(problem, now, system.kept, s[:count] - self._bottom)
+
+    def predictor(self, shares: Any) -> tuple[Any, Any]:
+        """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation."""
+        system, before = self._system, shares
+        rhs, solution, shares, error = self._attempt(before)
+        # Compiled, a second copy would cost more than a poor step.
+        if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
+            if system.reorders_cheaply and system.order_by_weight():
+                rhs, solution, shares, error = self._attempt(before)
+                poor = ~(error <= _REFACTOR)
+            if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
+                rhs, solution, shares, error = self._attempt(select(again, shares, before))
+            if system.may_be_inaccurate and not error <= _REFACTOR and system.order_by_weight():
+                rhs, solution, shares, error = self._attempt(before)
+        self._error = error
+        if possibly(~(error <= _ROUGH_PREDICTOR)):
+            solution = system.solve(self._factors, rhs, _ROUGH_PREDICTOR * self._allowed, solution)
+        return self._expanded(self._top, solution, 0.0)[2], shares
+
+    def _attempt(self, shares: Any) -> tuple[Any, Any, Any, Any]:
+        """The predictor's right-hand side, its unrefined solution, better `shares`, and the error."""
+        system, now = self._system, self._now
+        self._factors = factors = system.factor(
+            now.at, self._primal, self._dual, *ridges(self._problem, now, shares, system.kept)
+        )
+        rhs = system.condense(factors, self._top, self._bottom)
+        solution = system.approximate(factors, rhs)
+        residual = (rhs - system.times(factors, solution)) / self._allowed
+        error = xp.max(abs(residual), initial=0.0)
+        if possibly(~(error <= _SOUND)):
+            bias = factors.regularisation * solution / self._allowed
+            shares = select(error <= _SOUND, shares, rebalanced(shares, bias, residual, len(system.kept)))
+        return rhs, solution, shares, error
+
+    def corrector(self, aim: Any) -> tuple[Any, Any, Any]:
+        """`dx`, the equalities' `dz`, and the inequalities' `values`. It can be called only once."""
+        problem, system, first = self._problem, self._system, self._problem.equalities
+        top = problem.bounds.add_forces(self._top, problem.numbers.signs, aim[self._rows :], subtract=True)
+        bottom = xp.concatenate(
+            [self._bottom[:first], self._bottom[first:] - aim[: self._rows] * self._ratios]
+        )
+        rhs = system.condense(self._factors, top, bottom)
+        if possibly(~(self._error <= _CERTAIN)):
+            solution = system.solve(self._factors, rhs, self._allowed)
+        else:
+            solution = system.approximate(self._factors, rhs)
+        dx, dz, values = self._expanded(top, solution, aim[: self._rows])
+        return dx, dz[:first], values
+
+    def _expanded(self, top: Any, solution: Any, aim: Any) -> tuple[Any, Any, Any]:
+        """`dx`, the rows' `dz`, and the inequalities' tangents after the step. `aim` is that of the rows."""
+        problem, (dx, dz) = self._problem, self._system.expand(self._factors, top, solution)
+        of_rows, of_bounds = (dz[problem.equalities :] - aim) * self._ratios, self._now.at.rows[len(dz) :]
+        return dx, dz, problem.bounds.evaluate(problem.numbers.signs, dx, of_bounds, after=of_rows)
+
+
+def _bound_terms(prices: Any, slacks: Any, values: Any) -> list[Any]:
+    weights = prices / slacks
+    return [weights, weights * values]
+
+
+def _allowed(problem: Standard, now: Residuals, kept: np.ndarray, primal: Any) -> Any:
+    """The residual that a linear solve may leave in each equation of the condensed system."""
 
     def share(residual: Any, floor: Any, sizes: Any) -> Any:
         residual = abs(residual)
         least = _INEXACT * 1e-3 * xp.max(residual, initial=0.0) + 1e-100
-        return _INEXACT * xp.maximum(residual[: len(floor)], floor) + ROUNDING * sizes[: len(floor)] + least
+        return _INEXACT * xp.maximum(residual, floor) + ROUNDING * sizes + least
 
-    x, z, s = now.point
-    slacks = s[: len(problem.rows)]
+    (x, z, s), first = now.point, problem.equalities
+    slacks, mu = s[: len(primal)], now.complementarity / max(problem.shape[0] - first, 1)
     if problem.has_recourse:  # an equality has no slack, but may be missed by what costs less than the gap
-        gap = xp.minimum(xp.dot(s, z) / (abs(now.at.objective) + 1e-100), 1.0)
-        first = problem.equalities
+        gap = xp.minimum(now.complementarity / (abs(now.at.objective) + 1e-100), 1.0)
         missed = xp.minimum(
             mu / (abs(z[:first]) + 1e-100), _INEXACT * gap * (now.row_sizes[:first] + _INEXACT)
         )
         slacks = xp.concatenate([missed, slacks[first:]])
-    return xp.concatenate(
-        [share(now.dual, mu / (abs(x) + 1), now.dual_sizes), share(primal, slacks, now.row_sizes)]
-    )
-
-
-def _predict(
-    problem: Standard, system: System, now: Residuals, diagonal: Any, sides: Any, allowed: Any, shares: Any
-) -> tuple[Factors, Any, Any]:
-    """The factors, the predictor's solution, and the regularisation for the next step."""
-
-    def attempt(shares: Any) -> tuple[Factors, Any, Any, Any]:
-        factors = regularised_factors(problem, system, now, diagonal, shares)
-        rhs = system.without_bounds(factors, *sides)
-        solution = system.approximate(factors, rhs)
-        residual = (rhs - system.times(factors, solution)) / allowed
-        error = xp.max(abs(residual), initial=0.0)
-        if possibly(~(error <= _SOUND)):
-            bias = factors.regularisation * solution / allowed
-            shares = select(error <= _SOUND, shares, rebalanced(shares, bias, residual, problem.shape[1]))
-        return factors, solution, shares, error
-
-    before = shares
-    factors, solution, shares, error = attempt(shares)
-    # Compiled, a second copy would cost more than a poor step.
-    if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
-        if system.reorders_cheaply and system.order_by_weight():
-            factors, solution, shares, error = attempt(before)
-            poor = ~(error <= _REFACTOR)
-        if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
-            factors, solution, shares, error = attempt(select(again, shares, before))
-        if system.may_be_inaccurate and not error <= _REFACTOR and system.order_by_weight():
-            factors, solution, shares, error = attempt(before)
-    if possibly(~(error <= _ROUGH_PREDICTOR)):
-        solution = system.solve(factors, system.without_bounds(factors, *sides), _ROUGH_PREDICTOR * allowed)
-    return factors, solution, shares
-
-
-def _to_boundary(problem: Standard, point: Point, move: Point) -> tuple[Any, Any]:
-    """The longest steps that keep the slacks, and the multipliers, positive. Curvature needs them equal."""
-    first = problem.equalities
-    pairs = ((point.s, move.s), (point.z, move.z))
-    a, b = (-1 / xp.min(change[first:] / values[first:], initial=-1e-30) for values, change in pairs)
-    return (a, b) if problem.is_linear else (xp.minimum(a, b),) * 2
+    x, dual, dual_sizes = (take(part, kept) for part in (x, now.dual, now.dual_sizes))
+    return xp.concatenate([share(dual, mu / (abs(x) + 1), dual_sizes), share(primal, slacks, now.row_sizes)])
 
 
 def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -> tuple[Point, Any]:
@@ -162,17 +230,18 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     (x, z, s), at = now.point, now.at
     change, slope = problem.jacobian.times(at.jacobian, move.x), xp.dot(at.gradient, move.x)
     primal, bend = at.rows + s, xp.maximum(xp.sum(move.x * problem.curve(at.hessian, move.x)), 0.0)
-    noise = 5 * ROUNDING * (abs(at.objective) + xp.dot(abs(z), now.row_sizes) + xp.sum(abs(x * at.gradient)))
-    gap, infeasibility = xp.dot(s, z), xp.sum(abs(z * primal))
+    noise = 5 * ROUNDING * (abs(at.objective) + now.priced_sizes + xp.sum(abs(x * at.gradient)))
+    gap, infeasibility = now.complementarity, xp.sum(abs(z * primal))
 
     arc, bends = _arc(problem, x, move.x)
-    at_apex = put(np.zeros(len(z), bool), problem.cones, True) & problem.is_curved & (now.row_sizes < _SMALL)
+    cones = problem.cones[problem.is_curved[problem.cones]]
+    sizes = take(now.row_sizes, cones)
 
     def shorter(carry: Any) -> Any:
         length = carry[0] * _BACKTRACK
         objective, rows = problem.evaluate(x + length * (move.x + length * arc))
         of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
-        turned = xp.any(at_apex & (of_rows > _TURN * now.row_sizes)) if len(problem.cones) else False
+        turned = xp.any((sizes < _SMALL) & (take(of_rows, cones) > _TURN * sizes)) if len(cones) else False
         of_rows = xp.sum(xp.maximum(abs(z), abs(z + length * move.z)) * of_rows)
         of_objective = abs(objective - at.objective - length * slope)
         excess = of_rows + xp.maximum(of_objective - 0.9 * length * bend, 0.0)
@@ -201,4 +270,7 @@ def _arc(problem: Standard, x: Any, move: Any) -> tuple[Any, Any]:
     if not len(u):
         return 0.0, problem.is_curved
     arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])
-    return arc, problem.is_curved | put(np.zeros(problem.shape[0], bool), problem.cones, True)
+    bounded = problem.bounds.gather(put(np.zeros(len(x), bool), u, True))
+    return arc, problem.is_curved | np.append(
+        put(np.zeros(len(problem.rows), bool), problem.cones, True), bounded
+    )

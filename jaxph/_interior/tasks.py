@@ -118,9 +118,9 @@ class _Worker:
         system, given = System(problem, self._structure), (to_scaled(point, scales), trusted, units * rhs)
         solution, count = solve_newton(problem, system, *given, **options), max(members_of(rhs), 1)
         failed = trusted & xp.any(xp.isnan(solution))
-        for k in np.flatnonzero(rows_of(failed, count)).tolist() if system.has_blind_order else ():
+        for k in np.flatnonzero(rows_of(failed, count)).tolist() if system.condensed.has_blind_order else ():
             alone = problem.with_data(member(problem.data, k))
-            if (by_level := System(alone, self._structure)).order_by_weight():
+            if (by_level := System(alone, self._structure)).condensed.order_by_weight():
                 is_member = Batch.of(np.arange(count) == k) if count > 1 else True
                 second = solve_newton(alone, by_level, *member(given, k), **options)
                 solution = select(is_member, second, solution)

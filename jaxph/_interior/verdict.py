@@ -189,9 +189,9 @@ def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
     The errors are independent from row to row, so they seldom add up in full. In a function's argument, such
     as a regression's residual, they are so from term to term as well, and none is over half a unit.
     """
-    (x, z, _), pattern = outcome.point, standard.jacobian
+    (x, z, _), pattern = outcome.point, standard.affine
     defines = put(np.zeros(len(z), bool), standard.definitions[0], True)
-    entries = np.flatnonzero(defines[pattern.rows[: len(standard.numbers.linear)]])
+    entries = np.flatnonzero(defines[pattern.rows])
     products = standard.numbers.linear[entries] * x[pattern.columns[entries]] * z[pattern.rows[entries]]
     priced = z * xp.where(defines, standard.terms, outcome.sizes[1])
     return xp.sqrt(4 * xp.sum(priced**2) + _HALF_UNIT**2 * xp.sum(products**2))

@@ -23,27 +23,31 @@ def onto_kinks(problem: Standard, point: Point, function_slots: int) -> tuple[Po
 
     It does not for a norm, or a kink of kinks. The user's functions have the first `function_slots` slots.
     """
-    (count, size), form, rows, columns = (
+    (count, size), form, pattern, bounds = (
         problem.shape,
         problem.form,
-        problem.jacobian.rows,
-        problem.jacobian.columns,
+        problem.jacobian.pattern,
+        problem.bounds,
     )
     places = put(np.full(len(form.columns.slot) + 1, size), problem.columns, np.arange(size))
     owners = np.where(problem.is_less[: len(problem.rows)], places[form.owners[problem.rows]], size)
     is_kink = np.isin(np.arange(size), owners) & (form.columns.slot[problem.columns] < function_slots)
     if not is_kink.any():
         return point, True
-    owners = np.append(owners, np.where(problem.sides < 0, problem.bounded, size))
+    owners = np.append(owners, np.where(bounds.sides < 0, bounds.variables, size))
+    rows = np.append(np.arange(len(problem.rows), count), pattern.rows)
+    columns = np.append(bounds.variables, pattern.columns)
     is_own, is_plain = owners[rows] == columns, put(problem.is_decision.copy(), problem.definitions[1], True)
     is_nested = np.isin(np.arange(size), owners[rows[~is_own & ~is_plain[columns]]])
     is_nested |= np.isin(
-        np.arange(size), owners[rows[is_own & (np.arange(len(rows)) >= len(problem.numbers.linear))]]
+        np.arange(size),
+        owners[rows[is_own & (np.arange(len(rows)) >= bounds.count + len(problem.numbers.linear))]],
     )
 
     at = problem.linearise(point.x, point.z)
-    weights = abs(at.gradient) + segment_sum(abs(at.jacobian) * ~is_own, columns, size)
-    room = divide(-at.rows, segment_sum(-at.jacobian * is_own, rows, count), np.inf)
+    entries = jnp.concatenate([at.jacobian.bounds, at.jacobian.rows])
+    weights = abs(at.gradient) + segment_sum(abs(entries) * ~is_own, columns, size)
+    room = divide(-at.rows, segment_sum(-entries * is_own, rows, count), np.inf)
     least = -segment_max(-room, owners, size + 1)[:size]
     loose = is_kink & (weights == 0) & (least > 0) & (least < np.inf)
     fall = jnp.append(jnp.where(loose, least, 0.0), 0.0)

@@ -19,21 +19,50 @@ from jaxph._base.arrays import in_jax, xp
 
 # Shares of the diagonal that are added to it: at first, as a factor after each failure, and at most.
 _FIRST_SHIFT, _GROWTH, _LAST_SHIFT = 4e-16, 30.0, 1e3
+_FEW_PIVOTS, _MANY_NODES = 10, 64  # blocks that NumPy factors sooner than LAPACK
 _LONGEST_LOOP = 48  # pivots; a larger block is split, so that most of the work is in matrix products
 
 
-def inverse_factor(blocks: Any, least: Any, groups: Sequence[tuple[int, float]]) -> Any:
-    """`inv(L)` for each block. `groups` has each definite run's size and sign, `least` the least pivots."""
+def factor_blocks(
+    blocks: Any, border: Any, least: Any, groups: Sequence[tuple[int, float]]
+) -> tuple[Any, Any]:
+    """`inv(L)` and `inv(L) @ border`. All arrays have the nodes on their last axis, and may be overwritten.
+
+    `groups` has each definite run's size and sign, and `least` the least pivots.
+    """
+    signs = np.repeat([sign for _, sign in groups], [size for size, _ in groups])
+    size, _, nodes = blocks.shape
+    if not in_jax(blocks) and (size == 1 or (size <= _FEW_PIVOTS and nodes >= _MANY_NODES)):
+        return _across_nodes(blocks, border, least, signs)
+    blocks, border = (xp.moveaxis(part, 2, 0) for part in (blocks, border))
     if in_jax(blocks):
-        return _by_elimination(
-            blocks, least, np.repeat([sign for _, sign in groups], [size for size, _ in groups])
-        )
+        inverse = _by_elimination(blocks, least.T, signs)
+    else:
+        inverse, border = _inverse_factor(np.ascontiguousarray(blocks), least.T, groups), border.copy()
+    return xp.moveaxis(inverse, 0, 2), xp.moveaxis(inverse * border if size == 1 else inverse @ border, 0, 2)
+
+
+def _across_nodes(blocks: np.ndarray, border: np.ndarray, least: Any, signs: np.ndarray) -> tuple[Any, Any]:
+    """By row operations, each of which runs along all nodes."""
+    size = len(signs)
+    least, inverse = np.maximum(least, _FIRST_SHIFT * abs(np.diagonal(blocks).T)), np.zeros_like(blocks)
+    for k in range(size):
+        inverse[k, k], unit = 1.0, 1 / np.sqrt(np.maximum(abs(blocks[k, k]), least[k]))
+        column = blocks[k, k + 1 :, None] * (signs[k] * unit)
+        for part in (blocks[k:, k + 1 :], inverse[k:, : k + 1], border[k:]):
+            part[0] *= unit
+            part[1:] -= column * part[0]
+    return inverse, border
+
+
+def _inverse_factor(blocks: np.ndarray, least: np.ndarray, groups: Sequence[tuple[int, float]]) -> Any:
+    """By LAPACK, with the nodes on the first axis."""
     (size, sign), later = groups[0], groups[1:]
     head = _inverse_cholesky(sign * blocks[:, :size, :size], least[:, :size])
     if not later:
         return head
     return _joined(
-        blocks, head, np.full(size, sign), lambda rest: inverse_factor(rest, least[:, size:], later)
+        blocks, head, np.full(size, sign), lambda rest: _inverse_factor(rest, least[:, size:], later)
     )
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxph._base.arrays import (
     Pattern,
+    add_at,
     distinct,
     in_jax,
     put,
@@ -26,8 +27,10 @@ from jaxph._base.arrays import (
 )
 from jaxph._form.form import Places, TooLargeError
 from jaxph._form.levels import Levels
-from jaxph._kkt.dense import inverse_factor
+from jaxph._kkt.dense import factor_blocks
 from jaxph._kkt.ordering import Front, eliminate
+
+_FEW_ROWS = 10  # of a border that is multiplied by BLAS a row at a time
 
 
 class Analysis:
@@ -165,7 +168,7 @@ class Factoriser:
                 :, nodes
             ]
             if columns is None:
-                rows, columns = rows.T, np.arange(rows.size)
+                columns = np.arange(rows.size)
             shape = (int(counts.sum()), len(pivots) * count)
             pattern = Pattern(rows.ravel().astype(np.int32), columns.ravel().astype(np.int32), shape)
             return _Sweep(slice(first, first + shape[1]), ranges(self._firsts[slots], counts)[0], pattern)
@@ -183,15 +186,19 @@ class Factoriser:
         """In the order of elimination, with `filler` for a slot that a node lacks."""
         return take(vector if len(vector) == self._size else xp.append(vector, filler), self._sources)
 
-    def assemble(self, values: Any, first: int = 0) -> Any:
-        """The matrix with these of the pattern's entries, from the `first` on, in the factors' layout."""
-        return segment_sum(values, self._entries[first : first + len(values)], int(self._starts[-1]))
+    def assemble(self, values: Any, first: int = 0, onto: Any = None) -> Any:
+        """A new matrix in the factors' layout: `onto`, plus the pattern's entries from the `first` on."""
+        matrix = np.zeros(self._starts[-1]) if onto is None else onto.copy()
+        return add_at(matrix, self._entries[first : first + len(values)], values)
 
-    def factor(self, matrix: Any, diagonal: Any) -> dict[int, Any]:
-        """The factors of an assembled matrix plus a diagonal. A slot that a node lacks gets 1 there."""
+    def factor(self, matrix: Any, diagonal: Any, least: Any) -> dict[int, Any]:
+        """The factors of an assembled matrix plus a diagonal. A slot that a node lacks gets 1 there.
+
+        No pivot is smaller than `least` but by rounding, so none is allowed to be. `matrix` is overwritten.
+        """
         analysis, factors = self._analysis, {}
-        padded = self._spread(diagonal, 1.0)
-        matrix = subtract_at(matrix.copy(), self._diagonal, -padded)
+        floors = self._spread(least, 1.0)
+        matrix = subtract_at(matrix, self._diagonal, -self._spread(diagonal, 1.0))
         from_below: list[Any] = []
         for level, front in analysis.fronts.items():
             entries = matrix[self._starts[level] : self._starts[level + 1]].reshape(front.size, -1)
@@ -200,7 +207,7 @@ class Factoriser:
             steps = []
             for k, stage in enumerate(front.rounds):
                 pivots = take(entries, stage.diagonal)
-                least = abs(padded[self._sweeps[level][k].span]).reshape(pivots.shape)
+                least = floors[self._sweeps[level][k].span].reshape(pivots.shape)
                 inverse = self._signs[stage.pivots, None] / xp.maximum(abs(pivots), least)
                 column = take(entries, stage.entries)
                 scaled = column * take(inverse, stage.owners)
@@ -215,7 +222,7 @@ class Factoriser:
             from_below = [analysis.levels.sum(-take(entries, front.passed), level - 1)] if level else []
             if len(front.block):
                 inverse, solved, schur = self._factor_block(
-                    level, entries, abs(padded[self._sweeps[level][-1].span])
+                    level, entries, floors[self._sweeps[level][-1].span]
                 )
                 steps.append((inverse, solved))
                 from_below += [analysis.levels.sum(schur, level - 1)] if level else []
@@ -224,28 +231,18 @@ class Factoriser:
 
     def _factor_block(self, level: int, entries: Any, least: Any) -> tuple[Any, Any, Any]:
         """The dense block's inverse factor, the unsigned border, and each family's Schur complement."""
-        front = self._analysis.fronts[level]
-        block, border = (
-            _nodes_first(take(entries, places)) for places in (front.block_entries, front.border_entries)
-        )
-        inverse = inverse_factor(block, least.reshape(len(front.block), -1).T, front.groups)
-        reduced = _times(inverse, border)
-        shape = (
-            len(block) // self._families[level],
-            self._families[level] * len(front.block),
-            len(front.border),
-        )
-        reduced = reduced.reshape(shape)
-        if len(front.groups) == 1:  # a symmetric product takes half of the time
-            schur = front.groups[0][1] * (xp.swapaxes(reduced, 1, 2) @ reduced)
-        else:
-            signs = np.tile(self._signs[front.block], self._families[level])[:, None]
-            schur = xp.swapaxes(reduced, 1, 2) @ (signs * reduced)
-        return (
-            inverse,
-            reduced,
-            take(schur.reshape(len(schur), -1).T, self._lower[level]),
-        )
+        front, family = self._analysis.fronts[level], self._families[level]
+        block, border = (take(entries, places) for places in (front.block_entries, front.border_entries))
+        inverse, reduced = factor_blocks(block, border, least.reshape(len(block), -1), front.groups)
+        (_, width, nodes), schur, first = reduced.shape, np.zeros(()), 0
+        for count, sign in front.groups if level else ():
+            part, first = reduced[first : first + count], first + count
+            if family == nodes and count < nodes and not in_jax(part) and part.flags.c_contiguous:
+                schur = schur + sign * (part @ np.swapaxes(part, 1, 2)).sum(axis=0, keepdims=True)
+            else:
+                part = xp.moveaxis(part, 2, 0).reshape(nodes // family, family * count, width)
+                schur = schur + sign * (xp.swapaxes(part, 1, 2) @ part)
+        return inverse, reduced, take(schur.reshape(len(schur), -1).T, self._lower[level]) if level else None
 
     def solve(self, factors: dict[int, Any], rhs: Any) -> Any:
         """Forward and back substitution."""
@@ -261,10 +258,9 @@ class Factoriser:
                 heads.append(y[span] * inverse)
                 y = subtract_at(y, targets, pattern.times(lower, y[span]))
                 continue
-            head = _times(inverse, y[span].reshape(len(signs), -1).T[:, :, None])
-            heads.append(head * signs[:, None])
+            heads.append(xp.einsum("ijn,jn->in", inverse, y[span].reshape(len(signs), -1)) * signs[:, None])
             if len(targets):
-                pushed = heads[-1].reshape(len(lower), 1, -1) @ lower
+                pushed = _to_parents(lower, heads[-1], len(pattern.rows) // lower.shape[1])
                 y = subtract_at(y, targets, segment_sum(pushed.ravel(), pattern.rows, len(targets)))
         for ((span, targets, pattern), inverse, lower, signs), head in zip(
             steps[::-1], heads[::-1], strict=True
@@ -273,17 +269,22 @@ class Factoriser:
                 y = put(y, span, head - pattern.times(lower, take(y, targets), transposed=True))
                 continue
             if len(targets):
-                pulled = lower @ take(y, targets[pattern.rows]).reshape(len(lower), -1, 1)
-                head = head - pulled.reshape(head.shape) * signs[:, None]
-            y = put(y, span, _times(xp.swapaxes(inverse, 1, 2), head)[:, :, 0].T.ravel())
+                parents = take(y, targets[pattern.rows]).reshape(lower.shape[1], -1)
+                head = head - _from_parents(lower, parents) * signs[:, None]
+            y = put(y, span, xp.einsum("ijn,in->jn", inverse, head).ravel())
         return take(y, self._positions)
 
 
-def _nodes_first(blocks: Any) -> Any:
-    moved = xp.moveaxis(blocks, 2, 0)
-    return moved if in_jax(moved) or len(blocks) == 1 else np.ascontiguousarray(moved)
+def _to_parents(border: Any, local: Any, parents: int) -> Any:
+    """The transposed border times each node's `local` vector, summed over the children of each parent."""
+    if parents == 1 and len(border) <= _FEW_ROWS and not in_jax(border, local):
+        return (border @ local[:, :, None]).sum(axis=0)
+    products = xp.einsum("iwn,in->wn", border, local)
+    return xp.einsum("wpc->wp", products.reshape(len(products), parents, -1))
 
 
-def _times(a: Any, b: Any) -> Any:
-    """A batched matrix product."""
-    return a * b if a.shape[-1] == 1 else a @ b
+def _from_parents(border: Any, vectors: Any) -> Any:
+    """Each node's border times its parent's vector."""
+    if vectors.shape[1] == 1 and len(border) <= _FEW_ROWS and not in_jax(border, vectors):
+        return vectors[:, 0] @ border
+    return xp.einsum("iwn,wn->in", border, xp.repeat(vectors, border.shape[2] // vectors.shape[1], axis=1))

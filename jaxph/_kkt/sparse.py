@@ -12,7 +12,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from jaxph._base.arrays import Pattern, distinct, segment_sum
+from jaxph._base.arrays import Pattern, add_at, distinct
 from jaxph._base.batch import Batch, rows_of
 
 
@@ -37,7 +37,7 @@ class SparseFactoriser:
         self._members, copies = members, max(members, 1)
         pattern, signs = pattern.repeated(members) if members else pattern, np.tile(signs, copies)
         size, rows, columns = len(signs), pattern.rows, pattern.columns
-        upper = np.maximum(rows, columns) * size + np.minimum(rows, columns)
+        upper = np.maximum(rows, columns, dtype=np.int64) * size + np.minimum(rows, columns)
         keys, places = distinct(np.concatenate([np.arange(size) * (size + 1), upper]))
         self._diagonal, self._entries = places[:size], places[size:].reshape(copies, -1)
         starts = np.append(0, self._diagonal + 1)
@@ -48,16 +48,15 @@ class SparseFactoriser:
         self.numbers = 2 * int(counts.sum())
         self.seconds = sparse_seconds(size, counts.sum(), counts @ counts)
 
-    def assemble(self, values: Any, first: int = 0) -> np.ndarray:
-        places = self._entries[:, first : first + len(values)].ravel()
-        return segment_sum(self._flat(values), places, len(self._matrix.data))
+    def assemble(self, values: Any, first: int = 0, onto: Any = None) -> np.ndarray:
+        matrix = np.zeros(len(self._matrix.data)) if onto is None else onto.copy()
+        return add_at(matrix, self._entries[:, first : first + len(values)].ravel(), self._flat(values))
 
-    def factor(self, matrix: np.ndarray, diagonal: Any) -> Any:
+    def factor(self, matrix: np.ndarray, diagonal: Any, least: Any = None) -> Any:
         """QDLDL holds one factorisation. What is returned is the matrix, from which it can be had again."""
-        entries = matrix.copy()
-        entries[self._diagonal] += self._flat(diagonal)
-        self._hold(entries)
-        return entries
+        matrix[self._diagonal] += self._flat(diagonal)
+        self._hold(matrix)
+        return matrix
 
     def solve(self, factors: np.ndarray, rhs: Any) -> Any:
         self._hold(factors)

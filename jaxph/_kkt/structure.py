@@ -1,4 +1,4 @@
-"""The pattern of the Newton system without the rows of the bounds, and the choice of how to factor it."""
+"""The pattern of the condensed Newton system, and the choice of how to factor it."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from jaxph._form.form import Places, TooLargeError
 from jaxph._form.standard import Standard
 from jaxph._kkt.factor import Analysis, Factoriser
 from jaxph._kkt.sparse import SparseFactoriser, sparse_seconds
+from jaxph._kkt.split import Split
 
 _SPARSE_LEVELS = 0.5  # below this fullness the nodes of a level have little pattern in common
 _SCATTERED = 0.05  # and below this, an order by node is not even tried
 _MOST_FLAT = 2_000_000  # entries of a matrix that is worth ordering as a whole
 _FEW_ENTRIES = 40_000  # up to which QDLDL's own ordering is the quickest way to learn its cost
 _BATCH_UNKNOWNS = 60_000  # of a batch, up to which its vectors stay in the processor's cache
+_PER_UNKNOWN = 2e-8  # seconds in a step for each variable and constraint, apart from the factors
 _BRIEF = 3e-3  # seconds for a factorisation, under which NumPy's overhead leaves nothing to gain
 
 
@@ -25,32 +27,19 @@ class Structure:
     """Raises `TooLargeError` if the factors would have more than `most` numbers.
 
     Attributes:
-        entries: Those of the Jacobian that are in the matrix. The Hessian's follow them.
-        rows, bounds: The pattern of those entries, and that of the others.
         seconds: Roughly, for one factorisation and a few solves on a CPU.
     """
 
     def __init__(self, problem: Standard, most: int, on_host: bool) -> None:
-        count, size, jacobian, hessian = (
-            len(problem.rows),
-            problem.shape[1],
-            problem.jacobian,
-            problem.hessian,
-        )
-        self._problem, self._most = problem.blank(), most
-        self.entries = np.flatnonzero(jacobian.rows < count)
-        self.rows = Pattern(
-            jacobian.rows[self.entries], jacobian.columns[self.entries], (count, size), reused=True
-        )
-        self.bounds = Pattern(np.arange(len(problem.bounded)), problem.bounded, (len(problem.bounded), size))
+        self.split = split = Split(problem)
+        self._levels, self._most, self._signs = problem.form.levels, most, split.signs
         self._pattern = Pattern(
-            np.concatenate([self.rows.rows + size, hessian.rows]),
-            np.concatenate([self.rows.columns, hessian.columns]),
-            (size + count,) * 2,
+            np.concatenate([split.rows.rows, split.coupling.rows]),
+            np.concatenate([split.rows.columns, split.coupling.columns]),
+            split.rows.shape,
         )
-        self._signs = np.repeat([1.0, -1.0], [size, count])
-        self._sparse = self._sparse_if_faster() if on_host and size else None
-        self.seconds = (self._sparse or self._analysis).seconds
+        self._sparse = self._sparse_if_faster() if on_host and len(split.signs) else None
+        self.seconds = (self._sparse or self._analysis).seconds + _PER_UNKNOWN * sum(problem.shape)
         #: How many problems of a batch are best solved as one.
         self.together = max(_BATCH_UNKNOWNS // max(sum(problem.shape), 1), 1) if self._sparse else 1
         self._batches: dict[int, SparseFactoriser] = {}
@@ -81,19 +70,17 @@ class Structure:
     @functools.cached_property
     def _analysis(self) -> Analysis:
         """By node; or as one node, where scenarios read different variables or are few beside the root's."""
-        problem, total, levels = self._problem, len(self._signs), self._problem.form.levels
-        weighty, hessian = np.arange(total) >= problem.shape[1] + problem.equalities, problem.hessian
-        weighty[hessian.rows[hessian.rows == hessian.columns]] = weighty[problem.bounded] = True
+        split, total, levels = self.split, len(self._signs), self._levels
         flat = Places(np.arange(total), *np.zeros((2, total), np.int64))
         may_flatten = len(self._pattern.rows) <= _MOST_FLAT
 
         def analysed(places: Places) -> Analysis:
-            return Analysis(levels, places, self._pattern, self._signs, weighty, self._most)
+            return Analysis(levels, places, self._pattern, self._signs, split.weighty, self._most)
 
-        if may_flatten and _is_scattered(problem.places, self._pattern, levels.counts):
+        if may_flatten and _is_scattered(split.places, self._pattern, levels.counts):
             return analysed(flat)
         try:
-            by_node = analysed(problem.places)
+            by_node = analysed(split.places)
         except TooLargeError:
             if not may_flatten:
                 raise

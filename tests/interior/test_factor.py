@@ -82,7 +82,7 @@ def with_diagonal(structure, values, diagonal):
     factoriser = Factoriser(Analysis(levels, places, pattern, signs, weighty, 10**8))
     entries = np.append(values, diagonal - 1e-9 * signs)
     return lambda scale, rhs: factoriser.solve(
-        factoriser.factor(factoriser.assemble(scale * entries), 1e-9 * signs), rhs
+        factoriser.factor(factoriser.assemble(scale * entries), 1e-9 * signs, np.full(len(signs), 1e-9)), rhs
     )
 
 
