@@ -145,8 +145,8 @@ class Aggregated:
 def _relaxed(posed: Posed, outcome: Outcome, found: Evaluated) -> Relaxed:
     standard, reading = posed.standard, found.reading
     size, count = standard.shape[1], len(standard.rows)
-    rows = standard.places.take(np.concatenate([size + np.arange(count), standard.bounded]))
-    slots = 2 * rows.slot + np.append(np.zeros(count, bool), standard.sides > 0)
+    rows = standard.places.take(np.concatenate([size + np.arange(count), standard.bounds.variables]))
+    slots = 2 * rows.slot + np.append(np.zeros(count, bool), standard.bounds.sides > 0)
     marks = np.random.default_rng(0).integers(2**30, size=slots.max(initial=0) + 1)[slots]
     bases = np.bincount(rows.node, marks * outcome.active * (rows.level > 0), len(reading.probabilities))
     scales = reading.policy_at(abs(standard.restore(outcome.scales.columns, None)[0]))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxph._base import limits
 from jaxph._base.arrays import possibly, select, stop_gradient, xp
+from jaxph._base.process import keep_freed_memory
 from jaxph._base.struct import float_dtype
 from jaxph._form.scaling import Scales, equilibrate
 from jaxph._form.standard import Standard
@@ -58,6 +59,7 @@ def pose(
 
     `dtype` is the precision of data and results, if JAX is not set to it at present.
     """
+    keep_freed_memory()
     most, problem = limits.FACTOR_NUMBERS.value, problem.in_float64()
     lowered = lowered_form(problem, start)
     decisions = np.concatenate([variable.slots for variable in lowered.variables.values()])
