@@ -22,15 +22,16 @@ from jaxph._base.batch import Batch, members_of, repeated, rows_of
 T = TypeVar("T")
 _FEW_ENTRIES = 3000  # below this, SciPy's checks take longer than a product
 _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_LISTS = (list, tuple)
 _PLAIN = frozenset({Batch, np.ndarray, np.float64, np.int64, np.bool_, float, int, bool, type(None)})
 
 
 def in_jax(*values: Any) -> bool:
     """Whether any of the values, or of the items in a list of them, is JAX's."""
+    if _PLAIN.issuperset(map(type, values)):
+        return False
     for value in values:
-        if type(value) not in _PLAIN and (
-            in_jax(*value) if isinstance(value, list | tuple) else isinstance(value, jax.Array)
-        ):
+        if in_jax(*value) if isinstance(value, _LISTS) else isinstance(value, jax.Array):
             return True
     return False
 
@@ -38,7 +39,13 @@ def in_jax(*values: Any) -> bool:
 #: These skip a layer of Python.
 _QUICKER: dict[str, Callable[..., Any]] = {
     name: functools.partial(ufunc.reduce, axis=None)
-    for name, ufunc in (("sum", np.add), ("max", np.maximum), ("min", np.minimum))
+    for name, ufunc in (
+        ("sum", np.add),
+        ("max", np.maximum),
+        ("min", np.minimum),
+        ("any", np.logical_or),
+        ("all", np.logical_and),
+    )
 }
 
 
@@ -47,6 +54,8 @@ class _Namespace:
         on_host, on_device = _QUICKER.get(name) or getattr(np, name), getattr(jnp, name)
 
         def function(*args: Any, **options: Any) -> Any:
+            if _PLAIN.issuperset(map(type, args[0] if type(args[0]) is list and len(args) == 1 else args)):
+                return on_host(*args, **options)
             return (on_device if in_jax(*args) else on_host)(*args, **options)
 
         setattr(self, name, function)
@@ -64,7 +73,7 @@ def matmul(a: Any, b: Any) -> Any:
 
 def take(array: Any, index: np.ndarray) -> Any:
     """`array[index]`, for indices that are in bounds. Under `jit` it is one operation."""
-    if not in_jax(array):
+    if type(array) is np.ndarray or not in_jax(array):
         return array.take(index, axis=0)
     if not index.size:
         return np.zeros((*index.shape, *array.shape[1:]), array.dtype)
@@ -268,11 +277,13 @@ def anywhere(condition: Any) -> Any:
 
 def possibly(condition: Any) -> bool:
     """Whether a condition is traced, or holds anywhere. If not, what is selected under it can be skipped."""
-    return in_jax(condition) or bool(anywhere(condition))
+    return bool(condition) if type(condition) is np.bool_ else in_jax(condition) or bool(anywhere(condition))
 
 
 def select(condition: Any, first: T, second: T) -> T:
     """One of two pytrees."""
+    if type(condition) is np.bool_:
+        return first if condition else second
     if not in_jax(condition) and not (
         type(condition) is Batch and anywhere(condition) and anywhere(~condition)
     ):

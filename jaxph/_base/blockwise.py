@@ -13,8 +13,8 @@ _PART = 16_384  # entries
 
 
 def _is_long(vectors: Sequence[Any]) -> bool:
-    on_host = all(type(vector) is np.ndarray or np.isscalar(vector) for vector in vectors)
-    return on_host and len(vectors[0]) > 2 * _PART
+    is_long = len(vectors[0]) > 2 * _PART
+    return is_long and all(type(vector) is np.ndarray or np.isscalar(vector) for vector in vectors)
 
 
 def _parts(vectors: Sequence[Any]) -> Iterator[tuple[slice, list[Any]]]:

@@ -7,10 +7,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import possibly, select, take, while_loop, xp
+from jaxph._base.blockwise import mapped
 from jaxph._form.bounds import Entries
 from jaxph._form.standard import Standard
 from jaxph._interior.regularisation import for_exact_solve, ridges
-from jaxph._interior.residuals import NEGLIGIBLE, ROUNDING, Point, Residuals, constraint_sizes, residuals
+from jaxph._interior.residuals import (
+    NEGLIGIBLE,
+    ROUNDING,
+    Point,
+    Residuals,
+    constraint_sizes,
+    dual_sizes,
+    residuals,
+)
+from jaxph._kkt.condensed import Condensed, CondensedFactors
+from jaxph._kkt.krylov import refined
 from jaxph._kkt.system import Factors, System
 
 EXACT = 1e-12  # the relative error of a polished point
@@ -23,41 +34,41 @@ _NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
-def active_factors(problem: Standard, system: System, now: Residuals, active: Any, shares: Any) -> Factors:
-    """Of the Newton system with the active rows as equalities, and the others left out.
+def _active_factors(
+    problem: Standard, system: System, now: Residuals, active: Any, shares: Any
+) -> CondensedFactors:
+    """Of the Newton system with the active constraints nearly equalities, and the others nearly left out.
 
     The factors keep a trace of the barrier. Where the optimum is not unique, that makes the steps short.
     """
     _, z, s = now.point
-    ratio = xp.where((z > 0) & (s > 0), s / xp.where(z > 0, z, 1.0), xp.where(active, 0.0, _INACTIVE))
     size = (abs(now.at.objective) + 1e-100) / max(len(z), 1)
-    neutral = (constraint_sizes(problem, now) + s) ** 2 / size  # of a row that is as much active as not
-    weights = xp.where(
-        active, xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
-    )
-    return _factors(problem, system, now, active, weights, shares)
+
+    def sharpened(z: Any, s: Any, sizes: Any, active: Any) -> list[Any]:
+        ratio = xp.where((z > 0) & (s > 0), s / xp.where(z > 0, z, 1.0), xp.where(active, 0.0, _INACTIVE))
+        neutral = (sizes + s) ** 2 / size  # of a constraint that is as much active as not
+        firm, loose = xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
+        return [xp.where(active, firm, loose)]
+
+    (weights,) = mapped(sharpened, z, s, constraint_sizes(problem, now), active)
+    return _factors(problem, system, now, weights, shares).condensed
 
 
 def factors_for(
     problem: Standard, system: System, now: Residuals, kept: Any, diagonal: Any, shares: Any
 ) -> Factors:
-    """Of the Newton system with this diagonal in the rows that are `kept`, and the others left out."""
-    factors = _factors(problem, system, now, kept, xp.where(kept, diagonal, _INACTIVE), shares)
-    return factors._replace(diagonal=xp.where(kept, diagonal, 0.0))
-
-
-def _factors(
-    problem: Standard, system: System, now: Residuals, kept: Any, weights: Any, shares: Any
-) -> Factors:
-    """A bound's multiplier is what its variable misses it by over its weight, so no weight may be zero."""
-    count = problem.shape[0]
-    forces = problem.bounds.gather(now.dual_sizes)
-    floor = _FIRMEST / (forces + xp.sum(now.dual_sizes) / max(problem.shape[1], 1) + NEGLIGIBLE)
-    weights = xp.maximum(weights, xp.concatenate([np.zeros(len(problem.rows)), floor]))
-    factors = system.factor(now.at, weights, *ridges(problem, now, for_exact_solve(system, shares)))
+    """Of the Newton system with this diagonal in the constraints that are `kept`, and the others left out."""
+    factors = _factors(problem, system, now, xp.where(kept, diagonal, _INACTIVE), shares)
     (entries, signs), rows = now.at.jacobian, problem.jacobian.pattern.rows
     jacobian = Entries(entries * take(kept, rows), signs * kept[len(problem.rows) :])
-    return factors._replace(jacobian=jacobian, diagonal=np.zeros(count))
+    return factors._replace(jacobian=jacobian, diagonal=xp.where(kept, diagonal, 0.0))
+
+
+def _factors(problem: Standard, system: System, now: Residuals, weights: Any, shares: Any) -> Factors:
+    """A bound's multiplier is what its variable misses it by over its weight, so no weight may be zero."""
+    floor = _FIRMEST / (now.dual_sizes + xp.sum(now.dual_sizes) / max(problem.shape[1], 1) + NEGLIGIBLE)
+    weights = xp.maximum(weights, xp.concatenate([np.zeros(len(problem.rows)), problem.bounds.gather(floor)]))
+    return system.factor(now.at, weights, *ridges(problem, now, for_exact_solve(system, shares)))
 
 
 class _Guess(NamedTuple):
@@ -81,8 +92,8 @@ def polish(
         start = now._replace(point=point, complementarity=xp.dot(point.s, point.z))
 
         def attempt() -> Residuals:
-            factors = active_factors(problem, system, start, active, shares)
-            return _newton(problem, system, factors, now, active)
+            factors = _active_factors(problem, system, start, active, shares)
+            return residuals(problem, _newton(problem, system.condensed, factors, now, active))
 
         found, condensed = attempt(), system.condensed
         if (
@@ -118,52 +129,71 @@ def _is_swamped(found: Residuals, near: Residuals) -> bool:
     return near.errors.relative() < _NEAR and not found.errors.relative(near.errors.objective) < _FAR_OFF
 
 
-def _newton(problem: Standard, system: System, factors: Factors, start: Residuals, active: Any) -> Residuals:
-    """Steps with one matrix, for as long as they help. A variable is put exactly on an active bound."""
-    size, bounds = problem.shape[1], slice(len(problem.rows), None)
-    ends = -problem.numbers.offset[bounds] * problem.bounds.sides
-    resting = problem.bounds.scatter(np.zeros(size), 1.0 * active[bounds])
-    rests = problem.bounds.scatter(np.zeros(size), xp.where(active[bounds], ends, 0.0)) / xp.maximum(
-        resting, 1.0
+class _Iterate(NamedTuple):
+    x: Any
+    z: Any  # of the rows
+    gradient: Any  # of the Lagrangian without the bounds
+    terms: Any  # the sizes of its terms
+    rhs: Any
+    allowed: Any  # the residual that counts as rounding
+    misfit: Any  # the largest residual over that
+    count: Any
+    going: Any
+
+
+def _newton(
+    problem: Standard, system: Condensed, factors: CondensedFactors, start: Residuals, active: Any
+) -> Point:
+    """Steps with one matrix, for as long as they help.
+
+    A variable is put exactly on an active bound, and that bound's multiplier balances the forces on it.
+    """
+    (x0, z0, s), size, count, bounds = start.point, problem.shape[1], len(problem.rows), problem.bounds
+    pattern, at, binding = problem.jacobian.pattern, start.at, active[:count]
+    resting = bounds.scatter(np.zeros(size), 1.0 * active[count:])
+    free = resting == 0
+    worth = (abs(at.objective) + 1e-100) / max(len(z0), 1)
+    floors = 1e-2 * xp.concatenate(
+        [start.dual_sizes + worth / (abs(x0) + 1), start.row_sizes + s[:count] + 1e-6]
     )
-    x0, z0, s = start.point
-    worth = (abs(start.at.objective) + 1e-100) / max(len(z0), 1)
-    floors = xp.concatenate(
-        [start.dual_sizes + worth / (abs(x0) + 1), constraint_sizes(problem, start) + s + 1e-6]
-    )
+    least_x = ROUNDING / 16 * xp.sum(abs(x0)) / max(size, 1)
 
-    lost_x = _CANCELLED * abs(x0) + ROUNDING / 16 * xp.sum(abs(x0)) / max(size, 1)
-    lost_z = _CANCELLED * abs(z0)
+    def times(move: Any) -> Any:
+        top = pattern.times(at.jacobian.rows, move[size:], True) + problem.curve(at.hessian, move[:size])
+        return xp.concatenate([top * free, pattern.times(at.jacobian.rows, move[:size]) * binding])
 
-    def equations(now: Residuals) -> tuple[Any, Any]:
-        """The right-hand side, and the residual that counts as rounding."""
-        rhs = -xp.concatenate([now.dual, xp.where(active, now.at.rows, 0.0)])
-        return rhs, ROUNDING / 4 * (
-            xp.concatenate([now.dual_sizes, constraint_sizes(problem, now)]) + 1e-2 * floors
-        )
+    def approximate(rhs: Any) -> Any:
+        found = system.approximate(factors, system.condense(factors, rhs[:size], rhs[size:]))
+        dx, dz = system.expand(factors, rhs[:size], found)
+        return xp.concatenate([dx * free, dz * binding])
 
-    def with_equations(now: Residuals, count: Any, going: Any) -> _Iterate:
-        rhs, allowed = equations(now)
-        return _Iterate(now, rhs, allowed, xp.max(abs(rhs) / allowed, initial=0.0), count, going)
+    def iterate(x: Any, z: Any, steps: Any) -> _Iterate:
+        here = problem.linearise(x, z)
+        gradient = pattern.times(here.jacobian.rows, z, True) + here.gradient
+        terms = dual_sizes(problem, here, abs(x), abs(z))
+        rhs = xp.concatenate([xp.where(free, -gradient, 0.0), xp.where(binding, -here.rows[:count], 0.0)])
+        allowed = ROUNDING / 4 * (xp.concatenate([terms, problem.row_sizes(abs(x), here.atoms)[1]]) + floors)
+        misfit = xp.max(abs(rhs) / allowed, initial=0.0)
+        return _Iterate(x, z, gradient, terms, rhs, allowed, misfit, steps, np.True_)
 
     def once(old: _Iterate) -> _Iterate:
         reduction = 1e-9 if problem.is_quadratic else 1e-4
-        move = system.solve(factors, old.rhs, old.allowed * xp.maximum(1.0, old.misfit * reduction))
-        x, z = old.now.point.x + move[:size], xp.where(active, old.now.point.z + move[size:], 0.0)
-        x, z = (xp.where(abs(new) <= lost, 0.0, new) for new, lost in ((x, lost_x), (z, lost_z)))
-        found = residuals(problem, Point(xp.where(resting > 0, rests, x), z, s))
-        new = with_equations(found, old.count + 1, np.True_)
+        move = refined(times, approximate, old.rhs, old.allowed * xp.maximum(1.0, old.misfit * reduction))
+        x, z = old.x + move[:size], old.z + move[size:]
+        x = xp.where(free & (abs(x) <= _CANCELLED * abs(x0) + least_x), 0.0, x)
+        new = iterate(x, xp.where(abs(z) <= _CANCELLED * abs(z0[:count]), 0.0, z), old.count + 1)
         going = (new.misfit > 1) & (new.misfit < old.misfit / 4) & (new.count < _NEWTON_STEPS)
         return select((new.misfit < old.misfit) | (old.count == 0), new, old)._replace(going=going)
 
-    now = residuals(problem, Point(x0, xp.where(active, z0, 0.0), s))
-    return while_loop(lambda last: last.going, once, with_equations(now, np.int64(0), np.True_)).now
+    def first() -> _Iterate:
+        ends = xp.where(active[count:], -problem.numbers.offset[count:] * bounds.sides, 0.0)
+        x = xp.where(free, x0, bounds.scatter(np.zeros(size), ends) / xp.maximum(resting, 1.0))
+        return iterate(x, xp.where(binding, z0[:count], 0.0), np.int64(0))
 
-
-class _Iterate(NamedTuple):
-    now: Residuals
-    rhs: Any
-    allowed: Any
-    misfit: Any  # the largest residual over what is allowed
-    count: Any
-    going: Any
+    last = while_loop(lambda now: now.going, once, first())
+    forces = xp.where(abs(last.gradient) <= ROUNDING * last.terms, 0.0, -last.gradient)
+    prices = bounds.gather(forces) * problem.numbers.signs * active[count:]
+    # A variable on both of its bounds rests on the one that it is pushed against.
+    prices = xp.where(bounds.gather(resting > 1), xp.maximum(prices, 0.0), prices)
+    prices = xp.where(abs(prices) <= _CANCELLED * abs(z0[count:]), 0.0, prices)
+    return Point(last.x, xp.concatenate([last.z, prices]), s)

@@ -20,7 +20,7 @@ USUAL = np.array([1e-10, 1e-9])
 _LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
 _FASTEST = 100.0  # the factor by which it may change at once
 _SMALL = 1e-3  # an entry counts as at least this share of the mean
-_UNREFINED = 1e-11  # the share for a variable whose equation the condensed system does not refine
+_UNREFINED = 1e-10  # the share for a variable whose equation the condensed system does not refine
 _TINY = 1e-100
 
 

@@ -73,13 +73,7 @@ def residuals(problem: Standard, point: Point) -> Residuals:
     dual = problem.forces(pattern, at.jacobian.rows, z) + at.gradient
     objective_size, row_sizes = problem.row_sizes(sizes, at.atoms)
     pressures = bounds.add_sizes(np.zeros(len(x)), at.jacobian.bounds, prices[count:])
-    dual_sizes = (
-        pattern.times(problem.absolute(at.jacobian.rows), prices[:count], True)
-        + pressures
-        + problem.absolute(at.gradient)
-    )
-    if not problem.is_linear:
-        dual_sizes = dual_sizes + problem.curve(abs(at.hessian), sizes)
+    terms = dual_sizes(problem, at, sizes, prices[:count]) + pressures
     shares = rows / (row_sizes + _SMALLEST_ROW)
     primal = xp.maximum(xp.max(shares, initial=0.0), -xp.min(shares[: problem.equalities], initial=0.0))
     priced_bounds = xp.dot(pressures, sizes) + xp.dot(prices[count:], ends)
@@ -90,18 +84,23 @@ def residuals(problem: Standard, point: Point) -> Residuals:
         gap = gap + 2 * xp.dot(prices[count:], excess)
     gap = xp.maximum(gap - ROUNDING * priced_bounds, 0.0)
     gap = gap + xp.dot(prices[:count], xp.maximum(abs(rows) - ROUNDING * row_sizes, 0.0))
-    (unbalanced,) = reduced(_unbalanced, dual, dual_sizes, sizes)[1]
+    (unbalanced,) = reduced(_unbalanced, dual, terms, sizes)[1]
     priced_values = priced_values + xp.dot(z[:count], rows)
     priced_sizes = priced_bounds + xp.dot(prices[:count], row_sizes)
     bound = at.objective + priced_values - unbalanced - ROUNDING / 8 * (objective_size + priced_sizes)
     errors = Errors(at.objective, primal, unbalanced, gap, bound)
-    return Residuals(
-        point, at, dual, row_sizes, dual_sizes, errors, xp.dot(s, z), priced_values, priced_sizes
-    )
+    return Residuals(point, at, dual, row_sizes, terms, errors, xp.dot(s, z), priced_values, priced_sizes)
 
 
-def _unbalanced(dual: Any, dual_sizes: Any, sizes: Any) -> tuple[Any, Any]:
-    return (), (xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * dual_sizes, 0.0), sizes + 1),)
+def dual_sizes(problem: Standard, at: Linearisation, magnitudes: Any, prices: Any) -> Any:
+    """The sizes of the terms in the Lagrangian's gradient, but for the bounds', from `abs(x)` and `abs(z)`."""
+    of_rows = problem.jacobian.pattern.times(problem.absolute(at.jacobian.rows), prices, True)
+    sizes = of_rows + problem.absolute(at.gradient)
+    return sizes if problem.is_linear else sizes + problem.curve(abs(at.hessian), magnitudes)
+
+
+def _unbalanced(dual: Any, terms: Any, sizes: Any) -> tuple[Any, Any]:
+    return (), (xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * terms, 0.0), sizes + 1),)
 
 
 def constraint_sizes(problem: Standard, now: Residuals) -> Any:

@@ -12,7 +12,8 @@ from jaxph._form.standard import Linearisation, Standard
 from jaxph._interior.residuals import Point
 from jaxph._kkt.system import System
 
-_RIDGE = 1e-8  # keeps the least-squares problems regular
+# These keep the least-squares problems regular. Their product must stay well above rounding.
+_RIDGE, _ROW_RIDGE = 1e-8, 1e-4
 _PULL = 1e-2  # draws the arguments of smooth terms towards zero, where none overflows
 _SOFT, _IGNORED = 1e3, 1e30  # on the diagonal, these make a row count little, or not at all
 _LEAST_SHIFT = 1e-3  # from the boundary, as a share of the mean
@@ -33,7 +34,7 @@ def _least_squares(problem: Standard, system: System, at: Linearisation, diagona
         flat,
         diagonal + _RIDGE * (np.arange(len(diagonal)) >= len(problem.rows)),
         ridge + np.zeros(problem.shape[1]),
-        np.full(len(problem.rows), _RIDGE),
+        np.full(len(problem.rows), _ROW_RIDGE),
     )
     return lambda dual, primal: system.approximate(factors, -xp.concatenate([dual, primal]))
 

@@ -25,7 +25,7 @@ from jaxph._kkt.sparse import SparseFactoriser
 from jaxph._kkt.structure import Structure
 
 _BRIEF = 5e-3  # seconds for a factorisation
-_CANCELLED = 1e-14  # the share of its terms under which a pivot is rounding, as when rows are dependent
+_CANCELLED = 2e-15  # the share of its terms under which a pivot is rounding, as when rows are dependent
 
 
 class _Rows(NamedTuple):
