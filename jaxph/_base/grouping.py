@@ -95,6 +95,18 @@ class Grouping(Struct):
         return getattr(target, scatter)(values, mode="promise_in_bounds")
 
 
+def sum_to(values: Array, width: int) -> Array:
+    """The sum over the scenarios if `width` is 1, and else the values as they are."""
+    return xp.sum(values, axis=-1, keepdims=True) if width == 1 < values.shape[-1] else values
+
+
+def share_out(values: Array, weights: Array) -> Array:
+    """Values with a column for each scenario. A single column is split in proportion to `weights`."""
+    return (
+        values if values.shape[-1] == len(weights) else values * Grouping.whole(len(weights)).shares(weights)
+    )
+
+
 def renumber(labels: np.ndarray) -> np.ndarray:
     """Labels as `0, 1, ...` in order of first appearance."""
     if labels[0] == 0 and np.all(np.diff(labels) >> 1 == 0):  # each is the one before, or the next

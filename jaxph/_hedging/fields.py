@@ -11,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from jaxph._base.arrays import in_jax, stop_gradient, xp
+from jaxph._base.grouping import share_out
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
 from jaxph._hedging.derivatives import FixedPoint, follow, follow_multipliers, optimal_value
@@ -89,11 +90,7 @@ def report(
         "iterations": state.iterations,
         "method": xp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
-        "_worst": {
-            k: largest(instance.nodes.levels.lift(excess, instance.count))
-            for k, excess in scaled.items()
-            if excess.size
-        },
+        "_worst": {k: largest(excess) for k, excess in scaled.items() if excess.size},
         "_resume": name_leaves(
             outline, Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
         ),
@@ -226,9 +223,9 @@ def report_duals(instance: Instance, multipliers: Multipliers, summed: bool = Fa
         duals.update({item.name: p.T.reshape(-1, *item.shape) for item, p in zip(items, parts, strict=True)})
 
     if outline.pattern is not None:
-        groups, levels = outline.pattern.groups, instance.nodes.levels
+        groups = outline.pattern.groups
         if not (summed and groups.keys() == {"common"}):
-            rows |= {k: levels.share_out(rows[k], instance.outcomes.probabilities) for k in groups}
+            rows |= {k: share_out(rows[k], instance.outcomes.probabilities) for k in groups}
         order = np.argsort(np.concatenate(list(groups.values())))
         split(xp.concatenate([rows[group] for group in groups])[order], outline.affine)
     if outline.curved:

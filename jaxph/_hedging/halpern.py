@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
+from jaxph._base.grouping import sum_to
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import Epoch, HedgingPoint, Iterates, Schedule
 
@@ -82,7 +83,5 @@ def movement(hedging: Hedging, iterates: Iterates, change: HedgingPoint) -> tupl
         if change.prices:
             dual = dual + spread(xp.sum((change.prices[k] * column / total) ** 2, axis=0))
     for block, rows in change.multipliers.rows.items():
-        weight = scaling.levels.gather(mass, rows.shape[1])
-        squares = xp.sum((rows / scaling.rows[block] / weight) ** 2, axis=0)
-        dual = dual + scaling.levels.lift(squares, len(mass))
+        dual = dual + xp.sum((rows / scaling.rows[block] / sum_to(mass, rows.shape[1])) ** 2, axis=0)
     return primal, dual

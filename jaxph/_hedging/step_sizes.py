@@ -16,6 +16,7 @@ import optax
 from jax import Array
 
 from jaxph._base.arrays import xp
+from jaxph._base.grouping import sum_to
 from jaxph._base.numerics import divide
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingPoint, Iterates, StepSizes
@@ -41,7 +42,7 @@ def adapted_sizes(hedging: Hedging, iterates: Iterates) -> StepSizes:
     instance, scaling, sizes = hedging.instance, hedging.scaling, iterates.sizes
     nodes, change = instance.nodes, optax.tree.sub(iterates.point, iterates.anchor)
     changes, totals = _by_block(change), nodes.totals(scaling.mass)
-    masses = {k: scaling.levels.gather(scaling.mass, block.shape[1]) for k, block in changes.items()}
+    masses = {k: sum_to(scaling.mass, block.shape[1]) for k, block in changes.items()}
     scales = {k: scaling.rows.get(k, scaling.cost) for k in changes}
 
     moves = [abs(move) / column for move, column in zip(change.x, scaling.columns, strict=True)]

@@ -59,10 +59,10 @@ def _of_bounds(domain: Domain, x: Array, force: Array) -> tuple[Array, Array]:
 
 def _opposed(instance: Instance, affine: AffineRows, binding: _ByConstraint, equality: Rows) -> _ByConstraint:
     """Those whose gradients may cancel. A row is dropped if, in some column, no other row opposes it."""
-    numbers, like = affine._with(levels=None), binding.lower
+    like = binding.lower
 
     def signs(test: Any) -> AffineRows:
-        return jax.tree.map(lambda a: test(a).astype(a.dtype), numbers)._with(levels=affine.levels)
+        return jax.tree.map(lambda a: test(a).astype(a.dtype), affine)
 
     rising, falling, either = signs(lambda a: a > 0), signs(lambda a: a < 0), signs(lambda a: a != 0)
 

@@ -51,7 +51,7 @@ def profiles_at(instance: Instance, inside: list[Array]) -> dict[str, Profile]:
     sample = (
         jnp.searchsorted(running, marks, method=method) if in_jax(running) else running.searchsorted(marks)
     )
-    sample, spread = xp.minimum(sample, instance.count - 1), instance.nodes.widen(inside)
+    sample, spread = xp.minimum(sample, instance.count - 1), instance.nodes.spread(inside)
     at = [part[:, sample] if part.shape[1] > 1 else xp.repeat(part, count, axis=1) for part in spread]
     return {name: _profile(function.subset(sample), at) for name, function in instance.functions.items()}
 

@@ -16,13 +16,13 @@ from jax import Array
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import stop_gradient, xp
+from jaxph._base.grouping import sum_to
 from jaxph._base.numerics import divide
 from jaxph._base.struct import Struct
 from jaxph._lagrangian.equilibrate import equilibrate, geometric_mean
 from jaxph._lagrangian.probing import profiles_at
 from jaxph._model.instance import Instance, variable_of
 from jaxph._model.layout import Layout
-from jaxph._model.levels import LevelLinks
 
 _LEAST_MASS = 1e-12  # a scenario of probability 0 still needs a norm
 
@@ -39,7 +39,6 @@ class Scaling(Struct):
     length: Array  # of a typical policy
     entry: Array  # the size of a typical scaled right-hand side
     slope: Array  # the length of a typical gradient
-    levels: LevelLinks
 
     @property
     def natural_penalty(self) -> Array:
@@ -57,7 +56,7 @@ class Scaling(Struct):
 
     def row_weights(self, block: str, width: int, stiffness: AnyArray = 1.0) -> Array:
         """The weights of the squared norm of a block's residuals."""
-        return self.rows[block] ** 2 * self.levels.gather(self.mass * stiffness, width)
+        return self.rows[block] ** 2 * sum_to(self.mass * stiffness, width)
 
     def multiplier_norm(self, rows: dict[str, Array]) -> Array:
         """The norm that is dual to that of the residuals."""
@@ -122,7 +121,7 @@ def find_scaling(
     slope = xp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]
     entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
-    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope, instance.nodes.levels)
+    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope)
     return stop_gradient(scaling)
 
 

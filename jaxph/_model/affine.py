@@ -1,8 +1,7 @@
 """Affine constraints as sparse matrices, with one copy of whatever all scenarios share.
 
 Rows that are the same in all scenarios and use root variables only are "common", and are evaluated
-once. The others are "each" scenario's own, unless the layout has levels: those that are known at an earlier
-one are then evaluated once per node.
+once. The others are "each" scenario's own.
 """
 
 from __future__ import annotations
@@ -22,9 +21,9 @@ from scipy import sparse
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
+from jaxph._base.grouping import share_out, sum_to
 from jaxph._base.struct import Struct, float_dtype, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
-from jaxph._model.levels import LevelLinks
 from jaxph._model.products import (
     ProductPass,
     lay_out,
@@ -38,11 +37,6 @@ from jaxph._tracing.program import Program, Traced
 
 _DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
 _BATCH = 2**22  # numbers of such matrices that are held at once
-_SPARE = 0.05  # of all rows by node: so many copies are cheaper than a group more
-
-
-#: The size and the level of each variable.
-Columns = tuple[tuple[int, int], ...]
 
 
 class Submatrix(NamedTuple):
@@ -62,41 +56,29 @@ class AffinePattern:
     """All that is known of the matrix before its numbers are. Equal patterns share a compilation."""
 
     def __init__(
-        self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, columns: Columns, counts: tuple[int, ...]
+        self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, sizes: list[int], roots: tuple[bool, ...]
     ) -> None:
-        """A kind is `SHARED` plus the level at which a number is known. `counts` are any levels' nodes."""
+        """`kinds` and `offsets` are from `analyse`. `sizes` and `roots` have an item for each variable."""
         kinds.sort_indices()
         entries = kinds.tocoo()
-        self.shape, self.equality, self.sizes = kinds.shape, equality, [size for size, _ in columns]
-        self.random_offsets = np.flatnonzero(offsets >= RANDOM)
+        self.shape, self.equality, self.sizes = kinds.shape, equality, sizes
+        self.random_offsets = np.flatnonzero(offsets == RANDOM)
         #: The rows and columns of the shared, and of the random, entries.
         self.places = {
             kind: (entries.row[mask], entries.col[mask])
-            for kind, mask in ((SHARED, entries.data == SHARED), (RANDOM, entries.data >= RANDOM))
-            if mask.any()
+            for kind in (SHARED, RANDOM)
+            if (mask := entries.data == kind).any()
         }
         self.probes: dict[int, Probes] = {k: plan_probes(kinds, *at) for k, at in self.places.items()}
 
-        variable = np.repeat(np.arange(len(columns)), self.sizes)
-        level = np.array([level for _, level in columns])[variable]
-        known = np.maximum(offsets.astype(int) - SHARED, 0)
-        np.maximum.at(known, entries.row, np.maximum(entries.data - SHARED, level[entries.col]))
-        #: The nodes of each group between the root and the leaves.
-        self.counts: dict[str, int] = {}
-        masks = {"common": known == 0}
-        for number in range(1, len(counts) - 1):
-            is_here = known == number
-            if is_here.sum() * (counts[number + 1] - counts[number]) > _SPARE * np.array(counts)[known].sum():
-                masks[f"level {number}"], self.counts[f"level {number}"] = is_here, counts[number]
-            else:
-                known += is_here
-        masks["each"] = known >= max(len(counts) - 1, 1)
+        variable = np.repeat(np.arange(len(sizes)), sizes)
+        on_root, own = np.array(roots)[variable[entries.col]], offsets == RANDOM
+        own[entries.row[(entries.data == RANDOM) | ~on_root]] = True
+        masks = {"common": ~own, "each": own}
         self.groups = {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}
         self.blocks = []
         for (name, mask), is_root in itertools.product(masks.items(), (True, False)):
-            members = np.unique(
-                variable[entries.col[mask[entries.row] & ((level[entries.col] == 0) == is_root)]]
-            )
+            members = np.unique(variable[entries.col[mask[entries.row] & (on_root == is_root)]])
             side = np.isin(variable, members)
             for kind, (rows, used) in self.places.items():
                 if len(chosen := np.flatnonzero(mask[rows] & side[used])):
@@ -106,17 +88,21 @@ class AffinePattern:
                     backward = plan_product(j, i, shape[::-1], kind == RANDOM)
                     at = (i.astype(np.int32), j.astype(np.int32))
                     matrix = sparse.csr_array((chosen, at), shape) if kind == SHARED else None
-                    self.blocks.append(
-                        Submatrix(
-                            name, tuple(members.tolist()), kind, shape, chosen, forward, backward, matrix
-                        )
-                    )
-        shared = (np.minimum(kinds.data, RANDOM), offsets >= RANDOM)
-        parts = (kinds.indptr, kinds.indices, *shared, equality, np.array(columns), known, np.array(counts))
+                    on = tuple(members.tolist())
+                    self.blocks.append(Submatrix(name, on, kind, shape, chosen, forward, backward, matrix))
+        parts = (
+            kinds.indptr,
+            kinds.indices,
+            kinds.data,
+            offsets == RANDOM,
+            equality,
+            np.array([sizes, roots]),
+        )
         self._key = _digest(parts)
 
-    def width(self, group: str, scenarios: int) -> int:
-        return 1 if group == "common" else self.counts.get(group, scenarios)
+    @staticmethod
+    def width(group: str, scenarios: int) -> int:
+        return 1 if group == "common" else scenarios
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -133,57 +119,37 @@ def _digest(arrays: Sequence[Any]) -> bytes:
 
 
 @dataclass(frozen=True)
-class Digested:
-    """Arrays that the analysis of a structure may use, compared by digest."""
+class _Constants:
+    """What the analysis of a structure may use of a program's constants, compared by digest."""
 
-    _key: bytes
-    constants: Sequence[Any] = field(compare=False)
-
-    @staticmethod
-    def of(constants: Sequence[Any]) -> Digested:
-        return Digested(_digest(constants), constants)
+    digest: bytes
+    arrays: Sequence[Any] = field(compare=False)
 
 
-def _known_constants(traced: Traced, zeros: bool) -> Digested:
-    """The values of a program's integers, and with `zeros` where its floats are not zero."""
+def find_pattern(
+    rows: Traced, equalities: tuple[bool, ...], roots: tuple[bool, ...], zeros: bool = True
+) -> AffinePattern:
+    """`equalities` has a flag for each output of `rows`, and `roots` one for each variable.
 
-    def known(value: Any) -> Any:
+    The integers that the function closes over are part of the pattern. With `zeros`, so are the zeros.
+    """
+
+    def known(value: Any) -> np.ndarray | None:
         if is_traced(value) or not jnp.issubdtype(value.dtype, jnp.floating):
             return None if is_traced(value) else np.asarray(value)
         return np.asarray(value) != 0 if zeros else None
 
-    return Digested.of([known(value) for value in traced.constants])
-
-
-def find_pattern(
-    rows: Traced,
-    equalities: tuple[bool, ...],
-    levels: Sequence[int],
-    data: Digested,
-    counts: tuple[int, ...],
-    zeros: bool = True,
-) -> AffinePattern:
-    """`equalities` has a flag per output of `rows`. `levels` are the variables', and `data` a scenario's.
-
-    With `zeros`, those of the arrays that the function closes over are part of the pattern.
-    """
-    known = _known_constants(rows, zeros)
-    return _find_pattern(rows.program, known, equalities, tuple(levels), data, counts)
+    arrays = [known(value) for value in rows.constants]
+    return _find_pattern(rows.program, _Constants(_digest(arrays), arrays), equalities, roots)
 
 
 @functools.lru_cache(maxsize=32)
 def _find_pattern(
-    program: Program,
-    known: Digested,
-    equalities: tuple[bool, ...],
-    levels: tuple[int, ...],
-    data: Digested,
-    counts: tuple[int, ...],
+    program: Program, constants: _Constants, equalities: tuple[bool, ...], roots: tuple[bool, ...]
 ) -> AffinePattern:
     equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
     sizes = [program.types[value].size for value in program.arguments[0]]
-    jacobian, offsets = analyse(program, known.constants, [SHARED + level for level in data.constants])
-    return AffinePattern(jacobian, offsets, equality, tuple(zip(sizes, levels, strict=True)), counts)
+    return AffinePattern(*analyse(program, constants.arrays), equality, sizes, roots)
 
 
 @dataclass(frozen=True, repr=False)
@@ -192,29 +158,21 @@ class AffineRows(Struct):
 
     _static = ("pattern",)
     pattern: AffinePattern
-    levels: LevelLinks
     ranges: dict[int, tuple[Array, Array]]  # of each entry, over the scenarios
     tables: list[tuple[list[Array], list[Array]]]
     shared_offsets: Array
     random_offsets: Array
 
     @staticmethod
-    def extract(
-        rows: Traced, pattern: AffinePattern, levels: LevelLinks, scenarios: Any, params: Any
-    ) -> AffineRows:
+    def extract(rows: Traced, pattern: AffinePattern, scenarios: Any, params: Any) -> AffineRows:
         values, shared, random = read_coefficients(rows, pattern, scenarios, params)
         tables = []
         for block in pattern.blocks:
             entries = values[block.kind][block.entries]
-            entries = levels.pick(entries, pattern.width(block.group, entries.shape[1]))
-            tables.append(
-                (
-                    lay_out(block.forward, entries, block.shape[1]),
-                    lay_out(block.backward, entries, block.shape[0]),
-                )
-            )
+            forward = lay_out(block.forward, entries, block.shape[1])
+            tables.append((forward, lay_out(block.backward, entries, block.shape[0])))
         ranges = {kind: (jnp.min(v, axis=1), jnp.max(v, axis=1)) for kind, v in values.items()}
-        return AffineRows(pattern, levels, lax.stop_gradient(ranges), tables, shared, random)
+        return AffineRows(pattern, lax.stop_gradient(ranges), tables, shared, random)
 
     def offsets(self, group: str) -> Array:
         rows, random = self.pattern.groups[group], self.pattern.random_offsets
@@ -222,10 +180,7 @@ class AffineRows(Struct):
         if group == "common" or not len(random):
             return shared
         place = places_among(random, self.pattern.shape[0])[rows]
-        picked = self.levels.pick(
-            self.random_offsets, self.pattern.width(group, self.random_offsets.shape[1])
-        )
-        return shared + take_rows_or_zero(picked, place)
+        return shared + take_rows_or_zero(self.random_offsets, place)
 
     def __call__(self, x: Sequence[Array]) -> dict[str, Array]:
         """The residuals of each group."""
@@ -233,35 +188,32 @@ class AffineRows(Struct):
 
     def absolute(self) -> AffineRows:
         """`|A|` and `|b|`."""
-        return jax.tree.map(abs, self._with(levels=None))._with(levels=self.levels)
+        return jax.tree.map(abs, self)
 
     def multiply(self, x: Sequence[Array]) -> dict[str, Array]:
         """`A x`, for each group."""
-        lift, leaves = self.levels.lift, max((b for _, b in self.levels.links), default=1)
         terms: dict[str, list[Array]] = {group: [] for group in self.pattern.groups}
         for block, (tables, _) in zip(self.pattern.blocks, self.tables, strict=True):
-            full, parts = self.pattern.width(block.group, leaves), [x[k] for k in block.members]
-            width = max(part.shape[1] for part in parts)
-            width = max(width, full) if block.kind == RANDOM and width > 1 else width
-            parts = [xp.broadcast_to(lift(part, width), (len(part), width)) for part in parts]
+            width = max(x[k].shape[1] for k in block.members)
+            parts = [xp.broadcast_to(x[k], (len(x[k]), width)) for k in block.members]
             operand = xp.concatenate(parts) if len(parts) > 1 else parts[0]
-            terms[block.group].append(lift(self._product(block, tables, operand, False), full))
+            terms[block.group].append(self._product(block, tables, operand, False))
         return {group: _total(terms[group], (len(rows), 1)) for group, rows in self.pattern.groups.items()}
 
     def pull_back(
         self, multipliers: dict[str, Array], x: Sequence[Array], shares: AnyArray = None
     ) -> list[Array]:
-        """`A' multipliers`, shaped like `x`. Any `shares` split a node's among its scenarios."""
+        """`A' multipliers`, shaped like `x`. Any `shares` split a common row's among the scenarios."""
         terms: list[list[Array]] = [[] for _ in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
             operand = multipliers[block.group]
             if block.kind == SHARED:
-                operand = self.levels.gather(operand, max(x[k].shape[1] for k in block.members))
+                operand = sum_to(operand, max(x[k].shape[1] for k in block.members))
             product, start = self._product(block, tables, operand, True), 0
             for k in block.members:
                 part, start = product[start : start + len(x[k])], start + len(x[k])
-                part = part if shares is None else self.levels.share_out(part, shares)
-                terms[k].append(self.levels.gather(part, x[k].shape[1]))
+                part = part if shares is None else share_out(part, shares)
+                terms[k].append(sum_to(part, x[k].shape[1]))
         return [
             xp.broadcast_to(_total(parts, part.shape), part.shape)
             for parts, part in zip(terms, x, strict=True)

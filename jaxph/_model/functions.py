@@ -17,7 +17,6 @@ from jaxph._base.arrays import matmul
 from jaxph._base.struct import Struct
 from jaxph._model.affinity import curved_among
 from jaxph._model.kinks import Kink, find_kinks
-from jaxph._model.levels import LevelLinks
 from jaxph._tracing.program import Op, Program, Traced, flow, run
 
 #: Given a kink, its operands and its own inputs: its result and a by-product.
@@ -34,7 +33,7 @@ class ScenarioFunction(Struct):
     """All that does not depend on the decisions is computed once, and stored scenario axis last.
 
     A decision array has shape `(size, S)`, or `(size, 1)` if all scenarios share it; what depends on
-    shared values alone is computed once. With `levels` it may have a column for each node instead.
+    shared values alone is computed once.
     """
 
     _static = ("program", "count")
@@ -43,12 +42,9 @@ class ScenarioFunction(Struct):
     shared: dict[int, Array]
     random: dict[int, Array]
     large: dict[int, Array]  # the user's own matrices, scenario axis first: a copy would not pay
-    levels: LevelLinks
 
     @staticmethod
-    def bind(
-        traced: Traced, scenarios: Any, params: Any, levels: LevelLinks, borrow: bool
-    ) -> ScenarioFunction:
+    def bind(traced: Traced, scenarios: Any, params: Any, borrow: bool) -> ScenarioFunction:
         program, leaves = traced.program, jax.tree.leaves(scenarios)
         moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
         fixed = [op for op in program.ops if op.outputs[0] not in moving]
@@ -69,7 +65,7 @@ class ScenarioFunction(Struct):
 
         shared = {value: values[value] for value in read - varying}
         return ScenarioFunction(
-            program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large, levels
+            program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large
         )
 
     @property
@@ -79,7 +75,7 @@ class ScenarioFunction(Struct):
     def subset(self, scenarios: Array) -> ScenarioFunction:
         random = {value: array[..., scenarios] for value, array in self.random.items()}
         random |= {value: array[scenarios].T for value, array in self.large.items()}
-        return self._with(count=len(scenarios), random=random, large={}, levels=LevelLinks({}))
+        return self._with(count=len(scenarios), random=random, large={})
 
     def ending_in_mean(self, whole: ScenarioFunction, shares: Array) -> ScenarioFunction:
         """With the mean of `whole` under `shares` as the last scenario. It must be affine in its data."""
@@ -114,7 +110,7 @@ class ScenarioFunction(Struct):
         """`x`, with a copy for each scenario if the kinks' multipliers come from bundles."""
         if [centre.shape[-1] for centre in centres] == self.kink_widths(x):
             return x
-        return [jnp.broadcast_to(self.levels.lift(p, self.count), (len(p), self.count)) for p in x]
+        return [jnp.broadcast_to(p, (len(p), self.count)) for p in x]
 
     def __call__(self, x: Sequence[Array]) -> Array:
         """The exact outputs, one after another: shape `(outputs, S)`."""
@@ -190,24 +186,12 @@ class ScenarioFunction(Struct):
         moving = program.reach(program.arguments[0])
         ops = [op for op in program.ops if op.outputs[0] in moving or op.name == "literal"]
         kinks = {kink.op.outputs[0]: kink for kink in self.kinks}
+        given = program.arguments[0]
 
-        def of_node(value: int, part: Array) -> dict[int, Any]:
-            values = self.shared | {value: part.reshape(program.types[value].shape)}
-            early, results = _early(program, value)
-            values = _walk(early, {v: lift(array) for v, array in values.items()}, rule, {}, {})[0]
-            return {v: values[v] for v in results}
-
-        given, ready = dict(zip(program.arguments[0], x, strict=True)), dict[int, Any]()
-        for value in [value for value, part in given.items() if 1 < part.shape[-1] < self.count]:
-            found = jax.vmap(functools.partial(of_node, value), -1, -1)(given.pop(value))
-            ready |= jax.tree.map(lambda array: self.levels.lift(array, self.count), found)
-            done = {op.outputs[0] for op in _early(program, value)[0] if op.inputs}
-            ops = [op for op in ops if op.outputs[0] not in done]
-
-        def one(x: list[Array], random: Any, large: Any, ready: Any, inputs: list[Any]) -> Any:
+        def one(x: list[Array], random: Any, large: Any, inputs: list[Any]) -> Any:
             values = self.shared | random | large
             values |= {v: part.reshape(program.types[v].shape) for v, part in zip(given, x, strict=True)}
-            values = {value: lift(array) for value, array in values.items()} | ready
+            values = {value: lift(array) for value, array in values.items()}
             products = _walk(ops, values, rule, kinks, dict(zip(kinks, inputs, strict=True)))[1]
             outputs = (values[value] for value in program.outputs)
             joined = jax.tree.map(lambda *parts: jnp.concatenate([jnp.ravel(p) for p in parts]), *outputs)
@@ -215,12 +199,11 @@ class ScenarioFunction(Struct):
 
         x_axes = [-1 if value in wide else None for value in given]
         axes = [-1 if value in wide else None for value in kinks]
-        mapped = jax.vmap(one, (x_axes, -1, 0, -1, axes), (-1, axes), axis_size=self.count)
+        mapped = jax.vmap(one, (x_axes, -1, 0, axes), (-1, axes), axis_size=self.count)
         outputs, products = mapped(
-            _narrow([*given.values()], x_axes),
+            _narrow(list(x), x_axes),
             self.random,
             self.large,
-            ready,
             _narrow(inputs or [None] * len(axes), axes),
         )
         pairs = zip(products, axes, strict=True)
@@ -231,19 +214,6 @@ class ScenarioFunction(Struct):
         decisions = zip(self.program.arguments[0], x, strict=True)
         varying = [value for value, part in decisions if part.shape[-1] > 1]
         return self.program.reach([*varying, *self.program.arguments[1]])
-
-
-@functools.lru_cache(maxsize=4096)
-def _early(program: Program, variable: int) -> tuple[list[Op], list[int]]:
-    """The operations before any kink or loop that need no other variable or data; and what others read."""
-    others = program.reach({*program.arguments[0], *program.arguments[1]} - {variable})
-    stops = [op for op in program.ops if op.name == "loop"] + [kink.op for kink in _kinks(program)]
-    reached = program.reach([variable])
-    reached -= others | program.reach(v for op in stops for v in op.outputs if v in reached)
-    read = {v for op in program.ops if op.outputs[0] not in reached for v in op.inputs} | set(program.outputs)
-    return [op for op in program.ops if op.outputs[0] in reached or op.name == "literal"], sorted(
-        reached & read
-    )
 
 
 def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:

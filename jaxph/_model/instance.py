@@ -63,19 +63,17 @@ class Instance(Struct):
     @staticmethod
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
-        levels, count = model.nodes.levels, len(model.probabilities)
+        count = len(model.probabilities)
         functions: dict[str, Function] = {}
         for k, (name, traced) in enumerate(sorted(model.functions.items())):
             if outline.coefficients:
-                functions[name] = AffineFunction.extract(
-                    traced, outline.coefficients[k], levels, count, *data
-                )
+                functions[name] = AffineFunction.extract(traced, outline.coefficients[k], count, *data)
             else:
                 borrow = all(model.roots) and not outline.sharded
-                functions[name] = ScenarioFunction.bind(traced, *data, levels, borrow)
+                functions[name] = ScenarioFunction.bind(traced, *data, borrow)
         affine = None
         if model.affine is not None and outline.pattern is not None:
-            affine = AffineRows.extract(model.affine, outline.pattern, levels, *data)
+            affine = AffineRows.extract(model.affine, outline.pattern, *data)
         bound = [bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):

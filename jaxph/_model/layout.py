@@ -13,7 +13,6 @@ from jax import Array
 from jaxph._base.grouping import Grouping, coarsen, renumber
 from jaxph._base.struct import Struct
 from jaxph._base.tree import ScenarioTree
-from jaxph._model.levels import LevelLinks
 
 T = TypeVar("T")
 
@@ -40,7 +39,6 @@ class Layout(Struct):
     stages: tuple[int, ...]
     by_stage: dict[int, Slots]
     bundles: Grouping  # scenarios, by bundle
-    levels: LevelLinks  # with any links, functions and rows read each variable by node
     lagged: tuple[int, ...] = ()
     parents: Any = None
 
@@ -54,15 +52,9 @@ class Layout(Struct):
         return [*items, *(items[k] for k in self.lagged)]
 
     def spread(self, x: Sequence[Array]) -> list[Array]:
-        """A policy as functions read it: by scenario, unless there are `levels`, or there is one slot."""
-        parts = list(x)
-        if not self.levels.links:
-            parts = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
+        """A policy as functions read it: by scenario, or as one column where there is one slot."""
+        parts = [slots.scenarios.spread(part) for slots, part in zip(self.slots, x, strict=True)]
         return parts + [self._families.spread(parts[k]) for k in self.lagged]
-
-    def widen(self, x: Sequence[Array]) -> list[Array]:
-        """The same, by scenario in any case."""
-        return [self.levels.lift(part, self.bundles.size) for part in self.spread(x)]
 
     def collect(self, forces: Sequence[Array]) -> list[Array]:
         """The transpose of `spread`."""
@@ -102,4 +94,4 @@ def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, r
         slot = renumber(node * count + bundle) if bundle_size < count else node
         labellings = (slot, coarsen(slot, node), coarsen(slot, bundle))
         by_stage[stage] = Slots(*(Grouping.of(labels, reshape) for labels in labellings))
-    return Layout(stages, by_stage, Grouping.of(bundle, reshape), LevelLinks({}))
+    return Layout(stages, by_stage, Grouping.of(bundle, reshape))

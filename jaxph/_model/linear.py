@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from jaxph._base.arrays import matmul, put, xp
+from jaxph._base.grouping import sum_to
 from jaxph._base.struct import Struct
 from jaxph._model.affine import AffinePattern, read_coefficients
 from jaxph._model.kinks import Kink
-from jaxph._model.levels import LevelLinks
 from jaxph._model.products import places_among, take_rows, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED
 from jaxph._tracing.program import Traced
@@ -35,14 +35,13 @@ class AffineFunction(Struct):
 
     pattern: AffinePattern
     count: int
-    levels: LevelLinks
     shared: list[Array]
     random: list[Array]
     offset: Array
 
     @staticmethod
     def extract(
-        traced: Traced, pattern: AffinePattern, levels: LevelLinks, count: int, scenarios: Any, params: Any
+        traced: Traced, pattern: AffinePattern, count: int, scenarios: Any, params: Any
     ) -> AffineFunction:
         values, offset, random_offset = read_coefficients(traced, pattern, scenarios, params)
         shared, cuts = jnp.zeros(pattern.shape[1]), np.cumsum(pattern.sizes)[:-1]
@@ -51,16 +50,16 @@ class AffineFunction(Struct):
         counts = [len(entries) for entries in _random_entries(pattern)]
         random = jnp.split(values.get(RANDOM, jnp.zeros((0, count))), np.cumsum(counts)[:-1])
         offset = random_offset if len(random_offset) else offset[:, None]
-        return AffineFunction(pattern, count, levels, jnp.split(shared, cuts), random, offset)
+        return AffineFunction(pattern, count, jnp.split(shared, cuts), random, offset)
 
     def __call__(self, x: Sequence[Array]) -> Array:
         """The values, of shape `(1, S)`."""
         total = self.offset
         for part, shared, random, at in zip(x, self.shared, self.random, self._entries, strict=True):
             if len(at) < len(part):
-                total = total + self.levels.lift(matmul(shared[None], part), self.count)
+                total = total + matmul(shared[None], part)
             if len(at):
-                part = self.levels.lift(part if len(at) == len(part) else take_rows(part, at), self.count)
+                part = part if len(at) == len(part) else take_rows(part, at)
                 is_common = part.shape[1] == 1
                 total = total + (matmul(part.T, random) if is_common else xp.sum(part * random, axis=0))
         return xp.broadcast_to(total, (1, self.count))
@@ -70,11 +69,9 @@ class AffineFunction(Struct):
         slopes = []
         for part, shared, random, at in zip(x, self.shared, self.random, self._entries, strict=True):
             size, width = part.shape
-            slope = shared[:, None] * self.levels.gather(weights, width)
+            slope = shared[:, None] * sum_to(weights, width)
             if len(at):
-                varying = (
-                    matmul(random, weights.T) if width == 1 else self.levels.gather(random * weights, width)
-                )
+                varying = matmul(random, weights.T) if width == 1 else random * weights
                 slope = (
                     varying if len(at) == size else slope + take_rows_or_zero(varying, places_among(at, size))
                 )
@@ -105,7 +102,7 @@ class AffineFunction(Struct):
     def subset(self, scenarios: Array) -> AffineFunction:
         offset = self.offset if self.offset.shape[1] == 1 else self.offset[:, scenarios]
         random = [part[:, scenarios] for part in self.random]
-        return self._with(count=len(scenarios), levels=LevelLinks({}), random=random, offset=offset)
+        return self._with(count=len(scenarios), random=random, offset=offset)
 
     @property
     def _entries(self) -> list[np.ndarray]:

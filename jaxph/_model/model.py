@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,24 +10,20 @@ import jax
 import numpy as np
 
 from jaxph._base.aliases import AnyArray
-from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision, is_traced
-from jaxph._base.tree import ScenarioTree
-from jaxph._model.affine import AffinePattern, Digested, find_pattern
+from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
+from jaxph._model.affine import AffinePattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine, refuse_curved_equalities
 from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of
 from jaxph._model.layout import Layout, make_layout
-from jaxph._model.levels import first_known, make_levels, partitions
 from jaxph._model.missing import refuse_nan
 from jaxph._model.packing import Item, Members, pack
 from jaxph._model.rewriting import expose_kinks
 from jaxph._model.unread import guard_unread
 from jaxph._statement.data import as_numbers_only
-from jaxph._statement.problem import Lag, Problem, Variable
+from jaxph._statement.problem import Lag, Problem
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
 from jaxph.sets import Box, Set
-
-_MANY_COPIES = 30_000  # of variables within their nodes: fewer cost less than levels take to compile
 
 
 class Outline(NamedTuple):
@@ -83,10 +78,10 @@ class Model(Struct):
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
         outline, count = self.outline, len(self.probabilities)
-        widths = [slots.scenarios.count if self.nodes.levels.links else count for slots in self.nodes.slots]
-        parts = zip(outline.variables, widths, self.roots, strict=False)
         entries = count * (1 + sum(item.size for item in outline.curved))
-        entries += sum(item.size * width for item, width, root in parts if not root)
+        entries += sum(
+            item.size * count for item, root in zip(outline.variables, self.roots, strict=False) if not root
+        )
         if outline.pattern:
             entries += sum(
                 len(at) * outline.pattern.width(k, count) for k, at in outline.pattern.groups.items()
@@ -110,16 +105,11 @@ def _roots(nodes: Layout) -> tuple[bool, ...]:
 
 
 def build_model(
-    problem: Problem,
-    sharded: bool = False,
-    merge: bool = True,
-    stated: int | None = None,
-    whole: bool = False,
+    problem: Problem, sharded: bool = False, merge: bool = True, stated: int | None = None
 ) -> Model:
     """The problem's functions as programs, sorted into the cost, affine rows and curved rows.
 
     Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
-    A `whole` model is never split into bundles, so it may hold its rows by node.
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
@@ -155,9 +145,6 @@ def build_model(
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
             domains.append(titled.trace(domain_of, variable.domain, xi, like, unroll=True))
 
-    if whole and not sharded and _pays_by_node(variables, nodes, domains):
-        nodes = nodes._with(levels=make_levels(problem.tree, stages))
-
     items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
     affine = pattern = None
     if problem.constraints is not None:
@@ -171,7 +158,7 @@ def build_model(
             functions["curved"] = parts["curved"]
         if "affine" in parts:
             affine = parts["affine"]
-            pattern = find_pattern(affine, equalities, *_known_at(problem.tree, nodes, scenarios))
+            pattern = find_pattern(affine, equalities, _roots(nodes))
 
     outline = Outline(
         variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
@@ -205,14 +192,12 @@ def build_model(
 
 def with_coefficients(model: Model) -> Model:
     """A linear model whose cost and losses will be read as coefficients, like its rows."""
-    leaves, levels = jax.tree.leaves(model.scenarios), [1 - root for root in model.roots]
-    data = Digested.of([np.ones(leaf.shape[1:], np.int8) for leaf in leaves])
     functions = {
         name: function._with(program=function.program.select(function.program.outputs))
         for name, function in sorted(model.functions.items())
     }
     # A price that happens to be zero must not change the pattern.
-    patterns = (find_pattern(f, (False,), levels, data, (), zeros=False) for f in functions.values())
+    patterns = (find_pattern(f, (False,), model.roots, zeros=False) for f in functions.values())
     return model._with(functions=functions, outline=model.outline._replace(coefficients=tuple(patterns)))
 
 
@@ -220,34 +205,8 @@ def _exposed(function: Traced) -> Traced:
     return function._with(program=guard_unread(expose_kinks(function.program)))
 
 
-def _pays_by_node(variables: dict[str, Variable], nodes: Layout, domains: list[Set | Traced]) -> bool:
-    """Whether to hold rows by node: it saves many copies, and all sets that functions give are boxes."""
-    groups = [slots.scenarios for slots in nodes.slots]
-    pairs = zip(variables.values(), groups, strict=True)
-    copies = sum(math.prod(v.shape) * (slots.size - slots.count) for v, slots in pairs if slots.count > 1)
-    return copies >= _MANY_COPIES and all(is_box(domain) for domain in domains if isinstance(domain, Traced))
-
-
 def is_box(domain: Set | Traced) -> bool:
     return isinstance(domain.program.result_types() if isinstance(domain, Traced) else domain, Box)
-
-
-def _known_at(
-    tree: ScenarioTree, nodes: Layout, scenarios: Any
-) -> tuple[list[int], Digested, tuple[int, ...]]:
-    """The levels of the variables and of the data, and the nodes of each. Traced data are the leaves'."""
-    leaves = jax.tree.leaves(scenarios)
-    if not nodes.levels.links:
-        return (
-            [1 - root for root in _roots(nodes)],
-            Digested.of([np.ones(x.shape[1:], np.int8) for x in leaves]),
-            (),
-        )
-    found = partitions(tree, nodes.stages)
-    data = [
-        first_known(leaf.shape[1:], None if is_traced(leaf) else leaf, [*found.values()]) for leaf in leaves
-    ]
-    return [[*found].index(slots.scenarios.count) for slots in nodes.slots], Digested.of(data), tuple(found)
 
 
 def _sort_constraints(

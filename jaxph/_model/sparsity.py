@@ -2,7 +2,7 @@
 
 The answer comes from the program's operations and from the zeros of the arrays that it closes over,
 never from the values of scenario data or `params`, so it holds for any of those. Where a rule is missing
-it errs towards dense and random, which costs time but is never wrong. Kinds above `RANDOM` are known later.
+it errs towards dense and random, which costs time but is never wrong.
 """
 
 from __future__ import annotations
@@ -27,9 +27,8 @@ _MOST_LINKS = 20_000_000
 class Dependence(NamedTuple):
     """What is known of a value: the kind of each entry, and of its coefficients.
 
-    Row `i` of `uses` marks the decisions that entry `i` depends on, and then again, in a further set
-    of columns for each later kind, those where the coefficient has that kind.
-    `exact` is the value of a constant index.
+    Row `i` of `uses` marks the decisions that entry `i` depends on, and then again, in a second set
+    of columns, those whose coefficient is random. `exact` is the value of a constant index.
     """
 
     kinds: np.ndarray
@@ -46,36 +45,25 @@ class Link(NamedTuple):
     kinds: Any = SHARED
 
 
-class _Columns(NamedTuple):
-    """The columns of `uses`: a set of `width` for each kind from `SHARED` to `latest`."""
-
-    width: int
-    latest: int
-
-    def empty(self, rows: int) -> Any:
-        return sparse.csr_matrix((rows, self.width * self.latest), dtype=bool)
-
-    def marked(self, uses: Any, kind: int) -> Any:
-        """The decisions in `uses`, moved to the columns of `kind`."""
-        plain = uses[:, : self.width]
-        moved = (plain.data, plain.indices + (int(kind) - SHARED) * self.width, plain.indptr)
-        return sparse.csr_matrix(moved, shape=uses.shape)
+def _as_random(uses: Any) -> Any:
+    """The decisions in `uses`, moved to its second set of columns."""
+    width = uses.shape[1] // 2
+    plain = uses[:, :width]
+    return sparse.csr_matrix((plain.data, plain.indices + width, plain.indptr), shape=uses.shape)
 
 
-def analyse(program: Program, constants: Sequence[Any], data: Sequence[Any]) -> tuple[Any, np.ndarray]:
+def analyse(program: Program, constants: Sequence[Any]) -> tuple[Any, np.ndarray]:
     """The kinds of an affine program's coefficients, as a sparse matrix, and of its offsets.
 
-    `constants` holds a mask of non-zeros for each float, the value of each integer, or `None`. `data` holds
-    the kinds of a scenario's numbers.
+    `constants` holds a mask of non-zeros for each float, the value of each integer, or `None`.
     """
-    latest = max([SHARED, *(int(kinds.max(initial=0)) for kinds in data)])
-    columns, start = _Columns(sum(program.types[value].size for value in program.arguments[0]), latest), 0
+    width, start = sum(program.types[value].size for value in program.arguments[0]), 0
     dependences = {
-        value: Dependence(np.asarray(kinds)) for value, kinds in zip(program.arguments[1], data, strict=True)
+        v: Dependence(np.full(program.types[v].shape, RANDOM, np.int8)) for v in program.arguments[1]
     }
     for value in program.arguments[0]:
         like = program.types[value]
-        uses = sparse.eye(like.size, columns.width * latest, start, dtype=bool, format="csr")
+        uses = sparse.eye(like.size, 2 * width, start, dtype=bool, format="csr")
         dependences[value], start = Dependence(np.full(like.shape, ZERO, np.int8), uses), start + like.size
     dependences.update({value: _constant(None, program.types[value]) for value in program.arguments[2]})
     for value, known in zip(program.constants, constants, strict=True):
@@ -83,18 +71,16 @@ def analyse(program: Program, constants: Sequence[Any], data: Sequence[Any]) -> 
 
     for op in program.ops:
         types = [program.types[value] for value in op.outputs]
-        results = _apply(op, [dependences[value] for value in op.inputs], types, columns)
+        results = _apply(op, [dependences[value] for value in op.inputs], types)
         dependences.update(zip(op.outputs, results, strict=True))
 
     outputs = [dependences[value] for value in program.outputs]
-    uses = sparse.vstack(
-        [columns.empty(f.kinds.size) if f.uses is None else f.uses for f in outputs], format="csr"
-    )
-    jacobian = uses[:, : columns.width].astype(np.int8)
-    for kind in range(RANDOM, latest + 1):
-        jacobian = jacobian.maximum(
-            np.int8(kind) * uses[:, (kind - 1) * columns.width : kind * columns.width].astype(np.int8)
-        )
+    rows = [
+        sparse.csr_matrix((f.kinds.size, 2 * width), dtype=bool) if f.uses is None else f.uses
+        for f in outputs
+    ]
+    uses = sparse.vstack(rows, format="csr").astype(np.int8)
+    jacobian = uses[:, :width].maximum(np.int8(RANDOM) * uses[:, width:])
     return jacobian, np.concatenate([f.kinds.ravel() for f in outputs])
 
 
@@ -109,7 +95,7 @@ def _constant(known: Any, like: Any) -> Dependence:
     return Dependence(np.asarray(known != 0, np.int8), exact=None if _is_float(like) else known)
 
 
-def _apply(op: Op, operands: list[Dependence], types: list[Any], columns: _Columns) -> list[Dependence]:
+def _apply(op: Op, operands: list[Dependence], types: list[Any]) -> list[Dependence]:
     if op.name == "number":
         return [_constant(None, types[0])]
     if all(operand.exact is not None for operand in operands) and (
@@ -118,16 +104,16 @@ def _apply(op: Op, operands: list[Dependence], types: list[Any], columns: _Colum
         results = _evaluate(op, [operand.exact for operand in operands], types)
         return [_constant(result, like) for result, like in zip(results, types, strict=True)]
     if op.name in MOVES and (moved := _moves(op, operands, types)) is not None:
-        return [_combine(links, like.shape, columns) for links, like in zip(moved, types, strict=True)]
+        return [_combine(links, like.shape) for links, like in zip(moved, types, strict=True)]
     shape, is_float = types[0].shape, _is_float(types[0])
     if is_float and (links := _links(op, operands, shape)) is not None:
-        return [_combine(links, shape, columns)]
+        return [_combine(links, shape)]
     if is_elementwise(op) and all(operand.uses is None for operand in operands):
         kinds = np.full(shape, SHARED, np.int8)
         for operand in operands:
             kinds = np.maximum(kinds, operand.kinds)
         return [Dependence(np.asarray(kinds))]
-    return [_dense(operands, like.shape, columns) for like in types]
+    return [_dense(operands, like.shape) for like in types]
 
 
 def _evaluate(op: Op, values: list[Any], results: list[Any]) -> list[np.ndarray]:
@@ -216,7 +202,7 @@ def _product(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> Iter
         yield [Link(other, targets.ravel(), sources[batch, :, term].ravel(), kinds)]
 
 
-def _combine(links: list[Link], shape: tuple[int, ...], columns: _Columns) -> Dependence:
+def _combine(links: list[Link], shape: tuple[int, ...]) -> Dependence:
     kinds, uses = np.zeros(math.prod(shape), np.int8), None
     for operand, targets, sources, factors in links:
         factors = np.broadcast_to(factors, targets.shape)
@@ -227,12 +213,12 @@ def _combine(links: list[Link], shape: tuple[int, ...], columns: _Columns) -> De
             keep = factors != ZERO if kind == SHARED else factors == kind
             chosen = (np.ones(keep.sum(), bool), (targets[keep], sources[keep]))
             part = sparse.csr_matrix(chosen, shape=(len(kinds), operand.kinds.size)) @ operand.uses
-            part = part if kind == SHARED else columns.marked(part, kind)
+            part = part if kind == SHARED else _as_random(part)
             uses = part if uses is None else uses + part
     return Dependence(kinds.reshape(shape), uses)
 
 
-def _dense(operands: list[Dependence], shape: tuple[int, ...], columns: _Columns) -> Dependence:
+def _dense(operands: list[Dependence], shape: tuple[int, ...]) -> Dependence:
     """Every entry may depend on all that any operand does."""
     kind = max([SHARED, *(operand.kinds.max(initial=0) for operand in operands)])
     kinds = np.full(shape, kind, np.int8)
@@ -241,5 +227,5 @@ def _dense(operands: list[Dependence], shape: tuple[int, ...], columns: _Columns
         return Dependence(kinds)
     row = sparse.csr_matrix(sparse.vstack(used).sum(axis=0) > 0)
     if kind > SHARED:
-        row += columns.marked(row, kind)
+        row += _as_random(row)
     return Dependence(kinds, row[np.zeros(kinds.size, int)])

@@ -35,7 +35,7 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     solver = solver._with(bundle_size="auto") if whole else solver
     restated = restate(problem, mesh, whole=whole)
     warm = pad_start(warm, problem.num_scenarios, restated.padded.num_scenarios)
-    model = build_model(restated.problem, sharded=mesh is not None, stated=restated.stated, whole=whole)
+    model = build_model(restated.problem, sharded=mesh is not None, stated=restated.stated)
     model = model if mesh is None else place(model, mesh)
     model, settings = solver._settings(restated.problem, model, mesh)
     fixed, settings, limits, warm = without_derivatives((model, settings, limits, warm))

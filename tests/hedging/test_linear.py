@@ -108,7 +108,6 @@ def test_checks_on_numpy_lead_to_certificates(status, monkeypatch):
 @pytest.mark.slow
 def test_checks_on_numpy_follow_a_tree(monkeypatch):
     monkeypatch.setattr("jaxph._hedging.choice._LEAST_ON_HOST", 0)
-    monkeypatch.setattr("jaxph._model.model._MANY_COPIES", 0)
     case = problems.inventory(risk=0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.7))
     assert_optimal(jaxph.solve(case.problem()), case.reference().value)
 
