@@ -18,7 +18,7 @@ from jax import lax
 
 from jaxph._base.arrays import in_jax, xp
 from jaxph._model.affinity import MOVES, SUMS
-from jaxph._tracing.evaluation import evaluate, name_of, widened
+from jaxph._tracing.evaluation import name_of, prepared, widened
 from jaxph._tracing.program import Op, Program, Traced
 from jaxph._tracing.rounding import narrow_values
 from jaxph._tracing.trace import from_jaxpr
@@ -222,13 +222,20 @@ class _NumPy(_Runner):
     def __init__(self, program: Program, share: Any, decisions: bool) -> None:
         super().__init__(program, share)
         self._narrow = narrow_values(program, decisions)
+        self._prepared: dict[tuple[str, int], Callable[[Sequence[Any]], list[Any]]] = {}
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
+        if (key := (op.name, op.outputs[0])) not in self._prepared:
+            self._prepared[key] = self._prepare(op)
+        return self._prepared[key](operands)
+
+    def _prepare(self, op: Op) -> Callable[[Sequence[Any]], list[Any]]:
         types, results = ([self.program.types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
         narrow = not self._narrow.isdisjoint(op.outputs)
         if name_of(op) == "custom_jvp_call" and not narrow:
-            return _on_numpy(from_jaxpr(op.params["call_jaxpr"], types), list(operands))
-        return evaluate(op, operands, types, results, narrow=narrow)
+            function = from_jaxpr(op.params["call_jaxpr"], types)
+            return lambda operands: _on_numpy(function, list(operands))
+        return prepared(op, types, results, narrow)
 
     def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
         (outer, operands), carried = op.split(operands), op.params["carried"]

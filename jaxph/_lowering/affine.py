@@ -107,7 +107,7 @@ class Affine:
         flat = index.ravel()
         if len(flat) == self.size and np.array_equal(flat, np.arange(self.size)):
             return self.reshape(index.shape)
-        kept, rows = self.coefficients_of(flat, self.values.shape[1])
+        kept, rows = self.coefficients_of(flat, self.values.shape[1]) if len(self.rows) else (_NONE, _NONE)
         parts = (self.slots[kept], self.values[kept], self.offset[flat], self.terms[flat])
         return Affine(self.levels, self.most, index.shape, rows, *parts, self.summed)
 
@@ -177,11 +177,16 @@ class Affine:
         )
         return replace(array, offset=offset, terms=terms).with_values(values)
 
+    def _alike(self, data: Any) -> tuple[Affine, Affine]:
+        """This array and another, broadcast to one shape."""
+        other = self.lift(data)
+        shape = self.shape if self.shape == other.shape else np.broadcast_shapes(self.shape, other.shape)
+        return self.broadcast(shape), other.broadcast(shape)
+
     def _beside(self, data: Any) -> tuple[Affine, Any]:
         """This array and a matrix of data, with the same entries."""
-        other = self.lift(data)
-        shape = np.broadcast_shapes(self.shape, other.shape)
-        return self.broadcast(shape), other.broadcast(shape).offset
+        array, other = self._alike(data)
+        return array, other.offset
 
     def with_values(self, values: Any) -> Affine:
         rows, slots, values = _without_zeros(self.rows, self.slots, values)
@@ -198,9 +203,7 @@ class Affine:
         return array.with_values(values)
 
     def __add__(self, other: Any) -> Affine:
-        other = self.lift(other)
-        shape = np.broadcast_shapes(self.shape, other.shape)
-        a, b = self.broadcast(shape), other.broadcast(shape)
+        a, b = self._alike(other)
         offset = xp.add(*self.levels.together(a.offset, b.offset))
         terms = xp.add(*self.levels.together(a.terms, b.terms))
         rows, slots = np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots])
@@ -214,7 +217,7 @@ class Affine:
             return segment_sum(np.concatenate([a.plain, b.plain]), places, len(keys))
 
         summed = b.summed if a.summed is None else a.summed
-        return Affine(self.levels, self.most, shape, *parts, offset, terms, summed)._knowing(plain)
+        return Affine(self.levels, self.most, a.shape, *parts, offset, terms, summed)._knowing(plain)
 
     def __neg__(self) -> Affine:
         return replace(self, values=-self.values, offset=-self.offset)._knowing(lambda: -self.plain)

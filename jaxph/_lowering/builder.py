@@ -249,11 +249,14 @@ class Builder:
         traced = in_jax(expression.values, expression.offset)
         if traced or expression.summed is not None or self._is_unbounded(expression, *tables):
             return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
-        values, ends = self._products(expression, *(table.known for table in tables))
-        low, high = (np.where(values == 0, 0, values * end) for end in ends)
-        low, high = (
-            self._total(expression, pick(low, high), expression.offset) for pick in (np.minimum, np.maximum)
-        )
+        low = high = expression.offset
+        if len(expression.rows):
+            values, ends = self._products(expression, *(table.known for table in tables))
+            products = [np.where(values == 0, 0, values * end) for end in ends]
+            low, high = (
+                self._total(expression, pick(*products), expression.offset)
+                for pick in (np.minimum, np.maximum)
+            )
         return np.where(low == low, low, -np.inf), np.where(high == high, high, np.inf)
 
     def _is_unbounded(self, expression: Affine, lower: Table, upper: Table) -> bool:

@@ -30,7 +30,9 @@ _ARITHMETIC: dict[str, Callable[..., int]] = {
 class Directions:
     """The integers that stand for each array that the interpreter has worked out."""
 
-    def __init__(self) -> None:
+    def __init__(self, wanted: bool) -> None:
+        """They are not `wanted` if nothing is traced, since the numbers can then be compared."""
+        self._wanted = wanted
         self._rng = random.Random(0)
         self._known: dict[int, list[int]] = {}  # by the ids of arrays, for as long as they exist
 
@@ -53,6 +55,8 @@ class Directions:
 
     def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
         """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
+        if not self._wanted:
+            return
         is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
         if not is_float or not (isinstance(result, Affine) or in_jax(result)):
             return
@@ -63,4 +67,6 @@ class Directions:
 
     def label(self, a: Any, b: Any) -> int:
         """A number for the direction of `a - b`."""
+        if not self._wanted:
+            return 0
         return _ARITHMETIC["div"](*map(operator.sub, self._of(a), self._of(b))) % _PRIME

@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxph._base.arrays import segment_max, xp
+from jaxph._base.arrays import in_jax, segment_max, xp
 from jaxph._form.form import Form, Kind
 from jaxph._form.levels import Levels, levels_of
 from jaxph._lowering.affine import Affine
@@ -64,7 +65,7 @@ def lower(
     builder = RiskBuilder(levels, most)
     builder.keeps_kinks = bounds_as_rows
     builder.eps = float(np.finfo(next(iter(problem.functions.values())).program.types[0].dtype).eps)
-    run = Interpreter(levels, Operations(builder))
+    run = Interpreter(levels, Operations(builder, in_jax(*jax.tree.leaves((problem, start)))))
     sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
     for number, (key, shape) in enumerate(problem.variables):
         level = int(levels.of_stage[key[1]])

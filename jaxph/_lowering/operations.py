@@ -40,10 +40,11 @@ _EVEN = ("abs", "norm", "square")
 
 
 class Operations:
-    def __init__(self, form: Epigraphs) -> None:
+    def __init__(self, form: Epigraphs, traced: bool = True) -> None:
         self._form = form
         self._signs: set[Affine] = set()
-        self.directions = Directions()
+        self.directions = Directions(traced)
+        self._sources: dict[int, tuple[Op, list[np.ndarray]]] = {}  # by the id of an operation, which is kept
 
     def at_start(self, value: Any) -> Any:
         """As data: the value at the form's start."""
@@ -225,7 +226,7 @@ class Operations:
         return sum(others, first)
 
     def _move(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
-        """An operation that copies entries tells where they come from, when it is given their numbers."""
+        """An operation that only copies entries."""
         carried = range(len(args))[MOVES.get(op.name, slice(1, None))]
         indices = [arg for k, arg in enumerate(args) if k not in carried]
         if any(isinstance(index, Affine) for index in indices):
@@ -234,23 +235,20 @@ class Operations:
             return self._by_matrix(op, args, types, results)
         if op.name in ("reshape", "squeeze") and (op.name == "squeeze" or op.params["dimensions"] is None):
             return [args[0].reshape(results[0].shape)]
-        numbers, count, parts = list(args), 0, [args[k] for k in carried]
-        for k in carried:
-            entries = np.arange(count, count := count + types[k].size, dtype=np.int32)
-            numbers[k] = entries.reshape(1, *types[k].shape)
-        types = [as_numbers(like) if k in carried else like for k, like in enumerate(types)]
-        if op.name == "gather":
-            filler = np.nan if op.params["fill_value"] is None else op.params["fill_value"]
-            op = op._replace(params=op.params | {"fill_value": count})
-        found = evaluate(op, numbers, types, [as_numbers(like) for like in results])
+        parts, count = [args[k] for k in carried], sum(types[k].size for k in carried)
+        if indices or id(op) not in self._sources:
+            self._sources[id(op)] = op, _sources(op, args, carried, types, results)
+        found = self._sources[id(op)][1]
         if op.name == "gather" and np.any(found[0] == count):
-            parts.append(np.full((1, 1), filler))
+            parts.append(
+                np.full((1, 1), np.nan if op.params["fill_value"] is None else op.params["fill_value"])
+            )
         whole = join(parts)
 
         def picked(sources: np.ndarray) -> Affine:
             return whole.take(sources[0, ...]) if len(sources) == 1 else self._form.picked(whole, sources)
 
-        return [picked(result.astype(np.int64)) for result in found]
+        return list(map(picked, found))
 
     def _scatter(self, op: Op, sign: float, array: Any, indices: Any, updates: Any) -> Affine | None:
         if isinstance(indices, Affine) or in_jax(indices):
@@ -311,6 +309,21 @@ class Operations:
             + offset
             for like, offset, matrix in zip(results, found, found[len(results) :], strict=False)
         ]
+
+
+def _sources(
+    op: Op, args: list[Any], carried: range, types: Sequence[Any], results: Sequence[Any]
+) -> list[np.ndarray]:
+    """Where a copy's entries come from, found by running it on the numbers of the `carried` ones."""
+    numbers, count = list(args), 0
+    for k in carried:
+        entries = np.arange(count, count := count + types[k].size, dtype=np.int32)
+        numbers[k] = entries.reshape(1, *types[k].shape)
+    types = [as_numbers(like) if k in carried else like for k, like in enumerate(types)]
+    if op.name == "gather":
+        op = op._replace(params=op.params | {"fill_value": count})
+    found = evaluate(op, numbers, types, [as_numbers(like) for like in results])
+    return [result.astype(np.int64) for result in found]
 
 
 def _simplest(value: Any) -> Any:

@@ -70,13 +70,25 @@ def evaluate(
 
     With `narrow`, floats are rounded to the precision of their types, though still held in float64.
     """
+    return prepared(op, types, results, narrow)(args)
+
+
+def prepared(
+    op: Op, types: Sequence[Any], results: Sequence[Any], narrow: bool
+) -> Callable[[Sequence[Any]], list[Any]]:
+    """`evaluate` as a function of the operands, for an operation that is applied many times."""
     rule = rule_for(op, types, results)
     narrow = narrow or (op.name == "convert_element_type" and types[0].dtype == np.float64)
-    found = rule.apply(op.params, results[0], *args) if rule else None
-    if found is None:
-        return by_jax(op, args, types)
-    pairs = zip(found if isinstance(found, list) else [found], results, strict=True)
-    return [as_typed(array, like, narrow) for array, like in pairs]
+
+    def apply(args: Sequence[Any]) -> list[Any]:
+        found = rule.apply(op.params, results[0], *args) if rule else None
+        if found is None:
+            return by_jax(op, args, types)
+        if not isinstance(found, list):
+            return [as_typed(found, results[0], narrow)]
+        return [as_typed(array, like, narrow) for array, like in zip(found, results, strict=True)]
+
+    return apply
 
 
 def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | None:
@@ -182,7 +194,7 @@ def _reshaped(params: Any, like: Any, a: Any, *_: Any) -> Any:
 def _broadcast(params: Any, like: Any, a: Any, *_: Any) -> Any:
     sizes = dict(zip(params["broadcast_dimensions"], a.shape[1:], strict=True))
     narrow = a.reshape(len(a), *(sizes.get(axis, 1) for axis in range(like.ndim)))
-    return xp.broadcast_to(narrow, (len(a), *like.shape))
+    return narrow if narrow.shape[1:] == like.shape else xp.broadcast_to(narrow, (len(a), *like.shape))
 
 
 def _slice(params: Any, like: Any, a: Any) -> Any:
