@@ -53,26 +53,29 @@ class StandIns(Builder):
         """The entries of a vector that `sources` names, with a first axis of nodes.
 
         Where each node reads a few of the root's many columns, as in `x[day]`, variables stand for them.
+        Columns that most entries hold need none.
         """
         flat, shape = sources.reshape(len(sources), -1), sources.shape[1:]
         numbers = (array.values, array.offset)
         at_root = not in_jax(*numbers) and not any(map(self.levels.of, numbers))
         at_root = at_root and not (self.slot_levels(array.slots).any() or self.is_atom(array).any())
         at_root = at_root and not self.is_infinite(array).any()
-        slots = len(np.unique(array.slots))
-        if not at_root or slots < _SCATTERED * array.counts.max() or slots * flat.size < _MANY:
-            return array.move(np.arange(flat.shape[1]), flat, shape)
-        level, start = self.levels.with_count(len(flat)), self.start(array)[flat.T, 0]
-        variable = self.columns(shape, level, start)
-        constant = array.constant().move(np.arange(flat.shape[1]), flat, shape)
-        block = self.rows(constant - variable, Kind.EQUAL, variable, np.full(variable.size, level))
-        kept, places = array.coefficients_of(flat.ravel(), 1)
+        places = distinct(array.slots)[1]
+        is_rare = np.bincount(places)[places] * _SCATTERED <= array.size
+        rare, outputs = array.only(is_rare).linear(), np.arange(flat.shape[1])
+        slots = len(distinct(rare.slots)[0])
+        if not at_root or slots < _SCATTERED * rare.counts.max() or slots * flat.size < _MANY:
+            return array.move(outputs, flat, shape)
+        level = self.levels.with_count(len(flat))
+        variable = self.columns(shape, level, self.start(rare)[flat.T, 0])
+        block = self.rows(-variable, Kind.EQUAL, variable, np.full(variable.size, level))
+        kept, places = rare.coefficients_of(flat.ravel(), 1)
         self._charge(len(kept))
         nodes, entries = np.divmod(places, flat.shape[1])
         self.blocks[-1] = block._replace(
-            scattered=Scattered(entries, nodes, array.slots[kept], array.values[kept, 0])
+            scattered=Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0])
         )
-        return self.confine(variable, array)
+        return self.confine(variable, rare) + array.only(~is_rare).move(outputs, flat, shape)
 
     def _once(self, define: Callable[[Affine], Affine], linear: Affine) -> Affine:
         """`define(linear)`. The cost and the constraints often read the same sum, or its negative."""
