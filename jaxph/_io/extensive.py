@@ -37,7 +37,7 @@ def extensive_form(problem: Problem) -> ExtensiveForm:
     try:
         traced = trace_problem(problem).in_float64()
         _refuse_curves(traced)
-        lowered = lower(traced, limits.DECISIONS.value)
+        lowered = lower(traced, limits.DECISIONS.value, ranges=False)
         if lowered.form.layers:
             raise NotCoveredError(f"the risk measure {_curved_measure(problem, traced)} is not")
     except NotCoveredError as error:

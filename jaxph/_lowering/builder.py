@@ -45,6 +45,7 @@ class Block(NamedTuple):
     )
     scattered: Scattered | None = None  # which are added to `expression`
     domain: bool = False  # whether it keeps its owners' functions where they are finite
+    side: float = 0.0  # 1 or -1 if it shares its rows with the opposite limit: the sign of its multipliers
 
 
 class Table:

@@ -55,11 +55,16 @@ class Lowered(NamedTuple):
 
 
 def lower(
-    problem: TracedProblem, most: int, start: dict[Key, Any] | None = None, bounds_as_rows: bool = False
+    problem: TracedProblem,
+    most: int,
+    start: dict[Key, Any] | None = None,
+    bounds_as_rows: bool = False,
+    ranges: bool = True,
 ) -> Lowered:
     """`most` limits the form's numbers. `start` gives each variable's first values, by scenario.
 
     With `bounds_as_rows` the variables are free, and the form stays true if any of `set_rows` is dropped.
+    With that, or without `ranges`, each constraint has rows of its own.
     """
     levels = levels_of(problem.tree)
     builder = RiskBuilder(levels, most)
@@ -96,7 +101,11 @@ def lower(
             return builder.rows(builder.constant(residual), Kind.EQUAL)
         return builder.rows(minimised(residual), Kind.LESS)
 
-    constraints = {key: rows(row.residual, row.equality) for key, row in values.constraints.items()}
+    less = {key: row.residual for key, row in values.constraints.items() if not row.equality}
+    paired = builder.ranged(less) if ranges and not bounds_as_rows and len(less) > 1 else {}
+    constraints = {
+        key: paired.get(key) or rows(row.residual, row.equality) for key, row in values.constraints.items()
+    }
     set_rows = {key: rows(residual, key[1] == "equal") for key, residual in values.set_rows.items()}
     for key, x in variables.items() if bounds_as_rows else ():
         for side, sign, ends in zip(("lower", "upper"), (-1.0, 1.0), bounds[key], strict=True):

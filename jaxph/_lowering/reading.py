@@ -83,7 +83,7 @@ class Reading:
         return vector[block.firsts[:, None] + self._nodes[block.levels]]
 
     def _multipliers(self, block: Block) -> Any:
-        return self.by_node_rows(block, self._prices) * self._row_shares[block.levels]
+        return _own(block, self.by_node_rows(block, self._prices)) * self._row_shares[block.levels]
 
     def arranged(self, parts: dict[Any, Any], named: bool = True) -> Any:
         """Arrays by name, with a stage axis if the problem is staged."""
@@ -117,7 +117,7 @@ class Reading:
 
         def of_block(block: Block, residual: Any) -> Any:
             shared = len(residual) == 1 and not self._problem.staged
-            prices = self._prices[block.firsts, None] if shared else self._multipliers(block)
+            prices = _own(block, self._prices[block.firsts, None]) if shared else self._multipliers(block)
             return prices.T.reshape(prices.shape[1], *block.expression.shape)
 
         rows = {
@@ -211,3 +211,8 @@ class Reading:
             binding = xp.where(total > 0, lower >= x, upper <= x) * shares
             shares = divide(binding, self._node_totals(binding, levels), shares)
         return divide(total * shares - force, self.probabilities)
+
+
+def _own(block: Block, prices: Any) -> Any:
+    """Of the multipliers of a block's rows, the part that does not belong to the opposite limit."""
+    return xp.maximum(block.side * prices, 0.0) if block.side else prices

@@ -16,11 +16,12 @@ from jaxph._base.arrays import distinct, in_jax, xp
 from jaxph._form.form import Kind
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import HINGE, Builder, Scattered
+from jaxph._lowering.builder import HINGE, Block, Builder, Scattered
 from jaxph._lowering.hinges import Hinges
 
 _GROWN = 6  # columns in a running sum that is read at each step, beyond which it becomes a chain
 _LONG = 32  # columns in any running sum, beyond which a variable stands for them
+_MANY_ROWS = 500  # from which on two opposite limits share their rows
 # A vector's entries get variables if it has this many times the columns of one, and so many would be stored.
 _SCATTERED, _MANY = 20, 50_000
 
@@ -76,6 +77,43 @@ class StandIns(Builder):
             scattered=Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0])
         )
         return self.confine(variable, rare) + array.only(~is_rare).move(outputs, flat, shape)
+
+    def ranged(self, residuals: dict[Any, Any]) -> dict[Any, Block]:
+        """The rows of those inequalities, of the ones given by name, that limit one array from both sides."""
+        waiting: dict[tuple[float, Hashable], Any] = {}
+        found = {}
+        for name, residual in residuals.items():
+            if isinstance(residual, Affine) and self._is_worth_a_range(residual):
+                sign, key = _up_to_sign(residual)
+                other = waiting.pop((-sign, key), None)
+                if other is None:
+                    waiting[sign, key] = name
+                elif block := self._range(residuals[other], residual):
+                    found[other] = block._replace(expression=residuals[other], kind=Kind.LESS, side=1.0)
+                    found[name] = block._replace(expression=residual, kind=Kind.LESS, side=-1.0)
+        return found
+
+    def _is_worth_a_range(self, residual: Affine) -> bool:
+        """A limit on one column is left to presolve, which makes it a bound."""
+        if in_jax(residual.values, residual.offset) or residual.counts.min(initial=2) < 2:
+            return False
+        return bool(
+            self.is_plain(residual).all() and self.levels.counts[self.level_of(residual)].sum() >= _MANY_ROWS
+        )
+
+    def _range(self, upper: Affine, lower: Affine) -> Block | None:
+        """`e + a <= 0` and `b - e <= 0`, as one equality with a bounded variable. `None` if they cross."""
+        levels = self.level_of(upper)
+        a, b, *terms = self.levels.together(upper.offset, lower.offset, upper.terms, lower.terms)
+        if not (np.all(a + b <= 0) and np.array_equal(levels, self.level_of(lower))):
+            return None
+        nearer = abs(a) <= abs(b)  # the row takes the smaller limit, since a huge one would drown it
+        offset, size = (
+            np.nan_to_num(np.where(nearer, *pair), posinf=0, neginf=0) for pair in ((a, -b), terms)
+        )
+        row, (low, high) = replace(upper, offset=offset, terms=size), (b + offset, offset - a)
+        start = xp.clip(*self.levels.together(self.start(row), low, high))
+        return self.rows(row - self.columns(row.shape, levels, start, low, high), Kind.EQUAL, levels=levels)
 
     def _once(self, define: Callable[[Affine], Affine], linear: Affine) -> Affine:
         """`define(linear)`. The cost and the constraints often read the same sum, or its negative."""

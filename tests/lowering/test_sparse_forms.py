@@ -1,5 +1,7 @@
 """A model's form is sparse however the model is typed, and gives the same answers."""
 
+from functools import partial
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -233,3 +235,52 @@ def test_a_kink_that_is_read_again_keeps_its_sign():
     """A cube is convex only where its argument is known not to be negative."""
     problem = Problem(cost=lambda x, d: jnp.abs(x - d) ** 3, variables=Variable(), scenarios=[-1.0, 3.0])
     assert_optimal(jaxph.solve(problem, INTERIOR), 8.0)
+
+
+def ramping(demand, down=-4.0, up=6.0):
+    """A plant follows demand, as fast as it may. The squares make the policy unique."""
+    return Problem(
+        cost=lambda x, d: jnp.sum((x["base"] + x["extra"] - d) ** 2 + 0.1 * x["extra"] ** 2),
+        constraints=lambda x, d: {
+            "up": leq(jnp.diff(x["base"] + x["extra"]), up),
+            "down": geq(jnp.diff(x["base"] + x["extra"]), down),
+        },
+        variables={
+            "base": Variable(12, domain=sets.Box(0, 50)),
+            "extra": Variable(12, stage=1, domain=sets.Box(-99, 99)),
+        },
+        scenarios=demand,
+    )
+
+
+DEMAND = np.random.default_rng(0).uniform(10, 40, (50, 12))
+
+
+@pytest.mark.parametrize("down", [-4.0, -1e15, np.array([-np.inf] * 5 + [-4.0] * 6)])
+def test_limits_from_both_sides_share_a_row(down, monkeypatch):
+    problem = ramping(DEMAND, down)
+    assert np.sum(np.isin(form_of(problem).kinds, [Kind.EQUAL, Kind.LESS])) == 50 * 11
+    found = jaxph.solve(problem, INTERIOR)
+    monkeypatch.setattr("jaxph._lowering.stand_ins._MANY_ROWS", np.inf)
+    apart = jaxph.solve(problem, INTERIOR)
+    assert apart.converged and apart.duals["up"].max() > 0.01
+    assert_optimal(found, float(apart.value))
+    for name in ("x", "duals", "w"):
+        jax.tree.map(
+            partial(np.testing.assert_allclose, atol=1e-5), getattr(found, name), getattr(apart, name)
+        )
+
+
+def test_derivatives_of_the_duals_of_a_shared_row():
+    def outputs(scale):
+        solution = jaxph.solve(ramping(scale * DEMAND), INTERIOR)
+        return jnp.stack([solution.value, solution.duals["up"].sum(), solution.duals["down"].sum()])
+
+    expected = (outputs(1 + 1e-6) - outputs(1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(1.0), expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("down, up, name", [(30.0, 31.0, "down"), (-31.0, -30.0, "up"), (1.0, 0.5, "up")])
+def test_limits_from_both_sides_that_cannot_be_met(down, up, name):
+    with pytest.warns(jaxph.SolveWarning, match=f"'{name}'"):
+        assert jaxph.solve(ramping(DEMAND, down, up), INTERIOR).status == jaxph.Status.INFEASIBLE
