@@ -24,6 +24,7 @@ from jaxph._aggregation.rounds import (
 )
 from jaxph._aggregation.rows import TIGHT, Decisions, residual_sizes
 from jaxph._base.aliases import AnyArray
+from jaxph._form.form import Places
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import Outcome, Posed, pose
 from jaxph._interior.verdict import Evaluated, evaluated
@@ -144,9 +145,10 @@ class Aggregated:
 
 def _relaxed(posed: Posed, outcome: Outcome, found: Evaluated) -> Relaxed:
     standard, reading = posed.standard, found.reading
-    size, count = standard.shape[1], len(standard.rows)
-    rows = standard.places.take(np.concatenate([size + np.arange(count), standard.bounds.variables]))
-    slots = 2 * rows.slot + np.append(np.zeros(count, bool), standard.bounds.sides > 0)
+    form, bounds = standard.form, standard.bounds
+    places = form.rows.take(standard.rows), form.columns.take(standard.columns[bounds.variables])
+    rows = Places(*map(np.append, *places))
+    slots = 3 * rows.slot + np.append(np.zeros(len(standard.rows), int), 1 + (bounds.sides > 0))
     marks = np.random.default_rng(0).integers(2**30, size=slots.max(initial=0) + 1)[slots]
     bases = np.bincount(rows.node, marks * outcome.active * (rows.level > 0), len(reading.probabilities))
     scales = reading.policy_at(abs(standard.restore(outcome.scales.columns, None)[0]))

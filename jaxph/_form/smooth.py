@@ -55,7 +55,8 @@ class Chain:
         self, size: int, atoms: Sequence[Atom], arguments: Sequence[Sequence[Pattern]], most: int
     ) -> None:
         self._size, self._atoms, self._most = size, atoms, most
-        self._counts, self._columns = np.ones(size, np.int64), np.arange(size)  # the Jacobian of z, by rows
+        # The Jacobian of z, by rows. With no atom it is never read.
+        self._counts, self._columns = np.ones(size * bool(atoms), np.int64), np.arange(size * bool(atoms))
         self._products: list[list[_Product]] = []
         self._orders: list[np.ndarray] = []
         self._pairs: list[list[_Pairs]] = []

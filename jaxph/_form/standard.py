@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 from jaxph._base.arrays import Pattern, counting_order, in_jax, put, segment_sum, take, xp
 from jaxph._form.atoms import SQUARE, Atom, Expansion
 from jaxph._form.bounds import Bounds, Entries, Jacobian, order_by_bounds
-from jaxph._form.form import Form, Kind, Places
+from jaxph._form.form import Form, Kind
 from jaxph._form.presolve import Presolved, presolve
 from jaxph._form.smooth import Chain, Map
 
@@ -82,13 +82,13 @@ class Standard:
         )
         used &= ~vacuous[pattern.rows]
         live_rows, live_columns = _reachable(form, used)
-        self.base = np.where(fixed, form.known_lower, 0.0)
+        base = np.where(fixed, form.known_lower, 0.0)
         self.idle = ~live_columns & ~fixed & ~is_atom
         used &= live_rows[pattern.rows]
         offset, terms = form.offset, form.terms
-        if self.base.any():
+        if base.any():
             at = np.flatnonzero(used & fixed[pattern.columns])
-            products = values[at] * self.base[pattern.columns[at]]
+            products = values[at] * base[pattern.columns[at]]
             offset, terms = (
                 total + segment_sum(part, pattern.rows[at], len(total))
                 for total, part in ((offset, products), (terms, abs(products)))
@@ -224,17 +224,17 @@ class Standard:
 
         The leaves would otherwise press the first stage against its bounds, and the steps would be short.
         """
-        size, first, levels = self.shape[1], self.equalities, self.places.level
+        first, (levels, row_levels) = self.equalities, self.levels
         if not self.has_recourse or self.shape[0] == first:
             return 1.0
-        levels = np.concatenate([levels[size + first :], self.bounds.gather(levels)])
+        levels = np.concatenate([row_levels[first:], self.bounds.gather(levels)])
         weights = (self.form.levels.counts**-_BY_NODES)[levels]
         return weights / weights.mean()
 
     @functools.cached_property
     def has_recourse(self) -> bool:
         """Whether a tree's later nodes have equalities in bounded variables of their own."""
-        pattern, (levels, row_levels) = self.jacobian.pattern, np.split(self.places.level, [self.shape[1]])
+        pattern, (levels, row_levels) = self.jacobian.pattern, self.levels
         at = (pattern.rows < self.equalities) & (pattern.columns >= self.bounds.below.start)
         levels = levels[pattern.columns[at]]
         return bool(np.any((levels > 0) & (levels == row_levels[pattern.rows[at]])))
@@ -249,12 +249,10 @@ class Standard:
         defining, first = np.unique(rows[entries], return_index=True)
         return defining, columns[entries[first]], entries
 
-    @functools.cached_property
-    def places(self) -> Places:
-        """Of the variables, and then of the rows, which get slots of their own."""
-        columns, rows = self.form.columns.take(self.columns), self.form.rows.take(self.rows)
-        rows = rows._replace(slot=rows.slot + int(columns.slot.max(initial=0)) + 1)
-        return Places(*map(np.concatenate, zip(columns, rows, strict=True)))
+    @property
+    def levels(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the variables, and of the rows."""
+        return self.form.columns.level[self.columns], self.form.rows.level[self.rows]
 
     def with_numbers(self, numbers: Numbers) -> Standard:
         changed = copy.copy(self)
@@ -506,8 +504,9 @@ class Standard:
     def restore(self, x: Any, multipliers: Any) -> tuple[Any, Any]:
         """Values for all of the form's variables, and multipliers for all of its rows."""
         form = self.form
+        base = np.where(form.known_lower == form.known_upper, form.known_lower, 0.0)
         idle = xp.clip(form.start, form.lower, form.upper) if self.idle.any() else 0.0
-        values = put(xp.where(self.idle, idle, self.base), self.columns, x)
+        values = put(xp.where(self.idle, idle, base), self.columns, x)
         if multipliers is None:
             return self._postsolved(values, None)
         prices = put(

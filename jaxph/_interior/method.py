@@ -24,7 +24,7 @@ from jaxph._verdict.rule import MET, resolution
 _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
 _RAPID = 0.05  # the share of the error that a step may leave, if the first polish is to follow it
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
-_PATIENCE, _PATIENCE_NEAR = 30, 4  # steps without progress
+_PATIENCE, _PATIENCE_NEAR, _PATIENCE_AT_LAST = 30, 10, 4  # steps without progress; the last if acceptable
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
 _RECOVERY = 0.25  # but a step is not in vain if it takes the error to this share of the last one
 _MOST_STEPS = 400
@@ -89,6 +89,7 @@ class Method:
         now = residuals(problem, resumed or self._cold)
         best = now if guess is None else residuals(problem, guess)
         active = ~problem.is_less | (warm & (best.point.z > best.point.s))
+        zero = 0 * now.point.x
         return State(
             phase=np.int64(Phase.WARM if warm else Phase.ROUGH),
             due=np.bool_(warm),
@@ -100,11 +101,11 @@ class Method:
             records=np.full(2, np.inf),
             idle=np.int64(0),
             infeasibility=np.float64(0),
-            ray=0 * now.point.x,
+            ray=zero,
             has_ray=np.False_,
             feasible=np.False_,
             soft=np.False_,
-            rounding=0 * now.point.x,
+            rounding=zero,
         )
 
     def guess(self) -> Point:
@@ -207,7 +208,8 @@ class Method:
         # While the steps converge slowly, some constraints are undecided, and a polish would fail.
         rapid = (state.phase == Phase.ROUGH) & (error <= _RAPID * state.now.errors.relative())
         arrived = ~seeking & (error <= xp.where(rapid, _ROUGH, _FINE))
-        stuck = (idle >= xp.where(near & ~seeking, _PATIENCE_NEAR, _PATIENCE)) | ~finite
+        patience = xp.where(best.errors.relative() <= _ACCEPTABLE, _PATIENCE_AT_LAST, _PATIENCE_NEAR)
+        stuck = (idle >= xp.where(near & ~seeking, patience, _PATIENCE)) | ~finite
         due = (
             arrived
             | stuck

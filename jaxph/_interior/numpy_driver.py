@@ -46,7 +46,9 @@ class Uncompiled:
         self._posed, self._tol, self._most, self._sign = posed, float(tol), max_iterations, sign
         self._method, self._scales = self._method_for(posed.standard)
         self._again: _Shifted | None = None
-        self._state = self._method.begin() if resume is None else self._warm(resume)
+        self._problem = self._method.problem
+        with posed.structure.threads():
+            self._state = self._method.begin() if resume is None else self._warm(resume)
         self._stopped: int | None = None
         self._inside: Point | None = None  # the first iterate that is within the tolerance
 
@@ -81,9 +83,15 @@ class Uncompiled:
         )
 
     def advance(self, checks: int) -> None:
-        if self._again is not None:
-            self._advance_shifted(self._again)
-            return
+        with self._posed.structure.threads():
+            if self._again is None:
+                self._advance()
+            else:
+                self._advance_shifted(self._again)
+        if self.cause == Cause.SOLVED:
+            del self._method  # whose factors and matrices would add to the memory that the report takes
+
+    def _advance(self) -> None:
         state = self._state = self._step(self._method, self._state)
         if self._inside is None and state.now.errors.relative() <= self._tol:
             self._inside = state.now.point
@@ -107,7 +115,7 @@ class Uncompiled:
         )
         if state.phase == Phase.ENDED or (state.iterations >= self._most and not state.due):
             x, z, s = from_scaled(state.best.point, again.scales)
-            found = residuals(self._method.problem, to_scaled(Point(x + again.origin, z, s), self._scales))
+            found = residuals(self._problem, to_scaled(Point(x + again.origin, z, s), self._scales))
             if found.errors.relative() < self._state.best.errors.relative():
                 self._state = self._method.rounded(self._state._replace(best=found, active=state.active))
             self._again = None
@@ -130,16 +138,16 @@ class Uncompiled:
         return Progress(int(state.iterations), seconds, *map(float, numbers))
 
     def outcome(self) -> Outcome:
-        found = outcome_of(self._method.problem, self._state, self._scales)
+        found = outcome_of(self._problem, self._state, self._scales)
         return found if self.cause == Cause.SOLVED else found._replace(cause=np.int64(self.cause))
 
     def _interior_outcomes(self) -> Iterator[Outcome]:
         state = self._state._replace(rounding=0 * self._state.rounding)
-        yield outcome_of(self._method.problem, state._replace(best=state.now), self._scales)
+        yield outcome_of(self._problem, state._replace(best=state.now), self._scales)
         if self._inside is not None:
             yield outcome_of(
-                self._method.problem,
-                state._replace(best=residuals(self._method.problem, self._inside)),
+                self._problem,
+                state._replace(best=residuals(self._problem, self._inside)),
                 self._scales,
             )
 

@@ -146,9 +146,6 @@ class _Newton:
         rhs, solution, shares, error = self._attempt(before)
         # Compiled, a second copy would cost more than a poor step.
         if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
-            if system.reorders_cheaply and system.order_by_weight():
-                rhs, solution, shares, error = self._attempt(before)
-                poor = ~(error <= _REFACTOR)
             if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
                 rhs, solution, shares, error = self._attempt(select(again, shares, before))
             if system.may_be_inaccurate and not error <= _REFACTOR and system.order_by_weight():

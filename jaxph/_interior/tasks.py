@@ -83,6 +83,10 @@ class _Worker:
         self._blank, self._structure = posed.standard.blank(), posed.structure
 
     def solve(self, warm: bool, data: Any, most: Any) -> tuple[Outcome, Any]:
+        with self._structure.threads():
+            return self._solve(warm, data, most)
+
+    def _solve(self, warm: bool, data: Any, most: Any) -> tuple[Outcome, Any]:
         problem, scales = scaled(self._blank.with_data(data))
         method = self._method(problem)
         if not members_of(most):

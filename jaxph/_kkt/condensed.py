@@ -24,7 +24,6 @@ from jaxph._kkt.krylov import refined
 from jaxph._kkt.sparse import SparseFactoriser
 from jaxph._kkt.structure import Structure
 
-_BRIEF = 5e-3  # seconds for a factorisation
 _CANCELLED = 2e-15  # the share of its terms under which a pivot is rounding, as when rows are dependent
 
 
@@ -32,7 +31,7 @@ class _Rows(NamedTuple):
     """What depends on `A` alone."""
 
     kept: Any  # the entries of the variables that are kept
-    assembled: Any  # those, in the factors' layout
+    assembled: Any  # those in the factors' layout, if they fill a good part of it
     eliminated: Any
     squares: Any  # of the eliminated entries
     products: Any  # of each pair of them in one column, negated
@@ -69,17 +68,13 @@ class Condensed:
         split = self._split
         kept, eliminated = take(entries, split.kept_entries), take(entries, split.eliminated_entries)
         products = -take(eliminated, split.firsts) * take(eliminated, split.seconds)
-        return _Rows(kept, self._factoriser.assemble(kept), eliminated, eliminated**2, products)
+        assembled = self._factoriser.assemble(kept) if 4 * len(kept) > self._factoriser.size else None
+        return _Rows(kept, assembled, eliminated, eliminated**2, products)
 
     @property
     def has_blind_order(self) -> bool:
         """Whether the order of elimination is QDLDL's, which takes no account of the diagonal."""
         return isinstance(self._factoriser, SparseFactoriser)
-
-    @property
-    def reorders_cheaply(self) -> bool:
-        """Whether `order_by_weight` costs so little that it is the first remedy for an inaccurate solve."""
-        return self._structure.seconds < _BRIEF
 
     def order_by_weight(self, afresh: bool = False) -> bool:
         """Leave QDLDL for good, if that can be done. Says whether it is a change.
@@ -106,7 +101,8 @@ class Condensed:
         if len(at.hessian):
             coupling = xp.concatenate([at.hessian, coupling])
         entries = split.doubled * coupling if len(at.hessian) else coupling
-        matrix = self._factoriser.assemble(entries, len(rows.kept), rows.assembled)
+        matrix = self._factoriser.assemble(rows.kept) if rows.assembled is None else rows.assembled.copy()
+        matrix = self._factoriser.add(matrix, entries, len(rows.kept))
         primal, ridge = take(primal, self.kept), take(primal_ridge, self.kept)
         diagonal = xp.concatenate([primal, -(dual + normal)])
         regularisation = xp.concatenate([ridge, -(dual_ridge + _CANCELLED * normal)])

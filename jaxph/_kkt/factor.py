@@ -63,7 +63,7 @@ class Analysis:
         keys, entries = distinct(
             np.concatenate([diagonal, np.maximum(first, second) * span + np.minimum(first, second)])
         )
-        self.diagonal, self.entries = entries[: len(slots)], entries[len(slots) :]
+        self.diagonal, self.entries = np.split(entries.astype(np.int32), [len(slots)])
         self.entry_nodes = np.where(
             places.level[pattern.rows] > places.level[pattern.columns],
             places.node[pattern.rows],
@@ -141,6 +141,7 @@ class Factoriser:
         self._signs = analysis.signs
         sizes = np.array([fronts[level].size * levels.counts[level] for level in range(len(fronts))])
         self._starts = np.concatenate([[0], np.cumsum(sizes)])
+        self.size = int(self._starts[-1])
         key_firsts = (
             self._starts[analysis.key_levels] + analysis.key_numbers * levels.counts[analysis.key_levels]
         )
@@ -186,9 +187,12 @@ class Factoriser:
         """In the order of elimination, with `filler` for a slot that a node lacks."""
         return take(vector if len(vector) == self._size else xp.append(vector, filler), self._sources)
 
-    def assemble(self, values: Any, first: int = 0, onto: Any = None) -> Any:
-        """A new matrix in the factors' layout: `onto`, plus the pattern's entries from the `first` on."""
-        matrix = np.zeros(self._starts[-1]) if onto is None else onto.copy()
+    def assemble(self, values: Any) -> Any:
+        """The matrix with these of the pattern's first entries, in the factors' layout."""
+        return self.add(np.zeros(self.size), values, 0)
+
+    def add(self, matrix: Any, values: Any, first: int) -> Any:
+        """`matrix` plus the pattern's entries from the `first` on. A NumPy array is changed in place."""
         return add_at(matrix, self._entries[first : first + len(values)], values)
 
     def factor(self, matrix: Any, diagonal: Any, least: Any) -> dict[int, Any]:
@@ -211,7 +215,8 @@ class Factoriser:
                 inverse = self._signs[stage.pivots, None] / xp.maximum(abs(pivots), least)
                 column = take(entries, stage.entries)
                 scaled = column * take(inverse, stage.owners)
-                products = take(scaled, stage.left) * take(column, stage.right)
+                products = take(scaled, stage.left)
+                products *= take(column, stage.right)
                 update = (
                     segment_sum(products, stage.sums, len(stage.targets))
                     if in_jax(products)

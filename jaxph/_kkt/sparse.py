@@ -40,6 +40,7 @@ class SparseFactoriser:
         upper = np.maximum(rows, columns, dtype=np.int64) * size + np.minimum(rows, columns)
         keys, places = distinct(np.concatenate([np.arange(size) * (size + 1), upper]))
         self._diagonal, self._entries = places[:size], places[size:].reshape(copies, -1)
+        self.size = len(keys) // copies
         starts = np.append(0, self._diagonal + 1)
         self._matrix = sparse.csc_matrix((np.zeros(len(keys)), keys % size, starts), (size, size))
         self._matrix.data[self._diagonal] = signs
@@ -48,8 +49,10 @@ class SparseFactoriser:
         self.numbers = 2 * int(counts.sum())
         self.seconds = sparse_seconds(size, counts.sum(), counts @ counts)
 
-    def assemble(self, values: Any, first: int = 0, onto: Any = None) -> np.ndarray:
-        matrix = np.zeros(len(self._matrix.data)) if onto is None else onto.copy()
+    def assemble(self, values: Any) -> np.ndarray:
+        return self.add(np.zeros(len(self._matrix.data)), values, 0)
+
+    def add(self, matrix: np.ndarray, values: Any, first: int) -> np.ndarray:
         return add_at(matrix, self._entries[:, first : first + len(values)].ravel(), self._flat(values))
 
     def factor(self, matrix: np.ndarray, diagonal: Any, least: Any = None) -> Any:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from jaxph._base.arrays import Pattern
+from jaxph._form.form import Places
 from jaxph._form.standard import Standard
 
 _SHORT = 6  # entries in a column, up to which eliminating it causes little fill
@@ -18,6 +19,7 @@ class Split:
         firsts, seconds, pair_columns: Each pair of eliminated entries in one column, and that column.
         coupling: The pattern of the Hessian, and then of those pairs.
         doubled: The factor that makes entries of the matrix from those of `coupling`.
+        places, signs: Of the unknowns on the tree, and of their pivots.
         weighty: The unknowns with more than regularisation on their diagonal.
     """
 
@@ -25,15 +27,15 @@ class Split:
         pattern, hessian = problem.jacobian.pattern, problem.hessian
         (count, size), rows, columns = pattern.shape, pattern.rows, pattern.columns
         is_kept = _kept_variables(problem)
-        self.kept, self.is_eliminated = np.flatnonzero(is_kept), 1.0 * ~is_kept
+        self.kept, self.is_eliminated = np.flatnonzero(is_kept), ~is_kept
         numbers, first = (np.cumsum(is_kept) - 1).astype(columns.dtype), len(self.kept)
         shape, stays = (first + count,) * 2, is_kept[columns]
-        self.kept_entries, self.eliminated_entries = np.flatnonzero(stays), np.flatnonzero(~stays)
+        self.kept_entries, self.eliminated_entries = _places(stays), _places(~stays)
         self.rows = Pattern(rows[stays] + first, numbers[columns[stays]], shape)
         # The rows' affine entries are in the order of their columns, and only they are eliminated.
         rows, columns = rows[~stays], columns[~stays]
         self.eliminated = Pattern(rows, columns, (count, size))
-        starts = [np.flatnonzero(columns[gap:] == columns[:-gap]) for gap in range(1, _SHORT)]
+        starts = [_places(columns[gap:] == columns[:-gap]) for gap in range(1, _SHORT)]
         self.firsts = np.concatenate(starts)
         self.seconds = np.concatenate([own + gap for gap, own in enumerate(starts, 1)])
         self.pair_columns = columns[self.firsts]
@@ -43,7 +45,12 @@ class Split:
             shape,
         )
         self.doubled = 1.0 + (self.coupling.rows == self.coupling.columns) if len(hessian.rows) else 1.0
-        self.places = problem.places.take(np.concatenate([self.kept, np.arange(size, size + count)]))
+        of_columns, of_rows = (
+            problem.form.columns.take(problem.columns[self.kept]),
+            problem.form.rows.take(problem.rows),
+        )
+        of_rows = of_rows._replace(slot=of_rows.slot + int(of_columns.slot.max(initial=0)) + 1)
+        self.places = Places(*map(np.concatenate, zip(of_columns, of_rows, strict=True)))
         self.signs = np.repeat([1.0, -1.0], [first, count])
         self.weighty = np.append(
             self.kept >= problem.bounds.below.start, np.arange(count) >= problem.equalities
@@ -52,18 +59,22 @@ class Split:
         self.weighty[first + rows] = True
 
 
+def _places(flags: np.ndarray) -> np.ndarray:
+    return np.flatnonzero(flags).astype(np.int32)
+
+
 def _kept_variables(problem: Standard) -> np.ndarray:
     """Those that may have no bound, are curved, have a long column, or are read by later nodes.
 
     All nodes of a level keep the same.
     """
-    form, pattern, places = problem.form, problem.jacobian.pattern, problem.places
+    form, pattern, (levels, row_levels) = problem.form, problem.jacobian.pattern, problem.levels
     size, curved = pattern.shape[1], len(problem.affine.rows)
     bounded = np.isfinite(form.known_lower) | np.isfinite(form.known_upper)
     kept = ~bounded[problem.columns] | (np.bincount(pattern.columns, minlength=size) > _SHORT)
     kept[problem.hessian.rows] = kept[problem.hessian.columns] = kept[pattern.columns[curved:]] = True
-    kept[pattern.columns[places.level[size:][pattern.rows] > places.level[pattern.columns]]] = True
-    slots = places.slot[:size]
+    kept[pattern.columns[row_levels[pattern.rows] > levels[pattern.columns]]] = True
+    slots = form.columns.slot[problem.columns]
     is_kept = np.zeros(slots.max(initial=0) + 1, bool)
     is_kept[slots[kept]] = True
     return is_kept[slots]

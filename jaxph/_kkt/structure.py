@@ -8,6 +8,7 @@ import functools
 import numpy as np
 
 from jaxph._base.arrays import Pattern
+from jaxph._base.process import one_blas_thread
 from jaxph._form.form import Places, TooLargeError
 from jaxph._form.standard import Standard
 from jaxph._kkt.factor import Analysis, Factoriser
@@ -19,6 +20,7 @@ _SCATTERED = 0.05  # and below this, an order by node is not even tried
 _MOST_FLAT = 2_000_000  # entries of a matrix that is worth ordering as a whole
 _FEW_ENTRIES = 40_000  # up to which QDLDL's own ordering is the quickest way to learn its cost
 _BATCH_UNKNOWNS = 60_000  # of a batch, up to which its vectors stay in the processor's cache
+_LARGE_BLOCK = 300  # unknowns
 _PER_UNKNOWN = 2e-8  # seconds in a step for each variable and constraint, apart from the factors
 _BRIEF = 3e-3  # seconds for a factorisation, under which NumPy's overhead leaves nothing to gain
 
@@ -33,23 +35,35 @@ class Structure:
     def __init__(self, problem: Standard, most: int, on_host: bool) -> None:
         self.split = split = Split(problem)
         self._levels, self._most, self._signs = problem.form.levels, most, split.signs
-        self._pattern = Pattern(
-            np.concatenate([split.rows.rows, split.coupling.rows]),
-            np.concatenate([split.rows.columns, split.coupling.columns]),
-            split.rows.shape,
-        )
+        self._entries = len(split.rows.rows) + len(split.coupling.rows)
         self._sparse = self._sparse_if_faster() if on_host and len(split.signs) else None
         self.seconds = (self._sparse or self._analysis).seconds + _PER_UNKNOWN * sum(problem.shape)
         #: How many problems of a batch are best solved as one.
         self.together = max(_BATCH_UNKNOWNS // max(sum(problem.shape), 1), 1) if self._sparse else 1
         self._batches: dict[int, SparseFactoriser] = {}
 
+    @property
+    def _pattern(self) -> Pattern:
+        first, second = self.split.rows, self.split.coupling
+        return Pattern(
+            np.append(first.rows, second.rows), np.append(first.columns, second.columns), first.shape
+        )
+
+    @functools.cached_property
+    def _by_level(self) -> Factoriser:
+        return Factoriser(self._analysis)
+
+    def threads(self) -> contextlib.AbstractContextManager[None]:
+        """The context for the method's steps: BLAS keeps its threads only if some dense block is large."""
+        blocks = () if self._sparse else (len(front.block) for front in self._analysis.fronts.values())
+        return contextlib.nullcontext() if max(blocks, default=0) > _LARGE_BLOCK else one_blas_thread()
+
     def factoriser(self, by_level: bool, members: int = 0) -> Factoriser | SparseFactoriser:
         if members:
             if members not in self._batches:
                 self._batches[members] = SparseFactoriser(self._pattern, self._signs, members)
             return self._batches[members]
-        return Factoriser(self._analysis) if by_level or self._sparse is None else self._sparse
+        return self._by_level if by_level or self._sparse is None else self._sparse
 
     def can_factor_by_level(self) -> bool:
         try:
@@ -58,7 +72,7 @@ class Structure:
             return False
 
     def _sparse_if_faster(self) -> SparseFactoriser | None:
-        if len(self._pattern.rows) <= _FEW_ENTRIES:
+        if self._entries <= _FEW_ENTRIES:
             found = SparseFactoriser(self._pattern, self._signs)
             faster = found.seconds < _BRIEF or found.seconds < self._analysis.seconds
             return found if faster and found.numbers <= self._most else None
@@ -72,7 +86,7 @@ class Structure:
         """By node; or as one node, where scenarios read different variables or are few beside the root's."""
         split, total, levels = self.split, len(self._signs), self._levels
         flat = Places(np.arange(total), *np.zeros((2, total), np.int64))
-        may_flatten = len(self._pattern.rows) <= _MOST_FLAT
+        may_flatten = self._entries <= _MOST_FLAT
 
         def analysed(places: Places) -> Analysis:
             return Analysis(levels, places, self._pattern, self._signs, split.weighty, self._most)
