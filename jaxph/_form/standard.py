@@ -547,11 +547,14 @@ def _reachable(form: Form, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The rows and columns that the problem's own rows lead to, through the rows that define columns."""
     count, width = form.pattern.shape
     defining, stated = np.flatnonzero(form.owners >= 0), np.flatnonzero(form.owners < 0)
+    rows, columns = form.pattern.rows[used], form.pattern.columns[used]
+    readers = form.owners[rows]
+    is_read = put(np.zeros(width, bool), columns[(readers < 0) | (readers > columns)], True)
+    if is_read[form.owners[defining]].all():  # by induction from the last column, all rows are reached
+        return np.ones(count, bool), put(is_read, columns, True)
     source = count + width
-    tails = np.concatenate(
-        [form.pattern.rows[used], count + form.owners[defining], np.full(len(stated), source)]
-    )
-    heads = np.concatenate([count + form.pattern.columns[used], defining, stated])
+    tails = np.concatenate([rows, count + form.owners[defining], np.full(len(stated), source)])
+    heads = np.concatenate([count + columns, defining, stated])
     graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (source + 1, source + 1))
     reached = np.zeros(source + 1, bool)
     reached[csgraph.breadth_first_order(graph, source, return_predecessors=False)] = True

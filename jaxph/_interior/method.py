@@ -25,6 +25,7 @@ _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second poli
 _RAPID = 0.05  # the share of the error that a step may leave, if the first polish is to follow it
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
 _PATIENCE, _PATIENCE_NEAR, _PATIENCE_AT_LAST = 30, 10, 4  # steps without progress; the last if acceptable
+_WELL_WITHIN = 0.02  # at this share of the error that is enough, one such step ends the search
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
 _RECOVERY = 0.25  # but a step is not in vain if it takes the error to this share of the last one
 _MOST_STEPS = 400
@@ -209,6 +210,7 @@ class Method:
         rapid = (state.phase == Phase.ROUGH) & (error <= _RAPID * state.now.errors.relative())
         arrived = ~seeking & (error <= xp.where(rapid, _ROUGH, _FINE))
         patience = xp.where(best.errors.relative() <= _ACCEPTABLE, _PATIENCE_AT_LAST, _PATIENCE_NEAR)
+        patience = xp.where(best.errors.relative() <= _WELL_WITHIN * self._enough, 1, patience)
         stuck = (idle >= xp.where(near & ~seeking, patience, _PATIENCE)) | ~finite
         due = (
             arrived

@@ -20,25 +20,26 @@ USUAL = np.array([1e-10, 1e-9])
 _LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
 _FASTEST = 100.0  # the factor by which it may change at once
 _SMALL = 1e-3  # an entry counts as at least this share of the mean
-_UNREFINED = 1e-10  # the share for a variable whose equation the condensed system does not refine
 _TINY = 1e-100
 
 
 def ridges(problem: Standard, now: Residuals, shares: Any, refined: Any = slice(None)) -> tuple[Any, Any]:
-    """For the variables and for the rows. Variables that are not `refined` get less than their share."""
+    """For the variables and for the rows. Only the `refined` variables' ridges follow their forces."""
     (x, z, s), rows, first = now.point, len(problem.rows), problem.equalities
     worth = (abs(now.at.objective) + now.complementarity) / max(problem.shape[0], 1) + NEGLIGIBLE**2
-    squares, prices, sizes = x * x, abs(z[:rows]), now.row_sizes + _SMALL
+    # Far from the optimum, terms that are still zero will soon be of the order of their units.
+    small = xp.minimum(xp.maximum(now.complementarity / (abs(now.at.objective) + _TINY), _SMALL), 1.0)
+    squares, prices, sizes = x * x, abs(z[:rows]), now.row_sizes + small
     least_x = _SMALL * xp.sum(abs(x)) / max(len(x), 1)
     least_z = _SMALL * (xp.sum(prices) + abs(xp.sum(z[rows:]))) / max(len(z), 1)
     # Where the values are still zero, the size of the forces on them sets a limit.
     primal = xp.minimum(
         worth / (squares[refined] + (least_x**2 + _TINY)),
-        now.dual_sizes[refined] ** 2 / worth + _SMALL**2 * worth,
+        now.dual_sizes[refined] ** 2 / worth + small**2 * worth,
     )
     primal = shares[0] * primal + _TINY
     if not isinstance(refined, slice):
-        primal = put((_UNREFINED * worth + _TINY) / (squares + 1), refined, primal)
+        primal = put((shares[0] * worth + _TINY) / (squares + 1), refined, primal)
     dual = worth / (prices**2 + (least_z**2 + _TINY))
     if problem.has_recourse and problem.is_linear:
         # On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.
@@ -51,10 +52,12 @@ def for_exact_solve(system: System, shares: Any) -> Any:
     return xp.maximum(shares, _MOST) if system.condensed.has_blind_order else shares
 
 
-def rebalanced(shares: Any, bias: Any, residual: Any, size: int) -> Any:
-    """`bias` is the regularisation's part of a solve's `residual`. Both are relative to what is allowed."""
-    noise = xp.max(abs(residual - bias), initial=0.0)
-    biases = xp.stack([xp.max(abs(part), initial=0.0) for part in (bias[:size], bias[size:])])
+def rebalanced(shares: Any, biases: Any, noise: Any) -> Any:
+    """`biases` are the parts of a solve's residual that the two ridges cause, and `noise` is rounding's largest.
+
+    All are relative to what is allowed.
+    """
+    biases = xp.stack([xp.max(abs(part), initial=0.0) for part in biases])
     change = xp.nan_to_num(xp.sqrt(xp.maximum(noise, 1 / _FASTEST) / (biases + _TINY)), nan=_FASTEST)
     change = xp.clip(change, 1 / _FASTEST, xp.where(noise < 1, 1.0, _FASTEST))
     return xp.where((noise <= 1) & (xp.max(biases) <= 1), shares, xp.clip(shares * change, _LEAST, _MOST))

@@ -93,7 +93,7 @@ def residuals(problem: Standard, point: Point) -> Residuals:
 
 
 def dual_sizes(problem: Standard, at: Linearisation, magnitudes: Any, prices: Any) -> Any:
-    """The sizes of the terms in the Lagrangian's gradient, but for the bounds', from `abs(x)` and `abs(z)`."""
+    """The sizes of the Lagrangian gradient's terms, but for the bounds', from `abs(x)` and `abs(z)`."""
     of_rows = problem.jacobian.pattern.times(problem.absolute(at.jacobian.rows), prices, True)
     sizes = of_rows + problem.absolute(at.gradient)
     return sizes if problem.is_linear else sizes + problem.curve(abs(at.hessian), magnitudes)

@@ -12,7 +12,7 @@ from jaxph._form.standard import Standard
 from jaxph._interior.leeway import Softness
 from jaxph._interior.regularisation import USUAL, rebalanced, ridges
 from jaxph._interior.residuals import ROUNDING, Point, Residuals
-from jaxph._kkt.condensed import Condensed
+from jaxph._kkt.condensed import Condensed, CondensedFactors
 from jaxph._kkt.system import System
 
 _INEXACT = 1e-2  # a linear solve may leave this share of the residuals that it is to remove
@@ -119,6 +119,16 @@ def _lengths(problem: Standard, falls: Any, share: Any) -> tuple[Any, Any]:
     return share / xp.maximum(of_slacks, share), share / xp.maximum(of_multipliers, share)
 
 
+class _Attempt(NamedTuple):
+    """Factors, and the predictor's unrefined solution with them."""
+
+    factors: CondensedFactors
+    rhs: Any
+    solution: Any
+    error: Any  # the largest residual, as a multiple of what is allowed
+    shares: Any  # of regularisation, that would do better
+
+
 class _Newton:
     """The Newton equations of one step (Nocedal and Wright, section 14.2).
 
@@ -142,33 +152,32 @@ class _Newton:
 
     def predictor(self, shares: Any) -> tuple[Any, Any]:
         """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation."""
-        system, before = self._system, shares
-        rhs, solution, shares, error = self._attempt(before)
+        system, found = self._system, self._attempt(shares)
         # Compiled, a second copy would cost more than a poor step.
-        if not in_jax(error) and possibly(poor := ~(error <= _REFACTOR)):
-            if possibly(again := poor & xp.any(abs(xp.log10(shares / before)) > 1)):
-                rhs, solution, shares, error = self._attempt(select(again, shares, before))
-            if system.may_be_inaccurate and not error <= _REFACTOR and system.order_by_weight():
-                rhs, solution, shares, error = self._attempt(before)
-        self._error = error
-        if possibly(~(error <= _ROUGH_PREDICTOR)):
-            solution = system.solve(self._factors, rhs, _ROUGH_PREDICTOR * self._allowed, solution)
-        return self._expanded(self._top, solution, 0.0)[2], shares
+        if not in_jax(found.error) and possibly(poor := ~(found.error <= _REFACTOR)):
+            if possibly(again := poor & xp.any(abs(xp.log10(found.shares / shares)) > 1)):
+                found = self._attempt(select(again, found.shares, shares))
+            if system.may_be_inaccurate and not found.error <= _REFACTOR and system.order_by_weight():
+                found = self._attempt(shares)
+        self._factors, self._error, solution = found.factors, found.error, found.solution
+        if possibly(~(found.error <= _ROUGH_PREDICTOR)):
+            solution = system.solve(found.factors, found.rhs, _ROUGH_PREDICTOR * self._allowed, solution)
+        return self._expanded(self._top, solution, 0.0)[2], found.shares
 
-    def _attempt(self, shares: Any) -> tuple[Any, Any, Any, Any]:
-        """The predictor's right-hand side, its unrefined solution, better `shares`, and the error."""
+    def _attempt(self, shares: Any) -> _Attempt:
         system, now = self._system, self._now
-        self._factors = factors = system.factor(
-            now.at, self._primal, self._dual, *ridges(self._problem, now, shares, system.kept)
-        )
+        primal, dual = ridges(self._problem, now, shares, system.kept)
+        factors = system.factor(now.at, self._primal, self._dual, primal, dual)
         rhs = system.condense(factors, self._top, self._bottom)
         solution = system.approximate(factors, rhs)
         residual = (rhs - system.times(factors, solution)) / self._allowed
         error = xp.max(abs(residual), initial=0.0)
         if possibly(~(error <= _SOUND)):
-            bias = factors.regularisation * solution / self._allowed
-            shares = select(error <= _SOUND, shares, rebalanced(shares, bias, residual, len(system.kept)))
-        return rhs, solution, shares, error
+            scaled, size = solution / self._allowed, len(system.kept)
+            biases = take(primal, system.kept) * scaled[:size], dual * scaled[size:]
+            noise = xp.max(abs(residual - factors.regularisation * scaled), initial=0.0)
+            shares = select(error <= _SOUND, shares, rebalanced(shares, biases, noise))
+        return _Attempt(factors, rhs, solution, error, shares)
 
     def corrector(self, aim: Any) -> tuple[Any, Any, Any]:
         """`dx`, the equalities' `dz`, and the inequalities' `values`. It can be called only once."""
