@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -138,8 +139,13 @@ class Uncompiled:
         return Progress(int(state.iterations), seconds, *map(float, numbers))
 
     def outcome(self) -> Outcome:
-        found = outcome_of(self._problem, self._state, self._scales)
-        return found if self.cause == Cause.SOLVED else found._replace(cause=np.int64(self.cause))
+        if self.cause == Cause.SOLVED:
+            return self._final_outcome
+        return outcome_of(self._problem, self._state, self._scales)._replace(cause=np.int64(self.cause))
+
+    @functools.cached_property
+    def _final_outcome(self) -> Outcome:
+        return outcome_of(self._problem, self._state, self._scales)
 
     def _interior_outcomes(self) -> Iterator[Outcome]:
         state = self._state._replace(rounding=0 * self._state.rounding)

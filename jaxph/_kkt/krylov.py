@@ -10,6 +10,7 @@ import numpy as np
 from jaxph._base.arrays import anywhere, in_jax, possibly, put, select, while_loop, xp
 
 _DIRECTIONS = 8  # at most
+_STORED = 8_000_000  # numbers in the earlier directions, beyond which only the last two are kept
 _SLOW = 0.8  # the search ends when a direction leaves this share of the squared residual
 
 Operator = Callable[[Any], Any]
@@ -35,7 +36,7 @@ def refined(times: Operator, approximate: Operator, rhs: Any, allowed: Any, firs
         if not possibly(~xp.all(abs(rhs - first_image) <= allowed)):
             return first
 
-    zero = 0 * rhs
+    zero = np.zeros(len(rhs)) if type(rhs) is np.ndarray else 0 * rhs
 
     def refine(carry: _Search) -> _Search:
         solution, residual, history, count, was_going = carry
@@ -60,7 +61,7 @@ def refined(times: Operator, approximate: Operator, rhs: Any, allowed: Any, firs
                 put(old, count, new) for old, new in zip(history, (direction, image), strict=True)
             )
         else:
-            history = (*history, (direction, image))
+            history = (*history, (direction, image))[-max(_STORED // max(len(rhs), 1), 2) :]
         going = was_going & sound & ~slow & (count + 1 < _DIRECTIONS) & (xp.max(abs(left), initial=0.0) > 1)
         return _Search(solution + step * direction, left, history, count + 1, going)
 

@@ -27,7 +27,7 @@ from jaxph._run.monitor import drive
 from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem, context_of, place_of
-from jaxph._statement.solution import Solution
+from jaxph._statement.solution import Fields, Solution
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing
 
@@ -124,7 +124,7 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
     history = _drive(problem, traced, runner, request)
     if runner.cause == Cause.STALLED and not is_late():
         return None
-    solution = _package(problem, traced, runner, request, history)
+    solution = _package(problem, traced, runner.report(), request, history)
     if solution._cause in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
         return out_of_time(solution) if is_late() else None
     return Answer(solution, lambda: None if solution.converged else warn(solution, ""))
@@ -137,15 +137,15 @@ def out_of_time(solution: Solution) -> Answer:
 
 
 def _package(
-    problem: Problem, traced: TracedProblem, runner: Aggregated | Uncompiled, request: Request, history: Any
+    problem: Problem, traced: TracedProblem, fields: Fields, request: Request, history: Any
 ) -> Solution:
-    fields = checked(traced, runner.report(), request.limits.tol, maximize=problem.maximize, on_host=True)
+    fields = checked(traced, fields, request.limits.tol, maximize=problem.maximize, on_host=True)
     return Solution(**fields, history=history, _context=context_of(problem))
 
 
 def _drive(problem: Problem, traced: TracedProblem, runner: Aggregated | Uncompiled, request: Request) -> Any:
     def checkpoint() -> None:
-        save(request.watch.checkpoint, _package(problem, traced, runner, request, None))
+        save(request.watch.checkpoint, _package(problem, traced, runner.report(), request, None))
 
     return drive(runner, request.watch, started=request.started, save=checkpoint)
 
@@ -157,7 +157,9 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
     history = _drive(problem, posed.problem, runner, request)
-    solution = _package(problem, posed.problem, runner, request, history)
+    fields, outcome = runner.report(), runner.outcome()
+    del runner  # so that the check can reuse its memory
+    solution = _package(problem, posed.problem, fields, request, history)
     if solution.converged:
         return Answer(solution, lambda: None)
     if posed.standard.presolved and solution._cause not in _CUT_SHORT:
@@ -165,7 +167,7 @@ def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) ->
         if request.watch.is_late(request.started):
             return out_of_time(solution)
         return _uncompiled(problem, pose(posed.problem, start), start, request)
-    culprits = Culprits(problem, posed, runner.outcome())
+    culprits = Culprits(problem, posed, outcome)
     detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))
     culprits.check_sets()
     if solution.status == Status.INFEASIBLE:
