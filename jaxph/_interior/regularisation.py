@@ -53,9 +53,9 @@ def for_exact_solve(system: System, shares: Any) -> Any:
 
 
 def rebalanced(shares: Any, biases: Any, noise: Any) -> Any:
-    """`biases` are the parts of a solve's residual that the two ridges cause, and `noise` is rounding's largest.
+    """Better shares, from the parts of a solve's residual that the two ridges cause, and rounding's `noise`.
 
-    All are relative to what is allowed.
+    Both are relative to what is allowed.
     """
     biases = xp.stack([xp.max(abs(part), initial=0.0) for part in biases])
     change = xp.nan_to_num(xp.sqrt(xp.maximum(noise, 1 / _FASTEST) / (biases + _TINY)), nan=_FASTEST)
