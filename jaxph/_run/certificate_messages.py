@@ -53,7 +53,7 @@ class Culprits:
         if cause == Cause.EMPTY_BOX:
             return self._crossed_bounds()
         standard, form = self._posed.standard, self._posed.lowered.form
-        weights = np.zeros(len(form.kinds))
+        weights, prices = np.zeros((2, len(form.kinds)))
         excess = np.where(
             form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
         )
@@ -61,9 +61,8 @@ class Culprits:
             excess == np.inf
         )
         if self._outcome.cause == Cause.INFEASIBLE and weights.max() < 1e-6:
-            weights[standard.rows] = abs(self._outcome.point.z / self._outcome.scales.rows)[
-                : len(standard.rows)
-            ]
+            prices[standard.rows] = (self._outcome.point.z / self._outcome.scales.rows)[: len(standard.rows)]
+            weights[standard.rows] = abs(prices[standard.rows])
             if (name := self._risk_constraint()) is not None:
                 return f"risk constraint {name!r}"
         # One that holds in few scenarios tells most, and a constraint more than a set.
@@ -78,7 +77,7 @@ class Culprits:
                 rows,
             )
             for describe, block in self._blocks()
-            if len(rows := self._rows(block))
+            if len(rows := self._rows(block, prices))
         ]
         nothing: Any = (0, None, None, None)
         rank, describe, block, rows = max(found, key=lambda candidate: candidate[0], default=nothing)
@@ -97,12 +96,10 @@ class Culprits:
         found = {name: shares[block.firsts[0]] for name, block in self._posed.lowered.limits.items()}
         return max(found, key=found.__getitem__) if max(found.values(), default=0) > _RESTS else None
 
-    def _rows(self, block: Block) -> np.ndarray:
-        return (
-            np.arange(block.firsts[0], block.firsts[-1] + self._levels.counts[block.levels[-1]])
-            if len(block.firsts)
-            else block.firsts
-        )
+    def _rows(self, block: Block, prices: np.ndarray) -> np.ndarray:
+        """A block's rows, except those whose multiplier belongs to the opposite limit."""
+        rows = block.firsts[:1].sum() + np.arange(self._levels.counts[block.levels].sum())
+        return rows[block.side * prices[rows] >= 0]
 
     def _blocks(self) -> Iterator[tuple[Callable[[int, int, int], str], Block]]:
         lowered = self._posed.lowered

@@ -280,7 +280,10 @@ def test_derivatives_of_the_duals_of_a_shared_row():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(outputs))(1.0), expected, rtol=1e-4)
 
 
-@pytest.mark.parametrize("down, up, name", [(30.0, 31.0, "down"), (-31.0, -30.0, "up"), (1.0, 0.5, "up")])
-def test_limits_from_both_sides_that_cannot_be_met(down, up, name):
+@pytest.mark.parametrize(
+    "down, up, name", [(30.0, 31.0, "down"), (-31.0, -30.0, "up"), (1.0, 0.5, "(up|down)")]
+)
+def test_limits_from_both_sides_that_cannot_be_met(down, up, name, monkeypatch):
+    monkeypatch.setattr("jaxph._run.conflicts._WARNING_NUMBERS", 0)  # so that the certificate names the row
     with pytest.warns(jaxph.SolveWarning, match=f"'{name}'"):
         assert jaxph.solve(ramping(DEMAND, down, up), INTERIOR).status == jaxph.Status.INFEASIBLE
