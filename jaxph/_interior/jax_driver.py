@@ -29,7 +29,7 @@ from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
 from jaxph._interior.weightless import onto_kinks, without_derivative_at_zero
 from jaxph._lowering.lower import Lowered
 from jaxph._lowering.traced import TracedProblem
-from jaxph._statement.status import Cause, Status
+from jaxph._statement.status import Cause, Status, status_of
 from jaxph._tracing.compile import is_tracing, make_room
 from jaxph._tracing.float64 import in_float64
 from jaxph._tracing.program import Traced
@@ -173,7 +173,7 @@ def _solve(
     verdict, size = stop_gradient(judge(frozen, outcome, found, limits[0], dtype))
     verdict["_evidence"] = evidence_of(frozen, outcome, found)
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
-    trusted = cause // 10 == Status.OPTIMAL
+    trusted = status_of(cause) == Status.OPTIMAL
     least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_slater_point)
     least, is_exact = onto_kinks(frozen.standard, least, posed.lowered.function_slots)
     trusted &= is_exact

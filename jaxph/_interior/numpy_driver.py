@@ -12,6 +12,7 @@ from jaxph._base.struct import float_dtype
 from jaxph._form.scaling import Scales
 from jaxph._form.standard import Standard
 from jaxph._interior.method import Method, Phase, State
+from jaxph._interior.multipliers import with_least_multipliers
 from jaxph._interior.posed import Outcome, Posed, from_scaled, outcome_of, scaled, to_scaled
 from jaxph._interior.residuals import Point, residuals
 from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
@@ -147,15 +148,14 @@ class Uncompiled:
     def _final_outcome(self) -> Outcome:
         return outcome_of(self._problem, self._state, self._scales)
 
-    def _interior_outcomes(self) -> Iterator[Outcome]:
-        state = self._state._replace(rounding=0 * self._state.rounding)
-        yield outcome_of(self._problem, state._replace(best=state.now), self._scales)
-        if self._inside is not None:
-            yield outcome_of(
-                self._problem,
-                state._replace(best=residuals(self._problem, self._inside)),
-                self._scales,
-            )
+    def _other_points(self, cause: int) -> Iterator[Point]:
+        """Those that may pass where the best point has failed with this `cause`."""
+        if cause == Cause.PRECISION:  # multipliers that cancel each other overstate the effect of rounding
+            system = System(self._problem, self._posed.structure)
+            yield with_least_multipliers(self._problem, system, self._state.best.point)
+        elif cause in (Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.UNCONFIRMED):
+            # At a domain's edge or a huge penalty, rounding may put the polished point on the wrong side.
+            yield from (point for point in (self._state.now.point, self._inside) if point is not None)
 
     def _judged(self, outcome: Outcome) -> dict[str, Any]:
         found = evaluated(self._posed, outcome.point, float_dtype())
@@ -164,13 +164,15 @@ class Uncompiled:
 
     def report(self) -> dict[str, Any]:
         fields = self._judged(self.outcome())
-        if fields["_cause"] in (Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.UNCONFIRMED):
-            # At a domain's edge or a huge penalty, rounding may put the polished point on the wrong side.
-            for inner in map(self._judged, self._interior_outcomes()):
-                if inner["_cause"] == Cause.SOLVED or fields["_cause"] == Cause.NOT_FINITE:
-                    fields = inner
-                if fields["_cause"] == Cause.SOLVED:
-                    break
+        for point in self._other_points(fields["_cause"]):
+            state = self._state._replace(best=residuals(self._problem, point))
+            if point.x is not self._state.best.point.x:
+                state = state._replace(rounding=0 * state.rounding)
+            other = self._judged(outcome_of(self._problem, state, self._scales))
+            if other["_cause"] == Cause.SOLVED or fields["_cause"] == Cause.NOT_FINITE:
+                fields = other
+            if fields["_cause"] == Cause.SOLVED:
+                break
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)
         names, point = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)

@@ -193,7 +193,12 @@ def _newton(
     last = while_loop(lambda now: now.going, once, first())
     forces = xp.where(abs(last.gradient) <= ROUNDING * last.terms, 0.0, -last.gradient)
     prices = bounds.gather(forces) * problem.numbers.signs * active[count:]
-    # A variable on both of its bounds rests on the one that it is pushed against.
-    prices = xp.where(bounds.gather(resting > 1), xp.maximum(prices, 0.0), prices)
+    if possibly(xp.any(pinned := resting > 1)):  # both multipliers keep the part that cancels
+        total, net = (
+            bounds.scatter(np.zeros(size), abs(z0[count:])),
+            bounds.add_forces(np.zeros(size), problem.numbers.signs, z0[count:]),
+        )
+        shared = xp.maximum(prices, 0.0) + bounds.gather(total - abs(net)) / 2
+        prices = xp.where(bounds.gather(pinned), shared, prices)
     prices = xp.where(abs(prices) <= _CANCELLED * abs(z0[count:]), 0.0, prices)
     return Point(last.x, xp.concatenate([last.z, prices]), s)

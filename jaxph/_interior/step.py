@@ -27,6 +27,7 @@ _APEX = 1e-2  # and, with a perspective function, above this share of the dual e
 _SMALL = 0.1  # a cone's row is near the apex if its terms are below this
 _TURN = 0.1  # the share of those terms by which it may then leave its tangent
 _BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
+_FURTHEST = 100.0  # a curved step is at most this many times as long as the point, lest a term overflow
 _KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
 
@@ -255,6 +256,8 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
         too_long = turned | ~(excess <= gap + length * infeasibility / 2 + noise)
         return length, rows, error, too_long, carry[4] + 1
 
+    size, distance = (xp.max(abs(vector), initial=0.0) for vector in (x, move.x))
+    longest = xp.minimum(longest, _FURTHEST * (1 + size) / (distance + 1e-300))
     first = (longest / _BACKTRACK, at.rows, 0 * gap, np.True_, np.int64(0))
     length, rows, error, *_ = while_loop(
         lambda carry: carry[3] & (carry[4] < _MOST_BACKTRACKS), shorter, first

@@ -22,7 +22,7 @@ from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
-from jaxph._statement.status import Cause, Method
+from jaxph._statement.status import Cause, Method, Status, status_of
 from jaxph._verdict import rule
 
 _DUAL = 1e-6  # the largest dual error, as a share of the size
@@ -171,7 +171,7 @@ def _verdict(
         (outcome.cause == Cause.SOLVED, cause),
         otherwise=outcome.cause,
     )
-    trusted = (cause // 10 < 2) | (cause >= Cause.TIME_LIMIT)
+    trusted = (status_of(cause) <= Status.ITERATION_LIMIT) | (cause >= Cause.TIME_LIMIT)
     valid = trusted & convex & (zero | (errors.dual <= _DUAL * size)) & xp.isfinite(bound)
     bound = xp.where(valid, xp.minimum(xp.where(zero, xp.minimum(bound, 0.0), bound), value), -np.inf)
     # The gap is that of the numbers as they are returned.
