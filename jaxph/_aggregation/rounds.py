@@ -120,7 +120,12 @@ class Splits:
         if start is not None:
             units = {key: np.full((1, *shape), np.inf) for key, shape in problem.variables}
             sizes = np.repeat(residual_sizes(problem, start, units).max(axis=1, keepdims=True), 2, axis=1)
-            self.update(Assessed.of(problem, start), Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
+            trial = Assessed.of(problem, start)
+            costs = trial.values.cost
+            self._kept = split(
+                self._kept, sides(costs, _thresholds(problem.risk, costs, problem.probabilities))
+            )
+            self.update(trial, Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
 
     def update(self, trial: Assessed, relaxed: Relaxed) -> bool:
         """Says whether there is anything left to try."""

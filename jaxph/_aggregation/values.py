@@ -35,9 +35,10 @@ class _Branching(Interpreter):
         results = super()._apply(op, args)
         if op.name in KINKS and len(results[0]) > 1:
             axes = tuple(axis + 1 for axis in op.params.get("axes", ()))
-            self._kinks += 1
-            taken = np.equal(*aligned([args[0], np.expand_dims(results[0], axes)]))
-            self.branches = self.branches + hashed(taken, self._kinks)
+            for piece in args:  # a scenario that is at the kink takes both, and is thus set apart
+                self._kinks += 1
+                taken = np.equal(*aligned([piece, np.expand_dims(results[0], axes)]))
+                self.branches = self.branches + hashed(taken, self._kinks)
         return results
 
 
