@@ -212,7 +212,7 @@ class Pattern:
 
     @functools.cached_property
     def _matrices(self) -> tuple[Any, Any]:
-        """SciPy's matrix with any values, and its transpose. Long columns in order are stored compressed."""
+        """SciPy's matrix with any values, and its transpose. Entries in column order are compressed."""
         index = np.int32 if max(*self.shape, len(self.rows)) < 2**31 else np.int64
         rows, columns = (numbers.astype(index, copy=False) for numbers in (self.rows, self.columns))
         values = np.empty(len(rows))
@@ -227,22 +227,20 @@ class Pattern:
         """The product with a vector of the matrix that has these `values`, or of its transpose."""
         rows, columns = (self.columns, self.rows) if transposed else (self.rows, self.columns)
         count = self.shape[transposed]
-        if type(values) is type(vector) is np.ndarray:
-            if len(rows) < _FEW_ENTRIES:
-                return (
-                    np.bincount(rows, values * vector.take(columns), count) if len(rows) else np.zeros(count)
-                )
-            matrix = self._matrices[transposed]
-            matrix.data = np.ascontiguousarray(values)
-            return (matrix @ vector).reshape(count)
         if in_jax(values, vector):
             return segment_sum(values * take(vector, columns), rows, count)
-        members = members_of(values, vector)
-        values, vector = (
-            operand.flat if type(operand) is Batch else np.tile(operand, members)
-            for operand in (values, vector)
-        )
-        return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
+        if Batch in (type(values), type(vector)):
+            members = members_of(values, vector)
+            values, vector = (
+                operand.flat if type(operand) is Batch else np.tile(operand, members)
+                for operand in (values, vector)
+            )
+            return Batch(self.repeated(members).times(values, vector, transposed).reshape(members, count))
+        if len(rows) < _FEW_ENTRIES:
+            return np.bincount(rows, values * vector.take(columns), count) if len(rows) else np.zeros(count)
+        matrix = self._matrices[transposed]
+        matrix.data = np.ascontiguousarray(values)
+        return (matrix @ vector).reshape(count)
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

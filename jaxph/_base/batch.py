@@ -113,6 +113,4 @@ _RULES: dict[Any, Callable[..., Batch]] = {
     np.concatenate: _joined,
     np.stack: _joined,
     np.dot: _dot,
-    np.any: np.logical_or.reduce,
-    np.all: np.logical_and.reduce,
 }

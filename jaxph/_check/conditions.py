@@ -122,7 +122,7 @@ class _Check:
         self._lengths = xp.where(
             self._unbounded, along, xp.where(self._infeasible, far, near * self._tol**0.5)
         )
-        self._foresees = np.False_  # whether the scenarios of a node decide differently
+        self._anticipates = np.False_  # whether the scenarios of a node decide differently
         decisions = self._decisions()
         self._of_decisions = self._sum_decisions(joined(list(decisions.values())))
         found = self._scenarios.functions({name: self._samples(part) for name, part in decisions.items()})
@@ -144,7 +144,7 @@ class _Check:
                 scenarios.by_node(name, part[name])[:, None] for part in given
             )
             if x.size < given[0][name].size:
-                self._foresees |= xp.any(scenarios.by_scenario(name, x[:, 0]) != given[0][name])
+                self._anticipates |= xp.any(scenarios.by_scenario(name, x[:, 0]) != given[0][name])
             lower, upper = (side[:, None] if np.ndim(side) else side for side in scenarios.box(name))
             units = xp.minimum(units, abs(upper - lower))
             known = xp.isfinite(gradient)  # a root has no slope at zero, where such an entry stays
@@ -283,7 +283,7 @@ class _Check:
     @property
     def _is_feasible(self) -> Any:
         faults = self._of_decisions("outside")[0] + self._of_rows("broken")[0]
-        return (faults == 0) & ~self._foresees & (self._values[0] < np.inf)
+        return (faults == 0) & ~self._anticipates & (self._values[0] < np.inf)
 
     def is_optimal(self) -> Any:
         """The policy is feasible, has the stated value, and meets the optimality conditions."""

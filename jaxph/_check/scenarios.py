@@ -72,7 +72,7 @@ class Scenarios:
         )
 
     def by_scenario(self, name: str, array: Any) -> Any:
-        """The way back, except that a variable of stage 0 keeps an axis of length 1."""
+        """An array by node, repeated for each node's scenarios. One of stage 0 keeps an axis of length 1."""
         index = self._index(name) if self._stages[name] or self._problem.staged else None
         return array if index is None else array[index]
 

@@ -21,7 +21,7 @@ def joined(records: Sequence[Record]) -> list[Record]:
     """Records side by side, with one result for those that all scenarios share and one for the others.
 
     A record's first field has the shape `(nodes, points, ...)`, and the others broadcast to that with one
-    point. In the results the remaining axes are flattened, and so are the nodes unless they are the most.
+    point. Records with the most nodes keep that axis. In the others it is flattened with the remaining axes.
     On NumPy a large record stays by itself, since joining it would only copy it.
     """
     most = max((len(record[0]) for record in records), default=1)
@@ -44,9 +44,11 @@ def joined(records: Sequence[Record]) -> list[Record]:
             *(xp.concatenate(parts, axis=2) if parts[1:] else parts[0] for parts in columns)
         )
 
-    groups: dict[int, list[Record]] = {}
-    for number, record in enumerate(records, 2):
-        groups.setdefault(number if is_apart(record[0]) else len(record[0]) == most, []).append(record)
+    groups: dict[tuple[int | None, bool], list[Record]] = {}
+    for number, record in enumerate(records):
+        groups.setdefault((number if is_apart(record[0]) else None, len(record[0]) == most), []).append(
+            record
+        )
     return list(map(side_by_side, groups.values()))
 
 

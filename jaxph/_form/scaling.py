@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, segment_max, stop_gradient, take, while_loop, xp
+from jaxph._base.arrays import possibly, segment_max, stop_gradient, take, xp
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 
 _BORDER = 0.1  # the weight of a cost or a right-hand side, beside an entry of the matrix
@@ -123,8 +124,7 @@ def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Expon
     cost_mass, side_mass = xp.sum(cost.weights) + 1e-30, xp.sum(sides.weights) + xp.sum(bound_mass) + 1e-30
     cost_total, side_total = xp.sum(of_cost), xp.sum(of_sides) - xp.sum(bound_total)
 
-    def once(carry: _Passes) -> _Passes:
-        old = carry.fit
+    def once(old: _Exponents, _: Any) -> tuple[_Exponents, Any]:
         rows = (
             -(row_total + pattern.times(matrix.weights, old.columns) + sides.weights * old.sides) / row_mass
         )
@@ -133,16 +133,8 @@ def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Expon
         columns = (bound_mass * old.sides - pulls) / column_mass
         side = (xp.dot(bound_mass, columns) - side_total - xp.dot(sides.weights, rows)) / side_mass
         change = xp.maximum(xp.max(abs(columns - old.columns), initial=0.0), abs(side - old.sides))
-        return _Passes(_Exponents(rows, columns, objective, side), change, carry.count + 1)
+        return _Exponents(rows, columns, objective, side), ~(change > _SETTLED)
 
     zero = 0 * cost_total
-    first = _Passes(
-        start._replace(objective=start.objective + zero, sides=start.sides + zero), np.inf + zero, np.int64(0)
-    )
-    return while_loop(lambda carry: (carry.change > _SETTLED) & (carry.count < _MOST_PASSES), once, first).fit
-
-
-class _Passes(NamedTuple):
-    fit: _Exponents
-    change: Any
-    count: Any
+    first = start._replace(objective=start.objective + zero, sides=start.sides + zero)
+    return until_done(once, first, _MOST_PASSES).state

@@ -87,7 +87,7 @@ class Chain:
     def product(self, pattern: Pattern) -> _Product:
         right, left = self._ranges(self._counts, pattern.columns, self._counts[pattern.columns])
         span = max(self._size, 1)
-        keys, places = distinct(pattern.rows[left] * span + self._columns[right])
+        keys, places = distinct(pattern.rows[left].astype(np.int64) * span + self._columns[right])
         return _Product(left, right, places, keys // span, keys % span)
 
     def _pairs_of(self, a: _Product, b: _Product, count: int) -> _Pairs:

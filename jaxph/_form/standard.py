@@ -1,7 +1,8 @@
 """The standard form: minimise `f(x)` with `g(x) == 0` in the first rows and `g(x) <= 0` in the rest.
 
 It leaves out fixed variables, rows that cannot bind and columns that nothing uses. Numbers that are traced
-remove nothing. The finite bounds are no rows, but follow them in `g`, and in any vector of multipliers.
+remove nothing. The finite bounds add no rows to the matrix, but follow the rows in `g` and in any vector of
+multipliers.
 """
 
 from __future__ import annotations

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
+from jaxph._base.arrays import possibly, repeat, select, xp
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._interior.residuals import Residuals, constraint_sizes, residuals
 from jaxph._kkt.system import System
@@ -62,8 +63,7 @@ def with_farkas_multipliers(problem: Standard, system: System, now: Residuals, b
 
 def _only_if(wanted: Any, change: Callable[[Any], Any], vector: Any) -> Any:
     """`change(vector)` if `wanted`. Unlike `cond`, a loop is skipped under `vmap` if no member wants it."""
-    first = (vector, wanted)
-    return while_loop(lambda carry: carry[1], lambda carry: (change(carry[0]), np.False_), first)[0]
+    return until_done(lambda old, _: (change(old), np.True_), vector, done=~wanted).state
 
 
 def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, sizes: Any) -> Any:

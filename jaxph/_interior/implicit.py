@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.arrays import while_loop, xp
+from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
 from jaxph._form.standard import Numbers, Standard
 from jaxph._interior.polish import factors_for
@@ -157,15 +158,14 @@ def _solved(
         lambda now: now.going & (now.count <= _PROJECTIONS), project, first
     )
 
-    def restart(carry: Any) -> Any:
-        solution = carry[0] + system.solve(factors, carry[1], 1e-3 * _MET * terms)
-        return solution, rhs - system.times(factors, solution), carry[2] + 1
+    def restart(last: tuple[Any, Any], _: Any) -> tuple[tuple[Any, Any], Any]:
+        solution, residual = last
+        solution = solution + system.solve(factors, residual, 1e-3 * _MET * terms)
+        residual = rhs - system.times(factors, solution)
+        return (solution, residual), ~(_largest(residual / terms) > _MET)
 
-    solution, residual, _ = while_loop(
-        lambda carry: wanted & (_largest(carry[1] / terms) > _MET) & (carry[2] < _RESTARTS),
-        restart,
-        (solution, residual, np.int64(0)),
-    )
+    needed = wanted & (_largest(residual / terms) > _MET)
+    solution, residual = until_done(restart, (solution, residual), _RESTARTS, ~needed).state
     return solution, _largest(residual / terms) <= _MET
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxph._base.arrays import possibly, select, while_loop, xp
 from jaxph._base.blockwise import mapped
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility, with_farkas_multipliers
 from jaxph._interior.leeway import diverges, misses, needs_leeway, relaxed, softness
@@ -24,8 +25,9 @@ from jaxph._verdict.rule import MET, resolution
 _ROUGH, _FINE = 1e-7, 1e-12  # the errors at which the first and the second polish are tried
 _RAPID = 0.05  # the share of the error that a step may leave, if the first polish is to follow it
 _NEAR = 1e-5  # from this error on, steps that bring no progress soon end the search
-_PATIENCE, _PATIENCE_NEAR, _PATIENCE_AT_LAST = 30, 10, 4  # steps without progress; the last if acceptable
-_WELL_WITHIN = 0.02  # at this share of the error that is enough, one such step ends the search
+# Steps without progress that end the search: far from the optimum, near it, and once the point is acceptable.
+_PATIENCE, _PATIENCE_NEAR, _PATIENCE_AT_LAST = 30, 10, 4
+_WELL_WITHIN = 0.02  # under this share of the error that is `enough`, one such step ends it
 _PROGRESS = 0.7  # to this share of their record, the error or the complementarity must fall
 _RECOVERY = 0.25  # but a step is not in vain if it takes the error to this share of the last one
 _MOST_STEPS = 400
@@ -136,17 +138,17 @@ class Method:
         is_less = self.problem.is_less
         product = gap / max(is_less.sum(), 1)
 
-        def once(carry: Any) -> Any:
-            point, memory = step(self.problem, self._system, carry[0], carry[1], product)
-            return residuals(self.problem, point), memory, carry[2] + 1
-
-        def going(carry: Any) -> Any:
-            now, _, count = carry
+        def is_centred(now: Residuals) -> Any:
             off = xp.max(abs(now.point.s * now.point.z / product - 1) * is_less, initial=0.0)
-            error = xp.maximum(off, xp.maximum(now.errors.primal, now.errors.dual / gap))
-            return (error > _CENTRED) & (count < _MOST_STEPS)
+            return ~(xp.maximum(off, xp.maximum(now.errors.primal, now.errors.dual / gap)) > _CENTRED)
 
-        return while_loop(going, once, (residuals(self.problem, self._cold), FRESH, np.int64(0)))[0].point
+        def once(last: tuple[Residuals, Memory], _: Any) -> tuple[tuple[Residuals, Memory], Any]:
+            point, memory = step(self.problem, self._system, *last, product)
+            now = residuals(self.problem, point)
+            return (now, memory), is_centred(now)
+
+        first = residuals(self.problem, self._cold)
+        return until_done(once, (first, FRESH), _MOST_STEPS, is_centred(first)).state[0].point
 
     def _posed(self, phase: Any) -> Standard:
         if not possibly(phase == Phase.FEASIBILITY):

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals, constraint_sizes
 from jaxph._kkt.system import System
@@ -42,16 +43,16 @@ def _opposed(problem: Standard, jacobian: Any, binding: Any) -> Any:
     pattern, entries = problem.jacobian, jacobian.map(lambda values: 1.0 * (values != 0))
     rising, falling = (jacobian.map(lambda values, sign=sign: 1.0 * (sign * values > 0)) for sign in (1, -1))
 
-    def peel(carry: Any) -> Any:
+    def peel(kept: Any, _: Any) -> tuple[Any, Any]:
         ups, downs = (
-            pattern.times(signs, 1.0 * (carry[0] & problem.is_less), True) for signs in (rising, falling)
+            pattern.times(signs, 1.0 * (kept & problem.is_less), True) for signs in (rising, falling)
         )
-        every = pattern.times(entries, 1.0 * carry[0], True)
+        every = pattern.times(entries, 1.0 * kept, True)
         alone = xp.minimum(ups, 1) + xp.minimum(downs, 1) + (every - ups - downs) < 2
-        left = carry[0] & (pattern.times(entries, 1.0 * alone) == 0)
-        return left, xp.any(left != carry[0]) & xp.any(left & problem.is_less)
+        left = kept & (pattern.times(entries, 1.0 * alone) == 0)
+        return left, xp.all(left == kept) | ~xp.any(left & problem.is_less)
 
-    return while_loop(lambda carry: carry[1], peel, (binding | ~problem.is_less, np.True_))[0]
+    return until_done(peel, binding | ~problem.is_less).state
 
 
 def with_least_multipliers(problem: Standard, system: System, point: Point) -> Point:

@@ -175,7 +175,7 @@ class Uncompiled:
                 break
         fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)
-        names, point = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)
-        kept = dict(zip(names, from_scaled(point.point, self._scales), strict=True))
+        names, last = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)
+        kept = dict(zip(names, from_scaled(last.point, self._scales), strict=True))
         fields["_resume"] = kept if unfinished else {}
         return on_device(fields) | {"_optimum": None if unfinished else kept}

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, select, take, while_loop, xp
+from jaxph._base.arrays import possibly, select, take, xp
 from jaxph._base.blockwise import mapped
+from jaxph._base.loops import until_done
 from jaxph._form.bounds import Entries
 from jaxph._form.standard import Standard
 from jaxph._interior.regularisation import for_exact_solve, ridges
@@ -26,7 +27,7 @@ from jaxph._kkt.system import Factors, System
 
 EXACT = 1e-12  # the relative error of a polished point
 _SHARPER = 30.0  # the factor by which the barrier's weights are moved towards those of the active set
-_INACTIVE = 1e30  # the weight of an inactive row of which nothing else is known
+_INACTIVE = 1e30  # the weight of an inactive constraint of which nothing else is known
 _FIRMEST = 1e-14  # the least weight of a bound, times the forces on its variable
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
 _FEW_WRONG = 16  # constraints in a guess that is worth correcting
@@ -76,8 +77,6 @@ class _Guess(NamedTuple):
     best_active: Any
     last: Residuals
     active: Any  # for the next try
-    count: Any
-    going: Any
 
 
 def polish(
@@ -86,7 +85,7 @@ def polish(
     """The best point found, and its active constraints. A wrong guess of those is corrected a few times."""
     is_less, objective = problem.is_less, near.errors.objective
 
-    def guess(old: _Guess) -> _Guess:
+    def guess(old: _Guess, tries: Any) -> tuple[_Guess, Any]:
         now, active = old.last, old.active
         point = now.point._replace(s=near.point.s, z=xp.where(near.point.z > 0, near.point.z, now.point.z))
         start = now._replace(point=point, complementarity=xp.dot(point.s, point.z))
@@ -96,12 +95,7 @@ def polish(
             return residuals(problem, _newton(problem, system.condensed, factors, now, active))
 
         found, condensed = attempt(), system.condensed
-        if (
-            condensed.may_be_inaccurate
-            and problem.is_quadratic
-            and not old.count
-            and _is_swamped(found, near)
-        ):
+        if condensed.may_be_inaccurate and problem.is_quadratic and not tries and _is_swamped(found, near):
             found = attempt() if condensed.order_by_weight() else found
         x, z, _ = found.point
         broken = is_less & ~active & (found.at.rows > ROUNDING * constraint_sizes(problem, found))
@@ -114,14 +108,14 @@ def polish(
         better = (judged.errors.relative(objective) < old.best.errors.relative(objective)) | (error <= EXACT)
         going = (wrong > 0) | (not problem.is_quadratic)
         going |= better & (near.errors.relative() > _GUESSED)  # from so far, one solve may not be enough
-        going &= xp.isfinite(judged.errors.relative(1.0)) & (error > EXACT) & (old.count + 1 < _GUESSES)
+        going &= xp.isfinite(judged.errors.relative(1.0)) & (error > EXACT)
         # Without curvature, many corrections at once lead further off.
         going &= (wrong <= _FEW_WRONG) | (problem.is_quadratic and not problem.is_linear)
         best = select(better, (judged, active), (old.best, old.best_active))
-        return _Guess(*best, judged, (active | broken) & ~negative, old.count + 1, going)
+        return _Guess(*best, judged, (active | broken) & ~negative), ~going
 
-    first = _Guess(near, active, near, active, np.int64(0), np.True_)
-    return while_loop(lambda now: now.going, guess, first)[:2]
+    last = until_done(guess, _Guess(near, active, near, active), _GUESSES).state
+    return last.best, last.best_active
 
 
 def _is_swamped(found: Residuals, near: Residuals) -> bool:
@@ -137,8 +131,6 @@ class _Iterate(NamedTuple):
     rhs: Any
     allowed: Any  # the residual that counts as rounding
     misfit: Any  # the largest residual over that
-    count: Any
-    going: Any
 
 
 def _newton(
@@ -167,30 +159,27 @@ def _newton(
         dx, dz = system.expand(factors, rhs[:size], found)
         return xp.concatenate([dx * free, dz * binding])
 
-    def iterate(x: Any, z: Any, steps: Any) -> _Iterate:
+    def iterate(x: Any, z: Any) -> _Iterate:
         here = problem.linearise(x, z)
         gradient = pattern.times(here.jacobian.rows, z, True) + here.gradient
         terms = dual_sizes(problem, here, abs(x), abs(z))
         rhs = xp.concatenate([xp.where(free, -gradient, 0.0), xp.where(binding, -here.rows[:count], 0.0)])
         allowed = ROUNDING / 4 * (xp.concatenate([terms, problem.row_sizes(abs(x), here.atoms)[1]]) + floors)
         misfit = xp.max(abs(rhs) / allowed, initial=0.0)
-        return _Iterate(x, z, gradient, terms, rhs, allowed, misfit, steps, np.True_)
+        return _Iterate(x, z, gradient, terms, rhs, allowed, misfit)
 
-    def once(old: _Iterate) -> _Iterate:
+    def once(old: _Iterate, steps: Any) -> tuple[_Iterate, Any]:
         reduction = 1e-9 if problem.is_quadratic else 1e-4
         move = refined(times, approximate, old.rhs, old.allowed * xp.maximum(1.0, old.misfit * reduction))
         x, z = old.x + move[:size], old.z + move[size:]
         x = xp.where(free & (abs(x) <= _CANCELLED * abs(x0) + least_x), 0.0, x)
-        new = iterate(x, xp.where(abs(z) <= _CANCELLED * abs(z0[:count]), 0.0, z), old.count + 1)
-        going = (new.misfit > 1) & (new.misfit < old.misfit / 4) & (new.count < _NEWTON_STEPS)
-        return select((new.misfit < old.misfit) | (old.count == 0), new, old)._replace(going=going)
+        new = iterate(x, xp.where(abs(z) <= _CANCELLED * abs(z0[:count]), 0.0, z))
+        going = (new.misfit > 1) & (new.misfit < old.misfit / 4)
+        return select((new.misfit < old.misfit) | (steps == 0), new, old), ~going
 
-    def first() -> _Iterate:
-        ends = xp.where(active[count:], -problem.numbers.offset[count:] * bounds.sides, 0.0)
-        x = xp.where(free, x0, bounds.scatter(np.zeros(size), ends) / xp.maximum(resting, 1.0))
-        return iterate(x, xp.where(binding, z0[:count], 0.0), np.int64(0))
-
-    last = while_loop(lambda now: now.going, once, first())
+    ends = xp.where(active[count:], -problem.numbers.offset[count:] * bounds.sides, 0.0)
+    x = xp.where(free, x0, bounds.scatter(np.zeros(size), ends) / xp.maximum(resting, 1.0))
+    last = until_done(once, iterate(x, xp.where(binding, z0[:count], 0.0)), _NEWTON_STEPS).state
     forces = xp.where(abs(last.gradient) <= ROUNDING * last.terms, 0.0, -last.gradient)
     prices = bounds.gather(forces) * problem.numbers.signs * active[count:]
     if possibly(xp.any(pinned := resting > 1)):  # both multipliers keep the part that cancels

@@ -33,7 +33,7 @@ class Posed(NamedTuple):
 class Outcome(NamedTuple):
     """Attributes:
     cause: `SOLVED` only says that the search is over, and that the point is its best.
-    active: The rows that seem to bind.
+    active: The constraints that seem to bind.
     sizes: As `Standard.sizes` gives them at the point.
     evidence: For `INFEASIBLE`, the certificate's value over its terms. For `UNBOUNDED`, the objective's fall.
     """

@@ -23,8 +23,8 @@ _SMALL = 1e-3  # an entry counts as at least this share of the mean
 _TINY = 1e-100
 
 
-def ridges(problem: Standard, now: Residuals, shares: Any, refined: Any = slice(None)) -> tuple[Any, Any]:
-    """For the variables and for the rows. Only the `refined` variables' ridges follow their forces."""
+def ridges(problem: Standard, now: Residuals, shares: Any, kept: Any = slice(None)) -> tuple[Any, Any]:
+    """The regularisation of the variables and of the rows. Variables outside `kept` get a cheaper formula."""
     (x, z, s), rows, first = now.point, len(problem.rows), problem.equalities
     worth = (abs(now.at.objective) + now.complementarity) / max(problem.shape[0], 1) + NEGLIGIBLE**2
     # Far from the optimum, terms that are still zero will soon be of the order of their units.
@@ -34,12 +34,12 @@ def ridges(problem: Standard, now: Residuals, shares: Any, refined: Any = slice(
     least_z = _SMALL * (xp.sum(prices) + abs(xp.sum(z[rows:]))) / max(len(z), 1)
     # Where the values are still zero, the size of the forces on them sets a limit.
     primal = xp.minimum(
-        worth / (squares[refined] + (least_x**2 + _TINY)),
-        now.dual_sizes[refined] ** 2 / worth + small**2 * worth,
+        worth / (squares[kept] + (least_x**2 + _TINY)),
+        now.dual_sizes[kept] ** 2 / worth + small**2 * worth,
     )
     primal = shares[0] * primal + _TINY
-    if not isinstance(refined, slice):
-        primal = put((shares[0] * worth + _TINY) / (squares + 1), refined, primal)
+    if not isinstance(kept, slice):
+        primal = put((shares[0] * worth + _TINY) / (squares + 1), kept, primal)
     dual = worth / (prices**2 + (least_z**2 + _TINY))
     if problem.has_recourse and problem.is_linear:
         # On a tree the multipliers of equalities span many orders of magnitude, so each goes by its own row.

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, put, segment_sum, select, take, while_loop, xp
+from jaxph._base.arrays import possibly, put, repeat, segment_sum, select, take, while_loop, xp
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import Residuals, constraint_sizes
 from jaxph._kkt.system import System
@@ -90,14 +91,11 @@ class _LocalModel:
     def _propagated(self, move: Any) -> Any:
         """With each variable that an equality defines moved so that it holds (Jacobi iteration)."""
 
-        def once(carry: Any) -> Any:
-            old = take(carry[0], self._owners)
-            change = take(self._changes(carry[0]), self._rows) / self._pivots
-            unsettled = xp.any(abs(change) > 1e-6 * abs(old) + 1e-20)
-            return put(carry[0], self._owners, old - change), unsettled, carry[2] + 1
+        def once(move: Any, _: Any) -> tuple[Any, Any]:
+            old, change = take(move, self._owners), take(self._changes(move), self._rows) / self._pivots
+            return put(move, self._owners, old - change), ~xp.any(abs(change) > 1e-6 * abs(old) + 1e-20)
 
-        first = (move, np.bool_(len(self._rows) > 0), np.int64(0))
-        return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
+        return until_done(once, move, _DEEPEST, np.bool_(not len(self._rows))).state
 
     def loss(self, move: Any) -> Any:
         """The rise of the objective or the worst violation, whichever is more of what is allowed."""
@@ -120,15 +118,14 @@ class _LocalModel:
         )
         direct = xp.sqrt(squares + problem.curve(abs(at.hessian), np.ones(problem.shape[1])) / self._allowed)
 
-        def once(carry: Any) -> Any:
-            old = take(carry[0], self._owners)
+        def once(gains: Any, _: Any) -> tuple[Any, Any]:
+            old = take(gains, self._owners)
             weights = put(np.zeros(count), self._rows, old / abs(self._pivots))
             new = direct + problem.jacobian.times(at.jacobian.map(abs), weights, True)
             new = put(new, self._owners, take(new, self._owners) - old)
-            return new, xp.any(abs(new - carry[0]) > 1e-3 * new), carry[2] + 1
+            return new, ~xp.any(abs(new - gains) > 1e-3 * new)
 
-        first = (direct, np.bool_(len(self._rows) > 0), np.int64(0))
-        return while_loop(lambda carry: carry[1] & (carry[2] < _DEEPEST), once, first)[0]
+        return until_done(once, direct, _DEEPEST, np.bool_(not len(self._rows))).state
 
     def compensated(self, move: Any, free: Any) -> Any:
         """The least costly move that changes no decision but the `free` ones."""
@@ -142,9 +139,7 @@ class _LocalModel:
             (_RIDGE * self._tolerances**2 / self._allowed)[: len(problem.rows)],
         )
 
-        def once(carry: Any) -> Any:
-            errors = self._system.times(factors, carry[0])
-            return carry[0] - self._system.approximate(factors, errors), carry[1] + 1
+        def once(move: Any) -> Any:
+            return move - self._system.approximate(factors, self._system.times(factors, move))
 
-        first = (xp.concatenate([move, 0 * z]), np.int64(0))
-        return while_loop(lambda carry: carry[1] < _REFINEMENTS, once, first)[0][:size]
+        return repeat(_REFINEMENTS, once, xp.concatenate([move, 0 * z]))[:size]

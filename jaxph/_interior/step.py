@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, possibly, put, select, take, while_loop, xp
+from jaxph._base.arrays import in_jax, possibly, put, select, take, xp
 from jaxph._base.blockwise import mapped, reduced
+from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.leeway import Softness
 from jaxph._interior.regularisation import USUAL, rebalanced, ridges
@@ -181,7 +182,10 @@ class _Newton:
         return _Attempt(factors, rhs, solution, error, shares)
 
     def corrector(self, aim: Any) -> tuple[Any, Any, Any]:
-        """`dx`, the equalities' `dz`, and the inequalities' `values`. It can be called only once."""
+        """`dx`, the equalities' `dz`, and the inequalities' `values`.
+
+        It overwrites the predictor's right-hand side, so call it once.
+        """
         problem, system, first = self._problem, self._system, self._problem.equalities
         top = problem.bounds.add_forces(self._top, problem.numbers.signs, aim[self._rows :], subtract=True)
         bottom = xp.concatenate(
@@ -227,6 +231,12 @@ def _allowed(problem: Standard, now: Residuals, kept: np.ndarray, primal: Any) -
     return xp.concatenate([share(dual, mu / (abs(x) + 1), dual_sizes), share(primal, slacks, now.row_sizes)])
 
 
+class _Trial(NamedTuple):
+    length: Any
+    rows: Any
+    error: Any
+
+
 def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -> tuple[Point, Any]:
     """Shorten the step until the functions leave their tangents by no more than the gap.
 
@@ -244,8 +254,8 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
     cones = problem.cones[problem.is_curved[problem.cones]]
     sizes = take(now.row_sizes, cones)
 
-    def shorter(carry: Any) -> Any:
-        length = carry[0] * _BACKTRACK
+    def shorter(last: _Trial, _: Any) -> tuple[_Trial, Any]:
+        length = last.length * _BACKTRACK
         objective, rows = problem.evaluate(x + length * (move.x + length * arc))
         of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
         turned = xp.any((sizes < _SMALL) & (take(of_rows, cones) > _TURN * sizes)) if len(cones) else False
@@ -254,14 +264,12 @@ def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -
         excess = of_rows + xp.maximum(of_objective - 0.9 * length * bend, 0.0)
         error = of_rows + xp.minimum(of_objective, abs(of_objective - length**2 * bend / 2))
         too_long = turned | ~(excess <= gap + length * infeasibility / 2 + noise)
-        return length, rows, error, too_long, carry[4] + 1
+        return _Trial(length, rows, error), ~too_long
 
     size, distance = (xp.max(abs(vector), initial=0.0) for vector in (x, move.x))
     longest = xp.minimum(longest, _FURTHEST * (1 + size) / (distance + 1e-300))
-    first = (longest / _BACKTRACK, at.rows, 0 * gap, np.True_, np.int64(0))
-    length, rows, error, *_ = while_loop(
-        lambda carry: carry[3] & (carry[4] < _MOST_BACKTRACKS), shorter, first
-    )
+    first = _Trial(longest / _BACKTRACK, at.rows, 0 * gap)
+    length, rows, error = until_done(shorter, first, _MOST_BACKTRACKS).state
     # Where a curved row has room, its slack takes up the curvature, so its residual falls linearly.
     slacks = s + length * move.s
     taken_up = xp.maximum((1 - length) * primal - rows, (1 - length * (1 - _KEPT_SLACK)) * slacks)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxph._base.arrays import in_jax, put, stop_gradient, while_loop, xp
+from jaxph._base.arrays import in_jax, put, repeat, stop_gradient, xp
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._check.measures import measured
 from jaxph._form.form import Kind
@@ -237,11 +237,11 @@ def _least_curved(standard: Standard, point: Point, units: Any, start: np.ndarra
     hessian = xp.where(xp.isfinite(hessian), hessian, 0.0)
     sums = units * standard.curve(abs(hessian), units)  # which bound the eigenvalues
 
-    def once(carry: Any) -> Any:
-        way = carry[0] - divide(units * standard.curve(hessian, units * carry[0]), sums)
-        return way / (xp.max(abs(way), initial=0.0) + 1e-300), carry[1] + 1
+    def once(way: Any) -> Any:
+        way = way - divide(units * standard.curve(hessian, units * way), sums)
+        return way / (xp.max(abs(way), initial=0.0) + 1e-300)
 
-    return while_loop(lambda carry: carry[1] < _POWERS, once, (start * (sums > 0), np.int64(0)))[0]
+    return repeat(_POWERS, once, start * (sums > 0))
 
 
 def _is_under_chords(posed: Posed, reading: Reading, outcome: Outcome, eps: float) -> Any:

@@ -77,9 +77,9 @@ class Condensed:
         return isinstance(self._factoriser, SparseFactoriser)
 
     def order_by_weight(self, afresh: bool = False) -> bool:
-        """Leave QDLDL for good, if that can be done. Says whether it is a change.
+        """Switch from QDLDL to the factorisation by level, if that fits in memory. Says whether it did.
 
-        In its order a pivot that is only regularisation may swamp the others.
+        In QDLDL's order a pivot that is only regularisation may swamp the others.
         `afresh` tells that the steps taken so far are given up.
         """
         can = self.may_be_inaccurate and self._structure.can_factor_by_level()
@@ -100,7 +100,7 @@ class Condensed:
         coupling = rows.products * take(inverse, split.pair_columns)
         if len(at.hessian):
             coupling = xp.concatenate([at.hessian, coupling])
-        entries = split.doubled * coupling if len(at.hessian) else coupling
+        entries = coupling if split.doubled is None else split.doubled * coupling
         matrix = self._factoriser.assemble(rows.kept) if rows.assembled is None else rows.assembled.copy()
         matrix = self._factoriser.add(matrix, entries, len(rows.kept))
         primal, ridge = take(primal, self.kept), take(primal_ridge, self.kept)

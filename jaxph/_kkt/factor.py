@@ -198,7 +198,8 @@ class Factoriser:
     def factor(self, matrix: Any, diagonal: Any, least: Any) -> dict[int, Any]:
         """The factors of an assembled matrix plus a diagonal. A slot that a node lacks gets 1 there.
 
-        No pivot is smaller than `least` but by rounding, so none is allowed to be. `matrix` is overwritten.
+        In exact arithmetic each pivot is at least `least` in size, so smaller ones are raised to it.
+        `matrix` is overwritten.
         """
         analysis, factors = self._analysis, {}
         floors = self._spread(least, 1.0)

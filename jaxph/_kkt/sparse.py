@@ -55,8 +55,11 @@ class SparseFactoriser:
     def add(self, matrix: np.ndarray, values: Any, first: int) -> np.ndarray:
         return add_at(matrix, self._entries[:, first : first + len(values)].ravel(), self._flat(values))
 
-    def factor(self, matrix: np.ndarray, diagonal: Any, least: Any = None) -> Any:
-        """QDLDL holds one factorisation. What is returned is the matrix, from which it can be had again."""
+    def factor(self, matrix: np.ndarray, diagonal: Any, least: Any) -> Any:
+        """QDLDL holds one factorisation. What is returned is the matrix, from which it can be had again.
+
+        QDLDL cannot raise a pivot to `least`.
+        """
         matrix[self._diagonal] += self._flat(diagonal)
         self._hold(matrix)
         return matrix

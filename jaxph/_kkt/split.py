@@ -18,7 +18,7 @@ class Split:
         kept_entries, eliminated_entries: The Jacobian's, whose patterns are `rows` and `eliminated`.
         firsts, seconds, pair_columns: Each pair of eliminated entries in one column, and that column.
         coupling: The pattern of the Hessian, and then of those pairs.
-        doubled: The factor that makes entries of the matrix from those of `coupling`.
+        doubled: 2 for the entries of `coupling` on the diagonal and 1 for the others, if there are such.
         places, signs: Of the unknowns on the tree, and of their pivots.
         weighty: The unknowns with more than regularisation on their diagonal.
     """
@@ -44,7 +44,8 @@ class Split:
             np.concatenate([numbers[hessian.columns], first + rows[self.seconds]]),
             shape,
         )
-        self.doubled = 1.0 + (self.coupling.rows == self.coupling.columns) if len(hessian.rows) else 1.0
+        on_diagonal = self.coupling.rows == self.coupling.columns
+        self.doubled = 1.0 + on_diagonal if on_diagonal.any() else None
         of_columns, of_rows = (
             problem.form.columns.take(problem.columns[self.kept]),
             problem.form.rows.take(problem.rows),

@@ -18,7 +18,7 @@ from jaxph._lowering.masks import without_unused_domains
 
 #: What is known of a slot: it holds a function that is not defined everywhere, or one that may also be `inf`.
 CONFINED, INFINITE = 1, 2
-#: It lies above the pieces of a kink, or of one that is a `max(a, b)` of the user's.
+#: Marks of a slot: `KINK` if it is an epigraph variable, and `HINGE` if it is that of a user's `max(a, b)`.
 KINK, HINGE = 1, 2
 _INDEX = np.int32  # of the arrays that are as long as the form
 

@@ -30,7 +30,7 @@ _ROUNDING = 1e-13
 class Epigraphs(StandIns):
     def __init__(self, levels: Levels, most: int) -> None:
         super().__init__(levels, most)
-        self._stand_ins: dict[tuple[Affine, bool], Affine] = {}  # for an array, and whether it is positive
+        self._arguments: dict[tuple[Affine, bool], Affine] = {}  # for an array, and whether it is positive
         self._readers: dict[Affine, list[Affine]] = {}  # the atoms that read an array's positive stand-in
         self._norms: dict[Affine, tuple[Affine, tuple[int, ...]]] = {}
         #: Whether some function was confined to one side of a pole, which the bounds did not settle.
@@ -219,11 +219,11 @@ class Epigraphs(StandIns):
         """What an atom that is defined everywhere reads in place of `expression`."""
         if self.is_atom(expression).any():
             return expression
-        if (expression, False) not in self._stand_ins:
+        if (expression, False) not in self._arguments:
             if expression.counts.max(initial=0) <= _SHORT if quadratic else _is_plain(expression):
                 return expression
-            self._stand_ins[expression, False] = self.equal_to(expression)
-        return self._stand_ins[expression, False]
+            self._arguments[expression, False] = self.equal_to(expression)
+        return self._arguments[expression, False]
 
     def apply(self, atom: Atom, expression: Affine) -> Affine:
         if atom is atoms.SQUARE and expression in self._norms:
@@ -244,11 +244,11 @@ class Epigraphs(StandIns):
         elif _is_plain(inner) and self.interval(inner, held=True)[0].min(initial=0) >= 0:
             result = self.atoms(atom, [inner])
         else:
-            if (expression, True) not in self._stand_ins:
-                variable = self._stand_ins[expression, True] = self.equal_to(inner, 0.0)
+            if (expression, True) not in self._arguments:
+                variable = self._arguments[expression, True] = self.equal_to(inner, 0.0)
                 self.mark_domain()
                 self.confine(variable, inner, least=CONFINED * confined)
-            result = self.atoms(atom, [self._stand_ins[expression, True]])
+            result = self.atoms(atom, [self._arguments[expression, True]])
             self._readers.setdefault(expression, []).append(result)
         self.confine(result, result, least=CONFINED * confined)
         if not constant.any():
@@ -274,14 +274,14 @@ class Epigraphs(StandIns):
 
         A positive variable is taken only where the `other` factor brings in its domain anyway.
         """
-        plain = self._stand_ins.get((array, False), array).take(entries)
+        plain = self._arguments.get((array, False), array).take(entries)
         wanted, reads = entries.ravel()[other.rows], np.zeros(len(other.rows), bool)
         for reader in self._readers.get(array, ()):
             reads |= other.slots == reader.slots[wanted]
         if not reads.any():
             return plain
         counts = segment_sum(xp.where(other.values[reads] != 0, 1.0, 0.0), other.rows[reads], other.size)
-        shared, positive = _as_data(counts > 0, other.shape), self._stand_ins[array, True].take(entries)
+        shared, positive = _as_data(counts > 0, other.shape), self._arguments[array, True].take(entries)
         if not in_jax(shared) and shared.all():
             return positive
         return positive.where(shared) + plain.where(~shared)
@@ -290,7 +290,7 @@ class Epigraphs(StandIns):
         """Entry by entry, or of the entries of each that have these numbers."""
         left, right = entries or np.broadcast_arrays(a.entries, b.entries)
         if a is b and np.array_equal(left, right):
-            return self.apply(atoms.SQUARE, self._stand_ins.get((a, False), a).take(left) if entries else a)
+            return self.apply(atoms.SQUARE, self._arguments.get((a, False), a).take(left) if entries else a)
         a, b = self._factor(a, left, b.take(right)), self._factor(b, right, a.take(left))
         if _is_multiple(a) and _is_multiple(b) and np.array_equal(a.slots, b.slots):  # as in `c * x @ x`
             squares = self.apply(atoms.SQUARE, self.expression(a.slots, a.shape))

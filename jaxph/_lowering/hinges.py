@@ -8,6 +8,7 @@ Where all numbers are known, the first hinge gets the whole, whatever the signs,
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -40,8 +41,11 @@ class Hinges:
         self._hinges.append(_Hinge(top.slots, a, b, labels))
         self._firsts.append(int(top.slots[0]))
 
-    def netted(self, expression: Affine, at: np.ndarray) -> Affine:
-        """The same function, with hinges on one argument combined. `at` lists their coefficients."""
+    def netted(self, expression: Affine, at: np.ndarray, is_plain: Callable[[Affine], np.ndarray]) -> Affine:
+        """The same function, with hinges on one argument combined. `at` lists their coefficients.
+
+        `is_plain` tells the coefficients that are of neither a kink nor an atom.
+        """
         at = at[self._may_combine(expression.only(at))] if len(at) > 1 else at[:0]
         if not len(at):
             return expression
@@ -68,7 +72,13 @@ class Hinges:
         count = over_alike(np.ones((len(at), 1)))
         portions = 1 / count
         if not in_jax(total, offset):
-            mixed |= np.all((count > 1) & np.isfinite(total), axis=1, keepdims=True)
+            # A curved piece could get a negative weight.
+            curved = np.add(*(np.bincount(piece.rows, ~is_plain(piece), len(at)) for piece in (a, b)))
+            mixed |= np.all(
+                (count > 1) & np.isfinite(total) & (over_alike(curved[:, None] + 0 * total) == 0),
+                axis=1,
+                keepdims=True,
+            )
             portions = segment_sum(1.0 * (alike & (second < first)[:, None]), first, len(at)) == 0
         if not possibly(xp.any(mixed | settled)):
             return expression

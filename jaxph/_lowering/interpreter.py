@@ -32,7 +32,7 @@ class Interpreter:
         self._types: Sequence[Any] = ()
         self._narrow: frozenset[int] = frozenset()
         self._uses = Uses()
-        # A number for each kind of operation, and each operation with its number. That keeps its id its own.
+        # Equal operations share a number. `_kinds` holds each operation, so that its `id` is not reused.
         self._numbers: dict[Any, int] = {}
         self._kinds: dict[int, tuple[Op, int]] = {}
 

@@ -64,7 +64,7 @@ def lower(
     """`most` limits the form's numbers. `start` gives each variable's first values, by scenario.
 
     With `bounds_as_rows` the variables are free, and the form stays true if any of `set_rows` is dropped.
-    With that, or without `ranges`, each constraint has rows of its own.
+    Otherwise, with `ranges`, two opposite limits on one array share their rows.
     """
     levels = levels_of(problem.tree)
     builder = RiskBuilder(levels, most)

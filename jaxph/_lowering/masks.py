@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import segment_sum, while_loop, xp
+from jaxph._base.arrays import segment_sum, xp
+from jaxph._base.loops import until_done
 from jaxph._form.form import Form, Kind
 
 
@@ -23,11 +24,11 @@ def without_unused_domains(form: Form, confined: np.ndarray, domains: np.ndarray
     tails, nonzero = np.where((owners >= 0) & confined[owners], owners, source), form.values[links] != 0
     start = np.arange(source + 1) == source
 
-    def spread(carry: Any) -> Any:
-        reached = segment_sum(xp.where(nonzero & carry[0][tails], 1.0, 0.0), columns[links], source + 1) > 0
-        return start | reached, xp.any(reached & ~carry[0])
+    def spread(used: Any, _: Any) -> tuple[Any, Any]:
+        reached = segment_sum(xp.where(nonzero & used[tails], 1.0, 0.0), columns[links], source + 1) > 0
+        return start | reached, ~xp.any(reached & ~used)
 
-    used = while_loop(lambda carry: carry[1], spread, (start, np.True_))[0]
+    used = until_done(spread, start).state
     unused = domains & ~used[form.owners]
     others = columns != form.owners[rows]
     return form._replace(

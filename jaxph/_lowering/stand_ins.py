@@ -38,7 +38,8 @@ class StandIns(Builder):
         expression = self.constant(function)
         if expression.summed is not None:
             return expression
-        return self._hinges.netted(expression, np.flatnonzero(self._kink.known[expression.slots] == HINGE))
+        hinges = np.flatnonzero(self._kink.known[expression.slots] == HINGE)
+        return self._hinges.netted(expression, hinges, self.is_plain)
 
     def equal_to(self, expression: Affine, lower: float = -np.inf) -> Affine:
         """A variable with an equality that defines it."""

@@ -99,8 +99,8 @@ def test_it_agrees_with_a_dense_solve(seed, pivots):
 def test_qdldl_agrees_with_a_dense_solve_after_another_factorisation(seed):
     (_, _, pattern, signs, _), values, diagonal, dense = random_system(seed)
     factoriser, rhs = SparseFactoriser(pattern, signs), np.random.default_rng(seed).normal(size=len(dense))
-    factors = factoriser.factor(factoriser.assemble(values), diagonal)
-    factoriser.factor(factoriser.assemble(0 * values), signs)
+    factors = factoriser.factor(factoriser.assemble(values), diagonal, None)
+    factoriser.factor(factoriser.assemble(0 * values), signs, None)
     np.testing.assert_allclose(
         factoriser.solve(factors, rhs), np.linalg.solve(dense, rhs), rtol=1e-7, atol=1e-9
     )
@@ -112,7 +112,7 @@ def test_a_singular_member_of_a_batch_leaves_the_others_their_own_factors(singul
     factoriser, rhs = SparseFactoriser(pattern, signs, 5), np.arange(1.0, len(dense) + 1)
     sound = ~np.isin(np.arange(5), singular)
     factors = factoriser.factor(
-        factoriser.assemble(Batch(np.outer(sound, values))), Batch(np.outer(sound, diagonal))
+        factoriser.assemble(Batch(np.outer(sound, values))), Batch(np.outer(sound, diagonal)), None
     )
     found = factoriser.solve(factors, rhs).data
     np.testing.assert_allclose(
