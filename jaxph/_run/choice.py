@@ -14,9 +14,9 @@ from jaxph._model.affinity import is_affine
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
-# In the seconds of `Structure`, which are about half of those that pass: the time in which progressive
-# hedging answers where it does well. On a linear model with recourse it compiles little, and iterates fast.
-_HEDGING, _HEDGING_LINEAR = 30.0, 6.0
+# In the seconds of `Structure`, which are about a third of those that pass: the time in which
+# progressive hedging answers where it does well. On a linear model with recourse it is quicker still.
+_HEDGING, _HEDGING_LINEAR = 20.0, 3.5
 _STEPS = 50  # of a typical interior-point solve
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages

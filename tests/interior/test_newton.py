@@ -69,6 +69,7 @@ def test_the_condensed_system_agrees_with_a_dense_solve(curved, by_level):
     np.testing.assert_allclose(system.approximate(factors, rhs), np.linalg.solve(dense, rhs), atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:cvxpy")
 @pytest.mark.parametrize("seed", range(3))
 def test_steps_that_work_a_part_at_a_time_reach_the_vertex(seed, monkeypatch):
     monkeypatch.setattr(blockwise, "_PART", 37)
