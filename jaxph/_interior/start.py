@@ -17,6 +17,7 @@ _RIDGE, _ROW_RIDGE = 1e-8, 1e-4
 _PULL = 1e-2  # draws the arguments of smooth terms towards zero, where none overflows
 _SOFT, _IGNORED = 1e3, 1e30  # on the diagonal, these make a row count little, or not at all
 _LEAST_SHIFT = 1e-3  # from the boundary, as a share of the mean
+_FAR = 1e5  # an inequality with this much room, in scaled units, does not draw the start towards it
 _LEAST_UNIT = 1e-9
 
 
@@ -71,7 +72,7 @@ def _within_bounds(problem: Standard, system: System) -> tuple[Any, Any]:
 
     def affine_rows(x: Any) -> Any:
         rows = xp.where(problem.is_curved, 0.0, problem.affine_part(x))
-        return xp.where(is_bound, xp.maximum(rows, 0.0), rows)
+        return xp.where(is_bound | (is_less & (rows < -_FAR)), xp.maximum(rows, 0.0), rows)
 
     x = xp.clip(np.zeros(size), lower, upper)
     for _ in range(2):  # the second pass removes most of the ridge's effect
@@ -90,7 +91,7 @@ def _centred(problem: Standard, system: System, x: Any, unit: Any) -> Point:
     """Slacks and multipliers with equal products, large enough to hold the least-squares multipliers."""
     (count, size), is_less = problem.shape, problem.is_less
     at, pairs = problem.linearise(x, np.zeros(count)), max(is_less.sum(), 1)
-    inside = (np.arange(count) >= len(problem.rows)) & (at.rows < 0)
+    inside = is_less & (at.rows < np.where(np.arange(count) < len(problem.rows), -_FAR, 0.0))
     reach = problem.jacobian.times(at.jacobian.map(abs), np.ones(size)) * unit + 1e-30
     s = xp.where(inside, -at.rows, 2 * abs(at.rows) + reach)
     z = (

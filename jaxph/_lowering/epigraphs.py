@@ -23,7 +23,7 @@ from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, by_level
 from jaxph._lowering.stand_ins import StandIns
 
 _SHORT = 3  # columns in an atom's argument, beyond which a variable stands for it: the Hessian stays sparse
-_DWARFS = 1e3  # a piece whose constants are this many times the other's would drown it in rounding
+_DWARFS = 10.0  # a piece whose numbers are this many times the other's would drown it in rounding
 _ROUNDING = 1e-13
 
 
@@ -110,12 +110,17 @@ class Epigraphs(StandIns):
             np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots) and self.is_plain(a).all()
         ):
             return []
-        if in_jax(a.terms, b.terms):
+        # The sum has three times the constants, whose rounding float32 cannot spare.
+        if in_jax(a.terms, b.terms) or (self.eps > np.finfo(float).eps and (a.terms.any() or b.terms.any())):
             return []
         if not in_jax(a.values, b.values) and abs(a.values).max(initial=0) > abs(b.values).max(initial=0):
             a, b = b, a
-        own, other = self.levels.together(a.terms, b.terms)
-        return [a, b] if np.all((other < np.inf) & (own <= _DWARFS * (other + other.mean()))) else []
+        pairs = [(a.terms, b.terms)] + [(abs(a.values), abs(b.values))] * (not in_jax(a.values, b.values))
+        for own, other in (self.levels.together(*pair) for pair in pairs):
+            usual = np.minimum(own, other).sum() / max(own.size, other.size, 1)
+            if not np.all((other < np.inf) & (own <= _DWARFS * (other + usual))):
+                return []
+        return [a, b]
 
     def absolute(self, expression: Affine, label: int | None = None, final: bool = False) -> Affine:
         if final and self._base_and_other(expression, -expression):

@@ -74,11 +74,7 @@ class Hinges:
         if not in_jax(total, offset):
             # A curved piece could get a negative weight.
             curved = np.add(*(np.bincount(piece.rows, ~is_plain(piece), len(at)) for piece in (a, b)))
-            mixed |= np.all(
-                (count > 1) & np.isfinite(total) & (over_alike(curved[:, None] + 0 * total) == 0),
-                axis=1,
-                keepdims=True,
-            )
+            mixed |= (count > 1) & np.isfinite(total) & (over_alike(curved[:, None] + 0 * total) == 0)
             portions = segment_sum(1.0 * (alike & (second < first)[:, None]), first, len(at)) == 0
         if not possibly(xp.any(mixed | settled)):
             return expression
