@@ -20,6 +20,7 @@ USUAL = np.array([1e-10, 1e-9])
 _LEAST, _MOST = 1e-8 * USUAL, 1e3 * USUAL
 _FASTEST = 100.0  # the factor by which it may change at once
 _SMALL = 1e-3  # an entry counts as at least this share of the mean
+_FORCELESS = 0.1  # the curvature, in units of `worth`, that a free variable on which nothing acts may get
 _TINY = 1e-100
 
 
@@ -35,7 +36,7 @@ def ridges(problem: Standard, now: Residuals, shares: Any, kept: Any = slice(Non
     # Where the values are still zero, the size of the forces on them sets a limit.
     primal = xp.minimum(
         worth / (squares[kept] + (least_x**2 + _TINY)),
-        now.dual_sizes[kept] ** 2 / worth + small**2 * worth,
+        now.dual_sizes[kept] ** 2 / worth + _FORCELESS * worth,
     )
     primal = shares[0] * primal + _TINY
     if not isinstance(kept, slice):

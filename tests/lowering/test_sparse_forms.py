@@ -287,3 +287,38 @@ def test_limits_from_both_sides_that_cannot_be_met(down, up, name, monkeypatch):
     monkeypatch.setattr("jaxph._run.conflicts._WARNING_NUMBERS", 0)  # so that the certificate names the row
     with pytest.warns(jaxph.SolveWarning, match=f"'{name}'"):
         assert jaxph.solve(ramping(DEMAND, down, up), INTERIOR).status == jaxph.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("first", [False, True])
+def test_three_hinges_of_which_one_has_no_kink_in_a_scenario(first):
+    def cost(u, price):
+        slopes = (price, 1, 2) if first else (1, 2, price)
+        return sum(jnp.maximum(slope * u, 0) for slope in slopes) - 3.5 * u
+
+    variable = jaxph.Variable(stage=1, domain=jaxph.sets.Box(-1, 1))
+    problem = jaxph.Problem(cost=cost, variables=variable, scenarios=[0.0, 1.0])
+    solution = jaxph.solve(problem, jaxph.InteriorPoint())
+    assert solution.converged and float(solution.value) == pytest.approx(-0.25)
+    np.testing.assert_allclose(solution.x, [1, 0], atol=1e-9)
+
+
+def test_a_steep_piece_that_differs_by_scenario_is_solved_in_float32(float32):
+    def cost(x, steep):
+        return jnp.maximum(jnp.where(steep, 1e5, -1) * (x - 1), jnp.where(steep, -1, 1e5) * (x - 1)) + 0.3 * x
+
+    problem = jaxph.Problem(cost=cost, variables=jaxph.Variable(stage=1), scenarios=np.array([True, False]))
+    solution = jaxph.solve(problem, jaxph.InteriorPoint())
+    assert solution.converged and float(solution.value) == pytest.approx(0.3, rel=1e-4)
+
+
+@pytest.mark.parametrize("limit", [1e9, 1e20])
+def test_a_far_limit_on_a_running_sum_changes_nothing(limit):
+    targets = np.random.default_rng(0).normal(size=(4, 30))
+    problem = jaxph.Problem(
+        cost=lambda x, target: jnp.sum((x - target) ** 2),
+        constraints=lambda x, target: {"far": jaxph.leq(jnp.cumsum(x) - target, limit)},
+        variables=jaxph.Variable(30),
+        scenarios=targets,
+    )
+    solution = jaxph.solve(problem, jaxph.InteriorPoint())
+    assert solution.converged and float(solution.value) == pytest.approx(targets.var(axis=0).sum())
