@@ -52,10 +52,10 @@ def _minimum_cvar(source: str) -> Iterator[Row]:
 
 def _two_stages(source: str) -> Iterator[Row]:
     if instances.smps_folder():
-        given = ("storm", 1000, "mean")
+        given = ("storm", 500, "mean")
         own, old = _both(source, ours.solve, instances.smps, given, {"once": True})
         peer = measure(specialists.l_shaped, *given, 1e-4, limit=_LIMIT)
-        yield row_of("storm, 1,000, mean", own, "L-shaped", peer, old)
+        yield row_of("storm, 500, mean", own, "L-shaped", peer, old)
 
 
 def _training(source: str) -> Iterator[Row]:
