@@ -119,6 +119,10 @@ def add_to_slice(array: Any, where: slice, values: Any, subtract: bool = False) 
         part = array[where]
         (np.subtract if subtract else np.add)(part, values, out=part)
         return array
+    if not in_jax(array, values) and (members := members_of(array, values)):
+        rows = np.array(rows_of(array, members))
+        (np.subtract if subtract else np.add)(rows[:, where], rows_of(values, members), out=rows[:, where])
+        return Batch(rows)
     part = array[where] - values if subtract else array[where] + values
     return xp.concatenate([array[: where.start], part, array[where.stop :]])
 

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 
-def _operator(ufunc: np.ufunc) -> Any:
+def _operator(ufunc: np.ufunc, reflected: bool = False) -> Any:
     def apply(self: Batch, other: Any) -> Batch:
         given = other.data if type(other) is Batch else other
-        return Batch(ufunc(self.data, given), self.ndim | getattr(other, "ndim", 0))
+        found = ufunc(given, self.data) if reflected else ufunc(self.data, given)
+        return Batch(found, self.ndim | getattr(other, "ndim", 0))
 
     return apply
 
@@ -32,7 +32,7 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
     def stacked(self) -> np.ndarray:
         return self.data if self.ndim else self.data[:, 0]
 
-    @functools.cached_property
+    @property
     def flat(self) -> np.ndarray:
         """The members one after another."""
         return self.data.ravel()
@@ -48,7 +48,7 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
         raise TypeError("the members of a batch may differ: use `possibly` or `select`")
 
     def __getitem__(self, index: Any) -> Batch:
-        return Batch.of(self.data[:, index])
+        return Batch(self.data[:, index]) if type(index) is slice else Batch.of(self.data[:, index])
 
     def take(self, index: np.ndarray, axis: int = 0) -> Batch:
         return Batch(self.data.take(index, axis=1))
@@ -57,6 +57,20 @@ class Batch(np.lib.mixins.NDArrayOperatorsMixin):
     __add__ = __radd__ = _operator(np.add)
     __mul__ = __rmul__ = _operator(np.multiply)
     __sub__, __truediv__ = _operator(np.subtract), _operator(np.divide)
+    __rsub__, __rtruediv__ = _operator(np.subtract, True), _operator(np.divide, True)
+    __lt__, __le__ = _operator(np.less), _operator(np.less_equal)
+    __gt__, __ge__ = _operator(np.greater), _operator(np.greater_equal)
+    __and__ = __rand__ = __iand__ = _operator(np.bitwise_and)
+    __or__ = __ror__ = __ior__ = _operator(np.bitwise_or)
+
+    def __abs__(self) -> Batch:
+        return Batch(abs(self.data), self.ndim)
+
+    def __neg__(self) -> Batch:
+        return Batch(-self.data, self.ndim)
+
+    def __invert__(self) -> Batch:
+        return Batch(~self.data, self.ndim)
 
     def __matmul__(self, other: Any) -> Batch:
         return _dot(self, other)
@@ -84,12 +98,15 @@ def _entrywise(function: Callable[..., Any], args: Sequence[Any], options: dict[
 
 def rows_of(value: Any, members: int) -> np.ndarray:
     """A row for each member, also of a number or a vector that they share."""
-    return value.data if type(value) is Batch else np.broadcast_to(value, (members, np.size(value)))
+    return value.data if type(value) is Batch else np.ravel(value)[None].repeat(members, axis=0)
 
 
 def members_of(*values: Any) -> int:
     """The size of the batch, or 0 if no value is one."""
-    return next((operand.members for operand in values if type(operand) is Batch), 0)
+    for operand in values:
+        if type(operand) is Batch:
+            return len(operand.data)
+    return 0
 
 
 def repeated(index: np.ndarray, length: int, members: int) -> np.ndarray:
