@@ -143,7 +143,7 @@ class Method:
             return ~(xp.maximum(off, xp.maximum(now.errors.primal, now.errors.dual / gap)) > _CENTRED)
 
         def once(last: tuple[Residuals, Memory], _: Any) -> tuple[tuple[Residuals, Memory], Any]:
-            point, memory = step(self.problem, self._system, *last, product)
+            point, memory = step(self.problem, self._system, *last, least=product)
             now = residuals(self.problem, point)
             return (now, memory), is_centred(now)
 
@@ -168,7 +168,7 @@ class Method:
         if possibly(state.soft):
             missed = self._missed(state.now)
             posed, yielding = relaxed(problem, missed), softness(problem, state.now, missed, state.soft)
-        point, memory = step(posed, self._system, state.now, state.memory, soft=yielding)
+        point, memory = step(posed, self._system, state.now, state.memory, idle=state.idle, soft=yielding)
         now = with_farkas_multipliers(problem, self._system, residuals(problem, point), state.now.point.z)
         proof = infeasibility(now, problem.eps)
         certain = proof > resolution(problem.eps)

@@ -1,4 +1,4 @@
-"""One step of Mehrotra's predictor-corrector method."""
+"""One step of Mehrotra's predictor-corrector method, with a projection in place of the ratio test."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import in_jax, possibly, put, select, take, xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import in_jax, possibly, select, take, xp
 from jaxph._base.blockwise import mapped, reduced
-from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.leeway import Softness
+from jaxph._interior.line_search import line_search
 from jaxph._interior.regularisation import USUAL, rebalanced, ridges
 from jaxph._interior.residuals import ROUNDING, Point, Residuals
 from jaxph._kkt.condensed import Condensed, CondensedFactors
@@ -21,15 +22,13 @@ _ROUGH_PREDICTOR = 30.0  # and the predictor's, this many times more
 _CERTAIN = 1e-2  # after a predictor that is within this many times, the corrector's solve is not checked
 _SOUND = 0.5  # under this many times, the regularisation stays as it is
 _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
-_TO_BOUNDARY, _TO_BOUNDARY_AT_LAST, _TO_BOUNDARY_CURVED = 0.93, 0.999, 0.99  # shares of the way, for a step
-_SECOND_ORDER = 3.0  # the corrector is scaled down if the predictor's length is under one over this
+_SECOND_ORDER = 4.0  # the most that the corrector adds to a multiplier, as a multiple of it
+# A step keeps this times the centring of each slack and multiplier, within the limits that follow.
+_KEPT, _LEAST_KEPT, _MOST_KEPT = 0.7, 1e-3, 0.5
+_MARGIN, _MARGIN_CURVED = 0.07, 0.01  # the share of the way to the boundary that the ratio test leaves
+_CAUTION = 0.3  # the factor by which each idle step lowers what a projection may be worth
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
 _APEX = 1e-2  # and, with a perspective function, above this share of the dual error
-_SMALL = 0.1  # a cone's row is near the apex if its terms are below this
-_TURN = 0.1  # the share of those terms by which it may then leave its tangent
-_BACKTRACK, _MOST_BACKTRACKS = 0.5, 60
-_FURTHEST = 100.0  # a curved step is at most this many times as long as the point, lest a term overflow
-_KEPT_SLACK = 0.3  # curvature may take a slack down to this share of what the step gave it
 
 
 class Memory(NamedTuple):
@@ -47,11 +46,14 @@ def step(
     system: System,
     now: Residuals,
     memory: Memory,
-    least: Any = None,
+    *,
+    idle: AnyArray = 0,
+    least: AnyArray | None = None,
     soft: Softness | None = None,
 ) -> tuple[Point, Memory]:
-    """With `least`, no slack times its multiplier is aimed below that, so steps end on the central path.
+    """The next point. The more steps have been `idle`, the less a projection may change it.
 
+    With `least`, no slack times its multiplier is aimed below that, so steps end on the central path.
     With `soft`, each row is aimed at a small residual that grows with its multiplier.
     """
     (x, z, s), first, gap = now.point, problem.equalities, now.complementarity
@@ -61,39 +63,40 @@ def step(
     falls, (linear, quadratic) = reduced(_predicted, values, slacks, prices)
     a, b = _lengths(problem, falls, 1.0)
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
-    centring = xp.clip(left / (gap + 1e-300), 0.0, 1.0) ** 3
+    centring = xp.minimum(xp.maximum(left / (gap + 1e-300), 0.0), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
     if len(problem.perspectives[0]):  # with too weak a barrier, the steps jam at the cone's apex
         target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
-    second, weights = xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b)), problem.barrier_weights
+    second, weights = _SECOND_ORDER, problem.barrier_weights
     if least is not None:
         target, second, weights = xp.maximum(target, least), xp.where(target > least, second, 0.0), 1.0
 
-    def aims(values: Any, slacks: Any, prices: Any, weights: Any) -> list[Any]:
-        return [((values / slacks + 1) * values * prices * second + target * weights) / slacks]
+    def aims(values: AnyArray, slacks: AnyArray, prices: AnyArray, weights: AnyArray) -> list[AnyArray]:
+        growth = values / slacks
+        return [xp.minimum((growth + 1) * growth, second) * prices + target * weights / slacks]
 
     (aim,) = mapped(aims, values, slacks, prices, weights)
     dx, of_equalities, values = newton.corrector(aim)
-    share = (
-        xp.clip(1 - centring, _TO_BOUNDARY, _TO_BOUNDARY_AT_LAST)
-        if problem.is_quadratic
-        else _TO_BOUNDARY_CURVED
+    a, b, kept, new_prices, new_slacks = _projected_step(
+        problem, (values, slacks, prices, aim), centring, gap * _CAUTION**idle
     )
-    a, b = _lengths(problem, reduced(_falls, values, slacks, prices, aim)[0], share)
-    if not problem.is_quadratic:
-        dz = xp.concatenate([of_equalities, values / slacks * prices + aim])
-        ds = xp.concatenate([s[:first], -values - slacks])
-        point, curvature = _line_search(problem, now, Point(dx, dz, ds), a)
-        return point, Memory(curvature, shares)
+    if problem.is_quadratic:
+        z, s = (
+            xp.concatenate([z[:first] + b * of_equalities, new_prices]),
+            xp.concatenate([s[:first], new_slacks]),
+        )
+        return Point(dx * a + x, z, s), Memory(memory.curvature, shares)
+    lower, upper = ((side - x) * ((1 - kept) / a) for side in problem.box())
+    move = Point(
+        xp.minimum(xp.maximum(dx, xp.minimum(lower, 0.0)), xp.maximum(upper, 0.0)),
+        xp.concatenate([of_equalities, (new_prices - prices) / a]),
+        xp.concatenate([s[:first], (new_slacks - slacks) / a]),
+    )
+    point, curvature = line_search(problem, now, move, a)
+    return point, Memory(curvature, shares)
 
-    def moved(values: Any, slacks: Any, prices: Any, aim: Any) -> list[Any]:
-        return [(values / slacks * prices + aim) * b + prices, slacks - (values + slacks) * a]
 
-    z, s = mapped(moved, values, slacks, prices, aim, after=(z[:first] + b * of_equalities, s[:first]))
-    return Point(dx * a + x, z, s), Memory(memory.curvature, shares)
-
-
-def _predicted(values: Any, slacks: Any, prices: Any) -> tuple[Any, Any]:
+def _predicted(values: AnyArray, slacks: AnyArray, prices: AnyArray) -> tuple[Any, Any]:
     """The predictor's largest relative falls, and the two sums that give the complementarity along it.
 
     It changes each multiplier by the share `growth`, and each slack by the share `-1 - growth`.
@@ -103,13 +106,13 @@ def _predicted(values: Any, slacks: Any, prices: Any) -> tuple[Any, Any]:
     return falls, (xp.dot(values, prices), xp.dot(products, growth))
 
 
-def _falls(values: Any, slacks: Any, prices: Any, aim: Any) -> tuple[Any, Any]:
+def _falls(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> tuple[Any, Any]:
     """The largest relative fall of a slack and of a multiplier in the corrector's full step."""
     growth = values / slacks
     return (1 + xp.max(growth, initial=-1.0), -xp.min(aim / prices + growth, initial=0.0)), ()
 
 
-def _lengths(problem: Standard, falls: Any, share: Any) -> tuple[Any, Any]:
+def _lengths(problem: Standard, falls: AnyArray, share: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The primal and the dual step, at most 1, that go this `share` of the way to the boundary.
 
     `falls` has the largest relative fall of a slack and of a multiplier in a full step. Curvature needs the
@@ -119,6 +122,38 @@ def _lengths(problem: Standard, falls: Any, share: Any) -> tuple[Any, Any]:
     if not problem.is_linear:
         of_slacks = of_multipliers = xp.maximum(of_slacks, of_multipliers)
     return share / xp.maximum(of_slacks, share), share / xp.maximum(of_multipliers, share)
+
+
+def _projected_step(
+    problem: Standard, corrector: tuple[AnyArray, ...], centring: AnyArray, allowed: AnyArray
+) -> tuple[AnyArray, ...]:
+    """The primal and dual lengths, a share `kept`, and new multipliers and slacks of at least that share.
+
+    The ratio test would let a few of them cut the step short for all. Here those few are raised after a full
+    step. That leaves residuals, which the next step removes. If they are worth more than is `allowed`, in the
+    objective's units, the step is shortened towards that of the ratio test.
+    """
+
+    def full(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> list[AnyArray]:
+        unprojected = (values / slacks + 1) * prices + aim
+        return [xp.maximum(unprojected, kept * prices), xp.maximum(-values, kept * slacks), unprojected]
+
+    def shortened(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> list[AnyArray]:
+        return [
+            xp.maximum((values / slacks * prices + aim) * b + prices, kept * prices),
+            xp.maximum(slacks - (values + slacks) * a, kept * slacks),
+        ]
+
+    least, margin = (_LEAST_KEPT, _MARGIN) if problem.is_quadratic else (_MARGIN_CURVED,) * 2
+    kept = xp.minimum(xp.maximum(_KEPT * centring, least), _MOST_KEPT)
+    prices, slacks, unprojected = mapped(full, *corrector)
+    worth = 2 * xp.dot(slacks, prices) + xp.dot(corrector[0], prices) - xp.dot(unprojected, slacks)
+    if not possibly(~(worth <= allowed)):
+        return 1.0, 1.0, kept, prices, slacks
+    part, margin = xp.sqrt(allowed / xp.maximum(worth, allowed + 1e-300)), xp.minimum(kept, margin)
+    a, b = (own + (1 - own) * part for own in _lengths(problem, reduced(_falls, *corrector)[0], 1 - margin))
+    kept = margin + (kept - margin) * part
+    return a, b, kept, *mapped(shortened, *corrector)
 
 
 class _Attempt(NamedTuple):
@@ -229,65 +264,3 @@ def _allowed(problem: Standard, now: Residuals, kept: np.ndarray, primal: Any) -
         slacks = xp.concatenate([missed, slacks[first:]])
     x, dual, dual_sizes = (take(part, kept) for part in (x, now.dual, now.dual_sizes))
     return xp.concatenate([share(dual, mu / (abs(x) + 1), dual_sizes), share(primal, slacks, now.row_sizes)])
-
-
-class _Trial(NamedTuple):
-    length: Any
-    rows: Any
-    error: Any
-
-
-def _line_search(problem: Standard, now: Residuals, move: Point, longest: Any) -> tuple[Point, Any]:
-    """Shorten the step until the functions leave their tangents by no more than the gap.
-
-    That error is returned too. Both are in the objective's units. The objective's own Hessian is in the step,
-    so its part is not counted. Near a cone's apex no error costs much, but the slopes change as fast as
-    elsewhere, so such a row must also stay near its tangent on its own scale.
-    """
-    (x, z, s), at = now.point, now.at
-    change, slope = problem.jacobian.times(at.jacobian, move.x), xp.dot(at.gradient, move.x)
-    primal, bend = at.rows + s, xp.maximum(xp.sum(move.x * problem.curve(at.hessian, move.x)), 0.0)
-    noise = 5 * ROUNDING * (abs(at.objective) + now.priced_sizes + xp.sum(abs(x * at.gradient)))
-    gap, infeasibility = now.complementarity, xp.sum(abs(z * primal))
-
-    arc, bends = _arc(problem, x, move.x)
-    cones = problem.cones[problem.is_curved[problem.cones]]
-    sizes = take(now.row_sizes, cones)
-
-    def shorter(last: _Trial, _: Any) -> tuple[_Trial, Any]:
-        length = last.length * _BACKTRACK
-        objective, rows = problem.evaluate(x + length * (move.x + length * arc))
-        of_rows = xp.where(bends, abs(rows - at.rows - length * change), 0.0)
-        turned = xp.any((sizes < _SMALL) & (take(of_rows, cones) > _TURN * sizes)) if len(cones) else False
-        of_rows = xp.sum(xp.maximum(abs(z), abs(z + length * move.z)) * of_rows)
-        of_objective = abs(objective - at.objective - length * slope)
-        excess = of_rows + xp.maximum(of_objective - 0.9 * length * bend, 0.0)
-        error = of_rows + xp.minimum(of_objective, abs(of_objective - length**2 * bend / 2))
-        too_long = turned | ~(excess <= gap + length * infeasibility / 2 + noise)
-        return _Trial(length, rows, error), ~too_long
-
-    size, distance = (xp.max(abs(vector), initial=0.0) for vector in (x, move.x))
-    longest = xp.minimum(longest, _FURTHEST * (1 + size) / (distance + 1e-300))
-    first = _Trial(longest / _BACKTRACK, at.rows, 0 * gap)
-    length, rows, error = until_done(shorter, first, _MOST_BACKTRACKS).state
-    # Where a curved row has room, its slack takes up the curvature, so its residual falls linearly.
-    slacks = s + length * move.s
-    taken_up = xp.maximum((1 - length) * primal - rows, (1 - length * (1 - _KEPT_SLACK)) * slacks)
-    slacks = xp.where(bends & problem.is_less, taken_up, slacks)
-    return Point(x + length * (move.x + length * arc), z + length * move.z, slacks), error
-
-
-def _arc(problem: Standard, x: Any, move: Any) -> tuple[Any, Any]:
-    """The second-order term of the step's path, and the rows that are not linear along that path.
-
-    In `t * f(u / t)` the ratio moves along a line, as a multiplier would. Near `t = 0` that keeps the slope
-    from jumping (Chan, Golub and Mulet, 1999).
-    """
-    u, t = problem.perspectives
-    if not len(u):
-        return 0.0, problem.is_curved
-    arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])
-    bounded = problem.bounds.gather(put(np.zeros(len(x), bool), u, True))
-    return arc, problem.is_curved | np.append(
-        put(np.zeros(len(problem.rows), bool), problem.cones, True), bounded
-    )
