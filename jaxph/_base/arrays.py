@@ -195,8 +195,16 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         seen = np.zeros(top + 1, bool)
         seen[keys] = True
         return np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
-    found, places = np.unique(keys, return_inverse=True)
-    return found, places
+    bits = len(keys).bit_length()
+    if not len(keys) or top >> (62 - bits):
+        found, places = np.unique(keys, return_inverse=True)
+        return found, places
+    # With its place in its last bits, each key can be sorted by value, which is twice as fast as by index.
+    packed = np.sort((keys.astype(np.int64, copy=False) << bits) | np.arange(len(keys)))
+    ordered, places = packed >> bits, np.empty(len(keys), np.int64)
+    is_new = np.append(True, ordered[1:] != ordered[:-1])
+    places[packed & (2**bits - 1)] = np.cumsum(is_new) - 1
+    return ordered[is_new], places
 
 
 class Pattern:

@@ -11,7 +11,7 @@ from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 
 _BORDER = 0.1  # the weight of a cost or a right-hand side, beside an entry of the matrix
-_SETTLED, _MOST_PASSES = 0.1, 40  # a change of the logarithms that no longer matters; a cap on the passes
+_SETTLED, _MOST_PASSES = 0.35, 40  # a change of the logarithms that no longer matters; a cap on the passes
 _OUTLIER = np.log(1e5)  # an entry this far from 1 after scaling, like a rounded zero, says nothing of units
 _LARGEST = np.log(1e3)  # that an entry may remain
 

@@ -367,6 +367,7 @@ class Standard:
                 arguments,
             )
         )
+        changed._absolute = {}
         changed.terms, changed.objective_terms, changed.start = (
             self.terms * rows,
             self.objective_terms * objective,

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import possibly, select, while_loop, xp
-from jaxph._base.blockwise import mapped
+from jaxph._base.blockwise import Found, blockwise
 from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.certificates import descent_ray, infeasibility, with_farkas_multipliers
@@ -70,9 +70,9 @@ class State(NamedTuple):
     rounding: Any
 
 
-def _seem_active(is_less: Any, s: Any, z: Any, old_s: Any, old_z: Any) -> list[Any]:
+def _seem_active(is_less: Any, s: Any, z: Any, old_s: Any, old_z: Any) -> Found:
     """The slack of an active constraint falls faster than its multiplier (Tapia's indicator)."""
-    return [~is_less | (s * old_z < z * old_s)]
+    return Found([~is_less | (s * old_z < z * old_s)])
 
 
 class Method:
@@ -93,6 +93,9 @@ class Method:
         best = now if guess is None else residuals(problem, guess)
         active = ~problem.is_less | (warm & (best.point.z > best.point.s))
         zero = 0 * now.point.x
+        if type(zero) is np.ndarray:  # these would hold memory to the end, and are seldom read
+            zero = np.broadcast_to(0.0, zero.shape)
+            vars(self).pop("_cold", None)
         return State(
             phase=np.int64(Phase.WARM if warm else Phase.ROUGH),
             due=np.bool_(warm),
@@ -190,7 +193,7 @@ class Method:
         # A point that the verdict would take is not given up for one that breaks a row.
         acceptable = (state.best.errors.primal <= MET) & (state.best.errors.relative() <= _ACCEPTABLE)
         better &= ~acceptable | (errors.primal <= MET)
-        (active,) = mapped(_seem_active, problem.is_less, point.s, point.z, old.s, old.z)
+        (active,) = blockwise(_seem_active, problem.is_less, point.s, point.z, old.s, old.z).vectors
         best, active = select(better, (now, active), (state.best, state.active))
         near = best.errors.relative() < _NEAR
         progress = xp.stack([xp.where(seeking, errors.primal, error), now.complementarity + errors.dual])
@@ -200,9 +203,9 @@ class Method:
         idle = xp.where(xp.any(advanced), 0, state.idle + ~recovering)
         ray, has_ray = state.ray, state.has_ray
         falling = ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
-        if possibly(falling):
+        if possibly(falling := falling & (error > state.now.errors.relative() / 2)):
             found = descent_ray(problem, self._system, now, point.x - old.x)
-            ray, has_ray = select(falling, found, (ray, has_ray))
+            ray, has_ray = select(falling & found[1], found, (ray, has_ray))
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
             # At a huge point any violation is small relative to the terms, so compare with the constant too.
             rows = problem.evaluate(point.x)[1]
@@ -267,12 +270,13 @@ class Method:
         following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
         best, active = select(warm & ~exact, (state.now, active), (best, active))
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
+        condensed = self._system.condensed
         if (
-            self._system.condensed.may_be_inaccurate
-            and state.phase == Phase.ENDED
+            condensed.can_fall_back
+            and following == Phase.ENDED
             and not self.is_settled(state)
+            and condensed.fall_back()
         ):
-            self._system.condensed.order_by_weight(afresh=True)
             return self.begin()._replace(
                 iterations=state.iterations, best=best, active=active, soft=state.soft
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -48,11 +47,11 @@ class Uncompiled:
         self._posed, self._tol, self._most, self._sign = posed, float(tol), max_iterations, sign
         self._method, self._scales = self._method_for(posed.standard)
         self._again: _Shifted | None = None
-        self._problem = self._method.problem
+        self._final: Outcome | None = None
         with posed.structure.threads():
             self._state = self._method.begin() if resume is None else self._warm(resume)
         self._stopped: int | None = None
-        self._inside: Point | None = None  # the first iterate that is within the tolerance
+        self._inside: list[Point] = []  # the first iterate that is within the tolerance
 
     def _method_for(self, standard: Standard) -> tuple[Method, Scales]:
         problem, scales = scaled(standard)
@@ -91,12 +90,17 @@ class Uncompiled:
             else:
                 self._advance_shifted(self._again)
         if self.cause == Cause.SOLVED:
+            self._final = self.outcome()
             del self._method  # whose factors and matrices would add to the memory that the report takes
 
     def _advance(self) -> None:
-        state = self._state = self._step(self._method, self._state)
-        if self._inside is None and state.now.errors.relative() <= self._tol:
-            self._inside = state.now.point
+        if not self._state.due:
+            self._state = self._method.step(self._state)
+        if self._state.due:
+            self._state = self._method.conclude(self._state)
+        state = self._state
+        if not self._inside and state.now.errors.relative() <= self._tol:
+            self._inside = [state.now.point]
         if state.phase == Phase.ENDED and not self._method.is_settled(state):
             origin = from_scaled(state.best.point, self._scales).x
             origin[np.concatenate(self._posed.standard.perspectives)] = 0.0
@@ -105,19 +109,16 @@ class Uncompiled:
                 method, scales, origin, method.begin()._replace(iterations=state.iterations)
             )
 
-    def _step(self, method: Method, state: State) -> State:
-        return method.run(state, min(state.iterations + (not state.due), self._most))
-
     def _advance_shifted(self, again: _Shifted) -> None:
         """When that run ends, its point is taken if it is better in the problem's own variables."""
-        state = self._step(again.method, again.state)
+        state = again.method.run(again.state, min(again.state.iterations + 1, self._most))
         self._again, self._state = (
             again._replace(state=state),
             self._state._replace(iterations=state.iterations),
         )
-        if state.phase == Phase.ENDED or (state.iterations >= self._most and not state.due):
+        if state.phase == Phase.ENDED or state.iterations >= self._most:
             x, z, s = from_scaled(state.best.point, again.scales)
-            found = residuals(self._problem, to_scaled(Point(x + again.origin, z, s), self._scales))
+            found = residuals(self._method.problem, to_scaled(Point(x + again.origin, z, s), self._scales))
             if found.errors.relative() < self._state.best.errors.relative():
                 self._state = self._method.rounded(self._state._replace(best=found, active=state.active))
             self._again = None
@@ -140,22 +141,22 @@ class Uncompiled:
         return Progress(int(state.iterations), seconds, *map(float, numbers))
 
     def outcome(self) -> Outcome:
-        if self.cause == Cause.SOLVED:
-            return self._final_outcome
-        return outcome_of(self._problem, self._state, self._scales)._replace(cause=np.int64(self.cause))
+        outcome = self._final or outcome_of(self._method.problem, self._state, self._scales)
+        return outcome if self.cause == Cause.SOLVED else outcome._replace(cause=np.int64(self.cause))
 
-    @functools.cached_property
-    def _final_outcome(self) -> Outcome:
-        return outcome_of(self._problem, self._state, self._scales)
-
-    def _other_points(self, cause: int) -> Iterator[Point]:
+    def _other_outcomes(self, cause: int) -> Iterator[Outcome]:
         """Those that may pass where the best point has failed with this `cause`."""
+        if cause not in (Cause.PRECISION, Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.UNCONFIRMED):
+            return
+        problem, state = self._posed.standard.scaled(*self._scales), self._state
         if cause == Cause.PRECISION:  # multipliers that cancel each other overstate the effect of rounding
-            system = System(self._problem, self._posed.structure)
-            yield with_least_multipliers(self._problem, system, self._state.best.point)
-        elif cause in (Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.UNCONFIRMED):
-            # At a domain's edge or a huge penalty, rounding may put the polished point on the wrong side.
-            yield from (point for point in (self._state.now.point, self._inside) if point is not None)
+            points = [
+                with_least_multipliers(problem, System(problem, self._posed.structure), state.best.point)
+            ]
+        else:  # at a domain's edge or a huge penalty, rounding may put the polished point on the wrong side
+            points, state = [state.now.point, *self._inside], state._replace(rounding=0 * state.rounding)
+        for point in points:
+            yield outcome_of(problem, state._replace(best=residuals(problem, point)), self._scales)
 
     def _judged(self, outcome: Outcome) -> dict[str, Any]:
         found = evaluated(self._posed, outcome.point, float_dtype())
@@ -164,11 +165,7 @@ class Uncompiled:
 
     def report(self) -> dict[str, Any]:
         fields = self._judged(self.outcome())
-        for point in self._other_points(fields["_cause"]):
-            state = self._state._replace(best=residuals(self._problem, point))
-            if point.x is not self._state.best.point.x:
-                state = state._replace(rounding=0 * state.rounding)
-            other = self._judged(outcome_of(self._problem, state, self._scales))
+        for other in map(self._judged, self._other_outcomes(fields["_cause"])):
             if other["_cause"] == Cause.SOLVED or fields["_cause"] == Cause.NOT_FINITE:
                 fields = other
             if fields["_cause"] == Cause.SOLVED:

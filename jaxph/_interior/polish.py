@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxph._base.arrays import possibly, select, take, xp
-from jaxph._base.blockwise import mapped
+from jaxph._base.blockwise import Found, blockwise
 from jaxph._base.loops import until_done
 from jaxph._form.bounds import Entries
 from jaxph._form.standard import Standard
@@ -31,7 +31,7 @@ _INACTIVE = 1e30  # the weight of an inactive constraint of which nothing else i
 _FIRMEST = 1e-14  # the least weight of a bound, times the forces on its variable
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
 _FEW_WRONG = 16  # constraints in a guess that is worth correcting
-_NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
+_GUESSED = 1e-2  # a relative error
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
@@ -45,13 +45,13 @@ def _active_factors(
     _, z, s = now.point
     size = (abs(now.at.objective) + 1e-100) / max(len(z), 1)
 
-    def sharpened(z: Any, s: Any, sizes: Any, active: Any) -> list[Any]:
+    def sharpened(z: Any, s: Any, sizes: Any, active: Any) -> Found:
         ratio = xp.where((z > 0) & (s > 0), s / xp.where(z > 0, z, 1.0), xp.where(active, 0.0, _INACTIVE))
         neutral = (sizes + s) ** 2 / size  # of a constraint that is as much active as not
         firm, loose = xp.minimum(ratio, neutral / _SHARPER) / _SHARPER, xp.maximum(ratio, neutral) * _SHARPER
-        return [xp.where(active, firm, loose)]
+        return Found([xp.where(active, firm, loose)])
 
-    (weights,) = mapped(sharpened, z, s, constraint_sizes(problem, now), active)
+    (weights,) = blockwise(sharpened, z, s, constraint_sizes(problem, now), active).vectors
     return _factors(problem, system, now, weights, shares).condensed
 
 
@@ -85,18 +85,14 @@ def polish(
     """The best point found, and its active constraints. A wrong guess of those is corrected a few times."""
     is_less, objective = problem.is_less, near.errors.objective
 
-    def guess(old: _Guess, tries: Any) -> tuple[_Guess, Any]:
+    def guess(old: _Guess, _: Any) -> tuple[_Guess, Any]:
         now, active = old.last, old.active
         point = now.point._replace(s=near.point.s, z=xp.where(near.point.z > 0, near.point.z, now.point.z))
         start = now._replace(point=point, complementarity=xp.dot(point.s, point.z))
-
-        def attempt() -> Residuals:
-            factors = _active_factors(problem, system, start, active, shares)
-            return residuals(problem, _newton(problem, system.condensed, factors, now, active))
-
-        found, condensed = attempt(), system.condensed
-        if condensed.may_be_inaccurate and problem.is_quadratic and not tries and _is_swamped(found, near):
-            found = attempt() if condensed.order_by_weight() else found
+        factors = _active_factors(problem, system, start, active, shares)
+        point = _newton(problem, system.condensed, factors, now, active)
+        del factors, start  # so that the residuals can have their memory
+        found = residuals(problem, point)
         x, z, _ = found.point
         broken = is_less & ~active & (found.at.rows > ROUNDING * constraint_sizes(problem, found))
         negative = is_less & (z < 0)
@@ -118,16 +114,10 @@ def polish(
     return last.best, last.best_active
 
 
-def _is_swamped(found: Residuals, near: Residuals) -> bool:
-    """Whether a step from a good point went so far off that its factors, not its rows, must be at fault."""
-    return near.errors.relative() < _NEAR and not found.errors.relative(near.errors.objective) < _FAR_OFF
-
-
 class _Iterate(NamedTuple):
     x: Any
     z: Any  # of the rows
-    gradient: Any  # of the Lagrangian without the bounds
-    terms: Any  # the sizes of its terms
+    forces: Any  # on the variables, from all but the bounds
     rhs: Any
     allowed: Any  # the residual that counts as rounding
     misfit: Any  # the largest residual over that
@@ -166,7 +156,9 @@ def _newton(
         rhs = xp.concatenate([xp.where(free, -gradient, 0.0), xp.where(binding, -here.rows[:count], 0.0)])
         allowed = ROUNDING / 4 * (xp.concatenate([terms, problem.row_sizes(abs(x), here.atoms)[1]]) + floors)
         misfit = xp.max(abs(rhs) / allowed, initial=0.0)
-        return _Iterate(x, z, gradient, terms, rhs, allowed, misfit)
+        return _Iterate(
+            x, z, xp.where(abs(gradient) <= ROUNDING * terms, 0.0, -gradient), rhs, allowed, misfit
+        )
 
     def once(old: _Iterate, steps: Any) -> tuple[_Iterate, Any]:
         reduction = 1e-9 if problem.is_quadratic else 1e-4
@@ -177,11 +169,12 @@ def _newton(
         going = (new.misfit > 1) & (new.misfit < old.misfit / 4)
         return select((new.misfit < old.misfit) | (steps == 0), new, old), ~going
 
-    ends = xp.where(active[count:], -problem.numbers.offset[count:] * bounds.sides, 0.0)
-    x = xp.where(free, x0, bounds.scatter(np.zeros(size), ends) / xp.maximum(resting, 1.0))
-    last = until_done(once, iterate(x, xp.where(binding, z0[:count], 0.0)), _NEWTON_STEPS).state
-    forces = xp.where(abs(last.gradient) <= ROUNDING * last.terms, 0.0, -last.gradient)
-    prices = bounds.gather(forces) * problem.numbers.signs * active[count:]
+    last = until_done(
+        once,
+        iterate(_on_bounds(problem, x0, active, resting), xp.where(binding, z0[:count], 0.0)),
+        _NEWTON_STEPS,
+    ).state
+    prices = bounds.gather(last.forces) * problem.numbers.signs * active[count:]
     if possibly(xp.any(pinned := resting > 1)):  # both multipliers keep the part that cancels
         total, net = (
             bounds.scatter(np.zeros(size), abs(z0[count:])),
@@ -191,3 +184,10 @@ def _newton(
         prices = xp.where(bounds.gather(pinned), shared, prices)
     prices = xp.where(abs(prices) <= _CANCELLED * abs(z0[count:]), 0.0, prices)
     return Point(last.x, xp.concatenate([last.z, prices]), s)
+
+
+def _on_bounds(problem: Standard, x: Any, active: Any, resting: Any) -> Any:
+    """`x`, with each variable on its `active` bounds, of which it has `resting` many."""
+    count, bounds = len(problem.rows), problem.bounds
+    ends = xp.where(active[count:], -problem.numbers.offset[count:] * bounds.sides, 0.0)
+    return xp.where(resting == 0, x, bounds.scatter(np.zeros(len(x)), ends) / xp.maximum(resting, 1.0))

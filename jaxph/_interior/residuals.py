@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, select, xp
-from jaxph._base.blockwise import reduced
+from jaxph._base.arrays import select, xp
+from jaxph._base.blockwise import Found, blockwise
 from jaxph._form.standard import Linearisation, Standard
 
 ROUNDING = 2e-15  # of a sum in float64, as a share of the sizes of its terms
@@ -76,15 +76,12 @@ def residuals(problem: Standard, point: Point) -> Residuals:
     terms = dual_sizes(problem, at, sizes, prices[:count]) + pressures
     shares = rows / (row_sizes + _SMALLEST_ROW)
     primal = xp.maximum(xp.max(shares, initial=0.0), -xp.min(shares[: problem.equalities], initial=0.0))
-    priced_bounds = xp.dot(pressures, sizes) + xp.dot(prices[count:], ends)
-    priced_values, gap = xp.dot(z[count:], of_bounds), -xp.dot(prices[count:], of_bounds)
-    if possibly(~(xp.max(of_bounds, initial=0.0) <= 0)):
-        excess = xp.maximum(of_bounds, 0.0)
-        primal = xp.maximum(primal, xp.max(excess / (2 * ends + excess + _SMALLEST_ROW), initial=0.0))
-        gap = gap + 2 * xp.dot(prices[count:], excess)
+    _, (excess,), (priced_values, gap, priced_ends) = blockwise(_of_bounds, of_bounds, z[count:], ends)
+    primal = xp.maximum(primal, excess / (2 + excess))
+    priced_bounds = xp.dot(pressures, sizes) + priced_ends
     gap = xp.maximum(gap - ROUNDING * priced_bounds, 0.0)
     gap = gap + xp.dot(prices[:count], xp.maximum(abs(rows) - ROUNDING * row_sizes, 0.0))
-    (unbalanced,) = reduced(_unbalanced, dual, terms, sizes)[1]
+    (unbalanced,) = blockwise(_unbalanced, dual, terms, sizes).sums
     priced_values = priced_values + xp.dot(z[:count], rows)
     priced_sizes = priced_bounds + xp.dot(prices[:count], row_sizes)
     bound = at.objective + priced_values - unbalanced - ROUNDING / 8 * (objective_size + priced_sizes)
@@ -99,8 +96,14 @@ def dual_sizes(problem: Standard, at: Linearisation, magnitudes: Any, prices: An
     return sizes if problem.is_linear else sizes + problem.curve(abs(at.hessian), magnitudes)
 
 
-def _unbalanced(dual: Any, terms: Any, sizes: Any) -> tuple[Any, Any]:
-    return (), (xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * terms, 0.0), sizes + 1),)
+def _of_bounds(values: Any, prices: Any, ends: Any) -> Found:
+    """The largest violation of a bound over its size, and the sums that `residuals` needs."""
+    excess, sizes = xp.max(values / (ends + _SMALLEST_ROW / 2), initial=0.0), abs(prices)
+    return Found((), [excess], [xp.dot(prices, values), xp.dot(sizes, abs(values)), xp.dot(sizes, ends)])
+
+
+def _unbalanced(dual: Any, terms: Any, sizes: Any) -> Found:
+    return Found(sums=[xp.dot(xp.maximum(abs(dual) - 8 * ROUNDING * terms, 0.0), sizes + 1)])
 
 
 def constraint_sizes(problem: Standard, now: Residuals) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, possibly, select, take, xp
-from jaxph._base.blockwise import mapped, reduced
+from jaxph._base.blockwise import Found, blockwise
 from jaxph._form.standard import Standard
 from jaxph._interior.leeway import Softness
 from jaxph._interior.line_search import line_search
@@ -60,56 +60,50 @@ def step(
     prices, slacks, pairs = z[first:], s[first:], max(problem.shape[0] - first, 1)
     newton, mu = _Newton(problem, system.condensed, now, soft), gap / pairs
     values, shares = newton.predictor(memory.regularisation)
-    falls, (linear, quadratic) = reduced(_predicted, values, slacks, prices)
+    _, falls, (linear, quadratic) = blockwise(_predicted, values, slacks, prices)
     a, b = _lengths(problem, falls, 1.0)
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
     centring = xp.minimum(xp.maximum(left / (gap + 1e-300), 0.0), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
-    if len(problem.perspectives[0]):  # with too weak a barrier, the steps jam at the cone's apex
-        target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
+    allowed = gap * _CAUTION**idle
+    if len(problem.perspectives[0]):  # a weak barrier or a projection lets the steps jam at a cone's apex
+        target, allowed = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs)), 0.0
     second, weights = _SECOND_ORDER, problem.barrier_weights
     if least is not None:
         target, second, weights = xp.maximum(target, least), xp.where(target > least, second, 0.0), 1.0
 
-    def aims(values: AnyArray, slacks: AnyArray, prices: AnyArray, weights: AnyArray) -> list[AnyArray]:
+    def aims(values: AnyArray, slacks: AnyArray, prices: AnyArray, weights: AnyArray) -> Found:
         growth = values / slacks
-        return [xp.minimum((growth + 1) * growth, second) * prices + target * weights / slacks]
+        return Found([xp.minimum((growth + 1) * growth, second) * prices + target * weights / slacks])
 
-    (aim,) = mapped(aims, values, slacks, prices, weights)
-    dx, of_equalities, values = newton.corrector(aim)
-    a, b, kept, new_prices, new_slacks = _projected_step(
-        problem, (values, slacks, prices, aim), centring, gap * _CAUTION**idle
-    )
+    (aim,) = blockwise(aims, values, slacks, prices, weights).vectors
+    corrector = newton.corrector(aim)
+    del newton, values  # so that the new point can have their memory
+    point, length, kept = _projected(problem, now.point, corrector, centring, allowed)
     if problem.is_quadratic:
-        z, s = (
-            xp.concatenate([z[:first] + b * of_equalities, new_prices]),
-            xp.concatenate([s[:first], new_slacks]),
-        )
-        return Point(dx * a + x, z, s), Memory(memory.curvature, shares)
-    lower, upper = ((side - x) * ((1 - kept) / a) for side in problem.box())
-    move = Point(
-        xp.minimum(xp.maximum(dx, xp.minimum(lower, 0.0)), xp.maximum(upper, 0.0)),
-        xp.concatenate([of_equalities, (new_prices - prices) / a]),
-        xp.concatenate([s[:first], (new_slacks - slacks) / a]),
-    )
-    point, curvature = line_search(problem, now, move, a)
+        return point, Memory(memory.curvature, shares)
+    # A curved function may not be defined outside the bounds, so the variables are projected too.
+    lower, upper = ((side - x) * (1 - kept) for side in problem.box())
+    dx = xp.minimum(xp.maximum(point.x - x, xp.minimum(lower, 0.0)), xp.maximum(upper, 0.0))
+    move = Point(dx / length, (point.z - z) / length, (point.s - s) / length)
+    point, curvature = line_search(problem, now, move, length)
     return point, Memory(curvature, shares)
 
 
-def _predicted(values: AnyArray, slacks: AnyArray, prices: AnyArray) -> tuple[Any, Any]:
+def _predicted(values: AnyArray, slacks: AnyArray, prices: AnyArray) -> Found:
     """The predictor's largest relative falls, and the two sums that give the complementarity along it.
 
     It changes each multiplier by the share `growth`, and each slack by the share `-1 - growth`.
     """
-    growth, products = values / slacks, values * prices
+    growth = values / slacks
     falls = 1 + xp.max(growth, initial=-1.0), -xp.min(growth, initial=0.0)
-    return falls, (xp.dot(values, prices), xp.dot(products, growth))
+    return Found((), falls, (xp.dot(values, prices), xp.dot(values * prices, growth)))
 
 
-def _falls(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> tuple[Any, Any]:
+def _falls(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> Found:
     """The largest relative fall of a slack and of a multiplier in the corrector's full step."""
     growth = values / slacks
-    return (1 + xp.max(growth, initial=-1.0), -xp.min(aim / prices + growth, initial=0.0)), ()
+    return Found((), (1 + xp.max(growth, initial=-1.0), -xp.min(aim / prices + growth, initial=0.0)))
 
 
 def _lengths(problem: Standard, falls: AnyArray, share: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -124,36 +118,47 @@ def _lengths(problem: Standard, falls: AnyArray, share: AnyArray) -> tuple[AnyAr
     return share / xp.maximum(of_slacks, share), share / xp.maximum(of_multipliers, share)
 
 
-def _projected_step(
-    problem: Standard, corrector: tuple[AnyArray, ...], centring: AnyArray, allowed: AnyArray
-) -> tuple[AnyArray, ...]:
-    """The primal and dual lengths, a share `kept`, and new multipliers and slacks of at least that share.
+class _Corrector(NamedTuple):
+    dx: AnyArray
+    dz: AnyArray  # of the equalities
+    values: AnyArray  # of the inequalities, as in `_Newton`
+    aim: AnyArray
+
+
+def _projected(
+    problem: Standard, old: Point, corrector: _Corrector, centring: AnyArray, allowed: AnyArray
+) -> tuple[Point, AnyArray, AnyArray]:
+    """The new point, the primal step's length, and the share of each slack and multiplier that is `kept`.
 
     The ratio test would let a few of them cut the step short for all. Here those few are raised after a full
     step. That leaves residuals, which the next step removes. If they are worth more than is `allowed`, in the
     objective's units, the step is shortened towards that of the ratio test.
     """
-
-    def full(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> list[AnyArray]:
-        unprojected = (values / slacks + 1) * prices + aim
-        return [xp.maximum(unprojected, kept * prices), xp.maximum(-values, kept * slacks), unprojected]
-
-    def shortened(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> list[AnyArray]:
-        return [
-            xp.maximum((values / slacks * prices + aim) * b + prices, kept * prices),
-            xp.maximum(slacks - (values + slacks) * a, kept * slacks),
-        ]
-
+    (x, z, s), (dx, dz, values, aim), first = old, corrector, problem.equalities
+    operands = values, s[first:], z[first:], aim
     least, margin = (_LEAST_KEPT, _MARGIN) if problem.is_quadratic else (_MARGIN_CURVED,) * 2
     kept = xp.minimum(xp.maximum(_KEPT * centring, least), _MOST_KEPT)
-    prices, slacks, unprojected = mapped(full, *corrector)
-    worth = 2 * xp.dot(slacks, prices) + xp.dot(corrector[0], prices) - xp.dot(unprojected, slacks)
+
+    def full(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> Found:
+        aimed = (values / slacks + 1) * prices + aim
+        prices, slacks = xp.maximum(aimed, kept * prices), xp.maximum(-values, kept * slacks)
+        worth = 2 * xp.dot(slacks, prices) + xp.dot(values, prices) - xp.dot(aimed, slacks)
+        return Found([prices, slacks], (), [worth])
+
+    def shortened(values: AnyArray, slacks: AnyArray, prices: AnyArray, aim: AnyArray) -> Found:
+        prices = xp.maximum((values / slacks * prices + aim) * b + prices, kept * prices)
+        return Found([prices, xp.maximum(slacks - (values + slacks) * a, kept * slacks)])
+
+    new, _, (worth,) = blockwise(full, *operands, after=(z[:first] + dz, s[:first]))
     if not possibly(~(worth <= allowed)):
-        return 1.0, 1.0, kept, prices, slacks
+        return Point(x + dx, *new), 1.0, kept
     part, margin = xp.sqrt(allowed / xp.maximum(worth, allowed + 1e-300)), xp.minimum(kept, margin)
-    a, b = (own + (1 - own) * part for own in _lengths(problem, reduced(_falls, *corrector)[0], 1 - margin))
+    a, b = (
+        own + (1 - own) * part for own in _lengths(problem, blockwise(_falls, *operands).maxima, 1 - margin)
+    )
     kept = margin + (kept - margin) * part
-    return a, b, kept, *mapped(shortened, *corrector)
+    new = blockwise(shortened, *operands, after=(z[:first] + b * dz, s[:first])).vectors
+    return Point(x + a * dx, *new), a, kept
 
 
 class _Attempt(NamedTuple):
@@ -178,7 +183,7 @@ class _Newton:
         (x, z, s), first, count = now.point, problem.equalities, len(problem.rows)
         self._problem, self._system, self._now, self._rows = problem, system, now, count - first
         self._ratios, signs = s[first:count] / z[first:count], problem.numbers.signs
-        weights, forces = mapped(_bound_terms, z[count:], s[count:], now.at.rows[count:])
+        weights, forces = blockwise(_bound_terms, z[count:], s[count:], now.at.rows[count:]).vectors
         self._primal = problem.bounds.add_sizes(np.zeros(len(x)), signs, weights)
         self._dual = xp.concatenate([np.zeros(first), self._ratios])
         self._top = problem.bounds.add_forces(-now.dual, signs, forces, subtract=True)
@@ -194,7 +199,7 @@ class _Newton:
         if not in_jax(found.error) and possibly(poor := ~(found.error <= _REFACTOR)):
             if possibly(again := poor & xp.any(abs(xp.log10(found.shares / shares)) > 1)):
                 found = self._attempt(select(again, found.shares, shares))
-            if system.may_be_inaccurate and not found.error <= _REFACTOR and system.order_by_weight():
+            if system.can_fall_back and not found.error <= _REFACTOR and system.fall_back():
                 found = self._attempt(shares)
         self._factors, self._error, solution = found.factors, found.error, found.solution
         if possibly(~(found.error <= _ROUGH_PREDICTOR)):
@@ -216,11 +221,8 @@ class _Newton:
             shares = select(error <= _SOUND, shares, rebalanced(shares, biases, noise))
         return _Attempt(factors, rhs, solution, error, shares)
 
-    def corrector(self, aim: Any) -> tuple[Any, Any, Any]:
-        """`dx`, the equalities' `dz`, and the inequalities' `values`.
-
-        It overwrites the predictor's right-hand side, so call it once.
-        """
+    def corrector(self, aim: Any) -> _Corrector:
+        """It overwrites the predictor's right-hand side, so call it once."""
         problem, system, first = self._problem, self._system, self._problem.equalities
         top = problem.bounds.add_forces(self._top, problem.numbers.signs, aim[self._rows :], subtract=True)
         bottom = xp.concatenate(
@@ -232,7 +234,7 @@ class _Newton:
         else:
             solution = system.approximate(self._factors, rhs)
         dx, dz, values = self._expanded(top, solution, aim[: self._rows])
-        return dx, dz[:first], values
+        return _Corrector(dx, dz[:first], values, aim)
 
     def _expanded(self, top: Any, solution: Any, aim: Any) -> tuple[Any, Any, Any]:
         """`dx`, the rows' `dz`, and the inequalities' tangents after the step. `aim` is that of the rows."""
@@ -241,9 +243,9 @@ class _Newton:
         return dx, dz, problem.bounds.evaluate(problem.numbers.signs, dx, of_bounds, after=of_rows)
 
 
-def _bound_terms(prices: Any, slacks: Any, values: Any) -> list[Any]:
+def _bound_terms(prices: Any, slacks: Any, values: Any) -> Found:
     weights = prices / slacks
-    return [weights, weights * values]
+    return Found([weights, weights * values])
 
 
 def _allowed(problem: Standard, now: Residuals, kept: np.ndarray, primal: Any) -> Any:

@@ -124,7 +124,7 @@ class _Worker:
         failed = trusted & xp.any(xp.isnan(solution))
         for k in np.flatnonzero(rows_of(failed, count)).tolist() if system.condensed.has_blind_order else ():
             alone = problem.with_data(member(problem.data, k))
-            if (by_level := System(alone, self._structure)).condensed.order_by_weight():
+            if (by_level := System(alone, self._structure)).condensed.fall_back():
                 is_member = Batch.of(np.arange(count) == k) if count > 1 else True
                 second = solve_newton(alone, by_level, *member(given, k), **options)
                 solution = select(is_member, second, solution)

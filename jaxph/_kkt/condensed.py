@@ -59,42 +59,43 @@ class Condensed:
         self._structure, self._split, data = structure, structure.split, jax.tree.leaves(problem.numbers)
         self.kept = self._split.kept
         self._factoriser = structure.factoriser(in_jax(*data), members := members_of(*data))
-        #: Whether the steps so far rest on QDLDL's factors. A batch is not asked: its members go on alone.
-        self.may_be_inaccurate = self.has_blind_order and not members
-        self._linear = problem.numbers.linear if problem.has_affine_rows else None
-        self._constant_rows = None if self._linear is None else self._rows(self._linear)
+        #: Whether QDLDL has the factors of a single problem. The members of a batch go on alone instead.
+        self.can_fall_back = self.has_blind_order and not members
+        self._constant = self._rows(problem.numbers.linear) if problem.has_affine_rows else None
 
     def _rows(self, entries: Any) -> _Rows:
         split = self._split
-        kept, eliminated = take(entries, split.kept_entries), take(entries, split.eliminated_entries)
-        products = -take(eliminated, split.firsts) * take(eliminated, split.seconds)
-        assembled = self._factoriser.assemble(kept) if 4 * len(kept) > self._factoriser.size else None
-        return _Rows(kept, assembled, eliminated, eliminated**2, products)
+        kept, products = (
+            take(entries, split.kept_entries),
+            -take(entries, split.firsts) * take(entries, split.seconds),
+        )
+        eliminated = entries if split.eliminated_entries is None else take(entries, split.eliminated_entries)
+        return _Rows(kept, self._assembled(kept), eliminated, eliminated**2, products)
+
+    def _assembled(self, kept: Any) -> Any:
+        return self._factoriser.assemble(kept) if 4 * len(kept) > self._factoriser.size else None
 
     @property
     def has_blind_order(self) -> bool:
         """Whether the order of elimination is QDLDL's, which takes no account of the diagonal."""
         return isinstance(self._factoriser, SparseFactoriser)
 
-    def order_by_weight(self, afresh: bool = False) -> bool:
+    def fall_back(self) -> bool:
         """Switch from QDLDL to the factorisation by level, if that fits in memory. Says whether it did.
 
         In QDLDL's order a pivot that is only regularisation may swamp the others.
-        `afresh` tells that the steps taken so far are given up.
         """
-        can = self.may_be_inaccurate and self._structure.can_factor_by_level()
-        self.may_be_inaccurate = can and not afresh
-        if not can or not self.has_blind_order:
-            return False
-        self._factoriser = self._structure.factoriser(by_level=True)
-        self._constant_rows = None if self._linear is None else self._rows(self._linear)
-        return True
+        can, self.can_fall_back = self.can_fall_back and self._structure.can_factor_by_level(), False
+        if can:
+            self._factoriser, rows = self._structure.factoriser(by_level=True), self._constant
+            self._constant = rows and rows._replace(assembled=self._assembled(rows.kept))
+        return can
 
     def factor(
         self, at: Linearisation, primal: Any, dual: Any, primal_ridge: Any, dual_ridge: Any
     ) -> CondensedFactors:
         """`primal` is `P` and `dual` is `D`. The factors add the ridges to them."""
-        split, rows = self._split, self._constant_rows or self._rows(at.jacobian.rows)
+        split, rows = self._split, self._constant or self._rows(at.jacobian.rows)
         inverse = split.is_eliminated / (primal + primal_ridge)
         normal = split.eliminated.times(rows.squares, inverse)
         coupling = rows.products * take(inverse, split.pair_columns)

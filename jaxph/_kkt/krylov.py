@@ -7,41 +7,44 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import anywhere, in_jax, possibly, put, select, while_loop, xp
 
 _DIRECTIONS = 8  # at most
-_STORED = 8_000_000  # numbers in the earlier directions, beyond which only the last two are kept
+_STORED = 4_000_000  # numbers in the earlier directions, beyond which only the last one is kept
 _SLOW = 0.8  # the search ends when a direction leaves this share of the squared residual
 
-Operator = Callable[[Any], Any]
+Operator = Callable[[AnyArray], AnyArray]
 
 
 class _Search(NamedTuple):
-    solution: Any
-    residual: Any  # as a multiple of what is allowed
+    solution: AnyArray
+    residual: AnyArray  # as a multiple of what is allowed
     history: Any  # the directions so far and their images: two matrices if traced, and else a list of pairs
-    count: Any
-    going: Any
+    count: AnyArray
+    going: AnyArray
 
 
-def refined(times: Operator, approximate: Operator, rhs: Any, allowed: Any, first: Any = None) -> Any:
+def refined(
+    times: Operator, approximate: Operator, rhs: AnyArray, allowed: AnyArray, first: AnyArray | None = None
+) -> AnyArray:
     """The solution of `times(x) == rhs`, with each residual within what is `allowed` if that can be reached.
 
-    `approximate` is the preconditioner, and `first` its result for `rhs` if that is at hand.
+    `approximate` is the preconditioner, and `first` its result for `rhs` if that is at hand, which is
+    overwritten.
     """
-    traced = in_jax(rhs, allowed)
+    traced, at_hand = in_jax(rhs, allowed), []
     if not traced:  # most solves need no refinement, and are spared its bookkeeping
         first = approximate(rhs) if first is None else first
-        first_image = times(first)
-        if not possibly(~xp.all(abs(rhs - first_image) <= allowed)):
+        at_hand.append((first, times(first)))
+        if not possibly(~xp.all(abs(rhs - at_hand[0][1]) <= allowed)):
             return first
-
-    zero = np.zeros(len(rhs)) if type(rhs) is np.ndarray else 0 * rhs
+        del first
 
     def refine(carry: _Search) -> _Search:
         solution, residual, history, count, was_going = carry
-        direction = first if not traced and not count else approximate(residual * allowed)
-        image = (first_image if not traced and not count else times(direction)) / allowed
+        direction, image = at_hand.pop() if at_hand else (way := approximate(residual * allowed), times(way))
+        image /= allowed
         if traced:
             overlaps = history[1] @ image
             direction, image = direction - overlaps @ history[0], image - overlaps @ history[1]
@@ -52,7 +55,9 @@ def refined(times: Operator, approximate: Operator, rhs: Any, allowed: Any, firs
         length = xp.sqrt(image @ image)
         sound = (length > 0) & (length < np.inf)
         solution = select((count == 0) & (length == 0), direction, solution)  # a ray
-        direction, image = select(sound, (direction / length, image / length), (zero, zero))
+        direction /= xp.where(sound, length, 1.0)
+        image /= xp.where(sound, length, 1.0)
+        direction, image = select(sound, (direction, image), (zero, zero))
         step = xp.where(count == 0, xp.where(sound, length, 0.0), image @ residual) * was_going
         left = residual - step * image
         slow = (count > 1) & (left @ left > _SLOW * (residual @ residual))
@@ -61,10 +66,14 @@ def refined(times: Operator, approximate: Operator, rhs: Any, allowed: Any, firs
                 put(old, count, new) for old, new in zip(history, (direction, image), strict=True)
             )
         else:
-            history = (*history, (direction, image))[-max(_STORED // max(len(rhs), 1), 2) :]
+            history = (*history, (direction, image))[-max(_STORED // max(len(rhs), 1), 1) :]
         going = was_going & sound & ~slow & (count + 1 < _DIRECTIONS) & (xp.max(abs(left), initial=0.0) > 1)
         return _Search(solution + step * direction, left, history, count + 1, going)
 
+    zero = np.broadcast_to(0.0, len(rhs)) if type(rhs) is np.ndarray else 0 * rhs
     history = (np.zeros((_DIRECTIONS, len(rhs))),) * 2 if traced else ()
-    start = _Search(zero, rhs / allowed, history, np.int64(0), np.True_)
-    return while_loop(lambda carry: anywhere(carry.going), refine, start).solution
+    return while_loop(
+        lambda carry: anywhere(carry.going),
+        refine,
+        _Search(zero, rhs / allowed, history, np.int64(0), np.True_),
+    ).solution

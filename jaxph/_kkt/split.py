@@ -9,6 +9,7 @@ from jaxph._form.form import Places
 from jaxph._form.standard import Standard
 
 _SHORT = 6  # entries in a column, up to which eliminating it causes little fill
+_NEARLY_ALL = 0.85  # with this share of the entries eliminated, they get no matrix of their own
 
 
 class Split:
@@ -16,6 +17,7 @@ class Split:
 
     Attributes:
         kept_entries, eliminated_entries: The Jacobian's, whose patterns are `rows` and `eliminated`.
+            `None` stands for all, since the kept variables can be given a weight of zero.
         firsts, seconds, pair_columns: Each pair of eliminated entries in one column, and that column.
         coupling: The pattern of the Hessian, and then of those pairs.
         doubled: 2 for the entries of `coupling` on the diagonal and 1 for the others, if there are such.
@@ -30,14 +32,16 @@ class Split:
         self.kept, self.is_eliminated = np.flatnonzero(is_kept), ~is_kept
         numbers, first = (np.cumsum(is_kept) - 1).astype(columns.dtype), len(self.kept)
         shape, stays = (first + count,) * 2, is_kept[columns]
-        self.kept_entries, self.eliminated_entries = _places(stays), _places(~stays)
+        self.kept_entries, at = _places(stays), _places(~stays)
         self.rows = Pattern(rows[stays] + first, numbers[columns[stays]], shape)
+        self.eliminated_entries, self.eliminated = None, pattern
+        if len(at) < _NEARLY_ALL * len(rows):
+            self.eliminated_entries, self.eliminated = at, Pattern(rows[at], columns[at], (count, size))
         # The rows' affine entries are in the order of their columns, and only they are eliminated.
-        rows, columns = rows[~stays], columns[~stays]
-        self.eliminated = Pattern(rows, columns, (count, size))
-        starts = [_places(columns[gap:] == columns[:-gap]) for gap in range(1, _SHORT)]
-        self.firsts = np.concatenate(starts)
-        self.seconds = np.concatenate([own + gap for gap, own in enumerate(starts, 1)])
+        own = columns[at]
+        starts = [_places(own[gap:] == own[:-gap]) for gap in range(1, _SHORT)]
+        self.firsts = at[np.concatenate(starts)]
+        self.seconds = at[np.concatenate([places + gap for gap, places in enumerate(starts, 1)])]
         self.pair_columns = columns[self.firsts]
         self.coupling = Pattern(
             np.concatenate([numbers[hessian.rows], first + rows[self.firsts]]),
@@ -57,7 +61,7 @@ class Split:
             self.kept >= problem.bounds.below.start, np.arange(count) >= problem.equalities
         )
         self.weighty[numbers[hessian.rows[hessian.rows == hessian.columns]]] = True
-        self.weighty[first + rows] = True
+        self.weighty[first + rows[at]] = True
 
 
 def _places(flags: np.ndarray) -> np.ndarray:
