@@ -59,7 +59,7 @@ def step(
     (x, z, s), first, gap = now.point, problem.equalities, now.complementarity
     prices, slacks, pairs = z[first:], s[first:], max(problem.shape[0] - first, 1)
     newton, mu = _Newton(problem, system.condensed, now, soft), gap / pairs
-    values, shares = newton.predictor(memory.regularisation)
+    values, shares = newton.predictor(memory.regularisation, idle > 1)
     _, falls, (linear, quadratic) = blockwise(_predicted, values, slacks, prices)
     a, b = _lengths(problem, falls, 1.0)
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
@@ -192,14 +192,17 @@ class _Newton:
             self._dual, self._bottom = self._dual + soft.compliance, self._bottom + soft.pull
         self._allowed = _allowed(problem, now, system.kept, s[:count] - self._bottom)
 
-    def predictor(self, shares: Any) -> tuple[Any, Any]:
-        """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation."""
+    def predictor(self, shares: Any, is_stuck: Any) -> tuple[Any, Any]:
+        """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation.
+
+        A poor solve may be the fault of QDLDL's order, which is given up if the method also `is_stuck`.
+        """
         system, found = self._system, self._attempt(shares)
         # Compiled, a second copy would cost more than a poor step.
         if not in_jax(found.error) and possibly(poor := ~(found.error <= _REFACTOR)):
             if possibly(again := poor & xp.any(abs(xp.log10(found.shares / shares)) > 1)):
                 found = self._attempt(select(again, found.shares, shares))
-            if system.can_fall_back and not found.error <= _REFACTOR and system.fall_back():
+            if system.can_fall_back and is_stuck and not found.error <= _REFACTOR and system.fall_back():
                 found = self._attempt(shares)
         self._factors, self._error, solution = found.factors, found.error, found.solution
         if possibly(~(found.error <= _ROUGH_PREDICTOR)):
