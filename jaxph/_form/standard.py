@@ -1,8 +1,6 @@
 """The standard form: minimise `f(x)` with `g(x) == 0` in the first rows and `g(x) <= 0` in the rest.
 
-It leaves out fixed variables, rows that cannot bind and columns that nothing uses. Numbers that are traced
-remove nothing. The finite bounds add no rows to the matrix, but follow the rows in `g` and in any vector of
-multipliers.
+The finite bounds add no rows to the matrix, but follow the rows in `g` and in any vector of multipliers.
 """
 
 from __future__ import annotations
@@ -12,19 +10,15 @@ import functools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from jaxph._base.arrays import Pattern, counting_order, in_jax, put, segment_sum, take, xp
-from jaxph._form.atoms import SQUARE, Atom, Expansion
-from jaxph._form.bounds import Bounds, Entries, Jacobian, order_by_bounds
+from jaxph._form.atoms import SQUARE, Expansion
+from jaxph._form.bounds import Bounds, Entries, Jacobian
 from jaxph._form.form import Form, Kind
-from jaxph._form.presolve import Presolved, presolve
+from jaxph._form.reduction import presolved, reduced
 from jaxph._form.smooth import Chain, Map
 
 _BY_NODES = 0.6  # the power of the number of nodes in the barrier's weights; 1 would follow their probability
-_MANY_ENTRIES = 20_000  # with fewer, a search for reductions takes longer than the steps that it shortens
-_SHORT_ROWS = 0.01  # and the search starts only if this share of the rows are bounds, or tie two variables
 _DATA = ("numbers", "terms", "objective_terms", "argument_terms", "start")
 
 
@@ -66,53 +60,20 @@ class Standard:
 
         `decisions` are the slots of the columns that are returned.
         """
-        self.eps = float(np.finfo(dtype).eps)
-        self.presolved = _presolved(form) if presolving else None
-        form = self.presolved.form if self.presolved else form
-        self._absolute: dict[bool, tuple[Any, Any]] = {}
-        self.form, pattern, values = form, form.pattern, form.values
-        used = form.known_values != 0
-        is_atom = np.zeros(len(form.columns.slot), bool)
-        for layer in form.layers:
-            is_atom[layer.columns] = True
-        fixed = form.known_lower == form.known_upper
-        vacuous = (
-            np.zeros(len(form.kinds), bool)
-            if in_jax(form.offset)
-            else (form.offset == -np.inf) & (form.kinds == Kind.LESS)
-        )
-        used &= ~vacuous[pattern.rows]
-        live_rows, live_columns = _reachable(form, used)
-        base = np.where(fixed, form.known_lower, 0.0)
-        self.idle = ~live_columns & ~fixed & ~is_atom
-        used &= live_rows[pattern.rows]
-        offset, terms = form.offset, form.terms
-        if base.any():
-            at = np.flatnonzero(used & fixed[pattern.columns])
-            products = values[at] * base[pattern.columns[at]]
-            offset, terms = (
-                total + segment_sum(part, pattern.rows[at], len(total))
-                for total, part in ((offset, products), (terms, abs(products)))
-            )
-        used &= ~fixed[pattern.columns]
-        filled = np.bincount(pattern.rows[used], minlength=len(form.kinds)) > 0
-        self.rows = np.concatenate(
-            [np.flatnonzero(filled & (form.kinds == kind)) for kind in (Kind.EQUAL, Kind.LESS)]
-        )
-        self.equalities = int(np.sum(form.kinds[self.rows] == Kind.EQUAL))
-        self.empty = np.flatnonzero(
-            ~filled & live_rows & ~vacuous & np.isin(form.kinds, (Kind.EQUAL, Kind.LESS))
-        )
-        self.empty_offset, self.empty_terms = offset[self.empty], terms[self.empty]
-        columns = np.flatnonzero(live_columns & ~fixed & ~is_atom)
-        self.columns = columns[order_by_bounds(form.known_lower[columns], form.known_upper[columns])]
+        self.eps, self._absolute = float(np.finfo(dtype).eps), dict[bool, tuple[Any, Any]]()
+        self.presolved = presolved(form) if presolving else None
+        self.form = form = self.presolved.form if self.presolved else form
+        left = reduced(form)
+        self.columns, self.rows, self.empty, self.layers = left.columns, left.rows, left.empty, left.layers
+        self.empty_offset, self.empty_terms = left.offset[self.empty], left.terms[self.empty]
+        self.equalities, self._idle = int(np.sum(form.kinds[self.rows] == Kind.EQUAL)), left.idle
         self.bounds = Bounds(form.known_lower[self.columns], form.known_upper[self.columns])
         # Presolve puts one variable in terms of another, whose rounding then says nothing.
         self.is_decision = np.isin(form.columns.slot[self.columns], () if self.presolved else decisions)
-        self.layers = _merged_layers(form, live_columns)
-        self._arrange(np.flatnonzero(used), offset, terms, most)
+        self._arrange(left.entries, left.offset, left.terms, most)
 
     def _arrange(self, entries: np.ndarray, offset: Any, terms: Any, most: int) -> None:
+        """Sort the form's `entries` into the cost, the affine rows, the atoms' coefficients and arguments."""
         form, size = self.form, len(self.columns)
         order = np.concatenate([self.columns, *(columns for _, columns, _ in self.layers)])
         groups = [
@@ -507,73 +468,19 @@ class Standard:
         """Values for all of the form's variables, and multipliers for all of its rows."""
         form = self.form
         base = np.where(form.known_lower == form.known_upper, form.known_lower, 0.0)
-        idle = xp.clip(form.start, form.lower, form.upper) if self.idle.any() else 0.0
-        values = put(xp.where(self.idle, idle, base), self.columns, x)
-        if multipliers is None:
-            return self._postsolved(values, None)
-        prices = put(
-            np.zeros(len(form.kinds)),
-            np.concatenate([[0], self.rows]),
-            xp.concatenate([np.ones(1), multipliers[: len(self.rows)]]),
-        )
+        idle = xp.clip(form.start, form.lower, form.upper) if self._idle.any() else 0.0
+        values = put(xp.where(self._idle, idle, base), self.columns, x)
+        prices = None if multipliers is None else self._prices(x, multipliers)
+        if self.presolved:
+            self.presolved.postsolve(values, prices)
+        return values, prices
+
+    def _prices(self, x: Any, multipliers: Any) -> Any:
+        own = xp.concatenate([np.ones(1), multipliers[: len(self.rows)]])
+        prices = put(np.zeros(len(self.form.kinds)), np.append(0, self.rows), own)
         if self.layers:
             expansions = self._values(x)[2]
             totals = self._pull_back(multipliers, expansions)[1]
             for (_, _, arguments), total, (_, slopes, _) in zip(self.layers, totals, expansions, strict=True):
                 prices = put(prices, arguments.ravel(), xp.concatenate([total * slope for slope in slopes]))
-        return self._postsolved(values, prices)
-
-    def _postsolved(self, values: Any, prices: Any) -> tuple[Any, Any]:
-        if self.presolved:
-            self.presolved.postsolve(values, prices)
-        return values, prices
-
-
-def _presolved(form: Form) -> Presolved | None:
-    numbers = (form.values, form.offset, form.terms, form.lower, form.upper, form.start)
-    if form.layers or in_jax(*numbers) or len(form.values) < _MANY_ENTRIES:
-        return None
-    sound = (
-        np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
-    )
-    counts = np.bincount(form.pattern.rows, minlength=len(form.kinds))
-    counts -= np.bincount(
-        form.pattern.rows[(form.lower == form.upper)[form.pattern.columns]], minlength=len(counts)
-    )
-    short = np.where(form.kinds == Kind.EQUAL, counts <= 2, counts <= 1) & (counts > 0)
-    sound &= short.mean() >= _SHORT_ROWS
-    return presolve(form, _reachable(form, form.values != 0)[0]) if sound else None
-
-
-def _reachable(form: Form, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns that the problem's own rows lead to, through the rows that define columns."""
-    count, width = form.pattern.shape
-    defining, stated = np.flatnonzero(form.owners >= 0), np.flatnonzero(form.owners < 0)
-    rows, columns = form.pattern.rows[used], form.pattern.columns[used]
-    readers = form.owners[rows]
-    is_read = put(np.zeros(width, bool), columns[(readers < 0) | (readers > columns)], True)
-    if is_read[form.owners[defining]].all():  # by induction from the last column, all rows are reached
-        return np.ones(count, bool), put(is_read, columns, True)
-    source = count + width
-    tails = np.concatenate([rows, count + form.owners[defining], np.full(len(stated), source)])
-    heads = np.concatenate([count + columns, defining, stated])
-    graph = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (source + 1, source + 1))
-    reached = np.zeros(source + 1, bool)
-    reached[csgraph.breadth_first_order(graph, source, return_predecessors=False)] = True
-    return reached[:count], reached[count:source]
-
-
-def _merged_layers(form: Form, live: np.ndarray) -> list[tuple[Atom, np.ndarray, np.ndarray]]:
-    """The atoms in use, with one layer for all that are alike and equally deep."""
-    groups: dict[tuple[int, Atom], list[tuple[np.ndarray, np.ndarray]]] = {}
-    for atom, depth, columns, arguments in sorted(form.layers, key=lambda layer: layer.depth):
-        if (kept := live[columns]).any():
-            groups.setdefault((depth, atom), []).append((columns[kept], arguments[:, kept]))
-    return [
-        (
-            atom,
-            np.concatenate([part[0] for part in parts]),
-            np.concatenate([part[1] for part in parts], axis=-1),
-        )
-        for (_, atom), parts in groups.items()
-    ]
+        return prices

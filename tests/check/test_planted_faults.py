@@ -14,7 +14,7 @@ from reference import HEDGING, assert_optimal
 import jaxph
 from jaxph import InteriorPoint, ProgressiveHedging, Status, Variable, geq, leq, sets, trees
 from jaxph._aggregation import driver
-from jaxph._form import standard
+from jaxph._form import reduction
 from jaxph._hedging import choice
 from jaxph._interior import posed
 from jaxph._lowering import interpreter, reading
@@ -131,12 +131,12 @@ def test_in_presolve_which_is_then_left_out(fault, monkeypatch):
     problem, optimum = supply(FAULTS[fault])
     wrong, presolve, used = (
         posed.lowered_form(swapped(trace_problem(problem).in_float64())).form,
-        standard.presolve,
+        reduction.presolve,
         [],
     )
-    monkeypatch.setattr(standard, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(reduction, "_MANY_ENTRIES", 0)
     monkeypatch.setattr(
-        standard, "presolve", lambda form, live: used.append(presolve(wrong, live)) or used[-1]
+        reduction, "presolve", lambda form, live: used.append(presolve(wrong, live)) or used[-1]
     )
     assert_optimal(jaxph.solve(problem, InteriorPoint()), optimum)
     assert used[0] is not None

@@ -9,9 +9,10 @@ from threadpoolctl import threadpool_info
 import jaxph
 from jaxph import InteriorPoint, Problem, Variable, eq, leq, risk, sets
 from jaxph._base import blockwise
-from jaxph._base.arrays import Pattern
+from jaxph._base.arrays import Pattern, distinct
 from jaxph._form.atoms import SQUARE
 from jaxph._form.smooth import Chain
+from jaxph._interior import step
 from jaxph._interior.posed import pose
 from jaxph._kkt.system import System
 from jaxph._lowering.traced import trace_problem
@@ -77,6 +78,28 @@ def test_steps_that_work_a_part_at_a_time_reach_the_vertex(seed, monkeypatch):
     solution = jaxph.solve(problem, InteriorPoint())
     assert solution.converged
     assert float(solution.value) == pytest.approx(reference.solve(solver="HIGHS"), rel=1e-10)
+
+
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning:cvxpy")
+def test_projected_steps_reach_the_vertex_sooner_than_the_ratio_test(monkeypatch):
+    rng = np.random.default_rng(0)
+    a = rng.normal(size=(1500, 8))
+    b, x, level = a.sum(axis=1) + rng.standard_t(3, 1500), cp.Variable(8), cp.Variable()
+    optimum = cp.Problem(cp.Minimize(level + cp.sum(cp.pos(cp.abs(a @ x - b) - level)) / 150)).solve("HIGHS")
+    problem = Problem(
+        cost=lambda x, s: abs(s[0] @ x - s[1]), variables=Variable(8), scenarios=(a, b), risk=risk.CVaR(0.9)
+    )
+    projected, project = jaxph.solve(problem, InteriorPoint()), step._projected
+    monkeypatch.setattr(step, "_projected", lambda *given: project(*given[:-1], allowed=0.0))
+    plain = jaxph.solve(problem, InteriorPoint())
+    assert [float(projected.value), float(plain.value)] == pytest.approx([optimum] * 2, rel=1e-9)
+    assert projected.iterations < plain.iterations
+
+
+@pytest.mark.parametrize("top", [50, 10**6, 2**62])
+def test_distinct_keys_are_those_of_numpy(top):
+    keys = np.tile(np.random.default_rng(0).integers(top, size=300), 2)
+    np.testing.assert_equal(distinct(keys), np.unique(keys, return_inverse=True))
 
 
 def test_blas_gets_its_threads_back():

@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxph
-from jaxph._form import standard
+from jaxph._form import reduction
 
 FIRST, LATER, COUNT = 5, 12, 3
 SIZE = FIRST + LATER
@@ -13,9 +13,9 @@ SIZE = FIRST + LATER
 
 @pytest.fixture
 def reductions(monkeypatch):
-    found, presolve = [], standard.presolve
-    monkeypatch.setattr(standard, "_MANY_ENTRIES", 0)
-    monkeypatch.setattr(standard, "presolve", lambda *args: found.append(presolve(*args)) or found[-1])
+    found, presolve = [], reduction.presolve
+    monkeypatch.setattr(reduction, "_MANY_ENTRIES", 0)
+    monkeypatch.setattr(reduction, "presolve", lambda *args: found.append(presolve(*args)) or found[-1])
     return found
 
 

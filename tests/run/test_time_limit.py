@@ -86,7 +86,7 @@ def test_no_method_takes_over_once_the_time_is_up(reports):
 
 
 def test_a_solve_is_not_repeated_without_presolve_once_the_time_is_up(reports, monkeypatch):
-    monkeypatch.setattr("jaxph._form.standard._MANY_ENTRIES", 0)
+    monkeypatch.setattr("jaxph._form.reduction._MANY_ENTRIES", 0)
     problem = Problem(
         cost=lambda x, _: x.sum(),
         constraints=lambda x, cap: {"cap": leq(x, cap), "need": geq(x.sum(), 9), "most": leq(x.sum(), 8)},
