@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import gc
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 _LARGEST_HEAP_BLOCK = 31 * 2**20  # bytes
 
@@ -24,27 +24,43 @@ def keep_freed_memory() -> None:
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
+@contextlib.contextmanager
+def without_collections() -> Iterator[None]:
+    """Pause the cyclic garbage collector during work that makes many small objects and few cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 class _OneThread:
     """The number of threads belongs to the process, so the last solve to end restores it."""
 
     def __init__(self) -> None:
         self._lock, self._solves = threading.Lock(), 0
-        self._limit: Any = None
-        self._blas = ThreadpoolController().select(user_api="blas")
+        self._libraries = ThreadpoolController().select(user_api="blas").lib_controllers
+        self._threads: list[tuple[LibController, int]] = []
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._solves:
-                self._limit = self._blas.limit(limits=1)
+                self._threads = [
+                    (blas, count) for blas in self._libraries if (count := blas.num_threads or 1) > 1
+                ]
+                for blas, _ in self._threads:
+                    blas.set_num_threads(1)
             self._solves += 1
         try:
             yield
         finally:
             with self._lock:
                 self._solves -= 1
-                if not self._solves:
-                    self._limit.restore_original_limits()
+                for blas, count in () if self._solves else self._threads:
+                    blas.set_num_threads(count)
 
 
 #: A context in which BLAS has one thread. On short products more would only wait for each other.

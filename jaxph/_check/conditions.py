@@ -137,7 +137,7 @@ class _Check:
         given = [part if problem.named else {"x": part} for part in (self._claim.x, *self._evidence[2:])]
 
         def draw(shape: tuple[int, ...]) -> np.ndarray:
-            return rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
+            return rng.uniform(0.5, 1, shape) * (2 * rng.integers(0, 2, shape) - 1)
 
         for name in problem.domains:
             x, gradient, bound_duals, units, ray = (

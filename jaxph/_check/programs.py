@@ -16,9 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._model.affinity import MOVES, SUMS
-from jaxph._tracing.evaluation import name_of, prepared, widened
+from jaxph._tracing.evaluation import equally_wide, is_float, name_of, prepared, widened
 from jaxph._tracing.program import Op, Program, Traced
 from jaxph._tracing.rounding import narrow_values
 from jaxph._tracing.trace import from_jaxpr
@@ -91,9 +92,8 @@ def _in_blocks(function: Callable[..., Any], *args: Any) -> Any:
 
 def _on_numpy(function: Traced, *data: Any) -> Any:
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    numbers, given = [*program.constants, *sum(program.arguments, ())], [*constants, *jax.tree.leaves(data)]
-    values = {number: _Sized(array, None) for number, array in zip(numbers, given, strict=True)}
-    _NumPy(program, 0.0, decisions=False).run(program.ops, values)
+    values = {number: _Sized(array, None) for number, array in program.bind(constants, data).items()}
+    _NumPy(program, None, decisions=False).run(program.ops, values)
     return program.structure.unflatten([values[number].value for number in program.outputs])
 
 
@@ -102,7 +102,8 @@ def _sample_on_numpy(function: Traced, share: Any, samples: Any, *data: Any) -> 
     program, constants = function.program, [widened(constant)[None] for constant in function.constants]
     runner, leaves = _NumPy(program, share, decisions=True), jax.tree.leaves(samples)
     terms, values = _terms_of(runner, constants, samples, data, lambda leaf, k: leaf[:, k])
-    ops, points = [op for op in program.ops if op.outputs[0] in runner.moving], [values]
+    ops, points = [op for op in program.ops if op.outputs[0] in program.moving], [values]
+    runner.share = None
     for k in range(ANSWER + 1, leaves[0].shape[1]):
         given = (_Sized(leaf[:, k], None) for leaf in leaves)
         points.append(runner.run(ops, values | dict(zip(program.arguments[0], given, strict=True))))
@@ -125,34 +126,25 @@ def _terms_of(
     return program.structure.unflatten(terms), values
 
 
-def _is_float(value: Any) -> bool:
-    return value.dtype == np.float64 or bool(jnp.issubdtype(value.dtype, jnp.floating))
+def _finite(terms: AnyArray) -> AnyArray:
+    return xp.where(terms < np.inf, terms, terms.dtype.type(0))
 
 
-def _finite(terms: Any) -> Any:
-    return xp.where(terms < np.inf, terms, xp.zeros_like(terms, shape=()))
-
-
-def _exact(value: Any) -> _Sized:
-    return _Sized(value, abs(value) if _is_float(value) else value)
-
-
-@functools.lru_cache(maxsize=256)
-def _moving(program: Program) -> set[int]:
-    return program.reach(program.arguments[0])
+def _exact(value: AnyArray) -> _Sized:
+    return _Sized(value, abs(value) if is_float(value.dtype) else value)
 
 
 class _Runner:
-    """Runs a program, and carries with each value the size of its terms (a running error bound)."""
+    """Runs a program. Given a `share`, each value carries the size of its terms (a running error bound)."""
 
     def __init__(self, program: Program, share: Any) -> None:
-        self.program, self.moving, self._share = program, _moving(program), share
+        self.program, self.share = program, share
 
-    def counted(self, number: int, operand: _Sized, is_factor: bool = False) -> Any:
+    def counted(self, number: int, operand: _Sized, is_factor: bool = False) -> AnyArray:
         """The terms with which a value enters a function of the decisions."""
-        if number in self.moving or not _is_float(operand.value):
+        if number in self.program.moving or not is_float(operand.value.dtype):
             return operand.terms
-        terms = xp.astype(self._share * _finite(operand.terms), operand.terms.dtype)
+        terms = (self.share * _finite(operand.terms)).astype(operand.terms.dtype)
         return terms + abs(operand.value) if is_factor else terms
 
     def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
@@ -163,17 +155,15 @@ class _Runner:
 
     def run(self, ops: Sequence[Op], values: dict[int, _Sized]) -> dict[int, _Sized]:
         for op in ops:
-            operands = [values[number] for number in op.inputs]
-            if op.name == "loop":
-                results = self.loop(op, operands)
-            elif op.name == "custom":
-                results = self.body(op, *op.split(operands))
-            else:
-                found = self.apply(op, [operand.value for operand in operands])
-                wanted = all(operand.terms is not None for operand in operands)
-                terms = self._terms(op, operands, found) if wanted else [None] * len(found)
-                results = list(map(_Sized, found, terms))
-            values.update(zip(op.outputs, results, strict=True))
+            if op.name in ("loop", "custom"):
+                operands = [values[number] for number in op.inputs]
+                results = self.loop(op, operands) if op.name == "loop" else self.body(op, *op.split(operands))
+                values.update(zip(op.outputs, results, strict=True))
+                continue
+            found = self.apply(op, [values[number].value for number in op.inputs])
+            terms = None if self.share is None else self._terms(op, [values[k] for k in op.inputs], found)
+            for k, number in enumerate(op.outputs):
+                values[number] = _Sized(found[k], terms and terms[k])
         return values
 
     def body(self, op: Op, outer: dict[int, _Sized], operands: list[_Sized]) -> list[_Sized]:
@@ -182,10 +172,10 @@ class _Runner:
         return [values[number] for number in body.outputs]
 
     def _terms(self, op: Op, operands: list[_Sized], results: list[Any]) -> list[Any]:
-        if not all(map(_is_float, results)):
+        if not all(is_float(result.dtype) for result in results):
             return [_exact(result).terms for result in results]
-        terms, moves = [operand.terms for operand in operands], not self.moving.isdisjoint(op.inputs)
-        if moves:
+        terms, moves = [operand.terms for operand in operands], not self.program.moving.isdisjoint(op.inputs)
+        if moves and not self.program.moving.issuperset(op.inputs):
             is_factor = op.name in (*_PRODUCTS, "div")
             terms = [self.counted(*pair, is_factor) for pair in zip(op.inputs, operands, strict=True)]
         if op.name in ("neg", "abs"):
@@ -195,11 +185,11 @@ class _Runner:
         if op.name == "div":
             return self.apply(op, [terms[0], abs(operands[1].value)])
         if op.name in MOVES or op.name in SUMS or op.name in _PRODUCTS:
-            return [abs(part) for part in self.apply(op, terms)]
+            return list(map(abs, self.apply(op, terms)))
         if not moves and op.name not in ("max", "min"):
             return list(map(abs, results))
         nudged = [
-            a + _NUDGE * _finite(size) if _is_float(a) else a
+            a + _NUDGE * _finite(size) if is_float(a.dtype) else a
             for (a, _), size in zip(operands, terms, strict=True)
         ]
         pairs = zip(results, self.apply(op, nudged), strict=True)
@@ -256,4 +246,4 @@ class _NumPy(_Runner):
 
 
 def _stack(parts: Sequence[Any]) -> Any:
-    return None if any(part is None for part in parts) else np.stack(np.broadcast_arrays(*parts), axis=1)
+    return None if any(part is None for part in parts) else np.stack(equally_wide(parts), axis=1)

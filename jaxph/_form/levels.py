@@ -7,10 +7,11 @@ so the length of that axis tells the level.
 from __future__ import annotations
 
 import functools
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, segment_sum
 from jaxph._base.tree import ScenarioTree
 
@@ -26,12 +27,11 @@ class Levels:
         sizes = np.array([partition.max() + 1 for partition in partitions])
         self.counts, stages, self.of_stage = np.unique(sizes, return_index=True, return_inverse=True)
         self._nodes = np.stack([partitions[stage] for stage in stages])
-        self._firsts = [np.unique(partition, return_index=True)[1] for partition in self._nodes]
         self._levels = {int(count): level for level, count in enumerate(self.counts)}
         self._ancestors: dict[int, np.ndarray] = {}
         self.last = len(self.counts) - 1
 
-    def of(self, array: Any) -> int:
+    def of(self, array: AnyArray) -> int:
         return self._levels[array.shape[-1]]
 
     def with_count(self, count: int) -> int:
@@ -40,44 +40,49 @@ class Levels:
     def ancestors(self, level: int) -> np.ndarray:
         """For each level (a row) and each node of `level`, its ancestor there, or its first descendant."""
         if level not in self._ancestors:
-            self._ancestors[level] = self._nodes[:, self._firsts[level]]
+            scenarios = np.arange(self._nodes.shape[1])
+            np.minimum.at(
+                firsts := np.full(self.counts[level], len(scenarios)), self._nodes[level], scenarios
+            )
+            self._ancestors[level] = self._nodes.take(firsts, axis=1)
         return self._ancestors[level]
 
-    def at(self, array: Any, level: int) -> Any:
+    def at(self, array: AnyArray, level: int) -> AnyArray:
         """The array by the nodes of `level`, if it is equal within each. One number stays one."""
-        held = self.of(array)
-        return array if held in (0, level) else array[..., self.ancestors(level)[held]]
+        return array if array.shape[-1] == 1 else self.fill(array, level)
 
-    def fill(self, array: Any, level: int) -> Any:
+    def fill(self, array: AnyArray, level: int) -> AnyArray:
         """Like `at`, with a number for every node."""
-        held = self.of(array)
-        return array if held == level else array[..., self.ancestors(level)[held]]
+        if (held := self._levels[array.shape[-1]]) == level:
+            return array
+        if not held:
+            return array.repeat(int(self.counts[level]), -1)
+        nodes = self.ancestors(level)[held]
+        return array.take(nodes, -1) if type(array) is np.ndarray else array[..., nodes]
 
-    def together(self, *arrays: Any) -> list[Any]:
+    def together(self, *arrays: AnyArray) -> Sequence[AnyArray]:
         """The arrays at the finest of their levels, so that they broadcast."""
-        level = max(map(self.of, arrays))
-        return [self.at(array, level) for array in arrays]
+        widths = {array.shape[-1] for array in arrays} - {1}
+        return arrays if len(widths) < 2 else [self.at(array, self._levels[max(widths)]) for array in arrays]
 
-    def sum(self, array: Any, level: int) -> Any:
+    def sum(self, array: AnyArray, level: int) -> AnyArray:
         """A matrix, summed over the descendants of each node of `level`."""
         if level == 0:
             return array.sum(axis=-1, keepdims=True)
-        held = self.of(array)
-        return (
-            array
-            if held == level
-            else segment_sum(array.T, self.ancestors(held)[level], self.counts[level]).T
-        )
+        if (held := self.of(array)) == level:
+            return array
+        return segment_sum(array.T, self.ancestors(held)[level], self.counts[level]).T
 
-    def first_known(self, array: Any) -> np.ndarray:
+    def first_known(self, array: AnyArray) -> np.ndarray:
         """For each row of a matrix, the first level within whose nodes it is equal. Traced rows never are."""
-        found = np.full(len(array), self.of(array))
-        if in_jax(array):
+        held = self.of(array)
+        found = np.zeros(len(array), np.int64) + held
+        if not held or in_jax(array):
             return found
         rows = np.arange(len(array))
-        for level in reversed(range(self.of(array))):
-            coarse = self.at(array, level)
-            equal = np.all(self.at(coarse, level + 1) == array, axis=1)
+        for level in reversed(range(held)):
+            coarse = self.fill(array, level)
+            equal = (self.at(coarse, level + 1) == array).all(axis=1)
             rows, array = rows[equal], coarse[equal]
             if not len(rows):
                 break

@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxph._base.arrays import Pattern, in_jax, put, ranges, stop_gradient, xp
-from jaxph._form.atoms import Atom
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import Pattern, in_jax, put, stop_gradient, xp
+from jaxph._form.atoms import PRODUCT, SQUARE, Atom
 from jaxph._form.form import Form, Kind, Layer, Places, TooLargeError
 from jaxph._form.levels import Levels
-from jaxph._lowering.affine import Affine, row_sums
+from jaxph._lowering.affine import Affine, Operand, row_sums
 from jaxph._lowering.masks import without_unused_domains
 
 #: What is known of a slot: it holds a function that is not defined everywhere, or one that may also be `inf`.
 CONFINED, INFINITE = 1, 2
 #: Marks of a slot: `KINK` if it is an epigraph variable, and `HINGE` if it is that of a user's `max(a, b)`.
 KINK, HINGE = 1, 2
+#: Lower and upper bounds, by entry and node.
+Interval: TypeAlias = tuple[AnyArray, AnyArray]
 _INDEX = np.int32  # of the arrays that are as long as the form
 
 
@@ -40,9 +42,7 @@ class Block(NamedTuple):
     firsts: np.ndarray
     kind: Kind
     owners: np.ndarray | None  # the slot that each entry defines
-    links: np.ndarray | None = (
-        None  # in a chain, whether each entry holds the slot that the one before defines
-    )
+    links: np.ndarray | None = None  # in a chain, whether an entry holds the slot that the one before defines
     scattered: Scattered | None = None  # which are added to `expression`
     domain: bool = False  # whether it keeps its owners' functions where they are finite
     side: float = 0.0  # 1 or -1 if it shares its rows with the opposite limit: the sign of its multipliers
@@ -51,36 +51,27 @@ class Block(NamedTuple):
 class Table:
     """A vector that grows at its end. It is NumPy's until a traced part is added."""
 
-    def __init__(self, dtype: Any = float, room: int = 256) -> None:
-        self._known, self._size = np.empty(room, dtype), 0
+    def __init__(self, dtype: type = float) -> None:
+        self._room: np.ndarray = np.empty(256, dtype)
+        self.known = self._room[:0]
         self._traced: list[tuple[np.ndarray, Any]] = []
 
-    def __len__(self) -> int:
-        return self._size
+    def grow(self, count: int, values: AnyArray) -> None:
+        size = len(self.known)
+        if size + count > len(self._room):
+            self._room = np.empty(2 * (size + count), self._room.dtype)
+            self._room[:size] = self.known
+        self.known = self._room[: size + count]
+        self.known[size:] = values
 
-    def grow(self, count: int, values: Any = 0) -> None:
-        """A matrix of `values` may have one column that stands for several."""
-        if self._size + count > len(self._known):
-            known, self._known = self.known, np.empty(2 * (self._size + count), self._known.dtype)
-            self._known[: self._size] = known
-        added = self._known[self._size : self._size + count]
-        (added.reshape(len(values), -1) if count and np.ndim(values) == 2 else added)[...] = (
-            values if count else 0
-        )
-        self._size += count
-
-    def set(self, places: np.ndarray, values: Any, unknown: float = 0.0) -> None:
+    def set(self, places: np.ndarray, values: AnyArray, unknown: float) -> None:
         """Where the values are traced, `known` holds `unknown`."""
         if in_jax(values):
             self._traced.append((places.ravel(), xp.broadcast_to(values, places.shape).ravel()))
-        self._known[places] = unknown if in_jax(values) else values
+        self.known[places] = unknown if in_jax(values) else values
 
     @property
-    def known(self) -> np.ndarray:
-        return self._known[: self._size]
-
-    @property
-    def whole(self) -> Any:
+    def whole(self) -> AnyArray:
         if not self._traced:
             return self.known
         places, values = (xp.concatenate(pieces) for pieces in zip(*self._traced, strict=True))
@@ -92,12 +83,19 @@ class Builder:
 
     def __init__(self, levels: Levels, most: int) -> None:
         self.levels, self.most = levels, min(most, int(np.iinfo(_INDEX).max) // 2)
-        # By slot: the level, the first column, the depth (0 for a variable), and the two marks above.
-        self._level, self._first, self._depth, self._confined, self._kink = (
-            Table(np.int64) for _ in range(5)
-        )
+        # By slot: the level, the first column, and the first of the slots that were added together with it.
+        self._level, self._first, self._batch = (Table(np.int64) for _ in range(3))
+        # The depth (0 for a variable), and the two marks above.
+        self._depth, self._confined, self._kink = (Table(np.int64) for _ in range(3))
         # By column. A column may be known to lie between `_least` and `_greatest` without being held there.
         self._lower, self._upper, self._start, self._least, self._greatest = (Table() for _ in range(5))
+        # What is worked out only if it is read: starts, and each batch's range with the arrays that it needs.
+        self._starts: list[tuple[np.ndarray, Callable[[], AnyArray]]] = []
+        self._ranges: dict[int, tuple[np.ndarray, Callable[[], Interval], Sequence[Affine]]] = {}
+        #: Whether the form needs a start for the columns that are no decisions. One of a quadratic does not.
+        self.needs_start = False
+        #: Whether any column is marked `CONFINED` or `INFINITE`.
+        self.has_domains = False
         self._count = 1  # of the rows
         self._size = 0
         self._layers: list[Layer] = []
@@ -110,47 +108,75 @@ class Builder:
         zero = np.zeros((len(slots), 1))
         return Affine(self.levels, self.most, shape, np.arange(len(slots)), slots, zero + 1, zero, zero)
 
-    def constant(self, data: Any) -> Affine:
+    def constant(self, data: Operand) -> Affine:
         """Data as an affine array. One that is that already is left as it is."""
         return self._nothing.lift(data)
 
     def columns(
         self,
         shape: tuple[int, ...],
-        level: Any,
-        start: Any,
-        lower: Any = -np.inf,
-        upper: Any = np.inf,
-        known: tuple[Any, Any] | None = None,
+        level: int | np.ndarray,
+        start: AnyArray | Callable[[], AnyArray],
+        lower: AnyArray = -np.inf,
+        upper: AnyArray = np.inf,
+        known: Interval | Callable[[], Interval] | None = None,
+        sources: Sequence[Affine] = (),
     ) -> Affine:
-        """New variables. `level` is one for all or one for each, and the numbers are by entry and node."""
-        size = math.prod(shape)
-        levels = np.broadcast_to(level, size)
-        counts, slots = self.levels.counts[levels], len(self._level) + np.arange(size)
-        self._charge(int(counts.sum()))
-        self._first.grow(size, len(self._lower) + np.cumsum(counts) - counts)
-        for table, value in ((self._level, levels), (self._depth, 0), (self._confined, 0), (self._kink, 0)):
-            table.grow(size, value)
-        least, greatest = known or (lower, upper)
-        numbers: tuple[tuple[Table, Any, float], ...] = (
-            (self._start, stop_gradient(start), 0.0),
+        """New variables. `level` is one for all or one for each, and the numbers are by entry and node.
+
+        They stand for a function of the `sources`, and inherit their domains. A function that is given for
+        `start` or `known` is called only if its numbers are needed.
+        """
+        size, batch = math.prod(shape), self.slot_count
+        levels, slots = np.zeros(size, np.int64) + level, np.arange(batch, batch + size)
+        counts = self.levels.counts[levels]
+        self._charge(total := int(counts.sum()))
+        self._first.grow(size, counts.cumsum() - counts + len(self._lower.known))
+        self._level.grow(size, levels)
+        for table, mark in ((self._batch, batch), (self._depth, 0), (self._confined, 0), (self._kink, 0)):
+            table.grow(size, mark)
+        if callable(start):
+            self._starts.append((slots, start))
+        if callable(known) and size:
+            self._ranges[batch] = slots, known, sources
+        least, greatest = (np.nan, np.nan) if callable(known) else known or (lower, upper)
+        for table, values, unknown in (
+            (self._start, 0.0 if callable(start) else stop_gradient(start), 0.0),
             (self._lower, lower, np.nan),
             (self._upper, upper, np.nan),
             (self._least, -np.inf if in_jax(least) else least, 0.0),
             (self._greatest, np.inf if in_jax(greatest) else greatest, 0.0),
-        )
-        groups, total = by_level(levels), int(counts.sum())
-        for table, values, unknown in numbers:
-            if not in_jax(values) and not np.ndim(values):
-                table.grow(total, values)
-            elif not in_jax(values) and len(groups) == 1:
-                table.grow(total, self.levels.at(values, groups[0][0]))
+        ):
+            table.grow(total, values if isinstance(values, float) else 0.0)
+            if not isinstance(values, float):
+                self._write(table, slots, values, unknown)
+        return self.confine(self.expression(slots, shape), *sources)
+
+    def _write(self, table: Table, slots: np.ndarray, values: AnyArray, unknown: float = 0.0) -> None:
+        """Put numbers by entry and node in the columns of a batch of slots."""
+        for level, at in by_level(self.slot_levels(slots)):
+            part = self.levels.at(values[at], level) if np.ndim(values) else values
+            if isinstance(at, slice) and not in_jax(part):  # the columns then lie side by side
+                first, count = self._first.known[slots[0]], len(slots) * self.levels.counts[level]
+                table.known[first : first + count].reshape(len(slots), -1)[...] = part
             else:
-                table.grow(total)
-                for own, entries in groups:
-                    part = self.levels.at(values[entries], own) if np.ndim(values) else values
-                    table.set(self.places(slots[entries], own), part, unknown)
-        return self.expression(slots, shape)
+                table.set(self.places(slots[at], level), part, unknown)
+
+    def _work_out_starts(self) -> None:
+        waiting, self._starts = self._starts, []
+        for slots, start in waiting:
+            self._write(self._start, slots, stop_gradient(start()))
+
+    def _work_out_ranges(self, expression: Affine) -> None:
+        """Those of the expression's columns, after those that they depend on."""
+        needed, ahead = {}, [expression]
+        while ahead and self._ranges:
+            for batch in self._ranges.keys() & self._batch.known[ahead.pop().slots].tolist():
+                needed[batch] = self._ranges.pop(batch)
+                ahead += needed[batch][2]
+        for slots, known, _ in map(needed.__getitem__, sorted(needed)):
+            for table, ends in zip((self._least, self._greatest), known(), strict=True):
+                self._write(table, slots, ends)
 
     def _charge(self, count: int) -> None:
         self._size += count
@@ -159,7 +185,7 @@ class Builder:
 
     @property
     def slot_count(self) -> int:
-        return len(self._level)
+        return len(self._level.known)
 
     def slot_levels(self, slots: np.ndarray) -> np.ndarray:
         return self._level.known[slots]
@@ -184,7 +210,7 @@ class Builder:
 
     def is_confined(self, expression: Affine) -> bool:
         """Whether it holds a function that is not defined everywhere."""
-        return bool(self._confined.known[expression.slots].any())
+        return self.has_domains and bool(self._confined.known[expression.slots].any())
 
     def is_infinite(self, expression: Affine) -> np.ndarray:
         """For each coefficient, whether its column stands for a function that is `inf` outside its domain."""
@@ -192,8 +218,10 @@ class Builder:
 
     def confine(self, result: Affine, *sources: Affine, least: int = 0) -> Affine:
         """Give new columns the highest of `least` and their `sources`' marks (`CONFINED`, `INFINITE`)."""
-        marks = (int(self._confined.known[source.slots].max(initial=0)) for source in sources)
-        self._confined.known[result.slots] = max([least, *marks])
+        self.has_domains |= least > 0
+        if self.has_domains:
+            marks = (int(self._confined.known[source.slots].max(initial=0)) for source in sources)
+            self._confined.known[result.slots] = max([least, *marks])
         return result
 
     def mark_domain(self) -> None:
@@ -212,39 +240,34 @@ class Builder:
             np.maximum.at(found, expression.rows, known)
         return found
 
-    def _products(self, expression: Affine, *vectors: Any) -> tuple[Any, list[Any]]:
+    def _products(self, expression: Affine, *vectors: AnyArray) -> Sequence[AnyArray]:
         """The coefficients, and the entries of each vector that they multiply."""
-        level = int(self.slot_levels(expression.slots).max(initial=0))
-        places = self.places(expression.slots, level)
-        values, *picked = self.levels.together(expression.values, *(vector[places] for vector in vectors))
-        return values, picked
+        places = self.places(expression.slots, int(self.slot_levels(expression.slots).max(initial=0)))
+        return self.levels.together(expression.values, *[vector[places] for vector in vectors])
 
-    def _total(self, expression: Affine, products: Any, offset: Any) -> Any:
-        return xp.add(*self.levels.together(row_sums(products, expression.rows, expression.size), offset))
+    def _total(self, expression: Affine, products: AnyArray) -> AnyArray:
+        sums = row_sums(products, expression.rows, expression.size)
+        return xp.add(*self.levels.together(sums, expression.offset))
 
-    def start(self, expression: Affine) -> Any:
+    def start(self, expression: Affine) -> AnyArray:
         """The values at the start, by entry and node."""
-        if not len(expression.rows) and expression.summed is None:
-            return stop_gradient(expression.offset)
-        if in_jax(expression.values):
-            expression = replace(expression, values=stop_gradient(expression.values))
-        if expression.summed is not None:
-            return self._summed_start(expression, expression.summed)
-        values, (point,) = self._products(expression, self._start.whole)
-        return self._total(expression, values * point, stop_gradient(expression.offset))
-
-    def _summed_start(self, expression: Affine, level: int) -> Any:
-        total = self.levels.fill(stop_gradient(expression.offset), level)
-        own_levels = np.maximum(self.slot_levels(expression.slots), level)
-        for deepest, kept in by_level(own_levels):
+        self._work_out_starts()
+        if in_jax(expression.values, expression.offset):
+            values, offset = stop_gradient((expression.values, expression.offset))
+            expression = expression.replace(values=values, offset=offset)
+        if (level := expression.summed) is None:
+            if not len(expression.rows):
+                return expression.offset
+            return self._total(expression, xp.multiply(*self._products(expression, self._start.whole)))
+        total = self.levels.fill(expression.offset, level)
+        for deepest, kept in by_level(np.maximum(self.slot_levels(expression.slots), level)):
             part = expression.only(kept)
-            products = (
-                self.levels.at(part.values, deepest) * self._start.whole[self.places(part.slots, deepest)]
-            )
-            total = total + self.levels.sum(row_sums(products, part.rows, part.size), level)
+            point = self._start.whole[self.places(part.slots, deepest)]
+            sums = row_sums(self.levels.at(part.values, deepest) * point, part.rows, part.size)
+            total = total + self.levels.sum(sums, level)
         return total
 
-    def interval(self, expression: Affine, held: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def interval(self, expression: Affine, held: bool = False) -> Interval:
         """Bounds by entry and node, from those of the columns; with `held`, from those that are imposed."""
         tables = (self._lower, self._upper) if held else (self._least, self._greatest)
         traced = in_jax(expression.values, expression.offset)
@@ -252,83 +275,74 @@ class Builder:
             return np.full((expression.size, 1), -np.inf), np.full((expression.size, 1), np.inf)
         low = high = expression.offset
         if len(expression.rows):
-            values, ends = self._products(expression, *(table.known for table in tables))
-            products = [np.where(values == 0, 0, values * end) for end in ends]
-            low, high = (
-                self._total(expression, pick(*products), expression.offset)
-                for pick in (np.minimum, np.maximum)
-            )
-        return np.where(low == low, low, -np.inf), np.where(high == high, high, np.inf)
+            if not held:
+                self._work_out_ranges(expression)
+            values, *ends = self._products(expression, tables[0].known, tables[1].known)
+            products = [values * end for end in ends]
+            products = products if values.all() else [np.where(values == 0, 0, part) for part in products]
+            low, high = (self._total(expression, pick(*products)) for pick in (np.minimum, np.maximum))
+        return np.fmax(low, -np.inf), np.fmin(high, np.inf)  # which put those in place of NaN
 
     def _is_unbounded(self, expression: Affine, lower: Table, upper: Table) -> bool:
         """Whether each entry has a column without bounds, in the first node at least."""
         firsts = self._first.known[expression.slots]
-        free = (
-            (lower.known[firsts] == -np.inf)
-            & (upper.known[firsts] == np.inf)
-            & (expression.values[:, 0] != 0)
-        )
-        return bool(np.bincount(expression.rows[free], minlength=expression.size).all())
+        free = (lower.known[firsts] == -np.inf) & (upper.known[firsts] == np.inf)
+        rows = expression.rows[free & (expression.values[:, 0] != 0)]
+        return len(rows) >= expression.size and bool(np.bincount(rows, minlength=expression.size).all())
 
     def rows(self, expression: Affine, kind: Kind, owners: Affine | None = None, levels: Any = None) -> Block:
         """A row for each entry. Those that only define the columns `owners` go if these are unused."""
         levels = self.level_of(expression) if levels is None else levels
         counts = self.levels.counts[levels]
-        self._charge(
-            int(
-                self.levels.counts[
-                    np.maximum(levels[expression.rows], self.slot_levels(expression.slots))
-                ].sum()
-            )
-        )
-        firsts = self._count + np.cumsum(counts) - counts
+        deepest = np.maximum(levels[expression.rows], self.slot_levels(expression.slots))
+        self._charge(int(self.levels.counts[deepest].sum()))
+        firsts = counts.cumsum() - counts + self._count
         self._count += int(counts.sum())
         self.blocks.append(Block(expression, levels, firsts, kind, None if owners is None else owners.slots))
         return self.blocks[-1]
 
     def atoms(self, atom: Atom, arguments: Sequence[Affine]) -> Affine:
         """New columns that apply `atom` to arrays of one shape."""
-        levels = self.level_of(*arguments)
-        start = atom(*self.levels.together(*map(self.start, arguments)))[0]
-        start = xp.broadcast_to(start, (arguments[0].size, start.shape[-1]))
-        result = self.columns(
-            arguments[0].shape, levels, start, known=(0.0 if atom.nonnegative else -np.inf, np.inf)
-        )
+        levels, like = self.level_of(*arguments), arguments[0]
+        self.needs_start |= atom is not SQUARE and atom is not PRODUCT
+
+        def start() -> AnyArray:
+            values = atom(*self.levels.together(*map(self.start, arguments)))[0]
+            return xp.broadcast_to(values, (like.size, values.shape[-1]))
+
+        known = (0.0 if atom.nonnegative else -np.inf, np.inf)
+        first_column = len(self._lower.known)
+        result = self.columns(like.shape, levels, start, known=known, sources=arguments)
+        columns = np.arange(first_column, len(self._lower.known))
         depth = 1 + max(int(self._depth.known[argument.slots].max(initial=0)) for argument in arguments)
         self._depth.known[result.slots] = depth
-        self.confine(result, *arguments)
-        counts = self.levels.counts[levels]
-        rows = [
-            ranges(self.rows(argument, Kind.ARGUMENT, result, levels).firsts, counts)[0]
-            for argument in arguments
-        ]
-        self._layers.append(
-            Layer(atom, depth, ranges(self._first.known[result.slots], counts)[0], np.stack(rows))
-        )
+        first_row = self._count
+        for argument in arguments:
+            self.rows(argument, Kind.ARGUMENT, result, levels)
+        rows = np.arange(first_row, self._count).reshape(len(arguments), len(columns))
+        self._layers.append(Layer(atom, depth, columns, rows))
         return result
 
     def finish(self, objective: Affine) -> Form:
-        first = np.zeros(1, np.int64)
+        if self.needs_start:
+            self._work_out_starts()
+        self._starts, self._ranges, first = [], {}, np.zeros(1, np.int64)
         blocks = [Block(objective, first, first, Kind.OBJECTIVE, None), *self.blocks]
+        blocks = [block for block in blocks if len(block.levels)]
         pattern, values, known_values = self._matrix(blocks)
-        row_levels = np.concatenate([block.levels for block in blocks])
-        row_places, column_places = self._places(row_levels), self._places(self._level.known)
-        offset, terms = (
-            xp.concatenate([self._by_row(block, getattr(block.expression, name)) for block in blocks])
-            for name in ("offset", "terms")
-        )
-        sizes = [int(self.levels.counts[block.levels].sum()) for block in blocks]
+        offsets, terms, owners = zip(*map(self._by_row, blocks), strict=True)
+        sizes, column_places = list(map(len, owners)), self._places(self._level.known)
         form = Form(
             self.levels,
             column_places,
-            row_places,
+            self._places(np.concatenate([block.levels for block in blocks])),
             pattern,
             values,
             known_values,
-            offset,
-            stop_gradient(terms),
-            np.repeat(np.array([block.kind for block in blocks], np.int8), sizes),
-            np.concatenate([self._owning_columns(*pair) for pair in zip(blocks, sizes, strict=True)]),
+            xp.concatenate(offsets),
+            stop_gradient(xp.concatenate(terms)),
+            np.array([block.kind for block in blocks], np.int8).repeat(sizes),
+            np.concatenate(owners, dtype=_INDEX),
             self._lower.whole,
             self._upper.whole,
             self._lower.known,
@@ -347,66 +361,57 @@ class Builder:
         slots, levels, firsts = (np.repeat(table.astype(_INDEX), counts) for table in tables)
         return Places(slots, levels, np.arange(len(slots), dtype=_INDEX) - firsts)
 
-    def _in_order(self, block: Block, numbers: Callable[[np.ndarray, int], Any]) -> Any:
-        """A number for each of a block's rows, from the `numbers` of each level's entries and nodes."""
-        groups = by_level(block.levels)
-        found = [numbers(entries, level).ravel() for level, entries in groups]
-        if len(groups) < 2:
-            return found[0] if found else np.zeros(0, _INDEX)
-        places = [
-            (block.firsts[at, None] + np.arange(self.levels.counts[level])).ravel() for level, at in groups
-        ]
-        return xp.concatenate(found)[np.argsort(np.concatenate(places), kind="stable")]
+    def _by_row(self, block: Block) -> Sequence[AnyArray]:
+        """For each of a block's rows: the offset, its terms, and the column that the row defines or -1."""
+        whole, groups, found = block.expression, by_level(block.levels), []
+        for level, at in groups:
+            offset, terms = (
+                self.levels.fill(part[at], level).ravel() for part in (whole.offset, whole.terms)
+            )
+            owners = (
+                np.full(len(offset), -1) if block.owners is None else self.places(block.owners[at], level)
+            )
+            found.append((offset, terms, owners.ravel()))
+        if len(groups) == 1:
+            return found[0]
+        entries = [np.repeat(at, self.levels.counts[level]) for level, at in groups]
+        order = np.concatenate(entries).argsort(kind="stable")
+        return [xp.concatenate(parts)[order] for parts in zip(*found, strict=True)]
 
-    def _owning_columns(self, block: Block, size: int) -> np.ndarray:
-        if (owners := block.owners) is None:
-            return np.full(size, -1, _INDEX)
-        return self._in_order(block, lambda entries, level: self.places(owners[entries], level)).astype(
-            _INDEX
-        )
-
-    def _by_row(self, block: Block, array: Any) -> Any:
-        """An array by entry and node, in the order of the block's rows."""
-        whole = len(array)
-        return self._in_order(
-            block, lambda at, level: self.levels.fill(array if len(at) == whole else array[at], level)
-        )
-
-    def _matrix(self, blocks: Sequence[Block]) -> tuple[Pattern, Any, np.ndarray]:
+    def _matrix(self, blocks: Sequence[Block]) -> tuple[Pattern, AnyArray, np.ndarray]:
         """The entries' places, their values, and the values with NaN where they are traced."""
-        parts, values = [], []
+        parts, values, end = [], [], 0
         for block in blocks:
             whole = block.expression
             groups = by_level(np.maximum(block.levels[whole.rows], self.slot_levels(whole.slots)))
-            parts += [(block, whole.only(at) if groups[1:] else whole, level) for level, at in groups]
+            parts += [(block, whole.only(at), level) for level, at in groups]
+        scattered = [(block.firsts, *block.scattered) for block in blocks if block.scattered is not None]
         total = sum(len(part.rows) * int(self.levels.counts[level]) for _, part, level in parts)
-        total += sum(len(block.scattered.values) for block in blocks if block.scattered is not None)
-        rows, columns, known = Table(_INDEX, total), Table(_INDEX, total), Table(float, total)
+        total += sum(len(own) for *_, own in scattered)
+        rows, columns, known = np.empty(total, _INDEX), np.empty(total, _INDEX), np.empty(total)
         traced = any(in_jax(part.values) for _, part, _ in parts)
         for block, part, level in parts:
-            nodes = self.levels.ancestors(level).astype(_INDEX)
-            shape, own = (len(part.rows), nodes.shape[1]), self.levels.at(part.values, level)
-            for table, firsts, levels in (
+            nodes, own = self.levels.ancestors(level), self.levels.at(part.values, level)
+            shape = (len(part.rows), nodes.shape[1])
+            at = slice(end, end := end + math.prod(shape))
+            for index, firsts, levels in (
                 (rows, block.firsts[part.rows], block.levels[part.rows]),
                 (columns, self._first.known[part.slots], self.slot_levels(part.slots)),
             ):
-                table.grow(math.prod(shape), firsts[:, None])
-                table.known[-math.prod(shape) :] += nodes.take(levels, axis=0).ravel()
-            known.grow(math.prod(shape), part.plain[:, None] if in_jax(own) else own)
+                np.add(nodes.take(levels, axis=0), firsts[:, None], out=index[at].reshape(shape))
+            known[at].reshape(shape)[...] = part.plain[:, None] if in_jax(own) else own
             values += [xp.broadcast_to(own, shape).ravel()] if traced else []
-        for block in blocks:
-            if block.scattered is not None:
-                entries, nodes, slots, own = block.scattered
-                rows.grow(len(own), block.firsts[entries] + nodes)
-                columns.grow(len(own), self._first.known[slots])
-                known.grow(len(own), own)
-                values.append(own)
-        pattern, numbers = Pattern(rows.known, columns.known, (self._count, len(self._lower))), known.known
-        return pattern, xp.concatenate(values) if traced else numbers, numbers
+        for firsts, entries, nodes, slots, own in scattered:
+            at = slice(end, end := end + len(own))
+            rows[at], columns[at], known[at] = firsts[entries] + nodes, self._first.known[slots], own
+            values.append(own)
+        pattern = Pattern(rows, columns, (self._count, len(self._lower.known)))
+        return pattern, xp.concatenate(values) if traced else known, known
 
 
-def by_level(levels: np.ndarray) -> list[tuple[int, np.ndarray]]:
-    """Each level that occurs, with the places where it does."""
-    return [
-        (level, np.flatnonzero(levels == level)) for level in np.flatnonzero(np.bincount(levels)).tolist()
-    ]
+def by_level(levels: np.ndarray) -> list[tuple[int, Any]]:
+    """Each level that occurs, with the places where it does: a slice if that is everywhere."""
+    found = np.bincount(levels).nonzero()[0].tolist()
+    if len(found) == 1:
+        return [(found[0], slice(None))]
+    return [(level, (levels == level).nonzero()[0]) for level in found]

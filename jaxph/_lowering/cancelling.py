@@ -9,11 +9,9 @@ from jax import lax
 
 from jaxph._base.arrays import xp
 from jaxph._form.levels import Levels
-from jaxph._lowering.interpreter import Interpreter
+from jaxph._lowering.interpreter import WITH_BODY, Interpreter
 from jaxph._model.affinity import MOVES, SUMS
 from jaxph._tracing.program import Op
-
-_WITH_BODY = ("loop", "custom", "custom_jvp_call")
 
 
 class Cancelling(Interpreter):
@@ -25,9 +23,7 @@ class Cancelling(Interpreter):
         self._known: dict[int, tuple[Any, Any]] = {}  # a value is kept, so that its id stays its own
 
     def total(self, scalars: Sequence[Any]) -> Any:
-        return self._cleared(
-            super().total(scalars), super().total([self._terms(scalar) for scalar in scalars])
-        )
+        return self._cleared(super().total(scalars), super().total(list(map(self._terms, scalars))))
 
     def _terms(self, value: Any) -> Any:
         if value.dtype.kind != "f":
@@ -43,7 +39,7 @@ class Cancelling(Interpreter):
     def _apply(self, op: Op, args: list[Any]) -> list[Any]:
         apply = super()._apply
         results = apply(op, args)
-        if op.name in _WITH_BODY or any(result.dtype.kind != "f" for result in results):
+        if op.name in WITH_BODY or any(result.dtype.kind != "f" for result in results):
             return results
         terms = [self._terms(arg) for arg in args]
         if op.name in ("neg", "abs"):

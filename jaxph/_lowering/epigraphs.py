@@ -6,20 +6,21 @@ exact wherever a larger value of the kink does no good, as in a convex model wri
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jax import lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
 from jaxph._form import atoms
 from jaxph._form.atoms import Atom
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._form.levels import Levels
-from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, by_level
+from jaxph._lowering.affine import Affine, Operand, as_data, broadcast, join
+from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, Interval
 from jaxph._lowering.stand_ins import StandIns
 
 _SHORT = 3  # columns in an atom's argument, beyond which a variable stands for it: the Hessian stays sparse
@@ -63,22 +64,29 @@ class Epigraphs(StandIns):
         if not sign or np.any(sign * values[at] < 0):
             raise NotCoveredError("an infinite branch of where is not simply a limit on the decisions")
 
-    def broadcast(self, *arrays: Any) -> list[Affine]:
-        lifted = [self.constant(array) for array in arrays]
-        shape = np.broadcast_shapes(*(array.shape for array in lifted))
-        return [array.broadcast(shape) for array in lifted]
+    def broadcast(self, *arrays: Operand) -> Sequence[Affine]:
+        return broadcast(*map(self.constant, arrays))
 
     def above(self, expression: Affine) -> Affine:
         """A variable that is no less, for a use that cannot gain by that."""
         if not self.is_atom(expression).any():
             return self.equal_to(expression)
         levels = self.level_of(expression)
-        variable = self.columns(expression.shape, levels, self.start(expression))
+        variable = self.columns(
+            expression.shape, levels, lambda: self.start(expression), sources=[expression]
+        )
         self.rows(expression - variable, Kind.LESS, variable, levels)
-        return self.confine(variable, expression)
+        return variable
 
-    def maximum(self, first: Any, second: Any, label: int | None = None, final: bool = False) -> Affine:
-        """`max(first, second)`. An entry that the bounds keep to one side has no kink.
+    def maximum(
+        self,
+        first: Operand,
+        second: Operand,
+        label: int | None = None,
+        final: bool = False,
+        least: float = -np.inf,
+    ) -> Affine:
+        """`max(first, second)`, which is known to be at `least` that. The bounds may settle an entry's side.
 
         Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
         A `final` one on two pieces with the same columns is `a + max(b - a, 0)`, which has one row and no
@@ -88,116 +96,124 @@ class Epigraphs(StandIns):
         if final and (pieces := self._base_and_other(a, b)):
             return pieces[0] + self.maximum(pieces[1] - pieces[0], 0.0, label)
         low, high = self.interval(a - b, held=self.keeps_kinks)
-        take_a, take_b = np.all(low >= 0, axis=1), np.all(high <= 0, axis=1)
-        kinked = np.flatnonzero(~(take_a | take_b))
-        if not len(kinked):
-            return join([a, b]).take((np.arange(a.size) + np.where(take_a, 0, a.size)).reshape(a.shape))
-        pieces = [a, b] if len(kinked) == a.size else [a.take(kinked), b.take(kinked)]
-        top = self._over(pieces)
-        if label is not None:
-            labels = np.stack(np.broadcast_arrays(label, hash(a.shape) % 2**40, kinked), axis=1)
-            self._hinges.add(top, pieces[0], pieces[1], labels)
-            self._kink.known[top.slots] = HINGE
-        if len(kinked) == a.size:
-            return top
+        take_a, take_b = (low >= 0).all(axis=1), (high <= 0).all(axis=1)
+        kinked = (~(take_a | take_b)).nonzero()[0]
+        parts = [a, b]
+        if len(kinked):
+            pieces = [a, b] if len(kinked) == a.size else [a.take(kinked), b.take(kinked)]
+            parts.append(top := self._over(pieces, least))
+            if label is not None:
+                self._hinges.add(top, pieces[0], pieces[1], (label, hash(a.shape) % 2**40, kinked))
+                self._kink.known[top.slots] = HINGE
+            if len(kinked) == a.size:
+                return top
         source = np.arange(a.size) + np.where(take_a, 0, a.size)
         source[kinked] = 2 * a.size + np.arange(len(kinked))
-        return join([a, b, top]).take(source.reshape(a.shape))
+        return join(parts).take(source.reshape(a.shape))
 
     def _base_and_other(self, a: Affine, b: Affine) -> list[Affine]:
         """Two pieces with the flatter first, if they are affine in the same columns and of like size."""
-        if not (
-            np.array_equal(a.rows, b.rows) and np.array_equal(a.slots, b.slots) and self.is_plain(a).all()
-        ):
+        if not (a.has_columns_of(b) and self.is_plain(a).all()):
             return []
         # The sum has three times the constants, whose rounding float32 cannot spare.
         if in_jax(a.terms, b.terms) or (self.eps > np.finfo(float).eps and (a.terms.any() or b.terms.any())):
             return []
-        if not in_jax(a.values, b.values) and abs(a.values).max(initial=0) > abs(b.values).max(initial=0):
-            a, b = b, a
-        pairs = [(a.terms, b.terms)] + [(abs(a.values), abs(b.values))] * (not in_jax(a.values, b.values))
+        pairs = [(a.terms, b.terms)]
+        if not in_jax(a.values, b.values):
+            pairs.append((abs(a.values), abs(b.values)))
+            if pairs[1][0].max(initial=0) > pairs[1][1].max(initial=0):
+                a, b, pairs = b, a, [(other, own) for own, other in pairs]
         for own, other in (self.levels.together(*pair) for pair in pairs):
-            usual = np.minimum(own, other).sum() / max(own.size, other.size, 1)
-            if not np.all((other < np.inf) & (own <= _DWARFS * (other + usual))):
+            if not other.max(initial=0) < np.inf:
                 return []
+            if not (own <= other).all():
+                usual = np.minimum(own, other).sum() / max(own.size, other.size)
+                if not (own <= _DWARFS * (other + usual)).all():
+                    return []
         return [a, b]
 
     def absolute(self, expression: Affine, label: int | None = None, final: bool = False) -> Affine:
-        if final and self._base_and_other(expression, -expression):
-            return self.maximum(expression, -expression, label, final)
-        result = self.maximum(expression, -expression, label)
-        fresh = result.slots[result.slots > expression.slots.max(initial=-1)]
-        for level, kept in by_level(self.slot_levels(fresh)):
-            self._least.known[self.places(fresh[kept], level)] = 0.0
-        return result
+        return self.maximum(expression, -expression, label, final, least=0.0)
 
-    def _over(self, pieces: Sequence[Affine]) -> Affine:
-        """A variable above all pieces. One that is constant becomes its bound."""
-        levels, together = self.level_of(*pieces), self.levels.together
-        start = functools.reduce(xp.maximum, together(*map(self.start, pieces)))
-        known = tuple(
-            functools.reduce(np.maximum, together(*ends))
-            for ends in zip(*map(self.interval, pieces), strict=True)
-        )
-        floor = next((piece for piece in pieces if not len(piece.rows)), None)
+    def _over(self, pieces: Sequence[Affine], least: float) -> Affine:
+        """A variable above two pieces. One that is constant becomes its bound."""
+
+        def larger(pair: Iterable[AnyArray]) -> AnyArray:
+            return xp.maximum(*self.levels.together(*pair))
+
+        def known() -> Interval:
+            low, high = map(larger, zip(*map(self.interval, pieces), strict=True))
+            return np.maximum(low, least), high
+
+        levels, floor = self.level_of(*pieces), next((piece for piece in pieces if not len(piece.rows)), None)
         lower = -np.inf if floor is None else floor.offset
-        top = self.columns(pieces[0].shape, levels, start, lower, known=(known[0], known[1]))
+        top = self.columns(
+            pieces[0].shape,
+            levels,
+            lambda: larger(map(self.start, pieces)),
+            lower,
+            known=known,
+            sources=pieces,
+        )
         for piece in pieces:
             if piece is not floor:
                 self.rows(piece - top, Kind.LESS, top, levels)
-        return self._as_kink(top, *pieces)
+        return self._as_kink(top)
 
-    def _as_kink(self, top: Affine, *pieces: Affine) -> Affine:
+    def _as_kink(self, top: Affine) -> Affine:
         self._kink.known[top.slots] = KINK
-        return self.confine(top, *pieces)
+        return top
 
     def _by_group(self, expression: Affine, axes: Sequence[int]) -> tuple[Affine, tuple[int, ...]]:
         """A matrix with a row for each result of a reduction over `axes`, and the shape of those results."""
         shape = tuple(size for axis, size in enumerate(expression.shape) if axis not in axes)
         moved = np.moveaxis(expression.entries, axes, range(-len(axes), 0))
-        return expression.take(moved.reshape(int(np.prod(shape)), -1)), shape
+        return expression.take(moved.reshape(math.prod(shape), -1)), shape
 
-    def _group_levels(self, matrix: Affine) -> np.ndarray:
-        return self.level_of(matrix).reshape(matrix.shape).max(axis=1)
+    def _by_row_of(self, matrix: Affine, start: Callable[[AnyArray], AnyArray], **given: Any) -> Affine:
+        """A variable for each row of a matrix. `start` gives its start from the row's, by column and node."""
+        levels = self.level_of(matrix).reshape(matrix.shape).max(axis=1)
+        return self.columns((len(levels), 1), levels, lambda: start(self._starts_of(matrix)), **given)
 
-    def _group_starts(self, matrix: Affine) -> Any:
+    def _starts_of(self, matrix: Affine) -> AnyArray:
         return self.start(matrix).reshape(*matrix.shape, -1)
 
     def reduce_max(self, expression: Affine, axes: Sequence[int]) -> Affine:
         matrix, shape = self._by_group(expression, axes)
         if matrix.shape[1] == 1:
             return matrix.reshape(shape)
-        low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))
-        start = self._group_starts(matrix).max(axis=1)
-        top = self.columns((len(start), 1), self._group_levels(matrix), start, known=(low, high))
+
+        def known() -> Interval:
+            low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))
+            return low, high
+
+        top = self._by_row_of(matrix, lambda rows: rows.max(axis=1), known=known, sources=[matrix])
         self.rows(matrix - top, Kind.LESS, top.broadcast(matrix.shape))
-        return self._as_kink(top, matrix).reshape(shape)
+        return self._as_kink(top).reshape(shape)
 
     def running_max(self, expression: Affine, axis: int, reverse: bool) -> Affine:
         order = np.moveaxis(expression.entries, axis, -1)[..., :: -1 if reverse else 1]
         matrix = expression.take(order.reshape(-1, order.shape[-1]))
         levels = np.maximum.accumulate(self.level_of(matrix).reshape(matrix.shape), axis=1).ravel()
-        start = self._group_starts(matrix)
-        for shift in 2 ** np.arange(int(np.ceil(np.log2(matrix.shape[1])))):
-            start = xp.concatenate(
-                [start[:, :shift], xp.maximum(start[:, shift:], start[:, :-shift])], axis=1
-            )
-        top = self.columns(matrix.shape, levels, start.reshape(matrix.size, -1))
+
+        def start() -> AnyArray:
+            rows = self._starts_of(matrix)
+            return (lax.cummax if in_jax(rows) else np.maximum.accumulate)(rows, 1).reshape(matrix.size, -1)
+
+        top = self.columns(matrix.shape, levels, start, sources=[matrix])
         self.rows(matrix - top, Kind.LESS, top, levels)
         later = top.take(top.entries[:, 1:])
         self.rows(top.take(top.entries[:, :-1]) - later, Kind.LESS, later)
         self.blocks[-1] = self.blocks[-1]._replace(links=(later.entries > later.entries[:, :1]).ravel())
-        return self._as_kink(top, matrix).take(np.argsort(order.ravel()).reshape(expression.shape))
+        return self._as_kink(top).take(np.argsort(order.ravel()).reshape(expression.shape))
 
     def sum_largest(self, expression: Affine, counts: Sequence[int]) -> Affine:
         """From shape `(..., 1, n)` to `(..., len(counts))`: `min over t of k * t + sum(max(a - t, 0))`."""
         shape = (*expression.shape[:-2], len(counts))
-        matrix = expression.broadcast((*shape, expression.shape[-1])).reshape(
-            (int(np.prod(shape)), expression.shape[-1])
-        )
-        sizes = np.broadcast_to(np.array(counts), shape).ravel()
-        start = xp.sort(self._group_starts(matrix), axis=1)[np.arange(len(sizes)), -sizes]
-        threshold = self.columns((len(sizes), 1), self._group_levels(matrix), start)
+        matrix = expression.broadcast((*shape, expression.shape[-1]))
+        matrix = matrix.reshape((math.prod(shape), expression.shape[-1]))
+        sizes = np.tile(counts, math.prod(shape[:-1]))
+        threshold = self._by_row_of(matrix, lambda rows: xp.sort(rows, axis=1)[np.arange(len(sizes)), -sizes])
         excess = self.maximum(matrix - threshold, 0.0).sum([1])
         return (excess + threshold.reshape(excess.shape) * sizes[None]).reshape(shape)
 
@@ -206,19 +222,18 @@ class Epigraphs(StandIns):
         matrix = self._by_group(expression, axes)[0]
         if matrix.shape[1] == 1:
             return self.absolute(matrix).reshape(shape)
-        length = xp.sqrt(xp.sum(self._group_starts(matrix) ** 2, axis=1))
-        top = self.columns(
-            (len(length), 1), self._group_levels(matrix), xp.where(length > 0, 2 * length, 1.0), 0.0
-        )
-        squares = self.atoms(atoms.SQUARE_OVER, self.broadcast(self._own_variable(matrix), top))
+
+        def start(rows: AnyArray) -> AnyArray:
+            length = xp.sqrt(xp.sum(rows**2, axis=1))
+            return xp.where(length > 0, 2 * length, 1.0)
+
+        top = self._by_row_of(matrix, start, lower=0.0, sources=[matrix])
+        # An entry with smooth terms must be non-negative, or the norm is not convex.
+        squares = self.atoms(atoms.SQUARE_OVER, self.broadcast(self.above(matrix), top))
         self.rows(squares.sum([1]) - top.reshape((top.size,)), Kind.LESS, top)
-        result = self._as_kink(top, matrix).reshape(shape)
+        result = self._as_kink(top).reshape(shape)
         self._norms[result] = (matrix, shape)
         return result
-
-    def _own_variable(self, expression: Affine) -> Affine:
-        """For a norm's entries. One with smooth terms must be non-negative, or the norm is not convex."""
-        return self.above(expression) if self.is_atom(expression).any() else self.equal_to(expression)
 
     def argument(self, expression: Affine, quadratic: bool = False) -> Affine:
         """What an atom that is defined everywhere reads in place of `expression`."""
@@ -259,7 +274,7 @@ class Epigraphs(StandIns):
         if not constant.any():
             return result
         offset = (expression.constant().where(constant) + ~constant).offset
-        return result.where(~constant) + self.constant(_as_data(atom(offset)[0], inner.shape)).where(constant)
+        return result.where(~constant) + self.constant(as_data(atom(offset)[0], inner.shape)).where(constant)
 
     def power(self, expression: Affine, p: float) -> Affine:
         if p in (0, 1):
@@ -286,7 +301,7 @@ class Epigraphs(StandIns):
         if not reads.any():
             return plain
         counts = segment_sum(xp.where(other.values[reads] != 0, 1.0, 0.0), other.rows[reads], other.size)
-        shared, positive = _as_data(counts > 0, other.shape), self._arguments[array, True].take(entries)
+        shared, positive = as_data(counts > 0, other.shape), self._arguments[array, True].take(entries)
         if not in_jax(shared) and shared.all():
             return positive
         return positive.where(shared) + plain.where(~shared)
@@ -299,10 +314,12 @@ class Epigraphs(StandIns):
         a, b = self._factor(a, left, b.take(right)), self._factor(b, right, a.take(left))
         if _is_multiple(a) and _is_multiple(b) and np.array_equal(a.slots, b.slots):  # as in `c * x @ x`
             squares = self.apply(atoms.SQUARE, self.expression(a.slots, a.shape))
-            return replace(squares, values=xp.multiply(*self.levels.together(a.values, b.values)))
+            return squares.replace(values=xp.multiply(*self.levels.together(a.values, b.values)))
         return self.atoms(atoms.PRODUCT, [a, b])
 
-    def switch(self, test: Affine, first: Any, second: Any, only_limits: bool = False) -> Affine | None:
+    def switch(
+        self, test: Affine, first: Operand, second: Operand, only_limits: bool = False
+    ) -> Affine | None:
         """`first` where `test > 0` and else `second`, if the form can state that.
 
         An infinite branch becomes a limit on the test. With `only_limits`, no other choice is stated.
@@ -312,14 +329,14 @@ class Epigraphs(StandIns):
         signs = np.where(above == 0, below, above)
         if not signs.any():
             return b if _are_alike(a, b) else None if only_limits else self._choice(test, a, b)
-        above, below = (_as_data(side != 0, a.shape) for side in (above, below))
+        above, below = (as_data(side != 0, a.shape) for side in (above, below))
         rest: Affine | None = b if above.all() else a if below.all() else b.where(above) + a.where(~above)
         if not np.all(above | below):
             finite = ~(above | below)
             other = self.switch(test, a.where(finite), b.where(finite), only_limits)
             rest = other and other + b.where(above) + a.where(below & ~above)
         side = test.where(above & ~below) - test.where(below & ~above) - (above == below)
-        return rest and rest + self._indicator(side) * _as_data(signs, a.shape)
+        return rest and rest + self._indicator(side) * as_data(signs, a.shape)
 
     def _choice(self, test: Affine, a: Affine, b: Affine) -> Affine | None:
         if self.is_confined(a) or self.is_confined(b):  # the domain would hold on both sides
@@ -332,17 +349,12 @@ class Epigraphs(StandIns):
         The row keeps a rounding clear of the edge, beyond which the function is infinite.
         """
         margin = 2 * self.eps * stop_gradient(xp.where(side.terms < np.inf, side.terms, 0.0))
-        side = replace(side, offset=xp.add(*self.levels.together(side.offset, margin)))
+        side = side.replace(offset=xp.add(*self.levels.together(side.offset, margin)))
         levels = self.level_of(side)
         zero = self.columns(side.shape, levels, 0.0, 0.0, 0.0, known=(0.0, np.inf))
         self.rows(self.netted(side), Kind.LESS, zero, levels)
         self.mark_domain()
         return self.confine(zero, least=INFINITE)
-
-
-def _as_data(matrix: Any, shape: tuple[int, ...]) -> Any:
-    """From numbers by entry and node to an array with a first axis of nodes."""
-    return matrix.T.reshape(matrix.shape[1], *shape)
 
 
 def _infinities(expression: Affine) -> np.ndarray:
@@ -354,7 +366,7 @@ def _infinities(expression: Affine) -> np.ndarray:
 def is_constant(expression: Affine) -> np.ndarray:
     """With a first axis of nodes: whether an entry is known to have no coefficient."""
     used = np.ones((len(expression.rows), 1)) if in_jax(expression.values) else 1.0 * (expression.values != 0)
-    return _as_data(segment_sum(used, expression.rows, expression.size) == 0, expression.shape)
+    return as_data(segment_sum(used, expression.rows, expression.size) == 0, expression.shape)
 
 
 def _is_multiple(expression: Affine) -> bool:

@@ -9,16 +9,20 @@ Where all numbers are known, the first hinge gets the whole, whatever the signs,
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, possibly, put, ranges, segment_sum, stop_gradient, xp
 from jaxph._lowering.affine import Affine, join
 
 _ROUNDING = 1e-13
 _MOST_ALIKE = 8  # hinges that are compared with each other
+
+
+#: Numbers for the direction and the shape of an operation's argument, and its entries that have a kink.
+Labels: TypeAlias = tuple[int, int, np.ndarray]
 
 
 class _Hinge(NamedTuple):
@@ -27,7 +31,7 @@ class _Hinge(NamedTuple):
     slots: np.ndarray
     a: Affine
     b: Affine
-    labels: np.ndarray
+    labels: Labels
 
 
 class Hinges:
@@ -37,7 +41,7 @@ class Hinges:
         self._hinges: list[_Hinge] = []
         self._firsts: list[int] = []
 
-    def add(self, top: Affine, a: Affine, b: Affine, labels: np.ndarray) -> None:
+    def add(self, top: Affine, a: Affine, b: Affine, labels: Labels) -> None:
         self._hinges.append(_Hinge(top.slots, a, b, labels))
         self._firsts.append(int(top.slots[0]))
 
@@ -60,7 +64,7 @@ class Hinges:
         weights, scales, alike, offset = expression.levels.together(weights, scales, alike, argument.offset)
         alike = alike & (scales[first] > 0) & (scales[second] > 0)
 
-        def over_alike(numbers: Any) -> Any:
+        def over_alike(numbers: AnyArray) -> AnyArray:
             return numbers + segment_sum(xp.where(alike, numbers[second], 0.0), first, len(at))
 
         sizes = weights * scales
@@ -87,7 +91,7 @@ class Hinges:
             moved += argument.where(settled.T) * xp.sign(stop_gradient(offset)).T
         factors = (weights - shares) / 2
         moved = moved.combine(expression.rows[at], np.arange(len(at)), factors, expression.shape)
-        return replace(expression, values=values) + moved
+        return expression.with_values(values) + moved
 
     def _may_combine(self, hinges: Affine) -> np.ndarray:
         """For each coefficient, whether its entry may have both signs, or hinges of several operations."""
@@ -105,10 +109,14 @@ class Hinges:
         hinges = [self._hinges[k] for k in used]
         places = np.searchsorted(np.concatenate([hinge.slots for hinge in hinges]), slots)
         a, b = (join([hinge[k] for hinge in hinges]).take(places) for k in (1, 2))
-        return a, b, np.concatenate([hinge.labels for hinge in hinges])[places]
+        return (
+            a,
+            b,
+            np.concatenate([np.stack(np.broadcast_arrays(*h.labels), axis=1) for h in hinges])[places],
+        )
 
 
-def _without_rounding(total: Any, gross: Any) -> Any:
+def _without_rounding(total: AnyArray, gross: AnyArray) -> AnyArray:
     return total - stop_gradient(xp.where(abs(total) > _ROUNDING * gross, 0.0, total))
 
 
@@ -118,7 +126,7 @@ def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np
     def numbered(*keys: np.ndarray) -> np.ndarray:
         return np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)[1].ravel()
 
-    def hashed(values: Any, seed: int) -> np.ndarray:
+    def hashed(values: AnyArray, seed: int) -> np.ndarray:
         return np.bincount(argument.rows, values * np.sin(seed * (argument.slots + 1.0)), argument.size)
 
     groups = numbered(rows, hashed(1.0, 1).view(np.int64), *(() if labels is None else labels.T))
@@ -139,12 +147,12 @@ def _pairs(groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return first[apart], order[places][apart]
 
 
-def _are_proportional(argument: Affine, first: np.ndarray, second: np.ndarray) -> Any:
+def _are_proportional(argument: Affine, first: np.ndarray, second: np.ndarray) -> AnyArray:
     """For each pair of entries and each node, up to rounding. Both entries of a pair have the same slots."""
     values, offset, terms = stop_gradient((argument.values, argument.offset, argument.terms))
     (left, pairs), (right, _) = (argument.coefficients_of(side, values.shape[1]) for side in (first, second))
 
-    def total(numbers: Any) -> Any:
+    def total(numbers: AnyArray) -> AnyArray:
         return segment_sum(numbers, pairs, len(first))
 
     u, v = values[left], values[right]

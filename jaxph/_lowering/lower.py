@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, segment_max, xp
+from jaxph._base.process import without_collections
 from jaxph._form.form import Form, Kind
 from jaxph._form.levels import Levels, levels_of
-from jaxph._lowering.affine import Affine
-from jaxph._lowering.builder import Block
+from jaxph._lowering.affine import Affine, by_entry
+from jaxph._lowering.builder import Block, Interval
 from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.operations import Operations
 from jaxph._lowering.risks import RiskBuilder
 from jaxph._lowering.traced import Key, TracedProblem
 from jaxph._statement.constraints import Constraint
+from jaxph._tracing.evaluation import aligned
 from jaxph._verdict.rule import resolution
 from jaxph.risk._outcomes import Outcomes
 from jaxph.sets import Set
@@ -44,7 +46,7 @@ class Lowered(NamedTuple):
     builder: RiskBuilder
     variables: dict[Key, Affine]
     sets: dict[Key, Set]
-    bounds: dict[Key, tuple[Any, Any]]
+    bounds: dict[Key, Interval]
     constraints: dict[Key, Block]
     set_rows: dict[tuple[Key, str], Block]
     limits: dict[str, Block]
@@ -54,6 +56,7 @@ class Lowered(NamedTuple):
     function_slots: int
 
 
+@without_collections()
 def lower(
     problem: TracedProblem,
     most: int,
@@ -68,18 +71,18 @@ def lower(
     """
     levels = levels_of(problem.tree)
     builder = RiskBuilder(levels, most)
-    builder.keeps_kinks = bounds_as_rows
+    builder.keeps_kinks, builder.needs_start = bounds_as_rows, start is not None
     builder.eps = float(np.finfo(next(iter(problem.functions.values())).program.types[0].dtype).eps)
     run = Interpreter(levels, Operations(builder, in_jax(*jax.tree.leaves((problem, start)))))
     sets, variables, bounds = problem.sets(Interpreter(levels)), {}, {}
     for number, (key, shape) in enumerate(problem.variables):
         level = int(levels.of_stage[key[1]])
-        bounds[key] = low, high = by_entry(sets[key], shape)
+        bounds[key] = low, high = _box_of(sets[key], shape)
         low, high = _tightest(levels, low, level), -_tightest(levels, -high, level)
         low, high = levels.together(low, high)
         first = _inside(low, high, number)
         if start is not None:
-            given = levels.at(start[key].reshape(len(start[key]), math.prod(shape)).T, level)
+            given = levels.at(by_entry(start[key]), level)
             given, low_, high_, first = levels.together(given, low, high, first)
             first = xp.where(xp.isfinite(given), xp.clip(given, low_, high_), first)
         held = (-np.inf, np.inf) if bounds_as_rows else (low, high)
@@ -118,19 +121,8 @@ def lower(
         limits[name], losses[name] = builder.rows(risk - bound, Kind.LESS), Measured(function, marks)
     cost = minimised(values.cost)
     objective, marks = builder.risk_by_term(problem.risk, cost, outcomes, True)
-    parts = (
-        variables,
-        sets,
-        bounds,
-        constraints,
-        set_rows,
-        limits,
-        Measured(cost, marks),
-        losses,
-        definitions,
-        slots,
-    )
-    return Lowered(builder.finish(objective), builder, *parts)
+    parts = constraints, set_rows, limits, Measured(cost, marks), losses, definitions, slots
+    return Lowered(builder.finish(objective), builder, variables, sets, bounds, *parts)
 
 
 def _without_rounding(
@@ -154,28 +146,26 @@ def _without_rounding(
     return {key: one(key, row) for key, row in rows.items()}
 
 
-def by_entry(domain: Set, shape: tuple[int, ...]) -> tuple[Any, Any]:
-    def matrix(side: Any) -> Any:
+def _box_of(domain: Set, shape: tuple[int, ...]) -> Interval:
+    def matrix(side: AnyArray) -> AnyArray:
         side = side if np.ndim(side) else np.full(1, side)
-        side = side.reshape(len(side), *[1] * (len(shape) + 1 - side.ndim), *side.shape[1:])
-        return xp.broadcast_to(side, (len(side), *shape)).reshape(len(side), math.prod(shape)).T
+        return by_entry(xp.add(*aligned([side, np.zeros((1, *shape))])))
 
     lower, upper = domain._box()
     return matrix(lower), matrix(upper)
 
 
-def _tightest(levels: Levels, lower: Any, level: int) -> Any:
+def _tightest(levels: Levels, lower: AnyArray, level: int) -> AnyArray:
     """The greatest of the lower bounds within each node of `level`."""
-    held = levels.of(lower)
-    return (
-        lower
-        if held <= level
-        else segment_max(lower.T, levels.ancestors(held)[level], int(levels.counts[level])).T
-    )
+    if (held := levels.of(lower)) <= level:
+        return lower
+    return segment_max(lower.T, levels.ancestors(held)[level], int(levels.counts[level])).T
 
 
-def _inside(lower: Any, upper: Any, seed: int) -> Any:
+def _inside(lower: AnyArray, upper: AnyArray, seed: int) -> AnyArray:
     """A point off the bounds and near zero. Its entries differ, so that it lies on no symmetry."""
     noise = np.random.default_rng(seed).uniform(0.5, 1, (len(lower), 1))
-    margin = noise * xp.minimum((upper - lower) / 2, 0.1 + 0.01 * abs(xp.clip(0.0, lower, upper)))
-    return xp.clip(margin, lower + margin, upper - margin)
+    margin = noise * xp.minimum(
+        (upper - lower) / 2, 0.1 + 0.01 * abs(xp.minimum(xp.maximum(0.0, lower), upper))
+    )
+    return xp.minimum(xp.maximum(margin, lower + margin), upper - margin)

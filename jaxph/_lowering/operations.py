@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
-from jaxph._lowering.affine import Affine, join
+from jaxph._lowering.affine import Affine, as_data, by_entry, join
 from jaxph._lowering.directions import Directions
 from jaxph._lowering.epigraphs import Epigraphs, is_constant
 from jaxph._lowering.uses import Uses
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
-from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, name_of, product_layout, scatter_targets
+from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, is_float, product_layout, scatter_targets
 from jaxph._tracing.program import Op
 
 
@@ -50,7 +51,7 @@ class Operations:
         """As data: the value at the form's start."""
         if isinstance(value, Comparison):
             return (self.at_start(value.margin) > 0) != value.negated
-        return self._form.start(value).T.reshape(-1, *value.shape) if isinstance(value, Affine) else value
+        return as_data(self._form.start(value), value.shape) if isinstance(value, Affine) else value
 
     def shortened(self, value: Any) -> Any:
         return self._form.shortened(value) if isinstance(value, Affine) else value
@@ -59,23 +60,22 @@ class Operations:
         return self._form.state(value, name) if isinstance(value, Affine) else value
 
     def __call__(
-        self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
+        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
     ) -> list[Any]:
-        name = name_of(op)
-        moving = {k for k, arg in enumerate(args) if isinstance(arg, Affine)}
-        numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
-        straight = name == "seam" or is_straight(numbered, moving, results)
+        """`name` is what `name_of` gives for the operation."""
+        straight = name == "seam" or _is_straight(op, args, results)
         if not straight:
-            netted = {id(args[k]): self._form.netted(args[k]) for k in moving}
+            netted = {id(arg): self._form.netted(arg) for arg in args if isinstance(arg, Affine)}
             args = [netted.get(id(arg), arg) for arg in args]
-        self._watch_domains(name, op, args, straight)
-        if any(isinstance(arg, Comparison) for arg in args):
+        if self._form.has_domains:
+            self._watch_domains(name, op, args, straight)
+        if Comparison in map(type, args):
             found = self._of_comparison(op, args, types, results)
         elif name in SWITCHES:
             a, b = self._form.broadcast(*args)
             negated = name in ("ge", "le")
             found = Comparison((a - b) * float(-SWITCHES[name] if negated else SWITCHES[name]), negated)
-        elif not all(jnp.issubdtype(like.dtype, jnp.floating) for like in results):
+        elif not all(is_float(like.dtype) for like in results):
             found = None
         elif 0 in results[0].shape and len(results) == 1:
             found = np.zeros((1, *results[0].shape))
@@ -84,7 +84,7 @@ class Operations:
         if found is None:
             what = {"select_n": "where", "seam": "where", "convert_element_type": "a cast"}.get(name, name)
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
-        return [_simplest(result) for result in (found if isinstance(found, list) else [found])]
+        return list(map(_simplest, found)) if isinstance(found, list) else [_simplest(found)]
 
     def _watch_domains(self, name: str, op: Op, args: list[Any], straight: bool) -> None:
         """Refuse an infinity that the operation might absorb, and note a domain that data might mask."""
@@ -131,17 +131,17 @@ class Operations:
         self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
     ) -> Any:
         form, params, first = self._form, op.params, args[0]
+        if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
+            return self._choose(first, args[1:], results[0].shape)
+        if name in MOVES or name == "seam":
+            return self._move(op, args, types, results)
+        if name in atoms.ELEMENTARY:
+            return form.apply(atoms.ELEMENTARY[name], first)
         label, final, spread = (
             self.directions.label,
             op.outputs[0] in uses.final,
             op.outputs[0] in uses.spread,
         )
-        if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
-            return self._choose(first, args[1:], results[0].shape)
-        if name in (*MOVES, "seam"):
-            return self._move(op, args, types, results)
-        if name in atoms.ELEMENTARY:
-            return form.apply(atoms.ELEMENTARY[name], first)
         rules: dict[str, Callable[[], Any]] = {
             "add": lambda: form.constant(first) + args[1],
             "add_any": lambda: form.constant(first) + args[1],
@@ -227,37 +227,30 @@ class Operations:
 
     def _move(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         """An operation that only copies entries."""
+        if _only_reshapes(op, types[0], results[0]):
+            return [args[0].reshape(results[0].shape)]
         carried = range(len(args))[MOVES.get(op.name, slice(1, None))]
         indices = [arg for k, arg in enumerate(args) if k not in carried]
-        if any(isinstance(index, Affine) for index in indices):
+        if Affine in map(type, indices):
             return None
         if in_jax(*indices):
             return self._by_matrix(op, args, types, results)
-        if op.name in ("reshape", "squeeze") and (op.name == "squeeze" or op.params["dimensions"] is None):
-            return [args[0].reshape(results[0].shape)]
-        parts, count = [args[k] for k in carried], sum(types[k].size for k in carried)
+        parts = [args[k] for k in carried]
         if indices or id(op) not in self._sources:
             self._sources[id(op)] = op, _sources(op, args, carried, types, results)
         found = self._sources[id(op)][1]
-        if op.name == "gather" and np.any(found[0] == count):
-            parts.append(
-                np.full((1, 1), np.nan if op.params["fill_value"] is None else op.params["fill_value"])
-            )
+        if op.name == "gather" and (found[0] == types[0].size).any():
+            filler = op.params["fill_value"]
+            parts.append(np.full((1, 1), np.nan if filler is None else filler))
         whole = join(parts)
-
-        def picked(sources: np.ndarray) -> Affine:
-            return whole.take(sources[0, ...]) if len(sources) == 1 else self._form.picked(whole, sources)
-
-        return list(map(picked, found))
+        return [whole.take(at[0, ...]) if len(at) == 1 else self._form.picked(whole, at) for at in found]
 
     def _scatter(self, op: Op, sign: float, array: Any, indices: Any, updates: Any) -> Affine | None:
         if isinstance(indices, Affine) or in_jax(indices):
             return None
         array, updates = self._form.constant(array), self._form.constant(updates)
-        targets, sources = (
-            scatter_targets(op.params, array.shape, indices, updates.shape),
-            np.arange(updates.size),
-        )
+        targets = scatter_targets(op.params, array.shape, indices, updates.shape)
+        sources = np.arange(updates.size)
         if len(targets) > 1:
             return array + updates.move(targets, sources, array.shape) * sign
         kept = targets[0] >= 0
@@ -265,13 +258,15 @@ class Operations:
 
     def _dot(self, params: Any, a: Any, b: Any, shape: tuple[int, ...]) -> Affine:
         left, right = product_layout(
-            params, *(operand.entries[None] if isinstance(operand, Affine) else operand for operand in (a, b))
+            params, *(x.entries[None] if isinstance(x, Affine) else x for x in (a, b))
         )
         grid = (*left.shape[1:3], right.shape[3], left.shape[3])  # batch, row, column, inner
         left, right = left[:, :, :, None, :], xp.swapaxes(right, 2, 3)[:, :, None]
         if math.prod(grid) * max(len(left), len(right)) > self._form.most:
             raise TooLargeError(f"a product has {math.prod(grid) * max(len(left), len(right)):,} terms")
-        left, right = (xp.broadcast_to(operand, (len(operand), *grid)) for operand in (left, right))
+        left, right = (
+            x if x.shape[1:] == grid else xp.broadcast_to(x, (len(x), *grid)) for x in (left, right)
+        )
         if isinstance(a, Affine) and isinstance(b, Affine):
             return self._form.product(a, b, (left[0], right[0])).sum([3]).reshape(shape)
         moving, sources, weights = (a, left, right) if isinstance(a, Affine) else (b, right, left)
@@ -280,10 +275,9 @@ class Operations:
 
     def _by_matrix(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
         """Any other linear operation, from its effect on each unit vector."""
-        moving = [k for k, arg in enumerate(args) if isinstance(arg, Affine)]
-        numbered = op._replace(inputs=tuple(range(len(args))), outputs=(0,))
-        if not is_straight(numbered, set(moving), results):
+        if not _is_straight(op, args, results):
             return None
+        moving = [k for k, arg in enumerate(args) if isinstance(arg, Affine)]
         whole, fixed = join([args[k] for k in moving]), [k for k in range(len(args)) if k not in moving]
         width = max((len(args[k]) for k in fixed), default=1)
         if (total := width * whole.size * sum(like.size for like in results)) > self._form.most:
@@ -300,15 +294,25 @@ class Operations:
             return [*function(origin), *jax.jacfwd(function)(origin)]
 
         found = by_jax(expansion, [args[k] for k in fixed], [types[k] for k in fixed])
-        return [
-            whole.combine(
-                *np.divmod(np.arange(like.size * whole.size), whole.size),
-                matrix.reshape(len(matrix), -1).T,
-                like.shape,
-            )
-            + offset
-            for like, offset, matrix in zip(results, found, found[len(results) :], strict=False)
-        ]
+
+        def result(like: Any, offset: AnyArray, matrix: AnyArray) -> Affine:
+            targets, sources = np.divmod(np.arange(like.size * whole.size), whole.size)
+            return whole.combine(targets, sources, by_entry(matrix), like.shape) + offset
+
+        return list(map(result, results, found, found[len(results) :]))
+
+
+def _is_straight(op: Op, args: list[Any], results: Sequence[Any]) -> bool:
+    """Whether an operation is affine in those of its operands that are affine arrays."""
+    moving = {number for number, arg in zip(op.inputs, args, strict=True) if type(arg) is Affine}
+    return is_straight(op, moving, {op.outputs[0]: results[0]})
+
+
+def _only_reshapes(op: Op, given: Any, like: Any) -> bool:
+    """Whether a copy from the type `given` to the type `like` leaves all entries in their order."""
+    if op.name == "broadcast_in_dim":
+        return len(given.shape) < 2 and math.prod(given.shape) == math.prod(like.shape)
+    return op.name in ("squeeze", "copy") or (op.name == "reshape" and op.params["dimensions"] is None)
 
 
 def _sources(
@@ -328,6 +332,4 @@ def _sources(
 
 def _simplest(value: Any) -> Any:
     """As data, if no column is left in it."""
-    if isinstance(value, Affine) and not len(value.rows):
-        return value.offset.T.reshape(value.offset.shape[1], *value.shape)
-    return value
+    return as_data(value.offset, value.shape) if isinstance(value, Affine) and not len(value.rows) else value

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from jaxph._base.arrays import xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import in_jax, xp
 from jaxph._form import atoms
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._lowering.affine import Affine
@@ -16,9 +14,10 @@ from jaxph._lowering.epigraphs import Epigraphs
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.operations import Operations
 from jaxph._tracing.program import Traced
-from jaxph.risk import Expectation, Measure
+from jaxph.risk import CVaR, Expectation, Measure, Nested, WorstCase
 from jaxph.risk._outcomes import Outcomes
 
+_POLYHEDRAL = (Expectation, CVaR, WorstCase, Nested)  # the last lowers the measures inside it one by one
 _FEW = 4  # columns of a cost, beyond which a variable stands for them where they would be repeated
 
 
@@ -35,19 +34,20 @@ class RiskBuilder(Epigraphs):
         self, measure: Measure, costs: Affine, outcomes: Outcomes, marked: bool
     ) -> tuple[Affine, list[Affine]]:
         """If `marked`, each term's costs get a column fixed at zero, whose price is the risk weight."""
-        level, children = (
-            self.levels.with_count(count) for count in (outcomes.groups.count, outcomes.groups.size)
-        )
-        known = (self.slot_levels(costs.slots) <= level) & (self._known_from(costs) <= level)
-        sure = replace(costs.only(known).linear(), summed=None)
+        level, children = self._levels_of(outcomes)
+        known = self.slot_levels(costs.slots) <= level
+        early = costs.only(known)
+        known[known] = ~np.isnan(early.plain) | (self.levels.first_known(early.values) <= level)
+        sure = costs.only(known).linear().replace(summed=None)
         values = self.levels.at(sure.values, min(level, self.levels.of(sure.values)))
-        sure = replace(sure, values=values if np.isnan(plain := costs.plain[known]).any() else plain[:, None])
+        sure = sure.replace(values=values if np.isnan(plain := costs.plain[known]).any() else plain[:, None])
         terms, rest = measure._mixture(), costs.only(~known)
         if any(term._is_translation_invariant and not isinstance(term, Expectation) for _, term, _ in terms):
             rest = self._sparse(rest, level, children, len(terms))
         total, marks = self.constant(0.0), []
         for weight, term, _ in terms:
             argument = rest if term._is_translation_invariant else costs
+            self.needs_start |= not isinstance(term, _POLYHEDRAL)
             if marked:
                 marks.append(self.columns((), children, 0.0, 0.0, 0.0))
                 argument = argument + marks[-1]
@@ -55,61 +55,57 @@ class RiskBuilder(Epigraphs):
             total = total + (value + sure if term._is_translation_invariant else value) * weight
         return total, marks
 
-    def _known_from(self, costs: Affine) -> np.ndarray:
-        """For each coefficient, the first level at which it is known."""
-        return np.where(np.isnan(costs.plain), self.levels.first_known(costs.values), 0)
+    def _levels_of(self, outcomes: Outcomes) -> tuple[int, int]:
+        """The level of the groups, and that of their members."""
+        return self.levels.with_count(outcomes.groups.count), self.levels.with_count(outcomes.groups.size)
 
     def _sparse(self, costs: Affine, level: int, children: int, uses: int) -> Affine:
         """The same costs with few columns, where they would otherwise be repeated in many rows."""
         if np.any(self.slot_levels(costs.slots) > children):
             return self.above(costs)
-        costs = replace(costs, summed=None)
-        known = np.maximum(self.slot_levels(costs.slots), self.levels.first_known(costs.values))
-        running = self.constant(0.0)
-        for between in range(level + 1, children):
-            running = running + costs.only(known == between).linear()
-            running = self.above(running) if len(running.rows) > _FEW else running
-        costs = costs.only((known <= level) | (known >= children)) + running
+        costs = costs.replace(summed=None)
+        if children > level + 1:
+            known = np.maximum(self.slot_levels(costs.slots), self.levels.first_known(costs.values))
+            running = self.constant(0.0)
+            for between in range(level + 1, children):
+                running = running + costs.only(known == between).linear()
+                running = self.above(running) if len(running.rows) > _FEW else running
+            costs = costs.only((known <= level) | (known >= children)) + running
         return self.above(costs) if uses > 2 and len(costs.rows) > _FEW else costs
 
     def mean(self, values: Affine, outcomes: Outcomes) -> Affine:
-        level, children = (
-            self.levels.with_count(count) for count in (outcomes.groups.count, outcomes.groups.size)
-        )
+        level, children = self._levels_of(outcomes)
         values, probabilities = self.constant(values), outcomes.probabilities
-        values = values.where(probabilities > 0) if self._may_vanish(outcomes) else values
+        values = values if in_jax(probabilities) else values.where(probabilities > 0)
 
-        def weighted_sum(array: Any, at_level: int) -> Any:
+        def weighted_sum(array: AnyArray, at_level: int) -> AnyArray:
             if self.levels.of(array) <= at_level < children:  # the numbers are the same throughout each node
                 return self.levels.at(array, at_level) * self.levels.sum(probabilities[None], at_level)
             products = xp.multiply(*self.levels.together(array, probabilities[None]))
-            return (
-                products
-                if at_level >= children
-                else self.levels.sum(self.levels.fill(products, children), at_level)
-            )
+            if at_level >= children:
+                return products
+            return self.levels.sum(self.levels.fill(products, children), at_level)
 
         offset, terms = weighted_sum(values.offset, level), weighted_sum(values.terms, level)
-        result = replace(values.constant(), offset=offset, terms=terms, summed=level)
+        result = values.constant().replace(offset=offset, terms=terms, summed=level)
         groups = by_level(np.clip(self.slot_levels(values.slots), level, children))
         if not groups:
             return result
         sums = values.stacked([weighted_sum(values.values[kept], own) for own, kept in groups])
-        order = np.concatenate([kept for _, kept in groups])
-        sums = sums if np.all(order[1:] > order[:-1]) else sums[np.argsort(order)]
-        return replace(result, rows=values.rows, slots=values.slots).with_values(sums)
+        if len(groups) > 1:
+            sums = sums[np.argsort(np.concatenate([kept for _, kept in groups]))]
+        return result.replace(rows=values.rows, slots=values.slots).with_values(sums)
 
-    def _may_vanish(self, outcomes: Outcomes) -> bool:
-        return isinstance(outcomes.probabilities, np.ndarray) and not outcomes.probabilities.all()
-
-    def variable(self, start: Any, lower: float = -np.inf) -> Affine:
+    def variable(self, start: AnyArray, lower: float = -np.inf) -> Affine:
         """One in each of the nodes that `start` has a number for."""
         return self.columns((), self.levels.with_count(len(start)), start[None], lower)
 
-    def start_of(self, costs: Affine, outcomes: Outcomes) -> Any:
-        return self.levels.fill(self.start(costs), self.levels.with_count(outcomes.groups.size))[0]
+    def start_of(self, costs: Affine, outcomes: Outcomes) -> AnyArray:
+        """The costs at the start; zeros if the form needs none."""
+        start = self.start(costs) if self.needs_start else np.zeros((1, 1))
+        return self.levels.fill(start, self._levels_of(outcomes)[1])[0]
 
-    def spread_of(self, start: Any, outcomes: Outcomes) -> Any:
+    def spread_of(self, start: AnyArray, outcomes: Outcomes) -> AnyArray:
         """A positive number for each group, of the size of the differences between its costs."""
         spread = outcomes.max(start) - outcomes.min(start)
         return xp.where(spread > 0, spread, 1 + abs(outcomes.max(start)))
@@ -122,7 +118,7 @@ class RiskBuilder(Epigraphs):
     def at_root(self, costs: Affine) -> Affine:
         """A vector of variables at the root, each no less than one scenario's cost."""
         count = int(self.levels.counts[-1])
-        tops = self.columns((count,), 0, self.levels.fill(self.start(costs), self.levels.last).T)
+        tops = self.columns((count,), 0, lambda: self.levels.fill(self.start(costs), self.levels.last).T)
         self.rows(costs - tops.move(np.zeros((1, 1), int), np.arange(count)[:, None], ()), Kind.LESS)
         return tops
 

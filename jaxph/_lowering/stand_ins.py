@@ -7,16 +7,16 @@ chain `s[t] = s[t - 1] + a[t]` they have `3 * n`. Constants stay outside, so tha
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import distinct, in_jax, xp
 from jaxph._form.form import Kind
 from jaxph._form.levels import Levels
-from jaxph._lowering.affine import Affine, join
-from jaxph._lowering.builder import HINGE, Block, Builder, Scattered
+from jaxph._lowering.affine import Affine, Operand, join
+from jaxph._lowering.builder import HINGE, Block, Builder, Interval, Scattered
 from jaxph._lowering.hinges import Hinges
 
 _GROWN = 6  # columns in a running sum that is read at each step, beyond which it becomes a chain
@@ -33,23 +33,29 @@ class StandIns(Builder):
         self._defined: dict[Hashable, Affine] = {}  # by what they stand for
         self._longest: dict[Hashable, int] = {}  # the most columns that each state may have
 
-    def netted(self, function: Any) -> Affine:
+    def netted(self, function: Operand) -> Affine:
         """The same function, with hinges on one argument combined."""
         expression = self.constant(function)
         if expression.summed is not None:
             return expression
-        hinges = np.flatnonzero(self._kink.known[expression.slots] == HINGE)
+        hinges = (self._kink.known[expression.slots] == HINGE).nonzero()[0]
         return self._hinges.netted(expression, hinges, self.is_plain)
 
     def equal_to(self, expression: Affine, lower: float = -np.inf) -> Affine:
         """A variable with an equality that defines it."""
-        start, levels = self.start(expression), self.level_of(expression)
-        if lower > -np.inf:
-            start = xp.where(start > lower, start, lower + 1 + abs(start))
-        low, high = self.interval(expression)
-        variable = self.columns(expression.shape, levels, start, lower, known=(np.maximum(low, lower), high))
+
+        def start() -> AnyArray:
+            values = self.start(expression)
+            return values if lower == -np.inf else xp.where(values > lower, values, lower + 1 + abs(values))
+
+        def known() -> Interval:
+            low, high = self.interval(expression)
+            return np.maximum(low, lower), high
+
+        levels = self.level_of(expression)
+        variable = self.columns(expression.shape, levels, start, lower, known=known, sources=[expression])
         self.rows(self.netted(expression) - variable, Kind.EQUAL, variable, levels)
-        return self.confine(variable, expression)
+        return variable
 
     def picked(self, array: Affine, sources: np.ndarray) -> Affine:
         """The entries of a vector that `sources` names, with a first axis of nodes.
@@ -69,15 +75,14 @@ class StandIns(Builder):
         if not at_root or slots < _SCATTERED * rare.counts.max() or slots * flat.size < _MANY:
             return array.move(outputs, flat, shape)
         level = self.levels.with_count(len(flat))
-        variable = self.columns(shape, level, self.start(rare)[flat.T, 0])
+        variable = self.columns(shape, level, lambda: self.start(rare)[flat.T, 0], sources=[rare])
         block = self.rows(-variable, Kind.EQUAL, variable, np.full(variable.size, level))
         kept, places = rare.coefficients_of(flat.ravel(), 1)
         self._charge(len(kept))
         nodes, entries = np.divmod(places, flat.shape[1])
-        self.blocks[-1] = block._replace(
-            scattered=Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0])
-        )
-        return self.confine(variable, rare) + array.only(~is_rare).move(outputs, flat, shape)
+        scattered = Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0])
+        self.blocks[-1] = block._replace(scattered=scattered)
+        return variable + array.only(~is_rare).move(outputs, flat, shape)
 
     def ranged(self, residuals: dict[Any, Any]) -> dict[Any, Block]:
         """The rows of those inequalities, of the ones given by name, that limit one array from both sides."""
@@ -112,9 +117,11 @@ class StandIns(Builder):
         offset, size = (
             np.nan_to_num(np.where(nearer, *pair), posinf=0, neginf=0) for pair in ((a, -b), terms)
         )
-        row, (low, high) = replace(upper, offset=offset, terms=size), (b + offset, offset - a)
-        start = xp.clip(*self.levels.together(self.start(row), low, high))
-        return self.rows(row - self.columns(row.shape, levels, start, low, high), Kind.EQUAL, levels=levels)
+        row, (low, high) = upper.replace(offset=offset, terms=size), (b + offset, offset - a)
+        slack = self.columns(
+            row.shape, levels, lambda: xp.clip(*self.levels.together(self.start(row), low, high)), low, high
+        )
+        return self.rows(row - slack, Kind.EQUAL, levels=levels)
 
     def _once(self, define: Callable[[Affine], Affine], linear: Affine) -> Affine:
         """`define(linear)`. The cost and the constraints often read the same sum, or its negative."""
@@ -137,6 +144,8 @@ class StandIns(Builder):
 
     def shortened(self, expression: Affine) -> Affine:
         """The same, with one variable in place of each long affine part."""
+        if len(expression.rows) <= _LONG:
+            return expression
         return self._replaced(expression, ~(self.is_atom(expression) | self.is_infinite(expression)), _LONG)
 
     def state(self, expression: Affine, name: Hashable) -> Affine:
@@ -165,10 +174,18 @@ class StandIns(Builder):
     def _chain(self, steps: Affine) -> Affine:
         """Variables for the running sums along the rows of a matrix."""
         levels = np.maximum.accumulate(self.level_of(steps).reshape(steps.shape), axis=1).ravel()
-        start, low, high = (
-            _running(part, steps.shape) for part in (self.start(steps), *self.interval(steps))
+
+        def known() -> Interval:
+            low, high = self.interval(steps)
+            return _running(low, steps.shape), _running(high, steps.shape)
+
+        sums = self.columns(
+            steps.shape,
+            levels,
+            lambda: _running(self.start(steps), steps.shape),
+            known=known,
+            sources=[steps],
         )
-        sums = self.columns(steps.shape, levels, start, known=(low, high))
         links = (steps.entries > steps.entries[:, :1]).ravel()
         before = sums.take(np.flatnonzero(links) - 1).placed(np.flatnonzero(links), steps.shape)
         block = self.rows(steps + before - sums, Kind.EQUAL, sums, levels)
@@ -178,7 +195,7 @@ class StandIns(Builder):
     def _written_out(self, steps: Affine) -> Affine:
         """The running sums along the rows of a matrix, with a variable for each long stretch."""
         offset, terms = (_running(part, steps.shape) for part in (steps.offset, steps.terms))
-        constant, linear = replace(steps.constant(), offset=offset, terms=terms), steps.linear()
+        constant, linear = steps.constant().replace(offset=offset, terms=terms), steps.linear()
         if not len(steps.rows):
             return constant
         order, blocks, total = steps.entries.T, [], None
@@ -191,7 +208,7 @@ class StandIns(Builder):
         return join(blocks).take(np.arange(steps.size).reshape(order.shape).T) + constant
 
 
-def _running(numbers: Any, shape: tuple[int, ...]) -> Any:
+def _running(numbers: AnyArray, shape: tuple[int, ...]) -> AnyArray:
     """Running sums along the rows of a matrix of this shape, whose numbers are by entry and node."""
     return xp.cumsum(numbers.reshape(*shape, numbers.shape[1]), axis=1).reshape(numbers.shape)
 
@@ -205,6 +222,6 @@ def _grows(steps: Affine) -> bool:
 
 def _up_to_sign(linear: Affine) -> tuple[float, Hashable]:
     """The sign of the first coefficient, and a key that an array shares only with itself and its negative."""
-    sign = -1.0 if linear.values.flat[np.argmax(linear.values != 0)] < 0 else 1.0
+    sign = -1.0 if linear.values.flat[(linear.values != 0).argmax()] < 0 else 1.0
     parts = (linear.rows, linear.slots, sign * linear.values + 0.0)
     return sign, (linear.shape, *(part.tobytes() for part in parts))

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxph._base.axes import Axes
 from jaxph._base.nodes import nodes_of
+from jaxph._base.process import without_collections
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._base.tree import ScenarioTree
 from jaxph._form.form import NotCoveredError
@@ -157,6 +158,7 @@ def _types(tree: Any, leading: int = 0) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[leading:], leaf.dtype), tree)
 
 
+@without_collections()
 def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
     """Bad input raises `ValueError`.
 
@@ -301,4 +303,5 @@ def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...], any_set:
 @functools.lru_cache(maxsize=64)
 def _traced_rows(structure: Any, shapes: tuple[tuple[int, ...], ...], dtype: Any) -> Traced:
     x, *numbers = (jax.ShapeDtypeStruct(shape, dtype) for shape in shapes)
-    return trace(lambda x, domain: domain._rows(x), x, structure.unflatten(numbers))
+    rows = jax.disable_jit()(lambda x, domain: domain._rows(x))  # which halves the time to trace them
+    return trace(rows, x, structure.unflatten(numbers))

@@ -29,21 +29,23 @@ class Uses(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def uses_of(program: Program, carried: range) -> Uses:
     """The outputs at the places `carried` are a state, which a later call reads."""
-    moving, kept = program.reach(program.arguments[0]), [program.outputs[k] for k in carried]
+    moving, kept = program.moving, [program.outputs[k] for k in carried]
     ops = [(op, math.prod(steps)) for op, steps in flow(program.ops) if not moving.isdisjoint(op.inputs)]
-    straight = [op for op, _ in ops if is_straight(op, moving, program.types)]
+    straight, entries = [], [math.prod(like.shape) for like in program.types]
     # Each output and each operand of a nonlinear operation is a reader, of so many entries.
-    sizes = {(value, -1): program.types[value].size for value in program.outputs}
+    sizes = {(value, -1): entries[value] for value in program.outputs}
     for op, steps in ops:
-        if not is_straight(op, moving, program.types):
-            sizes |= {(value, op.outputs[0]): program.types[value].size * steps for value in op.inputs}
+        if is_straight(op, moving, program.types):
+            straight.append(op)
+        else:
+            sizes |= {(value, op.outputs[0]): entries[value] * steps for value in op.inputs}
     curved = {value for value, reader in sizes if reader >= 0}.union(kept)
     closure(straight[::-1], curved, lambda op: () if curved.isdisjoint(op.outputs) else op.inputs)
     readers = _readers(straight, list(sizes))
 
-    def is_spread(value: int, entries: int) -> bool:
+    def is_spread(value: int, count: int) -> bool:
         found = readers[value]
-        return len(found) > _MANY_READERS or 2 * sum(sizes[reader] for reader in found) >= entries
+        return len(found) > _MANY_READERS or 2 * sum(sizes[reader] for reader in found) >= count
 
     states = {value: first for value, first in _unrolled(ops, program) if is_spread(value, 2 * _GENERATIONS)}
     for op, steps in ops:
@@ -51,7 +53,7 @@ def uses_of(program: Program, carried: range) -> Uses:
             states[op.inputs[1]] = op.inputs[1]
     return Uses(
         frozenset(value for op, _ in ops for value in op.outputs) - curved,
-        frozenset(value for value in moving if is_spread(value, program.types[value].size)),
+        frozenset(value for value in moving if is_spread(value, entries[value])),
         states | dict(zip(kept, kept, strict=True)),
     )
 

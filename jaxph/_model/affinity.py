@@ -49,8 +49,6 @@ _BILINEAR = {
     "bcoo_dot_general",
     "bcsr_dot_general",
 }
-
-
 #: Operations on each entry by itself.
 ELEMENTWISE = {
     *("add", "add_any", "sub", "neg", "mul", "div", "copy", "convert_element_type", "select_n", "max", "min"),
@@ -80,7 +78,7 @@ def is_elementwise(op: Op) -> bool:
 
 def curved_values(program: Program) -> set[int]:
     """The values that are not known to be affine in the program's first argument."""
-    return curved_among(program.opened, program.reach(program.arguments[0]), program.types)
+    return curved_among(program.opened, program.moving, program.types)
 
 
 def curved_among(ops: Sequence[Op], moving: set[int], types: Sequence[Any]) -> set[int]:
@@ -118,12 +116,12 @@ def refuse_curved_equalities(constraints: Program) -> None:
             )
 
 
-def is_straight(op: Op, moving: set[int], types: Sequence[Any]) -> bool:
+def is_straight(op: Op, moving: set[int], types: Sequence[Any] | dict[int, Any]) -> bool:
     """Whether an operation is affine in those of its operands that are `moving`."""
-    depends = [value in moving for value in op.inputs]
     # An index that depends on the decisions is curved already: it went through an integer.
     if op.name in MOVES or op.name in SUMS or op.name == "pass":
         return True
+    depends = [value in moving for value in op.inputs]
     if op.name in _BILINEAR:
         return sum(depends) == 1
     if op.name in _LINEAR:

@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.arrays import take
 from jaxph._model.affinity import MOVES, curved_among, curved_values
 from jaxph._model.kinks import live_ops
 from jaxph._model.switches import SWITCHES, Switches, infinite_literal
 from jaxph._tracing.editing import Editor
-from jaxph._tracing.program import Op, Program, closure, flow
+from jaxph._tracing.program import Op, Program, downstream, flow, passes
 from jaxph._tracing.trace import WHOLE_CALLS
 
 _MOST_MULTIPLIERS = 1_000_000  # of a sort, which has one for each entry and each rank that is read
@@ -35,11 +36,11 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
     if not any(
         op.name in _CANDIDATES or (op.name == "dot_general" and _negated_data(program, op))
         for op in program.opened
-        if op.name not in kept
+        if op.name not in kept and op.outputs[0] in program.moving
     ):
         return program
     program = _without_absorbed_infinities(program)
-    editor, moving = Editor(program), program.reach(program.arguments[0])
+    editor, moving = Editor(program), program.moving
     live = {value for op, _ in live_ops(program) for value in op.outputs}
 
     def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
@@ -60,7 +61,9 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
 
 def _without_absorbed_infinities(program: Program) -> Program:
     """Put `c` for `-inf` in `max(where(test, a, -inf), c)`, which `max(a, where=test, initial=c)` gives."""
-    source, moving = {op.outputs[0]: op for op in program.opened}, program.reach(program.arguments[0])
+    if not any(op.name == "literal" and np.isinf(op.params["value"]).any() for op in program.opened):
+        return program
+    source, moving = {op.outputs[0]: op for op in program.opened}, program.moving
     editor, unknown = Editor(program), Op("input", (), (), {})
 
     def restate(op: Op, inner: int, floor: int) -> bool:
@@ -91,15 +94,13 @@ def _without_absorbed_infinities(program: Program) -> Program:
             ):
                 editor.ops.append(op)
 
-    if not any(op.name == "literal" and np.isinf(op.params["value"]).any() for op in program.opened):
-        return program
     edit(program.ops, program.outputs)
     return editor.finish(program.outputs, program.structure)
 
 
 def hidden_kinks(program: Program) -> set[str]:
     """The names of the operations that may have kinks which the solver cannot see."""
-    moving, curved, found = program.reach(program.arguments[0]), curved_values(program), set()
+    moving, curved, found = program.moving, curved_values(program), set()
     for op, _ in live_ops(program):
         indices = (
             op.inputs[:1]
@@ -139,13 +140,8 @@ def _restate(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int], 
 def _is_affine_inside(program: Program, op: Op, moving: set[int]) -> bool:
     """Whether a function with its own derivative is affine in the decisions, which leaves no use for that."""
     body = op.params["body"]
-    given = [
-        Op("pass", (old,), (new,), {}) for old, new in zip(op.inputs[::-1], body.inputs[::-1], strict=False)
-    ]
-    ops = [*given, *(inner for inner, _ in flow(body.ops))]
-    reached = set(moving)
-    closure(ops, reached, lambda other: () if reached.isdisjoint(other.inputs) else other.outputs)
-    return curved_among(ops, reached, program.types).isdisjoint(body.outputs)
+    ops = [*passes(op.given, body.inputs), *(inner for inner, _ in flow(body.ops))]
+    return curved_among(ops, downstream(ops, moving), program.types).isdisjoint(body.outputs)
 
 
 def _negated_data(program: Program, op: Op) -> Op | None:
@@ -228,19 +224,22 @@ def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> 
         return False
     if len(op.outputs) > 1:  # the indices
         editor.ops.append(op._replace(outputs=(editor.new(editor.types[op.outputs[0]]), op.outputs[1])))
-    (row,) = editor.call(lambda values: jnp.moveaxis(values, axis, -1)[..., None, :], op.inputs)
-    lead, counts, sums = editor.types[row].shape[:-2], tuple(cuts[1:-1].tolist()), []
-    if counts:
-        like = editor.like(row, (*lead, len(counts)))
-        sums = [editor.emit("largest", [row], like, counts=counts, axes=(len(lead) + 1,))]
+    lead, counts = source.shape[:axis] + source.shape[axis + 1 :], tuple(cuts[1:-1].tolist())
+    last, order = len(lead), (*range(axis), *range(axis + 1, source.ndim), axis)
+    (row,) = editor.call(lambda values: lax.reshape(values, (*lead, 1, size), order), op.inputs)
+    like = editor.like(row, (*lead, len(counts)))
+    sums = [editor.emit("largest", [row], like, counts=counts, axes=(last + 1,))] if counts else []
     run = np.searchsorted(cuts, ranks, side="right") - 1
 
-    def entries(row: Array, *sums: Array) -> Any:
-        total = jnp.sum(row, axis=-1)
-        runs = jnp.concatenate([*sums, total], axis=-1) - jnp.concatenate(
-            [jnp.zeros_like(total), *sums], axis=-1
+    def entries(row: Array, *sums: Array) -> Array:
+        """In `lax`, which is traced several times as fast as `jax.numpy`."""
+        total = lax.reduce_sum(row, [last + 1])
+        ends = lax.concatenate([*sums, total], last)
+        runs = lax.sub(ends, lax.concatenate([np.zeros(total.shape, row.dtype), *sums], last))
+        means = lax.div(runs, np.diff(cuts).astype(row.dtype).reshape(*[1] * last, -1))
+        return lax.transpose(
+            take(lax.transpose(means, (last, *range(last))), run), np.argsort((axis, *order[:-1]))
         )
-        return jnp.moveaxis((runs / np.diff(cuts).astype(row.dtype))[..., run], -1, axis)
 
     editor.define(op.outputs[:1], entries, [row, *sums])
     return True

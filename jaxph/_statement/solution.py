@@ -58,11 +58,13 @@ def deferring(function: Callable[[Any], Any], field: Any) -> Any:
 
 def on_device(fields: Fields) -> Fields:
     """A solution's fields as it holds them. The evidence is no part of it."""
-    return fields | {
-        name: deferring(lambda tree: jax.device_put(in_working_precision(tree)), field)
-        for name, field in fields.items()
-        if name != "_evidence"
-    }
+
+    def put(tree: Any) -> Any:
+        return jax.device_put(in_working_precision(tree))
+
+    waiting = {name: deferring(put, field) for name, field in fields.items() if isinstance(field, Deferred)}
+    ready = {name: field for name, field in fields.items() if name not in waiting and name != "_evidence"}
+    return fields | waiting | put(ready)
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -45,8 +45,7 @@ class Editor(Builder):
             return list(old.outputs)
 
         body, outer = self.body(list(old.inputs), build)
-        given = op.inputs[len(op.inputs) - len(old.inputs) :]
-        self.ops.append(op._replace(inputs=(*sorted(outer), *given), params=op.params | {"body": body}))
+        self.ops.append(op._replace(inputs=(*sorted(outer), *op.given), params=op.params | {"body": body}))
 
     def finish(self, outputs: Sequence[int], structure: Any = None, **changes: Any) -> Program:
         changes["stated"] = self.program.stated or len(self.program.types)

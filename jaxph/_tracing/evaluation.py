@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
 from jaxph._tracing.program import Op, hashable
 
@@ -24,6 +26,7 @@ _BOOLEAN = frozenset({np.dtype(bool)})
 _FLOAT = frozenset(map(np.dtype, ("float32", "float64")))
 _INTEGER = frozenset(map(np.dtype, ("int8", "int16", "int32", "int64", "uint8", "uint16", "uint32")))
 _NUMBER, _BITS, _REAL = _FLOAT | _INTEGER, _BOOLEAN | _INTEGER, _BOOLEAN | _FLOAT | _INTEGER
+_RANK = operator.attrgetter("ndim")
 _PLACEMENT = frozenset({"sharding", "out_sharding", "weak_type"})  # parameters that change no value
 
 
@@ -45,21 +48,26 @@ def is_key(array: Any) -> bool:
     return not isinstance(array.dtype, np.dtype) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
-def widened(array: Any) -> Any:
+@functools.cache
+def is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def widened(array: AnyArray) -> AnyArray:
     """With floats in float64, and in NumPy unless it is traced."""
-    if isinstance(array, jax.Array) and is_key(array):
-        array = jax.random.key_data(array)
-    array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
-    is_narrow = jnp.issubdtype(array.dtype, jnp.floating) and array.dtype != np.float64
-    return array.astype(np.float64) if is_narrow else array
+    if type(array) is not np.ndarray:
+        if isinstance(array, jax.Array) and is_key(array):
+            array = jax.random.key_data(array)
+        array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+    return array.astype(np.float64) if is_float(array.dtype) and array.dtype.itemsize != 8 else array
 
 
 def name_of(op: Op) -> str:
     """The operation's name, or for one of JAX's own functions that is known here, that function's."""
-    name = op.params.get("name") if op.name == "custom_jvp_call" else None
-    if op.name == "custom_jvp_call" and name is None:
-        body = op.params["call_jaxpr"]
-        name = getattr(body, "jaxpr", body).debug_info.func_name
+    if op.name != "custom_jvp_call":
+        return op.name
+    body = op.params["call_jaxpr"]
+    name = op.params.get("name") or getattr(body, "jaxpr", body).debug_info.func_name
     return name if name in ("logaddexp", "xlogy") else op.name
 
 
@@ -79,13 +87,15 @@ def prepared(
     """`evaluate` as a function of the operands, for an operation that is applied many times."""
     rule = rule_for(op, types, results)
     narrow = narrow or (op.name == "convert_element_type" and types[0].dtype == np.float64)
+    function = rule and functools.partial(rule.apply, op.params, results[0])
+    is_typed = not narrow and results[0].dtype in _FLOAT
 
-    def apply(args: Sequence[Any]) -> list[Any]:
-        found = rule.apply(op.params, results[0], *args) if rule else None
+    def apply(args: Sequence[AnyArray]) -> list[AnyArray]:
+        found = function(*args) if function else None
         if found is None:
             return by_jax(op, args, types)
         if not isinstance(found, list):
-            return [as_typed(found, results[0], narrow)]
+            return [found if is_typed else as_typed(found, results[0], narrow)]
         return [as_typed(array, like, narrow) for array, like in zip(found, results, strict=True)]
 
     return apply
@@ -93,11 +103,11 @@ def prepared(
 
 def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | None:
     rule = RULES.get(name_of(op))
-    if rule is None or any(like.dtype not in rule.dtypes for like in (*types, *results)):
+    if rule is None or not rule.dtypes.issuperset([like.dtype for like in (*types, *results)]):
         return None
-    given = (name for name, value in op.params.items() if value is not None and name not in _PLACEMENT)
+    given = {name for name, value in op.params.items() if value is not None} - _PLACEMENT
     whole = op.name in ("custom_jvp_call", "hypot")  # whose parameters describe a call
-    return rule if whole or all(name in rule.params for name in given) else None
+    return rule if whole or given.issubset(rule.params) else None
 
 
 def as_typed(array: Any, like: Any, narrow: bool) -> Any:
@@ -122,24 +132,20 @@ class _Mapped:
 
     def __call__(self, *args: Any) -> list[Any]:
         def one(*operands: Any) -> list[Any]:
-            typed = (
-                operand
-                if isinstance(dtype, np.dtype)
-                else jax.random.wrap_key_data(operand, impl=_generator(dtype))
-                for operand, dtype in zip(operands, self.dtypes, strict=True)
-            )
-            return [
-                jax.random.key_data(r) if is_key(r) else r for r in map(jnp.asarray, self.function(*typed))
-            ]
+            typed = map(_as_operand, operands, self.dtypes)
+            results = map(jnp.asarray, self.function(*typed))
+            return [jax.random.key_data(result) if is_key(result) else result for result in results]
 
         return jax.vmap(one, self.axes)(*args) if 0 in self.axes else [result[None] for result in one(*args)]
 
 
-def _generator(dtype: Any) -> Any:
-    """The generator of keys that have this dtype."""
+def _as_operand(array: AnyArray, dtype: Any) -> AnyArray:
+    """Keys from their bits, if `dtype` is a key's. Any other array stays as it is."""
+    if isinstance(dtype, np.dtype):
+        return array
     found = []
     jax.eval_shape(lambda key: found.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), dtype))
-    return found[0]
+    return jax.random.wrap_key_data(array, impl=found[0])
 
 
 @functools.lru_cache(maxsize=256)
@@ -167,20 +173,19 @@ def as_numbers(like: Any) -> Any:
     return jax.ShapeDtypeStruct(like.shape, np.int32)
 
 
-def aligned(args: Sequence[Any]) -> list[Any]:
+def aligned(args: Sequence[AnyArray]) -> Sequence[AnyArray]:
     """With equally many axes, so that they broadcast as they would without the axis of nodes."""
-    rank = max(arg.ndim for arg in args)
-    return [
-        arg if arg.ndim == rank else arg.reshape(len(arg), *[1] * (rank - arg.ndim), *arg.shape[1:])
-        for arg in args
-    ]
+    if len(ranks := set(map(_RANK, args))) == 1:
+        return args
+    return [arg.reshape(len(arg), *[1] * (max(ranks) - arg.ndim), *arg.shape[1:]) for arg in args]
 
 
 def _shifted(axes: Sequence[int]) -> tuple[int, ...]:
-    return tuple(int(axis) + 1 for axis in axes)
+    return tuple([int(axis) + 1 for axis in axes])
 
 
-def _full(args: Sequence[Any]) -> list[Any]:
+def equally_wide(args: Sequence[AnyArray]) -> list[AnyArray]:
+    """With an array that all nodes share repeated for each."""
     width = max(map(len, args))
     return [arg if len(arg) == width else xp.broadcast_to(arg, (width, *arg.shape[1:])) for arg in args]
 
@@ -192,18 +197,20 @@ def _reshaped(params: Any, like: Any, a: Any, *_: Any) -> Any:
 
 
 def _broadcast(params: Any, like: Any, a: Any, *_: Any) -> Any:
-    sizes = dict(zip(params["broadcast_dimensions"], a.shape[1:], strict=True))
-    narrow = a.reshape(len(a), *(sizes.get(axis, 1) for axis in range(like.ndim)))
+    sizes = [1] * len(like.shape)
+    for axis, size in zip(params["broadcast_dimensions"], a.shape[1:], strict=True):
+        sizes[axis] = size
+    narrow = a.reshape(len(a), *sizes)
     return narrow if narrow.shape[1:] == like.shape else xp.broadcast_to(narrow, (len(a), *like.shape))
 
 
 def _slice(params: Any, like: Any, a: Any) -> Any:
-    strides = params["strides"] or [1] * like.ndim
+    strides = params["strides"] or [1] * (a.ndim - 1)
     return a[(slice(None), *map(slice, params["start_indices"], params["limit_indices"], strides))]
 
 
 def _pad(params: Any, like: Any, a: Any, filler: Any) -> Any:
-    a, filler = _full(aligned([a, filler]))
+    a, filler = equally_wide(aligned([a, filler]))
     for axis, (low, _, gap) in enumerate(params["padding_config"], 1):
         source, between = np.divmod(np.arange(like.shape[axis - 1]) - low, gap + 1)
         source = np.where((between == 0) & (source >= 0) & (source < a.shape[axis]), source, a.shape[axis])
@@ -252,8 +259,8 @@ def product_layout(params: Any, a: Any, b: Any) -> tuple[Any, Any]:
     """A `dot_general`'s operands as `(nodes, batch, rows, inner)` and `(nodes, batch, inner, columns)`."""
 
     def arranged(array: Any, *groups: Sequence[int]) -> Any:
-        sizes = (math.prod(array.shape[axis + 1] for axis in group) for group in groups)
-        return xp.transpose(array, (0, *_shifted([k for group in groups for k in group]))).reshape(
+        sizes = [math.prod([array.shape[axis + 1] for axis in group]) for group in groups]
+        return array.transpose(0, *_shifted([k for group in groups for k in group])).reshape(
             len(array), *sizes
         )
 
@@ -348,16 +355,15 @@ def _write(a: Any, targets: Any, updates: Any, sign: int = 0) -> Any:
     size = math.prod(a.shape[1:])
     exact = sign and a.dtype.kind != "f" and not in_jax(a, targets, updates)  # `segment_sum` gives floats
     if len(targets) == 1 and not exact and not in_jax(a, targets, updates):  # one map for all nodes
-        a, updates = _full([a, updates])
+        a, updates = equally_wide([a, updates])
         columns, given = np.where(targets[0] < 0, size, targets[0]), updates.reshape(len(a), targets.size)
         if sign:
-            return a + (sign * segment_sum(given.T, columns, size + 1)[:-1].T).reshape(a.shape).astype(
-                a.dtype
-            )
+            sums = segment_sum(given.T, columns, size + 1)[:-1].T
+            return a + (sign * sums).reshape(a.shape).astype(a.dtype)
         written = np.concatenate([a.reshape(len(a), size), np.zeros((len(a), 1), a.dtype)], axis=1)
         written[:, columns] = given
         return written[:, :-1].reshape(a.shape)
-    a, targets, updates = _full([a, targets, updates])
+    a, targets, updates = equally_wide([a, targets, updates])
     places = xp.where(targets < 0, a.size, targets + size * np.arange(len(a))[:, None]).ravel()
     if exact:
         np.add.at(sums := np.zeros(a.size + 1, a.dtype), places, updates.ravel())
@@ -476,12 +482,12 @@ RULES: dict[str, Rule] = {
     "slice": Rule(_slice, _REAL, ("start_indices", "limit_indices", "strides")),
     "pad": Rule(_pad, _REAL, ("padding_config",)),
     "concatenate": Rule(
-        lambda params, like, *args: xp.concatenate(_full(args), axis=params["dimension"] + 1),
+        lambda params, like, *args: xp.concatenate(equally_wide(args), axis=params["dimension"] + 1),
         _REAL,
         ("dimension",),
     ),
     "stack": Rule(
-        lambda params, like, *args: xp.stack(_full(args), axis=params["axis"] + 1), _REAL, ("axis",)
+        lambda params, like, *args: xp.stack(equally_wide(args), axis=params["axis"] + 1), _REAL, ("axis",)
     ),
     "unstack": Rule(lambda params, like, a: list(xp.moveaxis(a, params["axis"] + 1, 0)), _REAL, ("axis",)),
     "split": Rule(

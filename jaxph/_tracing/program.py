@@ -95,6 +95,11 @@ class Op(NamedTuple):
 
         return function(*self.split(args))
 
+    @property
+    def given(self) -> tuple[int, ...]:
+        """The operands that its body takes as inputs."""
+        return self.inputs[len(self.inputs) - len(self.params["body"].inputs) :]
+
     def split(self, args: Sequence[Any]) -> tuple[dict[int, Any], list[Any]]:
         count = len(args) - len(self.params["body"].inputs)
         return dict(zip(self.inputs[:count], args, strict=False)), list(args[count:])
@@ -110,13 +115,11 @@ def flow(ops: Iterable[Op], steps: tuple[int, ...] = ()) -> Iterator[tuple[Op, t
             yield op, steps
             continue
         body, inner = op.params["body"], (*steps, op.params["length"])
-        given = op.inputs[len(op.inputs) - len(body.inputs) :]
-        for k, (source, target) in enumerate(zip(given, body.inputs, strict=True)):
+        for k, (source, target) in enumerate(zip(op.given, body.inputs, strict=True)):
             again = body.outputs[k : k + 1] if k < op.params["carried"] else ()
             yield Op("pass", (source, *again), (target,), {}), inner
         yield from flow(body.ops, inner)
-        for source, target in zip(body.outputs, op.outputs, strict=True):
-            yield Op("pass", (source,), (target,), {}), steps
+        yield from ((copy, steps) for copy in passes(body.outputs, op.outputs))
 
 
 def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[int]]) -> set[int]:
@@ -127,6 +130,17 @@ def closure(ops: Sequence[Op], found: set[int], adds: Callable[[Op], Iterable[in
         for op in ops:
             found.update(adds(op))
     return found
+
+
+def downstream(ops: Sequence[Op], sources: Iterable[int]) -> set[int]:
+    """The `sources`, and the results of `ops` that depend on them."""
+    reached = set(sources)
+    return closure(ops, reached, lambda op: () if reached.isdisjoint(op.inputs) else op.outputs)
+
+
+def passes(sources: Iterable[int], targets: Iterable[int]) -> list[Op]:
+    """Operations that copy each source to its target, for analyses that follow values into a body."""
+    return [Op("pass", (source,), (target,), {}) for source, target in zip(sources, targets, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +168,10 @@ class Program:
 
     @functools.cached_property
     def _hash(self) -> int:
-        return hash(self._key)
+        """Of the outline alone, since the parameters take far longer to read."""
+        return hash(
+            (tuple(op[:3] for op in self.ops), self.outputs, tuple(like.shape for like in self.types))
+        )
 
     def __hash__(self) -> int:
         return self._hash
@@ -166,11 +183,14 @@ class Program:
     def opened(self) -> list[Op]:
         return [op for op, _ in flow(self.ops)]
 
+    @functools.cached_property
+    def moving(self) -> set[int]:
+        """The values that depend on the first argument."""
+        return self.reach(self.arguments[0])
+
     def reach(self, sources: Iterable[int]) -> set[int]:
         """The values that depend on any of `sources`. A loop's results count as one."""
-        reached = set(sources)
-        ops = self.opened + [op for op in self.ops if op.name == "loop"]
-        return closure(ops, reached, lambda op: () if reached.isdisjoint(op.inputs) else op.outputs)
+        return downstream(self.opened + [op for op in self.ops if op.name == "loop"], sources)
 
     def select(self, outputs: Sequence[int], structure: Any = None) -> Program:
         """The part that computes `outputs`."""
@@ -181,6 +201,13 @@ class Program:
                 ops.append(op)
         structure = structure or jax.tree.structure(list(outputs))
         return _first_seen(replace(self, ops=tuple(ops[::-1]), outputs=tuple(outputs), structure=structure))
+
+    def bind(self, constants: Iterable[Any], args: Sequence[Any]) -> dict[int, Any]:
+        """The constants and the leaves of the arguments, by their numbers."""
+        values = dict(zip(self.constants, constants, strict=True))
+        for numbers, arg in zip(self.arguments, args, strict=True):
+            values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
+        return values
 
     def result_types(self) -> Any:
         return self.structure.unflatten([self.types[value] for value in self.outputs])
@@ -208,22 +235,20 @@ class Traced(Struct):
     constants: tuple[Any, ...]
 
     def __call__(self, *args: Any) -> Any:
-        program = self.program
-        values = dict(zip(program.constants, self.constants, strict=True))
-        for numbers, arg in zip(program.arguments, args, strict=True):
-            values.update(zip(numbers, jax.tree.leaves(arg), strict=True))
-        run(program.ops, values)
-        return program.structure.unflatten([jnp.asarray(values[i]) for i in program.outputs])
+        values = run(self.program.ops, self.program.bind(self.constants, args))
+        return self.program.structure.unflatten([jnp.asarray(values[i]) for i in self.program.outputs])
 
 
 def hashable(value: Any) -> Any:
+    if value is None or type(value) in (int, bool, str):
+        return value
     if isinstance(value, dict):
         # Only JAX's own derivative rules are still attached. Their function decides them.
         return tuple((k, hashable(v)) for k, v in sorted(value.items()) if k != "jvp_jaxpr_fun")
     if isinstance(value, Op):
         return value.name, value.inputs, value.outputs, hashable(value.params)
     if isinstance(value, tuple | list):
-        return tuple(hashable(item) for item in value)
+        return tuple(map(hashable, value))
     if isinstance(value, np.generic | np.ndarray):
         return _content(value)
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):

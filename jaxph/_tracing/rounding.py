@@ -12,7 +12,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxph._tracing.program import Op, Program, Traced, closure, flow
+from jaxph._tracing.program import Op, Program, Traced, closure, downstream, flow, passes
 
 _STEPS = {"floor", "ceil", "round", "rem", "convert_element_type"}
 
@@ -43,17 +43,15 @@ def rounding_state(functions: dict[str, Traced], decided: Sequence[int], count: 
         stage = replace(
             stage, rounded=frozenset(a for a, b in zip(new, last, strict=True) if b in found["terminal"])
         )
-    again = [Op("pass", (a,), (b,), {}) for a, b in zip(new, old, strict=True)]
-    found["stage"] = _narrow(stage, stage.arguments[0][:first], again)
+    found["stage"] = _narrow(stage, stage.arguments[0][:first], passes(new, old))
     return {name: f._with(program=replace(f.program, rounded=found[name])) for name, f in functions.items()}
 
 
 def _narrow(program: Program, decisions: Iterable[int], more: Sequence[Op] = ()) -> frozenset[int]:
     types = program.types
-    if not any(like.dtype == np.float32 for like in types):
+    if np.dtype(np.float32) not in {like.dtype for like in types}:
         return frozenset()
-    ops, moving = [*_opened(program.ops), *more], set(decisions)
-    closure(ops, moving, lambda op: () if moving.isdisjoint(op.inputs) else op.outputs)
+    moving = downstream(ops := [*_opened(program.ops), *more], decisions)
 
     def is_float(value: int) -> bool:
         return bool(jnp.issubdtype(types[value].dtype, jnp.inexact))
@@ -78,7 +76,4 @@ def _opened(ops: Iterable[Op]) -> Iterator[Op]:
             yield op
             continue
         body = op.params["body"]
-        given = op.inputs[len(op.inputs) - len(body.inputs) :]
-        yield from (Op("pass", (old,), (new,), {}) for old, new in zip(given, body.inputs, strict=True))
-        yield from _opened(body.ops)
-        yield from (Op("pass", (old,), (new,), {}) for old, new in zip(body.outputs, op.outputs, strict=True))
+        yield from (*passes(op.given, body.inputs), *_opened(body.ops), *passes(body.outputs, op.outputs))

@@ -2,7 +2,7 @@
 
 A function is traced anew for every solve, so whatever it reads is current. Since equal programs share a
 compilation, that costs no more than the tracing. JAX has caches of its own, for jitted functions and the
-bodies of loops: a function that has any is traced once more, past those.
+bodies of loops. Once those may hold something, a function that has any is traced once more, past them.
 """
 
 from __future__ import annotations
@@ -12,6 +12,7 @@ import functools
 import inspect
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -38,7 +39,9 @@ _DEEPEST_RULE = 3  # the second derivative of a solution is the third of a cost
 _JAX_SOURCE = os.path.dirname(inspect.getfile(jax)) + os.sep
 
 # JAX keeps the trace of a jitted function or a loop's body for as long as this has the same value.
-_occasion, _occasions = jax.make_user_context(), itertools.count()
+# Occasion 0 is shared by all first attempts, so that JAX's own functions are traced only once.
+_occasion, _occasions = jax.make_user_context(), itertools.count(1)
+_unspoilt = threading.Lock()  # held from when occasion 0 may keep a trace of the user's
 
 
 class Sealed:
@@ -71,9 +74,14 @@ def from_jaxpr(closed: Any, types: Sequence[Any]) -> Traced:
 
 def _afresh(function: Callable[..., Any], args: Sequence[Any], unroll: bool, keep: Callable[..., T]) -> T:
     with jax.default_matmul_precision("highest"):
-        with contextlib.suppress(*_NEEDS_UNROLLING):
+        is_fresh = _unspoilt.acquire(blocking=False)
+        with _occasion(0), contextlib.suppress(*_NEEDS_UNROLLING):
             closed, result = _stage(function, args, False)
             if not _may_be_stale(closed):
+                if is_fresh:
+                    _unspoilt.release()
+                return keep(closed, result)
+            if is_fresh and not unroll:
                 return keep(closed, result)
         with _occasion(next(_occasions)):
             if not unroll:
@@ -196,9 +204,8 @@ class Builder:
         closed, length, reverse = (eqn.params[key] for key in ("jaxpr", "length", "reverse"))
         fixed, carried = _scan_counts(eqn)
         if 0 < length <= _LONGEST_UNROLLED:
-            return self.call(
-                functools.partial(_unrolled, closed, fixed, carried, length, reverse), operands, True
-            )
+            steps = functools.partial(_unrolled, closed, fixed, carried, length, reverse)
+            return self.call(steps, operands, unroll=True)
         inputs = [self.new(var.aval) for var in getattr(closed, "jaxpr", closed).invars[fixed:]]
         body, outer = self.body(inputs, lambda: self.inline(closed, operands[:fixed] + inputs))
         results = [self.new(var.aval) for var in eqn.outvars]
