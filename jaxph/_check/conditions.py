@@ -24,6 +24,7 @@ from jaxph._statement.evidence import Evidence
 from jaxph._statement.status import Cause, Status
 from jaxph._verdict import rule
 from jaxph.risk import Measure
+from jaxph.risk._measure import risk_of
 from jaxph.risk._outcomes import Outcomes
 
 # Multiples of the tolerance: what OPTIMAL promises of the value, and what is allowed of each residual.
@@ -113,15 +114,12 @@ class _Check:
         self, problem: TracedProblem, claim: Claim, evidence: Evidence, tol: Any, probes: int
     ) -> None:
         self._problem, self._claim, self._evidence, self._tol = problem, claim, evidence, rule.reachable(tol)
-        self._scenarios, self._probabilities = (
-            Scenarios(problem, _ROUNDINGS * epsilon() / (_RESIDUAL * self._tol)),
-            Outcomes.of(problem.probabilities).probabilities,
-        )
+        self._scenarios = Scenarios(problem, _ROUNDINGS * epsilon() / (_RESIDUAL * self._tol))
+        self._probabilities = Outcomes.of(problem.probabilities).probabilities
         self._infeasible, self._unbounded = claim.has(Status.INFEASIBLE), claim.has(Status.UNBOUNDED)
         near, far, along = (np.array((0, *steps[:probes]), float_dtype()) for steps in (_NEAR, _FAR, _ALONG))
-        self._lengths = xp.where(
-            self._unbounded, along, xp.where(self._infeasible, far, near * self._tol**0.5)
-        )
+        bounded = xp.where(self._infeasible, far, near * self._tol**0.5)
+        self._lengths = xp.where(self._unbounded, along, bounded)
         self._anticipates = np.False_  # whether the scenarios of a node decide differently
         decisions = self._decisions()
         self._of_decisions = self._sum_decisions(joined(list(decisions.values())))
@@ -140,9 +138,8 @@ class _Check:
             return rng.uniform(0.5, 1, shape) * (2 * rng.integers(0, 2, shape) - 1)
 
         for name in problem.domains:
-            x, gradient, bound_duals, units, ray = (
-                scenarios.by_node(name, part[name])[:, None] for part in given
-            )
+            parts = (scenarios.by_node(name, part[name])[:, None] for part in given)
+            x, gradient, bound_duals, units, ray = parts
             if x.size < given[0][name].size:
                 self._anticipates |= xp.any(scenarios.by_scenario(name, x[:, 0]) != given[0][name])
             lower, upper = (side[:, None] if np.ndim(side) else side for side in scenarios.box(name))
@@ -158,9 +155,9 @@ class _Check:
 
     def _points(self, part: _Decisions) -> Any:
         """The answer and the probes, which keep to the bounds."""
-        lengths = self._lengths.reshape(-1, *[1] * (part.x.ndim - 2))
+        lengths = self._lengths[1:].reshape(-1, *[1] * (part.x.ndim - 2))
         probes = xp.minimum(xp.maximum(part.x + lengths * part.direction, part.lower), part.upper)
-        return xp.where(lengths == 0, part.x, probes)
+        return xp.concatenate([part.x, probes], axis=1)
 
     def _samples(self, part: _Decisions) -> Any:
         return xp.concatenate([abs(part.x) + part.units, self._points(part)], axis=1)
@@ -192,11 +189,12 @@ class _Check:
     def _risks(self, measure: Measure, costs: Any) -> Any:
         """The measure of each column."""
         costs = xp.broadcast_to(costs, (len(self._probabilities), costs.shape[1]))
+        chances = self._problem.probabilities
         if in_jax(costs):
-            return jax.vmap(lambda part: measure._value(part, Outcomes.of(self._probabilities))[0], 1)(costs)
-        return np.array(
-            [measured(measure, part, self._problem.probabilities, float_dtype())[0] for part in costs.T]
-        )
+            return jax.vmap(lambda part: risk_of(measure, part, self._probabilities), 1)(costs)
+        if measure._uncompiled:
+            return np.array([risk_of(measure, part, chances) for part in costs.T])
+        return np.array([measured(measure, part, chances, float_dtype())[0] for part in costs.T])
 
     def _limit(self, name: str, loss: Any) -> Any:
         """A risk constraint's samples, as a row's."""
@@ -214,14 +212,12 @@ class _Check:
         every: dict[Any, Any] = self._evidence.duals | self._evidence.set_duals
 
         def record(key: Any, row: Any) -> _Rows:
-            duals = np.zeros((1, *row.shape[2:]), row.dtype)
-            if key in every:
-                is_limit = key in self._problem.limits
-                duals = (
-                    xp.reshape(every[key], (1,))
-                    if is_limit
-                    else self._scenarios.for_rows(every[key], row.shape[2:])
-                )
+            if key not in every:
+                duals = np.zeros((1, *row.shape[2:]), row.dtype)
+            elif key in self._problem.limits:
+                duals = xp.reshape(every[key], (1,))
+            else:
+                duals = self._scenarios.for_rows(every[key], row.shape[2:])
             if len(duals) != len(row):
                 duals = duals.sum(axis=0, keepdims=True) / len(row)
             return _Rows(row, duals[:, None], key in equalities, key in every)
@@ -253,9 +249,8 @@ class _Check:
         )
 
     def _sum_costs(self) -> Callable[[str], Any]:
-        weights, chances, stated = (
-            part[:, None, None] for part in (self._claim.risk_weights, self._probabilities, self._claim.costs)
-        )
+        by_scenario = self._claim.risk_weights, self._probabilities, self._claim.costs
+        weights, chances, stated = (part[:, None, None] for part in by_scenario)
 
         def misstated(costs: _Rows) -> Any:
             error = abs(stated - costs.points[:, :1]) - _ROUNDINGS * epsilon() * costs.terms

@@ -2,7 +2,8 @@
 
 An array's first axis is the scenarios, or of length 1 if they share it. A *sample* has a second axis. It
 holds the value's terms at the answer, and then the value at each point. The terms are the sum of the sizes of
-the numbers that were added up to give the value, and are the scale on which it is judged.
+the numbers that were added up to give the value, as in a running error bound, and are the scale on which it
+is judged.
 """
 
 from __future__ import annotations
@@ -19,10 +20,9 @@ from jax import lax
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._model.affinity import MOVES, SUMS
-from jaxph._tracing.evaluation import equally_wide, is_float, name_of, prepared, widened
+from jaxph._tracing.evaluation import Steps, constants_of, equally_wide, is_float, widened
 from jaxph._tracing.program import Op, Program, Traced
 from jaxph._tracing.rounding import narrow_values
-from jaxph._tracing.trace import from_jaxpr
 
 _NUDGE = 1e-3  # the share of their terms by which operands are moved, to see how much a result moves
 _BLOCK = 250_000  # numbers that NumPy reads at a time, so that what it works out from them stays in cache
@@ -45,10 +45,9 @@ def sample(function: Traced, samples: Any, *data: Any, share: Any) -> Any:
         return _in_blocks(functools.partial(_sample_on_numpy, function, share), samples, *data)
 
     def one(samples: Any, *data: Any) -> Any:
-        runner = _Jax(function.program, share)
-        terms = _terms_of(runner, function.constants, samples, data, lambda leaf, k: leaf[k])[0]
+        terms = _Runner(function.program, share).at_answer(function.constants, samples, data)[0]
         found = jax.vmap(lambda point: function(point, *data))(jax.tree.map(lambda a: a[ANSWER:], samples))
-        return jax.tree.map(lambda first, rest: jnp.concatenate([first[None], rest]), terms, found)
+        return [jnp.concatenate([a[None], b]) for a, b in zip(terms, jax.tree.leaves(found), strict=True)]
 
     return _vmapped(one, function.program, samples, *data)
 
@@ -91,39 +90,23 @@ def _in_blocks(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def _on_numpy(function: Traced, *data: Any) -> Any:
-    program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    values = {number: _Sized(array, None) for number, array in program.bind(constants, data).items()}
-    _NumPy(program, None, decisions=False).run(program.ops, values)
+    program, given = function.program, function.program.bind(constants_of(function), data)
+    values = _NumPy(program, None, False).run(program.ops, {k: _Sized(given[k], None) for k in given})
     return program.structure.unflatten([values[number].value for number in program.outputs])
 
 
 def _sample_on_numpy(function: Traced, share: Any, samples: Any, *data: Any) -> Any:
     """`sample` on one block of scenarios. What depends on the data alone is worked out once."""
-    program, constants = function.program, [widened(constant)[None] for constant in function.constants]
-    runner, leaves = _NumPy(program, share, decisions=True), jax.tree.leaves(samples)
-    terms, values = _terms_of(runner, constants, samples, data, lambda leaf, k: leaf[:, k])
+    program, leaves = function.program, [leaf.swapaxes(0, 1) for leaf in jax.tree.leaves(samples)]
+    runner = _NumPy(program, share, decisions=True)
+    terms, values = runner.at_answer(constants_of(function), leaves, data)
     ops, points = [op for op in program.ops if op.outputs[0] in program.moving], [values]
     runner.share = None
-    for k in range(ANSWER + 1, leaves[0].shape[1]):
-        given = (_Sized(leaf[:, k], None) for leaf in leaves)
+    for k in range(ANSWER + 1, len(leaves[0])):
+        given = (_Sized(leaf[k], None) for leaf in leaves)
         points.append(runner.run(ops, values | dict(zip(program.arguments[0], given, strict=True))))
-    pairs = zip(jax.tree.leaves(terms), program.outputs, strict=True)
-    return program.structure.unflatten(
-        [_stack([first, *(at[k].value for at in points)]) for first, k in pairs]
-    )
-
-
-def _terms_of(
-    runner: _Runner, constants: Sequence[Any], samples: Any, data: Sequence[Any], entry: Callable[..., Any]
-) -> tuple[Any, dict[int, _Sized]]:
-    """The results' terms, and all values at the answer. `entry` takes one place from a sample."""
-    program = runner.program
-    numbers = [*program.constants, *sum(program.arguments[1:], ())]
-    values = dict(zip(numbers, map(_exact, [*constants, *jax.tree.leaves(data)]), strict=True))
-    given = (_Sized(entry(leaf, ANSWER), entry(leaf, TERMS)) for leaf in jax.tree.leaves(samples))
-    values = runner.run(program.ops, values | dict(zip(program.arguments[0], given, strict=True)))
-    terms = [_finite(runner.counted(number, values[number])) for number in program.outputs]
-    return program.structure.unflatten(terms), values
+    pairs = zip(terms, program.outputs, strict=True)
+    return program.structure.unflatten(_stack([size, *(at[k].value for at in points)]) for size, k in pairs)
 
 
 def _finite(terms: AnyArray) -> AnyArray:
@@ -135,10 +118,20 @@ def _exact(value: AnyArray) -> _Sized:
 
 
 class _Runner:
-    """Runs a program. Given a `share`, each value carries the size of its terms (a running error bound)."""
+    """Runs a program by JAX, in one scenario. Given a `share`, each value carries the size of its terms."""
 
     def __init__(self, program: Program, share: Any) -> None:
         self.program, self.share = program, share
+
+    def at_answer(self, constants: Any, samples: Any, data: Any) -> tuple[list[AnyArray], dict[int, _Sized]]:
+        """The results' terms, and all values. The points are on the first axis of the `samples`."""
+        program = self.program
+        values = {
+            number: _Sized(array[ANSWER], array[TERMS]) if number in program.moving else _exact(array)
+            for number, array in program.bind(constants, (samples, *data)).items()
+        }
+        self.run(program.ops, values)
+        return [_finite(self.counted(number, values[number])) for number in program.outputs], values
 
     def counted(self, number: int, operand: _Sized, is_factor: bool = False) -> AnyArray:
         """The terms with which a value enters a function of the decisions."""
@@ -147,11 +140,11 @@ class _Runner:
         terms = (self.share * _finite(operand.terms)).astype(operand.terms.dtype)
         return terms + abs(operand.value) if is_factor else terms
 
-    def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
-        raise NotImplementedError
+    def apply(self, op: Op, operands: Sequence[AnyArray]) -> list[AnyArray]:
+        return list(map(jnp.asarray, op(*operands)))
 
     def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
-        raise NotImplementedError
+        return op.loop(operands, lambda values, _: (self.run(op.params["body"].ops, values), None))[0]
 
     def run(self, ops: Sequence[Op], values: dict[int, _Sized]) -> dict[int, _Sized]:
         for op in ops:
@@ -196,53 +189,33 @@ class _Runner:
         return [abs(result) + _finite(abs(moved - result)) / _NUDGE for result, moved in pairs]
 
 
-class _Jax(_Runner):
-    """On one scenario's arrays."""
-
-    def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
-        return list(map(jnp.asarray, op(*operands)))
-
-    def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
-        return op.loop(operands, lambda values, _: (self.run(op.params["body"].ops, values), None))[0]
-
-
 class _NumPy(_Runner):
     """On all scenarios' arrays, by the rules that the tests compare with JAX."""
 
     def __init__(self, program: Program, share: Any, decisions: bool) -> None:
         super().__init__(program, share)
-        self._narrow = narrow_values(program, decisions)
-        self._prepared: dict[tuple[str, int], Callable[[Sequence[Any]], list[Any]]] = {}
+        self._steps = Steps(program.types, narrow_values(program, decisions))
 
-    def apply(self, op: Op, operands: Sequence[Any]) -> list[Any]:
-        if (key := (op.name, op.outputs[0])) not in self._prepared:
-            self._prepared[key] = self._prepare(op)
-        return self._prepared[key](operands)
-
-    def _prepare(self, op: Op) -> Callable[[Sequence[Any]], list[Any]]:
-        types, results = ([self.program.types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
-        narrow = not self._narrow.isdisjoint(op.outputs)
-        if name_of(op) == "custom_jvp_call" and not narrow:
-            function = from_jaxpr(op.params["call_jaxpr"], types)
-            return lambda operands: _on_numpy(function, list(operands))
-        return prepared(op, types, results, narrow)
+    def apply(self, op: Op, operands: Sequence[AnyArray]) -> list[AnyArray]:
+        step = self._steps.of(op)
+        if step.name == "custom_jvp_call" and not step.narrow:
+            return _on_numpy(step.inside, list(operands))
+        return step.evaluate(operands)
 
     def loop(self, op: Op, operands: list[_Sized]) -> list[_Sized]:
         (outer, operands), carried = op.split(operands), op.params["carried"]
-        carry, order, steps = operands[:carried], -1 if op.params["reverse"] else 1, []
-        for step in range(op.params["length"])[::order]:
-            sliced = [
-                _Sized(a[:, step], size if size is None else size[:, step]) for a, size in operands[carried:]
-            ]
+        carry, sequences = operands[:carried], operands[carried:]
+        order, steps = -1 if op.params["reverse"] else 1, []
+        for t in range(op.params["length"])[::order]:
+            sliced = [_Sized(a[:, t], size if size is None else size[:, t]) for a, size in sequences]
             results = self.body(op, outer, carry + sliced)
             carry = results[:carried]
             steps.append(results[carried:])
         if not steps:
             types = (self.program.types[number] for number in op.outputs[carried:])
             return carry + [_exact(widened(np.zeros((1, *like.shape), like.dtype))) for like in types]
-        return carry + [
-            _Sized(*map(_stack, zip(*parts, strict=True))) for parts in zip(*steps[::order], strict=True)
-        ]
+        by_result = zip(*steps[::order], strict=True)
+        return carry + [_Sized(*map(_stack, zip(*parts, strict=True))) for parts in by_result]
 
 
 def _stack(parts: Sequence[Any]) -> Any:

@@ -18,7 +18,7 @@ from jax import lax
 from jaxph._base.arrays import in_jax, segment_max, segment_sum, xp
 from jaxph._base.nodes import nodes_of
 from jaxph._check.programs import of_data, sample
-from jaxph._lowering.traced import TracedProblem
+from jaxph._lowering.traced import TracedProblem, everywhere
 from jaxph.sets import Set
 
 Policy = dict[str, Any]
@@ -39,7 +39,7 @@ class Scenarios:
     def __init__(self, problem: TracedProblem, share: Any) -> None:
         """`share` is passed on to `sample`."""
         self._sample = partial(sample, share=share)
-        self._problem, self._params = problem, _shared(problem.data["params"])
+        self._problem, self._params = problem, everywhere(problem.data["params"])
         self._shapes = {name: shape for (name, _), shape in problem.variables}
         self._stages = {name: stage for (name, stage), _ in problem.variables}
         self._nodes = nodes = nodes_of(problem.tree)
@@ -47,8 +47,8 @@ class Scenarios:
         if problem.staged:
             self._seen = (problem.data["outcomes"], problem.data["start"] + nodes.stages)
         self._sets = {
-            name: _shared(domain) if isinstance(domain, Set) else of_data(domain, *self._seen, self._params)
-            for name, domain in problem.domains.items()
+            name: everywhere(own) if isinstance(own, Set) else of_data(own, *self._seen, self._params)
+            for name, own in problem.domains.items()
         }
 
     def _index(self, name: str) -> np.ndarray | None:
@@ -65,11 +65,8 @@ class Scenarios:
             return array[nodes.firsts, nodes.stages]
         if not stage:
             return array[None]
-        return (
-            array
-            if len(array) == 1 or self._index(name) is None
-            else array[nodes.firsts[nodes.stages == stage]]
-        )
+        is_by_node = len(array) == 1 or self._index(name) is None
+        return array if is_by_node else array[nodes.firsts[nodes.stages == stage]]
 
     def by_scenario(self, name: str, array: Any) -> Any:
         """An array by node, repeated for each node's scenarios. One of stage 0 keeps an axis of length 1."""
@@ -106,10 +103,8 @@ class Scenarios:
         return tightest(lower), -tightest(-upper)
 
     def functions(self, samples: Policy) -> Functions:
-        problem, read = (
-            self._problem,
-            self._shapes if self._problem.losses or not self._problem.staged else (),
-        )
+        problem = self._problem
+        read = self._shapes if problem.losses or not problem.staged else ()
         wide = {name: self.by_scenario(name, samples[name]) for name in read}
         x = [part.swapaxes(1, 2) if problem.staged else part for part in wide.values()]
         given = (x, problem.data["scenarios"], self._params)
@@ -136,9 +131,8 @@ class Scenarios:
         def stage(state: list[Any], at: Any) -> tuple[list[Any], Any]:
             now, *seen = jax.tree.map(lambda leaf: leaf[at], given)
             cost, new, rows = self._sample(problem.functions["stage"], (now, state), *seen, self._params)
-            return jax.tree.map(
-                lambda a: xp.broadcast_to(a, (len(at), *a.shape[1:])), (list(new), (cost, rows))
-            )
+            results = list(new), (cost, rows)
+            return jax.tree.map(lambda a: xp.broadcast_to(a, (len(at), *a.shape[1:])), results)
 
         state = [xp.stack([abs(leaf), *[leaf] * (size - 1)])[None] for leaf in problem.data["state"]]
         if in_jax(*jax.tree.leaves((given, state))):  # a scan needs stages of one size: the scenarios
@@ -155,17 +149,9 @@ class Scenarios:
                 found.append(results)
             costs, rows = jax.tree.map(lambda *parts: np.concatenate(parts), *found)
             costs, state = costs[nodes.paths], [leaf[places[nodes.paths[-1]]] for leaf in state]
-        if "terminal" not in problem.functions:
-            return costs.sum(axis=0), rows
-        # A state that is empty has no array to tell the number of points.
-        terminal = problem.functions["terminal"]
-        end = (
-            self._sample(terminal, state, self._params)
-            if state
-            else of_data(terminal, state, self._params)[:, None]
-        )
-        return costs.sum(axis=0) + end, rows
-
-
-def _shared(tree: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf[None], tree)
+        total, terminal = costs.sum(axis=0), problem.functions.get("terminal")
+        if terminal is None:
+            return total, rows
+        if not state:  # which then has no array to tell the number of points
+            return total + of_data(terminal, state, self._params)[:, None], rows
+        return total + self._sample(terminal, state, self._params), rows

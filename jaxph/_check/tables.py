@@ -31,24 +31,22 @@ def joined(records: Sequence[Record]) -> list[Record]:
 
     def flat(field: Any, first: Any) -> Any:
         shape = (len(first), first.shape[1] if field is first else 1)
-        field = xp.broadcast_to(field, shape + first.shape[2:]).reshape(*shape, math.prod(first.shape[2:]))
-        return (
-            field
-            if len(first) in (1, most) or is_apart(first)
-            else field.swapaxes(0, 1).reshape(1, shape[1], field.size // shape[1])
-        )
+        if np.shape(field) != shape + first.shape[2:]:
+            field = xp.broadcast_to(field, shape + first.shape[2:])
+        field = field.reshape(*shape, math.prod(first.shape[2:]))
+        if len(first) in (1, most) or is_apart(first):
+            return field
+        return field.swapaxes(0, 1).reshape(1, shape[1], field.size // shape[1])
 
     def side_by_side(group: list[Record]) -> Record:
         columns = zip(*([flat(field, record[0]) for field in record] for record in group), strict=True)
-        return type(group[0])(
-            *(xp.concatenate(parts, axis=2) if parts[1:] else parts[0] for parts in columns)
-        )
+        fields = (xp.concatenate(parts, axis=2) if parts[1:] else parts[0] for parts in columns)
+        return type(group[0])(*fields)
 
     groups: dict[tuple[int | None, bool], list[Record]] = {}
     for number, record in enumerate(records):
-        groups.setdefault((number if is_apart(record[0]) else None, len(record[0]) == most), []).append(
-            record
-        )
+        key = number if is_apart(record[0]) else None, len(record[0]) == most
+        groups.setdefault(key, []).append(record)
     return list(map(side_by_side, groups.values()))
 
 
@@ -58,9 +56,7 @@ def sums(tables: Sequence[Any], **summands: Callable[[Any], Any]) -> Callable[[s
     A summand has the shape `(1 or S, 1 or points, entries)`. NumPy works one out only when it is asked for.
     """
     if not in_jax(*tables):
-        return functools.cache(
-            lambda name: sum((summands[name](table).sum(axis=(0, 2)) for table in tables), np.zeros(1))
-        )
+        return functools.cache(lambda name: sum((summands[name](t).sum((0, 2)) for t in tables), np.zeros(1)))
 
     def together(table: Any) -> Any:
         parts = jnp.broadcast_arrays(*(jnp.asarray(summand(table), float) for summand in summands.values()))

@@ -40,10 +40,8 @@ class Levels:
     def ancestors(self, level: int) -> np.ndarray:
         """For each level (a row) and each node of `level`, its ancestor there, or its first descendant."""
         if level not in self._ancestors:
-            scenarios = np.arange(self._nodes.shape[1])
-            np.minimum.at(
-                firsts := np.full(self.counts[level], len(scenarios)), self._nodes[level], scenarios
-            )
+            firsts = np.full(self.counts[level], self.counts[-1])  # each node's first scenario
+            np.minimum.at(firsts, self._nodes[level], np.arange(self.counts[-1]))
             self._ancestors[level] = self._nodes.take(firsts, axis=1)
         return self._ancestors[level]
 

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import lax
 
-from jaxph._base.arrays import in_jax, put, repeat, stop_gradient, xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import in_jax, possibly, put, repeat, stop_gradient, xp
 from jaxph._base.numerics import divide, with_tangent
 from jaxph._check.measures import measured
 from jaxph._form.form import Kind
 from jaxph._form.standard import Standard
 from jaxph._interior.posed import Outcome, Posed
 from jaxph._interior.residuals import NEGLIGIBLE, Point
+from jaxph._lowering.affine import by_entry
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, Values
 from jaxph._statement.evidence import Evidence
@@ -43,13 +45,17 @@ class Evaluated(NamedTuple):
     thresholds: Any
 
 
+def _rounded(array: AnyArray, dtype: np.dtype) -> AnyArray:
+    return array if dtype == np.float64 else array.astype(dtype).astype(np.float64)
+
+
 def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> Evaluated:
     """The user's functions and measure at a point. `dtype` is the precision of data and results."""
     problem, lowered = posed.problem, posed.lowered
     columns, prices = posed.standard.restore(point.x, point.z)
     inside = xp.minimum(xp.maximum(columns, lowered.form.lower), lowered.form.upper)
     reading = Reading(problem, lowered, with_tangent(stop_gradient(inside), columns), prices)
-    policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in reading.policy.items()}
+    policy = {key: _rounded(decision, dtype) for key, decision in reading.policy.items()}
     exact = reading.evaluate(policy)
     risk = measured(problem.risk, reading.by_scenario(exact.cost), reading.probabilities, dtype)
     return Evaluated(reading, policy, exact, *risk)
@@ -77,9 +83,9 @@ def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
 def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
     """The multipliers, gradient, units and ray that the final check reads."""
     x, units, columns = stop_gradient(outcome.point.x), outcome.scales.columns, posed.standard.columns
-    largest, furthest = xp.max(xp.stack([abs(x), abs(x / units)]), axis=1, initial=0.0)
+    largest, scaled = xp.max(abs(x), initial=0.0), abs(x / units)
     # An unbounded solve ends far along its ray, so the large entries of its point are the ray's.
-    ray = xp.where(abs(x / units) > _GROWING * furthest, x, 0.0)
+    ray = xp.where(scaled > _GROWING * xp.max(scaled, initial=0.0), x, 0.0)
     # Huge data inflate a unit, so it counts only up to the largest decision, unless all are zero.
     units = xp.where(largest > _VANISHING * units, xp.minimum(largest, units), units)
     places = put(np.full(len(posed.lowered.form.lower), len(x)), columns, np.arange(len(x)))
@@ -91,21 +97,7 @@ def judge(
     posed: Posed, outcome: Outcome, found: Evaluated, tol: Any, dtype: np.dtype
 ) -> tuple[dict[str, Any], Any]:
     """The verdict's fields, and the size that the gap is relative to."""
-    verdict, size = _verdict(posed, outcome, found.reading, *stop_gradient(found[1:4]), tol, dtype)
-    method = np.int32(Method.INTERIOR_POINT)
-    return verdict | {"iterations": xp.asarray(outcome.iterations, np.int32), "method": method}, size
-
-
-def _verdict(
-    posed: Posed,
-    outcome: Outcome,
-    reading: Reading,
-    policy: dict[Key, Any],
-    exact: Values,
-    value: Any,
-    tol: Any,
-    dtype: np.dtype,
-) -> tuple[dict[str, Any], Any]:
+    reading, (policy, exact, value) = found.reading, stop_gradient(found[1:4])
     standard, form = posed.standard, posed.lowered.form
     errors, eps = outcome.errors, float(np.finfo(dtype).eps)
     costs, probabilities = reading.by_scenario(exact.cost), stop_gradient(reading.probabilities)
@@ -121,7 +113,7 @@ def _verdict(
     violation, relative = violations(posed, outcome, exact, risks)
     # A row that only defines a column need not be met as well, if the user's own rows are.
     met = (errors.primal <= rule.MET) | ((relative <= rule.MET) & (errors.primal <= _NEARLY_MET))
-    feasible = met & (relative <= rule.allowed_violation(tol, eps))
+    feasible = met & (relative <= (allowed := rule.allowed_violation(tol, eps)))
     resolution, nothing = rule.resolution(eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
@@ -132,42 +124,31 @@ def _verdict(
     blurred = feasible & (errors.gap + errors.dual <= xp.maximum(tol, 2 * _DUAL) * size)
     blurred &= abs(value - errors.objective) <= 2 * eps * terms
     # Where the form is exact, the functions can only differ from it by rounding that a penalty magnifies.
-    builder = posed.lowered.builder
-    may_differ = (
-        in_jax(form.values) or builder.assumed or builder.has_rewarded_kink(posed.lowered.cost.function)
-    )
+    builder, solved = posed.lowered.builder, feasible & proved & rule.is_within_precision(noise, size, tol)
+    may_differ = in_jax(form.values) or builder.assumed
+    may_differ = may_differ or (possibly(~solved) and builder.has_rewarded_kink(posed.lowered.cost.function))
     cause = rule.first(
         (~xp.isfinite(value), Cause.NOT_FINITE),
         (zero, Cause.ZERO),
-        (feasible & proved & rule.is_within_precision(noise, size, tol), Cause.SOLVED),
+        (solved, Cause.SOLVED),
         (blurred, Cause.PRECISION),
         (arrived & (errors.gap <= _DUAL * size), Cause.NOT_CONVEX if may_differ else Cause.UNCONFIRMED),
         otherwise=Cause.STALLED,
     )
     convex = True if standard.is_plainly_convex else _is_under_chords(posed, reading, outcome, eps)
     cause = xp.where(convex, cause, Cause.NOT_CONVEX)
-    empty = xp.where(
-        form.kinds[standard.empty] == Kind.EQUAL, abs(standard.empty_offset), standard.empty_offset
-    )
-    contradicted = stop_gradient(
-        xp.any(~(empty <= rule.allowed_violation(tol, eps) * standard.empty_terms) | (empty == np.inf))
-    )
-    certain = outcome.evidence > max(4 * eps, _DOUBT)
-    is_exact = not posed.lowered.builder.assumed
-    steady = (value <= standard.evaluate(outcome.point.x)[0] + outcome.evidence / 2) & (
-        relative <= 1e3 * eps + 1e-9
-    )
+    empty = standard.empty_offset
+    empty = stop_gradient(xp.where(form.kinds[standard.empty] == Kind.EQUAL, abs(empty), empty))
+    contradicted = xp.any(~(empty <= allowed * stop_gradient(standard.empty_terms)) | (empty == np.inf))
+    certain = (outcome.evidence > max(4 * eps, _DOUBT)) & (not builder.assumed)
+    steady = (outcome.cause == Cause.UNBOUNDED) & (relative <= 1e3 * eps + 1e-9)
+    if possibly(steady):
+        steady &= value <= stop_gradient(standard.evaluate(outcome.point.x)[0]) + outcome.evidence / 2
     cause = rule.first(
         (xp.any(form.lower > form.upper), Cause.EMPTY_BOX),
         (contradicted, Cause.INFEASIBLE),
-        (
-            outcome.cause == Cause.INFEASIBLE,
-            xp.where(certain & is_exact, Cause.INFEASIBLE, Cause.UNCONFIRMED),
-        ),
-        (
-            outcome.cause == Cause.UNBOUNDED,
-            xp.where(stop_gradient(steady), Cause.UNBOUNDED, Cause.NOT_CONVEX),
-        ),
+        (outcome.cause == Cause.INFEASIBLE, xp.where(certain, Cause.INFEASIBLE, Cause.UNCONFIRMED)),
+        (outcome.cause == Cause.UNBOUNDED, xp.where(steady, Cause.UNBOUNDED, Cause.NOT_CONVEX)),
         (outcome.cause == Cause.SOLVED, cause),
         otherwise=outcome.cause,
     )
@@ -175,12 +156,11 @@ def _verdict(
     valid = trusted & convex & (zero | (errors.dual <= _DUAL * size)) & xp.isfinite(bound)
     bound = xp.where(valid, xp.minimum(xp.where(zero, xp.minimum(bound, 0.0), bound), value), -np.inf)
     # The gap is that of the numbers as they are returned.
-    bound, value = (
-        number.astype(dtype).astype(np.float64) for number in (bound - eps * abs(bound), xp.asarray(value))
-    )
+    bound, value = (_rounded(number, dtype) for number in (bound - eps * abs(bound), xp.asarray(value)))
     distance = xp.where(valid, value - bound, abs(value - errors.objective) + errors.gap + errors.dual)
     gap = xp.where(zero, 0.0, divide(distance, size, np.inf))
-    return {"bound": bound, "gap": gap, "violation": violation, "_cause": cause}, size
+    run = {"iterations": xp.asarray(outcome.iterations, np.int32), "method": np.int32(Method.INTERIOR_POINT)}
+    return run | {"bound": bound, "gap": gap, "violation": violation, "_cause": cause}, size
 
 
 def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
@@ -191,7 +171,7 @@ def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
     """
     (x, z, _), pattern = outcome.point, standard.affine
     defines = put(np.zeros(len(z), bool), standard.definitions[0], True)
-    entries = np.flatnonzero(defines[pattern.rows])
+    entries = np.flatnonzero(defines[pattern.rows] if defines.any() else ())
     products = standard.numbers.linear[entries] * x[pattern.columns[entries]] * z[pattern.rows[entries]]
     priced = z * xp.where(defines, standard.terms, outcome.sizes[1])
     return xp.sqrt(4 * xp.sum(priced**2) + _HALF_UNIT**2 * xp.sum(products**2))
@@ -217,14 +197,12 @@ def violations(posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, A
         pairs.append(((risks[name] - limit.bound)[None], lowered.limits[name]))
     worst = share = xp.max(stop_gradient(lowered.form.lower - lowered.form.upper), initial=0.0)
     for residual, block in pairs:
-        matrix = residual.reshape(len(residual), block.expression.size).T
-        level = max(levels.of(matrix), int(block.levels.max(initial=0)))
-        matrix, nodes = levels.at(matrix, level), levels.ancestors(level)
+        level = max(levels.with_count(len(residual)), int(block.levels.max(initial=0)))
+        matrix, nodes = levels.at(by_entry(residual), level), levels.ancestors(level)
         matrix = abs(matrix) if block.kind == Kind.EQUAL else xp.maximum(matrix, 0.0)
         worst = xp.maximum(worst, xp.max(matrix, initial=0.0))
-        share = xp.maximum(
-            share, xp.max(matrix / sizes[block.firsts[:, None] + nodes[block.levels]], initial=0.0)
-        )
+        own = sizes[block.firsts[:, None] + nodes[block.levels]]
+        share = xp.maximum(share, xp.max(matrix / own, initial=0.0))
     return worst, share
 
 

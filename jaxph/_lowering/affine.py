@@ -153,9 +153,7 @@ class Affine:
     def move(self, targets: np.ndarray, sources: np.ndarray, shape: tuple[int, ...]) -> Affine:
         """Like `combine` with no weights, for indices that have a row for each node. -1 moves nothing."""
         targets, sources = np.broadcast_arrays(targets, sources)
-        level = max(
-            self.levels.with_count(len(targets)), *map(self.levels.of, (self.values, self.offset, self.terms))
-        )
+        level = max(map(self.levels.of, (targets.T, self.values, self.offset, self.terms)))
         targets, sources = (self.levels.fill(array.T, level) for array in (targets, sources))
         moved = (targets >= 0) & (sources >= 0)
         nodes, targets, sources = np.nonzero(moved)[1], targets[moved], sources[moved]
@@ -222,7 +220,7 @@ class Affine:
             return moving.replace(offset=offset, terms=terms, summed=summed)._knowing(lambda: moving.plain)
         rows, slots = np.concatenate([a.rows, b.rows]), np.concatenate([a.slots, b.slots])
         if a.has_columns_of(b):
-            parts = _without_zeros(a.rows, a.slots, xp.add(*self.levels.together(a.values, b.values)))
+            parts = _merged(a.rows, a.slots, xp.add(*self.levels.together(a.values, b.values)))
         else:
             parts = _merged(rows, slots, self.stacked([a.values, b.values]))
 
@@ -248,10 +246,8 @@ class Affine:
     __rmul__ = __mul__
 
     def has_columns_of(self, other: Affine) -> bool:
-        """Whether both have their coefficients in the same places, and no two in one."""
-        if len(self.rows) != len(other.rows) or (self.slots != other.slots).any():
-            return False
-        return bool((self.rows == other.rows).all()) and _are_rising(_keys(self.rows, self.slots))
+        """Whether both have their coefficients in the same places."""
+        return np.array_equal(self.slots, other.slots) and np.array_equal(self.rows, other.rows)
 
     def stacked(self, arrays: Sequence[AnyArray]) -> AnyArray:
         """Matrices one below the other, at the finest of their levels."""
@@ -292,10 +288,9 @@ def join(arrays: Sequence[Operand]) -> Affine:
     parts = list(map(like.lift, arrays))
     *starts, size = itertools.accumulate([part.size for part in parts], initial=0)
     rows = np.concatenate([part.rows + start for part, start in zip(parts, starts, strict=True)])
-    slots, *numbers = zip(
-        *[(part.slots, part.values, part.offset, part.terms) for part in parts], strict=True
-    )
-    return Affine(like.levels, like.most, (size,), rows, np.concatenate(slots), *map(like.stacked, numbers))
+    slots = np.concatenate([part.slots for part in parts])
+    numbers = map(like.stacked, zip(*[(part.values, part.offset, part.terms) for part in parts], strict=True))
+    return Affine(like.levels, like.most, (size,), rows, slots, *numbers)
 
 
 def row_sums(matrix: AnyArray, index: np.ndarray, count: int) -> AnyArray:
@@ -308,18 +303,10 @@ def row_sums(matrix: AnyArray, index: np.ndarray, count: int) -> AnyArray:
     return segment_sum(matrix.ravel(), places, count * width).reshape(count, width)
 
 
-def _keys(rows: np.ndarray, slots: np.ndarray) -> np.ndarray:
-    """Numbers that put coefficients in order, by entry and then by slot."""
-    return (rows.astype(np.int64, copy=False) << 32) + slots
-
-
-def _are_rising(keys: np.ndarray) -> bool:
-    return bool((keys[1:] > keys[:-1]).all())
-
-
 def _merged(rows: np.ndarray, slots: np.ndarray, values: AnyArray) -> Coefficients:
     """Coefficients in order, with those of one column in one entry added up."""
-    if _are_rising(keys := _keys(rows, slots)):
+    keys = (rows.astype(np.int64, copy=False) << 32) + slots
+    if (keys[1:] > keys[:-1]).all():
         return _without_zeros(rows, slots, values)
     order = keys.argsort(kind="stable")
     keys = keys[order]

@@ -22,6 +22,8 @@ CONFINED, INFINITE = 1, 2
 KINK, HINGE = 1, 2
 #: Lower and upper bounds, by entry and node.
 Interval: TypeAlias = tuple[AnyArray, AnyArray]
+Function: TypeAlias = Callable[..., AnyArray]
+_Waiting: TypeAlias = tuple[np.ndarray, Sequence[Affine], Function]  # slots, sources, and their function
 _INDEX = np.int32  # of the arrays that are as long as the form
 
 
@@ -89,9 +91,9 @@ class Builder:
         self._depth, self._confined, self._kink = (Table(np.int64) for _ in range(3))
         # By column. A column may be known to lie between `_least` and `_greatest` without being held there.
         self._lower, self._upper, self._start, self._least, self._greatest = (Table() for _ in range(5))
-        # What is worked out only if it is read: starts, and each batch's range with the arrays that it needs.
-        self._starts: list[tuple[np.ndarray, Callable[[], AnyArray]]] = []
-        self._ranges: dict[int, tuple[np.ndarray, Callable[[], Interval], Sequence[Affine]]] = {}
+        # The starts of derived columns that are not yet worked out, and likewise their ranges, by batch.
+        self._starts: list[_Waiting] = []
+        self._ranges: dict[int, _Waiting] = {}
         #: Whether the form needs a start for the columns that are no decisions. One of a quadratic does not.
         self.needs_start = False
         #: Whether any column is marked `CONFINED` or `INFINITE`.
@@ -116,17 +118,12 @@ class Builder:
         self,
         shape: tuple[int, ...],
         level: int | np.ndarray,
-        start: AnyArray | Callable[[], AnyArray],
+        start: AnyArray,
         lower: AnyArray = -np.inf,
         upper: AnyArray = np.inf,
-        known: Interval | Callable[[], Interval] | None = None,
-        sources: Sequence[Affine] = (),
+        known: Interval | None = None,
     ) -> Affine:
-        """New variables. `level` is one for all or one for each, and the numbers are by entry and node.
-
-        They stand for a function of the `sources`, and inherit their domains. A function that is given for
-        `start` or `known` is called only if its numbers are needed.
-        """
+        """New variables. `level` is one for all or one for each, and the numbers are by entry and node."""
         size, batch = math.prod(shape), self.slot_count
         levels, slots = np.zeros(size, np.int64) + level, np.arange(batch, batch + size)
         counts = self.levels.counts[levels]
@@ -135,13 +132,9 @@ class Builder:
         self._level.grow(size, levels)
         for table, mark in ((self._batch, batch), (self._depth, 0), (self._confined, 0), (self._kink, 0)):
             table.grow(size, mark)
-        if callable(start):
-            self._starts.append((slots, start))
-        if callable(known) and size:
-            self._ranges[batch] = slots, known, sources
-        least, greatest = (np.nan, np.nan) if callable(known) else known or (lower, upper)
+        least, greatest = known or (lower, upper)
         for table, values, unknown in (
-            (self._start, 0.0 if callable(start) else stop_gradient(start), 0.0),
+            (self._start, stop_gradient(start) if in_jax(start) else start, 0.0),
             (self._lower, lower, np.nan),
             (self._upper, upper, np.nan),
             (self._least, -np.inf if in_jax(least) else least, 0.0),
@@ -150,7 +143,23 @@ class Builder:
             table.grow(total, values if isinstance(values, float) else 0.0)
             if not isinstance(values, float):
                 self._write(table, slots, values, unknown)
-        return self.confine(self.expression(slots, shape), *sources)
+        return self.expression(slots, shape)
+
+    def derived(
+        self, shape: tuple[int, ...], level: Any, sources: Sequence[Affine], start: Function, **bounds: Any
+    ) -> Affine:
+        """`columns` that stand for a function of the `sources`, and inherit their domains.
+
+        `start` gives their start from the sources'. If `known` is a function too, it is an increasing one
+        that gives the ends of their range from the sources'. Neither is called unless its result is read.
+        """
+        if callable(rising := bounds.get("known")):
+            bounds["known"] = np.nan, np.nan
+        result = self.columns(shape, level, 0.0, **bounds)
+        self._starts.append((result.slots, sources, start))
+        if callable(rising) and result.size:
+            self._ranges[int(result.slots[0])] = result.slots, sources, rising
+        return self.confine(result, *sources)
 
     def _write(self, table: Table, slots: np.ndarray, values: AnyArray, unknown: float = 0.0) -> None:
         """Put numbers by entry and node in the columns of a batch of slots."""
@@ -164,8 +173,8 @@ class Builder:
 
     def _work_out_starts(self) -> None:
         waiting, self._starts = self._starts, []
-        for slots, start in waiting:
-            self._write(self._start, slots, stop_gradient(start()))
+        for slots, sources, start in waiting:
+            self._write(self._start, slots, start(*self.levels.together(*map(self.start, sources))))
 
     def _work_out_ranges(self, expression: Affine) -> None:
         """Those of the expression's columns, after those that they depend on."""
@@ -173,10 +182,11 @@ class Builder:
         while ahead and self._ranges:
             for batch in self._ranges.keys() & self._batch.known[ahead.pop().slots].tolist():
                 needed[batch] = self._ranges.pop(batch)
-                ahead += needed[batch][2]
-        for slots, known, _ in map(needed.__getitem__, sorted(needed)):
-            for table, ends in zip((self._least, self._greatest), known(), strict=True):
-                self._write(table, slots, ends)
+                ahead += needed[batch][1]
+        for _, (slots, sources, rising) in sorted(needed.items()):
+            intervals = list(map(self.interval, sources))
+            for table, *ends in zip((self._least, self._greatest), *intervals, strict=True):
+                self._write(table, slots, rising(*self.levels.together(*ends)))
 
     def _charge(self, count: int) -> None:
         self._size += count
@@ -306,13 +316,11 @@ class Builder:
         levels, like = self.level_of(*arguments), arguments[0]
         self.needs_start |= atom is not SQUARE and atom is not PRODUCT
 
-        def start() -> AnyArray:
-            values = atom(*self.levels.together(*map(self.start, arguments)))[0]
-            return xp.broadcast_to(values, (like.size, values.shape[-1]))
+        def start(*starts: AnyArray) -> AnyArray:
+            return atom(*starts)[0] + np.zeros((like.size, 1))
 
-        known = (0.0 if atom.nonnegative else -np.inf, np.inf)
-        first_column = len(self._lower.known)
-        result = self.columns(like.shape, levels, start, known=known, sources=arguments)
+        known, first_column = (0.0 if atom.nonnegative else -np.inf, np.inf), len(self._lower.known)
+        result = self.derived(like.shape, levels, arguments, start, known=known)
         columns = np.arange(first_column, len(self._lower.known))
         depth = 1 + max(int(self._depth.known[argument.slots].max(initial=0)) for argument in arguments)
         self._depth.known[result.slots] = depth
@@ -363,15 +371,11 @@ class Builder:
 
     def _by_row(self, block: Block) -> Sequence[AnyArray]:
         """For each of a block's rows: the offset, its terms, and the column that the row defines or -1."""
-        whole, groups, found = block.expression, by_level(block.levels), []
+        whole, slots, groups, found = block.expression, block.owners, by_level(block.levels), []
         for level, at in groups:
-            offset, terms = (
-                self.levels.fill(part[at], level).ravel() for part in (whole.offset, whole.terms)
-            )
-            owners = (
-                np.full(len(offset), -1) if block.owners is None else self.places(block.owners[at], level)
-            )
-            found.append((offset, terms, owners.ravel()))
+            offset, terms = (self.levels.fill(part[at], level) for part in (whole.offset, whole.terms))
+            owners = np.full(offset.size, -1) if slots is None else self.places(slots[at], level)
+            found.append((offset.ravel(), terms.ravel(), owners.ravel()))
         if len(groups) == 1:
             return found[0]
         entries = [np.repeat(at, self.levels.counts[level]) for level, at in groups]

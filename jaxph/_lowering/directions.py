@@ -9,14 +9,14 @@ from __future__ import annotations
 import operator
 import random
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from jaxph._base.arrays import in_jax
 from jaxph._lowering.affine import Affine
-from jaxph._tracing.program import Op
+from jaxph._tracing.evaluation import Step
 
 _PRIME = 2**61 - 1
 _ARITHMETIC: dict[str, Callable[..., int]] = {
@@ -54,11 +54,11 @@ class Directions:
         self._known[id(array)] = [number % _PRIME for number in numbers]
         weakref.finalize(array, self._known.pop, id(array), None)
 
-    def note(self, op: Op, args: list[Any], results: list[Any], types: Sequence[Any]) -> None:
-        """Follow an operation on floats, in a program whose values have these `types`."""
+    def note(self, step: Step, args: list[Any], results: list[Any]) -> None:
+        """Follow an operation on floats."""
         if not self._wanted or not args or len(results) > 1:
             return
-        name, result, given, like = op.name, results[0], types[op.inputs[0]], types[op.outputs[0]]
+        name, result, given, like = step.name, results[0], step.types[0], step.results[0]
         is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
         if not is_float or not (isinstance(result, Affine) or in_jax(result)):
             return

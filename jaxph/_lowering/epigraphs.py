@@ -7,7 +7,7 @@ exact wherever a larger value of the kink does no good, as in a convex model wri
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from jaxph._form.atoms import Atom
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, Operand, as_data, broadcast, join
-from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, Interval
+from jaxph._lowering.builder import CONFINED, HINGE, INFINITE, KINK, Function
 from jaxph._lowering.stand_ins import StandIns
 
 _SHORT = 3  # columns in an atom's argument, beyond which a variable stands for it: the Hessian stays sparse
@@ -43,16 +43,12 @@ class Epigraphs(StandIns):
 
     def has_rewarded_kink(self, cost: Affine) -> bool:
         """Whether a known coefficient makes it pay to lie above a kink, in a row or in the `cost`."""
-        if not self._kink.known.any():
-            return False
         rows = [(block.expression, block.owners) for block in self.blocks if block.kind == Kind.LESS]
         for expression, owners in ((cost, None), *rows):
-            if not in_jax(expression.values):
-                used = self.is_kink(expression) & (
-                    True if owners is None else expression.slots != owners[expression.rows]
-                )
-                if np.any(expression.values[used] < 0):
-                    return True
+            used = self.is_kink(expression)
+            used &= owners is None or expression.slots != owners[expression.rows]
+            if not in_jax(expression.values) and (expression.values[used] < 0).any():
+                return True
         return False
 
     def require_side(self, expression: Affine, sign: int) -> None:
@@ -72,9 +68,7 @@ class Epigraphs(StandIns):
         if not self.is_atom(expression).any():
             return self.equal_to(expression)
         levels = self.level_of(expression)
-        variable = self.columns(
-            expression.shape, levels, lambda: self.start(expression), sources=[expression]
-        )
+        variable = self.derived(expression.shape, levels, [expression], lambda start: start)
         self.rows(expression - variable, Kind.LESS, variable, levels)
         return variable
 
@@ -138,23 +132,12 @@ class Epigraphs(StandIns):
     def _over(self, pieces: Sequence[Affine], least: float) -> Affine:
         """A variable above two pieces. One that is constant becomes its bound."""
 
-        def larger(pair: Iterable[AnyArray]) -> AnyArray:
-            return xp.maximum(*self.levels.together(*pair))
-
-        def known() -> Interval:
-            low, high = map(larger, zip(*map(self.interval, pieces), strict=True))
-            return np.maximum(low, least), high
+        def larger(a: AnyArray, b: AnyArray) -> AnyArray:
+            return xp.maximum(xp.maximum(a, b), least)
 
         levels, floor = self.level_of(*pieces), next((piece for piece in pieces if not len(piece.rows)), None)
         lower = -np.inf if floor is None else floor.offset
-        top = self.columns(
-            pieces[0].shape,
-            levels,
-            lambda: larger(map(self.start, pieces)),
-            lower,
-            known=known,
-            sources=pieces,
-        )
+        top = self.derived(pieces[0].shape, levels, pieces, larger, lower=lower, known=larger)
         for piece in pieces:
             if piece is not floor:
                 self.rows(piece - top, Kind.LESS, top, levels)
@@ -170,24 +153,21 @@ class Epigraphs(StandIns):
         moved = np.moveaxis(expression.entries, axes, range(-len(axes), 0))
         return expression.take(moved.reshape(math.prod(shape), -1)), shape
 
-    def _by_row_of(self, matrix: Affine, start: Callable[[AnyArray], AnyArray], **given: Any) -> Affine:
-        """A variable for each row of a matrix. `start` gives its start from the row's, by column and node."""
-        levels = self.level_of(matrix).reshape(matrix.shape).max(axis=1)
-        return self.columns((len(levels), 1), levels, lambda: start(self._starts_of(matrix)), **given)
+    def _by_row_of(self, matrix: Affine, start: Function, rising: bool = False, **bounds: Any) -> Affine:
+        """A `derived` variable for each row of a matrix. `start` takes numbers by row, column and node."""
 
-    def _starts_of(self, matrix: Affine) -> AnyArray:
-        return self.start(matrix).reshape(*matrix.shape, -1)
+        def by_row(numbers: AnyArray) -> AnyArray:
+            return start(numbers.reshape(*matrix.shape, -1))
+
+        levels = self.level_of(matrix).reshape(matrix.shape).max(axis=1)
+        known = by_row if rising else None
+        return self.derived((len(levels), 1), levels, [matrix], by_row, known=known, **bounds)
 
     def reduce_max(self, expression: Affine, axes: Sequence[int]) -> Affine:
         matrix, shape = self._by_group(expression, axes)
         if matrix.shape[1] == 1:
             return matrix.reshape(shape)
-
-        def known() -> Interval:
-            low, high = (ends.reshape(*matrix.shape, -1).max(axis=1) for ends in self.interval(matrix))
-            return low, high
-
-        top = self._by_row_of(matrix, lambda rows: rows.max(axis=1), known=known, sources=[matrix])
+        top = self._by_row_of(matrix, lambda rows: rows.max(axis=1), rising=True)
         self.rows(matrix - top, Kind.LESS, top.broadcast(matrix.shape))
         return self._as_kink(top).reshape(shape)
 
@@ -196,11 +176,11 @@ class Epigraphs(StandIns):
         matrix = expression.take(order.reshape(-1, order.shape[-1]))
         levels = np.maximum.accumulate(self.level_of(matrix).reshape(matrix.shape), axis=1).ravel()
 
-        def start() -> AnyArray:
-            rows = self._starts_of(matrix)
+        def start(numbers: AnyArray) -> AnyArray:
+            rows = numbers.reshape(*matrix.shape, -1)
             return (lax.cummax if in_jax(rows) else np.maximum.accumulate)(rows, 1).reshape(matrix.size, -1)
 
-        top = self.columns(matrix.shape, levels, start, sources=[matrix])
+        top = self.derived(matrix.shape, levels, [matrix], start)
         self.rows(matrix - top, Kind.LESS, top, levels)
         later = top.take(top.entries[:, 1:])
         self.rows(top.take(top.entries[:, :-1]) - later, Kind.LESS, later)
@@ -227,7 +207,7 @@ class Epigraphs(StandIns):
             length = xp.sqrt(xp.sum(rows**2, axis=1))
             return xp.where(length > 0, 2 * length, 1.0)
 
-        top = self._by_row_of(matrix, start, lower=0.0, sources=[matrix])
+        top = self._by_row_of(matrix, start, lower=0.0)
         # An entry with smooth terms must be non-negative, or the norm is not convex.
         squares = self.atoms(atoms.SQUARE_OVER, self.broadcast(self.above(matrix), top))
         self.rows(squares.sum([1]) - top.reshape((top.size,)), Kind.LESS, top)
@@ -281,10 +261,12 @@ class Epigraphs(StandIns):
             return expression if p else self.constant(np.ones((1, *expression.shape)))
         if p % 1:
             return self.on_positives(atoms.power(p), expression)
+        if p > 0 and not p % 2:
+            return self.apply(atoms.power(p), expression)
         low, high = self.interval(expression)
-        if (p < 0 or p % 2) and np.all(high <= 0) and np.any(low < 0):
+        if np.all(high <= 0) and np.any(low < 0):
             return self.power(-expression, p) * (-1.0) ** p
-        if p > 0 and not (p % 2 and np.all(low >= 0)):
+        if p > 0 and not np.all(low >= 0):
             return self.apply(atoms.power(p), expression)
         self.assumed |= not np.all(low >= 0)
         return self.on_positives(atoms.power(p), expression, confined=p < 0)
@@ -391,7 +373,5 @@ def _are_alike(a: Affine, b: Affine) -> bool:
     for array in (a, b):
         np.maximum.at(sizes, array.rows, abs(array.values).max(axis=1))
     slopes = np.all(abs(difference.values) <= _ROUNDING * sizes[difference.rows, None])
-    return bool(
-        slopes
-        and np.all(np.less_equal(*a.levels.together(abs(difference.offset), _ROUNDING * difference.terms)))
-    )
+    offset, terms = a.levels.together(difference.offset, difference.terms)
+    return bool(slopes and np.all(abs(offset) <= _ROUNDING * terms))

@@ -109,11 +109,8 @@ class Hinges:
         hinges = [self._hinges[k] for k in used]
         places = np.searchsorted(np.concatenate([hinge.slots for hinge in hinges]), slots)
         a, b = (join([hinge[k] for hinge in hinges]).take(places) for k in (1, 2))
-        return (
-            a,
-            b,
-            np.concatenate([np.stack(np.broadcast_arrays(*h.labels), axis=1) for h in hinges])[places],
-        )
+        labels = [np.stack(np.broadcast_arrays(*hinge.labels), axis=1) for hinge in hinges]
+        return a, b, np.concatenate(labels)[places]
 
 
 def _without_rounding(total: AnyArray, gross: AnyArray) -> AnyArray:

@@ -12,7 +12,7 @@ from jaxph._base.arrays import in_jax, segment_max, xp
 from jaxph._base.process import without_collections
 from jaxph._form.form import Form, Kind
 from jaxph._form.levels import Levels, levels_of
-from jaxph._lowering.affine import Affine, by_entry
+from jaxph._lowering.affine import Affine, as_data, by_entry
 from jaxph._lowering.builder import Block, Interval
 from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
@@ -88,9 +88,7 @@ def lower(
         held = (-np.inf, np.inf) if bounds_as_rows else (low, high)
         variables[key] = builder.columns(shape, level, first, held[0], held[1], known=(low, high))
     values = problem.walk(run, variables, sets)
-    values = values._replace(
-        constraints=_without_rounding(problem, values.constraints, variables, sets, builder)
-    )
+    stated = _without_rounding(problem, values.constraints, variables, sets, builder)
     definitions, slots = list(builder.blocks), builder.slot_count
 
     def minimised(function: Any) -> Affine:
@@ -104,16 +102,14 @@ def lower(
             return builder.rows(builder.constant(residual), Kind.EQUAL)
         return builder.rows(minimised(residual), Kind.LESS)
 
-    less = {key: row.residual for key, row in values.constraints.items() if not row.equality}
+    less = {key: row.residual for key, row in stated.items() if not row.equality}
     paired = builder.ranged(less) if ranges and not bounds_as_rows and len(less) > 1 else {}
-    constraints = {
-        key: paired.get(key) or rows(row.residual, row.equality) for key, row in values.constraints.items()
-    }
+    constraints = {key: paired.get(key) or rows(row.residual, row.equality) for key, row in stated.items()}
     set_rows = {key: rows(residual, key[1] == "equal") for key, residual in values.set_rows.items()}
     for key, x in variables.items() if bounds_as_rows else ():
         for side, sign, ends in zip(("lower", "upper"), (-1.0, 1.0), bounds[key], strict=True):
             if np.isfinite(ends).any():
-                set_rows[key, side] = rows((x - ends.T.reshape(-1, *x.shape)) * sign, False)
+                set_rows[key, side] = rows((x - as_data(ends, x.shape)) * sign, False)
     outcomes, limits, losses = Outcomes.of(problem.probabilities), {}, {}
     for name, loss in values.losses.items():
         (measure, bound), function = problem.limits[name], minimised(loss)
@@ -135,7 +131,7 @@ def _without_rounding(
     """The constraints, of which one that holds no decision is met if only rounding breaks it."""
     if all(isinstance(row.residual, Affine) for row in rows.values()):
         return rows
-    start = {key: Operations(builder).at_start(variable) for key, variable in x.items()}
+    start = {key: as_data(builder.start(variable), variable.shape) for key, variable in x.items()}
     cleared = problem.walk(Cancelling(builder.levels, resolution(builder.eps)), start, sets).constraints
 
     def one(key: Key, row: Constraint) -> Constraint:
@@ -165,7 +161,6 @@ def _tightest(levels: Levels, lower: AnyArray, level: int) -> AnyArray:
 def _inside(lower: AnyArray, upper: AnyArray, seed: int) -> AnyArray:
     """A point off the bounds and near zero. Its entries differ, so that it lies on no symmetry."""
     noise = np.random.default_rng(seed).uniform(0.5, 1, (len(lower), 1))
-    margin = noise * xp.minimum(
-        (upper - lower) / 2, 0.1 + 0.01 * abs(xp.minimum(xp.maximum(0.0, lower), upper))
-    )
+    nearest = xp.minimum(xp.maximum(0.0, lower), upper)
+    margin = noise * xp.minimum((upper - lower) / 2, 0.1 + 0.01 * abs(nearest))
     return xp.minimum(xp.maximum(margin, lower + margin), upper - margin)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,14 +15,13 @@ from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
-from jaxph._lowering.affine import Affine, as_data, by_entry, join
+from jaxph._lowering.affine import Affine, Operand, as_data, by_entry, join
 from jaxph._lowering.directions import Directions
 from jaxph._lowering.epigraphs import Epigraphs, is_constant
 from jaxph._lowering.uses import Uses
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
-from jaxph._tracing.evaluation import as_numbers, by_jax, evaluate, is_float, product_layout, scatter_targets
-from jaxph._tracing.program import Op
+from jaxph._tracing.evaluation import Step, as_numbers, by_jax, is_float, product_layout, scatter_targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,37 +41,29 @@ _EVEN = ("abs", "norm", "square")
 
 class Operations:
     def __init__(self, form: Epigraphs, traced: bool = True) -> None:
-        self._form = form
+        self.form = form
         self._signs: set[Affine] = set()
         self.directions = Directions(traced)
-        self._sources: dict[int, tuple[Op, list[np.ndarray]]] = {}  # by the id of an operation, which is kept
+        self._sources: dict[Step, list[np.ndarray]] = {}
 
     def at_start(self, value: Any) -> Any:
         """As data: the value at the form's start."""
         if isinstance(value, Comparison):
             return (self.at_start(value.margin) > 0) != value.negated
-        return as_data(self._form.start(value), value.shape) if isinstance(value, Affine) else value
+        return as_data(self.form.start(value), value.shape) if isinstance(value, Affine) else value
 
-    def shortened(self, value: Any) -> Any:
-        return self._form.shortened(value) if isinstance(value, Affine) else value
-
-    def state(self, value: Any, name: Hashable) -> Any:
-        return self._form.state(value, name) if isinstance(value, Affine) else value
-
-    def __call__(
-        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
-    ) -> list[Any]:
-        """`name` is what `name_of` gives for the operation."""
-        straight = name == "seam" or _is_straight(op, args, results)
+    def __call__(self, step: Step, args: list[Any], uses: Uses) -> list[Any]:
+        name, results = step.name, step.results
+        straight = name == "seam" or _is_straight(step, args)
         if not straight:
-            netted = {id(arg): self._form.netted(arg) for arg in args if isinstance(arg, Affine)}
+            netted = {id(arg): self.form.netted(arg) for arg in args if isinstance(arg, Affine)}
             args = [netted.get(id(arg), arg) for arg in args]
-        if self._form.has_domains:
-            self._watch_domains(name, op, args, straight)
+        if self.form.has_domains:
+            self._watch_domains(step, args, straight)
         if Comparison in map(type, args):
-            found = self._of_comparison(op, args, types, results)
+            found = self._of_comparison(step, args)
         elif name in SWITCHES:
-            a, b = self._form.broadcast(*args)
+            a, b = self.form.broadcast(*args)
             negated = name in ("ge", "le")
             found = Comparison((a - b) * float(-SWITCHES[name] if negated else SWITCHES[name]), negated)
         elif not all(is_float(like.dtype) for like in results):
@@ -80,19 +71,19 @@ class Operations:
         elif 0 in results[0].shape and len(results) == 1:
             found = np.zeros((1, *results[0].shape))
         else:
-            found = self._of_floats(name, op, args, types, results, uses)
+            found = self._of_floats(step, args, uses)
         if found is None:
             what = {"select_n": "where", "seam": "where", "convert_element_type": "a cast"}.get(name, name)
             raise NotCoveredError(f"{what.strip('_')} is applied to the decisions")
         return list(map(_simplest, found)) if isinstance(found, list) else [_simplest(found)]
 
-    def _watch_domains(self, name: str, op: Op, args: list[Any], straight: bool) -> None:
+    def _watch_domains(self, step: Step, args: list[Any], straight: bool) -> None:
         """Refuse an infinity that the operation might absorb, and note a domain that data might mask."""
-        form = self._form
+        form, name = self.form, step.name
         confined = [arg for arg in args if isinstance(arg, Affine) and form.is_confined(arg)]
         if not confined:
             return
-        even = name in _EVEN or (name == "integer_pow" and op.params["y"] in (2, 4))
+        even = name in _EVEN or (name == "integer_pow" and step.op.params["y"] in (2, 4))
         for arg in () if straight or even else confined:
             form.require_side(arg, _PASSED.get(name, 0))
         indices = [arg for arg in args if hasattr(arg, "dtype") and arg.dtype.kind != "f"]
@@ -100,7 +91,7 @@ class Operations:
 
     def _combined(self, name: str, *args: Any) -> Comparison:
         """`and` or `or` of two tests. Where data decide the result, the margin is 1 or -1."""
-        form, negated = self._form, name == "and"  # by De Morgan's law, `and` is a negated `or`
+        form, negated = self.form, name == "and"  # by De Morgan's law, `and` is a negated `or`
         test, other = args if isinstance(args[0], Comparison) else args[::-1]
         if not isinstance(other, Comparison):
             decided = other != negated
@@ -110,52 +101,47 @@ class Operations:
         first, second = (each.margin if each.negated == negated else -each.margin for each in (test, other))
         return Comparison(form.maximum(first, second), negated, joined=True)
 
-    def _of_comparison(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
-        test, *pieces = args
+    def _of_comparison(self, step: Step, args: list[Any]) -> Any:
+        (test, *pieces), op, results = args, step.op, step.results
         if op.name in ("and", "or") and results[0].dtype == bool:
             return self._combined(op.name, *args)
         if not isinstance(test, Comparison) or any(isinstance(piece, Comparison) for piece in pieces):
             return None
         if op.name in ("seam", "select_n") and len(pieces) == 2:
             first, second = pieces if test.negated else pieces[::-1]
-            return self._form.switch(test.margin, first, second, only_limits=test.joined)
+            return self.form.switch(test.margin, first, second, only_limits=test.joined)
         if op.name == "not" and results[0].dtype == bool:
             return replace(test, negated=not test.negated)
         if op.name == "convert_element_type":
             return test
         if op.name in ("broadcast_in_dim", "reshape", "squeeze", "copy"):
-            return replace(test, margin=self._move(op, [test.margin], types, results)[0])
+            return replace(test, margin=self._move(step, [test.margin])[0])
         return None
 
-    def _of_floats(
-        self, name: str, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any], uses: Uses
-    ) -> Any:
-        form, params, first = self._form, op.params, args[0]
+    def _of_floats(self, step: Step, args: list[Any], uses: Uses) -> Any:
+        form, name, params, first, like = self.form, step.name, step.op.params, args[0], step.results[0]
         if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
-            return self._choose(first, args[1:], results[0].shape)
+            return self._choose(first, args[1:], like.shape)
         if name in MOVES or name == "seam":
-            return self._move(op, args, types, results)
+            return self._move(step, args)
         if name in atoms.ELEMENTARY:
             return form.apply(atoms.ELEMENTARY[name], first)
-        label, final, spread = (
-            self.directions.label,
-            op.outputs[0] in uses.final,
-            op.outputs[0] in uses.spread,
-        )
+        label, final = self.directions.label, step.op.outputs[0] in uses.final
+        spread = step.op.outputs[0] in uses.spread
         rules: dict[str, Callable[[], Any]] = {
             "add": lambda: form.constant(first) + args[1],
             "add_any": lambda: form.constant(first) + args[1],
             "sub": lambda: form.constant(first) - args[1],
             "neg": lambda: -first,
-            "convert_element_type": lambda: first if results[0].dtype.itemsize >= 4 else None,
+            "convert_element_type": lambda: first if like.dtype.itemsize >= 4 else None,
             "custom": lambda: args[-2],  # `_unless_zero` of the cvxpy atoms, which only removes a rounding
             "mul": lambda: self._multiply(*args),
             "div": lambda: self._divide(*args),
-            "dot_general": lambda: self._dot(params, args[0], args[1], results[0].shape),
+            "dot_general": lambda: self._dot(params, args[0], args[1], like.shape),
             "reduce_sum": lambda: first.sum(params["axes"]),
             "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"], spread),
-            "scatter-add": lambda: self._scatter(op, 1.0, *args),
-            "scatter-sub": lambda: self._scatter(op, -1.0, *args),
+            "scatter-add": lambda: self._scatter(params, 1.0, *args),
+            "scatter-sub": lambda: self._scatter(params, -1.0, *args),
             "max": lambda: form.maximum(first, args[1], label(*args), final),
             "min": lambda: -form.maximum(-form.constant(first), -form.constant(args[1]), label(*args), final),
             "abs": lambda: form.absolute(first, label(first, 0.0), final),
@@ -179,108 +165,110 @@ class Operations:
             "stop_gradient": lambda: first if first in self._signs else None,
         }
         found = rules[name]() if name in rules else None
-        return self._by_matrix(op, args, types, results) if found is None else found
+        return self._by_matrix(step, args) if found is None else found
 
     def _sign(self, value: Affine) -> Affine:
-        self._signs.add(result := self._form.atoms(atoms.SIGN, [value]))
+        self._signs.add(result := self.form.atoms(atoms.SIGN, [value]))
         return result
 
     def _log(self, value: Any) -> Any:
-        return self._form.on_positives(atoms.LOG, value) if isinstance(value, Affine) else xp.log(value)
+        return self.form.on_positives(atoms.LOG, value) if isinstance(value, Affine) else xp.log(value)
 
-    def _xlogy(self, a: Any, b: Any) -> Affine:
+    def _xlogy(self, a: Operand, b: Operand) -> Affine:
         """0 where `a` is 0, whatever `b` is."""
         if not isinstance(a, Affine):
-            self._form.masks_domains = True
+            self.form.masks_domains = True
             return self._log(b).where(a != 0) * a
         zero = is_constant(a)
         if zero.any() and not in_jax(a.offset):
             zero = _simplest(a.constant().where(zero) + ~zero) == 0
-            return self._multiply(a, self._form.constant(self._log(b)).where(~zero))
+            return self._multiply(a, self.form.constant(self._log(b)).where(~zero))
         return self._multiply(a, self._log(b))
 
     def _log_add_exp(self, a: Affine, b: Affine) -> Affine:
         base, other = (a, b) if len(a.rows) < len(b.rows) else (b, a)
-        return base + self._form.apply(atoms.SOFTPLUS, other - base)
+        return base + self.form.apply(atoms.SOFTPLUS, other - base)
 
-    def _multiply(self, a: Any, b: Any) -> Affine:
+    def _multiply(self, a: Operand, b: Operand) -> Affine:
         if isinstance(a, Affine) and isinstance(b, Affine):
-            return self._form.product(a, b)
+            return self.form.product(a, b)
         return a * b if isinstance(a, Affine) else b * a
 
-    def _divide(self, a: Any, b: Any) -> Affine:
-        return self._multiply(a, self._form.power(b, -1.0)) if isinstance(b, Affine) else a / b
+    def _divide(self, a: Operand, b: Operand) -> Affine:
+        return self._multiply(a, self.form.power(b, -1.0)) if isinstance(b, Affine) else a / b
 
-    def _power(self, base: Any, exponent: Any) -> Affine | None:
+    def _power(self, base: Operand, exponent: Operand) -> Affine | None:
         if not isinstance(exponent, Affine):
             if not in_jax(exponent) and np.ptp(exponent) == 0:
-                return self._form.power(self._form.broadcast(base, exponent)[0], float(exponent.flat[0]))
-            if not np.all(self._form.interval(base)[0] >= 0):
+                return self.form.power(self.form.broadcast(base, exponent)[0], float(exponent.flat[0]))
+            if not np.all(self.form.interval(base)[0] >= 0):
                 return None
-        return self._form.apply(atoms.EXP, self._multiply(exponent, self._log(base)))
+        return self.form.apply(atoms.EXP, self._multiply(exponent, self._log(base)))
 
     def _choose(self, which: Any, cases: Sequence[Any], shape: tuple[int, ...]) -> Affine:
         """A choice that differs by node."""
-        lifted = [self._form.constant(case).broadcast(shape) for case in cases]
+        lifted = [self.form.constant(case).broadcast(shape) for case in cases]
         first, *others = (case.where(which == number) for number, case in enumerate(lifted))
         return sum(others, first)
 
-    def _move(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
+    def _move(self, step: Step, args: list[Any]) -> Any:
         """An operation that only copies entries."""
-        if _only_reshapes(op, types[0], results[0]):
-            return [args[0].reshape(results[0].shape)]
+        op, given, shape = step.op, step.types[0], step.results[0].shape
+        adds_axes = op.name == "broadcast_in_dim" and len(given.shape) < 2 and given.size == math.prod(shape)
+        if adds_axes or op.name == "squeeze" or (op.name == "reshape" and op.params["dimensions"] is None):
+            return [args[0].reshape(shape)]
         carried = range(len(args))[MOVES.get(op.name, slice(1, None))]
         indices = [arg for k, arg in enumerate(args) if k not in carried]
         if Affine in map(type, indices):
             return None
         if in_jax(*indices):
-            return self._by_matrix(op, args, types, results)
+            return self._by_matrix(step, args)
         parts = [args[k] for k in carried]
-        if indices or id(op) not in self._sources:
-            self._sources[id(op)] = op, _sources(op, args, carried, types, results)
-        found = self._sources[id(op)][1]
-        if op.name == "gather" and (found[0] == types[0].size).any():
+        if indices or step not in self._sources:
+            self._sources[step] = _sources(step, args, carried)
+        found = self._sources[step]
+        if op.name == "gather" and (found[0] == given.size).any():
             filler = op.params["fill_value"]
             parts.append(np.full((1, 1), np.nan if filler is None else filler))
         whole = join(parts)
-        return [whole.take(at[0, ...]) if len(at) == 1 else self._form.picked(whole, at) for at in found]
+        return [whole.take(at[0, ...]) if len(at) == 1 else self.form.picked(whole, at) for at in found]
 
-    def _scatter(self, op: Op, sign: float, array: Any, indices: Any, updates: Any) -> Affine | None:
+    def _scatter(
+        self, params: Any, sign: float, array: Operand, indices: Any, updates: Operand
+    ) -> Affine | None:
         if isinstance(indices, Affine) or in_jax(indices):
             return None
-        array, updates = self._form.constant(array), self._form.constant(updates)
-        targets = scatter_targets(op.params, array.shape, indices, updates.shape)
+        array, updates = self.form.constant(array), self.form.constant(updates)
+        targets = scatter_targets(params, array.shape, indices, updates.shape)
         sources = np.arange(updates.size)
         if len(targets) > 1:
             return array + updates.move(targets, sources, array.shape) * sign
         kept = targets[0] >= 0
         return array + updates.combine(targets[0][kept], sources[kept], None, array.shape) * sign
 
-    def _dot(self, params: Any, a: Any, b: Any, shape: tuple[int, ...]) -> Affine:
-        left, right = product_layout(
-            params, *(x.entries[None] if isinstance(x, Affine) else x for x in (a, b))
-        )
+    def _dot(self, params: Any, a: Operand, b: Operand, shape: tuple[int, ...]) -> Affine:
+        numbered = (operand.entries[None] if isinstance(operand, Affine) else operand for operand in (a, b))
+        left, right = product_layout(params, *numbered)
         grid = (*left.shape[1:3], right.shape[3], left.shape[3])  # batch, row, column, inner
         left, right = left[:, :, :, None, :], xp.swapaxes(right, 2, 3)[:, :, None]
-        if math.prod(grid) * max(len(left), len(right)) > self._form.most:
-            raise TooLargeError(f"a product has {math.prod(grid) * max(len(left), len(right)):,} terms")
-        left, right = (
-            x if x.shape[1:] == grid else xp.broadcast_to(x, (len(x), *grid)) for x in (left, right)
-        )
+        if (total := math.prod(grid) * max(len(left), len(right))) > self.form.most:
+            raise TooLargeError(f"a product has {total:,} terms")
+        left, right = (xp.broadcast_to(operand, (len(operand), *grid)) for operand in (left, right))
         if isinstance(a, Affine) and isinstance(b, Affine):
-            return self._form.product(a, b, (left[0], right[0])).sum([3]).reshape(shape)
+            return self.form.product(a, b, (left[0], right[0])).sum([3]).reshape(shape)
         moving, sources, weights = (a, left, right) if isinstance(a, Affine) else (b, right, left)
         targets = np.repeat(np.arange(math.prod(shape)), grid[3])
         return moving.combine(targets, sources.ravel(), weights.reshape(len(weights), len(targets)).T, shape)
 
-    def _by_matrix(self, op: Op, args: list[Any], types: Sequence[Any], results: Sequence[Any]) -> Any:
+    def _by_matrix(self, step: Step, args: list[Any]) -> Any:
         """Any other linear operation, from its effect on each unit vector."""
-        if not _is_straight(op, args, results):
+        if not _is_straight(step, args):
             return None
+        op, types, results = step.op, step.types, step.results
         moving = [k for k, arg in enumerate(args) if isinstance(arg, Affine)]
         whole, fixed = join([args[k] for k in moving]), [k for k in range(len(args)) if k not in moving]
         width = max((len(args[k]) for k in fixed), default=1)
-        if (total := width * whole.size * sum(like.size for like in results)) > self._form.most:
+        if (total := width * whole.size * sum(like.size for like in results)) > self.form.most:
             raise TooLargeError(f"{op.name} has {total:,} coefficients")
 
         def expansion(*data: Any) -> list[Any]:
@@ -302,31 +290,21 @@ class Operations:
         return list(map(result, results, found, found[len(results) :]))
 
 
-def _is_straight(op: Op, args: list[Any], results: Sequence[Any]) -> bool:
+def _is_straight(step: Step, args: list[Any]) -> bool:
     """Whether an operation is affine in those of its operands that are affine arrays."""
-    moving = {number for number, arg in zip(op.inputs, args, strict=True) if type(arg) is Affine}
-    return is_straight(op, moving, {op.outputs[0]: results[0]})
+    moving = {number for number, arg in zip(step.op.inputs, args, strict=True) if type(arg) is Affine}
+    return is_straight(step.op, moving, {step.op.outputs[0]: step.results[0]})
 
 
-def _only_reshapes(op: Op, given: Any, like: Any) -> bool:
-    """Whether a copy from the type `given` to the type `like` leaves all entries in their order."""
-    if op.name == "broadcast_in_dim":
-        return len(given.shape) < 2 and math.prod(given.shape) == math.prod(like.shape)
-    return op.name in ("squeeze", "copy") or (op.name == "reshape" and op.params["dimensions"] is None)
-
-
-def _sources(
-    op: Op, args: list[Any], carried: range, types: Sequence[Any], results: Sequence[Any]
-) -> list[np.ndarray]:
+def _sources(step: Step, args: list[Any], carried: range) -> list[np.ndarray]:
     """Where a copy's entries come from, found by running it on the numbers of the `carried` ones."""
-    numbers, count = list(args), 0
+    op, numbers, types, count = step.op, list(args), list(step.types), 0
     for k in carried:
         entries = np.arange(count, count := count + types[k].size, dtype=np.int32)
-        numbers[k] = entries.reshape(1, *types[k].shape)
-    types = [as_numbers(like) if k in carried else like for k, like in enumerate(types)]
+        numbers[k], types[k] = entries.reshape(1, *types[k].shape), as_numbers(types[k])
     if op.name == "gather":
         op = op._replace(params=op.params | {"fill_value": count})
-    found = evaluate(op, numbers, types, [as_numbers(like) for like in results])
+    found = Step(op, types, list(map(as_numbers, step.results))).evaluate(numbers)
     return [result.astype(np.int64) for result in found]
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import ranges, segment_sum, subtract_at, xp
 from jaxph._base.numerics import divide
 from jaxph._form.form import Kind
-from jaxph._lowering.affine import Affine
+from jaxph._lowering.affine import Affine, as_data, by_entry
 from jaxph._lowering.builder import Block, Scattered
 from jaxph._lowering.cancelling import Cancelling
 from jaxph._lowering.interpreter import Interpreter
@@ -36,20 +37,18 @@ class Reading:
         self._likely = self._shares(self.probabilities, self._shares(np.ones(self._nodes.shape[1]), 0.0))
         self._row_shares = self._shares(self.risk_weights, self._likely) if problem.staged else self._likely
 
-    def policy_at(self, columns: Any) -> dict[Key, Any]:
+    def policy_at(self, columns: AnyArray) -> dict[Key, AnyArray]:
         """Each variable's values, by node."""
-        return {key: self._by_node(columns, key) for key in self._lowered.variables}
-
-    def _by_node(self, columns: Any, key: Key) -> Any:
-        variable, level = self._lowered.variables[key], int(self._levels.of_stage[key[1]])
-        return columns[self._builder.places(variable.slots, level)].T.reshape(
-            self._levels.counts[level], *variable.shape
+        places, levels, variables = (
+            self._builder.places,
+            self._levels.of_stage,
+            self._lowered.variables.items(),
         )
+        return {key: as_data(columns[places(x.slots, levels[key[1]])], x.shape) for key, x in variables}
 
     def _weights(self, measured: Measured) -> list[Any]:
-        return [
-            self._forces[self._builder.places(mark.slots, self._levels.last)[0]] for mark in measured.marks
-        ]
+        places = (self._builder.places(mark.slots, self._levels.last)[0] for mark in measured.marks)
+        return [self._forces[columns] for columns in places]
 
     def loss_weights(self) -> dict[str, list[Any]]:
         """Like `term_weights`, for each risk constraint, times its multiplier."""
@@ -102,42 +101,38 @@ class Reading:
         return self.arranged(parts, self._problem.named)
 
     def duals(self) -> dict[str, Any]:
-        count, lowered = self._nodes.shape[1], self._lowered
-        parts = {
-            key: self._multipliers(block).T.reshape(count, *block.expression.shape)
-            for key, block in lowered.constraints.items()
-        }
-        return self.arranged(parts) | {
-            name: self._prices[block.firsts[0]] for name, block in lowered.limits.items()
-        }
+        blocks = self._lowered.constraints.items()
+        parts = {key: as_data(self._multipliers(block), block.expression.shape) for key, block in blocks}
+        return self.arranged(parts) | self._limit_prices()
+
+    def _limit_prices(self) -> dict[str, AnyArray]:
+        return {name: self._prices[block.firsts[0]] for name, block in self._lowered.limits.items()}
 
     def evidence(self, exact: Values, units: Any, ray: Any) -> Evidence:
         """`exact` has the functions at the policy. `units` and `ray` have a number for each column."""
-        lowered = self._lowered
+        lowered, blocks = self._lowered, self._lowered.constraints
 
         def of_block(block: Block, residual: Any) -> Any:
             shared = len(residual) == 1 and not self._problem.staged
             prices = _own(block, self._prices[block.firsts, None]) if shared else self._multipliers(block)
-            return prices.T.reshape(prices.shape[1], *block.expression.shape)
+            return as_data(prices, block.expression.shape)
 
-        rows = {
-            key: of_block(lowered.constraints[key], row.residual) for key, row in exact.constraints.items()
-        }
-        limits = {name: self._prices[block.firsts[0]] for name, block in lowered.limits.items()}
+        rows = {key: of_block(blocks[key], row.residual) for key, row in exact.constraints.items()}
         set_rows = {
             ((name, kind), stage): of_block(lowered.set_rows[(name, stage), kind], residual)
             for ((name, stage), kind), residual in exact.set_rows.items()
         }
         forces, units, ray = (self.decisions(self.policy_at(part)) for part in (self._forces, units, ray))
-        return Evidence(self.arranged(rows) | limits, self.arranged(set_rows), forces, forces, units, ray)
+        duals = self.arranged(rows) | self._limit_prices()
+        return Evidence(duals, self.arranged(set_rows), forces, forces, units, ray)
 
     def information_prices(self) -> Any:
         """The `w` under which each scenario would choose the policy by itself, as in (2.15).
 
         Each scenario's force on the variables is found by the chain rule, backwards through the definitions.
         """
-        lowered, count = self._lowered, self._nodes.shape[1]
-        forces = np.zeros((lowered.function_slots, count))
+        lowered = self._lowered
+        forces = np.zeros((lowered.function_slots, self._nodes.shape[1]))
         for measured in (lowered.cost, *lowered.losses.values()):
             forces = self._push(forces, measured.function, xp.asarray(sum(self._weights(measured)))[None])
         for block in (*lowered.constraints.values(), *lowered.set_rows.values()):
@@ -148,18 +143,14 @@ class Reading:
             if block.scattered is not None:
                 forces = forces + self._scattered_forces(block.scattered, int(block.levels[0]), multipliers)
         parts = {
-            key: self._information_price(key, forces[variable.slots]).T.reshape(count, *variable.shape)
+            key: as_data(self._information_price(key, forces[variable.slots]), variable.shape)
             for key, variable in lowered.variables.items()
         }
         return self.arranged(parts, self._problem.named)
 
-    def _push(
-        self, forces: Any, expression: Affine, multipliers: Any, owners: np.ndarray | None = None
-    ) -> Any:
+    def _push(self, forces: Any, rows: Affine, multipliers: Any, owners: np.ndarray | None = None) -> Any:
         """Add what rows with these multipliers exert on their columns, except on those that they define."""
-        pushing = (
-            expression if owners is None else expression.only(expression.slots < owners[expression.rows])
-        )
+        pushing = rows if owners is None else rows.only(rows.slots < owners[rows.rows])
         slots, places = np.unique(pushing.slots, return_inverse=True)
         products = self._levels.at(pushing.values, self._levels.last) * multipliers[pushing.rows]
         return subtract_at(forces, slots, -segment_sum(products, places, len(slots)))
@@ -203,10 +194,9 @@ class Reading:
             return 0 * force
         levels, shares = np.full(len(force), level), self._likely[level]
         total, (lower, upper) = self._node_totals(force, levels), self._lowered.bounds[key]
-        if (
-            max(map(self._levels.of, (lower, upper))) > level
-        ):  # a node's net force rests on the bounds that bind
-            x = self.by_scenario(self.policy[key]).reshape(len(shares), len(force)).T
+        # A node's net force rests on the bounds that bind.
+        if max(map(self._levels.of, (lower, upper))) > level:
+            x = by_entry(self.by_scenario(self.policy[key]))
             lower, upper = (self._levels.at(side, self._levels.last) for side in (lower, upper))
             binding = xp.where(total > 0, lower >= x, upper <= x) * shares
             shares = divide(binding, self._node_totals(binding, levels), shares)

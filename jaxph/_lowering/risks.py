@@ -35,8 +35,7 @@ class RiskBuilder(Epigraphs):
     ) -> tuple[Affine, list[Affine]]:
         """If `marked`, each term's costs get a column fixed at zero, whose price is the risk weight."""
         level, children = self._levels_of(outcomes)
-        known = self.slot_levels(costs.slots) <= level
-        early = costs.only(known)
+        early = costs.only(known := self.slot_levels(costs.slots) <= level)
         known[known] = ~np.isnan(early.plain) | (self.levels.first_known(early.values) <= level)
         sure = costs.only(known).linear().replace(summed=None)
         values = self.levels.at(sure.values, min(level, self.levels.of(sure.values)))
@@ -118,7 +117,7 @@ class RiskBuilder(Epigraphs):
     def at_root(self, costs: Affine) -> Affine:
         """A vector of variables at the root, each no less than one scenario's cost."""
         count = int(self.levels.counts[-1])
-        tops = self.columns((count,), 0, lambda: self.levels.fill(self.start(costs), self.levels.last).T)
+        tops = self.derived((count,), 0, [costs], lambda start: self.levels.fill(start, self.levels.last).T)
         self.rows(costs - tops.move(np.zeros((1, 1), int), np.arange(count)[:, None], ()), Kind.LESS)
         return tops
 

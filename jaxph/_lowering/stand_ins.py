@@ -7,6 +7,7 @@ chain `s[t] = s[t - 1] + a[t]` they have `3 * n`. Constants stay outside, so tha
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from jaxph._base.arrays import distinct, in_jax, xp
 from jaxph._form.form import Kind
 from jaxph._form.levels import Levels
 from jaxph._lowering.affine import Affine, Operand, join
-from jaxph._lowering.builder import HINGE, Block, Builder, Interval, Scattered
+from jaxph._lowering.builder import HINGE, Block, Builder, Scattered
 from jaxph._lowering.hinges import Hinges
 
 _GROWN = 6  # columns in a running sum that is read at each step, beyond which it becomes a chain
@@ -44,16 +45,11 @@ class StandIns(Builder):
     def equal_to(self, expression: Affine, lower: float = -np.inf) -> Affine:
         """A variable with an equality that defines it."""
 
-        def start() -> AnyArray:
-            values = self.start(expression)
+        def start(values: AnyArray) -> AnyArray:
             return values if lower == -np.inf else xp.where(values > lower, values, lower + 1 + abs(values))
 
-        def known() -> Interval:
-            low, high = self.interval(expression)
-            return np.maximum(low, lower), high
-
-        levels = self.level_of(expression)
-        variable = self.columns(expression.shape, levels, start, lower, known=known, sources=[expression])
+        levels, known = self.level_of(expression), partial(np.maximum, lower)
+        variable = self.derived(expression.shape, levels, [expression], start, lower=lower, known=known)
         self.rows(self.netted(expression) - variable, Kind.EQUAL, variable, levels)
         return variable
 
@@ -75,7 +71,7 @@ class StandIns(Builder):
         if not at_root or slots < _SCATTERED * rare.counts.max() or slots * flat.size < _MANY:
             return array.move(outputs, flat, shape)
         level = self.levels.with_count(len(flat))
-        variable = self.columns(shape, level, lambda: self.start(rare)[flat.T, 0], sources=[rare])
+        variable = self.derived(shape, level, [rare], lambda start: start[flat.T, 0])
         block = self.rows(-variable, Kind.EQUAL, variable, np.full(variable.size, level))
         kept, places = rare.coefficients_of(flat.ravel(), 1)
         self._charge(len(kept))
@@ -103,9 +99,8 @@ class StandIns(Builder):
         """A limit on one column is left to presolve, which makes it a bound."""
         if in_jax(residual.values, residual.offset) or residual.counts.min(initial=2) < 2:
             return False
-        return bool(
-            self.is_plain(residual).all() and self.levels.counts[self.level_of(residual)].sum() >= _MANY_ROWS
-        )
+        count = self.levels.counts[self.level_of(residual)].sum()
+        return bool(count >= _MANY_ROWS and self.is_plain(residual).all())
 
     def _range(self, upper: Affine, lower: Affine) -> Block | None:
         """`e + a <= 0` and `b - e <= 0`, as one equality with a bounded variable. `None` if they cross."""
@@ -114,13 +109,14 @@ class StandIns(Builder):
         if not (np.all(a + b <= 0) and np.array_equal(levels, self.level_of(lower))):
             return None
         nearer = abs(a) <= abs(b)  # the row takes the smaller limit, since a huge one would drown it
-        offset, size = (
-            np.nan_to_num(np.where(nearer, *pair), posinf=0, neginf=0) for pair in ((a, -b), terms)
-        )
+        nearest = np.where(nearer, a, -b), np.where(nearer, terms[0], terms[1])
+        offset, size = (np.where(np.isfinite(part), part, 0.0) for part in nearest)
         row, (low, high) = upper.replace(offset=offset, terms=size), (b + offset, offset - a)
-        slack = self.columns(
-            row.shape, levels, lambda: xp.clip(*self.levels.together(self.start(row), low, high)), low, high
-        )
+
+        def start(values: AnyArray) -> AnyArray:
+            return xp.clip(*self.levels.together(values, low, high))
+
+        slack = self.derived(row.shape, levels, [row], start, lower=low, upper=high)
         return self.rows(row - slack, Kind.EQUAL, levels=levels)
 
     def _once(self, define: Callable[[Affine], Affine], linear: Affine) -> Affine:
@@ -174,18 +170,8 @@ class StandIns(Builder):
     def _chain(self, steps: Affine) -> Affine:
         """Variables for the running sums along the rows of a matrix."""
         levels = np.maximum.accumulate(self.level_of(steps).reshape(steps.shape), axis=1).ravel()
-
-        def known() -> Interval:
-            low, high = self.interval(steps)
-            return _running(low, steps.shape), _running(high, steps.shape)
-
-        sums = self.columns(
-            steps.shape,
-            levels,
-            lambda: _running(self.start(steps), steps.shape),
-            known=known,
-            sources=[steps],
-        )
+        running = partial(_running, shape=steps.shape)
+        sums = self.derived(steps.shape, levels, [steps], running, known=running)
         links = (steps.entries > steps.entries[:, :1]).ravel()
         before = sums.take(np.flatnonzero(links) - 1).placed(np.flatnonzero(links), steps.shape)
         block = self.rows(steps + before - sums, Kind.EQUAL, sums, levels)

@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxph._base.axes import Axes
 from jaxph._base.nodes import nodes_of
 from jaxph._base.process import without_collections
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
@@ -68,7 +68,8 @@ class TracedProblem(Struct):
     limits: dict[str, Limit]
 
     def _conditions(self) -> Iterator[Condition]:
-        yield from Problem._conditions(_Checked(self.probabilities, self.data, None))  # type: ignore[arg-type]
+        numbers: Any = SimpleNamespace(probabilities=self.probabilities, scenarios=self.data, params=None)
+        yield from Problem._conditions(numbers)
         for limit in self.limits.values():
             yield limit.bound > -np.inf, "a RiskConstraint's bound must be a number or inf", limit.bound
 
@@ -83,25 +84,22 @@ class TracedProblem(Struct):
 
     def sets(self, run: Interpreter) -> dict[Key, Set]:
         """Each variable's set, whose numbers have a first axis of nodes."""
-        found = {}
+        found, params = {}, self._params
         for (name, stage), _ in self.variables:
             domain = self.domains[name]
             seen = self._seen(stage) if self.staged else (self.data["scenarios"],)
-            found[name, stage] = (
-                _everywhere(domain) if isinstance(domain, Set) else run(domain, *seen, self._params)
-            )
+            found[name, stage] = everywhere(domain) if isinstance(domain, Set) else run(domain, *seen, params)
         return found
 
     @property
     def _params(self) -> Any:
-        return _everywhere(self.data["params"])
+        return everywhere(self.data["params"])
 
     def _seen(self, stage: int) -> tuple[Any, Any]:
         """A stage's outcomes, and its `t`."""
         first, last = np.searchsorted(nodes_of(self.tree).stages, [stage, stage + 1])
-        return jax.tree.map(lambda leaf: leaf[first:last], self.data["outcomes"]), (
-            self.data["start"] + stage
-        )[None]
+        seen = jax.tree.map(lambda leaf: leaf[first:last], self.data["outcomes"])
+        return seen, (self.data["start"] + stage)[None]
 
     def walk(self, run: Interpreter, x: dict[Key, Any], sets: dict[Key, Set]) -> Values:
         arguments: Any = [x[key] for key, _ in self.variables]
@@ -125,13 +123,12 @@ class TracedProblem(Struct):
             if key[0] in self.set_rows
             for kind, residual in last(self.set_rows[key[0]], x[key], sets[key]).items()
         }
-        return Values(
-            cost, constraints, set_rows, {name: last(loss, *given) for name, loss in self.losses.items()}
-        )
+        losses = {name: last(loss, *given) for name, loss in self.losses.items()}
+        return Values(cost, constraints, set_rows, losses)
 
     def _along_stages(self, run: Interpreter, x: dict[Key, Any]) -> tuple[Any, dict[Key, Constraint]]:
         constraints: dict[Key, Constraint] = {}
-        state, costs = _everywhere(self.data["state"]), []
+        state, costs = everywhere(self.data["state"]), []
         for t in range(self.tree.num_stages):
             decisions = [x[key] for key, _ in self.variables if key[1] == t]
             given = (decisions, state), *self._seen(t), self._params
@@ -144,13 +141,8 @@ class TracedProblem(Struct):
         return run.total(costs), constraints
 
 
-class _Checked(NamedTuple):
-    probabilities: Any
-    scenarios: Any
-    params: Any
-
-
-def _everywhere(tree: Any) -> Any:
+def everywhere(tree: Any) -> Any:
+    """With an axis of nodes, which all share the same numbers."""
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
@@ -176,24 +168,22 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
         functions, seen = _trace_stage(problem, call, data)
     else:
         functions, seen = _trace_scenario(problem, call, types, data), types[1:]
-    losses = {
-        name: call._replace(title=f"the loss of risk constraint {name!r}").trace(
-            scalar_of, limit.loss, *types
-        )
-        for name, limit in sorted(problem.risk_constraints.items())
-    }
-    domains: dict[str, Set | Traced] = {}
+    losses, limits, domains, set_rows = {}, {}, dict[str, Set | Traced](), {}
+    for name, limit in sorted(problem.risk_constraints.items()):
+        titled = call._replace(title=f"the loss of risk constraint {name!r}")
+        losses[name] = titled.trace(scalar_of, limit.loss, *types)
     for name, variable in variables.items():
         titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
         if isinstance(variable.domain, Set):
             domains[name] = variable.domain._current()._fit(variable.shape, f"variable {name!r}")
         else:
-            domains[name] = titled.trace(
-                _stage_domain if staged else domain_of, variable.domain, *seen, unroll=True
-            )
-    set_rows = {
-        name: _trace_set(name, domain, variables[name].shape, any_set) for name, domain in domains.items()
-    }
+            check = _stage_domain if staged else domain_of
+            domains[name] = titled.trace(check, variable.domain, *seen, unroll=True)
+    for name, domain in domains.items():
+        if (rows := _trace_set(name, domain, variables[name].shape, any_set)) is not None:
+            set_rows[name] = rows
+    for name, limit in problem.risk_constraints.items():
+        limits[name] = Limit(limit.measure._fit(problem.tree), limit.bound)
     return TracedProblem(
         variables=tuple(
             ((name, t), variable.shape)
@@ -206,23 +196,19 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
         functions=functions,
         losses=losses,
         domains=domains,
-        set_rows={name: rows for name, rows in set_rows.items() if rows is not None},
+        set_rows=set_rows,
         data=data,
         probabilities=problem.probabilities,
         risk=problem.risk._fit(problem.tree),
-        limits={
-            name: Limit(limit.measure._fit(problem.tree), limit.bound)
-            for name, limit in problem.risk_constraints.items()
-        },
+        limits=limits,
     )
 
 
 def _trace_scenario(problem: Problem, call: Call, types: Any, data: dict[str, Any]) -> dict[str, Traced]:
     functions = {"cost": call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, *types)}
     if problem.constraints is not None:
-        rows = functions["constraints"] = call._replace(title="constraints").trace(
-            constraints_of, problem.constraints, *types
-        )
+        titled = call._replace(title="constraints")
+        rows = functions["constraints"] = titled.trace(constraints_of, problem.constraints, *types)
         refuse_nan(rows, types[0], data["scenarios"], data["params"], problem._labels)
         _check_constraints(rows, problem)
     return functions
@@ -234,36 +220,25 @@ def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dic
     params = last[0] if last else None
 
     def stage(moving: Any, xi: Any, t: Any, params: Any) -> Any:
-        cost, state, rows = law.stage(
-            dict(zip(x, moving[0], strict=True)), moving[1], xi, t, (params,) * len(last)
-        )
-        for name, row in (rows or {}).items():
-            call.meet(row.axes, f"constraint {name!r}")
-        return sign * cost, state, {name: row._with(axes=Axes()) for name, row in (rows or {}).items()}
+        decisions = dict(zip(x, moving[0], strict=True))
+        cost, state, rows = law.stage(decisions, moving[1], xi, t, (params,) * len(last))
+        return sign * cost, state, call.without_axes(rows or {})
 
-    functions = {"stage": trace(stage, (list(x.values()), state), xi, t, params)}
+    def terminal(state: Any, params: Any) -> Any:
+        return sign * law.terminal(state, (params,) * len(last))
+
+    moving = list(x.values()), state
+    functions = {"stage": trace(stage, moving, xi, t, params)}
     if law.terminal:
-        functions["terminal"] = trace(
-            lambda state, given: sign * law.terminal(state, (given,) * len(last)), state, params
-        )
+        functions["terminal"] = trace(terminal, state, params)
     functions = rounding_state(functions, law.decided, len(state))
-    data |= {
-        "outcomes": outcomes(problem),
-        "start": problem._start,
-        "state": jax.tree.leaves(problem.initial_state),
-    }
+    data["outcomes"], data["start"] = outcomes(problem), problem._start
+    data["state"] = jax.tree.leaves(problem.initial_state)
     program = functions["stage"].program
     shapes = program.result_types()[2]
     outputs = program.outputs[len(program.outputs) - len(shapes) :]
     rows = functions["stage"]._with(program=program.select(outputs, jax.tree.structure(shapes)))
-    refuse_nan(
-        rows,
-        (list(x.values()), state),
-        data["outcomes"],
-        data["params"],
-        problem._labels,
-        nodes_of(problem.tree).stages,
-    )
+    refuse_nan(rows, moving, data["outcomes"], data["params"], problem._labels, nodes_of(problem.tree).stages)
     _check_constraints(rows, problem)
     return functions, (xi, t, params)
 
@@ -289,11 +264,8 @@ def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...], any_set:
         if not any_set:
             raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
         like = jax.ShapeDtypeStruct(shape, float_dtype())
-        return trace(
-            lambda x, own: {"equal": x - own.project(x)},
-            like,
-            _types(in_working_precision(example) if example is domain else example),
-        )
+        numbers = _types(in_working_precision(example) if example is domain else example)
+        return trace(lambda x, own: {"equal": x - own.project(x)}, like, numbers)
     if type(example)._rows is Box._rows:
         return None
     leaves, structure = jax.tree.flatten(example)

@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from jaxph._tracing.program import Op, Program, closure
+from jaxph._tracing.program import Op, Program, downstream
 
 #: Operations that only copy entries, and which of their operands are data rather than indices.
 MOVES = {
@@ -61,18 +61,14 @@ ELEMENTWISE = {
 def is_elementwise(op: Op) -> bool:
     """Functions with their own derivatives, such as `softplus`, count if all that they call does."""
 
-    def plain(jaxpr: Any) -> bool:
-        inner = (
-            (eqn, list(core.jaxprs_in_params(eqn.params))) for eqn in getattr(jaxpr, "jaxpr", jaxpr).eqns
-        )
-        fills = lambda eqn: eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape  # noqa: E731
-        return all(
-            all(map(plain, bodies)) if bodies else eqn.primitive.name in ELEMENTWISE or fills(eqn)
-            for eqn, bodies in inner
-        )
+    def is_plain(eqn: Any) -> bool:
+        if bodies := list(core.jaxprs_in_params(eqn.params)):
+            return all(is_plain(inner) for body in bodies for inner in body.eqns)
+        fills = eqn.primitive.name == "broadcast_in_dim" and not eqn.invars[0].aval.shape
+        return fills or eqn.primitive.name in ELEMENTWISE
 
     if op.name == "custom_jvp_call":
-        return len(op.outputs) == 1 and plain(op.params["call_jaxpr"])
+        return len(op.outputs) == 1 and all(map(is_plain, op.params["call_jaxpr"].eqns))
     return op.name in ELEMENTWISE
 
 
@@ -83,15 +79,9 @@ def curved_values(program: Program) -> set[int]:
 
 def curved_among(ops: Sequence[Op], moving: set[int], types: Sequence[Any]) -> set[int]:
     """The results of `ops` that are not known to be affine in the `moving` values that they start from."""
-    curved: set[int] = set()
-
-    def adds(op: Op) -> tuple[int, ...]:
-        straight = moving.isdisjoint(op.inputs) or (
-            curved.isdisjoint(op.inputs) and is_straight(op, moving, types)
-        )
-        return () if straight else op.outputs
-
-    return closure(ops, curved, adds)
+    ops = [op for op in ops if not moving.isdisjoint(op.inputs)]
+    bent = [op for op in ops if not is_straight(op, moving, types)]
+    return downstream(ops, (value for op in bent for value in op.outputs))
 
 
 @functools.lru_cache(maxsize=256)

@@ -36,9 +36,7 @@ def invoke(function: Callable[..., Any], title: str, arguments: dict[str, Any]) 
     except ValueError:
         pass  # it has no signature to check
     try:
-        return function(
-            *(as_stated(argument) if name == "params" else argument for name, argument in arguments.items())
-        )
+        return function(*(as_stated(a) if name == "params" else a for name, a in arguments.items()))
     except (TypeError, IndexError, KeyError, ValueError) as error:
         if (labelled := _pandas_at_fault(error)) is not None:
             name = getattr(labelled, "columns", [getattr(labelled, "name", None)])
@@ -102,6 +100,12 @@ class Call(NamedTuple):
     def meet(self, axes: Axes, where: str) -> None:
         self.axes.append(self.axes[-1].joined(axes, f" in {where}"))
 
+    def without_axes(self, constraints: Mapping[str, Constraint]) -> dict[str, Constraint]:
+        """The constraints, once their axes have been met."""
+        for name, constraint in constraints.items():
+            self.meet(constraint.axes, f"constraint {name!r}")
+        return {name: constraint._with(axes=Axes()) for name, constraint in constraints.items()}
+
     def trace(self, check: Callable[..., Any], function: Any, *args: Any, unroll: bool = False) -> Traced:
         """The trace of `function`, whose results `check` looks at."""
         kept = function.traces if isinstance(function, Sealed) else {}
@@ -112,12 +116,8 @@ class Call(NamedTuple):
         return kept[key]
 
     def invoke(self, function: Callable[..., Any], x: Any, xi: Any, params: Any) -> Any:
-        arguments = {"x": x, "xi": xi} | ({"params": params} if self.with_params else {})
-        if x is None:
-            del arguments["x"]
-        else:
-            arguments["x"] = unpack(self.members, x) if self.named else x[0]
-        return invoke(function, self.title, arguments)
+        arguments = {} if x is None else {"x": unpack(self.members, x) if self.named else x[0]}
+        return invoke(function, self.title, with_params(arguments | {"xi": xi}, [params] * self.with_params))
 
 
 def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> AnyArray:
@@ -126,10 +126,7 @@ def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params:
 
 
 def constraints_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> Any:
-    result = checked_constraints(call.invoke(function, x, xi, params))
-    for name, constraint in result.items():
-        call.meet(constraint.axes, f"constraint {name!r}")
-    return {name: constraint._with(axes=Axes()) for name, constraint in result.items()}
+    return call.without_axes(checked_constraints(call.invoke(function, x, xi, params)))
 
 
 def domain_of(function: Callable[..., Any], call: Call, xi: Any, params: Any) -> Any:

@@ -31,9 +31,7 @@ def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels:
         return {name: np.isnan(row.residual) for name, row in found.items()}
 
     # An entry that is NaN with ordinary numbers in their place is only outside some function's domain.
-    otherwise = missing(
-        [np.where(constant == constant, constant, np.ones_like(constant)) for constant in constants]
-    )
+    otherwise = missing([np.where(given == given, given, np.ones_like(given)) for given in constants])
     for name, entries in missing(constants).items():
         if (reached := np.any(entries & ~otherwise[name], axis=0)).any():
             label = labels.of(name, reached.shape)[int(np.argmax(reached))]

@@ -102,11 +102,8 @@ def hidden_kinks(program: Program) -> set[str]:
     """The names of the operations that may have kinks which the solver cannot see."""
     moving, curved, found = program.moving, curved_values(program), set()
     for op, _ in live_ops(program):
-        indices = (
-            op.inputs[:1]
-            if op.name == "select_n"
-            else set(op.inputs) - set(op.inputs[MOVES.get(op.name, slice(None))])
-        )
+        data = op.inputs[MOVES.get(op.name, slice(None))]
+        indices = op.inputs[:1] if op.name == "select_n" else set(op.inputs) - set(data)
         if op.name in _JAGGED and op.outputs[0] in curved:
             found.add(op.name.strip("_"))
         elif op.name == "seam" and not curved.isdisjoint(op.inputs[1:]):
@@ -146,10 +143,8 @@ def _is_affine_inside(program: Program, op: Op, moving: set[int]) -> bool:
 
 def _negated_data(program: Program, op: Op) -> Op | None:
     """The minus in `-data @ x`. Moved outside the product, it needs no copy of the data."""
-    found = (
-        other for other in program.ops if other.name == "neg" and other.inputs[0] in program.arguments[1]
-    )
-    return next((other for other in found if op.inputs.count(other.outputs[0]) == 1), None)
+    signs = (sign for sign in program.ops if sign.name == "neg" and sign.inputs[0] in program.arguments[1])
+    return next((sign for sign in signs if op.inputs.count(sign.outputs[0]) == 1), None)
 
 
 def _hypot(a: Array, b: Array) -> Array:
@@ -196,9 +191,8 @@ def _running(op: Op, values: Array) -> Array:
     axis, pick, order = op.params["axis"], _RUNNING[op.name], -1 if op.params["reverse"] else 1
 
     def scanned(values: Array) -> Array:
-        return jnp.concatenate(
-            [values[:1], lax.scan(lambda best, entry: (pick(best, entry),) * 2, values[0], values[1:])[1]]
-        )
+        later = lax.scan(lambda best, entry: (pick(best, entry),) * 2, values[0], values[1:])[1]
+        return jnp.concatenate([values[:1], later])
 
     values = jnp.moveaxis(values, axis, 0)[::order]
     size, width = len(values), math.isqrt(len(values))
@@ -237,9 +231,7 @@ def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> 
         ends = lax.concatenate([*sums, total], last)
         runs = lax.sub(ends, lax.concatenate([np.zeros(total.shape, row.dtype), *sums], last))
         means = lax.div(runs, np.diff(cuts).astype(row.dtype).reshape(*[1] * last, -1))
-        return lax.transpose(
-            take(lax.transpose(means, (last, *range(last))), run), np.argsort((axis, *order[:-1]))
-        )
+        return jnp.moveaxis(take(jnp.moveaxis(means, -1, 0), run), 0, axis)
 
     editor.define(op.outputs[:1], entries, [row, *sums])
     return True
@@ -254,9 +246,8 @@ def _cuts(value: int, ranks: np.ndarray, axis: int, ops: Sequence[Op], outputs: 
         if op.name == "reduce_sum" and axis in op.params["axes"] and len(ranks):
             cuts |= {int(ranks.min()), int(ranks.max()) + 1}
         elif op.name == "rev":
-            cuts |= _cuts(
-                op.outputs[0], ranks[:: -1 if axis in op.params["dimensions"] else 1], axis, ops, outputs
-            )
+            order = -1 if axis in op.params["dimensions"] else 1
+            cuts |= _cuts(op.outputs[0], ranks[::order], axis, ops, outputs)
         elif op.name == "slice" and (op.params["strides"] is None or op.params["strides"][axis] == 1):
             kept = ranks[op.params["start_indices"][axis] : op.params["limit_indices"][axis]]
             cuts |= _cuts(op.outputs[0], kept, axis, ops, outputs)

@@ -143,35 +143,29 @@ class Switches:
         fixed = [value for value in starts if value not in moving]
         free = [value for value in starts if value in moving]
         curved = curved_among(ops, moving, types) & {op.outputs[0] for op in ops if op.name in ELEMENTWISE}
-        cone, front = self._behind(
-            watched[2:], lambda op: op.outputs[0] not in curved or op.outputs[0] in watched[:2]
-        )
+        curved -= set(watched[:2])
+        cone, front = self._behind(watched[2:], lambda op: op.outputs[0] not in curved)
         front = sorted(moving.intersection(front))
         rng = np.random.default_rng(0)
-        draws = [
-            rng.uniform(0.5, 1, (2, 2, *types[value].shape)).astype(types[value].dtype) for value in free
-        ]
+        draws = [rng.uniform(0.5, 1, (2, 2, *types[v].shape)).astype(types[v].dtype) for v in free]
+
+        def read(values: dict[int, Array], *wanted: int) -> list[Array]:
+            return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in wanted]
 
         def measure(data: dict[int, Array], draws: list[Any]) -> tuple[Array, Array]:
             """Slide each entry along a line to its seam, and compare the pieces there."""
 
             def before(*sources: Array) -> list[Array]:
-                values = run(ops, data | dict(zip(free, sources, strict=True)))
-                return [
-                    jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in (*watched[:2], *front)
-                ]
+                return read(run(ops, data | dict(zip(free, sources, strict=True))), *watched[:2], *front)
 
             def after(*sources: Array) -> list[Array]:
-                values = data | {
-                    v: source.astype(types[v].dtype) for v, source in zip(front, sources, strict=True)
-                }
+                values = data | {v: x.astype(types[v].dtype) for v, x in zip(front, sources, strict=True)}
                 for op in cone:
                     values[op.outputs[0]] = op(*(jnp.broadcast_to(values[v], shape) for v in op.inputs))[0]
-                return [jnp.broadcast_to(jnp.asarray(values[v], float), shape) for v in watched[2:]]
+                return read(values, *watched[2:])
 
-            tangents = [
-                d[1] if d.dtype.kind == "f" else np.zeros(d.shape[1:], jax.dtypes.float0) for d in draws
-            ]
+            still = jax.dtypes.float0
+            tangents = [d[1] if d.dtype.kind == "f" else np.zeros(d.shape[1:], still) for d in draws]
             (first, second, *at), (rise, fall, *slopes) = jax.jvp(before, [d[0] for d in draws], tangents)
             way = (second - first) / (rise - fall)
 

@@ -195,9 +195,8 @@ class Solution(Struct):
         """The stage-0 decisions, entry by entry."""
         found: dict[str, float] = {}
         for name, part in self._decided_at(0).items():
-            found.update(
-                zip(self._context.labels.of(name, part.shape[1:]), part[0].ravel().tolist(), strict=True)
-            )
+            labels = self._context.labels.of(name, part.shape[1:])
+            found.update(zip(labels, part[0].ravel().tolist(), strict=True))
         return found
 
     def _evidence(self) -> str:
@@ -206,9 +205,8 @@ class Solution(Struct):
             return "estimated; every cost is zero within rounding"
         value, costs = float(self.value), np.abs(np.nan_to_num(np.asarray(self.costs, np.float64)))
         size = max(abs(value), float(costs @ np.asarray(self.probabilities, np.float64)))
-        proved = (
-            np.isfinite(self.bound) and abs(value - float(self.bound)) <= _AGREEMENT * float(self.gap) * size
-        )
+        distance = abs(value - float(self.bound))
+        proved = np.isfinite(self.bound) and distance <= _AGREEMENT * float(self.gap) * size
         return "proved" if proved else "estimated"
 
     def _tables(self, most: int | None = _MOST_ROWS) -> tuple[display.Rows, display.Rows]:
@@ -226,11 +224,8 @@ class Solution(Struct):
         return summary, display.largest(self._first_stage(), most)
 
     def _is_single(self) -> bool:
-        return (
-            isinstance(self.value, jax.Array | np.ndarray)
-            and not is_traced(self.value)
-            and self.value.ndim == 0
-        )
+        value = self.value
+        return isinstance(value, jax.Array | np.ndarray) and not is_traced(value) and value.ndim == 0
 
     def __repr__(self) -> str:
         if not self._is_single():

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend import core
 
 _ALWAYS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}  # its reductions are much slower here
 # XLA's older emitters compile twice as fast, but do not vectorise a loop that updates an array in place.
@@ -22,6 +23,9 @@ _SMALL, _MEDIUM, _LARGE = 1000, 30_000, 300_000
 _VECTORISED = 100_000  # and to vectorise a loop that works in place
 _CROWDED = 0.7  # the share of the system's memory maps at which programs are dropped
 
+with jax.core.eval_context():
+    _UNTRANSFORMED = core.get_opaque_trace_state()
+
 
 def compiled(function: Callable[..., Any], size: int, loops: bool = False, in_place: bool = False) -> Any:
     """For calls from outside any transformation, on a problem of `size` numbers.
@@ -29,9 +33,8 @@ def compiled(function: Callable[..., Any], size: int, loops: bool = False, in_pl
     A function that `loops` reads them many times. If it works `in_place`, its time goes into updating arrays.
     """
     level = (size >= _SMALL) + (size >= _MEDIUM) if loops else int(size >= _LARGE)
-    return _jitted(
-        function, level, in_place and size >= _VECTORISED, size >= (_MEDIUM if in_place else _LARGE)
-    )
+    threaded = size >= (_MEDIUM if in_place else _LARGE)
+    return _jitted(function, level, in_place and size >= _VECTORISED, threaded)
 
 
 @functools.cache
@@ -82,4 +85,6 @@ def _nothing() -> int:
 
 def is_tracing() -> bool:
     """Whether the caller is being staged out, by `jit` or `scan` for example."""
+    if core.get_opaque_trace_state() == _UNTRANSFORMED:
+        return False
     return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)  # which compiles nothing

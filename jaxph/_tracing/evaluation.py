@@ -20,7 +20,8 @@ from jax import lax
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
-from jaxph._tracing.program import Op, hashable
+from jaxph._tracing.program import Op, Traced, hashable
+from jaxph._tracing.trace import from_jaxpr
 
 _BOOLEAN = frozenset({np.dtype(bool)})
 _FLOAT = frozenset(map(np.dtype, ("float32", "float64")))
@@ -62,6 +63,11 @@ def widened(array: AnyArray) -> AnyArray:
     return array.astype(np.float64) if is_float(array.dtype) and array.dtype.itemsize != 8 else array
 
 
+def constants_of(function: Traced) -> list[AnyArray]:
+    """In float64, with an axis of nodes."""
+    return [widened(constant)[None] for constant in function.constants]
+
+
 def name_of(op: Op) -> str:
     """The operation's name, or for one of JAX's own functions that is known here, that function's."""
     if op.name != "custom_jvp_call":
@@ -71,34 +77,50 @@ def name_of(op: Op) -> str:
     return name if name in ("logaddexp", "xlogy") else op.name
 
 
-def evaluate(
-    op: Op, args: Sequence[Any], types: Sequence[Any], results: Sequence[Any], narrow: bool = False
-) -> list[Any]:
-    """The results of an operation, whose operands and results have these types in one scenario.
+class Step:
+    """An operation whose operands and results have these types in one scenario, with its rule looked up.
 
     With `narrow`, floats are rounded to the precision of their types, though still held in float64.
     """
-    return prepared(op, types, results, narrow)(args)
 
+    def __init__(self, op: Op, types: Sequence[Any], results: Sequence[Any], narrow: bool = False) -> None:
+        self.op, self.name, self.types, self.results = op, name_of(op), types, results
+        self.narrow = narrow or (op.name == "convert_element_type" and types[0].dtype == np.float64)
+        self._rule = rule_for(op, types, results)
 
-def prepared(
-    op: Op, types: Sequence[Any], results: Sequence[Any], narrow: bool
-) -> Callable[[Sequence[Any]], list[Any]]:
-    """`evaluate` as a function of the operands, for an operation that is applied many times."""
-    rule = rule_for(op, types, results)
-    narrow = narrow or (op.name == "convert_element_type" and types[0].dtype == np.float64)
-    function = rule and functools.partial(rule.apply, op.params, results[0])
-    is_typed = not narrow and results[0].dtype in _FLOAT
-
-    def apply(args: Sequence[AnyArray]) -> list[AnyArray]:
-        found = function(*args) if function else None
+    def evaluate(self, args: Sequence[AnyArray]) -> list[AnyArray]:
+        found = self._rule and self._rule.apply(self.op.params, self.results[0], *args)
         if found is None:
-            return by_jax(op, args, types)
-        if not isinstance(found, list):
-            return [found if is_typed else as_typed(found, results[0], narrow)]
-        return [as_typed(array, like, narrow) for array, like in zip(found, results, strict=True)]
+            return by_jax(self.op, args, self.types)
+        return self.typed(found) if type(found) is list else [_as_typed(found, self.results[0], self.narrow)]
 
-    return apply
+    @functools.cached_property
+    def inside(self) -> Traced:
+        """The body of one of JAX's functions that have their own derivative."""
+        return from_jaxpr(self.op.params["call_jaxpr"], self.types)
+
+    def typed(self, arrays: Sequence[AnyArray]) -> list[AnyArray]:
+        """Results as their types would hold them."""
+        return [_as_typed(array, like, self.narrow) for array, like in zip(arrays, self.results, strict=True)]
+
+
+class Steps:
+    """The steps of a program, each made when it is first needed. The values in `narrow` are rounded."""
+
+    def __init__(self, types: Sequence[Any], narrow: frozenset[int]) -> None:
+        self._types, self._narrow, self._known = types, narrow, dict[tuple[str, int], Step]()
+
+    def of(self, op: Op) -> Step:
+        if (step := self._known.get(key := (op.name, op.outputs[0]))) is None:
+            types, results = ([self._types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
+            step = self._known[key] = Step(op, types, results, not self._narrow.isdisjoint(op.outputs))
+        return step
+
+
+def evaluate(
+    op: Op, args: Sequence[AnyArray], types: Sequence[Any], results: Sequence[Any], narrow: bool = False
+) -> list[AnyArray]:
+    return Step(op, types, results, narrow).evaluate(args)
 
 
 def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | None:
@@ -110,7 +132,7 @@ def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | Non
     return rule if whole or given.issubset(rule.params) else None
 
 
-def as_typed(array: Any, like: Any, narrow: bool) -> Any:
+def _as_typed(array: Any, like: Any, narrow: bool) -> Any:
     """An integer wrapped round into its type; with `narrow`, also a float32 rounded."""
     if like.dtype in _BITS:
         return array if array.dtype == like.dtype else array.astype(like.dtype)
@@ -260,9 +282,8 @@ def product_layout(params: Any, a: Any, b: Any) -> tuple[Any, Any]:
 
     def arranged(array: Any, *groups: Sequence[int]) -> Any:
         sizes = [math.prod([array.shape[axis + 1] for axis in group]) for group in groups]
-        return array.transpose(0, *_shifted([k for group in groups for k in group])).reshape(
-            len(array), *sizes
-        )
+        axes = _shifted([axis for group in groups for axis in group])
+        return array.transpose(0, *axes).reshape(len(array), *sizes)
 
     (inner_a, inner_b), (batch_a, batch_b) = params["dimension_numbers"]
     free_a = [axis for axis in range(a.ndim - 1) if axis not in (*inner_a, *batch_a)]
@@ -422,6 +443,10 @@ def _of_floats(function: Callable[..., Any]) -> Rule:
     return _entrywise(lambda *args: function(*(xp.asarray(arg, np.float64) for arg in args)), _NUMBER)
 
 
+def _joining(join: Callable[..., AnyArray], axis: str) -> Rule:
+    return Rule(lambda params, like, *args: join(equally_wide(args), axis=params[axis] + 1), _REAL, (axis,))
+
+
 _SAME_NAME = ["sqrt", "cbrt", "exp", "exp2", "expm1", "log", "log1p", "floor", "ceil"]
 _SAME_NAME += ["tanh", "sinh", "cosh", "sin", "cos"]
 _COMPARISONS = {"lt": "less", "le": "less_equal", "gt": "greater", "ge": "greater_equal"}
@@ -481,14 +506,8 @@ RULES: dict[str, Rule] = {
     "tile": Rule(lambda params, like, a: xp.tile(a, (1, *params["reps"])), _REAL, ("reps",)),
     "slice": Rule(_slice, _REAL, ("start_indices", "limit_indices", "strides")),
     "pad": Rule(_pad, _REAL, ("padding_config",)),
-    "concatenate": Rule(
-        lambda params, like, *args: xp.concatenate(equally_wide(args), axis=params["dimension"] + 1),
-        _REAL,
-        ("dimension",),
-    ),
-    "stack": Rule(
-        lambda params, like, *args: xp.stack(equally_wide(args), axis=params["axis"] + 1), _REAL, ("axis",)
-    ),
+    "concatenate": _joining(xp.concatenate, "dimension"),
+    "stack": _joining(xp.stack, "axis"),
     "unstack": Rule(lambda params, like, a: list(xp.moveaxis(a, params["axis"] + 1, 0)), _REAL, ("axis",)),
     "split": Rule(
         lambda params, like, a: xp.split(a, np.cumsum(params["sizes"])[:-1], axis=params["axis"] + 1),

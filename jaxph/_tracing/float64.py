@@ -37,10 +37,8 @@ def in_float64(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` with 64-bit types enabled. It must close over no tracer, and return 32-bit arrays."""
     if float_dtype() == np.float64:
         return function(*args)
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(args)]
-    types = jax.tree.unflatten(
-        jax.tree.structure(args), [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-    )
+    leaves = jax.tree.leaves(args := jax.tree.map(jnp.asarray, args))
+    types = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), args)
     with jax.enable_x64(True):
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(*types)
     return jax.tree.unflatten(jax.tree.structure(results), _float64_p.bind(*leaves, jaxpr=jaxpr))
@@ -60,9 +58,7 @@ def _result_types(*args: Any, jaxpr: Any) -> Any:
 def _lowering(context: Any, *args: Any, jaxpr: Any) -> Any:
     # An export for several platforms passes the platform's number to each function, as a default integer.
     wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
-    context = context.replace(
-        dim_var_values=[stablehlo.convert(wide, number) for number in context.dim_var_values]
-    )
+    context = context.replace(dim_var_values=[stablehlo.convert(wide, n) for n in context.dim_var_values])
     with jax.enable_x64(True):
         return mlir.lower_fun(core.jaxpr_as_fun(jaxpr), multiple_results=True)(context, *args)
 
@@ -115,9 +111,8 @@ def _jvp(primals: Sequence[Any], tangents: Sequence[Any], jaxpr: Any) -> tuple[A
 
     results, kept = in_float64(forward, *primals)
     changes = dict(zip(floating, in_float64(derivative, kept, *(tangents[k] for k in moving)), strict=True))
-    return results, [
-        changes.get(k, ad.Zero(jax.typeof(result).to_tangent_aval())) for k, result in enumerate(results)
-    ]
+    zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
+    return results, [changes.get(k, zero) for k, zero in enumerate(zeros)]
 
 
 def _transposed(cotangents: Sequence[Any], *args: Any, jaxpr: Any) -> list[Any]:

@@ -40,19 +40,9 @@ def host_call(function: Callable[..., Any], like: Any, *args: Any, together: int
     """
     (leaves, given), (results, structure) = jax.tree.flatten(args), jax.tree.flatten(like)
     types = tuple(jax.ShapeDtypeStruct(np.shape(result), result.dtype) for result in results)
-    call = _Call(
-        lambda *operands: jax.tree.leaves(function(*jax.tree.unflatten(given, operands))),
-        types,
-        together,
-        lock,
-    )
-    leaves = [
-        lax.expand_dims(stop_gradient(leaf), [0]) if in_jax(leaf) else np.asarray(leaf)[None]
-        for leaf in leaves
-    ]
-    return jax.tree.unflatten(
-        structure, [lax.squeeze(result, [0]) for result in _call_p.bind(*leaves, call=call)]
-    )
+    call = _Call(lambda *a: jax.tree.leaves(function(*jax.tree.unflatten(given, a))), types, together, lock)
+    leaves = [lax.expand_dims(stop_gradient(a), [0]) if in_jax(a) else np.asarray(a)[None] for a in leaves]
+    return jax.tree.unflatten(structure, [lax.squeeze(a, [0]) for a in _call_p.bind(*leaves, call=call)])
 
 
 def _members(args: Sequence[Any]) -> int:
@@ -66,17 +56,13 @@ def _result_types(*args: Any, call: _Call) -> list[Any]:
 
 
 def _batched(args: Sequence[Any], axes: Sequence[int | None], call: _Call) -> tuple[Any, list[int]]:
-    args = [
-        arg[None] if axis is None else jnp.moveaxis(arg, axis, 0)
-        for arg, axis in zip(args, axes, strict=True)
-    ]
+    args = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in zip(args, axes, strict=True)]
     grid = np.broadcast_shapes(*(arg.shape[:2] for arg in args))
-    merged = [
-        arg[0]
-        if arg.shape[:2] == (1, 1)
-        else jnp.broadcast_to(arg, grid + arg.shape[2:]).reshape(grid[0] * grid[1], *arg.shape[2:])
-        for arg in args
-    ]
+
+    def flat(arg: Any) -> Any:
+        return jnp.broadcast_to(arg, grid + arg.shape[2:]).reshape(grid[0] * grid[1], *arg.shape[2:])
+
+    merged = [arg[0] if arg.shape[:2] == (1, 1) else flat(arg) for arg in args]
     results = [result.reshape(grid + result.shape[1:]) for result in _call_p.bind(*merged, call=call)]
     return results, [0] * len(results)
 
@@ -100,10 +86,8 @@ def _on_host(*args: np.ndarray, call: _Call) -> list[np.ndarray]:
     ends = np.linspace(0, count, -(-count // call.together) + 1).astype(int).tolist()
     with call.lock:
         for start, end in itertools.pairwise(ends):
-            found = call.function(
-                *(arg[start] if end == start + 1 else Batch.of(arg[start:end]) for arg in args)
-            )
-            for result, value in zip(results, found, strict=True):
+            members = (arg[start] if end == start + 1 else Batch.of(arg[start:end]) for arg in args)
+            for result, value in zip(results, call.function(*members), strict=True):
                 result[start:end] = rows_of(value, end - start).reshape(result[start:end].shape)
     return results
 
@@ -115,14 +99,9 @@ def _by_callback(*args: Any, call: _Call) -> list[Any]:
 
     def callback(*bits: Any) -> np.ndarray:
         arrays = (np.asarray(part).view(np.float64) for part in bits)
-        found = _on_host(
-            *(array.reshape(a).astype(b) for array, (a, b) in zip(arrays, given, strict=True)), call=call
-        )
-        return (
-            np.concatenate([array.ravel() for array in found], dtype=np.float64)
-            .view(np.uint32)
-            .reshape(-1, 2)
-        )
+        typed = (array.reshape(a).astype(b) for array, (a, b) in zip(arrays, given, strict=True))
+        found = np.concatenate([array.ravel() for array in _on_host(*typed, call=call)], dtype=np.float64)
+        return found.view(np.uint32).reshape(-1, 2)
 
     bits = [lax.bitcast_convert_type(arg.ravel().astype(jnp.float64), jnp.uint32) for arg in args]
     packed = jax.pure_callback(callback, jax.ShapeDtypeStruct((count * sum(sizes), 2), np.uint32), *bits)

@@ -77,10 +77,8 @@ class Op(NamedTuple):
             results = [values[value] for value in body.outputs]
             return results[:carried], (results[carried:], product)
 
-        length, reverse = self.params["length"], self.params["reverse"]
-        last, (stacked, products) = lax.scan(
-            once, operands[:carried], (operands[carried:], extras), length, reverse
-        )
+        scan = functools.partial(lax.scan, length=self.params["length"], reverse=self.params["reverse"])
+        last, (stacked, products) = scan(once, operands[:carried], (operands[carried:], extras))
         return last + stacked, products
 
     def _custom(self, args: Sequence[Any]) -> list[Any]:
@@ -101,7 +99,7 @@ class Op(NamedTuple):
         return self.inputs[len(self.inputs) - len(self.params["body"].inputs) :]
 
     def split(self, args: Sequence[Any]) -> tuple[dict[int, Any], list[Any]]:
-        count = len(args) - len(self.params["body"].inputs)
+        count = len(args) - len(self.given)
         return dict(zip(self.inputs[:count], args, strict=False)), list(args[count:])
 
 
@@ -169,9 +167,7 @@ class Program:
     @functools.cached_property
     def _hash(self) -> int:
         """Of the outline alone, since the parameters take far longer to read."""
-        return hash(
-            (tuple(op[:3] for op in self.ops), self.outputs, tuple(like.shape for like in self.types))
-        )
+        return hash((*[op[:3] for op in self.ops], self.outputs, *[like.shape for like in self.types]))
 
     def __hash__(self) -> int:
         return self._hash
@@ -274,7 +270,5 @@ def _jaxpr_key(closed: Any) -> Any:
             return _content(var.val)
         return var.aval, numbers.setdefault(var, len(numbers))
 
-    eqns = tuple(
-        (e.primitive, hashable(e.params), tuple(map(key, [*e.invars, *e.outvars]))) for e in jaxpr.eqns
-    )
+    eqns = tuple((e.primitive, hashable(e.params), *map(key, [*e.invars, *e.outvars])) for e in jaxpr.eqns)
     return eqns, tuple(map(key, jaxpr.outvars)), tuple(map(_content, getattr(closed, "consts", ())))

@@ -40,9 +40,8 @@ def rounding_state(functions: dict[str, Traced], decided: Sequence[int], count: 
         terminal = functions["terminal"].program
         last = terminal.arguments[0]
         found["terminal"] = _narrow(terminal, [last[k] for k in decided])
-        stage = replace(
-            stage, rounded=frozenset(a for a, b in zip(new, last, strict=True) if b in found["terminal"])
-        )
+        rounded = frozenset(a for a, b in zip(new, last, strict=True) if b in found["terminal"])
+        stage = replace(stage, rounded=rounded)
     found["stage"] = _narrow(stage, stage.arguments[0][:first], passes(new, old))
     return {name: f._with(program=replace(f.program, rounded=found[name])) for name, f in functions.items()}
 

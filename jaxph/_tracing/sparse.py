@@ -23,8 +23,7 @@ def sparse_product(eqn: Any, entries: Array, *operands: Array) -> list[Array]:
         starts = jnp.zeros_like(operands[0]).at[operands[1][1:]].add(1, mode="drop")
         places = [jnp.cumsum(starts), operands[0]]
     other, like = jnp.moveaxis(operands[-1], axis, 0), eqn.outvars[0].aval
-    terms = entries.reshape(-1, *[1] * (other.ndim - 1)) * other.at[places[summed]].get(
-        mode="fill", fill_value=0
-    )
+    picked = other.at[places[summed]].get(mode="fill", fill_value=0)
+    terms = entries.reshape(-1, *[1] * (other.ndim - 1)) * picked
     total = jnp.zeros((shape[1 - summed], *other.shape[1:]), like.dtype)
     return [total.at[places[1 - summed]].add(terms.astype(like.dtype), mode="drop")]

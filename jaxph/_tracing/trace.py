@@ -2,7 +2,7 @@
 
 A function is traced anew for every solve, so whatever it reads is current. Since equal programs share a
 compilation, that costs no more than the tracing. JAX has caches of its own, for jitted functions and the
-bodies of loops. Once those may hold something, a function that has any is traced once more, past them.
+bodies of loops. A function that has any is traced once more, past those, unless it is the first of all.
 """
 
 from __future__ import annotations
@@ -12,7 +12,6 @@ import functools
 import inspect
 import itertools
 import os
-import threading
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -39,9 +38,8 @@ _DEEPEST_RULE = 3  # the second derivative of a solution is the third of a cost
 _JAX_SOURCE = os.path.dirname(inspect.getfile(jax)) + os.sep
 
 # JAX keeps the trace of a jitted function or a loop's body for as long as this has the same value.
-# Occasion 0 is shared by all first attempts, so that JAX's own functions are traced only once.
+# All first attempts share occasion 0, so that JAX's own functions are traced only once.
 _occasion, _occasions = jax.make_user_context(), itertools.count(1)
-_unspoilt = threading.Lock()  # held from when occasion 0 may keep a trace of the user's
 
 
 class Sealed:
@@ -73,17 +71,13 @@ def from_jaxpr(closed: Any, types: Sequence[Any]) -> Traced:
 
 
 def _afresh(function: Callable[..., Any], args: Sequence[Any], unroll: bool, keep: Callable[..., T]) -> T:
+    occasion = next(_occasions)
     with jax.default_matmul_precision("highest"):
-        is_fresh = _unspoilt.acquire(blocking=False)
         with _occasion(0), contextlib.suppress(*_NEEDS_UNROLLING):
             closed, result = _stage(function, args, False)
-            if not _may_be_stale(closed):
-                if is_fresh:
-                    _unspoilt.release()
+            if (occasion == 1 and not unroll) or not _may_be_stale(closed):
                 return keep(closed, result)
-            if is_fresh and not unroll:
-                return keep(closed, result)
-        with _occasion(next(_occasions)):
+        with _occasion(occasion):
             if not unroll:
                 with contextlib.suppress(*_NEEDS_UNROLLING):
                     return keep(*_stage(function, args, False))
@@ -178,7 +172,8 @@ class Builder:
             return self.call(functools.partial(sparse_product, eqn), operands)
         if name == "cond":
             return self.call(functools.partial(_all_branches, eqn.params["branches"]), operands)
-        if name in ("custom_jvp_call", "custom_vjp_call") and not _is_jaxs_own(eqn):
+        is_by_jax = name == "custom_jvp_call" and _is_by_jax(eqn.params["call_jaxpr"])  # and reads no state
+        if name in ("custom_jvp_call", "custom_vjp_call") and not is_by_jax:
             return self.custom(eqn, operands)
         if name == "scatter" and eqn.params["update_jaxpr"] is not None:  # which is no copy of entries
             name = "scatter-apply"
@@ -279,11 +274,6 @@ def _push_forward(eqn: Any, floating: list[bool], *args: Any) -> Any:
         return jax.jvp(function, floats, tangents)
     results, pull_back = jax.vjp(function, *floats)
     return results, jax.linear_transpose(pull_back, results)(tangents)[0]
-
-
-def _is_jaxs_own(eqn: Any) -> bool:
-    """Whether a function with its own derivative is one such as `softplus`, which reads no state."""
-    return eqn.primitive.name == "custom_jvp_call" and _is_by_jax(eqn.params["call_jaxpr"])
 
 
 def _source(body: Any) -> str:
