@@ -48,9 +48,8 @@ class _OneThread:
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._solves:
-                self._threads = [
-                    (blas, count) for blas in self._libraries if (count := blas.num_threads or 1) > 1
-                ]
+                counts = ((blas, blas.num_threads or 1) for blas in self._libraries)
+                self._threads = [(blas, count) for blas, count in counts if count > 1]
                 for blas, _ in self._threads:
                     blas.set_num_threads(1)
             self._solves += 1

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -21,9 +22,7 @@ def _value_and_thresholds(measure: Measure, costs: AnyArray, probabilities: AnyA
 _compiled = jax.jit(_value_and_thresholds)
 
 
-def measured(
-    measure: Measure, costs: AnyArray, probabilities: AnyArray, dtype: np.dtype
-) -> Sequence[AnyArray]:
+def measured(measure: Measure, costs: AnyArray, probabilities: AnyArray, dtype: np.dtype) -> Sequence[Any]:
     """The value and the thresholds in float64. A measure that NumPy cannot evaluate runs in `dtype`."""
     if measure._uncompiled:
         return _value_and_thresholds(measure, costs, probabilities)

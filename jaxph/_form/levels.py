@@ -73,14 +73,15 @@ class Levels:
 
     def first_known(self, array: AnyArray) -> np.ndarray:
         """For each row of a matrix, the first level within whose nodes it is equal. Traced rows never are."""
-        held = self.of(array)
-        found = np.zeros(len(array), np.int64) + held
-        if not held or in_jax(array):
+        if not (held := self.of(array)) or in_jax(array):
+            return np.zeros(len(array), np.int64) + held
+        found = held * (array != array[:, :1]).any(axis=1)
+        if held == 1:
             return found
-        rows = np.arange(len(array))
-        for level in reversed(range(held)):
+        array = array[rows := found.nonzero()[0]]
+        for level in range(held - 1, 0, -1):
             coarse = self.fill(array, level)
-            equal = (self.at(coarse, level + 1) == array).all(axis=1)
+            equal = (self.fill(coarse, level + 1) == array).all(axis=1)
             rows, array = rows[equal], coarse[equal]
             if not len(rows):
                 break

@@ -159,9 +159,7 @@ class Affine:
         nodes, targets, sources = np.nonzero(moved)[1], targets[moved], sources[moved]
         size, width = math.prod(shape), moved.shape[1]
 
-        def gathered(
-            array: AnyArray, rows: np.ndarray, at: np.ndarray, places: np.ndarray, count: int
-        ) -> Any:
+        def summed(array: AnyArray, rows: np.ndarray, at: np.ndarray, places: np.ndarray, count: int) -> Any:
             picked = array[rows, self.levels.ancestors(level)[self.levels.of(array)][at]]
             return segment_sum(picked, places * width + at, count * width).reshape(count, width)
 
@@ -170,8 +168,8 @@ class Affine:
         keys, places = distinct(targets[owner] * span + self.slots[kept])
         if len(keys) * width > self.most:
             raise TooLargeError(f"a function has {len(keys) * width:,} coefficients")
-        values = gathered(self.values, kept, nodes[owner], places, len(keys))
-        constants = (gathered(array, sources, nodes, targets, size) for array in (self.offset, self.terms))
+        values = summed(self.values, kept, nodes[owner], places, len(keys))
+        constants = (summed(array, sources, nodes, targets, size) for array in (self.offset, self.terms))
         return Affine(self.levels, self.most, tuple(shape), keys // span, keys % span, values, *constants)
 
     def sum(self, axes: Sequence[int]) -> Affine:

@@ -56,7 +56,7 @@ class Table:
     def __init__(self, dtype: type = float) -> None:
         self._room: np.ndarray = np.empty(256, dtype)
         self.known = self._room[:0]
-        self._traced: list[tuple[np.ndarray, Any]] = []
+        self.traced: list[tuple[np.ndarray, AnyArray]] = []  # places and values, which `known` lacks
 
     def grow(self, count: int, values: AnyArray) -> None:
         size = len(self.known)
@@ -66,17 +66,11 @@ class Table:
         self.known = self._room[: size + count]
         self.known[size:] = values
 
-    def set(self, places: np.ndarray, values: AnyArray, unknown: float) -> None:
-        """Where the values are traced, `known` holds `unknown`."""
-        if in_jax(values):
-            self._traced.append((places.ravel(), xp.broadcast_to(values, places.shape).ravel()))
-        self.known[places] = unknown if in_jax(values) else values
-
     @property
     def whole(self) -> AnyArray:
-        if not self._traced:
+        if not self.traced:
             return self.known
-        places, values = (xp.concatenate(pieces) for pieces in zip(*self._traced, strict=True))
+        places, values = (xp.concatenate(pieces) for pieces in zip(*self.traced, strict=True))
         return put(self.known.copy(), places, values)
 
 
@@ -94,7 +88,7 @@ class Builder:
         # The starts of derived columns that are not yet worked out, and likewise their ranges, by batch.
         self._starts: list[_Waiting] = []
         self._ranges: dict[int, _Waiting] = {}
-        #: Whether the form needs a start for the columns that are no decisions. One of a quadratic does not.
+        #: Whether derived columns need a start. A linear or quadratic form is finite without one.
         self.needs_start = False
         #: Whether any column is marked `CONFINED` or `INFINITE`.
         self.has_domains = False
@@ -150,8 +144,8 @@ class Builder:
     ) -> Affine:
         """`columns` that stand for a function of the `sources`, and inherit their domains.
 
-        `start` gives their start from the sources'. If `known` is a function too, it is an increasing one
-        that gives the ends of their range from the sources'. Neither is called unless its result is read.
+        `start` gives their start from the sources'. If `known` is a function too, it must be increasing,
+        and gives the ends of their range from the sources'. Neither is called unless its result is read.
         """
         if callable(rising := bounds.get("known")):
             bounds["known"] = np.nan, np.nan
@@ -162,14 +156,17 @@ class Builder:
         return self.confine(result, *sources)
 
     def _write(self, table: Table, slots: np.ndarray, values: AnyArray, unknown: float = 0.0) -> None:
-        """Put numbers by entry and node in the columns of a batch of slots."""
+        """Put numbers by entry and node in a batch's columns. For traced ones `known` holds `unknown`."""
         for level, at in by_level(self.slot_levels(slots)):
             part = self.levels.at(values[at], level) if np.ndim(values) else values
             if isinstance(at, slice) and not in_jax(part):  # the columns then lie side by side
                 first, count = self._first.known[slots[0]], len(slots) * self.levels.counts[level]
                 table.known[first : first + count].reshape(len(slots), -1)[...] = part
-            else:
-                table.set(self.places(slots[at], level), part, unknown)
+                continue
+            places = self.places(slots[at], level)
+            table.known[places] = unknown if in_jax(part) else part
+            if in_jax(part):
+                table.traced.append((places.ravel(), xp.broadcast_to(part, places.shape).ravel()))
 
     def _work_out_starts(self) -> None:
         waiting, self._starts = self._starts, []

@@ -80,7 +80,7 @@ class Epigraphs(StandIns):
         final: bool = False,
         least: float = -np.inf,
     ) -> Affine:
-        """`max(first, second)`, which is known to be at `least` that. The bounds may settle an entry's side.
+        """`max(first, second)`, known to be `least` or more. There is no kink where bounds settle the side.
 
         Those with a `label` are the user's. Where two share it, their `first - second` are proportional.
         A `final` one on two pieces with the same columns is `a + max(b - a, 0)`, which has one row and no

@@ -233,9 +233,7 @@ class Operations:
         whole = join(parts)
         return [whole.take(at[0, ...]) if len(at) == 1 else self.form.picked(whole, at) for at in found]
 
-    def _scatter(
-        self, params: Any, sign: float, array: Operand, indices: Any, updates: Operand
-    ) -> Affine | None:
+    def _scatter(self, params: Any, sign: float, array: Operand, indices: Any, updates: Operand) -> Any:
         if isinstance(indices, Affine) or in_jax(indices):
             return None
         array, updates = self.form.constant(array), self.form.constant(updates)

@@ -107,11 +107,8 @@ class TracedProblem(Struct):
         if self.staged:
             cost, constraints = self._along_stages(run, x)
             shapes = {name: (self.tree.num_stages, *shape) for (name, _), shape in self.variables}
-            arguments = [
-                run.stack([x[name, t] for t in range(shape[0])], shape)
-                for name, shape in shapes.items()
-                if self.losses
-            ]
+            read = shapes.items() if self.losses else ()
+            arguments = [run.stack([x[name, t] for t in range(shape[0])], shape) for name, shape in read]
         given = (arguments, self.data["scenarios"], self._params)
         if not self.staged:
             cost = last(self.functions["cost"], *given)

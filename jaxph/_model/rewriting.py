@@ -231,7 +231,8 @@ def _rank(editor: Editor, op: Op, ops: Sequence[Op], outputs: Sequence[int]) -> 
         ends = lax.concatenate([*sums, total], last)
         runs = lax.sub(ends, lax.concatenate([np.zeros(total.shape, row.dtype), *sums], last))
         means = lax.div(runs, np.diff(cuts).astype(row.dtype).reshape(*[1] * last, -1))
-        return jnp.moveaxis(take(jnp.moveaxis(means, -1, 0), run), 0, axis)
+        ranked = take(lax.transpose(means, (last, *range(last))), run)
+        return lax.transpose(ranked, np.argsort((axis, *order[:-1])))
 
     editor.define(op.outputs[:1], entries, [row, *sums])
     return True

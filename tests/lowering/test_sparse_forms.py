@@ -322,3 +322,20 @@ def test_a_far_limit_on_a_running_sum_changes_nothing(limit):
     )
     solution = jaxph.solve(problem, jaxph.InteriorPoint())
     assert solution.converged and float(solution.value) == pytest.approx(targets.var(axis=0).sum())
+
+
+def test_a_range_is_worked_out_through_a_long_line_of_definitions():
+    """The bounds keep the last state above zero, so its hinge needs no kink."""
+
+    def rows(hinge):
+        def constraints(x, _):
+            states = by_scan(x)
+            return {"each": leq(states, 1e4), "last": leq(hinge(states[-1]), 1e3)}
+
+        variables = Variable(1100, domain=sets.Box(0.1, 1))
+        problem = Problem(
+            cost=lambda x, _: -x.sum(), constraints=constraints, variables=variables, scenarios=[0]
+        )
+        return len(form_of(problem).kinds)
+
+    assert rows(lambda last: jnp.maximum(last, 0)) == rows(lambda last: last)

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -136,3 +137,9 @@ def test_a_loop_stays_rolled_and_its_kinks_are_found():
     assert long < 1.1 * short
     problem, optimum = stock_keeping(30)
     assert jaxph.solve(problem).value == pytest.approx(optimum, rel=1e-5)
+
+
+def test_the_garbage_collector_is_back_after_a_failed_trace():
+    with pytest.raises(ValueError, match="must return a scalar"):
+        jaxph.solve(problem_of(lambda x, xi: None))
+    assert gc.isenabled()
