@@ -16,6 +16,7 @@ import numpy as np
 
 from jaxph._base.arrays import in_jax
 from jaxph._lowering.affine import Affine
+from jaxph._tracing.evaluation import Step
 
 _PRIME = 2**61 - 1
 _ARITHMETIC: dict[str, Callable[..., int]] = {
@@ -53,10 +54,11 @@ class Directions:
         self._known[id(array)] = [number % _PRIME for number in numbers]
         weakref.finalize(array, self._known.pop, id(array), None)
 
-    def note(self, name: str, args: list[Any], result: Any, given: Any, like: Any) -> None:
-        """Follow an operation on floats, whose first operand and result have the types `given` and `like`."""
-        if not self._wanted:
+    def note(self, step: Step, args: list[Any], results: list[Any]) -> None:
+        """Follow an operation on floats."""
+        if not self._wanted or not args or len(results) > 1:
             return
+        name, result, given, like = step.name, results[0], step.types[0], step.results[0]
         is_float = given.dtype == like.dtype and like.dtype in (np.float32, np.float64)
         if not is_float or not (isinstance(result, Affine) or in_jax(result)):
             return
