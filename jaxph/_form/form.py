@@ -53,7 +53,8 @@ class Form(NamedTuple):
     terms: For each offset, the sum of the sizes of the numbers that were added up to give it.
     owners: For each row, the column that it only serves to define, or -1 for a row of the problem's own.
     known_values, known_lower, known_upper: With NaN where they are traced.
-    start: A point at which the atoms are finite, if one was found.
+    start: A point at which the atoms are finite, if one was found. If nothing will read it, it is zero in
+        the columns that the lowering added.
     """
 
     levels: Levels

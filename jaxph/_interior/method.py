@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import enum
 import functools
 from typing import Any, NamedTuple
 
@@ -36,7 +35,9 @@ _ACCEPTABLE = 1e-6  # the default tolerance
 _FEASIBLE, _BROKEN, _CENTRED = 1e-9, 1e-4, 1e-6
 
 
-class Phase(enum.IntEnum):
+class Phase:
+    """Plain integers, since NumPy is slow to compare with the members of an enumeration."""
+
     WARM = 0  # the active set of a warm start is tried
     ROUGH = 1
     FINE = 2

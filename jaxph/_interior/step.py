@@ -28,7 +28,7 @@ _KEPT, _LEAST_KEPT, _MOST_KEPT = 0.7, 1e-3, 0.5
 _MARGIN, _MARGIN_CURVED = 0.07, 0.01  # the share of the way to the boundary that the ratio test leaves
 _CAUTION = 0.3  # the factor by which each idle step lowers what a projection may be worth
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
-_APEX = 1e-2  # and, with a perspective function, above this share of the dual error
+_CURVED, _APEX = 1e-3, 1e-2  # and above this share of the dual error, without cones and with them
 
 
 class Memory(NamedTuple):
@@ -65,9 +65,11 @@ def step(
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
     centring = xp.minimum(xp.maximum(left / (gap + 1e-300), 0.0), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
-    allowed = gap * _CAUTION**idle
-    if len(problem.perspectives[0]):  # a weak barrier or a projection lets the steps jam at a cone's apex
-        target, allowed = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs)), 0.0
+    has_cones = bool(len(problem.perspectives[0]))
+    if not problem.is_quadratic:  # with too weak a barrier, the steps jam
+        target = xp.maximum(
+            target, xp.minimum(mu, (_APEX if has_cones else _CURVED) * now.errors.dual / pairs)
+        )
     second, weights = _SECOND_ORDER, problem.barrier_weights
     if least is not None:
         target, second, weights = xp.maximum(target, least), xp.where(target > least, second, 0.0), 1.0
@@ -79,6 +81,7 @@ def step(
     (aim,) = blockwise(aims, values, slacks, prices, weights).vectors
     corrector = newton.corrector(aim)
     del newton, values  # so that the new point can have their memory
+    allowed = 0.0 if has_cones else gap * _CAUTION**idle  # a projection would jam at a cone's apex
     point, length, kept = _projected(problem, now.point, corrector, centring, allowed)
     if problem.is_quadratic:
         return point, Memory(memory.curvature, shares)
