@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, segment_max, stop_gradient, take, xp
+from jaxph._base.arrays import possibly, segment_max, segment_sum, stop_gradient, take, xp
 from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 
@@ -45,10 +45,14 @@ def equilibrate(problem: Standard) -> Scales:
     numbers = _Bordered(matrix, cost, side, ends._replace(values=-ends.values))
     fit = _balance(problem, numbers, _Exponents(np.zeros(count), np.zeros(size), 0.0, 0.0))
     misfits = _misfits(problem, numbers, fit)
-    outlying = [
-        (part.weights > 0) & (abs(own) > _OUTLIER) for part, own in zip(numbers, misfits, strict=True)
-    ]
+    outlying = _outlying(numbers, misfits)
     if any(possibly(xp.any(flags)) for flags in outlying):
+        # A row's own outliers have misled its factor, so they are judged by that of the row in other nodes.
+        slots = problem.form.rows.slot[problem.rows]
+        counts, misled = np.bincount(slots), pattern.times(1.0 * outlying[0], np.ones(size)) > 0
+        usual = take(segment_sum(fit.rows, slots, len(counts)), slots) / counts[slots]
+        fit = fit._replace(rows=xp.where(misled, usual, fit.rows))
+        outlying = _outlying(numbers, _misfits(problem, numbers, fit))
         numbers = _Bordered(
             *(
                 part._replace(weights=part.weights * xp.where(flags, 1e-3, 1.0))
@@ -106,6 +110,10 @@ def _misfits(problem: Standard, numbers: _Bordered, fit: _Exponents) -> list[Any
         numbers.sides.values + fit.rows + fit.sides,
         numbers.bounds.values + problem.bounds.gather(fit.columns - fit.sides),
     ]
+
+
+def _outlying(numbers: _Bordered, misfits: list[Any]) -> list[Any]:
+    return [(part.weights > 0) & (abs(own) > _OUTLIER) for part, own in zip(numbers, misfits, strict=True)]
 
 
 def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Exponents:
