@@ -251,8 +251,9 @@ class Pattern:
         if len(rows) < _FEW_ENTRIES:
             return np.bincount(rows, values * vector.take(columns), count) if len(rows) else np.zeros(count)
         matrix = self._matrices[transposed]
-        matrix.data = np.ascontiguousarray(values)
-        return (matrix @ vector).reshape(count)
+        blank, matrix.data = matrix.data, np.ascontiguousarray(values)
+        product, matrix.data = matrix @ vector, blank  # the pattern must not keep the values alive
+        return product.reshape(count)
 
 
 def while_loop(condition: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:

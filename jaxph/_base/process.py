@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import functools
 import gc
 import threading
@@ -22,6 +23,12 @@ def keep_freed_memory() -> None:
     Its thresholds follow the largest block that was freed (see `mallopt`). This block is never touched.
     """
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
+
+
+def release_freed_memory() -> None:
+    """Let glibc hand back the free parts of its heap, which arrays of other sizes would leave unused."""
+    with contextlib.suppress(OSError, TypeError, AttributeError):  # there is no glibc
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager

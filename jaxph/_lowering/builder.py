@@ -332,6 +332,7 @@ class Builder:
         if self.needs_start:
             self._work_out_starts()
         self._starts, self._ranges, first = [], {}, np.zeros(1, np.int64)
+        del self._least, self._greatest  # which are as long as the form, and are not read again
         blocks = [Block(objective, first, first, Kind.OBJECTIVE, None), *self.blocks]
         blocks = [block for block in blocks if len(block.levels)]
         pattern, values, known_values = self._matrix(blocks)
