@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -53,18 +53,11 @@ def _value_at_risk(alpha: Array, costs: Array, probabilities: Array) -> Array:
     return quantile(costs, Outcomes.of(probabilities), alpha)[0]
 
 
-def quantile(costs: Array, outcomes: Outcomes, alpha: Any) -> Array:
+def quantile(costs: Array, outcomes: Outcomes, alpha: AnyArray) -> Array:
     """(3.2) in each group, by bisection between costs: no sort, so only sums cross devices."""
     values, frozen, tail = stop_gradient((costs, outcomes, 1 - alpha))
     tail = tail * (1 + 16 * epsilon()) + xp.where(tail > 0, epsilon() / 2, 0)
     spread = outcomes.groups.spread
-    if outcomes.are_few:
-        grouped, chances = frozen.by_group(values), frozen.by_group(frozen.probabilities)
-        above = xp.sum(xp.where(grouped[:, None] > grouped[..., None], chances[:, None], 0), axis=-1)
-        return _follow_ties(
-            xp.min(xp.where((above <= tail) & (chances > 0), grouped, np.inf), axis=1), costs, outcomes
-        )
-
     if outcomes.groups.count == 1 and not in_jax(values, frozen.probabilities, tail):
         return _by_selection(values, frozen.probabilities, tail)
 
@@ -114,7 +107,7 @@ def _follow_ties(level: Array, costs: Array, outcomes: Outcomes) -> Array:
     return with_tangent(level, divide(total, outcomes.groups.sum(weights)))
 
 
-def capped_envelope(excess: Array, density: Array, size: Array, cap: Any) -> Envelope:
+def capped_envelope(excess: Array, density: Array, size: Array, cap: AnyArray) -> Envelope:
     """The max term of (3.13) after minimising over `y`: a Huber function with slope in [0, cap]."""
     unclipped = density + size * excess
     slope = clip(unclipped, 0, cap)
@@ -122,7 +115,7 @@ def capped_envelope(excess: Array, density: Array, size: Array, cap: Any) -> Env
     return Envelope(value, slope, jnp.where((unclipped > 0) & (unclipped < cap), size, 0))
 
 
-def softplus_envelope(excess: Array, density: Array, size: Array, cap: Any, width: Any) -> Envelope:
+def softplus_envelope(excess: Array, density: Array, size: Array, cap: AnyArray, width: AnyArray) -> Envelope:
     """The same for the regret `cap * width * softplus(t / width)`, by a fixed number of Newton steps.
 
     The slope is `cap * sigmoid(t)`, where `t + steepness * sigmoid(t) = target`.
@@ -220,7 +213,7 @@ class CVaR(RegretMeasure):
     def _width(self) -> Array:
         return xp.maximum(self.smoothing, 1e-12)
 
-    def _pivot(self) -> Any:
+    def _pivot(self) -> AnyArray:
         if self._smoothing is None:
             return 0.0
         return self._smoothing * jnp.log((1 - self.alpha) / self.alpha)
@@ -229,32 +222,6 @@ class CVaR(RegretMeasure):
         if self._smoothing is None:
             return capped_envelope(excess, density, size, 1 / (1 - self.alpha))
         return softplus_envelope(excess, density, size, 1 / (1 - self.alpha), self._width)
-
-    def _shift(
-        self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes
-    ) -> Array:
-        if self._smoothing is not None or not outcomes.are_few:
-            return super()._shift(optimality, neutral, size, outcomes)
-        # The mean density is piecewise linear, and passes 1 between two neighbouring corners.
-        cap = 1 / (1 - self.alpha)
-        centres, rates, chances = lax.stop_gradient(
-            [outcomes.by_group(array) for array in (neutral, size, outcomes.probabilities)]
-        )
-        starts, ends = centres - lax.stop_gradient(cap - 1) / rates, centres + 1 / rates
-        corners = jnp.concatenate([starts, ends], axis=1)[..., None]
-        excess = jnp.where(
-            corners >= ends[:, None],
-            -1,
-            jnp.where(corners <= starts[:, None], cap - 1, rates[:, None] * (centres[:, None] - corners)),
-        )
-        surplus = lax.stop_gradient(jnp.sum(chances[:, None] * excess, axis=-1, keepdims=True))
-        low, high = (
-            jnp.max(jnp.where(surplus >= 0, corners, -jnp.inf), axis=1),
-            jnp.min(jnp.where(surplus < 0, corners, jnp.inf), axis=1),
-        )
-        middle = (low + high)[:, 0] / 2
-        value, slope = optimality(middle)
-        return middle - divide(value, lax.stop_gradient(slope))
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
         if self._smoothing is None:
@@ -272,10 +239,7 @@ class WorstCase(RegretMeasure):
     """
 
     _uncompiled = True
-
-    @property
-    def _tails(self) -> list[Any]:
-        return [0.0]
+    _tails = (0.0,)
 
     def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
         worst = form.variable(outcomes.max(form.start_of(costs, outcomes)))

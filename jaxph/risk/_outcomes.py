@@ -14,8 +14,6 @@ from jaxph._base.grouping import Grouping
 from jaxph._base.numerics import divide, sum_together
 from jaxph._base.struct import Struct
 
-_FEW = 6
-
 
 @dataclass(frozen=True, repr=False)
 class Outcomes(Struct):
@@ -29,16 +27,6 @@ class Outcomes(Struct):
     @staticmethod
     def of(probabilities: Array, sharded: bool = False) -> Outcomes:
         return Outcomes(probabilities / xp.sum(probabilities), Grouping.whole(len(probabilities)), sharded)
-
-    @property
-    def are_few(self) -> bool:
-        """Whether each group is so small that comparing all its pairs beats a search, and compiles sooner."""
-        groups = self.groups
-        return groups.index is None and groups.size <= _FEW * groups.count and not self.sharded
-
-    def by_group(self, values: Array) -> Array:
-        """If they `are_few`: values with a row for each group."""
-        return xp.broadcast_to(values, self.groups.size).reshape(self.groups.count, -1)
 
     def mean(self, values: Array) -> Array:
         return self.groups.sum(self.probabilities * values)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import find_root, with_tangent
 from jaxph._base.struct import epsilon, float_dtype, is_traced, is_users, require
 from jaxph._base.tree import ScenarioTree
@@ -90,7 +91,7 @@ class RegretMeasure(Measure):
         """Like `_lower`, for the regret of each excess."""
         raise NotImplementedError
 
-    def _pivot(self) -> Any:
+    def _pivot(self) -> AnyArray:
         """An excess at which 1 is a slope of the regret."""
         return 0.0
 
@@ -173,21 +174,16 @@ class RegretMeasure(Measure):
             slope, curvature = outcomes.means(envelope.slope, envelope.curvature)
             return 1 - slope, curvature
 
-        shift = self._shift(optimality, excess + (density - 1) / size, size, outcomes)
+        # The shift of the threshold at which the density has mean 1.
+        neutral = excess + (density - 1) / size - self._pivot()
+        bracket, tolerance = (outcomes.min(neutral), outcomes.max(neutral)), max(8 * epsilon(), 1e-13)
+        shift = find_root(optimality, *bracket, 0.0, tolerance, 1 / outcomes.mean(size))
         envelope = self._envelope(outcomes.excess(excess, shift), density, size)
         level = threshold + shift
-        weights, curvatures = (
-            outcomes.probabilities * array for array in (envelope.slope, envelope.curvature[None])
-        )
+        weights = outcomes.probabilities * envelope.slope
+        curvatures = outcomes.probabilities * envelope.curvature[None]
         following = RegretState(envelope.slope, level)
         return Smoothed(level + outcomes.mean(envelope.value), weights, following, curvatures)
-
-    def _shift(
-        self, optimality: Callable[[Array], Any], neutral: Array, size: Array, outcomes: Outcomes
-    ) -> Array:
-        """The root of `optimality`: the shift of the threshold at which the density has mean 1."""
-        low, high = outcomes.min(neutral - self._pivot()), outcomes.max(neutral - self._pivot())
-        return find_root(optimality, low, high, 0.0, max(8 * epsilon(), 1e-13), 1 / outcomes.mean(size))
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return self._threshold(costs, outcomes)
