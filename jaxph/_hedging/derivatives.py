@@ -33,9 +33,6 @@ from jaxph.risk._regret import RegretState
 # that count as zero, which are those under about its root.
 _GOAL, _SINGULAR = 1.4, 1.1
 _FLAT = 4  # roundings per unknown, under which a dense Hessian's curvature counts as none
-# From this many numbers in a Hessian's sweep, a guess of the multipliers pays. It drops ties under a power of
-# the precision, and is taken if it leaves at most a share of the squared residual.
-_LONG_PASS, _WEAK, _CLOSE = 2_000_000, 0.7, 1e-4
 # Rounding delays conjugate gradients far beyond one step per unknown.
 _LEAST_STEPS, _STEPS_PER_UNKNOWN, _MOST_STEPS = 1000, 50, 200_000
 
@@ -157,16 +154,12 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     no_x, no_multipliers = optax.tree.zeros_like(rhs)
 
     size = optax.tree.size(x)
-    guessing = size * footprint >= _LONG_PASS and bool(jax.tree.leaves(multipliers))
 
-    def blocks(flat: Array) -> Array:
-        """The decisions' effect on themselves: direct, and through the multipliers."""
-        force, image = operator((unflatten(flat, x), no_multipliers))
-        forces = [force, operator((no_x, image))[0]] if guessing else [force]
-        return jnp.concatenate([flatten(force, x) for force in forces])
+    def own_block(flat: Array) -> Array:
+        return flatten(operator((unflatten(flat, x), no_multipliers))[0], x)
 
-    direct, *echo = jnp.nan_to_num(matrix_of(blocks, size, footprint)).reshape(-1, size, size)
-    inverse = jnp.linalg.pinv(direct, rtol=_FLAT * size * epsilon())
+    hessian = jnp.nan_to_num(matrix_of(own_block, size, footprint))
+    inverse = jnp.linalg.pinv(hessian, rtol=_FLAT * size * epsilon())
 
     def decisions(force: Policy) -> Policy:
         return unflatten(matmul(inverse, flatten(force, x)), x)
@@ -175,28 +168,17 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
         force, image = operator((no_x, given))
         return optax.tree.sub(image, operator((decisions(force), no_multipliers))[1])
 
-    def guess(rest: Any) -> Any:
-        """Exact if each multiplier is either held still or tied to the decisions, as under CVaR."""
-        force, held = operator((no_x, rest))
-        with jax.default_matmul_precision("highest"):
-            loop = inverse @ echo[0]
-            way = jnp.linalg.pinv(loop @ loop, rtol=epsilon() ** _WEAK) @ inverse @ flatten(force, x)
-        return optax.tree.sub(held, operator((unflatten(way, x), no_multipliers))[1])
-
     if jax.tree.leaves(multipliers):
         rest = optax.tree.sub(multipliers, operator((decisions(x), no_multipliers))[1])
-        multipliers = _least_squares(reduced, rest, trusted, guess if guessing else None)
+        multipliers = _least_squares(reduced, rest, trusted)
     found = decisions(optax.tree.sub(x, operator((no_x, multipliers))[0])), multipliers
     failed = ~trusted & (optax.tree.vdot(rhs, rhs) != 0)
     return jax.tree.map(lambda part: jnp.where(failed, jnp.nan, jnp.where(trusted, part, 0)), found)
 
 
-def _least_squares(
-    operator: Callable[[Any], Any], rhs: Any, trusted: Array, guess: Callable[[Any], Any] | None = None
-) -> Any:
+def _least_squares(operator: Callable[[Any], Any], rhs: Any, trusted: Array) -> Any:
     """The shortest least-squares solution, by conjugate gradients on the normal equations.
 
-    A `guess` of the solution for a right-hand side is the start, if it is close.
     A failure gives NaN, unless `rhs` is zero: that lets a caller mask out failed members of a batch.
     """
     transpose = jax.linear_transpose(operator, rhs)
@@ -222,11 +204,7 @@ def _least_squares(
         return (solution, residual, direction, size, solved), solved | ~jnp.isfinite(size)
 
     zero = optax.tree.zeros_like(rhs)
-    start = (zero, rhs)
-    if guess is not None:
-        left = optax.tree.sub(rhs, operator(guessed := guess(rhs)))
-        start = optax.tree.where(square(left) < _CLOSE * square(rhs), (guessed, left), start)
-    first = (*start, zero, jnp.zeros(()), scale == 0)
+    first = (zero, rhs, zero, jnp.zeros(()), scale == 0)
     solution, *_, solved = until_done(iterate, first, most, done=~trusted | (scale == 0)).state
     return optax.tree.scale(jnp.where(solved, scale, jnp.nan), solution)
 
