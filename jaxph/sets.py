@@ -14,11 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import xp
 from jaxph._base.axes import Axes
 from jaxph._base.numerics import clip, divide, find_root, norm, positive_part, project_on_simplex
 from jaxph._base.struct import (
     Condition,
     Struct,
+    all_hold,
     amount_condition,
     as_numbers,
     as_scalar,
@@ -56,6 +59,7 @@ class Set(Struct):
     """
 
     _axes = Axes()  # of its pandas arguments
+    _broadcast: tuple[str, ...] = ()  # the attributes that must broadcast to the variable
 
     def project(self, x: Array) -> Array:
         """The nearest point of the set, in the Euclidean norm."""
@@ -69,17 +73,21 @@ class Set(Struct):
         """A point off the boundary, if that is easy to find. `noise` lies in (0.5, 1)."""
         return self.project(0.1 * noise)
 
-    def _hull(self) -> tuple[Any, Any]:
+    def _hull(self) -> tuple[AnyArray, AnyArray]:
         """Bounds that every entry keeps to."""
-        return -np.inf, np.inf
+        return self._box()
 
-    def _box(self) -> tuple[Any, Any]:
+    def _box(self) -> tuple[AnyArray, AnyArray]:
         """Bounds that, with `_rows`, state the set for the interior-point method."""
         return -np.inf, np.inf
 
     def _rows(self, x: Array) -> dict[str, Array] | None:
         """What is zero in the set under "equal", or at most zero under "less"; `None` if not known."""
         return None
+
+    def _is_sound(self) -> AnyArray:
+        """Whether its numbers are valid input."""
+        return all_hold(self)
 
     def _note_axes(self, **arguments: Any) -> None:
         if (axes := Axes.of(**arguments)).found:
@@ -95,10 +103,7 @@ class Set(Struct):
 
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
         """This set, checked and made ready for a variable of `shape`."""
-        return self
-
-    def _require_broadcast(self, shape: tuple[int, ...], name: str, *fields: str) -> Self:
-        for field in fields:
+        for field in self._broadcast:
             given = getattr(self, field).shape
             aligned = zip(given[::-1], shape[::-1], strict=False)
             if len(given) > len(shape) or any(a not in (1, b) for a, b in aligned):
@@ -123,6 +128,8 @@ class Box(Set):
         [1.0, 2.0]
     """
 
+    _broadcast = ("lower", "upper")
+
     def __init__(self, lower: Any, upper: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
         self._note_axes(lower=lower, upper=upper)
@@ -138,10 +145,11 @@ class Box(Set):
         best = jnp.where(gradient > 0, self.lower, jnp.where(gradient < 0, self.upper, x))
         return jnp.sum(gradient * (x - best))
 
-    def _hull(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
+    def _is_sound(self) -> AnyArray:
+        """Bounds that cross are valid, and make the problem infeasible."""
+        return xp.all(self.lower < np.inf) & xp.all(self.upper > -np.inf)
 
-    def _box(self) -> tuple[Any, Any]:
+    def _box(self) -> tuple[AnyArray, AnyArray]:
         return self.lower, self.upper
 
     def _rows(self, x: Array) -> dict[str, Array]:
@@ -151,9 +159,6 @@ class Box(Set):
         size = jnp.abs(clip(0 * noise, self.lower, self.upper))
         margin = noise * jnp.minimum((self.upper - self.lower) / 2, 0.1 + 0.01 * size)
         return clip(margin, self.lower + margin, self.upper - margin)
-
-    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
-        return self._require_broadcast(shape, name, "lower", "upper")
 
 
 class Reals(Box):
@@ -217,10 +222,10 @@ class Simplex(Set):
         price = jnp.min(gradient)
         return jnp.sum(x * (gradient - price)) + _unbalanced(x, self.total, price)
 
-    def _hull(self) -> tuple[Any, Any]:
+    def _hull(self) -> tuple[AnyArray, AnyArray]:
         return 0.0, self.total
 
-    def _box(self) -> tuple[Any, Any]:
+    def _box(self) -> tuple[AnyArray, AnyArray]:
         return 0.0, np.inf
 
     def _rows(self, x: Array) -> dict[str, Array]:
@@ -244,6 +249,8 @@ class Budget(Set):
         >>> np.asarray(sets.Budget(0, 0.6, 1).project(np.array([1.0, 0.5])), float).round(4).tolist()
         [0.6, 0.4]
     """
+
+    _broadcast = ("lower", "upper")
 
     def __init__(self, lower: Any, upper: Any, total: Any) -> None:
         self.lower, self.upper = _as_bounds(lower, upper)
@@ -286,10 +293,7 @@ class Budget(Set):
         price = prices[jnp.minimum(jnp.sum(jnp.cumsum(upper) + rest < self.total), x.size - 1)]
         return Box._gap(self, x, gradient - price) + _unbalanced(x, self.total, price)  # type: ignore[arg-type]
 
-    def _hull(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
-
-    def _box(self) -> tuple[Any, Any]:
+    def _box(self) -> tuple[AnyArray, AnyArray]:
         return self.lower, self.upper
 
     def _rows(self, x: Array) -> dict[str, Array]:
@@ -299,8 +303,7 @@ class Budget(Set):
         return self.project(self.total * noise / jnp.sum(noise))
 
     def _fit(self, shape: tuple[int, ...], name: str) -> Self:
-        self._require_broadcast(shape, name, "lower", "upper")
-        fitted = self._with(_size=np.float64(np.prod(shape)))
+        fitted = super()._fit(shape, name)._with(_size=np.float64(np.prod(shape)))
         fitted._check()
         return fitted
 
@@ -318,6 +321,8 @@ class Ball(Set):
         >>> np.asarray(sets.Ball(1).project(np.array([3.0, 4.0])), float).round(4).tolist()
         [0.6, 0.8]
     """
+
+    _broadcast = ("center",)
 
     def __init__(self, radius: Any, center: Any = 0) -> None:
         self.radius = as_scalar(radius, "Ball radius")
@@ -339,7 +344,7 @@ class Ball(Set):
         reach = jnp.where(norm(gradient) > 0, self.radius, 0) * norm(gradient)
         return jnp.sum(gradient * (x - self.center)) + reach
 
-    def _hull(self) -> tuple[Any, Any]:
+    def _hull(self) -> tuple[AnyArray, AnyArray]:
         return self.center - self.radius, self.center + self.radius
 
     def _rows(self, x: Array) -> dict[str, Array]:
@@ -347,9 +352,6 @@ class Ball(Set):
 
     def _inside(self, noise: Array) -> Array:
         return self.center + jnp.minimum(self.radius / 2, 0.1) * noise / norm(noise)
-
-    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
-        return self._require_broadcast(shape, name, "center")
 
 
 class Halfspace(Set):
@@ -365,6 +367,8 @@ class Halfspace(Set):
         >>> np.asarray(sets.Halfspace([1, 1], 2).project(np.array([3.0, 1.0])), float).round(4).tolist()
         [2.0, 0.0]
     """
+
+    _broadcast = ("normal",)
 
     def __init__(self, normal: Any, offset: Any) -> None:
         self.normal = as_numbers(normal, "Halfspace normal")
@@ -385,9 +389,6 @@ class Halfspace(Set):
 
     def _rows(self, x: Array) -> dict[str, Array]:
         return {"less": jnp.sum(self.normal * x) - self.offset}
-
-    def _fit(self, shape: tuple[int, ...], name: str) -> Self:
-        return self._require_broadcast(shape, name, "normal")
 
 
 class SecondOrderCone(Set):
@@ -459,7 +460,7 @@ def _call(function: Callable[[Array], Array], x: Array) -> Array:
     return jnp.asarray(function(x), x.dtype)
 
 
-def _as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+def _as_bounds(lower: Any, upper: Any) -> tuple[AnyArray, AnyArray]:
     lower = as_numbers(-np.inf if lower is None else lower, "lower")
     upper = as_numbers(np.inf if upper is None else upper, "upper")
     try:
@@ -471,7 +472,7 @@ def _as_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _bound_conditions(kind: str, lower: Any, upper: Any) -> Iterator[Condition]:
+def _bound_conditions(kind: str, lower: AnyArray, upper: AnyArray) -> Iterator[Condition]:
     yield lower < np.inf, f"{kind} lower must be a number or -inf", lower
     yield upper > -np.inf, f"{kind} upper must be a number or inf", upper
     yield lower <= upper, f"{kind} lower must not exceed upper", lower

@@ -81,9 +81,8 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
         raise ValueError(
             f"probabilities must have a vector for each of the {len(stages)} stages; got {len(probabilities)}"
         )
-    Axes.of(
-        outcomes=[stage[:0] for stage in outcomes if hasattr(stage, "columns")]
-    )  # stages may order their rows freely
+    # Stages may order their rows freely.
+    Axes.of(outcomes=[stage[:0] for stage in outcomes if hasattr(stage, "columns")])
     for stage, chances in zip(outcomes, () if probabilities is None else probabilities, strict=False):
         Axes.of(outcomes=stage, probabilities=chances)
     counts = [len(stage) for stage in stages]

@@ -7,7 +7,6 @@ feasible in all scenarios and costs the same.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -30,7 +29,7 @@ from jaxph._interior.posed import Outcome, Posed, pose
 from jaxph._interior.verdict import Evaluated, evaluated
 from jaxph._lowering.traced import TracedProblem
 from jaxph._statement.progress import Progress
-from jaxph._statement.solution import on_device
+from jaxph._statement.solution import Fields, on_device
 from jaxph._statement.status import Cause
 
 _LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
@@ -130,11 +129,11 @@ class Aggregated:
         numbers = (fields["value"], fields["bound"], fields["gap"], broken, 0.0)
         return Progress(self._iterations, seconds, *map(float, numbers))
 
-    def report(self) -> dict[str, Any]:
+    def report(self) -> Fields:
         fields = self._fields()[0]
         return on_device(fields) | {"_resume": {}, "_evidence": fields["_evidence"]()}
 
-    def _fields(self) -> tuple[dict[str, Any], Any]:
+    def _fields(self) -> tuple[Fields, AnyArray]:
         solved, last = self.cause == Cause.SOLVED, self._last
         policy = last.trial.policy if solved else self._partition.current or last.trial.policy
         fields, broken = for_all_scenarios(self._stated, self._problem, last, policy, self._tol)

@@ -18,7 +18,7 @@ from jaxph._interior.verdict import evaluated, evidence_of, fields_of, judge
 from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, TracedProblem
 from jaxph._statement.evidence import Evidence
-from jaxph._statement.solution import Deferred
+from jaxph._statement.solution import Deferred, Fields
 from jaxph._statement.status import Cause
 from jaxph._verdict import rule
 from jaxph.risk._measure import risk_of
@@ -37,7 +37,7 @@ class Round(NamedTuple):
     trial: Assessed
 
 
-def violations_of(whole: TracedProblem, trial: Assessed, units: Decisions) -> tuple[Any, Any]:
+def violations_of(whole: TracedProblem, trial: Assessed, units: Decisions) -> tuple[AnyArray, AnyArray]:
     """The most by which any scenario breaks a constraint, and the same as a share of its own terms."""
     excess = residuals(whole, trial.values)[1]
     worst = np.max(excess, initial=0.0)
@@ -53,7 +53,7 @@ def violations_of(whole: TracedProblem, trial: Assessed, units: Decisions) -> tu
 
 def for_all_scenarios(
     stated: TracedProblem, problem: TracedProblem, last: Round, policy: Decisions, tol: float
-) -> tuple[dict[str, Any], Any]:
+) -> tuple[Fields, Any]:
     """The fields at `policy`, with the cost to be minimised; and the largest relative violation.
 
     `problem` is `stated` with data that may be averaged. The evidence is deferred.
@@ -113,9 +113,7 @@ def _lagrangian(trial: Assessed, duals: Any, shared_out: Any) -> AnyArray:
     return total
 
 
-def _verdict(
-    trial: Assessed, outcomes: Outcomes, bound: AnyArray, solved: bool, tol: float
-) -> dict[str, Any]:
+def _verdict(trial: Assessed, outcomes: Outcomes, bound: AnyArray, solved: bool, tol: float) -> Fields:
     """The bound, gap and cause. `solved`: the merged problem is solved, and no scenario is violated."""
     value, bound = np.array([trial.value, bound]).astype(float_dtype()).astype(np.float64)
     size = rule.size_of(value, trial.values.cost, outcomes.probabilities)
@@ -127,8 +125,8 @@ def _verdict(
 def _information_prices(
     problem: TracedProblem,
     reading: Reading,
-    few: dict[str, Any],
-    x: dict[Key, Any],
+    few: Fields,
+    x: dict[Key, AnyArray],
     groups: AnyArray,
     shares: AnyArray,
 ) -> Any:
@@ -153,10 +151,10 @@ def _information_prices(
 
 
 @jax.jit
-def _forces(problem: TracedProblem, x: dict[Key, Any], multipliers: Any) -> dict[Key, Any]:
+def _forces(problem: TracedProblem, x: dict[Key, AnyArray], multipliers: Any) -> dict[Key, AnyArray]:
     """The gradient of each scenario's Lagrangian."""
 
-    def lagrangian(x: dict[Key, Any], xi: Any, multipliers: Any) -> Any:
+    def lagrangian(x: dict[Key, AnyArray], xi: Any, multipliers: Any) -> Any:
         (weight, losses, rows), given = multipliers, ([x[key] for key, _ in problem.variables], xi, params)
         total = weight * problem.functions["cost"](*given)
         total += sum(losses[name] * loss(*given) for name, loss in problem.losses.items())

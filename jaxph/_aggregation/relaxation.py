@@ -12,17 +12,17 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxph._base.struct import is_float
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.traced import TracedProblem
 from jaxph._model.affinity import MOVES, SUMS, curved_among, is_straight
 from jaxph._tracing.evaluation import widened
-from jaxph._tracing.program import Op, Program, Traced, closure, flow
+from jaxph._tracing.program import Program, Traced, closure, flow
 
 KINKS = ("max", "min", "abs", "reduce_max", "reduce_min")
 _BLOCK = 250_000  # numbers of data that are read at a time, so that their results stay in cache
@@ -68,9 +68,8 @@ def for_averaging(problem: TracedProblem) -> TracedProblem | None:
     }
     if any(_reads_data(found.program) for found in parts["domains"].values()):
         return None
-    if not all(
-        _is_convex_in_data(f.program) for kind in ("functions", "losses") for f in parts[kind].values()
-    ):
+    functions = (*parts["functions"].values(), *parts["losses"].values())
+    if not all(_is_convex_in_data(function.program) for function in functions):
         return None
     inputs = {(kind, name): _inputs(f.program) for kind, named in parts.items() for name, f in named.items()}
     data, places = _worked_out(problem, parts, inputs)
@@ -112,7 +111,7 @@ def _is_convex_in_data(program: Program) -> bool:
     ops = [op for op, _ in kept if not random.isdisjoint(op.inputs)]
     kinked = program.reach(value for op in ops if op.name in KINKS for value in op.outputs)
     for op in ops:
-        floats = {v for v in op.inputs if jnp.issubdtype(program.types[v].dtype, jnp.floating)}
+        floats = {v for v in op.inputs if is_float(program.types[v])}
         # A kink that a decision multiplies or selects could have either sign.
         factors = moving.intersection(op.inputs) - random
         if op.name in (*MOVES, *SUMS, *KINKS, "pass"):
@@ -129,25 +128,18 @@ def _inputs(program: Program) -> list[int]:
     """The data that the program is linear in: its own, and the values that replace the other uses of them."""
     data, decisions = _data_and_decisions(program)
     moving, random = program.reach(decisions), program.reach(data)
-    fixed = [op for op in program.ops if op.outputs[0] not in moving]
-    curved = curved_among(fixed, random, program.types)
-    curved |= program.reach(v for v in data if not jnp.issubdtype(program.types[v].dtype, jnp.floating))
-    curved |= program.reach(
-        op.outputs[0] for op in fixed if op.outputs[0] in random and _loses_precision(op, program)
-    )
-    curved -= moving
+    fixed, types = [op for op in program.ops if op.outputs[0] not in moving], program.types
+    curved = curved_among(fixed, random, types)
+    curved |= program.reach(v for v in data if not is_float(types[v]))
+    casts = [(*op.inputs, *op.outputs) for op in fixed if op.name == "convert_element_type"]
+    narrowed = {new for old, new in casts if types[new].dtype.itemsize < types[old].dtype.itemsize}
+    curved = (curved | program.reach(narrowed & random)) - moving
 
     def read_by(op: Any) -> Any:
         return () if needed.isdisjoint(op.outputs) or op.outputs[0] in curved else op.inputs
 
     needed = set(program.outputs)
     return sorted(closure(program.ops[::-1], needed, read_by) & (curved | set(data)))
-
-
-def _loses_precision(op: Op, program: Program) -> bool:
-    if op.name != "convert_element_type":
-        return False
-    return bool(program.types[op.outputs[0]].dtype.itemsize < program.types[op.inputs[0]].dtype.itemsize)
 
 
 def _worked_out(

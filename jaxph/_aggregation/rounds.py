@@ -121,10 +121,8 @@ class Splits:
             units = {key: np.full((1, *shape), np.inf) for key, shape in problem.variables}
             sizes = np.repeat(residual_sizes(problem, start, units).max(axis=1, keepdims=True), 2, axis=1)
             trial = Assessed.of(problem, start)
-            costs = trial.values.cost
-            self._kept = split(
-                self._kept, sides(costs, _thresholds(problem.risk, costs, problem.probabilities))
-            )
+            thresholds = _thresholds(problem.risk, trial.values.cost, problem.probabilities)
+            self._kept = split(self._kept, sides(trial.values.cost, thresholds))
             self.update(trial, Relaxed(-np.inf, np.zeros(2, np.int64), units, sizes))
 
     def update(self, trial: Assessed, relaxed: Relaxed) -> bool:
@@ -225,9 +223,8 @@ class Bands:
             crossed = np.sum(tails(trial.values.cost, thresholds) != self._ranks) / 2
             width = max(_WIDTH * crossed, self._width / _GROWTH)
             # With no gain the cells were too coarse, or the band too narrow.
-            self._count, width = (
-                (self._count, width) if trial.value < now.value else (2 * self._count, 2 * self._width)
-            )
+            if not trial.value < now.value:
+                self._count, width = 2 * self._count, 2 * self._width
             self._regroup(trial, width, thresholds)
         return True
 

@@ -15,7 +15,7 @@ from jaxph._base.struct import as_count, as_scalar, in_working_precision, requir
 from jaxph._run.solve import solve
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
-from jaxph.risk import CVaR, Expectation, Measure, RegretMeasure, Spectral, WorstCase
+from jaxph.risk import Expectation, Measure, RegretMeasure, WorstCase
 from jaxph.risk._outcomes import Outcomes
 
 
@@ -81,23 +81,24 @@ def gap_interval(
         raise ValueError("gap_interval needs a problem with at most two stages and no risk_constraints")
     if not callable(sampler):
         raise ValueError(f"sampler must be a function of a NumPy generator; got {sampler!r}")
-    terms = in_working_precision(_expectational_terms(problem.risk._fit(problem.tree)))
+    terms = [(weight, term) for weight, term, _ in problem.risk._fit(problem.tree)._mixture()]
+    for _, term in terms:
+        if not isinstance(term, Expectation | RegretMeasure) or isinstance(term, WorstCase):
+            raise ValueError(f"gap_interval needs a risk measure of the form (5.6); got {term!r}")
     rng, sign = np.random.default_rng(as_count(seed, "seed", 0)), -1 if problem.maximize else 1
 
     def draw() -> tuple[Problem, Array]:
         """A sample, and the candidate's least cost in each of its scenarios."""
         sample = problem.replace(scenarios=sampler(rng), probabilities=None, tree=None)
-        return sample, sign * _solved(
-            evaluate(sample._with(risk=Expectation()), first_stage, **options)
-        ).costs
+        fixed = evaluate(sample._with(risk=Expectation()), first_stage, **options)
+        return sample, sign * _solved(fixed).costs
 
     pilot = jnp.concatenate([draw()[1] for _ in range(5)])
     gaps = np.zeros(count)
     for k in range(count):
         sample, costs = draw()
-        gaps[k] = max(
-            _upper_estimate(terms, pilot, costs) - sign * _solved(solve(sample, **options)).value, 0
-        )
+        estimate = _upper_estimate(in_working_precision(terms), pilot, costs)
+        gaps[k] = max(estimate - sign * _solved(solve(sample, **options)).value, 0)
     margin = stdtrit(count - 1, level) * gaps.std(ddof=1) / np.sqrt(count)
     return GapInterval(float(gaps.mean()), float(gaps.mean() + margin), gaps)
 
@@ -106,18 +107,6 @@ def _solved(solution: Solution) -> Solution:
     if not solution.converged:
         raise ValueError(f"a replication ended with status {solution.status.name}, so there is no interval")
     return solution
-
-
-def _expectational_terms(measure: Measure) -> list[tuple[Any, Measure]]:
-    terms = []
-    for weight, term in measure._terms():
-        if isinstance(term, Spectral):
-            terms += [(weight * w, CVaR(alpha)) for w, alpha in zip(term.weights, term.alphas, strict=True)]
-        elif isinstance(term, Expectation | RegretMeasure) and not isinstance(term, WorstCase):
-            terms.append((weight, term))  # type: ignore[arg-type]
-        else:
-            raise ValueError(f"gap_interval needs a risk measure of the form (5.6); got {term!r}")
-    return terms  # type: ignore[return-value]
 
 
 @jax.jit

@@ -39,16 +39,12 @@ def evpi(problem: Problem, **options: Any) -> Array:
     problem = problem._unrolled()
     tree = with_leaves(problem.tree)
     late = {name: v._with(stage=tree.num_stages - 1) for name, v in problem._variables.items()}
-    informed = problem._with(variables=late if isinstance(problem.variables, dict) else late["x"], tree=tree)
+    informed = problem._with(variables=problem._like_variables(late), tree=tree)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*status UNBOUNDED", SolveWarning)
         wait_and_see = solve(informed, **options)
-    return _advantage(
-        problem,
-        wait_and_see,
-        here_and_now,
-        here_and_now.converged & (wait_and_see.status == Status.UNBOUNDED),
-    )
+    endless = here_and_now.converged & (wait_and_see.status == Status.UNBOUNDED)
+    return _advantage(problem, wait_and_see, here_and_now, endless)
 
 
 def vss(problem: Problem, **options: Any) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from collections.abc import Iterable, Iterator
 from typing import Any, ClassVar, Self, TypeAlias, TypeVar
 
@@ -9,6 +11,9 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import xp
 
 #: Whether a requirement holds (elementwise), the message if not, and the value at fault.
 Condition: TypeAlias = tuple[Any, str, Any]
@@ -91,23 +96,23 @@ def require_shapes(found: Any, wanted: Any, message: str) -> None:
         raise ValueError(f"{message}: the shapes are {found}, not {wanted}".replace("'", "")) from None
 
 
-def all_hold(tree: Any) -> jax.Array:
-    """Whether the conditions of every `Struct` in `tree` hold, as a value that can be traced."""
-    result = jnp.asarray(True)
+def _conditions_in(tree: Any) -> Iterator[Condition]:
+    """Those of every `Struct` in `tree`."""
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
         if isinstance(node, Struct):
-            for holds, _, _ in node._conditions():
-                result &= jnp.all(holds)
-            result &= all_hold([child for _, child in node._flatten()[0]])
-    return result
+            yield from node._conditions()
+            yield from _conditions_in([child for _, child in node._flatten()[0]])
+
+
+def all_hold(tree: Any) -> AnyArray:
+    """Whether the conditions of every `Struct` in `tree` hold, as a value that can be traced."""
+    return functools.reduce(operator.and_, (xp.all(holds) for holds, *_ in _conditions_in(tree)), np.True_)
 
 
 def check_all(tree: Any) -> None:
     """Raise `ValueError` for the first condition of a `Struct` in `tree` that does not hold."""
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Struct)):
-        if isinstance(node, Struct):
-            node._check()
-            check_all([child for _, child in node._flatten()[0]])
+    for condition in _conditions_in(tree):
+        require(*condition)
 
 
 def is_users(item: Any, method: str) -> bool:
@@ -133,6 +138,10 @@ def is_batched(tree: Any) -> bool:
 def float_dtype() -> np.dtype:
     """The working precision, which follows JAX's own setting."""
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def is_float(like: Any) -> bool:
+    return bool(jnp.issubdtype(like.dtype, jnp.floating))
 
 
 def epsilon() -> float:
@@ -170,8 +179,7 @@ def in_working_precision(tree: T) -> T:
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             leaf = np.asarray(leaf)
-        floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-        dtype = float_dtype() if floating else jax.dtypes.canonicalize_dtype(leaf.dtype)
+        dtype = float_dtype() if is_float(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
         if leaf.dtype == dtype and not getattr(leaf, "weak_type", False):
             return leaf
         if isinstance(leaf, jax.Array):

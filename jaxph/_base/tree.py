@@ -22,11 +22,10 @@ SAMPLING_ADVICE = (
 
 def check_size(branching: Sequence[int], width: int = 1) -> None:
     """Refuse a tree that is too large, with `width` numbers for each scenario and stage."""
-    limits.SCENARIOS.check(math.prod(branching), "the tree would have", SAMPLING_ADVICE)
-    entries = math.prod(branching) * len(branching) * width
-    limits.ENTRIES.check(
-        entries, f"the tree's {math.prod(branching):,} scenarios would have", SAMPLING_ADVICE
-    )
+    count = math.prod(branching)
+    limits.SCENARIOS.check(count, "the tree would have", SAMPLING_ADVICE)
+    subject = f"the tree's {count:,} scenarios would have"
+    limits.ENTRIES.check(count * len(branching) * width, subject, SAMPLING_ADVICE)
 
 
 @jax.tree_util.register_static

@@ -17,7 +17,7 @@ from jaxph._tracing.trace import Sealed
 from jaxph.sets import Box
 
 
-class Scenarios(NamedTuple):
+class Realisations(NamedTuple):
     values: dict[Element, np.ndarray]  # of each random element, by scenario
     probabilities: np.ndarray
     nodes: np.ndarray
@@ -35,7 +35,7 @@ def row_bounds(sense: str, rhs: Any, width: Any) -> dict[str, Any]:
 class Builder:
     """`stages` has each column's."""
 
-    def __init__(self, core: LinearProgram, stages: np.ndarray, scenarios: Scenarios) -> None:
+    def __init__(self, core: LinearProgram, stages: np.ndarray, scenarios: Realisations) -> None:
         self.core, self.scenarios = core, scenarios
         self.data: dict[str, np.ndarray] = {}
         used = np.unique(stages)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -10,9 +11,10 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
-from jaxph._io.extensive import ExtensiveForm, extensive_form
+from jaxph._form.form import Kind
+from jaxph._io.extensive import linear_form, names_of
 from jaxph._io.files import replacing
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Problem, check_problem
 
 # Readers take these for the start of a section or for the name of a vector, wherever they stand.
 _KEYWORDS = re.compile(
@@ -40,8 +42,8 @@ def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     jaxph.write_mps(examples.farmer(), f"{folder}/farmer.mps")
     """
-    form = extensive_form(problem)
-    data = "".join(_lines(form, problem.maximize)).encode()
+    check_problem(problem)
+    data = "".join(_lines(problem._unrolled())).encode()
     with replacing(path) as file:
         file.write(gzip.compress(data) if os.fspath(path).endswith(".gz") else data)
 
@@ -58,11 +60,18 @@ def _distinct(names: list[str]) -> list[str]:
     return list(taken)
 
 
-def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
+def _lines(problem: Problem) -> Iterator[str]:
+    """The form's row 0 is the cost, and the others are at most zero or equal to it."""
+    lowered, maximize = linear_form(problem), problem.maximize
+    form, parts = lowered.form, (lowered.cost, *lowered.losses.values())
+    kept = ~np.isin(form.columns.slot, [mark.slots[0] for part in parts for mark in part.marks])
     signs = np.where(np.arange(len(form.offset)) == 0, -1.0 if maximize else 1.0, 1.0)
-    matrix = sparse.csc_array(sparse.diags_array(signs) @ form.matrix)
-    rows, columns = _distinct(form.row_names), _distinct(form.column_names)
-    senses = ["N", *("E" if flag else "L" for flag in form.equality[1:])]
+    places = form.pattern.rows, form.pattern.columns
+    matrix = sparse.csc_array((signs[form.pattern.rows] * form.values, places), form.pattern.shape)[:, kept]
+    matrix.eliminate_zeros()
+    rows, columns = names_of(lowered, problem._labels)
+    rows, columns = _distinct(rows), _distinct(list(itertools.compress(columns, kept)))
+    senses = ["N", *("E" if kind == Kind.EQUAL else "L" for kind in form.kinds[1:])]
 
     def entries(column: int) -> Iterator[tuple[str, float]]:
         span = slice(matrix.indptr[column], matrix.indptr[column + 1])
@@ -82,7 +91,7 @@ def _lines(form: ExtensiveForm, maximize: bool) -> Iterator[str]:
         if value
     )
     yield "BOUNDS\n"
-    for name, lower, upper in zip(columns, form.lower.tolist(), form.upper.tolist(), strict=True):
+    for name, lower, upper in zip(columns, form.lower[kept].tolist(), form.upper[kept].tolist(), strict=True):
         if lower == -np.inf:
             yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"
         elif lower != 0 or upper < 0:

@@ -18,7 +18,7 @@ _ROUNDING = 1e-4
 _MOST_LISTED = 4
 
 
-class Node(NamedTuple):
+class NonantNode(NamedTuple):
     name: str
     chance: float  # given its parent
     variables: list[str]
@@ -27,7 +27,7 @@ class Node(NamedTuple):
 class Nonants(NamedTuple):
     path: Path
     probability: float | None  # None if all are equal
-    nodes: list[Node]  # from the root on
+    nodes: list[NonantNode]  # from the root on
 
     def error(self, message: str) -> ValueError:
         return ValueError(printable(f"{self.path}: {message}"))
@@ -60,7 +60,7 @@ def read_nonants(path: Path) -> Nonants:
     )
     field(listed, "ROOT", dict)
     nodes = [
-        Node(k, chance(listed[k], "condProb"), field(listed[k], "nonAnts", list))
+        NonantNode(k, chance(listed[k], "condProb"), field(listed[k], "nonAnts", list))
         for k in sorted(listed, key=len)
     ]
     for parent, node in zip(["", *(node.name for node in nodes)], nodes, strict=False):

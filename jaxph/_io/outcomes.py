@@ -9,11 +9,11 @@ import numpy as np
 from jaxph._base import limits
 from jaxph._base.grouping import renumber
 from jaxph._io.core import Core, Element
-from jaxph._io.linear import Scenarios
+from jaxph._io.linear import Realisations
 from jaxph._io.stoch import Source
 
 
-def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
+def list_all(sources: list[Source], core: Core, stages: int) -> Realisations:
     """Every combination of outcomes. Sources revealed later vary faster."""
     for source in sources:
         if source.distribution != "DISCRETE":
@@ -22,14 +22,8 @@ def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
             )
     count = math.prod(len(source.outcomes) for source in sources)
     if sources:
-        _check_size(
-            sources,
-            core,
-            stages,
-            count,
-            f"{sources[0].line.path} describes",
-            "Pass sample=N (--sample N) to draw some",
-        )
+        remedy = "Pass sample=N (--sample N) to draw some"
+        _check_size(sources, core, stages, count, f"{sources[0].line.path} describes", remedy)
     values: dict[Element, np.ndarray] = {}
     probabilities, run = np.ones(count), count
     nodes = np.zeros((count, stages), np.int64)
@@ -41,10 +35,10 @@ def list_all(sources: list[Source], core: Core, stages: int) -> Scenarios:
         probabilities *= np.array(source.probabilities)[picks]
         if size > 1:
             nodes = nodes * (size + 1) + source.nodes(stages)[picks]
-    return Scenarios(values, probabilities, nodes)
+    return Realisations(values, probabilities, nodes)
 
 
-def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) -> Scenarios:
+def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) -> Realisations:
     """Conditional sampling: each node draws its children, given what has been revealed.
 
     Whole paths drawn independently would part at once, and so let decisions see the future. Here the
@@ -84,17 +78,15 @@ def draw(sources: list[Source], core: Core, stages: int, count: int, seed: int) 
             else table[0] + np.outer(picks, table[1] - table[0])
         )
         values.update(zip(source.elements(), drawn.T, strict=True))
-    return Scenarios(values, probabilities, nodes)
+    return Realisations(values, probabilities, nodes)
 
 
 def _check_size(
     sources: list[Source], core: Core, stages: int, count: int, subject: str, remedy: str
 ) -> None:
     limits.SCENARIOS.check(count, subject, remedy)
-    subject, random = (
-        f"{subject} {count:,} scenarios, which have",
-        sum(len(source.elements()) for source in sources),
-    )
+    subject = f"{subject} {count:,} scenarios, which have"
+    random = sum(len(source.elements()) for source in sources)
     limits.ENTRIES.check(count * max(random, stages), subject, remedy)
     limits.DECISIONS.check(count * len(core.columns), subject, remedy)
 

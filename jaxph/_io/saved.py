@@ -24,6 +24,9 @@ from jaxph._statement.status import Cause, Method
 VERSION = 2  # which adds variables with a stage axis. A file that has none is of version 1.
 _FORMAT = "jaxph solution"
 _FIELDS = [name for name in Solution.__dataclass_fields__ if name not in ("_context", "_static")]
+# The errors that a damaged file gives.
+_OF_ARCHIVES = (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError)
+_OF_CONTENTS = (ValueError, KeyError, TypeError, AttributeError, SyntaxError, tokenize.TokenError)
 
 
 def save(path: str | os.PathLike[str], solution: Solution) -> None:
@@ -89,16 +92,6 @@ def load(path: str | os.PathLike[str]) -> Solution:
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must be a path; got {path!r}")
-    faults = (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        RuntimeError,
-    )
     with open(path, "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -116,7 +109,7 @@ def load(path: str | os.PathLike[str]) -> Solution:
                 raise ValueError("its format has another name")
             if header["version"] <= VERSION:
                 return _assemble(header, arrays)
-        except (*faults, NotImplementedError, AttributeError, SyntaxError, tokenize.TokenError) as error:
+        except (*_OF_ARCHIVES, *_OF_CONTENTS) as error:
             raise ValueError(f"{path} is damaged, or is not a saved jaxph solution ({error!r})") from None
     raise ValueError(
         f"{path} has format version {header['version']}, which is newer than this jaxph reads "

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxph._base import limits
 from jaxph._io.core import OBJECTIVE, Core, Element, LinearProgram
-from jaxph._io.linear import Builder, Scenarios, row_bounds
+from jaxph._io.linear import Builder, Realisations, row_bounds
 from jaxph._io.locate import as_path
 from jaxph._io.lp import read_lp
 from jaxph._io.nonants import SUFFIX, Nonants, read_nonants, tree_of
@@ -57,7 +57,7 @@ def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
     columns, stages = _match_columns(merged, programs, nonants)
     rows = _match_rows(merged, programs)
     random = _merge(merged, [dict(_values(*parts)) for parts in zip(programs, rows, columns, strict=True)])
-    return Builder(merged, stages, Scenarios(random, probabilities, nodes)).problem()
+    return Builder(merged, stages, Realisations(random, probabilities, nodes)).problem()
 
 
 def holds_scenarios(folder: str) -> bool:

@@ -17,6 +17,7 @@ import optax
 from jax import Array, lax
 
 from jaxph._base.aliases import AnyArray
+from jaxph._base.grouping import sum_to
 from jaxph._base.numerics import materialise
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance, variable_of
@@ -92,7 +93,8 @@ def evaluate(
     ]
     residuals = instance.residuals(x, outputs, [limit.value for limit in limits])
 
-    value, rows = objective_weight * risk.value[0], {}
+    objective, rows = objective_weight * risk.value[0], {}
+    value = objective
     for block, residual in residuals.items():
         old = centre.rows[block]
         step = scaling.row_weights(block, old.shape[1], penalties.constraint)
@@ -115,16 +117,8 @@ def evaluate(
     gradient = list(functools.reduce(optax.tree.add, terms))
     for block in instance.set_blocks:
         k = variable_of(block)
-        gradient[k] += forces[block].sum(axis=1, keepdims=True) if x[k].shape[1] == 1 else forces[block]
-    return Evaluation(
-        value,
-        objective_weight * risk.value[0],
-        outputs["cost"][0],
-        residuals,
-        multipliers,
-        gradient,
-        risk.curvatures,
-    )
+        gradient[k] += sum_to(forces[block], x[k].shape[1])
+    return Evaluation(value, objective, outputs["cost"][0], residuals, multipliers, gradient, risk.curvatures)
 
 
 def _row_step(

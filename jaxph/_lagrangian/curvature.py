@@ -64,11 +64,8 @@ def footprint(instance: Instance) -> int:
     total = instance.count * (1 + sum(item.size for item in outline.affine))
     if outline.coefficients:
         return total + instance.count * sum(item.size for item in outline.variables)
-    for function in instance.functions.values():
-        total += function.footprint(
-            [s.scenarios.count > 1 for s in instance.nodes.as_read(instance.nodes.slots)]
-        )
-    return total
+    wide = [slots.scenarios.count > 1 for slots in instance.nodes.as_read(instance.nodes.slots)]
+    return total + sum(function.footprint(wide) for function in instance.functions.values())
 
 
 def matrix_of(operator: Callable[[Array], Array], size: int, footprint: int) -> Array:

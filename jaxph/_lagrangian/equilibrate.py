@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import repeat, segment_max, segment_sum, xp
 from jaxph._base.numerics import divide
 from jaxph._model.affine import AffineRows
@@ -32,22 +31,18 @@ def equilibrate(
     With `raw`, all columns keep scale 1.
     """
     count, width = (0, dense.shape[1]) if affine is None else affine.pattern.shape
-    places = [] if affine is None else list(affine.pattern.places.values())
-    entries = (
-        []
-        if affine is None
-        else [xp.maximum(-affine.ranges[k][0], affine.ranges[k][1]) for k in affine.pattern.places]
-    )
-    at = np.indices(dense.shape).reshape(2, -1)
-    row = np.concatenate([*(rows for rows, _ in places), count + at[0]])
-    column = np.concatenate([*(columns for _, columns in places), at[1]])
-    sizes = xp.concatenate([*entries, dense.ravel()])
+    down, across = np.indices(dense.shape).reshape(2, -1)
+    blocks = [(count + down, across, dense.ravel())]
+    if affine is not None:
+        largest = {kind: xp.maximum(-low, high) for kind, (low, high) in affine.ranges.items()}
+        blocks = [(*at, largest[kind]) for kind, at in affine.pattern.places.items()] + blocks
+    row, column, sizes = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
     height = count + len(dense)
     influence = (row < count) | ~np.isin(column, column[row < count]) | (not safe)
     if raw:
         rows = _shrink(xp.ones_like(sizes, shape=height), segment_sum(sizes**2, row, height))
         return xp.ones_like(sizes, shape=width), rows[:count], rows[count:]
-    rows, columns = balance(row, column, sizes, (height, width), group, influence)
+    rows, columns = _balance(row, column, sizes, height, group, influence)
     # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
     values = rows[row] * sizes * columns[column]
     sums = segment_sum(values, column, width)
@@ -61,20 +56,14 @@ def _shrink(scale: Array, by: Array) -> Array:
     return scale * divide(1.0, xp.sqrt(xp.maximum(by, 0)), 1.0)
 
 
-def balance(
-    row: np.ndarray,
-    column: np.ndarray,
-    sizes: Array,
-    shape: tuple[int, int],
-    group: AnyArray = None,
-    influence: AnyArray = True,
+def _balance(
+    row: np.ndarray, column: np.ndarray, sizes: Array, height: int, group: np.ndarray, influence: np.ndarray
 ) -> tuple[Array, Array]:
     """Scales for the rows and the columns of a sparse matrix, given the `sizes` of its entries.
 
     The columns of a `group` get one scale, which only the entries that have `influence` bear on.
     """
-    height, width = shape
-    group = np.arange(width) if group is None else group
+    width = len(group)
 
     def by_row(values: Array, reduce: Any = segment_sum) -> Array:
         return reduce(values, row, height)
@@ -82,23 +71,22 @@ def balance(
     def by_column(values: Array, reduce: Any = segment_sum) -> Array:
         return reduce(xp.where(influence, values, 0), group[column], width)[group]
 
-    def scaled(scales: tuple[Array, Array]) -> Array:
-        return scales[0][row] * sizes * scales[1][column]
+    def logarithms(rows: Array, columns: Array) -> Array:
+        return xp.log(xp.where(sizes > 0, rows[row] * sizes * columns[column], 1))
 
     present = (sizes > 0).astype(sizes.dtype)
 
     def centre(scales: tuple[Array, Array]) -> tuple[Array, Array]:
         """Curtis and Reid (1972): centre the entries' logarithms, which undoes the choice of units."""
-        rows = scales[0] * xp.exp(
-            -divide(by_row(xp.log(xp.where(sizes > 0, scaled(scales), 1))), by_row(present))
-        )
-        logs = xp.log(xp.where(sizes > 0, scaled((rows, scales[1])), 1))
-        return rows, scales[1] * xp.exp(-divide(by_column(logs), by_column(present)))
+        rows, columns = scales
+        rows = rows * xp.exp(-divide(by_row(logarithms(rows, columns)), by_row(present)))
+        return rows, columns * xp.exp(-divide(by_column(logarithms(rows, columns)), by_column(present)))
 
     def level(scales: tuple[Array, Array]) -> tuple[Array, Array]:
         """Ruiz (2001): bring the largest entry of each row and column to 1."""
-        values, largest = scaled(scales), segment_max
-        return _shrink(scales[0], by_row(values, largest)), _shrink(scales[1], by_column(values, largest))
+        rows, columns = scales
+        values = rows[row] * sizes * columns[column]
+        return _shrink(rows, by_row(values, segment_max)), _shrink(columns, by_column(values, segment_max))
 
     scales = repeat(_PASSES, centre, (xp.ones_like(sizes, shape=height), xp.ones_like(sizes, shape=width)))
     return repeat(_PASSES, level, scales)

@@ -16,10 +16,8 @@ from jaxph._model.instance import Function, Instance
 from jaxph._model.kinks import STILL, Kink, is_piecewise_affine
 from jaxph._model.linear import AffineFunction
 
-_BLENDS = (
-    0.25,
-    0.95,
-)  # each scenario blends the kinks' branches differently, so that no slope cancels in all
+# Each scenario blends the kinks' branches differently, so that no slope cancels in all.
+_BLENDS = (0.25, 0.95)
 _SAMPLE = 64  # scenarios that are probed: scales need only be right within a small factor
 _MANY = 10_000  # scenarios, from which on a search beats comparing all, though it compiles longer
 _STRIPES = 32  # probes of the Hessian, whose diagonal is exact for up to this many entries
@@ -68,9 +66,8 @@ def _profile(function: Function, x: list[Array]) -> Profile:
 
     def blend(kink: Kink, operands: list[Array], level: AnyArray) -> tuple[Array, Array]:
         value = kink.smooth(operands, kink.blend(level), jnp.asarray(STILL))[0]
-        return lax.stop_gradient(kink.op(*operands)[0].reshape(value.shape) - value) + value, kink.argument(
-            operands
-        )
+        exact = kink.op(*operands)[0].reshape(value.shape)
+        return value + lax.stop_gradient(exact - value), kink.argument(operands)
 
     def blended(flat: Array) -> tuple[Array, list[Array]]:
         pairs = zip(function.kinks, function.kink_widths(x), strict=True)

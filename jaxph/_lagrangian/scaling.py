@@ -96,9 +96,7 @@ def find_scaling(
     parts = [part[:, None] for part in xp.split(columns, cuts)]
 
     slope = _norm(cost.slopes * columns)
-    cost_scale = divide(1.0, _norm(cost.magnitudes * columns), 1.0)
-    if safe:
-        cost_scale = dense_rows[0]
+    cost_scale = dense_rows[0] if safe else divide(1.0, _norm(cost.magnitudes * columns), 1.0)
     rows = {}
     if instance.affine is not None:
         rows = {name: affine_rows[at][:, None] for name, at in instance.affine.pattern.groups.items()}

@@ -22,7 +22,7 @@ from scipy import sparse
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.grouping import share_out, sum_to
-from jaxph._base.struct import Struct, float_dtype, is_traced
+from jaxph._base.struct import Struct, float_dtype, is_float, is_traced
 from jaxph._model.coefficients import Probes, plan_probes, read_entries
 from jaxph._model.products import (
     ProductPass,
@@ -90,15 +90,8 @@ class AffinePattern:
                     matrix = sparse.csr_array((chosen, at), shape) if kind == SHARED else None
                     on = tuple(members.tolist())
                     self.blocks.append(Submatrix(name, on, kind, shape, chosen, forward, backward, matrix))
-        parts = (
-            kinds.indptr,
-            kinds.indices,
-            kinds.data,
-            offsets == RANDOM,
-            equality,
-            np.array([sizes, roots]),
-        )
-        self._key = _digest(parts)
+        layout = (offsets == RANDOM, equality, np.array([sizes, roots]))
+        self._key = _digest((kinds.indptr, kinds.indices, kinds.data, *layout))
 
     @staticmethod
     def width(group: str, scenarios: int) -> int:
@@ -135,7 +128,7 @@ def find_pattern(
     """
 
     def known(value: Any) -> np.ndarray | None:
-        if is_traced(value) or not jnp.issubdtype(value.dtype, jnp.floating):
+        if is_traced(value) or not is_float(value):
             return None if is_traced(value) else np.asarray(value)
         return np.asarray(value) != 0 if zeros else None
 

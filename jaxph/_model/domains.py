@@ -71,10 +71,8 @@ class Domain(Struct):
             sides = (side if self.stacked else side[..., None] for side in self.set._hull())
             lower, upper = (xp.broadcast_to(side, (*self.shape, side.shape[-1])) for side in sides)
             return lower.reshape(-1, lower.shape[-1]), upper.reshape(-1, upper.shape[-1])
+        width = jax.tree.leaves(self.set)[0].shape[-1] if self.stacked else 1
         return self._map(
             lambda domain, x: jnp.stack([side + x for side in domain._hull()]).reshape(2, -1),
-            jnp.zeros((int(np.prod(self.shape)), self._columns())),
+            jnp.zeros((int(np.prod(self.shape)), width)),
         )  # type: ignore[return-value]
-
-    def _columns(self) -> int:
-        return jax.tree.leaves(self.set)[0].shape[-1] if self.stacked else 1

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxph._base.arrays import matmul
-from jaxph._base.struct import Struct
+from jaxph._base.struct import Struct, is_float
 from jaxph._model.affinity import curved_among
 from jaxph._model.kinks import Kink, find_kinks
 from jaxph._tracing.program import Op, Program, Traced, flow, run
@@ -200,12 +200,8 @@ class ScenarioFunction(Struct):
         x_axes = [-1 if value in wide else None for value in given]
         axes = [-1 if value in wide else None for value in kinks]
         mapped = jax.vmap(one, (x_axes, -1, 0, axes), (-1, axes), axis_size=self.count)
-        outputs, products = mapped(
-            _narrow(list(x), x_axes),
-            self.random,
-            self.large,
-            _narrow(inputs or [None] * len(axes), axes),
-        )
+        x, inputs = _narrow(list(x), x_axes), _narrow(inputs or [None] * len(axes), axes)
+        outputs, products = mapped(x, self.random, self.large, inputs)
         pairs = zip(products, axes, strict=True)
         return outputs, [array if axis or array is None else array[..., None] for array, axis in pairs]
 
@@ -238,11 +234,7 @@ def is_affine_in_data(program: Program) -> bool:
     """Whether the outputs are affine in what a `ScenarioFunction` stores of each scenario."""
     moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
     ops = [op for op in program.opened if op.outputs[0] in moving]
-    floats = all(
-        jnp.issubdtype(program.types[v].dtype, jnp.floating)
-        for op in ops
-        for v in varying.intersection(op.inputs)
-    )
+    floats = all(is_float(program.types[v]) for op in ops for v in varying.intersection(op.inputs))
     return floats and curved_among(ops, varying, program.types).isdisjoint(program.outputs)
 
 
@@ -274,7 +266,7 @@ def _narrow(items: list[Any], axes: list[int | None]) -> list[Any]:
     ]
 
 
-def _is_inner_product(op: Any, operands: list[Array], wide: set[int]) -> bool:
+def _is_inner_product(op: Op, operands: list[Array], wide: set[int]) -> bool:
     """A product of two per-scenario vectors, which as a batched matrix product would be slow."""
     summed = op.params["dimension_numbers"][0][0]
     return bool(summed) and wide.issuperset(op.inputs) and all(v.ndim == 1 for v in operands)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.arrays import matmul, put, xp
+from jaxph._base.arrays import matmul, put, take, xp
 from jaxph._base.grouping import sum_to
 from jaxph._base.struct import Struct
 from jaxph._model.affine import AffinePattern, read_coefficients
 from jaxph._model.kinks import Kink
-from jaxph._model.products import places_among, take_rows, take_rows_or_zero
+from jaxph._model.products import places_among, take_rows_or_zero
 from jaxph._model.sparsity import RANDOM, SHARED
 from jaxph._tracing.program import Traced
 
@@ -59,7 +59,7 @@ class AffineFunction(Struct):
             if len(at) < len(part):
                 total = total + matmul(shared[None], part)
             if len(at):
-                part = part if len(at) == len(part) else take_rows(part, at)
+                part = part if len(at) == len(part) else take(part, at)
                 is_common = part.shape[1] == 1
                 total = total + (matmul(part.T, random) if is_common else xp.sum(part * random, axis=0))
         return xp.broadcast_to(total, (1, self.count))

@@ -20,7 +20,7 @@ from jaxph._model.packing import Item, Members, pack
 from jaxph._model.rewriting import expose_kinks
 from jaxph._model.unread import guard_unread
 from jaxph._statement.data import as_numbers_only
-from jaxph._statement.problem import Lag, Problem
+from jaxph._statement.problem import Lag, Problem, check_problem
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
 from jaxph.sets import Box, Set
@@ -40,9 +40,7 @@ class Outline(NamedTuple):
     pattern: AffinePattern | None
     linear: bool  # whether every function is affine
     sharded: bool
-    coefficients: tuple[
-        AffinePattern, ...
-    ] = ()  # of the functions in order of name, if they are held as numbers
+    coefficients: tuple[AffinePattern, ...] = ()  # of the functions by name, if they are held as numbers
 
 
 class Limit(NamedTuple):
@@ -111,8 +109,7 @@ def build_model(
 
     Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    check_problem(problem)
     lag = problem._lag
     variables, members = pack(problem._variables, merge, lag.names if lag else ())
     scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
@@ -145,19 +142,24 @@ def build_model(
             titled = call._replace(title=f"the domain of variable {name!r}", shape=variable.shape)
             domains.append(titled.trace(domain_of, variable.domain, xi, like, unroll=True))
 
-    items: dict[str, list[Item]] = {"affine": [], "curved": [], "empty": []}
+    rows: dict[str, dict[Item, int]] = {"affine": {}, "curved": {}, "empty": {}}  # the program's outputs
     affine = pattern = None
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
         traced = _exposed(titled.trace(constraints_of, problem.constraints, x, xi, like, unroll=True))
         refuse_nan(traced, x, scenarios, params, problem._labels)
-        parts, equalities = _sort_constraints(traced, items)
-        if clash := problem.risk_constraints.keys() & traced.program.result_types().keys():
+        refuse_curved_equalities(program := traced.program)
+        constraints, curved = program.result_types(), curved_values(program)
+        if clash := problem.risk_constraints.keys() & constraints.keys():
             raise ValueError(f"constraints and risk_constraints both use the name {min(clash)!r}")
-        if "curved" in parts:
-            functions["curved"] = parts["curved"]
-        if "affine" in parts:
-            affine = parts["affine"]
+        for (name, constraint), value in zip(constraints.items(), program.outputs, strict=True):
+            item = Item(name, constraint.residual.shape)
+            rows["empty" if item.size == 0 else "curved" if value in curved else "affine"][item] = value
+        if rows["curved"]:
+            functions["curved"] = traced._with(program=program.select(list(rows["curved"].values())))
+        if rows["affine"]:
+            affine = traced._with(program=program.select(list(rows["affine"].values())))
+            equalities = tuple(constraints[item.name].equality for item in rows["affine"])
             pattern = find_pattern(affine, equalities, _roots(nodes))
 
     outline = Outline(
@@ -165,9 +167,9 @@ def build_model(
         members=members,
         named=named,
         maximize=problem.maximize,
-        affine=tuple(items["affine"]),
-        curved=tuple(items["curved"]),
-        empty=tuple(items["empty"]),
+        affine=tuple(rows["affine"]),
+        curved=tuple(rows["curved"]),
+        empty=tuple(rows["empty"]),
         limits=tuple(sorted(problem.risk_constraints)),
         pattern=pattern,
         linear=all(is_affine(function.program) for function in functions.values()),
@@ -207,23 +209,3 @@ def _exposed(function: Traced) -> Traced:
 
 def is_box(domain: Set | Traced) -> bool:
     return isinstance(domain.program.result_types() if isinstance(domain, Traced) else domain, Box)
-
-
-def _sort_constraints(
-    traced: Traced, items: dict[str, list[Item]]
-) -> tuple[dict[str, Traced], tuple[bool, ...]]:
-    """File each constraint in `items`; give a program per kind, and which affine ones are equalities."""
-    program = traced.program
-    refuse_curved_equalities(program)
-    curved = curved_values(program)
-    outputs: dict[str, list[int]] = {"affine": [], "curved": [], "empty": []}
-    equalities = []
-    for (name, constraint), value in zip(program.result_types().items(), program.outputs, strict=True):
-        item = Item(name, constraint.residual.shape)
-        kind = "empty" if item.size == 0 else "curved" if value in curved else "affine"
-        items[kind].append(item)
-        outputs[kind].append(value)
-        if kind == "affine":
-            equalities.append(constraint.equality)
-    parts = {kind: traced._with(program=program.select(v)) for kind, v in outputs.items() if v}
-    return parts, tuple(equalities)

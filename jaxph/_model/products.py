@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.arrays import in_jax, matmul, xp
+from jaxph._base.arrays import matmul, take, xp
 from jaxph._base.numerics import materialise
 
 # Rough costs per scenario, in units of one gathered entry.
@@ -86,22 +86,18 @@ def multiply(layers: list[ProductPass], tables: list[Array], operand: Array) -> 
         if layer.kind == "dense":
             terms.append(matmul(table, operand))
         elif layer.kind == "reduce":
-            terms.append(xp.sum(table * take_rows(operand, layer.columns), axis=0))
+            terms.append(xp.sum(table * take(operand, layer.columns), axis=0))
         else:
-            terms += [table[k] * take_rows(operand, at) for k, at in enumerate(layer.columns)]
+            terms += [table[k] * take(operand, at) for k, at in enumerate(layer.columns)]
         if layer.deeper is not None:
             terms.append(take_rows_or_zero(materialise(result), layer.deeper))
         result = sum(terms[1:], terms[0])
     return result
 
 
-def take_rows(array: Array, index: np.ndarray) -> Array:
-    return array.at[index].get(mode="promise_in_bounds") if in_jax(array) else array[index]
-
-
 def take_rows_or_zero(array: Array, index: np.ndarray) -> Array:
-    """Like `take_rows`, with zeros where `index` is -1."""
-    return xp.where(index[:, None] >= 0, take_rows(array, np.maximum(index, 0)), 0)
+    """`array[index]`, with zeros where `index` is -1."""
+    return xp.where(index[:, None] >= 0, take(array, np.maximum(index, 0)), 0)
 
 
 def places_among(entries: np.ndarray, size: int) -> np.ndarray:

@@ -8,13 +8,13 @@ it errs towards dense and random, which costs time but is never wrong.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxph._base.struct import is_float
 from jaxph._model.affinity import MOVES, is_elementwise
 from jaxph._tracing.evaluation import as_numbers, evaluate, is_key, scatter_targets
 from jaxph._tracing.program import Op, Program
@@ -84,29 +84,25 @@ def analyse(program: Program, constants: Sequence[Any]) -> tuple[Any, np.ndarray
     return jacobian, np.concatenate([f.kinds.ravel() for f in outputs])
 
 
-def _is_float(like: Any) -> bool:
-    return bool(jnp.issubdtype(like.dtype, jnp.floating))
-
-
 def _constant(known: Any, like: Any) -> Dependence:
     if known is None:
         return Dependence(np.full(like.shape, SHARED, np.int8))
     known = np.asarray(known)
-    return Dependence(np.asarray(known != 0, np.int8), exact=None if _is_float(like) else known)
+    return Dependence(np.asarray(known != 0, np.int8), exact=None if is_float(like) else known)
 
 
 def _apply(op: Op, operands: list[Dependence], types: list[Any]) -> list[Dependence]:
     if op.name == "number":
         return [_constant(None, types[0])]
     if all(operand.exact is not None for operand in operands) and (
-        op.name in ("literal", "iota") or not any(_is_float(like) or is_key(like) for like in types)
+        op.name in ("literal", "iota") or not any(is_float(like) or is_key(like) for like in types)
     ):
         results = _evaluate(op, [operand.exact for operand in operands], types)
         return [_constant(result, like) for result, like in zip(results, types, strict=True)]
     if op.name in MOVES and (moved := _moves(op, operands, types)) is not None:
         return [_combine(links, like.shape) for links, like in zip(moved, types, strict=True)]
-    shape, is_float = types[0].shape, _is_float(types[0])
-    if is_float and (links := _links(op, operands, shape)) is not None:
+    shape = types[0].shape
+    if is_float(types[0]) and (links := _links(op, operands, shape)) is not None:
         return [_combine(links, shape)]
     if is_elementwise(op) and all(operand.uses is None for operand in operands):
         kinds = np.full(shape, SHARED, np.int8)
@@ -177,11 +173,11 @@ def _links(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> list[L
         targets = scatter_targets(op.params, shape, operands[1].exact[None], last.kinds.shape)[0]
         return [scaled(first), Link(last, targets[targets >= 0], np.flatnonzero(targets >= 0))]
     if op.name == "dot_general":
-        return next(_product(op, operands, shape), None)
+        return _product(op, operands, shape)
     return None
 
 
-def _product(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> Iterator[list[Link]]:
+def _product(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> list[Link] | None:
     """A link per non-zero of the constant factor and free entry of the other."""
 
     def arranged(array: np.ndarray, side: int) -> np.ndarray:
@@ -194,12 +190,13 @@ def _product(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> Iter
     factor, other = arranged(operands[side].kinds, side), operands[1 - side]
     sources = arranged(_positions(other), 1 - side)
     batch, row, term = np.nonzero(factor)
-    if len(batch) * sources.shape[1] <= _MOST_LINKS:
-        free = [factor.shape[1], sources.shape[1]][:: 1 - 2 * side]
-        targets = np.arange(math.prod(shape)).reshape(len(factor), *free)
-        targets = targets[batch, row, :] if side == 0 else targets[batch, :, row]
-        kinds = np.repeat(factor[batch, row, term], sources.shape[1])
-        yield [Link(other, targets.ravel(), sources[batch, :, term].ravel(), kinds)]
+    if len(batch) * sources.shape[1] > _MOST_LINKS:
+        return None
+    free = [factor.shape[1], sources.shape[1]][:: 1 - 2 * side]
+    targets = np.arange(math.prod(shape)).reshape(len(factor), *free)
+    targets = targets[batch, row, :] if side == 0 else targets[batch, :, row]
+    kinds = np.repeat(factor[batch, row, term], sources.shape[1])
+    return [Link(other, targets.ravel(), sources[batch, :, term].ravel(), kinds)]
 
 
 def _combine(links: list[Link], shape: tuple[int, ...]) -> Dependence:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxph._base.struct import is_float
 from jaxph._model.affinity import MOVES, is_elementwise
 from jaxph._tracing.editing import Editor
 from jaxph._tracing.evaluation import name_of
@@ -95,7 +96,7 @@ def _partly_read(
 
     for op in reversed(ops):
         for value in moving.intersection(op.outputs).difference(outputs):
-            if jnp.issubdtype(program.types[value].dtype, jnp.floating) and all(map(passes, readers[value])):
+            if is_float(program.types[value]) and all(map(passes, readers[value])):
                 found.add(value)
     return found
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import segment_sum, xp
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import two_stage_tree
@@ -46,7 +47,7 @@ def state_name(leaf: int) -> str:
 
 def by_node(problem: Staged, law: Law) -> Problem:
     nodes, stages = nodes_of(problem.tree), problem.tree.num_stages
-    first = jax.tree.leaves(problem.initial_state)
+    first = problem._first_state
     variables = {name: _at_nodes(name, variable) for name, variable in problem._variables.items()}
     variables |= {state_name(k): Variable(first[k].shape, stage=1) for k in law.carried}
 
@@ -72,17 +73,14 @@ def by_node(problem: Staged, law: Law) -> Problem:
         _, state, rows = stage(x, node, params)
         return {**(rows or {}), **{state_name(k): eq(x[state_name(k)], state[k]) for k in law.carried}}
 
-    xp: Any = jnp if is_traced(problem.probabilities) else np
-    chances = xp.tile(problem.probabilities, stages) / stages
+    chances = problem.probabilities if is_traced(problem.probabilities) else np.asarray(problem.probabilities)
     return Problem._unflatten(((), ()), ())._with(
         _labels=Labels(),
         cost=cost,
         constraints=constraints,
         variables=variables,
         scenarios=_data(problem, law),
-        probabilities=xp.bincount(
-            nodes.paths.ravel(), chances, **({} if xp is np else {"length": nodes.count})
-        ),
+        probabilities=segment_sum(xp.tile(chances, stages) / stages, nodes.paths.ravel(), nodes.count),
         tree=two_stage_tree(nodes.count),
         risk=Pathwise(problem.risk, problem.tree, problem.probabilities),
         risk_constraints={},
@@ -106,16 +104,16 @@ def outcomes(problem: Staged) -> Any:
     nodes = nodes_of(problem.tree)
 
     def by_stage(first: Any, leaf: Any) -> Any:
-        xp: Any = jnp if is_traced((first, leaf)) else np
-        later = xp.asarray(leaf)[nodes.firsts[1:], nodes.stages[1:] - 1]
-        return xp.concatenate([xp.asarray(first)[None], later.astype(first.dtype)])
+        first, leaf = (part if is_traced(part) else np.asarray(part) for part in (first, leaf))
+        later = leaf[nodes.firsts[1:], nodes.stages[1:] - 1]
+        return xp.concatenate([first[None], later.astype(first.dtype)])
 
     return jax.tree.map(by_stage, *in_working_precision((problem.first_outcome, problem.scenarios)))
 
 
 def _data(problem: Staged, law: Law) -> Node:
     nodes, xi = nodes_of(problem.tree), outcomes(problem)
-    first, t = jax.tree.leaves(in_working_precision(problem.initial_state)), nodes.stages + problem._start
+    first, t = problem._first_state, nodes.stages + problem._start
     given = [
         (jnp if is_traced(leaf) else np).broadcast_to(leaf, (nodes.count, *leaf.shape)) for leaf in first
     ]

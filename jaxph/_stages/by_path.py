@@ -15,39 +15,29 @@ from jaxph._base.struct import in_working_precision
 from jaxph._stages.by_node import outcomes, state_name
 from jaxph._stages.law import Law, roll_out
 from jaxph._stages.problem import Staged
-from jaxph._statement.solution import deferring
+from jaxph._statement.solution import Fields, deferring
 from jaxph._tracing.program import Traced
 
 
-def by_path(problem: Staged, law: Law, fields: dict[str, Any]) -> dict[str, Any]:
+def by_path(problem: Staged, law: Law, fields: Fields) -> Fields:
     """The fields of a solution that change, from those of the problem by node."""
-    nodes, names, named = (
-        nodes_of(problem.tree),
-        list(problem._variables),
-        isinstance(problem.variables, dict),
-    )
+    nodes, names = nodes_of(problem.tree), list(problem._variables)
     paths, carried = nodes.paths.T, [state_name(k) for k in law.carried]
-    costs, probabilities, weights, shares = _follow(
-        fields["costs"],
-        in_working_precision(problem.probabilities),
-        fields["risk_weights"],
-        paths,
-    )
+    stated = in_working_precision(problem.probabilities)
+    costs, probabilities, weights, shares = _follow(fields["costs"], stated, fields["risk_weights"], paths)
 
     def policy(by_node: dict[str, Array]) -> Any:
-        return _along({name: by_node[name] for name in names} if named else by_node["x"], paths)
+        return _along(problem._like_variables({name: by_node[name] for name in names}), paths)
 
     def prices(forces: Any) -> Any:
         found = _prices(*forces, shares, probabilities, paths)
         parts = {name: found[name] for name in names}
         if carried:
-            first, params = in_working_precision(
-                (jax.tree.leaves(problem.initial_state), problem._last_arguments)
-            )
+            first, params = problem._first_state, in_working_precision(problem._last_arguments)
             held = [found.get(state_name(k)) for k in range(len(first))]
             t = nodes.stages + problem._start
             parts = _without_state(law.dynamics, parts, held, first, outcomes(problem), t, params, paths)
-        return parts if named else parts["x"]
+        return problem._like_variables(parts)
 
     def duals(rows: dict[str, Array]) -> Any:
         return _shared_out({name: part for name, part in rows.items() if name not in carried}, shares, paths)

@@ -14,7 +14,6 @@ from jaxph._base.struct import float_dtype, in_working_precision
 from jaxph._model.affinity import culprit, curved_among
 from jaxph._model.calls import checked_constraints, checked_scalar, invoke, with_params
 from jaxph._statement.data import is_number_list
-from jaxph._statement.problem import Variable
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import record, trace
 
@@ -51,14 +50,9 @@ class Law:
         self._problem = problem
         self.layout: Any = jax.tree.structure(problem.initial_state)
         x = {name: jax.ShapeDtypeStruct(v.shape, float_dtype()) for name, v in problem._variables.items()}
-        state, xi, params = jax.tree.map(
-            lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype),
-            in_working_precision(
-                (jax.tree.leaves(problem.initial_state), problem.first_outcome, problem._last_arguments)
-            ),
-        )
-        like = (x, state, xi, jax.ShapeDtypeStruct((), np.int32), params)
-        self.types = like
+        given = in_working_precision((problem._first_state, problem.first_outcome, problem._last_arguments))
+        state, xi, params = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), given)
+        like = self.types = (x, state, xi, jax.ShapeDtypeStruct((), np.int32), params)
         self.stage: Callable[..., Stage] = record(self._stage, *like)
         self.terminal = problem.terminal and record(self._terminal, state, params)
         self.dynamics = trace(lambda *args: self.stage(*args).state, *like)
@@ -66,9 +60,8 @@ class Law:
         program = self.dynamics.program
         decisions, old = program.arguments[:2]
         curved = curved_among(program.opened, program.reach([*decisions, *old]), program.types)
-        for (path, _), value in zip(
-            jax.tree.leaves_with_path(problem.initial_state), program.outputs, strict=True
-        ):
+        paths = [path for path, _ in jax.tree.leaves_with_path(problem.initial_state)]
+        for path, value in zip(paths, program.outputs, strict=True):
             if value in curved:
                 raise ValueError(
                     f"the new state{jax.tree_util.keystr(path)} must be affine in x and the old state, "
@@ -95,7 +88,7 @@ class Law:
         return invoke(getattr(self._problem, title), title, with_params(arguments, params))
 
     def _stage(self, x: dict[str, Array], state: list[Array], xi: Any, t: Array, params: Any) -> Stage:
-        decisions = x["x"] if isinstance(self._problem.variables, Variable) else x
+        decisions = self._problem._like_variables(x)
         result = self._invoke("stage", {"x": decisions, "state": state, "xi": xi, "t": t}, params)
         if not isinstance(result, Stage):
             raise ValueError(f"stage must return a jaxph.Stage(cost, state); got {type(result).__name__}")

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._base import limits
+from jaxph._base.aliases import AnyArray
 from jaxph._base.axes import Axes
 from jaxph._base.nodes import nodes_of
-from jaxph._base.struct import epsilon, in_working_precision, is_traced, without_derivatives
+from jaxph._base.struct import epsilon, in_working_precision, is_float, is_traced, without_derivatives
 from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree
 from jaxph._stages.law import Law
 from jaxph._stages.unrolled import unroll, walk
@@ -120,8 +121,9 @@ class Staged(Problem):
     def __repr__(self) -> str:
         return super().__repr__().replace(" at stage 0", " at every stage")
 
-    def _by_name(self, x: Any) -> dict[str, Any]:
-        return {"x": x} if isinstance(self.variables, Variable) else x
+    @property
+    def _first_state(self) -> list[AnyArray]:
+        return jax.tree.leaves(in_working_precision(self.initial_state))
 
     @property
     def _last_arguments(self) -> tuple[Any, ...]:
@@ -161,7 +163,7 @@ def _check_nodes(scenarios: Any, tree: ScenarioTree) -> None:
 
 def _floats(leaf: Any, name: str) -> Any:
     leaf = as_array(leaf, name)
-    return leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else in_working_precision(1.0 * leaf)
+    return leaf if is_float(leaf) else in_working_precision(1.0 * leaf)
 
 
 def _first_outcome(given: Any, scenarios: Any) -> Any:
@@ -181,7 +183,7 @@ def _first_outcome(given: Any, scenarios: Any) -> Any:
         xp: Any = jnp if is_traced(part) else np
         part = xp.broadcast_to(part, shape)
         whole = is_traced(part) or np.array_equal(part, part.astype(leaf.dtype))
-        exact = whole and not (is_traced(part) and jnp.issubdtype(part.dtype, jnp.floating))
+        exact = whole and not (is_traced(part) and is_float(part))
         return in_working_precision(part.astype(leaf.dtype if exact else float))
 
     return structure.unflatten([fitted(*pair) for pair in zip(parts, leaves, strict=True)])

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._base.axes import is_pandas
-from jaxph._base.struct import in_working_precision, is_traced, require
+from jaxph._base.struct import in_working_precision, is_float, is_traced, require
 from jaxph._statement.labels import Labels, labels_of
 
 
@@ -37,7 +37,7 @@ def as_array(leaf: Any, name: str) -> Any:
                 leaf = leaf.astype(np.float64)
         if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             raise ValueError(f"{name} holds random keys: pass integer seeds, and call jax.random.key on one")
-        if not (jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype.kind in "biu"):
+        if not (is_float(leaf) or leaf.dtype.kind in "biu"):
             raise ValueError(f"{name} must hold real numbers; got {leaf.dtype}")
         for part in [s.data for s in leaf.addressable_shards] if isinstance(leaf, jax.Array) else [leaf]:
             values = np.asarray(part)

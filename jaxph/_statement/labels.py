@@ -42,6 +42,11 @@ class Labels:
             return [f"{name}[{column}]" for column in self.columns]
         return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(shape)]
 
+    def entry(self, kind: str, name: str, shape: tuple[int, ...], number: int) -> str:
+        """An entry of a variable or a constraint, in words."""
+        label = self.of(name, shape)[number]
+        return f"{kind} {name!r}" + f" (entry {label})" * (label != name)
+
     def scenario(self, number: int) -> str:
         return str(number) if self.scenarios is None else f"{number} ({self.scenarios[number]})"
 

@@ -203,9 +203,15 @@ class Problem(Struct):
     @property
     def _variables(self) -> dict[str, Variable]:
         """The variables by name, in pytree order. A lone variable is called "x"."""
-        if isinstance(self.variables, Variable):
-            return {"x": self.variables}
-        return dict(sorted(self.variables.items()))
+        return dict(sorted(self._by_name(self.variables).items()))
+
+    def _by_name(self, x: Any) -> dict[str, Any]:
+        """From a pytree that is structured like `variables` to a dict."""
+        return {"x": x} if isinstance(self.variables, Variable) else x
+
+    def _like_variables(self, parts: dict[str, Any]) -> Any:
+        """The inverse of `_by_name`."""
+        return parts["x"] if isinstance(self.variables, Variable) else parts
 
     @property
     def _stages(self) -> tuple[tuple[str, int], ...]:
@@ -244,6 +250,11 @@ def expect(holds: bool, name: str, what: str, value: Any) -> None:
         raise ValueError(f"{name} must be {what}; got {value!r}")
 
 
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+
+
 def _is_dict_of(value: Any, kind: type) -> bool:
     return isinstance(value, Mapping) and all(
         isinstance(key, str) and isinstance(item, kind) for key, item in value.items()
@@ -254,8 +265,8 @@ def context_of(problem: Problem) -> Context:
     return Context(problem.tree, problem._stages, problem.maximize, problem._labels)
 
 
-def place_of(problem: Problem, scenario: int) -> str:
+def place_of(problem: Problem, scenario: int, stage: int | None = None) -> str:
     """Where something holds, in words. A negative `scenario` stands for all."""
-    if scenario < 0:
-        return "in every scenario"
-    return f"in scenario {problem._labels.scenario(min(scenario, problem.num_scenarios - 1))}"
+    label = problem._labels.scenario(min(scenario, problem.num_scenarios - 1))
+    where = "in every scenario" if scenario < 0 else f"in scenario {label}"
+    return where if stage is None else f"at stage {stage} {where}"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+from typing import Any
 
 from jaxph._base.aliases import AnyArray
 
@@ -71,6 +72,8 @@ class SolveWarning(UserWarning):
         ...     print(jaxph.solve(examples.farmer(), max_iterations=1).status)
         ITERATION_LIMIT
     """
+
+    _conflict: Any = None  # the conflict that the message gives a part of
 
 
 class Cause(enum.IntEnum):

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, stop_gradient, xp
 from jaxph._base.loops import until_done
 from jaxph._base.numerics import divide
@@ -56,7 +57,7 @@ class ChiSquared(Measure):
         cone = form.square_over(excess, scale)
         return threshold + scale * (self.radius / 2) + form.mean(excess + cone * 0.5, outcomes)
 
-    def _tilt(self, scores: Array, outcomes: Outcomes, steepest: Any) -> tuple[Array, Array]:
+    def _tilt(self, scores: Array, outcomes: Outcomes, steepest: AnyArray) -> tuple[Array, Array]:
         """The density in the ball that rises most steeply with `scores`, and its slope, up to `steepest`.
 
         It is affine in the scores that it keeps. As in Michelot's method, the rest are dropped in rounds.

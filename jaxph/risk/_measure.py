@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -96,7 +96,7 @@ class Measure(Struct):
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _terms(self) -> list[tuple[Any, Measure]]:
+    def _terms(self) -> list[tuple[AnyArray, Measure]]:
         return [(np.float64(1), self)]
 
     @property
@@ -141,7 +141,7 @@ class Measure(Struct):
         """Add the measure's variables and rows to `form`, and give the expression whose least value it is."""
         raise form.not_covered(f"the risk measure {self!r} is known only by its values")
 
-    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+    def _mixture(self) -> list[tuple[AnyArray, Measure, bool]]:
         """The terms of (5.4): each weight and measure, and whether it has a threshold in `y`."""
         return [(np.float64(1), self, False)]
 
@@ -156,7 +156,7 @@ class Measure(Struct):
         return True
 
     @property
-    def _tails(self) -> list[Any] | None:
+    def _tails(self) -> Sequence[Any] | None:
         """The probabilities of the tails that it averages over, if it is a mixture of such means."""
         return None
 
@@ -206,7 +206,7 @@ def risk_of(measure: Measure, costs: AnyArray, probabilities: AnyArray) -> AnyAr
 _evaluate = jax.jit(risk_of)
 
 
-def as_distribution(costs: Any, probabilities: Any) -> tuple[Any, Any]:
+def as_distribution(costs: Any, probabilities: Any) -> tuple[AnyArray, AnyArray]:
     probabilities = aligned(probabilities, costs.index) if is_pandas(costs) else probabilities
     Axes.of(costs=costs, probabilities=probabilities)
     costs = jnp.asarray(costs, float) if is_traced(costs) else np.asarray(costs, np.float64)
@@ -227,10 +227,7 @@ class Expectation(Measure):
 
     _separable = True
     _proximal = True
-
-    @property
-    def _tails(self) -> list[Any]:
-        return [1.0]
+    _tails = (1.0,)
 
     def _value(self, costs: Array, outcomes: Outcomes) -> Array:
         return outcomes.mean(xp.where((outcomes.probabilities > 0) | xp.isfinite(costs), costs, 0))
@@ -247,7 +244,7 @@ class Expectation(Measure):
 class Sum(Measure):
     """A weighted sum of measures, (5.4), each with its own thresholds."""
 
-    def __init__(self, terms: list[tuple[Any, Measure]]) -> None:
+    def __init__(self, terms: list[tuple[AnyArray, Measure]]) -> None:
         self.weights = tuple(weight for weight, _ in terms)
         self.measures = tuple(measure for _, measure in terms)
         self._check()
@@ -260,7 +257,7 @@ class Sum(Measure):
             holds = (weight >= 0) & (weight < np.inf)
             yield holds, "the weight of a risk measure must be finite and not negative", weight
 
-    def _terms(self) -> list[tuple[Any, Measure]]:
+    def _terms(self) -> list[tuple[AnyArray, Measure]]:
         return list(zip(self.weights, self.measures, strict=True))
 
     @property
@@ -284,7 +281,7 @@ class Sum(Measure):
         found = [measure._tails for measure in self.measures]
         return None if any(tails is None for tails in found) else [t for tails in found for t in tails or ()]
 
-    def _mixture(self) -> list[tuple[Any, Measure, bool]]:
+    def _mixture(self) -> list[tuple[AnyArray, Measure, bool]]:
         return [(w * weight, *rest) for w, measure in self._terms() for weight, *rest in measure._mixture()]  # type: ignore[misc]
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:

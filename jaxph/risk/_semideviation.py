@@ -43,11 +43,8 @@ class MeanSemideviation(Measure):
     def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
         """With `c <= 1` a higher level than the mean gains nothing, so the mean need only lie under it."""
         level = form.above(form.mean(costs, outcomes))
-        return (
-            level
-            + form.mean(form.maximum((costs - level).where(outcomes.probabilities > 0), 0.0), outcomes)
-            * self.c
-        )
+        excess = form.maximum((costs - level).where(outcomes.probabilities > 0), 0.0)
+        return level + form.mean(excess, outcomes) * self.c
 
     def _start(self, outcomes: Outcomes) -> Any:
         return jnp.zeros(outcomes.groups.size)
