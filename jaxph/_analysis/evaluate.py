@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Mapping
 from functools import partial
 from typing import Any
@@ -11,17 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxph._base.aliases import AnyArray
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
-from jaxph._hedging.fields import largest
-from jaxph._hedging.restated import restacked
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
-from jaxph._run.messages import explain
+from jaxph._run.culprits import most_violated
+from jaxph._run.messages import blame, warn
 from jaxph._run.solve import solve
 from jaxph._stages.problem import Staged
-from jaxph._stages.unrolled import NAMING
+from jaxph._stages.unrolled import NAMING, restacked
 from jaxph._statement.problem import Problem, Variable, context_of, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -60,19 +59,17 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
     model = build_model(problem, merge=False)
     fixed = _as_decisions(problem, first_stage)
     idle = _idle_rows(problem, model)
-    violation, worst = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)
+    violation, broken, ratios = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)
     solution = solve(_restrict(problem, model, fixed, idle), **options)
-    broken = jnp.any(jnp.array([found[0] > 1 for found in worst.values()], bool))
     cause = jnp.where(broken, jnp.int32(Cause.INFEASIBLE), solution._cause)
     solution = solution._with(_cause=cause, violation=jnp.maximum(solution.violation, violation))
     if not is_traced(broken) and broken:
-        explain(solution, model, worst, partial(place_of, problem))
+        warn(solution, blame(most_violated(model, problem._labels, ratios, partial(place_of, problem))))
     return solution
 
 
 def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
-    variables = problem._variables
-    given = first_stage if isinstance(problem.variables, dict) else {"x": first_stage}
+    variables, given = problem._variables, problem._by_name(first_stage)
     needed = [name for name, variable in variables.items() if variable.stage == 0]
     if not isinstance(given, Mapping) or not set(needed) <= given.keys() <= variables.keys():
         got = sorted(given) if isinstance(given, Mapping) else type(given).__name__
@@ -123,7 +120,7 @@ def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[
         items = getattr(model.outline, kind)
         parts = np.split(idle[kind], np.cumsum([item.size for item in items])[:-1])
         masks |= {item.name: part.reshape(item.shape) for item, part in zip(items, parts, strict=True)}
-    stated: AnyArray = problem.constraints
+    stated: Any = problem.constraints
 
     def constraints(*args: Any) -> Any:
         return {
@@ -132,34 +129,27 @@ def _restrict(problem: Problem, model: Model, fixed: dict[str, Any], idle: dict[
         }
 
     variables = problem._variables | {name: Variable(v.shape, domain=Box(v, v)) for name, v in fixed.items()}
-    limits = {
-        name: problem.risk_constraints[name]._with(bound=np.float64(np.inf))
-        if idle["limits"][k]
-        else problem.risk_constraints[name]
-        for k, name in enumerate(model.outline.limits)
-    }
+    limits = dict(problem.risk_constraints)
+    for name in itertools.compress(model.outline.limits, idle.get("limits", ())):
+        limits[name] = limits[name]._with(bound=np.float64(np.inf))
     return problem._with(
-        variables=variables if model.outline.named else variables["x"],
+        variables=problem._like_variables(variables),
         constraints=stated and constraints,
         risk_constraints=limits,
     )
 
 
 @jax.jit
-def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tuple[Array, dict[str, Any]]:
-    """The first stage's largest violation, and each block's worst as a multiple of what is forgiven."""
+def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tuple[Array, Array, Any]:
+    """The largest violation, whether any is too large, and each as a multiple of what is forgiven."""
     instance, rng = Instance.of(model), np.random.default_rng(0)
     x, leeway = [], []
     for item, slots in zip(model.outline.variables, model.nodes.slots, strict=True):
         value = fixed.get(item.name, jnp.zeros(item.size))
         x.append(jnp.broadcast_to(value.reshape(-1, 1), (item.size, slots.scenarios.count)))
         leeway.append((1e-4 if epsilon() < 1e-10 else 1e-3) * jnp.max(jnp.abs(value), initial=0))
-    signs = [
-        np.where(rng.random((6, len(part), 1)) < np.linspace(1, 0.5, 6)[:, None, None], 1, -1).astype(
-            np.float32
-        )
-        for part in x
-    ]
+    chances = np.linspace(1, 0.5, 6)[:, None, None]  # of a move upwards, in each of six directions
+    signs = [np.where(rng.random((6, len(part), 1)) < chances, 1, -1).astype(np.float32) for part in x]
 
     def residuals(direction: list[Any]) -> dict[str, Array]:
         return instance.exact(
@@ -177,7 +167,6 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
         if item.name in fixed and item.size:
             wide = jnp.broadcast_to(x[k], (item.size, instance.count if domain.stacked else 1))
             broken[f"set {k}"], forgiven[f"set {k}"] = jnp.abs(domain.project(wide) - wide), leeway[k]
-    violation = jnp.max(jnp.array([0.0, *(jnp.max(excess) for excess in broken.values())], float))
-    return violation, {
-        k: largest(jnp.where(excess > 0, excess / (forgiven[k] + 1e-12), 0)) for k, excess in broken.items()
-    }
+    ratios = {k: jnp.where(excess > 0, excess / (forgiven[k] + 1e-12), 0) for k, excess in broken.items()}
+    violation, worst = (jnp.array([0.0, *map(jnp.max, parts.values())]).max() for parts in (broken, ratios))
+    return violation, worst > 1, ratios

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import collections
-import contextlib
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +13,7 @@ import numpy as np
 from jaxph._base.nodes import nodes_of
 from jaxph._base.struct import as_count, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
+from jaxph._run.monitor import progress_bar
 from jaxph._run.solve import solve
 from jaxph._stages.by_node import outcomes
 from jaxph._stages.law import Law
@@ -88,7 +87,7 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
     windows = {node: window_below(problem, node, depth) for node in np.unique(nearest).tolist()}
     solves = collections.Counter(windows[node].tree for node in nearest[1:].ravel().tolist())
 
-    with _bar(options.pop("progress", False), count * stages) as show:
+    with progress_bar(options.pop("progress", False), total=count * stages, unit="solve") as show:
         walk = _Walk(problem, count, options)
         for t in range(stages):
             xi = jax.tree.map(lambda leaf, t=t: leaf[:, t], seen)
@@ -112,20 +111,7 @@ def simulate(problem: Problem, paths: Any, *, lookahead: int | None = None, **op
             SolveWarning,
             stacklevel=3,
         )
-    return Simulation(
-        walk.x if isinstance(problem.variables, dict) else walk.x["x"], walk.costs, walk.converged
-    )
-
-
-@contextlib.contextmanager
-def _bar(wanted: bool, total: int) -> Iterator[Callable[[int], Any]]:
-    if not wanted:
-        yield lambda _: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=total, desc="jaxph", unit="solve") as bar:
-        yield lambda done: bar.update(done - bar.n)
+    return Simulation(problem._like_variables(walk.x), walk.costs, walk.converged)
 
 
 def _seen(problem: Staged, paths: Any) -> tuple[Any, int]:
@@ -150,8 +136,7 @@ class _Walk:
 
     def __init__(self, problem: Staged, count: int, options: dict[str, Any]) -> None:
         self._problem, self._options, self._law = problem, options, Law(problem)
-        first = jax.tree.leaves(in_working_precision(problem.initial_state))
-        self._state = [np.broadcast_to(leaf, (count, *leaf.shape)) for leaf in first]
+        self._state = [np.broadcast_to(leaf, (count, *leaf.shape)) for leaf in problem._first_state]
         self._outcomes = outcomes(problem)
         shape = (count, problem.tree.num_stages)
         self.x = {k: np.full(shape + v.shape, np.nan, float_dtype()) for k, v in problem._variables.items()}
@@ -179,12 +164,11 @@ class _Walk:
             "_start": np.full(size, t, np.int32),
         }
         # A user's measure may need its numbers untraced, so only one that differs by window is batched.
-        problem, stated = (
-            problem._with(risk=windows[0].risk),
-            {id(leaf) for leaf in jax.tree.leaves(problem.risk)},
-        )
+        stated = {id(leaf) for leaf in jax.tree.leaves(problem.risk)}
+        problem = problem._with(risk=windows[0].risk)
         if not stated.issuperset(map(id, jax.tree.leaves(problem.risk))):
-            changes["risk"] = _stacked([window.risk for window in windows], batch)
+            risks = jax.tree.map(lambda *leaves: np.stack(leaves)[batch], *(own.risk for own in windows))
+            changes["risk"] = in_working_precision(risks)
 
         def one(changes: dict[str, Any]) -> Any:
             solution = solve(problem._with(**changes, tree=tree), **self._options)
@@ -207,15 +191,8 @@ class _Walk:
         """Pay for the decisions of stage `t`, and move the states on."""
         law, params = self._law, in_working_precision(self._problem._last_arguments)
         x = {name: decision[:, t] for name, decision in self.x.items()}
-        costs, self._state, _ = jax.device_get(
-            jax.vmap(lambda *args: law.stage(*args, jnp.int32(t), params)._replace(constraints=None))(
-                x, self._state, xi
-            )
-        )
+        stage = jax.vmap(lambda *args: law.stage(*args, jnp.int32(t), params)._replace(constraints=None))
+        costs, self._state, _ = jax.device_get(stage(x, self._state, xi))
         if law.terminal and t == self._problem.tree.num_stages - 1:
             costs = costs + np.asarray(jax.vmap(lambda state: law.terminal(state, params))(self._state))
         self.costs = np.where(self.alive, self.costs + costs, np.nan)
-
-
-def _stacked(trees: list[Any], batch: np.ndarray) -> Any:
-    return in_working_precision(jax.tree.map(lambda *leaves: np.stack(leaves)[batch], *trees))

@@ -7,7 +7,6 @@ import json
 import math
 import os
 import sys
-import time
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -20,7 +19,6 @@ from jaxph._base import limits
 from jaxph._base.struct import as_count
 from jaxph._cli.risk_syntax import SYNTAX, parse_risk
 from jaxph._io.scenarios import holds_scenarios
-from jaxph._run.conflicts import if_soon
 from jaxph._statement import display
 from jaxph._statement.conflict import Conflicts
 from jaxph.examples._farmer import sampled_farmer
@@ -66,35 +64,31 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     as_json = "--json" in (sys.argv if arguments is None else arguments)
+    conflict = Conflicts()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        nonlocal conflict
+        conflict = getattr(message, "_conflict", None) or conflict
+        _say(f"warning: {message}")
+
     with warnings.catch_warnings(), jax.enable_x64(True):
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        warnings.showwarning = show
         try:
             options = _parser().parse_args(arguments)
-            solution, conflict = _solve(options)
+            solution = _solve(options)
         except (ValueError, OSError, MemoryError) as error:
             _say(f"error: {str(error) or 'out of memory'}")
             if as_json:
-                print(
-                    json.dumps(
-                        {
-                            "status": "error",
-                            "message": str(error),
-                            "value": None,
-                            "bound": None,
-                            "first_stage": {},
-                        }
-                    )
-                )
+                failure = {"status": "error", "message": str(error)}
+                print(json.dumps(failure | {"value": None, "bound": None, "first_stage": {}}))
             return 2
         except KeyboardInterrupt:
             _say("interrupted before there was a solution")
             return 1
+    output = json.dumps(_summary(solution, conflict)) if options.json else _text(solution, conflict)
     try:
-        print(
-            json.dumps(_summary(solution, conflict)) if options.json else _text(solution, conflict),
-            flush=True,
-        )
+        print(output, flush=True)
     except BrokenPipeError:  # the reader, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if solution.converged else 1
@@ -140,7 +134,7 @@ def _solver(options: argparse.Namespace) -> jaxph.ProgressiveHedging | jaxph.Int
     )
 
 
-def _solve(options: argparse.Namespace) -> tuple[jaxph.Solution, Conflicts]:
+def _solve(options: argparse.Namespace) -> jaxph.Solution:
     measure = None if options.risk is None else parse_risk(options.risk)
     solver = _solver(options)
     problem = _example(options) if options.command == "example" else _read(options)
@@ -148,8 +142,7 @@ def _solve(options: argparse.Namespace) -> tuple[jaxph.Solution, Conflicts]:
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:
         _say(f"going on from {options.checkpoint}")
-    deadline = time.monotonic() + (math.inf if options.time_limit is None else options.time_limit)
-    solution = jaxph.solve(
+    return jaxph.solve(
         problem if measure is None else problem.replace(risk=measure),
         solver,
         tol=options.tol,
@@ -160,7 +153,6 @@ def _solve(options: argparse.Namespace) -> tuple[jaxph.Solution, Conflicts]:
         checkpoint=options.checkpoint,
         checkpoint_interval=options.checkpoint_interval,
     )
-    return solution, if_soon(problem, deadline) if solution.status == jaxph.Status.INFEASIBLE else Conflicts()
 
 
 def _text(solution: jaxph.Solution, conflict: Conflicts) -> str:

@@ -16,11 +16,11 @@ from scipy import sparse
 from jaxph._base.struct import epsilon
 
 #: Given an atom and the values of its arguments.
-Rule = Callable[..., Array]
+AtomRule = Callable[..., Array]
 _DENSE = 0.1  # a sparse constant with a larger share of entries is multiplied as a dense one
 
 
-def rule_for(atom: Any) -> Rule:
+def rule_for(atom: Any) -> AtomRule:
     """A user's subclass of an atom may mean anything, so only cvxpy's own classes count."""
     kind = type(atom)
     if kind.__module__.startswith("cvxpy.") and kind_of(atom) in _RULES:
@@ -194,25 +194,25 @@ def _unless_zero_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _unless_zero(*primals), tangents[0]
 
 
-def _running(function: Callable[[Array, int], Array]) -> Rule:
+def _running(function: Callable[[Array, int], Array]) -> AtomRule:
     return lambda atom, u: (
         function(u.ravel(), 0) if atom.axis is None or not u.ndim else function(u, atom.axis % u.ndim)
     )
 
 
-def _plain(function: Callable[..., Array]) -> Rule:
+def _plain(function: Callable[..., Array]) -> AtomRule:
     return lambda atom, *values: function(*values)
 
 
-def _folded(function: Callable[[Array, Array], Array]) -> Rule:
+def _folded(function: Callable[[Array, Array], Array]) -> AtomRule:
     return lambda atom, *values: functools.reduce(function, values)
 
 
-def _reducing(function: Callable[..., Array], inner: Callable[[Array], Array] = lambda u: u) -> Rule:
+def _reducing(function: Callable[..., Array], inner: Callable[[Array], Array] = lambda u: u) -> AtomRule:
     return lambda atom, u: function(inner(u), **_along(atom))
 
 
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, AtomRule] = {
     "addexpression": _folded(jnp.add),
     "negexpression": _plain(jnp.negative),
     "mulexpression": _product,

@@ -33,12 +33,8 @@ def check_model(model: Any, random: Iterable[Any]) -> None:
         raise ValueError("model has no variables")
     for variable in model.variables():
         for name, value in variable.attributes.items():
-            if (
-                name not in (*_SIGNS, "bounds")
-                and value is not False
-                and value is not None
-                and np.size(value)
-            ):
+            is_other = name not in (*_SIGNS, "bounds")
+            if is_other and value is not False and value is not None and np.size(value):
                 raise ValueError(
                     f"variable {variable.name()!r} is {_CONES.get(name, name)} ({name}=...), and jaxph "
                     "takes only continuous, real variables with signs and bounds"
@@ -56,9 +52,8 @@ def check_model(model: Any, random: Iterable[Any]) -> None:
         for atom in atoms_in(part.args):
             rule_for(atom)
     for parameter in model.parameters():
-        if any(kind.__name__ == "CallbackParam" for kind in type(parameter).__mro__) and not any(
-            parameter is listed for listed in random
-        ):
+        is_callback = any(kind.__name__ == "CallbackParam" for kind in type(parameter).__mro__)
+        if is_callback and not any(parameter is listed for listed in random):
             raise ValueError(
                 f"parameter {parameter.name()!r} is a CallbackParam, whose callback cannot follow the "
                 "scenarios: write its formula in the model, or list its values in scenarios"

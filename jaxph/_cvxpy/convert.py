@@ -18,7 +18,7 @@ from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree, with_leaves
 from jaxph._cvxpy.atoms import kind_of
 from jaxph._cvxpy.checks import check_keys, check_model, check_values
-from jaxph._cvxpy.domains import Domain, single
+from jaxph._cvxpy.domains import GatheredSet, single
 from jaxph._cvxpy.expressions import Edge, Evaluator, atoms_in, edges_of, is_number
 from jaxph._statement.constraints import eq, leq
 from jaxph._statement.problem import Problem, Variable
@@ -114,7 +114,7 @@ class _Constraints(Sealed):
         self.stated, self.domains = stated, dict[str, Any]()
 
 
-def as_stated(problem: Problem) -> Problem:
+def with_stated_rows(problem: Problem) -> Problem:
     """If it came from cvxpy, with the constraints that became sets under their own names again."""
     rows, variables = problem.constraints, problem._variables
     if not isinstance(rows, _Constraints) or any(
@@ -136,7 +136,7 @@ class _Row(NamedTuple):
 class _Converted:
     def __init__(self, cp: Any, model: Any, random: set[Any], into_sets: bool = True) -> None:
         self._objective, self.random, self.variables = model.objective.args[0], random, model.variables()
-        self._domains = {variable.id: Domain(variable, random) for variable in self.variables}
+        self._domains = {variable.id: GatheredSet(variable, random) for variable in self.variables}
         self._stand_ins: dict[str, Edge] = {}
         rows = [("", row) for variable in self.variables for row in _declared(cp, variable)]
         rows += zip(
@@ -219,10 +219,8 @@ class _Converted:
             margins = np.asarray(jax.jit(jax.vmap(partial(self._margins, problem), (0, None)))(*data))
         variables, tree = dict(problem.variables), with_leaves(problem.tree)
         for edge in itertools.compress(self._edges, ~np.all(margins > 0, axis=0)):
-            argument, name = (
-                edge.argument,
-                _unused(f"argument {len(self._stand_ins)}", {*variables, *self._rows}),
-            )
+            argument = edge.argument
+            name = _unused(f"argument {len(self._stand_ins)}", {*variables, *self._rows})
             stage = max(variables[leaf.name()].stage for leaf in argument.variables())
             if self.random & {leaf.id for leaf in argument.parameters()}:
                 stage, problem = tree.num_stages - 1, problem._with(tree=tree)

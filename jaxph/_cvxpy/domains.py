@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ def single(expression: Any) -> Single | None:
     return inner.times(factor if kind == "multiply" else 1 / factor)
 
 
-class Domain:
+class GatheredSet:
     """What has been gathered of one variable's set. `random` holds the ids of the random parameters."""
 
     def __init__(self, variable: Any, random: set[int]) -> None:
@@ -104,9 +105,7 @@ class Domain:
         )
 
     def _box(self, evaluate: Evaluate, xp: Any) -> list[Any]:
-        sides = [
-            xp.full(int(np.prod(self._shape)), np.inf) for _ in range(2)
-        ]  # the upper, and minus the lower
+        sides = [xp.full(math.prod(self._shape), np.inf) for _ in range(2)]  # the upper, and minus the lower
         for bound in self._bounds:
             offset = sum(factor * evaluate(term) for factor, term in bound.terms)
             levels = (-offset / abs(bound.factors)).ravel()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from jaxph._hedging.iteration import by_node
+from jaxph._hedging.iteration import agreed_point
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.start import first_iterates
 from jaxph._hedging.state import HedgingState, Limits, Start
@@ -54,7 +54,7 @@ def _review(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingSta
 
 def _diagnose(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingState:
     instance, scaling, penalties = hedging.instance, hedging.scaling, state.iterates.penalties
-    x, multipliers = by_node(hedging, state.iterates.point)
+    x, multipliers = agreed_point(hedging, state.iterates.point)
     cause = jnp.int32(Cause.RUNNING)
     if not all(domain.is_bounded for domain in instance.domains):
         falls, step = proves_unbounded(instance, scaling, x, state.drift)
@@ -76,14 +76,13 @@ def _diagnose(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingS
 
 def _seek_feasibility(hedging: Hedging, state: HedgingState) -> HedgingState:
     """Start again without the cost: a descent ray means unbounded only if some policy is feasible."""
-    point, penalties, *_ = state.iterates
-    multipliers = by_node(hedging, point)[1]
+    point, penalties = state.iterates.point, state.iterates.penalties
+    multipliers = agreed_point(hedging, point)[1]
     multipliers = multipliers._replace(rows=optax.tree.zeros_like(multipliers.rows))
     prices, stiffness = optax.tree.zeros_like(point.prices), optax.tree.ones_like(penalties)
+    start = Start(hedging.inside, prices, multipliers, stiffness, jnp.asarray(True))
     return state._replace(
-        iterates=first_iterates(
-            hedging, Start(hedging.inside, prices, multipliers, stiffness, jnp.asarray(True))
-        ),
+        iterates=first_iterates(hedging, start),
         epoch=state.epoch._replace(length=jnp.int32(0)),
         objective_weight=jnp.zeros(()),
         record=state.record._replace(error=jnp.full((), jnp.inf, float)),

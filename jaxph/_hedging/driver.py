@@ -1,7 +1,7 @@
-"""A solve by progressive hedging: `prepare`, `begin`, each stage when it is due, and `report`.
+"""A solve by progressive hedging: `prepare`, `begin`, each phase when it is due, and `report`.
 
 Under `jit` those are one program, `solve_traced`. In a plain call `HedgingRun` compiles the same functions
-apart, so that the host can watch the loop and a stage that is never due is never compiled.
+apart, so that the host can watch the loop and a phase that is never due is never compiled.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from jax import lax
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._hedging.choice import suits_host, takes_working_set
 from jaxph._hedging.confirm import diagnose, review
-from jaxph._hedging.fields import report, report_duals, report_prices
+from jaxph._hedging.fields import crossings, report, report_duals, report_prices, scaled_violations
 from jaxph._hedging.iteration import Advanced, iterate
 from jaxph._hedging.loop import advance
 from jaxph._hedging.settings import Hedging, Settings
@@ -34,22 +34,22 @@ from jaxph._tracing.compile import compiled, make_room
 
 _LONG_REPORT = 250_000  # numbers in `w` and `duals`, from which on they could take longer than the solve
 
-Stage = Callable[[Hedging, HedgingState, Limits], HedgingState]
+Phase = Callable[[Hedging, HedgingState, Limits], HedgingState]
 
 
-def _stages(working_set: bool) -> dict[Cause, Stage]:
-    """In order, by the cause that calls for each. A stage leaves a state with another cause as it is."""
-    first: dict[Cause, Stage] = {Cause.WORKING_SET: on_working_set} if working_set else {}
+def _phases(working_set: bool) -> dict[Cause, Phase]:
+    """In order, by the cause that calls for each. A phase leaves a state with another cause as it is."""
+    first: dict[Cause, Phase] = {Cause.WORKING_SET: on_working_set} if working_set else {}
     return first | {Cause.RUNNING: advance, Cause.CLAIMED: review, Cause.SUSPECT: diagnose}
 
 
 def _proceed(
-    stages: dict[Cause, Stage], hedging: Hedging, limits: Limits, state: HedgingState
+    phases: dict[Cause, Phase], hedging: Hedging, limits: Limits, state: HedgingState
 ) -> HedgingState:
-    """Take each stage once, unless it is known not to be due."""
-    for cause, stage in stages.items():
+    """Take each phase once, unless it is known not to be due."""
+    for cause, phase in phases.items():
         if is_traced(state.cause) or int(state.cause) == cause:
-            state = stage(hedging, state, limits)
+            state = phase(hedging, state, limits)
     return state
 
 
@@ -60,10 +60,10 @@ def solve_traced(model: Model, settings: Settings, limits: Limits, warm: Fields)
     instance = Instance.of(model)
     model, settings, constant, limits, warm = lax.stop_gradient((model, settings, instance, limits, warm))
     setup = prepare(model, settings, constant)
-    stages = _stages(takes_working_set(model, settings, warm=bool(warm)))
+    phases = _phases(takes_working_set(model, settings, warm=bool(warm)))
     state = lax.while_loop(
         lambda state: state.cause >= Cause.RUNNING,
-        partial(_proceed, stages, setup.hedging, limits),
+        partial(_proceed, phases, setup.hedging, limits),
         begin(setup, adopt(model.outline, setup.cold, warm), limits),
     )
     return report(setup.hedging, state, limits.tol, instance)
@@ -84,21 +84,21 @@ class HedgingRun:
         if self.on_host:
             scaling = _on_numpy(with_scaling, self.hedging).scaling
             self.hedging = self.hedging._with(scaling=jax.device_put(scaling))
-        stages = _stages(bool(limits.working_set))
-        self._stages = {cause: self._runnable(stage) for cause, stage in stages.items()}
+        phases = _phases(bool(limits.working_set))
+        self._phases = {cause: self._runnable(phase) for cause, phase in phases.items()}
         start = adopt(model.outline, setup.cold, warm)
         self.state: HedgingState = self._call(begin, setup._replace(hedging=self.hedging), start, limits)
 
     def _call(self, function: Callable[..., Any], *args: Any) -> Any:
         return _on_numpy(function, *args) if self.on_host else compiled(function, self._model.size)(*args)
 
-    def _runnable(self, stage: Stage) -> Stage:
-        if self.on_host and stage is advance:
+    def _runnable(self, phase: Phase) -> Phase:
+        if self.on_host and phase is advance:
             return partial(
                 _on_numpy, partial(advance, iterations=partial(_iterate, self.hedging, self._model.size))
             )
-        in_place = stage is advance and self.hedging.variant.reflection is not None
-        program = compiled(stage, self._model.size, loops=True, in_place=in_place)
+        in_place = phase is advance and self.hedging.variant.reflection is not None
+        program = compiled(phase, self._model.size, loops=True, in_place=in_place)
         return partial(_on_numpy, program) if self.on_host else program
 
     @property
@@ -118,7 +118,13 @@ class HedgingRun:
     def advance(self, checks: int) -> None:
         """Go on to a verdict, or for this many checks. The rounds on a working set count as one."""
         limits = self.limits._replace(checks=np.int32(int(self.state.checks) + checks))
-        self.state = _proceed(self._stages, self.hedging, limits, self.state)
+        self.state = _proceed(self._phases, self.hedging, limits, self.state)
+
+    def violations(self) -> dict[str, jax.Array]:
+        """By block, what makes an infeasible problem so: bounds that cross, or else the rows it breaks."""
+        if self.cause == Cause.EMPTY_BOX:
+            return crossings(self.hedging.instance)
+        return self._call(scaled_violations, self.hedging, self.state.best.x)
 
     def report(self, traced: Model | None = None) -> Fields:
         """The solution's fields, with derivatives if the model is given again as `grad` has `traced` it."""

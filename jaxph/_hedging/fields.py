@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxph._base.arrays import in_jax, stop_gradient, xp
+from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.grouping import share_out
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
@@ -68,11 +68,7 @@ def report(
 
     outline = instance.outline
     value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
-    broken = {k: abs(instance.outside(k, residual)) for k, residual in exact.residuals.items()}
-    broken = stop_gradient(broken | _crossings(instance))
-    scaled = {k: excess * scaling.rows.get(k, 1.0) for k, excess in broken.items()}
-    drift = instance.nodes.spread(state.drift)
-    scaled |= {f"drift {k}": abs(drift[k]) / column for k, column in enumerate(scaling.columns)}
+    broken = stop_gradient(instance.violations(exact.residuals) | crossings(instance))
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
     stiffness = scaling.stiffness(best.penalties)
@@ -90,7 +86,6 @@ def report(
         "iterations": state.iterations,
         "method": xp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
-        "_worst": {k: largest(excess) for k, excess in scaled.items() if excess.size},
         "_resume": name_leaves(
             outline, Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
         ),
@@ -141,28 +136,20 @@ def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
     )
 
 
-def _crossings(instance: Instance) -> dict[str, Array]:
+def scaled_violations(hedging: Hedging, x: Policy) -> dict[str, Array]:
+    """By how much a policy by node breaks each row, in scaled units."""
+    broken = hedging.instance.violations(hedging.instance.exact(x).residuals)
+    return {block: excess * hedging.scaling.rows[block] for block, excess in broken.items()}
+
+
+def crossings(instance: Instance) -> dict[str, Array]:
     """By how much each scenario's lower bounds lie above its node's upper ones."""
     found = {}
-    for k, (by_scenario_domain, shared) in enumerate(
-        zip(instance.scenario_domains, instance.domains, strict=True)
-    ):
-        if by_scenario_domain.is_box:
+    for k, (own, shared) in enumerate(zip(instance.scenario_domains, instance.domains, strict=True)):
+        if own.is_box:
             upper = instance.nodes.slots[k].scenarios.spread(shared.bounds()[1])
-            found[f"box {k}"] = xp.maximum(by_scenario_domain.bounds()[0] - upper, 0)
+            found[f"box {k}"] = xp.maximum(own.bounds()[0] - upper, 0)
     return found
-
-
-def largest(values: Array) -> tuple[Array, Array, Array]:
-    """The largest entry, with its row and its scenario (-1 if the row is common to all)."""
-    top = xp.max(values)
-    if not in_jax(values):
-        row, column = np.divmod(np.argmax(values), values.shape[1])
-        return top, row, column - (values.shape[1] == 1)
-    rows, columns = (lax.broadcasted_iota(jnp.int32, values.shape, axis) for axis in (0, 1))
-    column = jnp.max(jnp.where(values == top, columns, 0))
-    row = jnp.max(jnp.where((values == top) & (columns == column), rows, 0))
-    return top, row, column - (values.shape[1] == 1)
 
 
 def _as_variables(outline: Outline, parts: Sequence[Array], leading: list[tuple[int, ...]]) -> Any:

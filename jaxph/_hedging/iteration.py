@@ -61,7 +61,7 @@ def aggregate(hedging: Hedging, x: Policy, prices: Policy, r: Array) -> tuple[Po
     return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]
 
 
-def by_node(hedging: Hedging, point: HedgingPoint) -> tuple[Policy, Multipliers]:
+def agreed_point(hedging: Hedging, point: HedgingPoint) -> tuple[Policy, Multipliers]:
     """A nonanticipative policy in the sets, and the multipliers that go with it."""
     if not hedging.variant.copies:
         return point.x, point.multipliers

@@ -16,7 +16,7 @@ from jaxph._base.arrays import cond, select, while_loop, xp
 from jaxph._base.struct import float_dtype
 from jaxph._hedging import polish
 from jaxph._hedging.halpern import fixed_point_residual, is_restart_due
-from jaxph._hedging.iteration import Advanced, by_node, iterate
+from jaxph._hedging.iteration import Advanced, agreed_point, iterate
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import Epoch, HedgingState, Iterates, Limits, Schedule
 from jaxph._hedging.step_sizes import adapted_sizes
@@ -64,13 +64,13 @@ def check(
     """Measure the errors after `count` iterations, which costs about as much as a few gradients."""
     instance, scaling, variant = hedging.instance, hedging.scaling, hedging.variant
     point = polish.kept(before.polish, iterates) if variant.linear else iterates.point
-    x, centre = by_node(hedging, point)
+    x, centre = agreed_point(hedging, point)
     penalties = optax.tree.scale(_GENTLE if variant.proximal else 1.0, iterates.penalties)
     if variant.linear:
         latest, multipliers = certify_linear(instance, scaling, x, centre, penalties, tol), centre
     else:
         latest, multipliers = certify(instance, scaling, x, centre, penalties, tol)
-    drift = optax.tree.sub(x, by_node(hedging, before.iterates.point)[0])
+    drift = optax.tree.sub(x, agreed_point(hedging, before.iterates.point)[0])
 
     # The best policy and the best bound may come from different checks.
     kept = before.best.certificate

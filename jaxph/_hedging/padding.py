@@ -16,7 +16,7 @@ from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import is_traced
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.problem import Problem
-from jaxph._statement.solution import deferring
+from jaxph._statement.solution import Fields, deferring
 
 _SHARED_OUT = ("prices", "multipliers/weights", "multipliers/rows")  # parts of a warm start, like probability
 
@@ -42,7 +42,7 @@ def pad(problem: Problem, size: int) -> Problem:
     )
 
 
-def pad_start(warm: dict[str, Any], count: int, size: int) -> dict[str, Any]:
+def pad_start(warm: dict[str, AnyArray], count: int, size: int) -> dict[str, AnyArray]:
     return {
         name: _widen(array, -1, size, name.startswith(_SHARED_OUT))
         if array.shape[-1:] == (count,) and size > count > 1
@@ -51,7 +51,7 @@ def pad_start(warm: dict[str, Any], count: int, size: int) -> dict[str, Any]:
     }
 
 
-def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
+def unpad(fields: Fields, problem: Problem) -> Fields:
     """A solution's fields without the copies, whose weights and multipliers go back to their original."""
     count, size = problem.num_scenarios, len(fields["costs"])
     if size == count:
@@ -63,12 +63,8 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
 
         return deferring(lambda found: jax.tree.map(one, found), tree)
 
-    later = {name: stage != 0 for name, stage in problem._stages}
-    named = isinstance(fields["x"], dict)
-    x = {
-        name: narrow(array) if later[name] else array
-        for name, array in (fields["x"] if named else {"x": fields["x"]}).items()
-    }
+    parts = problem._by_name(fields["x"])
+    x = {name: narrow(parts[name]) if stage else parts[name] for name, stage in problem._stages}
     resume = {
         name: _narrow(array, -1, count, name.startswith(_SHARED_OUT))
         if array.shape[-1:] == (size,)
@@ -77,7 +73,7 @@ def unpad(fields: dict[str, Any], problem: Problem) -> dict[str, Any]:
     }
     changed = {name: narrow(fields[name]) for name in ("costs", "w", "u")}
     changed |= {name: narrow(fields[name], True) for name in ("risk_weights", "probabilities", "duals")}
-    return fields | changed | {"x": x if named else x["x"], "_resume": resume}
+    return fields | changed | {"x": problem._like_variables(x), "_resume": resume}
 
 
 def _library(array: AnyArray) -> Any:
@@ -90,16 +86,16 @@ def _library(array: AnyArray) -> Any:
 
 
 def _widen(array: AnyArray, axis: int, size: int, shared_out: bool) -> AnyArray:
-    xp = _library(array)
-    rows = xp.moveaxis(xp.asarray(array), axis, 0)
+    library = _library(array)
+    rows = library.moveaxis(library.asarray(array), axis, 0)
     copies = size - len(rows) + 1
     last = rows[-1:] / copies if shared_out else rows[-1:]
-    return xp.moveaxis(xp.concatenate([rows[:-1], xp.repeat(last, copies, axis=0)]), 0, axis)
+    return library.moveaxis(library.concatenate([rows[:-1], library.repeat(last, copies, axis=0)]), 0, axis)
 
 
 def _narrow(array: AnyArray, axis: int, count: int, shared_out: bool) -> AnyArray:
-    xp = _library(array)
-    rows = xp.moveaxis(xp.asarray(array), axis, 0)
+    library = _library(array)
+    rows = library.moveaxis(library.asarray(array), axis, 0)
     last = rows[count - 1 :].sum(axis=0, keepdims=True) if shared_out else rows[count - 1 : count]
-    result = xp.moveaxis(xp.concatenate([rows[: count - 1], last]), 0, axis)
-    return result if xp is jnp else jax.device_put(result)
+    result = library.moveaxis(library.concatenate([rows[: count - 1], last]), 0, axis)
+    return result if library is jnp else jax.device_put(result)

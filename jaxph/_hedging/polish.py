@@ -8,6 +8,7 @@ from which only one side is kept: the policy after a large `r`, and the multipli
 from __future__ import annotations
 
 import numpy as np
+import optax
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import select, xp
@@ -39,7 +40,7 @@ def lopsided(state: HedgingState) -> Penalties:
     dual = xp.minimum(xp.maximum(latest.dual_residual, epsilon()) / _DUAL_FORCE, 1.0)
     factor = xp.where(side == PRIMAL, primal, xp.where(side == DUAL, dual, 1.0))
     # Long steps would throw the risk weights from one extreme to another.
-    return Penalties(usual.measure * xp.minimum(factor, 1.0), *(size * factor for size in usual[1:]))
+    return optax.tree.scale(factor, usual)._replace(measure=usual.measure * xp.minimum(factor, 1.0))
 
 
 def kept(polish: Polish, iterates: Iterates) -> HedgingPoint:

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxph._base.nodes import nodes_of
 from jaxph._hedging.padding import pad, unpad
@@ -15,9 +14,9 @@ from jaxph._stages.by_node import by_node
 from jaxph._stages.by_path import by_path
 from jaxph._stages.law import Law
 from jaxph._stages.problem import Staged
-from jaxph._stages.unrolled import restack
+from jaxph._stages.unrolled import restacked
 from jaxph._statement.problem import Problem, context_of, place_of
-from jaxph._statement.solution import Fields, Solution, deferring
+from jaxph._statement.solution import Fields, Solution
 
 
 class Restated(NamedTuple):
@@ -30,12 +29,11 @@ class Restated(NamedTuple):
 
     def package(self, fields: Fields) -> Solution:
         """The user's solution, from the results for `padded`."""
-        kept = {name: value for name, value in fields.items() if name != "_worst"}
-        own: Fields = {"history": None} | unpad(kept, self.original)
+        own: Fields = {"history": None} | unpad(fields, self.original)
         return Solution(**own, _context=context_of(self.original))
 
 
-def restate(problem: Problem, mesh: Any, *, whole: bool) -> Restated:
+def restate(problem: Problem, mesh: jax.sharding.Mesh | None, *, whole: bool) -> Restated:
     """A plain problem, padded for any mesh. A staged one is stated by node if it is `whole`."""
     count, devices = problem.num_scenarios, 1 if mesh is None else mesh.size
     if isinstance(problem, Staged):
@@ -59,33 +57,6 @@ def _by_node(problem: Staged, size: int) -> Restated:
         return fields | by_path(padded, law, fields)
 
     def place(node: int) -> str:
-        scenario = int(nodes.firsts[node])
-        return "at every node" if node < 0 else f"at stage {nodes.stages[node]} {place_of(problem, scenario)}"
+        return "at every node" if node < 0 else place_of(problem, nodes.firsts[node], nodes.stages[node])
 
     return Restated(problem, padded, by_node(padded, law), nodes_of(problem.tree).count, restore, place)
-
-
-def restacked(problem: Problem, fields: Fields) -> Fields:
-    """The fields of an unrolled problem's solution that get a stage axis."""
-
-    def like_variables(parts: Fields) -> Any:
-        stacked = restack(parts, problem)
-        return stacked if isinstance(problem.variables, dict) else stacked["x"]
-
-    def widened(name: str, part: jax.Array) -> jax.Array:
-        return jnp.broadcast_to(part, (problem.num_scenarios, *part.shape)) if name.endswith(".0") else part
-
-    def policy(parts: Fields) -> Any:
-        return like_variables({name: widened(name, part) for name, part in parts.items()})
-
-    def duals(parts: Fields) -> Fields:
-        return restack(parts, problem, problem.risk_constraints)
-
-    found = {
-        "x": policy(fields["x"]),
-        "w": deferring(like_variables, fields["w"]),
-        "duals": deferring(duals, fields["duals"]),
-    }
-    if "_evidence" in fields:
-        found["_evidence"] = fields["_evidence"].restored(duals, policy)
-    return found

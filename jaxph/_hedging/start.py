@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxph._base.arrays import select, xp
 from jaxph._base.struct import all_hold, in_working_precision
-from jaxph._hedging.iteration import by_node
+from jaxph._hedging.iteration import agreed_point
 from jaxph._hedging.penalties import tied_to
 from jaxph._hedging.polish import NOT_POLISHING
 from jaxph._hedging.settings import Hedging, Settings
@@ -77,7 +77,7 @@ def begin(setup: Setup, warm: Start, limits: Limits) -> HedgingState:
 
 def first_state(hedging: Hedging, start: Start) -> HedgingState:
     iterates, zero = first_iterates(hedging, start), np.int32(0)
-    x = by_node(hedging, iterates.point)[0]
+    x = agreed_point(hedging, iterates.point)[0]
     state = HedgingState(
         iterates=iterates,
         epoch=Epoch(zero, np.inf, np.inf),
@@ -158,15 +158,9 @@ def _check_input(model: Model, instance: Instance, settings: Settings) -> Array:
     crossed = jnp.any(jnp.array([jnp.any(lower > upper) for lower, upper in boxes], bool))
     valid = all_hold(model._with(domains=()))
     for domain in instance.scenario_domains:
-        valid &= jnp.all(jax.vmap(_is_sound, -1)(domain.set) if domain.stacked else _is_sound(domain.set))
+        is_sound = type(domain.set)._is_sound
+        valid &= jnp.all(jax.vmap(is_sound, -1)(domain.set) if domain.stacked else is_sound(domain.set))
     if settings.r is not None:
         valid &= (settings.r > 0) & (settings.r < jnp.inf)
     cause = jnp.where(crossed, Cause.EMPTY_BOX, Cause.RUNNING)
     return jnp.where(valid, cause, Cause.BAD_INPUT).astype(jnp.int32)
-
-
-def _is_sound(domain: Any) -> Array:
-    """Whether a set's numbers are valid input. A box whose bounds cross is valid, and infeasible."""
-    if hasattr(domain, "lower") and not hasattr(domain, "total"):
-        return jnp.all(domain.lower < jnp.inf) & jnp.all(domain.upper > -jnp.inf)
-    return all_hold(domain)

@@ -63,7 +63,7 @@ def projected_gradient(
     hedging: Hedging, iterates: Iterates, schedule: Schedule, active: AnyArray = True
 ) -> Solved:
     """Solve the subproblems roughly, by accelerated projected gradient. Unless `active`, take no step."""
-    instance, (point, penalties, inner, *_) = hedging.instance, iterates
+    instance, point, penalties = hedging.instance, iterates.point, iterates.penalties
     copies, weight = hedging.variant.copies, schedule.objective_weight
 
     def lagrangian(x: Policy) -> Evaluation:
@@ -79,7 +79,7 @@ def projected_gradient(
         for domain, s in zip(instance.domains, slots, strict=True)
     ]
     found, multipliers = _descend(hedging, lagrangian, domains, iterates, point.x, goal)
-    inner = inner._replace(curvature=found.curvature, solved=jnp.all(found.done))
+    inner = iterates.inner._replace(curvature=found.curvature, solved=jnp.all(found.done))
     return Solved(found.point, multipliers, inner, found.steps)
 
 
@@ -102,7 +102,7 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
     """Solve one bundle's subproblem by projected Newton steps. If a Hessian is dear, plain steps go first."""
     instance, scaling, cost = hedging.instance, hedging.scaling, hedging.settings.hessian
     early, work = schedule.work < cost.delay, 0
-    (x, _, centre), penalties, inner, *_ = iterates
+    (x, _, centre), penalties, inner = iterates.point, iterates.penalties, iterates.inner
     if cost.delay:
         x, _, inner, work = projected_gradient(hedging, iterates, schedule, early)
 
@@ -119,7 +119,7 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 
 def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
     """Solve the subproblems to rounding, by the method of multipliers on their constraints and kinks."""
-    instance, (point, penalties, inner, *_) = hedging.instance, iterates
+    instance, point, penalties = hedging.instance, iterates.point, iterates.penalties
     sets = zip(instance.scenario_domains, instance.domains, hedging.settings.layout.slots, strict=True)
     domains = [each if each.is_box else shared.on_slots(slots) for each, shared, slots in sets]
     goal = Goal(_EXACT_REDUCTION * epsilon(), _EXACT_STEPS, resolution=_EXACT_RESOLUTION * epsilon())
@@ -138,7 +138,7 @@ def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
         inner = inner._replace(curvature=found.curvature)
         return Solved(found.point, new, inner, work), ~(moved > epsilon() ** _SETTLED)
 
-    first = Solved(point.x, point.multipliers, inner, jnp.int32(_EXACT_WORK))
+    first = Solved(point.x, point.multipliers, iterates.inner, jnp.int32(_EXACT_WORK))
     return until_done(again, first, _EXACT_PASSES).state
 
 

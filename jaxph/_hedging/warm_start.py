@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
@@ -13,7 +11,7 @@ from jaxph._hedging.state import Start
 from jaxph._model.model import Outline
 
 
-def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
+def name_leaves(outline: Outline, start: Start) -> dict[str, AnyArray]:
     """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
     names = [item.name for item in outline.variables]
     named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
@@ -22,7 +20,7 @@ def name_leaves(outline: Outline, start: Start) -> dict[str, Any]:
     }
 
 
-def adopt(outline: Outline, cold: Start, warm: dict[str, Any]) -> Start:
+def adopt(outline: Outline, cold: Start, warm: dict[str, AnyArray]) -> Start:
     """`cold`, with each array for which `warm` has one of the same name and shape replaced by it."""
 
     def choose(name: str, cold_array: AnyArray) -> AnyArray:

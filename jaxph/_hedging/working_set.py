@@ -55,10 +55,8 @@ def suits_working_set(model: Model) -> bool:
 
     The measure may also hold a mean, if the cost is affine in the data.
     """
-    programs, pattern = (
-        {name: function.program for name, function in model.functions.items()},
-        model.outline.pattern,
-    )
+    programs = {name: function.program for name, function in model.functions.items()}
+    pattern = model.outline.pattern
     kinds, cost = {type(measure) for _, measure in model.risk._terms()}, programs.pop("cost")
     tails = kinds & {risk.CVaR, risk.WorstCase}
     alike = kinds == tails or (kinds - tails == {risk.Expectation} and is_affine_in_data(cost))
@@ -109,13 +107,14 @@ def on_working_set(hedging: Hedging, state: HedgingState, limits: Limits) -> Hed
 def _round(hedging: Hedging, tol: Array, rounds: Rounds) -> Rounds:
     """Choose a working set, and solve the problem on it."""
     instance, count, sampling = hedging.instance, hedging.instance.count, rounds.number == 0
-    (x, _, multipliers), penalties, inner, *_ = rounds.iterates
+    (x, _, multipliers), inner = rounds.iterates.point, rounds.iterates.inner
     chosen, probabilities, rest = lax.cond(sampling, lambda: _sample(instance), lambda: _dearest(instance, x))
     few = _restricted(hedging, chosen, probabilities, rest)
     theirs = jax.tree.map(
         lambda whole: whole[..., chosen] if whole.shape[-1] == count else whole, multipliers
     )
-    state = first_state(few, Start(x, [], theirs, hedging.scaling.stiffness(penalties), jnp.asarray(True)))
+    stiffness = hedging.scaling.stiffness(rounds.iterates.penalties)
+    state = first_state(few, Start(x, [], theirs, stiffness, jnp.asarray(True)))
     state = state._replace(iterates=state.iterates._replace(inner=inner))
     tol = jnp.where(sampling, jnp.maximum(_ROUGH, tol), tol / 2)
     state = advance(few, state, Limits(tol, NEVER, np.int32(_MOST_CHECKS), np.False_))
@@ -129,7 +128,7 @@ def _round(hedging: Hedging, tol: Array, rounds: Rounds) -> Rounds:
         others = jnp.broadcast_to(part[..., -1:], whole.shape) if alike else whole
         return jnp.where(sampling, whole, others.at[..., places].set(part, mode="drop"))
 
-    x, centre, penalties, *_ = state.best
+    x, centre, penalties = state.best.x, state.best.centre, state.best.penalties
     measure = jax.tree.map(partial(widened, True), multipliers.risk, centre.risk)
     multipliers = jax.tree.map(partial(widened, False), multipliers, centre)._replace(risk=measure)
     inner = state.iterates.inner._replace(curvature=inner.curvature, solved=inner.solved)

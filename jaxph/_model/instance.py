@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxph._base.arrays import xp
 from jaxph._base.numerics import at_least, materialise, positive_part
-from jaxph._base.struct import Struct, float_dtype
+from jaxph._base.struct import Struct, float_dtype, in_working_precision
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
@@ -24,9 +24,7 @@ from jaxph._model.model import Limit, Model, Outline, is_box
 from jaxph._tracing.program import Traced
 from jaxph.risk import Measure
 from jaxph.risk._outcomes import Outcomes
-from jaxph.sets import Box, Set
-
-_EVERYWHERE: Any = Box(-np.inf, np.inf)
+from jaxph.sets import Reals, Set
 
 Function = ScenarioFunction | AffineFunction
 
@@ -74,15 +72,13 @@ class Instance(Struct):
         affine = None
         if model.affine is not None and outline.pattern is not None:
             affine = AffineRows.extract(model.affine, outline.pattern, *data)
-        bound = [bind_domain(model, k) for k in range(len(model.domains))]
+        bound = [_bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):
             shared = domain.on_nodes(slots.scenarios)
             if shared is None:
                 blocks[f"set {k}"] = domain
-                shared = Domain(
-                    jax.tree.map(lambda b: jnp.asarray(b, float), _EVERYWHERE), domain.shape, False
-                )
+                shared = Domain(jax.tree.map(jnp.asarray, in_working_precision(Reals())), domain.shape, False)
             domains.append(shared)
         return Instance(
             outline=outline,
@@ -169,12 +165,15 @@ class Instance(Struct):
             return at_least(residual, floor)
         return positive_part(residual)
 
+    def violations(self, residuals: dict[str, Array]) -> dict[str, Array]:
+        """By how much each row is broken."""
+        return {block: abs(self.outside(block, residual)) for block, residual in residuals.items()}
+
     def exact(self, x: Sequence[Array], known: dict[str, Array] | None = None) -> Exact:
         """`x` is a policy by node. The affine residuals are taken from `known`, if given."""
         spread = self.nodes.spread(x)
-        return self.assess(
-            spread, {name: function(spread) for name, function in self.functions.items()}, known
-        )
+        outputs = {name: function(spread) for name, function in self.functions.items()}
+        return self.assess(spread, outputs, known)
 
     def assess(
         self, spread: Sequence[Array], outputs: dict[str, Array], known: dict[str, Array] | None = None
@@ -217,12 +216,11 @@ def _is_random(domain: Traced) -> bool:
     return not domain.program.reach(domain.program.arguments[0]).isdisjoint(domain.program.outputs)
 
 
-def bind_domain(model: Model, number: int) -> Domain:
+def _bind_domain(model: Model, number: int) -> Domain:
     """A variable's set in each scenario."""
     given, shape = model.domains[number], model.outline.variables[number].shape
     if isinstance(given, Set):
         return Domain(given, shape, False)
-    traced: Traced = given
-    if not _is_random(traced):
-        return Domain(traced(jax.tree.map(lambda leaf: leaf[0], model.scenarios), model.params), shape, False)
-    return Domain(jax.vmap(lambda xi: traced(xi, model.params), out_axes=-1)(model.scenarios), shape, True)
+    if not _is_random(given):
+        return Domain(given(jax.tree.map(lambda leaf: leaf[0], model.scenarios), model.params), shape, False)
+    return Domain(jax.vmap(lambda xi: given(xi, model.params), out_axes=-1)(model.scenarios), shape, True)

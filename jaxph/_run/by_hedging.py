@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
-from jaxph._base.struct import (
-    is_traced,
-    without_derivatives,
-)
+from jaxph._base.struct import is_traced, without_derivatives
 from jaxph._hedging.choice import takes_working_set
 from jaxph._hedging.driver import HedgingRun, solve_traced
 from jaxph._hedging.padding import pad_start
 from jaxph._hedging.restated import restate
 from jaxph._hedging.sharding import place
-from jaxph._io.saved import save
 from jaxph._lowering.traced import trace_problem
 from jaxph._model.model import build_model
 from jaxph._run.check import checked
-from jaxph._run.conflicts import for_warning
-from jaxph._run.messages import explain
+from jaxph._run.culprits import most_violated
 from jaxph._run.monitor import drive
 from jaxph._run.options import ProgressiveHedging
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem
-from jaxph._statement.solution import Fields, Solution
+from jaxph._statement.solution import Fields
 from jaxph._tracing.compile import is_tracing
 
 
@@ -43,22 +36,17 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     traced = trace_problem(restated.padded, any_set=True)
     runner = None
 
-    def package(fields: Fields) -> Solution:
-        options = {"maximize": problem.maximize, "on_host": runner is not None and runner.on_host}
-        return restated.package(checked(traced, restated.restore(fields), limits.tol, **options))
+    def culprit() -> str:
+        return most_violated(model, problem._labels, runner.violations(), restated.place) if runner else ""
+
+    def answer(fields: Fields) -> Answer:
+        fields, on_host = restated.restore(fields), runner is not None and runner.on_host
+        kept = checked(traced, fields, limits.tol, maximize=problem.maximize, on_host=on_host)
+        return Answer(restated.package(kept), traced, fields["_evidence"], culprit)
 
     if is_tracing() or is_traced((fixed, settings, limits, warm)):
         watch.refuse_under_transformation()
-        fields = solve_traced(model, settings, limits, warm)
-    else:
-        runner = HedgingRun(fixed, settings, limits, warm)
-        history = drive(
-            runner,
-            watch,
-            started=request.started,
-            save=lambda: save(watch.checkpoint, package(runner.report())),
-        )
-        fields = runner.report(model if is_traced(model) else None) | {"history": history}
-    solution = package(fields)
-    conflict = partial(for_warning, problem, watch.deadline(request.started))
-    return Answer(solution, partial(explain, solution, fixed, fields["_worst"], restated.place, conflict))
+        return answer(solve_traced(model, settings, limits, warm))
+    runner = HedgingRun(fixed, settings, limits, warm)
+    history = drive(runner, watch, request.started, lambda: answer(runner.report()).solution)
+    return answer(runner.report(model if is_traced(model) else None) | {"history": history})

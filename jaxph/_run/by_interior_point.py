@@ -10,23 +10,19 @@ import numpy as np
 
 from jaxph._aggregation.driver import Aggregated, for_aggregation
 from jaxph._base import limits
-from jaxph._base.struct import check_all, in_working_precision, is_traced, without_derivatives
+from jaxph._base.struct import in_working_precision, is_traced, without_derivatives
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.jax_driver import solve_compiled
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import Posed, pose, starting_policy
-from jaxph._io.saved import save
-from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
-from jaxph._run.certificate_messages import Culprits
 from jaxph._run.check import checked
 from jaxph._run.choice import compiles_long, is_large, longest_step
-from jaxph._run.conflicts import for_warning
-from jaxph._run.messages import hidden_kink, infeasible, infinite_data, warn
+from jaxph._run.culprits import most_at_fault
 from jaxph._run.monitor import drive
 from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
-from jaxph._statement.problem import Problem, context_of, place_of
+from jaxph._statement.problem import Problem, context_of
 from jaxph._statement.solution import Fields, Solution
 from jaxph._statement.status import Cause, Status
 from jaxph._tracing.compile import is_tracing
@@ -74,7 +70,11 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
         if choosing and (unable or is_large(problem) or compiles_long(traced)):
             return None
         watch.refuse_under_transformation()
-        return _compiled(problem, traced, start, solver, request, choosing)
+        longest = longest_step(problem, traced, plain_call=False) if choosing else np.inf
+        given = (in_working_precision(start), (request.limits.tol, request.limits.iterations))
+        fields = solve_compiled(traced, *given, solver.gradient_smoothing, choosing=choosing, longest=longest)
+        fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
+        return _answer(problem, traced, request, fields | {"_resume": {}})
     if is_traced(start := without_derivatives(start)):
         return None
     start = start and starting_policy(traced, jax.device_get(start))
@@ -88,32 +88,6 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
     return _uncompiled(problem, posed, start, request)
 
 
-def _compiled(
-    problem: Problem,
-    traced: TracedProblem,
-    start: Any,
-    solver: InteriorPoint,
-    request: Request,
-    choosing: bool,
-) -> Answer:
-    limits, start = (request.limits.tol, request.limits.iterations), in_working_precision(start)
-    longest = longest_step(problem, traced, plain_call=False) if choosing else np.inf
-    fields = solve_compiled(
-        traced, start, limits, solver.gradient_smoothing, choosing=choosing, longest=longest
-    )
-    fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
-    fields = checked(traced, fields, limits[0], maximize=problem.maximize, on_host=True)
-    solution = Solution(**fields, history=None, _resume={}, _context=context_of(problem))
-
-    def explain() -> None:
-        if not is_traced(solution._cause) and not solution.converged:
-            if solution._cause == Cause.BAD_INPUT:
-                check_all(without_derivatives(traced))
-            warn(without_derivatives(solution), "")
-
-    return Answer(solution, explain)
-
-
 def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Request) -> Answer | None:
     """`None` if merging the scenarios is not valid, or turns out not to pay."""
     if (averaged := for_aggregation(traced)) is None:
@@ -121,63 +95,44 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
     limits, sign = request.limits, -1 if problem.maximize else 1
     is_late = partial(request.watch.is_late, request.started)
     runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start, is_late)
-    history = _drive(problem, traced, runner, request)
+    answer = partial(_answer, problem, traced, request)
+    history = drive(runner, request.watch, request.started, lambda: answer(runner.report()).solution)
     if runner.cause == Cause.STALLED and not is_late():
         return None
-    solution = _package(problem, traced, runner.report(), request, history)
-    if solution._cause in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
-        return out_of_time(solution) if is_late() else None
-    return Answer(solution, lambda: None if solution.converged else warn(solution, ""))
+    found = answer(runner.report(), history)
+    if found.solution._cause in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
+        return found.with_cause(Cause.TIME_LIMIT) if is_late() else None
+    return found
 
 
-def out_of_time(solution: Solution) -> Answer:
-    """`solution` with the status `TIME_LIMIT`, when no time is left to try another way."""
-    solution = solution._with(_cause=jax.device_put(np.int32(Cause.TIME_LIMIT)))
-    return Answer(solution, partial(warn, solution, ""))
-
-
-def _package(
-    problem: Problem, traced: TracedProblem, fields: Fields, request: Request, history: Any
-) -> Solution:
-    fields = checked(traced, fields, request.limits.tol, maximize=problem.maximize, on_host=True)
-    return Solution(**fields, history=history, _context=context_of(problem))
-
-
-def _drive(problem: Problem, traced: TracedProblem, runner: Aggregated | Uncompiled, request: Request) -> Any:
-    def checkpoint() -> None:
-        save(request.watch.checkpoint, _package(problem, traced, runner.report(), request, None))
-
-    return drive(runner, request.watch, started=request.started, save=checkpoint)
+def _answer(
+    problem: Problem, traced: TracedProblem, request: Request, fields: Fields, history: Any = None
+) -> Answer:
+    kept = checked(traced, fields, request.limits.tol, maximize=problem.maximize, on_host=True)
+    return Answer(
+        Solution(**kept, history=history, _context=context_of(problem)), traced, fields["_evidence"]
+    )
 
 
 def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) -> Answer:
     earlier = request.warm_start
     resume = None if earlier is None else request.resume | (earlier._optimum or {})
-    runner = Uncompiled(
+    runner: Any = Uncompiled(
         posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
     )
-    history = _drive(problem, posed.problem, runner, request)
+    answer = partial(_answer, problem, posed.problem, request)
+    history = drive(runner, request.watch, request.started, lambda: answer(runner.report()).solution)
     fields, outcome = runner.report(), runner.outcome()
-    del runner  # so that the check can reuse its memory
-    solution = _package(problem, posed.problem, fields, request, history)
-    if solution.converged:
-        return Answer(solution, lambda: None)
-    if posed.standard.presolved and solution._cause not in _CUT_SHORT:
+    runner = None  # so that the check can reuse its memory
+    found = answer(fields, history)
+    cause = Cause(int(found.solution._cause))
+    if posed.standard.presolved and not found.solution.converged and cause not in _CUT_SHORT:
         # Solve again without presolve, since the evidence must be in the user's rows.
         if request.watch.is_late(request.started):
-            return out_of_time(solution)
+            return found.with_cause(Cause.TIME_LIMIT)
         return _uncompiled(problem, pose(posed.problem, start), start, request)
-    culprits = Culprits(problem, posed, outcome)
-    detail = hidden_kink(solution, map(for_lowering, posed.problem.functions.values()))
-    culprits.check_sets()
-    if solution.status == Status.INFEASIBLE:
-        if (culprit := culprits.infeasible(Cause(int(solution._cause)))) is None:
-            solution = solution._with(_cause=jax.device_put(np.int32(Cause.NOT_FINITE)))
-        else:
-            conflict = partial(for_warning, problem, request.watch.deadline(request.started))
-            return Answer(solution, lambda: warn(solution, infeasible(conflict(), culprit)))
-    if solution.status == Status.UNBOUNDED:
-        detail = f" Growing fastest: {culprits.unbounded()}."
-    if solution.status == Status.NUMERICAL_ERROR:
-        detail = infinite_data(problem.scenarios, problem._labels, partial(place_of, problem))
-    return Answer(solution, partial(warn, solution, detail))
+    if found.solution.status != Status.INFEASIBLE:
+        return found
+    if (culprit := most_at_fault(problem, posed, outcome, cause)) is None:
+        return found.with_cause(Cause.NOT_FINITE)
+    return found._replace(culprit=lambda: culprit)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -12,33 +11,34 @@ import numpy as np
 from jaxph._base import limits
 from jaxph._base.arrays import ranges
 from jaxph._base.struct import epsilon, is_traced
-from jaxph._cvxpy.convert import as_stated
+from jaxph._cvxpy.convert import with_stated_rows
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.irreducible import Search, UndecidedError
 from jaxph._interior.posed import lowered_form
 from jaxph._lowering.builder import Block
 from jaxph._lowering.lower import Lowered
-from jaxph._lowering.traced import trace_problem
+from jaxph._lowering.traced import Key, trace_problem
 from jaxph._stages.problem import Staged
 from jaxph._statement.conflict import Conflict, Conflicts
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Problem, check_problem, place_of
 from jaxph._tracing.compile import default_promotion, is_tracing
 from jaxph.risk import Expectation
 
 _ROUNDING = 1e-11  # the share of its terms by which a row may be missed in float64
 _WARNING_SECONDS = 5.0  # the longest that a warning waits for a conflict
-_WARNING_ROWS = 6  # the most members that it names
 _WARNING_NUMBERS = 1_500_000  # of data, past which even the lowering would keep a warning waiting
+_PARTS = {"lower": "lower bound", "upper": "upper bound", "equal": "total", "less": "domain"}  # of a set
 
 
-class _Source(NamedTuple):
+class Source(NamedTuple):
     """What a block of rows states. `kind` goes before the name, and `whole` rows are of no one entry."""
 
     kind: str
     name: str
     stage: int
     block: Block
-    whole: bool = False
+    rows: np.ndarray  # their numbers in the form
+    whole: bool
 
 
 @default_promotion()
@@ -66,8 +66,7 @@ def conflicts(problem: Problem) -> list[Conflict]:
         constraint 'cover'           in scenario 1      2
         upper bound of variable 'x'  in every scenario  2
     """
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    check_problem(problem)
     try:
         return _conflicts(problem, np.inf)
     except NotCoveredError as error:
@@ -90,11 +89,6 @@ def if_soon(problem: Problem, deadline: float) -> Conflicts:
         return Conflicts()
 
 
-def for_warning(problem: Problem, deadline: float) -> str:
-    """The first members of a conflict as a sentence, or nothing."""
-    return found._sentence(_WARNING_ROWS) if (found := if_soon(problem, deadline)) else ""
-
-
 class _TracedError(ValueError):
     def __init__(self) -> None:
         super().__init__("conflicts needs the host, so it cannot be used under jit, vmap or grad")
@@ -108,41 +102,42 @@ def _nothing(*_: Any) -> float:
 def _conflicts(problem: Problem, deadline: float) -> Conflicts:
     if is_tracing():
         raise _TracedError
-    problem = as_stated(problem)._with(risk=Expectation())
+    problem = with_stated_rows(problem)._with(risk=Expectation())
     traced = trace_problem(problem if isinstance(problem, Staged) else problem._with(cost=_nothing))
     if is_traced(traced):
         raise _TracedError
     lowered = lowered_form(traced.in_float64(), bounds_as_rows=True)
-    sources = [source for source in _sources(lowered) if len(source.block.firsts)]
-    counts = lowered.form.levels.counts
-    rows = [ranges(source.block.firsts, counts[source.block.levels])[0] for source in sources]
+    sources = sources_of(lowered)
+    rows = [source.rows for source in sources]
     owners = np.repeat(np.arange(len(rows)), [len(numbers) for numbers in rows])
     every = np.concatenate([*rows, owners[:0]])
     search = Search(lowered.form, every, max(_ROUNDING, 4 * epsilon()), limits.FACTOR_NUMBERS.value, deadline)
     shortfalls, found = dict(zip(*search.run(), strict=True)), dict[Any, tuple[Conflict, str, str]]()
     for k in np.flatnonzero(np.isin(every, list(shortfalls))):
         source, row = sources[owners[k]], every[k]
-        member, what, where = _named(problem, lowered, source, row, shortfalls[row])
+        member, what, where = member_of(problem, lowered, source, row, shortfalls[row])
         if (key := ("variable" in source.kind, member[:3])) in found:  # bounds that cross are one condition
             what = what.replace(source.kind, "bounds of variable", 1)
         found[key] = member, what, where
     return Conflicts(found.values())
 
 
-def _sources(lowered: Lowered) -> Iterator[_Source]:
-    for name, block in lowered.limits.items():
-        yield _Source("risk constraint", name, -1, block)
-    for key, block in lowered.constraints.items():
-        yield _Source("constraint", *key, block)
+def sources_of(lowered: Lowered) -> list[Source]:
+    """The blocks of rows that the user has stated."""
+
+    def source(kind: str, key: Key, block: Block, whole: bool = False) -> Source:
+        rows = ranges(block.firsts, lowered.form.levels.counts[block.levels])[0]
+        return Source(kind, *key, block, rows, whole)
+
+    found = [source("risk constraint", (name, -1), block) for name, block in lowered.limits.items()]
+    found += [source("constraint", key, block) for key, block in lowered.constraints.items()]
     for (key, kind), block in lowered.set_rows.items():
-        if kind in ("lower", "upper"):
-            yield _Source(f"{kind} bound of variable", *key, block)
-        else:
-            yield _Source(f"{'total' if kind == 'equal' else 'domain'} of variable", *key, block, whole=True)
+        found.append(source(f"{_PARTS[kind]} of variable", key, block, whole=kind in ("equal", "less")))
+    return found
 
 
-def _named(
-    problem: Problem, lowered: Lowered, source: _Source, row: int, shortfall: float
+def member_of(
+    problem: Problem, lowered: Lowered, source: Source, row: int, shortfall: float
 ) -> tuple[Conflict, str, str]:
     """A row as a member, with what it is and where in words."""
     block, name, labels = source.block, source.name, problem._labels
@@ -154,7 +149,6 @@ def _named(
     if name in labels.entries and not source.whole and not label.startswith(f"{name}["):
         name, entry = label, ()
     what = f"{source.kind} {name!r}" + f" (entry {label})" * (label != name)
-    where = "in every scenario" if scenario is None else f"in scenario {labels.scenario(scenario)}"
-    if isinstance(problem, Staged) and source.stage >= 0:
-        entry, where = (source.stage, *entry), f"at stage {source.stage} {where}"
-    return Conflict(name, entry, scenario, float(shortfall)), what, where
+    stage = source.stage if isinstance(problem, Staged) and source.stage >= 0 else None
+    member = Conflict(name, entry if stage is None else (stage, *entry), scenario, float(shortfall))
+    return member, what, place_of(problem, -1 if scenario is None else scenario, stage)

@@ -2,87 +2,72 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import traceback
 import warnings
-from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxph._base.struct import check_all, float_dtype, is_traced
-from jaxph._model.instance import bind_domain
-from jaxph._model.model import Model, Outline
-from jaxph._model.packing import Item
-from jaxph._model.rewriting import hidden_kinks
+from jaxph._base.arrays import xp
+from jaxph._base.nodes import nodes_of
+from jaxph._base.struct import check_all, float_dtype, is_traced, without_derivatives
+from jaxph._lowering.traced import TracedProblem
+from jaxph._model.rewriting import expose_kinks, hidden_kinks
+from jaxph._run.conflicts import if_soon
+from jaxph._run.request import Answer
+from jaxph._stages.problem import Staged
+from jaxph._statement.conflict import Conflicts
 from jaxph._statement.display import printable
-from jaxph._statement.labels import Labels
+from jaxph._statement.evidence import Evidence
+from jaxph._statement.problem import Problem, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
 from jaxph._tracing.program import Traced
+from jaxph.sets import Set
+
+_MOST_MEMBERS = 6  # of a conflict, that a warning names
 
 
-def explain(
-    solution: Solution,
-    model: Model,
-    worst: dict[str, Any],
-    place: Callable[[int], str],
-    conflict: Callable[[], str] = str,
-) -> None:
-    """Warn, or raise for bad input, unless the status is traced or optimal. `place` names a scenario."""
+def explain(problem: Problem, answer: Answer, deadline: float) -> None:
+    """Warn, or raise for bad input, unless the status is traced or optimal. Any search ends at `deadline`."""
+    solution = answer.solution
     if is_traced(solution._cause) or solution.converged:
         return
-    cause = Cause(int(solution._cause))
-    if cause == Cause.BAD_INPUT:
-        _raise_cause(model, place)
-    labels, detail = solution._context.labels, ""
-    detail += hidden_kink(solution, model.functions.values())
-    if solution.status == Status.NUMERICAL_ERROR:
-        detail += infinite_data(model.scenarios, labels, place)
+    solution = solution._with(**without_derivatives({"gap": solution.gap, "violation": solution.violation}))
+    traced, evidence = without_derivatives((answer.traced, answer.evidence))
+    if is_traced(traced):
+        return warn(solution)
+    _refuse_bad_sets(problem, traced)
+    if solution._cause == Cause.BAD_INPUT:
+        check_all(without_derivatives(problem))
     if solution.status == Status.INFEASIBLE:
-        detail += infeasible(conflict(), _culprit(model.outline, labels, worst, place, cause))
+        conflict = if_soon(problem, deadline)
+        detail = f" {conflict._sentence(_MOST_MEMBERS)}" if conflict else blame(answer.culprit())
+        return warn(solution, detail, conflict)
     if solution.status == Status.UNBOUNDED:
-        detail += f" Growing fastest: {_runaway(model.outline, labels, worst, place)}."
-    warn(solution, detail)
+        return warn(solution, f" Growing fastest: {_growing_fastest(problem, evidence)}.")
+    return warn(solution, _hidden_kinks(solution, traced) + _infinite_data(problem, solution, traced))
 
 
-def infeasible(conflict: str, culprit: str) -> str:
-    """The conflict, or where that is not at hand the condition that the solve blames most."""
-    return f" {conflict}" if conflict else f" Most at fault: {culprit}. jaxph.conflicts may tell more."
+def blame(culprit: str) -> str:
+    return f" Most at fault: {culprit}. jaxph.conflicts may tell more." if culprit else ""
 
 
-def hidden_kink(solution: Solution, functions: Iterable[Traced]) -> str:
-    """The operations that may have stalled a solve."""
-    stalled = (
-        solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT) or solution._cause == Cause.NOT_CONVEX
-    )
-    if stalled and (hidden := sorted({k for function in functions for k in hidden_kinks(function.program)})):
-        return f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
-    return ""
-
-
-def warn(solution: Solution, detail: str) -> None:
-    """Give the status and its advice, with whatever more the method can tell."""
+def warn(solution: Solution, detail: str = "", conflict: Conflicts | None = None) -> None:
+    """Give the status and its advice, with any `detail`. The command line reads the whole `conflict`."""
     message = f"jaxph stopped with status {solution.status.name} after {int(solution.iterations)} iterations"
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
     message += f". {ADVICE[Cause(int(solution._cause))]}{detail}"
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
-    warnings.warn(printable(message), SolveWarning, stacklevel=_caller_depth())
-
-
-def infinite_data(scenarios: Any, labels: Labels, place: Callable[[int], str]) -> str:
-    for path, leaf in jax.tree.leaves_with_path(scenarios):
-        if getattr(leaf, "is_fully_addressable", True) and (endless := np.isinf(np.asarray(leaf))).any():
-            scenario, *entry = map(int, np.argwhere(endless)[0])
-            column = labels.columns[entry[0]] if leaf.shape[1:] == (len(labels.columns),) else entry
-            return (
-                f" scenarios{jax.tree_util.keystr(path)} holds inf{f' in column {column!r}' * bool(entry)} "
-                f"{place(scenario)}: drop that scenario, or put a finite number there."
-            )
-    return ""
+    warning = SolveWarning(printable(message))
+    warning._conflict = conflict
+    warnings.warn(warning, stacklevel=_caller_depth())
 
 
 def _caller_depth() -> int:
@@ -92,59 +77,64 @@ def _caller_depth() -> int:
     return next((k for k, name in enumerate(packages, 1) if name not in ("jaxph", "contextlib")), 1)
 
 
-def _raise_cause(model: Model, place: Callable[[int], str]) -> None:
-    """Repeat outside `jit` the checks that failed inside, to get their message."""
-
-    check_all(model._with(domains=()))
-    for k, item in enumerate(model.outline.variables):
-        domain = bind_domain(model, k)
-        for scenario in range(len(model.probabilities) if domain.stacked else 1):
-            if is_traced(domain):
-                break
-            try:
-                check_all(
-                    jax.tree.map(lambda a, s=scenario: np.asarray(a)[..., s], domain.set)
-                    if domain.stacked
-                    else domain.set
-                )
-            except ValueError as error:
-                where = f" {place(scenario)}" if domain.stacked else ""
-                raise ValueError(f"the domain of variable {item.name!r}{where}: {error}") from None
+def _hidden_kinks(solution: Solution, traced: TracedProblem) -> str:
+    """The operations that may have stalled a solve."""
+    stalled = solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT)
+    if stalled or solution._cause == Cause.NOT_CONVEX:
+        functions = (*traced.functions.values(), *traced.losses.values())
+        if hidden := sorted({name for f in functions for name in hidden_kinks(expose_kinks(f.program))}):
+            return f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
+    return ""
 
 
-def entry_of(kind: str, name: str, shape: tuple[int, ...], entry: int, labels: Labels) -> str:
-    label = labels.of(name, shape)[entry]
-    return f"{kind} {name!r}" + ("" if label == name else f" (entry {label})")
+def _infinite_data(problem: Problem, solution: Solution, traced: TracedProblem) -> str:
+    """The first infinite number in the scenarios, if that may have caused a numerical error."""
+    columns, failed = problem._labels.columns, solution.status == Status.NUMERICAL_ERROR
+    for path, leaf in jax.tree.leaves_with_path(traced.data["scenarios"] if failed else ()):
+        if getattr(leaf, "is_fully_addressable", True) and (endless := np.isinf(np.asarray(leaf))).any():
+            scenario, *entry = map(int, np.argwhere(endless)[0])
+            column = columns[entry[0]] if leaf.shape[1:] == (len(columns),) else entry
+            return (
+                f" scenarios{jax.tree_util.keystr(path)} holds inf{f' in column {column!r}' * bool(entry)} "
+                f"{place_of(problem, scenario)}: drop that scenario, or put a finite number there."
+            )
+    return ""
 
 
-def _entry(kind: str, items: tuple[Item, ...], row: int, labels: Labels) -> str:
-    for item in items:
-        if row < item.size:
-            return entry_of(kind, *item, row, labels)
-        row -= item.size
-    raise AssertionError("a row outside all constraints")
-
-
-def _culprit(
-    outline: Outline, labels: Labels, worst: dict[str, Any], place: Callable[[int], str], cause: Cause
-) -> str:
-    blocks = [
-        k for k in worst if k.startswith("box") == (cause == Cause.EMPTY_BOX) and not k.startswith("drift")
-    ]
-    block = max(blocks, key=lambda name: float(worst[name][0]))
-    row, scenario = int(worst[block][1]), int(worst[block][2])
-    if block == "limits":
-        return f"risk constraint {outline.limits[row]!r}"
-    if block == "curved":
-        what = _entry("constraint", outline.curved, row, labels)
-    elif outline.pattern is not None and block in outline.pattern.groups:
-        what = _entry("constraint", outline.affine, int(outline.pattern.groups[block][row]), labels)
+def _growing_fastest(problem: Problem, evidence: Evidence) -> str:
+    """The entry of the policy that moves furthest along the ray, in its own units."""
+    growth = problem._by_name(jax.tree.map(lambda ray, unit: abs(ray) / unit, evidence.ray, evidence.units))
+    name = max(growth, key=lambda name: float(xp.max(growth[name], initial=0.0)))
+    variable = problem._variables[name]
+    place, entry = divmod(int(xp.argmax(growth[name])), math.prod(variable.shape))
+    if isinstance(problem, Staged):
+        where = place_of(problem, *divmod(place, problem.tree.num_stages))
     else:
-        what = _entry("the domain of variable", outline.members[int(block.split()[1])], row, labels)
-    return f"{what} {place(scenario)}"
+        where = place_of(problem, place if variable.stage else -1)
+    return f"{problem._labels.entry('variable', name, variable.shape, entry)} {where}"
 
 
-def _runaway(outline: Outline, labels: Labels, worst: dict[str, Any], place: Callable[[int], str]) -> str:
-    block = max((k for k in worst if k.startswith("drift")), key=lambda name: float(worst[name][0]))
-    what = _entry("variable", outline.members[int(block.split()[1])], int(worst[block][1]), labels)
-    return f"{what} {place(int(worst[block][2]))}"
+def _refuse_bad_sets(problem: Problem, traced: TracedProblem) -> None:
+    """Raise `ValueError` for a set whose numbers could not be checked when it was made, and make no sense."""
+    seen, nodes = [traced.data["scenarios"]], nodes_of(traced.tree)
+    if traced.staged:
+        seen = [traced.data["outcomes"], traced.data["start"] + nodes.stages]
+    for name, domain in traced.domains.items():
+        where = ""
+        if isinstance(domain, Traced):
+            domain, k, some_sound = jax.device_get(_first_unsound(domain, seen, traced.data["params"]))
+            place = (nodes.firsts[k], nodes.stages[k]) if traced.staged else (k,)
+            where = f" {place_of(problem, *place)}" if some_sound else ""
+        try:
+            if not domain._is_sound():
+                check_all(domain)
+        except ValueError as error:
+            raise ValueError(f"the domain of variable {name!r}{where}: {error}") from None
+
+
+@jax.jit
+def _first_unsound(domain: Traced, seen: list[Any], params: Any) -> tuple[Set, jax.Array, jax.Array]:
+    """The first invalid set that `domain` gives for a row of `seen`, that row, and whether any is valid."""
+    found, sound = jax.vmap(lambda *row: (own := domain(*row, params), own._is_sound()))(*seen)
+    k = jnp.argmin(sound)
+    return jax.tree.map(lambda leaf: leaf[k], found), k, jnp.any(sound)

@@ -18,11 +18,15 @@ import jax
 import numpy as np
 
 from jaxph._io.files import why_unwritable
+from jaxph._io.saved import save
 from jaxph._statement.progress import Progress
+from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
 
 _PAUSE = 0.5  # seconds between looks: each costs a dispatch and a fresh set of buffers
 _GROWTH, _LONGEST = 4, 2**20  # of the checks between looks, while those come much sooner than that
+_BAR = "{desc}: iteration {n} [{elapsed}{postfix}]"
+_NOTE = "value={value:.8g}, gap={gap:.1e}, primal={primal_residual:.1e}, dual={dual_residual:.1e}"
 
 
 @dataclass(frozen=True)
@@ -91,7 +95,9 @@ class Runner(Protocol):
     def progress(self, seconds: float) -> Progress: ...
 
 
-def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], None]) -> dict[str, Any] | None:
+def drive(
+    runner: Runner, watch: Watch, started: float, best: Callable[[], Solution]
+) -> dict[str, Any] | None:
     """Run to a verdict, or until the user or the clock says stop. Gives the history, if that is wanted."""
     records: list[Progress] = []
     saved = time.monotonic()
@@ -99,7 +105,7 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
     # Processes may have been given different arguments, and must still pause at the same checks.
     in_step, prompt = agree(every_check, watch.progress or watch.time_limit is not None)
     stride = 1 if in_step or prompt else _GROWTH
-    with _bar(watch.progress) as show, _deferred_interrupts() as interrupts:
+    with progress_bar(watch.progress, bar_format=_BAR) as show, _deferred_interrupts() as interrupts:
         try:
             while runner.cause >= Cause.RUNNING:
                 before = time.monotonic()
@@ -107,7 +113,7 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
                 running, now, stop = runner.cause >= Cause.RUNNING, time.monotonic(), False
                 if every_check or watch.progress:
                     record = runner.progress(now - started)
-                    show(record)
+                    show(record.iteration, _NOTE.format(**record._asdict()))
                     records += [record] * watch.history
                     stop = watch.callback is not None and _asks_to_stop(watch.callback, record)
                 late = now >= watch.deadline(started)
@@ -122,7 +128,7 @@ def drive(runner: Runner, watch: Watch, *, started: float, save: Callable[[], No
                 if running and (stop or late):
                     runner.stop(Cause.INTERRUPTED if stop else Cause.TIME_LIMIT)
                 elif running and due:
-                    save()
+                    save(watch.checkpoint, best())
                     saved = time.monotonic()
         except KeyboardInterrupt:
             if runner.cause >= Cause.RUNNING:
@@ -173,17 +179,17 @@ def agree(*flags: bool) -> list[bool]:
 
 
 @contextlib.contextmanager
-def _bar(wanted: bool) -> Iterator[Callable[[Progress], None]]:
+def progress_bar(wanted: bool, **options: Any) -> Iterator[Callable[..., None]]:
+    """Gives a function that shows a count and a note. `options` are tqdm's."""
     if not wanted or jax.process_index() != 0:
-        yield lambda _: None
+        yield lambda *_: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(desc="jaxph", bar_format="{desc}: iteration {n} [{elapsed}{postfix}]") as bar:
+    with tqdm(desc="jaxph", **options) as bar:
 
-        def show(now: Progress) -> None:
-            residuals = f"primal={now.primal_residual:.1e}, dual={now.dual_residual:.1e}"
-            bar.set_postfix_str(f"value={now.value:.8g}, gap={now.gap:.1e}, {residuals}", refresh=False)
-            bar.update(now.iteration - bar.n)
+        def show(count: int, note: str = "") -> None:
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(count - bar.n)
 
         yield show

@@ -7,12 +7,16 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxph._base.struct import in_working_precision, require_shapes
 from jaxph._hedging.state import Limits
+from jaxph._lowering.traced import TracedProblem
 from jaxph._run.monitor import Watch
+from jaxph._statement.evidence import Evidence
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import EVERY_STAGE, Solution
+from jaxph._statement.status import Cause
 
 
 class Request(NamedTuple):
@@ -27,10 +31,15 @@ class Request(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """`explain` warns, or raises for bad input, unless the solution is optimal or traced."""
+    """A solution, with what it takes to say why it is not optimal."""
 
     solution: Solution
-    explain: Callable[[], None]
+    traced: TracedProblem
+    evidence: Evidence
+    culprit: Callable[[], str] = str  # names the condition that an infeasible solve blames most
+
+    def with_cause(self, cause: Cause) -> Answer:
+        return self._replace(solution=self.solution._with(_cause=jax.device_put(np.int32(cause))))
 
 
 def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:

@@ -25,11 +25,12 @@ from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
-from jaxph._run.by_interior_point import by_interior_point, if_suitable, out_of_time
+from jaxph._run.by_interior_point import by_interior_point, if_suitable
+from jaxph._run.messages import explain
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
 from jaxph._run.request import Answer, Request, shaped_like, warm_arrays
-from jaxph._statement.problem import Problem
+from jaxph._statement.problem import Problem, check_problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -85,8 +86,7 @@ def solve(
         (<Status.OPTIMAL: 0>, -108390)
     """
     started = time.monotonic()
-    if not isinstance(problem, Problem):
-        raise ValueError(f"problem must be a jaxph.Problem; got {type(problem).__name__}")
+    check_problem(problem)
     if not isinstance(solver, ProgressiveHedging | InteriorPoint):
         raise ValueError(
             f"solver must be a jaxph.ProgressiveHedging or a jaxph.InteriorPoint; got {solver!r}"
@@ -94,13 +94,14 @@ def solve(
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
     limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
-    solution, explain = _answer(problem, solver, Request(limits, watch, mesh, warm_start, resume, started))
+    answer = _answer(problem, solver, Request(limits, watch, mesh, warm_start, resume, started))
+    solution = answer.solution
     if warm_start is not None and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
         agree(True)  # no process goes on before the file is whole
-    explain()
+    explain(problem, answer, watch.deadline(started))
     return solution
 
 
@@ -114,7 +115,7 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
         if tried is not None and not _has_cause(tried, _UNSETTLED):
             return tried
         if tried is not None and request.watch.is_late(request.started):
-            return out_of_time(tried.solution)
+            return tried.with_cause(Cause.TIME_LIMIT)
     answer = by_hedging(problem, solver, request)
     if _has_cause(answer, (*_STALLED, Cause.REFUTED)) and not solver._literal:
         if request.watch.is_late(request.started):

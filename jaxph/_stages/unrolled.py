@@ -13,6 +13,7 @@ from jaxph._base.struct import in_working_precision
 from jaxph._stages.law import Law
 from jaxph._statement.data import as_numbers_only
 from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.solution import Fields, deferring
 from jaxph.sets import Set
 
 NAMING = "{}.{}"  # from a name and a stage
@@ -29,7 +30,7 @@ def outcome(problem: Any, xi: Any, t: int) -> Any:
 def walk(problem: Any, x: dict[str, Any], xi: Any, params: Any) -> tuple[Any, list[Any]]:
     """One scenario's cost, and each stage's constraints. `x[name][t]` is a decision."""
     law, total, rows, params = Law(problem), 0.0, [], [as_numbers_only(given) for given in params]
-    state = jax.tree.leaves(in_working_precision(problem.initial_state))
+    state = problem._first_state
     for t in range(problem.tree.num_stages):
         now = {name: jnp.asarray(decision[t], float) for name, decision in x.items()}
         cost, state, stage_rows = law.stage(now, state, outcome(problem, xi, t), np.int32(t), params)
@@ -54,7 +55,7 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
     def loss(stated: Callable[..., Any]) -> Callable[..., Any]:
         def on_stacked(x: Any, *rest: Any) -> Any:
             stacked = {name: jnp.stack(parts) for name, parts in gathered(x).items()}
-            return stated(stacked["x"] if isinstance(problem.variables, Variable) else stacked, *rest)
+            return stated(problem._like_variables(stacked), *rest)
 
         return on_stacked
 
@@ -84,8 +85,29 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
     )
 
 
-def restack(parts: dict[str, Any], problem: Any, apart: Iterable[str] = ()) -> dict[str, Any]:
-    """An unrolled solution's arrays, scenario axis first, with a stage axis again; except those `apart`."""
-    stages, kept = range(problem.tree.num_stages), {name: parts[name] for name in apart}
-    names = {name.rpartition(".")[0] for name in parts.keys() - kept.keys()}
-    return {k: jnp.stack([parts[NAMING.format(k, t)] for t in stages], axis=1) for k in sorted(names)} | kept
+def restacked(problem: Any, fields: Fields) -> Fields:
+    """The fields of an unrolled problem's solution that get a stage axis again."""
+    stages, limits = range(problem.tree.num_stages), problem.risk_constraints.keys()
+
+    def stacked(parts: Fields, names: Iterable[str]) -> Fields:
+        return {name: jnp.stack([parts[NAMING.format(name, t)] for t in stages], axis=1) for name in names}
+
+    def prices(parts: Fields) -> Any:
+        return problem._like_variables(stacked(parts, problem._variables))
+
+    def policy(parts: Fields) -> Any:
+        first = {name: parts[name] for name in parts if name.endswith(".0")}  # they have no scenario axis
+        return prices(parts | jax.tree.map(lambda a: jax.lax.broadcast(a, [problem.num_scenarios]), first))
+
+    def duals(parts: Fields) -> Fields:
+        names = sorted({name.rpartition(".")[0] for name in parts.keys() - limits})
+        return stacked(parts, names) | {name: parts[name] for name in limits}
+
+    found = {
+        "x": policy(fields["x"]),
+        "w": deferring(prices, fields["w"]),
+        "duals": deferring(duals, fields["duals"]),
+    }
+    if "_evidence" in fields:
+        found["_evidence"] = fields["_evidence"].restored(duals, policy)
+    return found

@@ -52,7 +52,7 @@ class AuditResult(NamedTuple):
 
 
 class _Turn(NamedTuple):
-    """What sets one of the searches apart."""
+    """The number of a search, and what it differs in from the others."""
 
     number: Array
     start: Policy
@@ -68,10 +68,6 @@ class _Findings(NamedTuple):
     rise: Array  # by how much it is too low
 
 
-def _free_work(claim: Candidate) -> int:
-    return min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
-
-
 def audit(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, rejections: Array
 ) -> AuditResult:
@@ -84,7 +80,7 @@ def audit(
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
         return AuditResult(stated.gap() <= GAP * tol, claim, claim.x)
 
-    free = _free_work(claim)
+    free = min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
     found = _gather(
         instance, scaling, claim, tol, free, free + work // _WORK_DIVISOR + _PER_UNKNOWN * unknowns
@@ -114,9 +110,7 @@ def _gather(
     scale = jnp.maximum(_REFUTED * unit, _VISIBLE * noise.value)
     # Where every term is zero, any gain refutes.
     scale = jnp.where(scale > 0, scale, epsilon() ** 2 * scaling.slope * scaling.length)
-    metric = [
-        jnp.broadcast_to(m, part.shape) for m, part in zip(scaling.metric(instance.nodes), x, strict=True)
-    ]
+    metric = jax.tree.map(lambda m, part: jnp.broadcast_to(m, part.shape), scaling.metric(instance.nodes), x)
     boxes = implied_boxes(instance)
     inward, boundable = _tilt(metric, boxes, x, _TILT * unit)
     terms = stated.size + hidden_terms(scaling, centre, claim.penalties)
@@ -211,8 +205,7 @@ def _assess(
     """The value, and the stiffness under which the violations cost `price`: 0 if they are mostly rounding."""
     exact, terms = instance.exact(x), instance.row_terms(x)
     total = avoidable = jnp.zeros(())
-    for block, residual in exact.residuals.items():
-        broken = jnp.abs(instance.outside(block, residual))
+    for block, broken in instance.violations(exact.residuals).items():
         weights = scaling.row_weights(block, broken.shape[1], penalties.constraint)
         total += jnp.sum(weights * broken**2) / 2
         beyond = jnp.maximum(broken - _UNAVOIDABLE * epsilon() * terms.get(block, 0), 0)

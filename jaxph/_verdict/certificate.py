@@ -212,9 +212,9 @@ def _distances(instance: Instance, scaling: Scaling, x: Policy) -> Array:
 
 
 def violation_norm(instance: Instance, scaling: Scaling, residuals: dict[str, Array]) -> Array:
-    broken = [instance.outside(block, residual) for block, residual in residuals.items()]
-    weights = [scaling.row_weights(block, residual.shape[1]) for block, residual in residuals.items()]
-    return jnp.sqrt(squared_norm(broken, weights))
+    broken = instance.violations(residuals)
+    weights = [scaling.row_weights(block, excess.shape[1]) for block, excess in broken.items()]
+    return jnp.sqrt(squared_norm(list(broken.values()), weights))
 
 
 def _primal_residual(
@@ -223,7 +223,7 @@ def _primal_residual(
     """The violations' norm next to the policy's, or the worst one next to its row's terms."""
     terms = instance.row_terms(x)
     worst = violation_norm(instance, scaling, residuals) / jnp.maximum(length, scaling.entry)
-    for block, residual in residuals.items():
+    for block, broken in instance.violations(residuals).items():
         scale = terms.get(block, length / scaling.rows[block]) + scaling.entry / scaling.rows[block]
-        worst = jnp.maximum(worst, jnp.max(jnp.abs(instance.outside(block, residual)) / scale) / _LENIENCY)
+        worst = jnp.maximum(worst, jnp.max(broken / scale) / _LENIENCY)
     return worst

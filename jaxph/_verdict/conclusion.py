@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from jax import Array
 
@@ -19,12 +17,6 @@ from jaxph._verdict.rounding import lagrangian_terms
 from jaxph._verdict.rule import GAP, first, is_within_precision, reachable
 
 
-class Conclusion(NamedTuple):
-    cause: Array
-    bound: Array
-    gap: Array  # proved if the bound is finite
-
-
 def conclude(
     instance: Instance,
     scaling: Scaling,
@@ -33,8 +25,8 @@ def conclude(
     value: Array,
     cause: Array,
     tol: Array,
-) -> Conclusion:
-    """Apply the tests of convexity and of rounding, and take the rounding off the bound.
+) -> tuple[Array, Array, Array]:
+    """The cause, bound and gap after the tests of convexity and of rounding, which is taken off the bound.
 
     `value` is the one to be reported. A solved policy keeps its bound only if that proves the gap.
     """
@@ -48,4 +40,4 @@ def conclude(
 
     blurred = solved & ((tol < reachable(tol)) | ~is_within_precision(noise, stated.size, tol))
     cause = first((nonconvex, Cause.NOT_CONVEX), (blurred, Cause.PRECISION), otherwise=cause)
-    return Conclusion(cause, xp.where(zero, -np.inf, stated.bound), xp.where(zero, 0, stated.gap()))
+    return cause, xp.where(zero, -np.inf, stated.bound), xp.where(zero, 0, stated.gap())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,9 +15,11 @@ from jaxph._base.numerics import dot
 from jaxph._base.struct import epsilon, float_dtype
 from jaxph._lagrangian.augmented import Multipliers, Penalties
 from jaxph._lagrangian.scaling import Scaling
+from jaxph._model.affine import AffineRows
 from jaxph._model.domains import Domain
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
+from jaxph._model.linear import AffineFunction
 from jaxph._verdict.certificate import (
     Certificate,
     hidden_terms,
@@ -121,7 +123,7 @@ def _sum_rows(
 
 
 def lagrangian_gradient(
-    instance: Instance, cost: Any, rows: Any, multipliers: Multipliers, x: Policy
+    instance: Instance, cost: AffineFunction, rows: AffineRows | None, multipliers: Multipliers, x: Policy
 ) -> Policy:
     """The gradient of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
     spread = instance.nodes.spread(x)
@@ -133,7 +135,7 @@ def lagrangian_gradient(
 
 def _weighted_cost(
     instance: Instance, scaling: Scaling, costs: Array, multipliers: Multipliers, penalties: Penalties
-) -> tuple[Any, Any]:
+) -> tuple[AnyArray, AnyArray]:
     """The costs under the risk weights, less the measure's conjugate there; and the terms hidden in that."""
     costs, weights = xp.where(instance.outcomes.probabilities > 0, costs, 0), multipliers.weights
     if instance.risk._tails is not None:  # a coherent measure's conjugate is zero
@@ -147,7 +149,7 @@ def _weighted_cost(
 
 def _descent(
     instance: Instance, scaling: Scaling, number: int, x: Array, slope: Array, reach: Array
-) -> tuple[Any, Array]:
+) -> tuple[AnyArray, Array]:
     """`fall` and `residual`, such that `slope . (x - z) <= fall + residual . |x - z|` in a variable's set."""
     domain: Domain = instance.domains[number]
     if domain.is_box:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
@@ -56,20 +54,15 @@ def proves_unbounded(
     The step that goes so far is returned too.
     """
     metric = scaling.metric(instance.nodes)
-    known: Any = [jnp.sqrt(squared_norm(x, metric)), scaling.length]
+    known = [jnp.sqrt(squared_norm(x, metric)), scaling.length]
     for domain, column in zip(instance.domains, scaling.columns, strict=True):
-        known += [
-            _largest_finite(leaf) / jnp.min(column, initial=jnp.inf) for leaf in jax.tree.leaves(domain.set)
-        ]
-    if instance.affine is not None:
-        known += [
-            _largest_finite(instance.affine.offsets(k) * scaling.rows[k])
-            for k in instance.affine.pattern.groups
-        ]
+        least = jnp.min(column, initial=jnp.inf)
+        known += [_largest_finite(leaf) / least for leaf in jax.tree.leaves(domain.set)]
+    if (affine := instance.affine) is not None:
+        known += [_largest_finite(affine.offsets(k) * scaling.rows[k]) for k in affine.pattern.groups]
     distance = jnp.max(jnp.stack(known)) * max(_LEAST_REACH, epsilon() ** _VALUE_REACH)
-    far = instance.project(
-        optax.tree.add_scale(x, distance / jnp.sqrt(squared_norm(direction, metric)), direction)
-    )
+    length = jnp.sqrt(squared_norm(direction, metric))
+    far = instance.project(optax.tree.add_scale(x, distance / length, direction))
     there = instance.exact(far)
     drop = (instance.exact(x).value - there.value) / scaling.slope
     margin = epsilon() ** _RAY_MARGIN

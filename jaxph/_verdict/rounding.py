@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.numerics import sum_together
-from jaxph._base.struct import epsilon
+from jaxph._base.struct import epsilon, is_float
 from jaxph._lagrangian.augmented import Multipliers
 from jaxph._model.affinity import MOVES, SUMS
 from jaxph._model.instance import Function, Instance, variable_of
@@ -72,7 +72,7 @@ def snapped(function: Function, x: Sequence[Array], resolution: float) -> Array:
     def rule(op: Op, operands: list[WithTerms], _: Any) -> tuple[list[WithTerms], None]:
         results = _propagate(op, operands)
         for k, (value, terms) in enumerate(results):
-            if _is_float(value) and op.name not in MOVES:
+            if is_float(value) and op.name not in MOVES:
                 lost = jnp.isfinite(value) & (jnp.abs(value) <= resolution * terms)
                 results[k] = WithTerms(jnp.where(lost, 0, value), jnp.where(lost, 0, terms))
         return results, None
@@ -105,8 +105,8 @@ def _propagate(op: Op, operands: list[WithTerms]) -> list[WithTerms]:
     """The results of `op`. Their terms are linear in the operands', with the slopes' absolute values."""
     values = [operand.value for operand in operands]
     results = op(*values)
-    floats = [k for k, value in enumerate(values) if _is_float(value)]
-    if not floats or not all(map(_is_float, results)):
+    floats = [k for k, value in enumerate(values) if is_float(value)]
+    if not floats or not all(map(is_float, results)):
         return [_lift(result) for result in results]
 
     def varied(k: int, operand: Array, others: list[Array]) -> list[Array]:
@@ -116,23 +116,15 @@ def _propagate(op: Op, operands: list[WithTerms]) -> list[WithTerms]:
     if op.name in ("sub", "neg"):
         terms = [sum(operand.terms for operand in operands)]
     elif op.name in MOVES or op.name in SUMS - {"scatter-sub"}:
-        terms = op(
-            *(
-                operand.terms.astype(operand.value.dtype) if k in floats else operand.value
-                for k, operand in enumerate(operands)
-            )
-        )
+        terms = op(*(size.astype(value.dtype) if is_float(value) else value for value, size in operands))
     elif (
         op.name == "dot_general"
         and len(floats) == 2
         and values[0].ndim == values[1].ndim == 1 > results[0].ndim
     ):
         # As a matrix product this would store the sizes of all the data.
-        products = (
-            operand.terms * _finite(lax.abs(other))
-            for operand, other in zip(operands, values[::-1], strict=True)
-        )
-        terms = [jnp.add(*sum_together(tuple(products)))]
+        (a, a_terms), (b, b_terms) = operands
+        terms = [jnp.add(*sum_together((a_terms * _finite(lax.abs(b)), b_terms * _finite(lax.abs(a)))))]
     elif op.name in _PRODUCTS and len(floats) == 2:
         sizes = [_finite(lax.abs(value)) for value in values]
         terms = [sum(varied(k, operands[k].terms, sizes)[0] for k in floats)]
@@ -160,7 +152,3 @@ def _finite(values: Array) -> Array:
     if not in_jax(values):
         return np.where(np.isfinite(values), values, 0)  # type: ignore[return-value]
     return lax.select(lax.is_finite(values), values, lax.full_like(values, 0))
-
-
-def _is_float(value: Any) -> bool:
-    return bool(jnp.issubdtype(value.dtype, jnp.floating))

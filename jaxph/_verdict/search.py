@@ -33,7 +33,7 @@ _TRIALS = 6  # of a line search, which is exact for one kink by the third
 _LEVEL = 0.5  # the share of the slope that may be left after it
 _NUDGE = 1e-3  # of a policy's length: a step this short stays on the face of a set, and is above rounding
 
-Function = Callable[[Policy], tuple[Array, Policy]]
+Objective = Callable[[Policy], tuple[Array, Policy]]
 
 
 def _vdot(a: Policy, b: Policy) -> Array:
@@ -68,7 +68,7 @@ class _SearchState(NamedTuple):
 
 
 def search(
-    function: Function,
+    function: Objective,
     bound: Callable[[Policy, Array, Policy], Array],
     domains: list[Domain],
     x: Policy,
@@ -222,10 +222,8 @@ def _newton(
         level = ~(slope > _vdot(noise.gradient, jax.tree.map(jnp.abs, direction)))
         longest = jnp.where(count == 0, 1, divide(aim - gain, slope))
         length = jnp.where(level, 0, jnp.minimum(divide(slope, _vdot(direction, image), jnp.inf), longest))
-        total, residual = (
-            optax.tree.add_scale(total, length, direction),
-            optax.tree.add_scale(residual, -length, image),
-        )
+        total = optax.tree.add_scale(total, length, direction)
+        residual = optax.tree.add_scale(residual, -length, image)
         scaled = precondition(residual)
         square = _vdot(residual, scaled)
         direction = optax.tree.add_scale(scaled, divide(square, previous), direction)
@@ -240,7 +238,7 @@ def _newton(
 
 
 def _line_search(
-    function: Function,
+    function: Objective,
     domains: list[Domain],
     x: Policy,
     value: Array,

@@ -51,8 +51,7 @@ def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Po
         if instance.limits:
             terms["limits"] = jnp.abs(jnp.stack([limit.bound for limit in instance.limits]))[:, None]
         is_zero, merit = jnp.all((exact.costs == 0) | (outcomes.probabilities == 0)), exact.value
-        for block, residual in exact.residuals.items():
-            broken = jnp.abs(instance.outside(block, residual))
+        for block, broken in instance.violations(exact.residuals).items():
             is_zero &= jnp.all(broken <= _ROWS * resolution * terms.get(block, 0))
             step = scaling.row_weights(block, broken.shape[1], claim.penalties.constraint)
             merit += _EXACT_PENALTY * jnp.sum(
