@@ -14,7 +14,7 @@ from jaxph._base.struct import in_working_precision, is_traced, without_derivati
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.jax_driver import solve_compiled
 from jaxph._interior.numpy_driver import Uncompiled
-from jaxph._interior.posed import Posed, pose, starting_policy
+from jaxph._interior.posed import pose, starting_policy
 from jaxph._lowering.traced import TracedProblem, trace_problem
 from jaxph._run.check import checked
 from jaxph._run.choice import compiles_long, is_large, longest_step
@@ -24,7 +24,7 @@ from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem, context_of
 from jaxph._statement.solution import Fields, Solution
-from jaxph._statement.status import Cause, Status
+from jaxph._statement.status import Cause, Status, status_of
 from jaxph._tracing.compile import is_tracing
 
 _WITH_FLOAT64 = ("cpu", "gpu")
@@ -82,10 +82,8 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
         return answer
     if choosing and is_large(problem):
         return None
-    posed = pose(traced, start, presolving=True)
-    if choosing and posed.structure.seconds > longest_step(problem, traced, plain_call=True):
-        return None
-    return _uncompiled(problem, posed, start, request)
+    longest = longest_step(problem, traced, plain_call=True) if choosing else np.inf
+    return _uncompiled(problem, traced, start, request, longest, presolving=True)
 
 
 def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Request) -> Answer | None:
@@ -114,25 +112,28 @@ def _answer(
     )
 
 
-def _uncompiled(problem: Problem, posed: Posed, start: Any, request: Request) -> Answer:
-    earlier = request.warm_start
+def _uncompiled(
+    problem: Problem, traced: TracedProblem, start: Any, request: Request, longest: float, presolving: bool
+) -> Answer | None:
+    """`None` if a step is expected to take more than `longest` seconds."""
+    posed: Any = pose(traced, start, presolving=presolving)
+    if posed.structure.seconds > longest:
+        return None
+    earlier, limits = request.warm_start, request.limits
     resume = None if earlier is None else request.resume | (earlier._optimum or {})
-    runner: Any = Uncompiled(
-        posed, request.limits.tol, int(request.limits.iterations), -1 if problem.maximize else 1, resume
-    )
-    answer = partial(_answer, problem, posed.problem, request)
+    runner: Any = Uncompiled(posed, limits.tol, int(limits.iterations), -1 if problem.maximize else 1, resume)
+    answer, is_presolved = partial(_answer, problem, posed.problem, request), bool(posed.standard.presolved)
     history = drive(runner, request.watch, request.started, lambda: answer(runner.report()).solution)
-    fields, outcome = runner.report(), runner.outcome()
-    runner = None  # so that the check can reuse its memory
+    fields, culprit = runner.report(), None
+    if status_of(cause := int(fields["_cause"])) == Status.INFEASIBLE and not is_presolved:
+        culprit = most_at_fault(problem, posed, runner.outcome(), Cause(cause))
+    runner = posed = None  # so that the check can reuse their memory
     found = answer(fields, history)
-    cause = Cause(int(found.solution._cause))
-    if posed.standard.presolved and not found.solution.converged and cause not in _CUT_SHORT:
+    if is_presolved and not found.solution.converged and int(found.solution._cause) not in _CUT_SHORT:
         # Solve again without presolve, since the evidence must be in the user's rows.
         if request.watch.is_late(request.started):
             return found.with_cause(Cause.TIME_LIMIT)
-        return _uncompiled(problem, pose(posed.problem, start), start, request)
+        return _uncompiled(problem, traced, start, request, np.inf, presolving=False)
     if found.solution.status != Status.INFEASIBLE:
         return found
-    if (culprit := most_at_fault(problem, posed, outcome, cause)) is None:
-        return found.with_cause(Cause.NOT_FINITE)
-    return found._replace(culprit=lambda: culprit)
+    return found.with_cause(Cause.NOT_FINITE) if culprit is None else found._replace(culprit=lambda: culprit)

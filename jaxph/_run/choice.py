@@ -15,9 +15,11 @@ from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
 # In the seconds of `Structure`, which are about a third of those that pass: the time in which
-# progressive hedging answers where it does well. On a linear model with recourse it is quicker still.
-_HEDGING, _HEDGING_LINEAR = 20.0, 3.5
-_STEPS = 50  # of a typical interior-point solve
+# progressive hedging answers where it does well. On a linear model with recourse it is quicker still,
+# if there are many scenarios.
+_HEDGING, _HEDGING_LINEAR = 14.0, 2.3
+_MANY_SCENARIOS = 100
+_STEPS = 30  # of a typical interior-point solve
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
 
@@ -36,7 +38,8 @@ def longest_step(problem: Problem, traced: TracedProblem, plain_call: bool) -> f
     if not _suits_hedging(problem):
         return math.inf
     linear = all(is_affine(for_lowering(function).program) for function in traced.functions.values())
-    return (_HEDGING_LINEAR if plain_call and linear and _recourse(problem) else _HEDGING) / _STEPS
+    is_quick = plain_call and linear and _recourse(problem) and problem.num_scenarios >= _MANY_SCENARIOS
+    return (_HEDGING_LINEAR if is_quick else _HEDGING) / _STEPS
 
 
 def compiles_long(problem: TracedProblem) -> bool:
