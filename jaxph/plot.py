@@ -122,9 +122,8 @@ def tree(
     ax = _axes(ax, "stage", "")
     rank = np.argsort(np.lexsort(nodes[::-1]))
     heights = [np.bincount(labels, rank) / np.bincount(labels) for labels in nodes]
-    scale = optional_module("matplotlib.colors", "plot").Normalize(
-        np.min(list(decisions.values())), np.max(list(decisions.values()))
-    )
+    every = list(decisions.values())
+    scale = optional_module("matplotlib.colors", "plot").Normalize(np.min(every), np.max(every))
     places = 2 - int(np.floor(np.log10(max(-scale.vmin, scale.vmax) or 1)))  # three digits of the largest
     for stage, labels in enumerate(nodes):
         first, mass = np.unique(labels, return_index=True)[1], np.bincount(labels, probabilities)
@@ -134,16 +133,9 @@ def tree(
         if stage in decisions:
             values = decisions[stage][first]
             dots = ax.scatter(np.full(len(first), stage), heights[stage], c=values, norm=scale, zorder=2)
-            for height, value in zip(
-                heights[stage], values if len(first) <= _MOST_LABELS else (), strict=False
-            ):
-                ax.annotate(
-                    f"{np.round(value, places) + 0.0:.3g}",
-                    (stage, height),
-                    xytext=(6, 3),
-                    textcoords="offset points",
-                    fontsize=8,
-                )
+            for node in range(len(first) if len(first) <= _MOST_LABELS else 0):
+                text, at = f"{np.round(values[node], places) + 0.0:.3g}", (stage, heights[stage][node])
+                ax.annotate(text, at, xytext=(6, 3), textcoords="offset points", fontsize=8)
     ax.set(xticks=range(len(nodes)), yticks=[])
     ax.margins(x=0.12)
     ax.figure.colorbar(dots, ax=ax, label=title)
@@ -220,9 +212,8 @@ def _by_stage(
     """One decision per stage, by scenario, and a title for them."""
     stages, decisions = dict(solution._context.stages), {}
     if variables is None:
-        variables = sorted(
-            {stage: name for name, stage in reversed(stages.items())}.values(), key=stages.__getitem__
-        )
+        firsts = {stage: name for name, stage in reversed(stages.items())}
+        variables = [firsts[stage] for stage in sorted(firsts)]
     names = [variables] if isinstance(variables, str) else list(variables)
     if not names or not set(names) <= stages.keys() or len({stages[name] for name in names}) < len(names):
         raise ValueError(f"variables must name at most one of {sorted(stages)} per stage; got {names}")

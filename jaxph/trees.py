@@ -148,7 +148,7 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     looks at whole scenarios and at no tree, and takes at most 20,000.
 
     Args:
-        scenarios: An array or a pytree of arrays, scenario axis first.
+        scenarios: An array or a pandas object, scenario axis first.
         count: How many to keep.
         probabilities: One per scenario; equal if omitted.
 

@@ -13,6 +13,7 @@ from jax import Array
 from jaxph._analysis.evaluate import evaluate
 from jaxph._base.struct import as_count, as_scalar, in_working_precision, require
 from jaxph._run.solve import solve
+from jaxph._statement.data import expect
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
 from jaxph.risk import Expectation, Measure, RegretMeasure, WorstCase
@@ -79,8 +80,7 @@ def gap_interval(
     require((level > 0) & (level < 1), "confidence must lie in (0, 1), like 0.95", level)
     if problem.tree.num_stages > 2 or problem.risk_constraints:
         raise ValueError("gap_interval needs a problem with at most two stages and no risk_constraints")
-    if not callable(sampler):
-        raise ValueError(f"sampler must be a function of a NumPy generator; got {sampler!r}")
+    expect(callable(sampler), "sampler", "a function of a NumPy generator", sampler)
     terms = [(weight, term) for weight, term, _ in problem.risk._fit(problem.tree)._mixture()]
     for _, term in terms:
         if not isinstance(term, Expectation | RegretMeasure) or isinstance(term, WorstCase):

@@ -24,7 +24,6 @@ from jaxph._stages.unrolled import NAMING, restacked
 from jaxph._statement.problem import Problem, Variable, context_of, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
-from jaxph._tracing.program import Program
 from jaxph.sets import Box
 
 
@@ -51,9 +50,7 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
         -107240.0
     """
     if isinstance(problem, Staged):
-        fixed = {
-            NAMING.format(name, 0): decision for name, decision in _as_decisions(problem, first_stage).items()
-        }
+        fixed = {NAMING.format(name, 0): x for name, x in _as_decisions(problem, first_stage).items()}
         solution = evaluate(problem._unrolled(), fixed, **options)
         return solution._with(**restacked(problem, vars(solution)), _context=context_of(problem))
     model = build_model(problem, merge=False)
@@ -92,7 +89,8 @@ def _idle_rows(problem: Problem, model: Model) -> dict[str, np.ndarray]:
     outline = model.outline
     later = np.array([variable.stage > 0 for variable in problem._variables.values()])
 
-    def idle_outputs(program: Program) -> list[bool]:
+    def idle_outputs(function: str) -> list[bool]:
+        program = model.functions[function].program
         reached = program.reach(np.array(program.arguments[0])[later].tolist())
         return [value not in reached for value in program.outputs]
 
@@ -103,13 +101,9 @@ def _idle_rows(problem: Problem, model: Model) -> dict[str, np.ndarray]:
         for rows, columns in outline.pattern.places.values():
             idle["affine"][rows[is_later[columns]]] = False
     if outline.curved:
-        idle["curved"] = np.repeat(
-            idle_outputs(model.functions["curved"].program), [i.size for i in outline.curved]
-        )
+        idle["curved"] = np.repeat(idle_outputs("curved"), [item.size for item in outline.curved])
     if outline.limits:
-        idle["limits"] = np.concatenate(
-            [idle_outputs(model.functions[f"loss {k}"].program) for k in range(len(outline.limits))]
-        )
+        idle["limits"] = np.concatenate([idle_outputs(f"loss {k}") for k in range(len(outline.limits))])
     return idle
 
 
@@ -152,9 +146,8 @@ def _audit(model: Model, fixed: dict[str, Array], idle: dict[str, Array]) -> tup
     signs = [np.where(rng.random((6, len(part), 1)) < chances, 1, -1).astype(np.float32) for part in x]
 
     def residuals(direction: list[Any]) -> dict[str, Array]:
-        return instance.exact(
-            [p + room * d for p, room, d in zip(x, leeway, direction, strict=True)]
-        ).residuals
+        moved = [part + room * way for part, room, way in zip(x, leeway, direction, strict=True)]
+        return instance.exact(moved).residuals
 
     here, nearby = residuals([0 * part for part in x]), jax.vmap(residuals)(signs)
     broken, forgiven = {}, {}

@@ -54,8 +54,13 @@ def is_even_power(p: float) -> bool:
     return p >= 1 and math.log2(p).is_integer()
 
 
+def unpacked(value: Any) -> Any:
+    """A sparse matrix as a dense one, and anything else as it is."""
+    return value.toarray() if sparse.issparse(value) else value
+
+
 def dense(value: Any) -> Array:
-    return jnp.asarray(value.toarray() if sparse.issparse(value) else value, float)
+    return jnp.asarray(unpacked(value), float)
 
 
 def _along(atom: Any) -> dict[str, Any]:
@@ -65,22 +70,15 @@ def _along(atom: Any) -> dict[str, Any]:
 def _rearranged(atom: Any, *values: Array) -> Array:
     """For an atom that only copies entries: cvxpy says where each comes from, when given their numbers."""
     starts = np.cumsum([1, *(value.size for value in values)])
-    numbers = [
-        k + np.arange(value.size, dtype=float).reshape(value.shape)
-        for k, value in zip(starts, values, strict=False)
-    ]
-    found = atom.numeric(numbers)
-    sources = np.asarray(found.toarray() if sparse.issparse(found) else found).astype(np.int32)
+    numbers = [starts[k] + np.arange(v.size, dtype=float).reshape(v.shape) for k, v in enumerate(values)]
+    sources = np.asarray(unpacked(atom.numeric(numbers))).astype(np.int32)
     return jnp.concatenate([jnp.zeros(1), *(value.ravel() for value in values)])[sources]
 
 
 def _product(atom: Any, a: Any, b: Any) -> Array:
     def operand(value: Any, other: Any) -> Any:
-        if (
-            sparse.issparse(value)
-            and value.nnz < _DENSE * math.prod(value.shape)
-            and 0 < other.ndim <= 2 == value.ndim
-        ):
+        is_thin = sparse.issparse(value) and value.nnz < _DENSE * math.prod(value.shape)
+        if is_thin and value.ndim == 2 and other.ndim in (1, 2):
             from jax.experimental.sparse import BCOO
 
             return BCOO.from_scipy_sparse(value.astype(float))

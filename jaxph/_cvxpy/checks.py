@@ -14,17 +14,8 @@ from jaxph._cvxpy.expressions import atoms_in
 
 _SIGNS = {"nonneg": 1, "pos": 1, "nonpos": -1, "neg": -1}
 _CONES = {"PSD": "semidefinite", "NSD": "semidefinite"}
-_CONSTRAINTS = (
-    "Inequality",
-    "Equality",
-    "NonPos",
-    "NonNeg",
-    "Zero",
-    "SOC",
-    "ExpCone",
-    "PowCone3D",
-    "PowConeND",
-)
+_COMPARISONS = ("Inequality", "Equality", "NonPos", "NonNeg", "Zero")
+_CONIC = ("SOC", "ExpCone", "PowCone3D", "PowConeND")
 
 
 def check_model(model: Any, random: Iterable[Any]) -> None:
@@ -40,7 +31,7 @@ def check_model(model: Any, random: Iterable[Any]) -> None:
                     "takes only continuous, real variables with signs and bounds"
                 )
     for constraint in model.constraints:
-        if (kind := type(constraint).__name__) not in _CONSTRAINTS:
+        if (kind := type(constraint).__name__) not in _COMPARISONS + _CONIC:
             what = f"{_CONES[kind]} ({kind})" if kind in _CONES else kind
             raise ValueError(f"a {what} constraint is not covered: {brief(constraint)}")
     for part in (model.objective, *model.constraints):
@@ -87,8 +78,5 @@ def check_values(parameter: Any, values: Any, leading: int) -> None:
         if declared[attribute] and not is_traced(values):
             spectrum = sign * np.linalg.eigvalsh(np.asarray(values, float))
             noise = 1e-6 * np.abs(spectrum).max(axis=-1, keepdims=True)
-            require(
-                spectrum >= -noise,
-                f"{name} was declared {attribute}, so its eigenvalues have one sign",
-                spectrum,
-            )
+            message = f"{name} was declared {attribute}, so its eigenvalues have one sign"
+            require(spectrum >= -noise, message, spectrum)

@@ -10,22 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxph import sets
 from jaxph._base.optional import optional_module
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree, with_leaves
-from jaxph._cvxpy.atoms import kind_of
+from jaxph._cvxpy.atoms import kind_of, unpacked
 from jaxph._cvxpy.checks import check_keys, check_model, check_values
 from jaxph._cvxpy.domains import GatheredSet, single
 from jaxph._cvxpy.expressions import Edge, Evaluator, atoms_in, edges_of, is_number
 from jaxph._statement.constraints import eq, leq
-from jaxph._statement.problem import Problem, Variable
+from jaxph._statement.problem import EXPECTATION, Problem, Variable
 from jaxph._tracing.trace import Sealed
-from jaxph.risk import Expectation, Measure
-
-_EXPECTATION = Expectation()
+from jaxph.risk import Measure
 
 
 def from_cvxpy(
@@ -35,7 +32,7 @@ def from_cvxpy(
     stages: Mapping[Any, int] | None = None,
     probabilities: Any = None,
     tree: ScenarioTree | None = None,
-    risk: Measure = _EXPECTATION,
+    risk: Measure = EXPECTATION,
 ) -> Problem:
     """A `Problem` from a `cvxpy.Problem` that states one scenario. No solver of cvxpy's is called.
 
@@ -69,11 +66,7 @@ def from_cvxpy(
     converted = _Converted(cp, model, {getattr(parameter, "id", None) for parameter in keys})
     check_keys(scenarios, converted.parameters, "scenarios", "Parameter")
     check_keys(stages, converted.variables, "stages", "Variable")
-    params = {
-        parameter.name(): parameter.value
-        for parameter in converted.parameters
-        if parameter.id not in converted.random
-    }
+    params = {p.name(): p.value for p in converted.parameters if p.id not in converted.random}
     for name in (name for name, value in params.items() if value is None):
         raise ValueError(f"parameter {name!r} has no value: give it one, or list it in scenarios")
 
@@ -94,14 +87,13 @@ def from_cvxpy(
         probabilities=probabilities,
         tree=tree,
         risk=risk,
-        params={name: value.toarray() if sparse.issparse(value) else value for name, value in params.items()},
+        params={name: unpacked(value) for name, value in params.items()},
         maximize=isinstance(model.objective, cp.Maximize),
     )
     for parameter in converted.parameters:
         random = parameter.id in converted.random
-        check_values(
-            parameter, (problem.scenarios if random else problem.params)[parameter.name()], int(random)
-        )
+        values = problem.scenarios if random else problem.params
+        check_values(parameter, values[parameter.name()], int(random))
     rows.domains = {name: variable.domain for name, variable in problem._variables.items()}
     return converted.started_inside(problem)
 
@@ -139,26 +131,18 @@ class _Converted:
         self._domains = {variable.id: GatheredSet(variable, random) for variable in self.variables}
         self._stand_ins: dict[str, Edge] = {}
         rows = [("", row) for variable in self.variables for row in _declared(cp, variable)]
-        rows += zip(
-            _names(model.constraints),
-            (_as_row(cp, constraint) for constraint in model.constraints),
-            strict=True,
-        )
-        sides = [side for _, row in rows for side in row[:2]]
-        self.parameters = list(
-            {p.id: p for expression in (self._objective, *sides) for p in expression.parameters()}.values()
-        )
+        rows += zip(_names(model.constraints), map(partial(_as_row, cp), model.constraints), strict=True)
+        expressions = [self._objective, *(side for _, row in rows for side in (row.left, row.right))]
+        self.parameters = list({p.id: p for each in expressions for p in each.parameters()}.values())
 
         self._edges: list[Edge] = []
-        taken = {name for name, _ in rows}
-        for k, edge in enumerate(
-            edge for atom in atoms_in([self._objective, *sides]) for edge in edges_of(atom)
-        ):
+        atoms, taken = list(atoms_in(expressions)), {name for name, _ in rows}
+        for k, edge in enumerate(edge for atom in atoms for edge in edges_of(atom)):
             row = _Row(cp.Constant(edge.floor), edge.argument, False)
             if not self._is_bound(row):
                 self._edges += [edge] * edge.undefined
                 rows.append((_unused(f"domain {k}", taken), row))
-        rows += [("", row) for atom in atoms_in([self._objective, *sides]) for row in _support(cp, atom)]
+        rows += [("", row) for atom in atoms for row in _support(cp, atom)]
         kept = set() if into_sets else taken - {""}
         rows = [(name, row) for name, row in rows if name in kept or not self._is_bound(row)]
         self._rows = {
@@ -170,7 +154,7 @@ class _Converted:
     def _is_bound(self, row: _Row) -> bool:
         found = None if row.equal else single(row.left - row.right)
         if found:
-            self._domains[found.variable.id].bound(found)
+            self._domains[found.variable.id].bounds.append(found)
         return found is not None
 
     def _is_set(self, row: _Row) -> bool:
@@ -186,9 +170,8 @@ class _Converted:
             for parameter in self.parameters
         }
         values |= {variable.id: x[variable.name()] for variable in self.variables if x}
-        return Evaluator(
-            values, {(id(e.atom), e.number): x[name] for name, e in self._stand_ins.items() if x}
-        )
+        stand_ins = {(id(edge.atom), edge.number): x[name] for name, edge in self._stand_ins.items() if x}
+        return Evaluator(values, stand_ins)
 
     def cost(self, x: Any, xi: Any, params: Any) -> Any:
         return self._evaluator(x, xi, params)(self._objective).reshape(())
@@ -204,11 +187,9 @@ class _Converted:
 
     def domain(self, variable: Any) -> Any:
         gathered = self._domains[variable.id]
-        return (
-            gathered.build()
-            if gathered.is_constant
-            else Sealed(lambda *data: gathered.build(self._evaluator({}, *data)))
-        )
+        if gathered.is_constant:
+            return gathered.build()
+        return Sealed(lambda *data: gathered.build(self._evaluator({}, *data)))
 
     def started_inside(self, problem: Problem) -> Problem:
         """With a bounded variable for each argument that would start outside its atom's domain."""
@@ -234,9 +215,8 @@ class _Converted:
         def at(noise: Any) -> Any:
             x: dict[str, Any] = {}
             for name, variable in problem._variables.items():
-                found = (
-                    variable.domain if isinstance(variable.domain, sets.Set) else variable.domain(xi, params)
-                )
+                domain = variable.domain
+                found = domain if isinstance(domain, sets.Set) else domain(xi, params)
                 halves = np.random.default_rng(len(x)).integers(2, size=variable.shape)
                 x[name] = found._inside(noise[halves])
             value = self._evaluator(x, xi, params)

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from jaxph import sets
-from jaxph._cvxpy.atoms import exponent, kind_of
+from jaxph._cvxpy.atoms import exponent, kind_of, unpacked
 from jaxph._cvxpy.expressions import is_number
 
 #: Gives the value of an expression that has no variable.
@@ -34,8 +33,7 @@ class Single(NamedTuple):
 
 
 def _numbers(expression: Any) -> np.ndarray:
-    value = expression.value
-    return np.asarray(value.toarray() if sparse.issparse(value) else value, float)
+    return np.asarray(unpacked(expression.value), float)
 
 
 def single(expression: Any) -> Single | None:
@@ -51,7 +49,8 @@ def single(expression: Any) -> Single | None:
         inner = inner.times(np.ones(expression.shape))
         return inner._replace(terms=(*inner.terms, *((1.0, term) for term in others)))
     if kind in _COPYING:
-        parts = (np.asarray(expression.numeric([table])).reshape(expression.shape) for table in inner[1:3])
+        tables = (inner.entries, inner.factors)
+        parts = (np.asarray(expression.numeric([table])).reshape(expression.shape) for table in tables)
         return None if inner.terms else Single(inner.variable, next(parts).astype(int), next(parts), ())
     if not others:
         return inner.times(-1.0)
@@ -65,12 +64,8 @@ class GatheredSet:
 
     def __init__(self, variable: Any, random: set[int]) -> None:
         self._shape, self._random = variable.shape, random
-        self._bounds: list[Single] = []
+        self.bounds: list[Single] = []  # each is at most zero
         self._total = self._radius = None
-
-    def bound(self, residual: Single) -> None:
-        """Take in `residual <= 0`."""
-        self._bounds.append(residual)
 
     def take(self, left: Any, right: Any, equal: bool) -> bool:
         """Take in a constraint on a sum or a norm of the whole variable, if the set has room for it."""
@@ -78,10 +73,10 @@ class GatheredSet:
         if taken or right.variables() or right.size != 1 or self._random & {p.id for p in right.parameters()}:
             return False
         if not equal:
-            if not self._bounds and kind_of(left) == "pnorm" and exponent(left) == 2 and right.is_nonneg():
+            if not self.bounds and kind_of(left) == "pnorm" and exponent(left) == 2 and right.is_nonneg():
                 self._radius = right
             return self._radius is not None
-        if kind_of(left) == "sum" and self._bounds and self._is_fixed():
+        if kind_of(left) == "sum" and self.bounds and self._is_fixed():
             lower, upper = self._box(_numbers, np)
             # A total that may be out of reach stays a row: the problem is then infeasible, not malformed.
             if is_number(right):
@@ -92,21 +87,18 @@ class GatheredSet:
         return self._total is not None
 
     def _is_fixed(self) -> bool:
-        return all(is_number(term) for bound in self._bounds for _, term in bound.terms)
+        return all(is_number(term) for bound in self.bounds for _, term in bound.terms)
 
     @property
     def is_constant(self) -> bool:
         """Whether `build` needs no parameter, and gives a set that is not empty."""
         sizes = (side for side in (self._total, self._radius) if side is not None)
-        return (
-            self._is_fixed()
-            and all(map(is_number, sizes))
-            and bool(np.all(np.less_equal(*self._box(_numbers, np))))
-        )
+        is_known = self._is_fixed() and all(map(is_number, sizes))
+        return is_known and bool(np.all(np.less_equal(*self._box(_numbers, np))))
 
     def _box(self, evaluate: Evaluate, xp: Any) -> list[Any]:
         sides = [xp.full(math.prod(self._shape), np.inf) for _ in range(2)]  # the upper, and minus the lower
-        for bound in self._bounds:
+        for bound in self.bounds:
             offset = sum(factor * evaluate(term) for factor, term in bound.terms)
             levels = (-offset / abs(bound.factors)).ravel()
             for k, chosen in enumerate((bound.factors.ravel() > 0, bound.factors.ravel() < 0)):

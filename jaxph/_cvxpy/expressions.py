@@ -72,12 +72,8 @@ class Evaluator:
     def __call__(self, expression: Any) -> Array:
         for atom in atoms_in([expression]):
             if id(atom) not in self._known:
-                values = [
-                    self._stand_ins[id(atom), k]
-                    if (id(atom), k) in self._stand_ins
-                    else self._value(argument)
-                    for k, argument in enumerate(arguments(atom))
-                ]
+                values = [self._value(argument) for argument in arguments(atom)]
+                values = [self._stand_ins.get((id(atom), k), value) for k, value in enumerate(values)]
                 values = values if kind_of(atom) in SPARSE else [dense(value) for value in values]
                 self._known[id(atom)] = jnp.reshape(rule_for(atom)(atom, *values), atom.shape)
         return dense(self._value(expression)).reshape(expression.shape)

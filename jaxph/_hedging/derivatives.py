@@ -73,12 +73,8 @@ def _for_derivatives_jvp(primals: Any, tangents: Any) -> tuple[FixedPoint, Any]:
     forces = optax.tree.mul(point.metric, optax.tree.sub(target, x))
     changes, away = least_multipliers(instance, point.scaling, x, evaluation.multipliers.rows, forces)
     rows = point.centre.rows | {k: point.centre.rows[k] + change for k, change in changes.items()}
-    lift = jax.tree.map(
-        lambda force, metric, x: force / metric + 8 * epsilon() * jnp.sign(force) * abs(x),
-        away,
-        point.metric,
-        point.x,
-    )
+    parts = zip(away, point.metric, point.x, strict=True)
+    lift = [force / metric + 8 * epsilon() * jnp.sign(force) * abs(part) for force, metric, part in parts]
     return point._replace(centre=point.centre._replace(rows=rows), lift=lift), tangents[1]
 
 
@@ -152,7 +148,6 @@ def _eliminating(operator: Callable[[Any], Any], rhs: Any, trusted: Array, footp
     """
     x, multipliers = rhs
     no_x, no_multipliers = optax.tree.zeros_like(rhs)
-
     size = optax.tree.size(x)
 
     def own_block(flat: Array) -> Array:

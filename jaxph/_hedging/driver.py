@@ -94,9 +94,8 @@ class HedgingRun:
 
     def _runnable(self, phase: Phase) -> Phase:
         if self.on_host and phase is advance:
-            return partial(
-                _on_numpy, partial(advance, iterations=partial(_iterate, self.hedging, self._model.size))
-            )
+            iterations = partial(_iterate, self.hedging, self._model.size)
+            return partial(_on_numpy, partial(advance, iterations=iterations))
         in_place = phase is advance and self.hedging.variant.reflection is not None
         program = compiled(phase, self._model.size, loops=True, in_place=in_place)
         return partial(_on_numpy, program) if self.on_host else program

@@ -72,6 +72,7 @@ def report(
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
     stiffness = scaling.stiffness(best.penalties)
+    start = Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
     fields = {
         "x": policy_of(instance, x),
         "value": sign * value,
@@ -86,9 +87,7 @@ def report(
         "iterations": state.iterations,
         "method": xp.full_like(cause, Method.PROGRESSIVE_HEDGING),
         "_cause": cause,
-        "_resume": name_leaves(
-            outline, Start(best.x, state.iterates.point.prices, best.multipliers, stiffness, usable)
-        ),
+        "_resume": name_leaves(outline, start),
         "_evidence": _evidence(hedging, state),
     }
     if brief:
@@ -105,18 +104,14 @@ def _evidence(hedging: Hedging, state: HedgingState) -> Evidence:
         gradient = lagrangian_gradient(instance, instance.functions["cost"], instance.affine, multipliers, x)
     else:
         gentle, setless = optax.tree.scale(_GENTLE, state.best.penalties), instance._with(set_blocks={})
-        gradient = nodes.collect(
-            evaluate(setless, scaling, nodes.spread(x), multipliers, gentle, settled=True).gradient
-        )
+        found = evaluate(setless, scaling, nodes.spread(x), multipliers, gentle, settled=True)
+        gradient = nodes.collect(found.gradient)
 
     def at_bounds(domain: Domain, part: Array, slope: Array) -> Array:
         return slope * (domain.is_box and part == xp.where(slope > 0, *domain.bounds()))
 
     bound_duals = list(map(at_bounds, instance.domains, x, gradient))
-    units = [
-        xp.broadcast_to(column * scaling.entry, part.shape)
-        for column, part in zip(scaling.columns, x, strict=False)
-    ]
+    units = [xp.broadcast_to(scaling.columns[k] * scaling.entry, part.shape) for k, part in enumerate(x)]
     policies = (policy_of(instance, part) for part in (gradient, bound_duals, units, state.drift))
     return Evidence(report_duals(instance, multipliers, summed=instance.is_rooted), {}, *policies)
 
@@ -124,16 +119,13 @@ def _evidence(hedging: Hedging, state: HedgingState) -> Evidence:
 def report_prices(instance: Instance, scaling: Scaling, best: Candidate) -> Any:
     """`w`. Where scenarios stand for nodes, the forces on each node's variables and on its parent's."""
     outline, nodes, gentle = instance.outline, instance.nodes, optax.tree.scale(_GENTLE, best.penalties)
+    x, multipliers = best.x, best.multipliers
     if not isinstance(instance.risk, Pathwise):
-        return by_scenario(outline, _prices(instance, scaling, best.x, best.multipliers, gentle))
-    forces = evaluate(
-        instance, scaling, nodes.spread(best.x), best.multipliers, gentle, settled=True
-    ).gradient
-    earlier = dict(zip(nodes.lagged, forces[len(best.x) :], strict=True))
-    parts = forces[: len(best.x)]
-    return by_scenario(outline, parts), by_scenario(
-        outline, [earlier.get(k, 0 * f) for k, f in enumerate(parts)]
-    )
+        return by_scenario(outline, _prices(instance, scaling, x, multipliers, gentle))
+    forces = evaluate(instance, scaling, nodes.spread(x), multipliers, gentle, settled=True).gradient
+    own, lagged = forces[: len(x)], dict(zip(nodes.lagged, forces[len(x) :], strict=True))
+    on_parents = [lagged.get(k, 0 * force) for k, force in enumerate(own)]
+    return by_scenario(outline, own), by_scenario(outline, on_parents)
 
 
 def scaled_violations(hedging: Hedging, x: Policy) -> dict[str, Array]:

@@ -23,9 +23,6 @@ class Advanced(NamedTuple):
     inner: Inner
     work: AnyArray
 
-    def onto(self, iterates: Iterates) -> Iterates:
-        return iterates._replace(point=self.point, previous=self.previous, inner=self.inner)
-
 
 def iterate(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Advanced:
     """The iterations up to the next check."""

@@ -48,9 +48,9 @@ def advance(
         count = xp.minimum(period, limits.iterations - before.iterations)
         schedule = Schedule(count, before.epoch.length, before.work, before.objective_weight)
         penalties = polish.lopsided(before) if variant.linear else before.iterates.penalties
-        advanced = iterations(before.iterates._replace(penalties=penalties), schedule)
-        iterates = advanced.onto(before.iterates)
-        state = decide(hedging, check(hedging, before, iterates, count, advanced.work, tol), limits)
+        point, previous, inner, work = iterations(before.iterates._replace(penalties=penalties), schedule)
+        iterates = before.iterates._replace(point=point, previous=previous, inner=inner)
+        state = decide(hedging, check(hedging, before, iterates, count, work, tol), limits)
         return hedging.shard(_restart(hedging, state, before, iterates, tol))
 
     return while_loop(
@@ -80,10 +80,9 @@ def check(
         better |= (before.polish.side != polish.NEITHER) | latest.is_polished(tol)
     best = select(better, Candidate(x, centre, iterates.penalties, multipliers, latest), before.best)
     certificate = best.certificate._replace(bound=xp.maximum(kept.bound, latest.bound))
+    point = point if variant.proximal else point._replace(multipliers=multipliers)
     return before._replace(
-        iterates=iterates._replace(
-            point=point if variant.proximal else point._replace(multipliers=multipliers)
-        ),
+        iterates=iterates._replace(point=point),
         epoch=before.epoch._replace(length=before.epoch.length + count),
         latest=latest,
         best=best._replace(certificate=certificate),
@@ -97,7 +96,7 @@ def check(
 def _restart(
     hedging: Hedging, state: HedgingState, before: HedgingState, iterates: Iterates, tol: AnyArray
 ) -> HedgingState:
-    """Start a new epoch, with new penalties and step sizes, if one is due. `iterates` are as they came."""
+    """Start an epoch with new penalties and step sizes, if one is due. `iterates` precede the check."""
     variant, epoch = hedging.variant, state.epoch
     if variant.adapt is None:
         return state

@@ -17,6 +17,7 @@ from jaxph._base.bracket import Trial, next_length
 from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Goal
 from jaxph._hedging.quadratic import projected_step
+from jaxph._hedging.state import Inner
 from jaxph._lagrangian.curvature import flatten, unflatten
 from jaxph._model.domains import Domain
 from jaxph._model.layout import Policy
@@ -55,22 +56,14 @@ class Newton(NamedTuple):
     done: Array
 
 
-class Found(NamedTuple):
-    x: Policy
-    metric: Array
-    done: Array
-    jammed: Array  # whether it ended because no trial on a line was good enough
-    steps: Array
-    gradients: Array
-
-
 def minimise_in_metric(
-    expand: Expansion, domains: list[Domain], x: Policy, metric: Array, reach: Array, goal: Goal
-) -> Found:
+    expand: Expansion, domains: list[Domain], x: Policy, inner: Inner, reach: Array, goal: Goal
+) -> tuple[Policy, Inner, Array]:
     """Minimise a convex function over the sets, by projected Newton steps with a line search.
 
     Each turn evaluates one point, and takes a new step from it or tries another on the same line.
     No entry steps much further than its `reach`, which keeps a problem with no least value finite.
+    It gives the last point, `inner` with the new metric, and the number of gradients taken.
     """
     zero, one, count = jnp.zeros(()), jnp.ones(()), jnp.int32(0)
 
@@ -85,21 +78,12 @@ def minimise_in_metric(
         slope = jnp.sum(gradient * line.way)
         # By convexity the change lies between the slopes, which still show it where values cannot.
         change = jnp.clip(value - line.value, length * line.slope, length * slope)
-        change = jnp.where(
-            jnp.abs(value - line.value) > _VISIBLE * epsilon() * jnp.abs(value),
-            change,
-            length * (line.slope + slope) / 2,
-        )
-        sound = jnp.isfinite(value + slope)
-        taken = (
-            (change <= 0) & (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
-        )
-        taken = sound & (taken | opening | (state.trials >= _TRIALS) | (-line.slope <= _least_gain(value)))
-        last = (
-            (taken & ~opening & (-line.slope <= state.target))
-            | (state.trials >= _TRIALS)
-            | (opening & ~sound)
-        )
+        visible = jnp.abs(value - line.value) > _VISIBLE * epsilon() * jnp.abs(value)
+        change = jnp.where(visible, change, length * (line.slope + slope) / 2)
+        sound, exhausted = jnp.isfinite(value + slope), state.trials >= _TRIALS
+        level = (slope <= -_LEVEL * line.slope) & ((length == 1) | (slope >= _LEVEL * line.slope))
+        taken = sound & (((change <= 0) & level) | opening | exhausted | (-line.slope <= _least_gain(value)))
+        last = (taken & ~opening & (-line.slope <= state.target)) | exhausted | (opening & ~sound)
         spent = taken & (state.steps >= goal.budget)
 
         def step() -> Newton:
@@ -122,19 +106,16 @@ def minimise_in_metric(
         def retry() -> Newton:
             trial = Trial(length, change, jnp.where(sound, slope, jnp.nan))
             low, high = optax.tree.where(trial.slope < 0, (trial, state.high), (state.low, trial))
-            following = jnp.where(
-                state.trials + 1 < _TRIALS, next_length(low, high, state.trials), low.length
-            )
-            following = jnp.where(last | spent, length, following)
-            return state._replace(
-                length=following, low=low, high=high, trials=state.trials + 1, done=last | spent
-            )
+            trials, done = state.trials + 1, last | spent
+            following = jnp.where(trials < _TRIALS, next_length(low, high, state.trials), low.length)
+            following = jnp.where(done, length, following)
+            return state._replace(length=following, low=low, high=high, trials=trials, done=done)
 
         return lax.cond(taken & ~last & ~spent, step, retry)._replace(gradients=state.gradients + 1)
 
     flat, nowhere = flatten(x, x), Trial(zero, zero, zero)
     start = Newton(
-        line=SearchLine(flat, zero, 0 * flat, zero, metric),
+        line=SearchLine(flat, zero, 0 * flat, zero, inner.metric),
         length=one,
         low=nowhere,
         high=nowhere,
@@ -145,8 +126,9 @@ def minimise_in_metric(
         done=jnp.asarray(goal.budget <= 0),
     )
     end = lax.while_loop(lambda state: ~state.done, turn, start)
-    done, jammed = end.steps < goal.budget, end.trials > _TRIALS
-    return Found(at(end.line, end.length), end.line.metric, done, jammed, end.steps, end.gradients)
+    solved, jammed = end.steps < goal.budget, end.trials > _TRIALS
+    inner = inner._replace(solved=solved, metric=end.line.metric, steps=end.steps, jammed=jammed)
+    return at(end.line, end.length), inner, end.gradients
 
 
 def _least_gain(value: Array) -> Array:

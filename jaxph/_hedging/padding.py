@@ -6,6 +6,7 @@ iterates are those of the problem as stated.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -43,12 +44,13 @@ def pad(problem: Problem, size: int) -> Problem:
 
 
 def pad_start(warm: dict[str, AnyArray], count: int, size: int) -> dict[str, AnyArray]:
-    return {
-        name: _widen(array, -1, size, name.startswith(_SHARED_OUT))
-        if array.shape[-1:] == (count,) and size > count > 1
-        else array
-        for name, array in warm.items()
-    }
+    return _resized(_widen, warm, count, size) if size > count > 1 else warm
+
+
+def _resized(resize: Callable[..., AnyArray], start: Fields, old: int, new: int) -> Fields:
+    """A warm start for `new` scenarios, from one for `old`."""
+    by_scenario = (name for name, array in start.items() if array.shape[-1:] == (old,))
+    return start | {name: resize(start[name], -1, new, name.startswith(_SHARED_OUT)) for name in by_scenario}
 
 
 def unpad(fields: Fields, problem: Problem) -> Fields:
@@ -65,12 +67,7 @@ def unpad(fields: Fields, problem: Problem) -> Fields:
 
     parts = problem._by_name(fields["x"])
     x = {name: narrow(parts[name]) if stage else parts[name] for name, stage in problem._stages}
-    resume = {
-        name: _narrow(array, -1, count, name.startswith(_SHARED_OUT))
-        if array.shape[-1:] == (size,)
-        else array
-        for name, array in fields["_resume"].items()
-    }
+    resume = _resized(_narrow, fields["_resume"], size, count)
     changed = {name: narrow(fields[name]) for name in ("costs", "w", "u")}
     changed |= {name: narrow(fields[name], True) for name in ("risk_weights", "probabilities", "duals")}
     return fields | changed | {"x": problem._like_variables(x), "_resume": resume}
@@ -78,11 +75,9 @@ def unpad(fields: Fields, problem: Problem) -> Fields:
 
 def _library(array: AnyArray) -> Any:
     """NumPy where the array is at hand, since JAX would compile for each new size."""
-    if isinstance(array, jax.Array) and (
-        is_traced(array) or array.committed or jax.default_backend() != "cpu"
-    ):
-        return jnp
-    return np
+    if not isinstance(array, jax.Array):
+        return np
+    return jnp if is_traced(array) or array.committed or jax.default_backend() != "cpu" else np
 
 
 def _widen(array: AnyArray, axis: int, size: int, shared_out: bool) -> AnyArray:

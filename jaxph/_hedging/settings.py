@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import optax
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxph._base.struct import Struct
-from jaxph._hedging.sharding import constrain
 from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Layout, Policy
@@ -53,7 +53,7 @@ class Variant:
 
 
 class HessianCost(NamedTuple):
-    """In gradients."""
+    """What a Hessian costs, and how long the first is put off, both counted in gradients."""
 
     each: int = 0
     delay: int = 0  # the plain steps that go before the first
@@ -86,4 +86,13 @@ class Hedging(Struct):
         return self.settings.variant
 
     def shard(self, tree: T) -> T:
-        return constrain(self.settings.mesh, self.instance.count, tree)
+        """Shard the arrays of `tree` whose last axis is the scenarios, and replicate the others."""
+        mesh, count = self.settings.mesh, self.instance.count
+        if mesh is None:
+            return tree
+
+        def one(leaf: jax.Array) -> jax.Array:
+            axes = [None] * (leaf.ndim - 1) + [*mesh.axis_names] if leaf.shape[-1:] == (count,) else []
+            return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, PartitionSpec(*axes)))
+
+        return jax.tree.map(one, tree)

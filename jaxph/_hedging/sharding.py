@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,8 +10,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxph._base.struct import is_traced
 from jaxph._model.model import Model
-
-T = TypeVar("T")
 
 
 def checked_mesh(mesh: Any) -> Mesh:
@@ -27,23 +25,8 @@ def place(model: Model, mesh: Mesh) -> Model:
     def put(leaf: Any) -> Any:
         if isinstance(leaf, np.ndarray):
             return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
-        return (
-            jax.lax.with_sharding_constraint(leaf, sharding)
-            if is_traced(leaf)
-            else jax.device_put(leaf, sharding)
-        )
+        move = jax.lax.with_sharding_constraint if is_traced(leaf) else jax.device_put
+        return move(leaf, sharding)
 
     scenarios, probabilities = jax.tree.map(put, (model.scenarios, model.probabilities))
     return model._with(scenarios=scenarios, probabilities=probabilities)
-
-
-def constrain(mesh: Mesh | None, count: int, tree: T) -> T:
-    """Shard the arrays of `tree` whose last axis is the `count` scenarios, and replicate the others."""
-    if mesh is None:
-        return tree
-
-    def one(leaf: Any) -> Any:
-        axes = [None] * (leaf.ndim - 1) + [*mesh.axis_names] if leaf.shape[-1:] == (count,) else []
-        return jax.lax.with_sharding_constraint(leaf, NamedSharding(mesh, PartitionSpec(*axes)))
-
-    return jax.tree.map(one, tree)

@@ -61,10 +61,8 @@ def prepare(model: Model, settings: Settings, instance: Instance | None = None, 
 
 
 def with_scaling(hedging: Hedging) -> Hedging:
-    variant = hedging.variant
-    return hedging._with(
-        scaling=find_scaling(hedging.instance, hedging.inside, safe=variant.linear, raw=variant.literal)
-    )
+    safe, raw = hedging.variant.linear, hedging.variant.literal
+    return hedging._with(scaling=find_scaling(hedging.instance, hedging.inside, safe=safe, raw=raw))
 
 
 def begin(setup: Setup, warm: Start, limits: Limits) -> HedgingState:

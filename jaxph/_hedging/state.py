@@ -87,7 +87,7 @@ class Record(NamedTuple):
 
 
 class Rejections(NamedTuple):
-    """Of policies that looked optimal."""
+    """The policies that looked optimal, but failed the audit or the polish."""
 
     number: AnyArray
     work: AnyArray  # at the last one

@@ -38,7 +38,7 @@ def first_sizes(scaling: Scaling, point: HedgingPoint) -> StepSizes:
 
 
 def adapted_sizes(hedging: Hedging, iterates: Iterates) -> StepSizes:
-    """With `d` and `e`, which are held relative to the fixed scaling, moved towards the epoch's change."""
+    """The step sizes after `d` and `e`, held relative to the fixed scaling, follow the epoch's change."""
     instance, scaling, sizes = hedging.instance, hedging.scaling, iterates.sizes
     nodes, change = instance.nodes, optax.tree.sub(iterates.point, iterates.anchor)
     changes, totals = _by_block(change), nodes.totals(scaling.mass)
@@ -48,9 +48,8 @@ def adapted_sizes(hedging: Hedging, iterates: Iterates) -> StepSizes:
     moves = [abs(move) / column for move, column in zip(change.x, scaling.columns, strict=True)]
     columns = _towards(sizes.columns, _tied(hedging, moves, xp.mean), totals)
     moves = [abs(move) / scales[k] / masses[k] for k, move in changes.items()]
-    rows = dict(
-        zip(changes, _towards([sizes.rows[k] for k in changes], moves, [*masses.values()]), strict=True)
-    )
+    lengths = _towards([sizes.rows[k] for k in changes], moves, [*masses.values()])
+    rows = dict(zip(changes, lengths, strict=True))
 
     d, scaled = optax.tree.mul(columns, scaling.columns), optax.tree.mul(rows, scales)
     row_sums, column_sums = _absolute_products(hedging, d, optax.tree.mul(scaled, masses))
@@ -58,16 +57,13 @@ def adapted_sizes(hedging: Hedging, iterates: Iterates) -> StepSizes:
     parts = zip(d, column_sums, totals, scaling.columns, strict=True)
     steps = [xp.sqrt(length / (total / mass + _LEAST_SUM / column)) for length, total, mass, column in parts]
     cost = row_steps.pop("risk")[0] if "risk" in rows else scaling.cost
-    return StepSizes(
-        columns, rows, scaling._with(columns=_tied(hedging, steps, xp.min), rows=row_steps, cost=cost)
-    )
+    stable = scaling._with(columns=_tied(hedging, steps, xp.min), rows=row_steps, cost=cost)
+    return StepSizes(columns, rows, stable)
 
 
 def _by_block(point: HedgingPoint) -> dict[str, Array]:
-    multipliers = point.multipliers
-    return multipliers.rows | (
-        {"risk": multipliers.weights[None]} if jax.tree.leaves(multipliers.risk) else {}
-    )
+    rows, weights = point.multipliers.rows, point.multipliers.weights
+    return rows | {"risk": weights[None]} if jax.tree.leaves(point.multipliers.risk) else rows
 
 
 def _tied(hedging: Hedging, parts: list[Array], reduce: Callable[..., Array]) -> list[Array]:

@@ -37,15 +37,16 @@ def decide(hedging: Hedging, state: HedgingState, limits: Limits) -> HedgingStat
     suspect = stuck & (idle % _SUSPICION == _SUSPICION - 1)
     searching, last = state.objective_weight == 0, state.iterations >= limits.iterations
     passes = latest.strict_error <= tol
-    claimed = (
-        passes | ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & ~suspect & (best.mismatch <= tol))
-    )
+    resting = ((best.error <= tol) & (idle >= _SETTLING)) | (stuck & ~suspect & (best.mismatch <= tol))
+    claimed = passes | resting
     claimed &= ~searching & ((state.work > state.rejections.work + state.rejections.work // _BACK_OFF) | last)
     solved = ~searching & passes & best.is_proof(tol)
     if hedging.variant.linear:
         due = polishing | (claimed & ~best.vanished)
         solved, claimed = (due | (passes & ~searching)) & latest.is_polished(tol), claimed & ~due
-        state = _polish(state, due & ~solved & ~last, tol)
+        due = due & ~solved & ~last
+        following = select(due, polish.following(state.polish, latest, tol), polish.NOT_POLISHING)
+        state = reject(state._replace(polish=following), due & (following.side == polish.NEITHER))
     stalled = (state.work // _PATIENCE > record.work + _HEAD_START) | (state.work > _MOST_WORK)
     cause = first(
         (solved, Cause.SOLVED),
@@ -69,8 +70,3 @@ def reject(state: HedgingState, failed: AnyArray) -> HedgingState:
     return state._replace(
         best=state.best._replace(certificate=certificate), rejections=select(failed, noted, state.rejections)
     )
-
-
-def _polish(state: HedgingState, due: AnyArray, tol: AnyArray) -> HedgingState:
-    following = select(due, polish.following(state.polish, state.latest, tol), polish.NOT_POLISHING)
-    return reject(state._replace(polish=following), due & (following.side == polish.NEITHER))

@@ -111,10 +111,9 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 
     longest = flatten(scaling.columns, x) * scaling.length * epsilon() ** _LONGEST_STEP
     goal = Goal(_REDUCTION, jnp.where(early, 0, _NEWTON_BUDGET))
-    found = minimise_in_metric(expansion, instance.domains, x, inner.metric, longest, goal)
-    solved = jnp.where(early, inner.solved, found.done)
-    inner = Inner(inner.curvature, solved, found.metric, found.steps, found.jammed)
-    return Solved(found.x, centre, inner, work + found.gradients + cost.each * found.steps)
+    found, after, gradients = minimise_in_metric(expansion, instance.domains, x, inner, longest, goal)
+    after = after._replace(solved=jnp.where(early, inner.solved, after.solved))
+    return Solved(found, centre, after, work + gradients + cost.each * after.steps)
 
 
 def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:

@@ -28,12 +28,10 @@ def adopt(outline: Outline, cold: Start, warm: dict[str, AnyArray]) -> Start:
             return cold_array
         if is_traced(cold_array) or getattr(warm[name], "sharding", None) == cold_array.sharding:
             return warm[name]
-        array = jnp.asarray(warm[name]) if len(cold_array.sharding.device_set) == 1 else None
-        return (
-            jax.device_put(warm[name], cold_array.sharding)
-            if array is None or array.sharding != cold_array.sharding
-            else array
-        )
+        sharding = cold_array.sharding
+        if len(sharding.device_set) == 1 and (array := jnp.asarray(warm[name])).sharding == sharding:
+            return array
+        return jax.device_put(warm[name], sharding)
 
     leaves = [choose(*pair) for pair in name_leaves(outline, cold).items()]
     return jax.tree.unflatten(jax.tree.structure(cold), leaves)

@@ -79,18 +79,13 @@ def evaluate(
     size = penalties.proximal if literal else penalties.measure * scaling.cost**2
     risk = Smoothed(jnp.zeros(1), centre.weights, centre.risk)
     if not settled:
-        risk = instance.risk._smooth(
-            outputs["cost"][0], instance.outcomes, centre.risk, Penalty(size, frozen, literal)
-        )
-    limits = [
-        limit.measure._smooth(
-            outputs[f"loss {k}"][0],
-            instance.outcomes,
-            centre.limits[k],
-            Penalty(penalties.smoothing * scaling.cost * scaling.rows["limits"][k, 0]),
-        )
-        for k, limit in enumerate(instance.limits)
-    ]
+        penalty = Penalty(size, frozen, literal)
+        risk = instance.risk._smooth(outputs["cost"][0], instance.outcomes, centre.risk, penalty)
+    limits = []
+    for k, limit in enumerate(instance.limits):
+        penalty = Penalty(penalties.smoothing * scaling.cost * scaling.rows["limits"][k, 0])
+        loss = outputs[f"loss {k}"][0]
+        limits.append(limit.measure._smooth(loss, instance.outcomes, centre.limits[k], penalty))
     residuals = instance.residuals(x, outputs, [limit.value for limit in limits])
 
     objective, rows = objective_weight * risk.value[0], {}

@@ -86,19 +86,16 @@ def _profile(function: Function, x: list[Array]) -> Profile:
         directions = signs(1, *flat.shape)
 
         def stripe(total: Array, number: Array) -> tuple[Array, None]:
-            direction = (
-                (jnp.arange(len(flat)) % stripes == number)[:, None] * directions * jnp.ones_like(flat)
-            )
+            chosen = jnp.arange(len(flat)) % stripes == number
+            direction = chosen[:, None] * directions * jnp.ones_like(flat)
             return total + direction * jax.jvp(gradient, (flat,), (direction,))[1], None
 
         curvatures = _rms(lax.scan(stripe, jnp.zeros_like(flat), jnp.arange(stripes))[0])
 
     def gradient_norms(columns: list[Array]) -> tuple[Array, list[Array]]:
         """The scaled gradient norms of the outputs and of the kinks' arguments, by random directions."""
-        direction = jnp.concatenate(columns) * np.random.default_rng(2).normal(size=flat.shape).astype(
-            flat.dtype
-        )
-        changes, arguments = jax.jvp(blended, (flat,), (direction,))[1]
+        noise = np.random.default_rng(2).normal(size=flat.shape).astype(flat.dtype)
+        changes, arguments = jax.jvp(blended, (flat,), (jnp.concatenate(columns) * noise,))[1]
         return _rms(changes), [
             jnp.max(_rms(argument), axis=tuple(len(kink.steps) + a for a in kink.axes), keepdims=True)
             for kink, argument in zip(function.kinks, arguments, strict=True)

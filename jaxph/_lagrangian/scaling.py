@@ -86,11 +86,8 @@ def find_scaling(
         dense = instance.functions["cost"].largest(probabilities > 0)[None]
 
     # The entries of a set other than a box get one scale, and so does a variable at a node and at its parent.
-    groups = np.split(np.arange(sum(sizes)), cuts)
-    tied = [
-        at if d.is_box else at[:1].repeat(len(at))
-        for at, d in zip(groups, instance.scenario_domains, strict=False)
-    ]
+    groups = zip(np.split(np.arange(sum(sizes)), cuts), instance.scenario_domains, strict=False)
+    tied = [at if domain.is_box else at[:1].repeat(len(at)) for at, domain in groups]
     group = np.concatenate(instance.nodes.as_read(tied))
     columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe, raw)
     parts = [part[:, None] for part in xp.split(columns, cuts)]
@@ -119,8 +116,7 @@ def find_scaling(
     slope = xp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]
     entry, length = _lengths(instance, rows, divide(cost.size, slope), inside, parts)
-    scaling = Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope)
-    return stop_gradient(scaling)
+    return stop_gradient(Scaling(parts, rows, cost_scale, kinks, mass, length, entry, slope))
 
 
 def _norm(vector: Array) -> Array:
@@ -141,11 +137,8 @@ def _lengths(
     """
     at_start = xp.sqrt(sum(xp.sum((x[:, :1] / d) ** 2) for x, d in zip(inside, columns, strict=True)))
     reach = xp.where((reach > 0) & (reach < np.inf), reach, xp.where(at_start > 0, at_start, 1))
-    if instance.affine is None:
+    if (affine := instance.affine) is None:
         return reach, reach
-    sides = [
-        rows[group][:, 0] * xp.mean(xp.abs(instance.affine.offsets(group)), axis=1)
-        for group in instance.affine.pattern.groups
-    ]
+    sides = [rows[k][:, 0] * xp.mean(xp.abs(affine.offsets(k)), axis=1) for k in affine.pattern.groups]
     entry, count = geometric_mean(xp.concatenate(sides))
     return xp.where(count > 0, entry, reach), xp.where(count > 0, entry * xp.sqrt(count), reach)

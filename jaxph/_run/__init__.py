@@ -1,1 +1,1 @@
-"""A solve from the call to the solution: its options, its monitor, its report and their derivatives."""
+"""A solve from the call to the solution: its options, the choice of a method, the monitor and warnings."""

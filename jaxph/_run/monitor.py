@@ -19,6 +19,7 @@ import numpy as np
 
 from jaxph._io.files import why_unwritable
 from jaxph._io.saved import save
+from jaxph._statement.data import expect
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -41,18 +42,16 @@ class Watch:
     checkpoint_interval: float
 
     def __post_init__(self) -> None:
-        if self.callback is not None and not callable(self.callback):
-            raise ValueError(f"callback must be a function of a Progress; got {self.callback!r}")
+        holds = self.callback is None or callable(self.callback)
+        expect(holds, "callback", "a function of a Progress", self.callback)
         for name in ("time_limit", "checkpoint_interval"):
             seconds = getattr(self, name)
-            is_number = isinstance(seconds, int | float | np.number)
-            if not (is_number and seconds >= 0) and (name, seconds) != ("time_limit", None):
-                raise ValueError(f"{name} must be a number of seconds, at least 0; got {seconds!r}")
+            holds = isinstance(seconds, int | float | np.number) and bool(seconds >= 0)
+            if seconds is not None or name != "time_limit":
+                expect(holds, name, "a number of seconds, at least 0", seconds)
         if self.checkpoint is not None:
-            if not isinstance(self.checkpoint, str | os.PathLike):
-                raise ValueError(
-                    f"checkpoint must be a path in a folder that exists; got {self.checkpoint!r}"
-                )
+            is_path = isinstance(self.checkpoint, str | os.PathLike)
+            expect(is_path, "checkpoint", "a path in a folder that exists", self.checkpoint)
             fault = why_unwritable(self.checkpoint) if jax.process_index() == 0 else None
             if agree(fault is not None)[0]:
                 raise ValueError(
@@ -62,9 +61,7 @@ class Watch:
 
     @property
     def needs_host(self) -> bool:
-        return self.history or any(
-            option is not None for option in (self.callback, self.time_limit, self.checkpoint)
-        )
+        return self.history or (self.callback, self.time_limit, self.checkpoint) != (None, None, None)
 
     def deadline(self, started: float) -> float:
         """The reading of `time.monotonic` at which a call that `started` then is out of time."""
@@ -74,7 +71,7 @@ class Watch:
         return time.monotonic() >= self.deadline(started)
 
     def refuse_under_transformation(self) -> None:
-        """A bar is only a convenience and is left out; the others would change what the caller gets."""
+        """Raise for an option that needs the host. A progress bar changes no result, and is left out."""
         for name in ("history", "callback", "time_limit", "checkpoint"):
             if getattr(self, name) is not None and getattr(self, name) is not False:
                 raise ValueError(f"{name} needs the host, so it cannot be used under jit or vmap")
@@ -121,10 +118,8 @@ def drive(
                 left = watch.deadline(started) - now  # the next look should come before the limit
                 pace = (now - before < min(_PAUSE / 2, left / _GROWTH), now - before > min(3 * _PAUSE, left))
                 stop, late, due, quick, slow = agree(stop or bool(interrupts), late, due, *pace)
-                if not in_step:
-                    stride = (
-                        max(stride // 2, 1) if slow else min(stride * (_GROWTH if quick else 1), _LONGEST)
-                    )
+                if not in_step and (slow or quick):
+                    stride = max(stride // 2, 1) if slow else min(stride * _GROWTH, _LONGEST)
                 if running and (stop or late):
                     runner.stop(Cause.INTERRUPTED if stop else Cause.TIME_LIMIT)
                 elif running and due:
@@ -150,11 +145,8 @@ def _deferred_interrupts() -> Iterator[list[int]]:
     """With several processes, note the first Ctrl-C: a process that left alone would strand the others."""
     noted: list[int] = []
     usual = signal.getsignal(signal.SIGINT)
-    if (
-        jax.process_count() == 1
-        or threading.current_thread() is not threading.main_thread()
-        or not callable(usual)
-    ):
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if jax.process_count() == 1 or not in_main_thread or not callable(usual):
         yield noted
         return
 

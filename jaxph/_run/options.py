@@ -25,10 +25,11 @@ from jaxph._base.struct import (
 from jaxph._hedging.choice import choose_settings
 from jaxph._hedging.fields import by_scenario, policy_of
 from jaxph._hedging.iteration import iterate
-from jaxph._hedging.settings import Hedging, Settings
+from jaxph._hedging.settings import Settings
 from jaxph._hedging.start import first_iterates, prepare
 from jaxph._hedging.state import HedgingPoint, Schedule
 from jaxph._model.model import Model, build_model
+from jaxph._statement.data import expect
 from jaxph._statement.problem import Problem
 from jaxph._tracing.compile import compiled, is_tracing
 
@@ -100,10 +101,8 @@ class ProgressiveHedging(Struct):
         bundle_size: int | str = "auto",
         optimizer: optax.GradientTransformation | None = None,
     ) -> None:
-        if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-            raise ValueError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.1); got {optimizer!r}"
-            )
+        holds = optimizer is None or isinstance(optimizer, optax.GradientTransformation)
+        expect(holds, "optimizer", "an optax optimiser, such as optax.adam(0.1)", optimizer)
         self.r = None if r is None else as_scalar(r, "r")
         is_auto = isinstance(bundle_size, str) and bundle_size == "auto"
         self.bundle_size = "auto" if is_auto else as_count(bundle_size, 'bundle_size, unless "auto",')
@@ -122,13 +121,13 @@ class ProgressiveHedging(Struct):
 
     def init(self, problem: Problem) -> Iterate:
         """The textbook solver's first state, which has the paper's `x`, `w`, `y` and `u`."""
-        return self._run(_first_iterate, problem)
+        return self._run(problem, None)
 
     def step(self, problem: Problem, state: Iterate) -> Iterate:
         """One iteration of the textbook solver: (3.13), then (3.14)."""
         if not isinstance(state, Iterate):
             raise ValueError(f"state must come from init or step; got {type(state).__name__}")
-        return self._run(_next_iterate, problem, state._point)
+        return self._run(problem, state._point)
 
     def _conditions(self) -> Iterator[Condition]:
         if self.r is not None:
@@ -152,35 +151,26 @@ class ProgressiveHedging(Struct):
         options = {"r": self.r, "optimizer": self.optimizer, "mesh": mesh}
         return choose_settings(model, problem.tree, textbook=self._literal, bundle_size=size, **options)
 
-    def _run(self, function: Any, problem: Problem, *args: Any) -> Iterate:
+    def _run(self, problem: Problem, point: HedgingPoint | None) -> Iterate:
         if not self._literal:
             raise ValueError(
                 "init and step belong to ProgressiveHedging.textbook(r); use solve for this solver"
             )
         problem = problem._unrolled() if isinstance(problem, Problem) else problem
         model = build_model(problem)
-        args = (*self._settings(problem, model), *args)
-        return (
-            jax.jit(function)
-            if is_traced(args) or is_tracing()
-            else compiled(function, model.size, loops=True)
-        )(*args)
+        args = (*self._settings(problem, model), point)
+        inside = is_traced(args) or is_tracing()
+        return (jax.jit(_next_iterate) if inside else compiled(_next_iterate, model.size, loops=True))(*args)
 
 
-def _first_iterate(model: Model, settings: Settings) -> Iterate:
-    hedging, cold, _ = prepare(model, settings)
-    return _as_iterate(hedging, first_iterates(hedging, cold).point)
-
-
-def _next_iterate(model: Model, settings: Settings, point: HedgingPoint) -> Iterate:
+def _next_iterate(model: Model, settings: Settings, old: HedgingPoint | None) -> Iterate:
+    """The iterate that follows `old`, or the first if there is none."""
     hedging, cold, _ = prepare(model, settings)
     iterates = first_iterates(hedging, cold)
-    require_shapes(jax.tree.leaves(point), jax.tree.leaves(iterates.point), "state does not fit this problem")
-    advanced = iterate(hedging, iterates._replace(point=point), Schedule(1, 0, 0, jnp.ones(())))
-    return _as_iterate(hedging, advanced.point)
-
-
-def _as_iterate(hedging: Hedging, point: HedgingPoint) -> Iterate:
+    point = iterates.point
+    if old is not None:
+        require_shapes(jax.tree.leaves(old), jax.tree.leaves(point), "state does not fit this problem")
+        point = iterate(hedging, iterates._replace(point=old), Schedule(1, 0, 0, jnp.ones(()))).point
     instance, slots = hedging.instance, hedging.settings.layout.slots
     x = [slot.nodes.max(part) for slot, part in zip(slots, point.x, strict=True)]  # the copies are equal
     w = [divide(price, hedging.scaling.mass) for price in point.prices]

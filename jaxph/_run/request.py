@@ -55,11 +55,8 @@ def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
         for name, stage in problem._stages
     }
     require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
-    if earlier._context.tree.num_scenarios != problem.num_scenarios:
-        raise ValueError(
-            f"warm_start does not fit the problem: it has {earlier._context.tree.num_scenarios} "
-            f"scenarios, not {problem.num_scenarios}"
-        )
+    if (given := earlier._context.tree.num_scenarios) != count:
+        raise ValueError(f"warm_start does not fit the problem: it has {given} scenarios, not {count}")
     kept = in_working_precision(earlier._resume)
     if "stiffness/smoothing" in kept:  # a file may have one stiffness for the measure and the kinks
         kept.setdefault("stiffness/measure", kept["stiffness/smoothing"])

@@ -13,14 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.loops import NEVER
-from jaxph._base.struct import (
-    as_count,
-    as_scalar,
-    float_dtype,
-    in_working_precision,
-    is_traced,
-    require,
-)
+from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
@@ -30,6 +23,7 @@ from jaxph._run.messages import explain
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
 from jaxph._run.request import Answer, Request, shaped_like, warm_arrays
+from jaxph._statement.data import expect
 from jaxph._statement.problem import Problem, check_problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
@@ -87,10 +81,8 @@ def solve(
     """
     started = time.monotonic()
     check_problem(problem)
-    if not isinstance(solver, ProgressiveHedging | InteriorPoint):
-        raise ValueError(
-            f"solver must be a jaxph.ProgressiveHedging or a jaxph.InteriorPoint; got {solver!r}"
-        )
+    is_solver = isinstance(solver, ProgressiveHedging | InteriorPoint)
+    expect(is_solver, "solver", "a jaxph.ProgressiveHedging or a jaxph.InteriorPoint", solver)
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
     limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, warm_start)
     mesh = None if mesh is None else checked_mesh(mesh)
@@ -109,21 +101,17 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
     """By the method that is asked for or expected to be faster, and by the other if that one is at a loss."""
     if isinstance(solver, InteriorPoint):
         return by_interior_point(problem, solver, request)
-    tried = None
-    if solver._is_default:
-        tried = if_suitable(problem, request, choosing=True)
-        if tried is not None and not _has_cause(tried, _UNSETTLED):
-            return tried
-        if tried is not None and request.watch.is_late(request.started):
-            return tried.with_cause(Cause.TIME_LIMIT)
+    tried = if_suitable(problem, request, choosing=True) if solver._is_default else None
+    if tried is not None and not _has_cause(tried, _UNSETTLED):
+        return tried
+    if tried is not None and request.watch.is_late(request.started):
+        return tried.with_cause(Cause.TIME_LIMIT)
     answer = by_hedging(problem, solver, request)
-    if _has_cause(answer, (*_STALLED, Cause.REFUTED)) and not solver._literal:
-        if request.watch.is_late(request.started):
-            return answer
-        tried = tried or if_suitable(problem, request, choosing=False)
-        if tried is not None and not _has_cause(tried, _UNSETTLED):
-            return tried
-    return answer
+    failed = _has_cause(answer, (*_STALLED, Cause.REFUTED))
+    if not failed or solver._literal or request.watch.is_late(request.started):
+        return answer
+    tried = tried or if_suitable(problem, request, choosing=False)
+    return answer if tried is None or _has_cause(tried, _UNSETTLED) else tried
 
 
 def _has_cause(answer: Answer, causes: tuple[Cause, ...]) -> bool:

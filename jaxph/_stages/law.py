@@ -41,8 +41,9 @@ class Stage(NamedTuple):
 
 
 class Law:
-    """Here `x` is a dict by name, a state is the list of its leaves, and `params` is a tuple of one or none.
+    """A problem's `stage` and `terminal`, traced, and how its state follows from its decisions.
 
+    Here `x` is a dict by name, a state is the list of its leaves, and `params` is a tuple of one or none.
     A leaf of the state is `decided` if a decision ever bears on it, and `carried` if its old state does too.
     """
 
@@ -77,11 +78,7 @@ class Law:
             self.decided = found
         self.carried = following(old[k] for k in self.decided)
         #: The variables that the other decided leaves are worked out from.
-        self.read = [
-            name
-            for name, decision in zip(x, decisions, strict=True)
-            if {*following([decision])} - {*self.carried}
-        ]
+        self.read = [name for k, name in enumerate(x) if {*following([decisions[k]])} - {*self.carried}]
 
     def _invoke(self, title: str, arguments: dict[str, Any], params: tuple[Any, ...]) -> Any:
         arguments["state"] = self.layout.unflatten(arguments["state"])

@@ -17,12 +17,11 @@ from jaxph._base.struct import epsilon, in_working_precision, is_float, is_trace
 from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree
 from jaxph._stages.law import Law
 from jaxph._stages.unrolled import unroll, walk
-from jaxph._statement.data import as_array, as_numbers_only, is_number_list
-from jaxph._statement.problem import Problem, Variable, expect
+from jaxph._statement.data import as_array, as_numbers_only, expect, is_number_list
+from jaxph._statement.problem import EXPECTATION, Problem, Variable
 from jaxph._statement.solution import EVERY_STAGE
-from jaxph.risk import Expectation, Measure
+from jaxph.risk import Measure
 
-_EXPECTATION = Expectation()
 _ROUNDINGS = 16  # by which a node's outcomes may differ
 
 
@@ -36,7 +35,7 @@ def multistage(
     probabilities: Any = None,
     first_outcome: Any = None,
     terminal: Callable[..., Any] | None = None,
-    risk: Measure = _EXPECTATION,
+    risk: Measure = EXPECTATION,
     params: Any = None,
     maximize: bool = False,
 ) -> Problem:
@@ -169,10 +168,9 @@ def _floats(leaf: Any, name: str) -> Any:
 def _first_outcome(given: Any, scenarios: Any) -> Any:
     structure: Any
     leaves, structure = jax.tree.flatten(scenarios)
+    zeros = [np.zeros((), leaf.dtype) for leaf in leaves]
     try:
-        parts = (
-            [np.zeros((), leaf.dtype) for leaf in leaves] if given is None else structure.flatten_up_to(given)
-        )
+        parts = zeros if given is None else structure.flatten_up_to(given)
     except ValueError:
         raise ValueError(f"first_outcome must be structured like scenarios, as {structure}") from None
 
@@ -180,10 +178,8 @@ def _first_outcome(given: Any, scenarios: Any) -> Any:
         part, shape = as_array(part, "first_outcome"), leaf.shape[2:]
         if part.shape not in ((), shape):
             raise ValueError(f"first_outcome must have the shape {shape} of one outcome; got {part.shape}")
-        xp: Any = jnp if is_traced(part) else np
-        part = xp.broadcast_to(part, shape)
-        whole = is_traced(part) or np.array_equal(part, part.astype(leaf.dtype))
-        exact = whole and not (is_traced(part) and is_float(part))
+        part = (jnp if is_traced(part) else np).broadcast_to(part, shape)
+        exact = not is_float(part) if is_traced(part) else np.array_equal(part, part.astype(leaf.dtype))
         return in_working_precision(part.astype(leaf.dtype if exact else float))
 
     return structure.unflatten([fitted(*pair) for pair in zip(parts, leaves, strict=True)])

@@ -17,6 +17,7 @@ from jaxph._statement.solution import Fields, deferring
 from jaxph.sets import Set
 
 NAMING = "{}.{}"  # from a name and a stage
+_KEPT = ("scenarios", "probabilities", "tree", "risk", "params", "maximize")  # as they are, by `unroll`
 
 
 def outcome(problem: Any, xi: Any, t: int) -> Any:
@@ -63,9 +64,8 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
         def domain(xi: Any, *params: Any) -> Set:
             return stated.domain(outcome(problem, xi, t), jnp.int32(t), *params)
 
-        return Variable(
-            stated.shape, stage=t, domain=stated.domain if isinstance(stated.domain, Set) else domain
-        )
+        own = stated.domain if isinstance(stated.domain, Set) else domain
+        return Variable(stated.shape, stage=t, domain=own)
 
     return Problem(
         cost=cost,
@@ -78,10 +78,7 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
         risk_constraints={
             k: limit._with(loss=loss(limit.loss)) for k, limit in problem.risk_constraints.items()
         },
-        **{
-            k: getattr(problem, k)
-            for k in ("scenarios", "probabilities", "tree", "risk", "params", "maximize")
-        },
+        **{name: getattr(problem, name) for name in _KEPT},
     )
 
 

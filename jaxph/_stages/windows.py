@@ -36,9 +36,8 @@ def window_below(problem: Staged, node: int, depth: int) -> Window:
     chances = np.bincount(leaf, np.asarray(problem.probabilities)[members])
     tree = ScenarioTree(np.stack([renumber(labels) for labels in paths[:, first]], axis=1))
     numbering, chances = nodes_of(tree), chances / chances.sum()
-    risk = problem.risk._restricted(
-        members[first], problem.num_scenarios, range(stage, stage + len(paths) - 1)
-    )
+    with_children = range(stage, stage + len(paths) - 1)
+    risk = problem.risk._restricted(members[first], problem.num_scenarios, with_children)
     return Window(tree, paths[numbering.stages, first[numbering.firsts]], chances, risk)
 
 
@@ -55,9 +54,8 @@ def nearest_nodes(problem: Staged, seen: Any) -> np.ndarray:
         squares = np.zeros((len(paths), nodes.count))
         for stage in range(stages):
             candidates = np.flatnonzero((nodes.stages == stage) & likely)
-            squares[:, candidates] = squares[:, nodes.parents[candidates]] + cdist(
-                paths[:, stage], points[candidates], "sqeuclidean"
-            )
+            here = cdist(paths[:, stage], points[candidates], "sqeuclidean")
+            squares[:, candidates] = squares[:, nodes.parents[candidates]] + here
             yield candidates[np.argmin(squares[:, candidates], axis=1)]
 
     batches = np.array_split(paths, min(1 + len(paths) * nodes.count // _MOST_DISTANCES, len(paths)))

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxph._base.axes import Axes
 from jaxph._base.struct import Condition, Struct, as_scalar
+from jaxph._statement.data import expect
 from jaxph.risk import Measure
 
 
@@ -121,10 +122,8 @@ class RiskConstraint(Struct):
     """
 
     def __init__(self, measure: Measure, loss: Callable[..., Any], bound: Any) -> None:
-        if not isinstance(measure, Measure):
-            raise ValueError(f"a RiskConstraint's measure must be a risk measure; got {measure!r}")
-        if not callable(loss):
-            raise ValueError(f"a RiskConstraint's loss must be a function; got {loss!r}")
+        expect(isinstance(measure, Measure), "a RiskConstraint's measure", "a risk measure", measure)
+        expect(callable(loss), "a RiskConstraint's loss", "a function", loss)
         self.measure, self.loss = measure, loss
         self.bound = as_scalar(bound, "a RiskConstraint's bound")
         self._check()

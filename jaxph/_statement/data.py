@@ -1,4 +1,4 @@
-"""Scenario data and `params`, checked and made into arrays."""
+"""Checks of arguments; scenario data and `params` made into arrays."""
 
 from __future__ import annotations
 
@@ -11,6 +11,11 @@ import numpy as np
 from jaxph._base.axes import is_pandas
 from jaxph._base.struct import in_working_precision, is_float, is_traced, require
 from jaxph._statement.labels import Labels, labels_of
+
+
+def expect(holds: bool, name: str, what: str, value: Any) -> None:
+    if not holds:
+        raise ValueError(f"{name} must be {what}; got {value!r}")
 
 
 def is_number_list(value: Any) -> bool:
@@ -60,7 +65,7 @@ class _Opaque:
 
 
 def as_numbers_only(params: Any) -> Any:
-    """`params` with its functions out of sight. If it has any, its flags and sizes go with them."""
+    """`params` with its functions made static leaves. If it has any, so are its bools, ints and strings."""
     if not any(map(callable, jax.tree.leaves(params))):
         return params
     return jax.tree.map(

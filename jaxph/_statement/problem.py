@@ -20,13 +20,13 @@ from jaxph._base.struct import (
 )
 from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._statement.constraints import RiskConstraint
-from jaxph._statement.data import as_params, as_scenarios
+from jaxph._statement.data import as_params, as_scenarios, expect
 from jaxph._statement.labels import Labels
 from jaxph._statement.solution import Context
 from jaxph.risk import Expectation, Measure
 from jaxph.sets import Reals, Set
 
-_EXPECTATION = Expectation()
+EXPECTATION = Expectation()
 
 
 class Variable(Struct):
@@ -52,11 +52,8 @@ class Variable(Struct):
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(as_count(size, "each entry of a variable's shape", 0) for size in sizes)
         self.stage = as_count(stage, "stage", 0)
-        if isinstance(domain, type) or not (domain is None or isinstance(domain, Set) or callable(domain)):
-            raise ValueError(
-                f"domain must be a set, such as sets.NonNegative(), or a function that gives one; "
-                f"got {domain!r}"
-            )
+        holds = isinstance(domain, Set | None) or (callable(domain) and not isinstance(domain, type))
+        expect(holds, "domain", "a set, such as sets.NonNegative(), or a function that gives one", domain)
         self.domain = Reals() if domain is None else domain
 
 
@@ -122,7 +119,7 @@ class Problem(Struct):
         probabilities: Any = None,
         tree: ScenarioTree | None = None,
         constraints: Callable[..., Any] | None = None,
-        risk: Measure = _EXPECTATION,
+        risk: Measure = EXPECTATION,
         risk_constraints: Mapping[str, RiskConstraint] | None = None,
         params: Any = None,
         maximize: bool = False,
@@ -240,14 +237,8 @@ class Problem(Struct):
 
     def __repr__(self) -> str:
         shapes = ", ".join(f"{n}: {v.shape} at stage {v.stage}" for n, v in self._variables.items())
-        return (
-            f"Problem({'maximize' if self.maximize else 'minimize'} {self.risk!r}; {shapes}; {self.tree!r})"
-        )
-
-
-def expect(holds: bool, name: str, what: str, value: Any) -> None:
-    if not holds:
-        raise ValueError(f"{name} must be {what}; got {value!r}")
+        sense = "maximize" if self.maximize else "minimize"
+        return f"Problem({sense} {self.risk!r}; {shapes}; {self.tree!r})"
 
 
 def check_problem(problem: Any) -> None:

@@ -45,12 +45,6 @@ _POSTPONEMENTS = 2  # of a small problem's verdict, for the sake of a bound that
 _TILTED, _PLAIN, _REPAIR, _LAST = 0, 1, 2, 4  # the third search is repeated on what violation is left
 
 
-class AuditResult(NamedTuple):
-    accepted: Array
-    claim: Candidate  # with all that the audit has learnt
-    lowest: Policy  # the best point that it met
-
-
 class _Turn(NamedTuple):
     """The number of a search, and what it differs in from the others."""
 
@@ -70,21 +64,20 @@ class _Findings(NamedTuple):
 
 def audit(
     instance: Instance, scaling: Scaling, claim: Candidate, tol: Array, work: Array, rejections: Array
-) -> AuditResult:
-    """Whether the searches confirm `claim` as optimal, with the bound and the gap that they find.
+) -> tuple[Array, Candidate, Policy]:
+    """Whether the searches confirm `claim`; the claim with their bound and gap; and their best point.
 
     `work` is what finding the claim took, in gradients, and `rejections` how many have failed before.
     """
     stated = claim.certificate
     if instance.outline.linear and not claim.multipliers.rows and all(d.is_bounded for d in instance.domains):
         # The bound is finite, and closes as the multipliers settle: there is nothing to search for.
-        return AuditResult(stated.gap() <= GAP * tol, claim, claim.x)
+        return stated.gap() <= GAP * tol, claim, claim.x
 
     free = min(_FREE_WORK // optax.tree.size((claim.x, claim.multipliers)), _MOST_FREE)
     unknowns = 0 if instance.outline.linear else min(sum(map(len, claim.x)), _MOST_UNKNOWNS)
-    found = _gather(
-        instance, scaling, claim, tol, free, free + work // _WORK_DIVISOR + _PER_UNKNOWN * unknowns
-    )
+    budget = free + work // _WORK_DIVISOR + _PER_UNKNOWN * unknowns
+    found = _gather(instance, scaling, claim, tol, free, budget)
 
     # An estimate that did not pass is overruled only by a search that came to its end.
     overruled = found.settled & (stated.estimate > tol)
@@ -98,7 +91,7 @@ def audit(
     accepted = (bounded & (learnt.gap() <= GAP * tol)) | (unrefuted & ~postponed)
     accepted &= (found.rise == 0) & (stated.primal_residual <= tol)
     lowest = optax.tree.where(found.settled | (doubt < _RUNAWAY), found.lowest, claim.x)
-    return AuditResult(accepted, claim._replace(certificate=learnt), lowest)
+    return accepted, claim._replace(certificate=learnt), lowest
 
 
 def _gather(

@@ -141,9 +141,8 @@ def certify(
 
     smoothing = jnp.abs(exact.value - smoothed.objective)
     constraint = jnp.abs(smoothed.objective - smoothed.value)
-    kinks = jnp.sum(
-        jnp.where(multipliers.weights > 0, multipliers.weights * (exact.costs - smoothed.costs), 0)
-    )
+    weights = multipliers.weights
+    kinks = jnp.sum(jnp.where(weights > 0, weights * (exact.costs - smoothed.costs), 0))
     hidden = jnp.zeros(())  # how much smoothing hides of the constraints
     for block in sorted({"curved", "limits"} & multipliers.rows.keys()):
         prices = multipliers.rows[block]

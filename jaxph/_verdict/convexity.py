@@ -76,9 +76,8 @@ def _towards_other_branches(instance: Instance, scaling: Scaling, x: Policy, met
         return kink.smooth(operands, kink.blend(0.5), jnp.asarray(STILL))
 
     def mean_cost(x: Policy) -> Array:
-        return instance.outcomes.mean(
-            instance.functions["cost"].apply(instance.nodes.spread(x), blend)[0][0]
-        )[0]
+        costs = instance.functions["cost"].apply(instance.nodes.spread(x), blend)[0][0]
+        return instance.outcomes.mean(costs)[0]
 
     direction = [-slope / m for slope, m in zip(jax.grad(mean_cost)(x), metric, strict=True)]
     length = jnp.sqrt(squared_norm(direction, metric))

@@ -128,9 +128,8 @@ def lagrangian_gradient(
     """The gradient of the Lagrangian with this `cost` and these `rows`, shaped like `x`."""
     spread = instance.nodes.spread(x)
     slopes = cost.pull_back(multipliers.weights[None], spread)
-    return instance.nodes.collect(
-        optax.tree.add(slopes, rows.pull_back(multipliers.rows, spread)) if rows else slopes
-    )
+    slopes = optax.tree.add(slopes, rows.pull_back(multipliers.rows, spread)) if rows else slopes
+    return instance.nodes.collect(slopes)
 
 
 def _weighted_cost(

@@ -37,9 +37,8 @@ def proves_infeasible(
         steps = penalties._replace(constraint=size * penalties.constraint)
         found = evaluate(instance, scaling, instance.nodes.spread(x), centre._replace(rows=rows), steps, 0.0)
         stride = reach / scaling.multiplier_norm(found.multipliers.rows)
-        near, residuals = projected_gradient(
-            instance, scaling, x, instance.nodes.collect(found.gradient), stride
-        )
+        gradient = instance.nodes.collect(found.gradient)
+        near, residuals = projected_gradient(instance, scaling, x, gradient, stride)
         return near + jnp.linalg.norm(residuals) * reach < found.value / 2, found.multipliers.rows
 
     proofs, tried = lax.map(proves, jnp.arange(2.0))

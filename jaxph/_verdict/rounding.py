@@ -117,11 +117,7 @@ def _propagate(op: Op, operands: list[WithTerms]) -> list[WithTerms]:
         terms = [sum(operand.terms for operand in operands)]
     elif op.name in MOVES or op.name in SUMS - {"scatter-sub"}:
         terms = op(*(size.astype(value.dtype) if is_float(value) else value for value, size in operands))
-    elif (
-        op.name == "dot_general"
-        and len(floats) == 2
-        and values[0].ndim == values[1].ndim == 1 > results[0].ndim
-    ):
+    elif op.name == "dot_general" and [values[k].ndim for k in floats] == [1, 1] and not results[0].ndim:
         # As a matrix product this would store the sizes of all the data.
         (a, a_terms), (b, b_terms) = operands
         terms = [jnp.add(*sum_together((a_terms * _finite(lax.abs(b)), b_terms * _finite(lax.abs(a)))))]

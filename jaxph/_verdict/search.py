@@ -103,8 +103,7 @@ def search(
         floors = [(jnp.abs(g) + n) / jnp.sqrt(aim) for g, n in zip(gradient, noise.gradient, strict=True)]
         probes = jnp.where(done, 0, jnp.where(first, _FIRST_PROBES, _PROBES))
         measured = _equilibrate(hessian_product, domains, state.scales, floors, state.spent, probes)
-        parts = zip(domains, found.point, gradient, measured, state.held, strict=True)
-        moves, faces = zip(*(_face(*part) for part in parts), strict=True)
+        moves, faces = zip(*map(_face, domains, found.point, gradient, measured, state.held), strict=True)
 
         def precondition(slopes: Policy) -> Policy:
             return [
@@ -123,8 +122,8 @@ def search(
         futile = gain <= _NEGLIGIBLE * targets.scale
         promise = -_vdot(direction, gradient)
         level &= promise <= 2 * _NEGLIGIBLE * targets.scale
-        parts = zip(domains, found.point, direction, state.held, strict=True)  # type: ignore[assignment]
-        held = [jnp.where(futile, _blocked(*part), 0) for part in parts]  # type: ignore[call-arg]
+        blocked = map(_blocked, domains, found.point, direction, state.held)
+        held = [jnp.where(futile, side, 0) for side in blocked]
         return _SearchState(
             found=found._replace(point=point, lowest=found.lowest - gain, gained=found.gained + gain),
             scales=measured,
@@ -156,9 +155,7 @@ def _equilibrate(
         images = hessian_product(
             [_signs(scale.shape, (seed + k) * len(scales) + n) / scale for n, scale in enumerate(scales)]
         )
-        seen = [
-            jnp.sqrt(scale) * jnp.sqrt(jnp.abs(image)) for scale, image in zip(scales, images, strict=True)
-        ]
+        seen = jax.tree.map(lambda scale, image: jnp.sqrt(scale) * jnp.sqrt(jnp.abs(image)), scales, images)
         following = []
         for domain, scale, new, old, floor in zip(domains, scales, seen, earlier, floors, strict=True):
             largest = jnp.maximum(jnp.maximum(new, old), floor)  # one product may cancel by chance
@@ -174,9 +171,8 @@ def _signs(shape: tuple[int, ...], seed: Array) -> Array:
     """Signs from a multiplicative hash, which compiles in a fraction of a random generator's time."""
     bits = seed.astype(jnp.uint32)
     for axis in range(len(shape)):
-        bits = (bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, shape, axis)) * jnp.uint32(
-            0x85EBCA6B
-        )
+        bits = bits * jnp.uint32(0x9E3779B1) + lax.broadcasted_iota(jnp.uint32, shape, axis)
+        bits *= jnp.uint32(0x85EBCA6B)
         bits ^= bits >> 15
     return jnp.where(bits * jnp.uint32(0xC2B2AE35) >> 31, 1.0, -1.0)
 
@@ -210,7 +206,7 @@ def _newton(
     gains: tuple[Array, Array],
     most: Array,
 ) -> tuple[Policy, Array, Array]:
-    """Conjugate gradients after `move`, their number; and whether no slope is left.
+    """The step from `move` and then conjugate gradients, their number, and whether no slope is left.
 
     They end at the second of `gains`, or past the first once they gain little (Nash and Sofer, 1990).
     """
@@ -264,9 +260,8 @@ def _line_search(
         net = -change - _vdot(noise.gradient, jax.tree.map(jnp.abs, move))
         sound = jnp.isfinite(found + after)
         best, gain = optax.tree.where(sound & (net > gain), (length, net), (best, gain))
-        done = (
-            sound & (change <= 0) & (after <= -_LEVEL * before) & ((count == 0) | (after >= _LEVEL * before))
-        )
+        level = (after <= -_LEVEL * before) & ((count == 0) | (after >= _LEVEL * before))
+        done = sound & (change <= 0) & level
 
         trial = Trial(length, change, jnp.where(sound & (before < 0), after / length, jnp.nan))
         short = (trial.slope < 0) & (change < 0)

@@ -54,9 +54,8 @@ def find_zero(instance: Instance, scaling: Scaling, claim: Candidate, lowest: Po
         for block, broken in instance.violations(exact.residuals).items():
             is_zero &= jnp.all(broken <= _ROWS * resolution * terms.get(block, 0))
             step = scaling.row_weights(block, broken.shape[1], claim.penalties.constraint)
-            merit += _EXACT_PENALTY * jnp.sum(
-                (jnp.abs(claim.multipliers.rows[block]) + step * broken) * broken
-            )
+            prices = jnp.abs(claim.multipliers.rows[block]) + step * broken
+            merit += _EXACT_PENALTY * jnp.sum(prices * broken)
         return is_zero, merit < 0
 
     zeros, negatives = lax.map(inspect, jnp.arange(len(cuts)))

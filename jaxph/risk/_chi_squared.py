@@ -72,9 +72,8 @@ class ChiSquared(Measure):
             free = (room >= steepest**2) | ~(square > 0)
             slope = xp.where(room > 0, xp.sqrt(xp.where(room > 0, room, 1)), 0)
             slope = xp.where(free & (steepest < np.inf) & (radius * mass > dropped), steepest, slope)
-            return xp.where(
-                kept, spread(1 / mass) + spread(slope) * (centred - spread(drift / mass)), 0
-            ), slope
+            density = spread(1 / mass) + spread(slope) * (centred - spread(drift / mass))
+            return xp.where(kept, density, 0), slope
 
         frozen = stop_gradient((self.radius, scores, outcomes))
 

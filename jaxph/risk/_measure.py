@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, Self
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,9 @@ from jaxph._base.tree import ScenarioTree, two_stage_tree
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import trace
 from jaxph.risk._outcomes import Outcomes, Penalty
+
+#: A fact about a measure. A subclass gives a constant, or a property if the fact depends on its data.
+Trait: TypeAlias = Any
 
 
 class Smoothed(NamedTuple):
@@ -62,6 +65,12 @@ class Measure(Struct):
     """
 
     __array_ufunc__ = None  # makes `array * measure` come to `__rmul__`
+    _separable: Trait = False  # whether frozen thresholds make it an expectation, as in (5.6)
+    _proximal: Trait = False  # whether `_smooth` is a Euclidean proximal step on the risk weights
+    _keeps_constants: Trait = True  # whether the risk of a sure cost is that cost
+    _is_translation_invariant: Trait = True  # whether adding a constant to the costs adds it to the value
+    _uncompiled: Trait = True  # whether `_value` and `_thresholds` also work on NumPy's arrays
+    _tails: Trait = None  # if it is a mixture of means over tails, the probabilities of those
 
     def value(self, costs: Array, probabilities: Array) -> Array:
         """The risk of the vector `costs`, with no check of the arguments."""
@@ -100,24 +109,9 @@ class Measure(Struct):
         return [(np.float64(1), self)]
 
     @property
-    def _separable(self) -> bool:
-        """Whether frozen thresholds make it an expectation, as in (5.6)."""
-        return False
-
-    @property
-    def _proximal(self) -> bool:
-        """Whether `_smooth` is a Euclidean proximal step on the risk weights."""
-        return False
-
-    @property
     def _has_curvatures(self) -> bool:
-        """Whether `_smooth` gives them."""
+        """Whether the result of `_smooth` has `curvatures`."""
         return self._separable
-
-    @property
-    def _keeps_constants(self) -> bool:
-        """Whether the risk of a sure cost is that cost."""
-        return True
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
         """This measure, made ready for costs on `tree`. What a user wrote of it is traced here."""
@@ -144,21 +138,6 @@ class Measure(Struct):
     def _mixture(self) -> list[tuple[AnyArray, Measure, bool]]:
         """The terms of (5.4): each weight and measure, and whether it has a threshold in `y`."""
         return [(np.float64(1), self, False)]
-
-    @property
-    def _uncompiled(self) -> bool:
-        """Whether `_value` and `_thresholds` also work on NumPy's arrays."""
-        return True
-
-    @property
-    def _is_translation_invariant(self) -> bool:
-        """Whether adding a constant to the costs adds it to the value."""
-        return True
-
-    @property
-    def _tails(self) -> Sequence[Any] | None:
-        """The probabilities of the tails that it averages over, if it is a mixture of such means."""
-        return None
 
     def _totals(self, costs: Array, outcomes: Outcomes) -> tuple[Array, Outcomes]:
         """The scenarios' costs that `costs` stand for, and their distribution."""
@@ -236,9 +215,8 @@ class Expectation(Measure):
         return form.mean(costs, outcomes)
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        return Smoothed(
-            self._value(costs, outcomes), outcomes.probabilities, state, jnp.zeros((0, len(costs)))
-        )
+        curvatures = jnp.zeros((0, len(costs)))
+        return Smoothed(self._value(costs, outcomes), outcomes.probabilities, state, curvatures)
 
 
 class Sum(Measure):
@@ -279,7 +257,7 @@ class Sum(Measure):
     @property
     def _tails(self) -> list[Any] | None:
         found = [measure._tails for measure in self.measures]
-        return None if any(tails is None for tails in found) else [t for tails in found for t in tails or ()]
+        return None if any(tails is None for tails in found) else [t for tails in found for t in tails]
 
     def _mixture(self) -> list[tuple[AnyArray, Measure, bool]]:
         return [(w * weight, *rest) for w, measure in self._terms() for weight, *rest in measure._mixture()]  # type: ignore[misc]
@@ -303,12 +281,10 @@ class Sum(Measure):
             for (weight, measure), part in zip(self._terms(), state, strict=True)
         ]
         values, weights, states, curvatures = zip(*parts, strict=True)
-        smoothed = Smoothed(self._combine(values), self._combine(weights), states)
-        if any(bend is None for bend in curvatures):
-            return smoothed
-        return smoothed._replace(
-            curvatures=jnp.concatenate([w * b for w, b in zip(self.weights, curvatures, strict=True)])
-        )
+        joined = None
+        if all(bend is not None for bend in curvatures):
+            joined = jnp.concatenate([w * bend for w, bend in zip(self.weights, curvatures, strict=True)])
+        return Smoothed(self._combine(values), self._combine(weights), states, joined)
 
     def _thresholds(self, costs: Array, outcomes: Outcomes) -> Array:
         return xp.concatenate([measure._thresholds(costs, outcomes) for measure in self.measures])

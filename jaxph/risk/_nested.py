@@ -11,7 +11,7 @@ from jax import Array
 from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping, coarsen
 from jaxph._base.tree import ScenarioTree, two_stage_tree
-from jaxph.risk._measure import Expectation, Measure, Smoothed, Sum
+from jaxph.risk._measure import Expectation, Measure, Smoothed
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 
@@ -58,10 +58,10 @@ class Nested(Measure):
             if grouping.is_trivial and all(term._keeps_constants for _, term in measure._terms()):
                 factor = sum(weight for weight, _ in measure._terms()) * (1 if factor is None else factor)
                 continue
-            fitted.append(measure if factor is None else _scaled(factor, measure))
+            fitted.append(measure if factor is None else measure * factor)
             families, factor = [*families, grouping], None
         if factor is not None:
-            fitted.append(_scaled(factor, Expectation()))
+            fitted.append(Expectation() * factor)
             families.append(grouping)
         return self._with(measure=tuple(fitted), _families=tuple(families))
 
@@ -106,7 +106,3 @@ class Nested(Measure):
         for families, part in zip(self._families[1:], parts[-2::-1], strict=True):
             weights = families.spread(weights) * part.weights
         return Smoothed(costs, weights, tuple(part.state for part in parts))
-
-
-def _scaled(factor: Any, measure: Measure) -> Measure:
-    return Sum([(factor * weight, term) for weight, term in measure._terms()])

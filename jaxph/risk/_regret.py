@@ -17,7 +17,7 @@ from jaxph._base.struct import epsilon, float_dtype, is_traced, is_users, requir
 from jaxph._base.tree import ScenarioTree
 from jaxph._tracing.program import Traced
 from jaxph._tracing.trace import trace
-from jaxph.risk._measure import Measure, Smoothed
+from jaxph.risk._measure import Measure, Smoothed, Trait
 from jaxph.risk._outcomes import Outcomes, Penalty
 
 
@@ -64,6 +64,7 @@ class RegretMeasure(Measure):
 
     _separable = True
     _proximal = True
+    _uncompiled: Trait = False
 
     def regret(self, excess: Array) -> Array:
         """`v` at a scalar: convex and nondecreasing, with `v(0) = 0` and `v(t) >= t`."""
@@ -72,18 +73,13 @@ class RegretMeasure(Measure):
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Measure:
         return _FittedRegret(_traced(self.regret)) if is_users(self, "regret") else self
 
-    @property
-    def _uncompiled(self) -> bool:
-        return False
-
     def _mixture(self) -> list[tuple[Any, Measure, bool]]:
         return [(np.float64(1), self, True)]
 
     def _lower(self, form: Any, costs: Any, outcomes: Outcomes) -> Any:
         start = form.start_of(costs, outcomes)
-        threshold = form.variable(
-            self._threshold(start, outcomes) if self._uncompiled else outcomes.max(start)
-        )
+        guess = self._threshold(start, outcomes) if self._uncompiled else outcomes.max(start)
+        threshold = form.variable(guess)
         excess = (costs - threshold).where(outcomes.probabilities > 0)
         return threshold + form.mean(self._lower_regret(form, excess), outcomes)
 
@@ -131,8 +127,8 @@ class RegretMeasure(Measure):
         change = size * (excess - point)
         value = jax.vmap(self.regret)(point) + (excess - point) * (density + change / 2)
         # `change` has lost digits if `size` is large, which the regret's own slopes restore.
-        left, right = self._slopes(point, scale)[:2]
-        slope = with_tangent(jnp.clip(density + change, left, right), density + change)
+        slopes = self._slopes(point, scale)
+        slope = with_tangent(jnp.clip(density + change, slopes.left, slopes.right), density + change)
         return Envelope(value, slope, size * (1 - size / optimality(point)[1]))
 
     def _threshold(self, costs: Array, outcomes: Outcomes) -> Array:
@@ -141,9 +137,8 @@ class RegretMeasure(Measure):
         scale = outcomes.mean(jnp.abs(outcomes.excess(costs, 0 * low)))
 
         def optimality(level: Array) -> tuple[Array, Array]:
-            slopes = self._slopes(
-                outcomes.excess(costs, level), outcomes.groups.spread(scale + jnp.abs(level))
-            )
+            sizes = outcomes.groups.spread(scale + jnp.abs(level))
+            slopes = self._slopes(outcomes.excess(costs, level), sizes)
             left, right, moving, curvature, steep = (outcomes.mean(part) for part in slopes)
             return Slopes(1 - right, 1 - left, -moving, curvature, steep).residual()
 

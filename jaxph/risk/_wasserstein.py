@@ -64,7 +64,7 @@ class Wasserstein(Measure):
         return self._with(distances=self._require(count).distances[np.ix_(scenarios, scenarios)])
 
     def _routes(self, outcomes: Outcomes) -> tuple[Array, Array]:
-        """Which are open, and their lengths."""
+        """Which pairs of scenarios are a finite distance apart, and the distances with 0 for the others."""
         if outcomes.groups.count > 1:
             raise ValueError("Wasserstein cannot be nested: its distances are between whole scenarios")
         return self.distances < np.inf, xp.where(self.distances < np.inf, self.distances, 0)
@@ -75,9 +75,8 @@ class Wasserstein(Measure):
         is_open, lengths = self._routes(outcomes)
 
         def line(targets: Array, costs: Array, lengths: Array, outcomes: Outcomes) -> Array:
-            moved = xp.stack(
-                [xp.take(costs, targets), xp.take_along_axis(lengths, targets[:, None], 1)[:, 0]]
-            )
+            travelled = xp.take_along_axis(lengths, targets[:, None], 1)[:, 0]
+            moved = xp.stack([xp.take(costs, targets), travelled])
             return outcomes.mean(xp.where(outcomes.probabilities > 0, moved, 0))[:, 0]
 
         frozen, radius = stop_gradient(((costs, lengths, outcomes), self.radius))
