@@ -13,14 +13,7 @@ import numpy as np
 from jaxph._aggregation.fields import Round, for_all_scenarios, violations_of
 from jaxph._aggregation.kinks import are_kinks_convex
 from jaxph._aggregation.relaxation import for_averaging, merged
-from jaxph._aggregation.rounds import (
-    Assessed,
-    Bands,
-    Relaxed,
-    Splits,
-    count_entries,
-    expected_groups,
-)
+from jaxph._aggregation.rounds import Assessed, Bands, Relaxed, Splits, count_entries, expected_groups
 from jaxph._aggregation.rows import TIGHT, Decisions, residual_sizes
 from jaxph._base.aliases import AnyArray
 from jaxph._form.form import Places

@@ -63,12 +63,10 @@ def for_all_scenarios(
     trial, outcomes = Assessed.of(problem, policy), Outcomes.of(problem.probabilities)
     found = evaluated(last.posed, last.outcome.point, dtype)
     few = fields_of(last.posed, found) | judge(last.posed, last.outcome, found, tol, dtype)[0]
-    if len(last.groups) < len(problem.probabilities):  # a sample gives no bound, and no weights
-        last = last._replace(
-            groups=np.zeros(len(problem.probabilities), int), shares=0 * outcomes.probabilities
-        )
-        few["bound"] = -np.inf
     groups, shares = last.groups, last.shares
+    if len(groups) < len(problem.probabilities):  # a sample gives no bound, and no weights
+        groups, shares = np.zeros(len(problem.probabilities), int), 0 * outcomes.probabilities
+        few["bound"] = -np.inf
 
     def shared_out(part: AnyArray) -> AnyArray:
         return part[groups] * shares.reshape(-1, *[1] * (part.ndim - 1)) if np.ndim(part) else part

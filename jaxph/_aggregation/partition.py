@@ -14,8 +14,7 @@ def split(groups: np.ndarray, *keys: np.ndarray) -> np.ndarray:
     for key in keys:
         if (low := key.min()) < (high := key.max()):
             numbers = key - low if high - low < len(key) else np.unique(key, return_inverse=True)[1]
-            groups = groups * (int(numbers.max()) + 1) + numbers
-            groups = distinct(groups)[1]
+            groups = distinct(groups * (int(numbers.max()) + 1) + numbers)[1]
     return groups
 
 

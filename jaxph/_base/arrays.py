@@ -143,15 +143,10 @@ def segment_sum(values: Any, index: np.ndarray, count: int) -> Any:
         return _scatter_add(jnp.zeros((count, *values.shape[1:]), values.dtype), index, values)
     if type(values) is Batch:
         return _by_member(segment_sum, values, index, count)
-    if math.prod(values.shape[1:]) == 1:
-        return (
-            np.bincount(index, values.ravel(), count)
-            .astype(float, copy=False)
-            .reshape(count, *values.shape[1:])
-        )
-    return (summation(index, count) @ values.reshape(len(values), math.prod(values.shape[1:]))).reshape(
-        count, *values.shape[1:]
-    )
+    width, shape = math.prod(values.shape[1:]), (count, *values.shape[1:])
+    if width == 1:
+        return np.bincount(index, values.ravel(), count).astype(float, copy=False).reshape(shape)
+    return (summation(index, count) @ values.reshape(len(values), width)).reshape(shape)
 
 
 def summation(index: np.ndarray, count: int) -> Any:
@@ -171,10 +166,8 @@ def segment_max(values: Any, index: np.ndarray, count: int) -> Any:
 
 
 def _by_member(reduce: Callable[..., Any], values: Batch, index: np.ndarray, count: int) -> Batch:
-    members = values.members
-    return Batch(
-        reduce(values.flat, repeated(index, count, members), members * count).reshape(members, count)
-    )
+    found = reduce(values.flat, repeated(index, count, values.members), values.members * count)
+    return Batch(found.reshape(values.members, count))
 
 
 def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -197,8 +190,7 @@ def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.flatnonzero(seen), (np.cumsum(seen) - 1)[keys]
     bits = len(keys).bit_length()
     if not len(keys) or top >> (62 - bits):
-        found, places = np.unique(keys, return_inverse=True)
-        return found, places
+        return np.unique(keys, return_inverse=True)
     # With its place in its last bits, each key can be sorted by value, which is twice as fast as by index.
     packed = np.sort((keys.astype(np.int64, copy=False) << bits) | np.arange(len(keys)))
     ordered, places = packed >> bits, np.empty(len(keys), np.int64)

@@ -90,6 +90,15 @@ def _with_tangent_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _with_tangent(*primals), tangents[1]
 
 
+def nan_where(undefined: Array, change: Array) -> Array:
+    """A tangent, with NaN where it is `undefined` and not zero. Its transpose does so to a cotangent."""
+
+    def guard(_: Any, change: Array) -> Array:
+        return jnp.where(undefined & (change != 0), jnp.nan, change)
+
+    return lax.custom_linear_solve(lambda same: same, change, guard, guard)
+
+
 @jax.custom_jvp
 def sum_together(arrays: tuple[Array, ...]) -> tuple[Array, ...]:
     """Each array's sum along its last axis, in one pass that stores none of the terms."""

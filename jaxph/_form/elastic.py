@@ -15,10 +15,8 @@ def without_rows(form: Form, rows: np.ndarray) -> Form:
     kept = np.ones(len(kinds), bool)
     kept[rows] = kept[0] = False
     kept = kept[form.pattern.rows]
-    pattern, values = (
-        Pattern(form.pattern.rows[kept], form.pattern.columns[kept], form.pattern.shape),
-        form.values[kept],
-    )
+    pattern = Pattern(form.pattern.rows[kept], form.pattern.columns[kept], form.pattern.shape)
+    values = form.values[kept]
     return form._replace(
         pattern=pattern, values=values, known_values=values, kinds=kinds, offset=offset, terms=terms
     )
@@ -37,10 +35,8 @@ def elastic(form: Form, rows: np.ndarray, units: np.ndarray) -> Form:
     mirrored = np.flatnonzero(mirror[pattern.rows])
     with_t = np.concatenate([[0], rows, mirror[equalities]])
     values = np.concatenate([form.values, -form.values[mirrored], [1.0], -units, -units[is_equality]])
-    kinds, offset = (
-        np.concatenate([vector, sign * vector[equalities]])
-        for vector, sign in ((form.kinds, 1), (form.offset, -1))
-    )
+    kinds = np.concatenate([form.kinds, form.kinds[equalities]])
+    offset = np.concatenate([form.offset, -form.offset[equalities]])
     kinds[with_t[1:]], offset[0] = Kind.LESS, 1.0
     copies = form.rows.take(equalities)
     lower, upper = np.append(form.lower, 0.0), np.append(form.upper, np.inf)

@@ -21,17 +21,13 @@ _WORTH_A_ROUND, _WORTHWHILE = 0.01, 0.05  # shares of the rows that must go, in 
 _ROUNDING = 1e-14  # of a sum, as a share of its terms
 _STEEPEST = 1e3  # the ratio of two coefficients, up to which one variable may stand for the other
 
-#: Mends the columns' values and the rows' multipliers in place. The latter may be `None`.
-Undo = Callable[[np.ndarray, Any], None]
+#: Mends the columns' values and the rows' multipliers in place.
+Undo = Callable[[np.ndarray, np.ndarray], None]
 
 
 class Presolved(NamedTuple):
     form: Form
-    steps: list[Undo]
-
-    def postsolve(self, values: np.ndarray, prices: Any) -> None:
-        for undo in reversed(self.steps):
-            undo(values, prices)
+    steps: list[Undo]  # the way back takes the last one first
 
 
 class _InfeasibleError(Exception):
@@ -114,9 +110,8 @@ class _Program:
         chosen, signs = np.concatenate(sources), np.repeat([1.0, -1.0], list(map(len, sources)))
         reduced_costs, rows, slopes = self._reduced_costs(columns[chosen]), rows[chosen], slopes[chosen]
 
-        def undo(values: np.ndarray, prices: Any) -> None:
-            if prices is not None:
-                np.add.at(prices, rows, -signs * np.maximum(signs * reduced_costs(prices), 0.0) / slopes)
+        def undo(values: np.ndarray, prices: np.ndarray) -> None:
+            np.add.at(prices, rows, -signs * np.maximum(signs * reduced_costs(prices), 0.0) / slopes)
 
         return undo
 
@@ -126,10 +121,8 @@ class _Program:
         if len(rows):
             slopes, equal = self.matrix.data[at], self.equal[rows]
             ends = -self.offset[rows] / slopes
-            low, high = (
-                np.where(equal | (slopes < 0), ends, -np.inf),
-                np.where(equal | (slopes > 0), ends, np.inf),
-            )
+            low = np.where(equal | (slopes < 0), ends, -np.inf)
+            high = np.where(equal | (slopes > 0), ends, np.inf)
             self.steps.append(self._tighten(rows, self.matrix.indices[at], slopes, low, high))
             self._close(rows)
 
@@ -165,11 +158,10 @@ class _Program:
             raise _InfeasibleError
         reduced_costs = self._reduced_costs(columns)
 
-        def undo(values: np.ndarray, prices: Any) -> None:
-            if prices is not None:
-                needed = np.zeros(len(rows))
-                np.maximum.at(needed, owners, -reduced_costs(prices) / slopes)
-                prices[rows] = sign * needed
+        def undo(values: np.ndarray, prices: np.ndarray) -> None:
+            needed = np.zeros(len(rows))
+            np.maximum.at(needed, owners, -reduced_costs(prices) / slopes)
+            prices[rows] = sign * needed
 
         self.steps.append(undo)
         self._close(rows)
@@ -180,24 +172,19 @@ class _Program:
         if not len(rows):
             return
         matrix, size = self.matrix, self.matrix.shape[1]
-        gone, kept, pivots, others = (
-            matrix.indices[late],
-            matrix.indices[early],
-            matrix.data[late],
-            matrix.data[early],
-        )
+        gone, kept = matrix.indices[late], matrix.indices[early]
+        pivots, others = matrix.data[late], matrix.data[early]
         factors, shifts = -others / pivots, -self.offset[rows] / pivots
         ends = (self.lower[gone], self.upper[gone])
         low, high = np.sort([(end - shifts) / factors for end in ends], axis=0)
         reprice, reduced_costs = self._tighten(rows, kept, others, low, high), self._reduced_costs(gone)
 
-        def undo(values: np.ndarray, prices: Any) -> None:
+        def undo(values: np.ndarray, prices: np.ndarray) -> None:
             found, noise = factors * values[kept] + shifts, abs(factors * values[kept]) + abs(shifts)
             for end in ends:
                 found = np.where(abs(found - end) <= _ROUNDING / 8 * noise, end, found)
             values[gone] = found
-            if prices is not None:
-                prices[rows] = -reduced_costs(prices) / pivots
+            prices[rows] = -reduced_costs(prices) / pivots
             reprice(values, prices)
 
         self.steps.append(undo)
@@ -218,9 +205,8 @@ class _Program:
         a, b = (places.level[matrix.indices[first + k]] for k in (0, 1))
         late, early = first + (b >= a), first + (b < a)
         ratios = abs(matrix.data[late] / matrix.data[early])
-        usable = (np.maximum(a, b) == self._form.rows.level[rows]) & (
-            abs(np.log(ratios)) <= np.log(_STEEPEST)
-        )
+        usable = np.maximum(a, b) == self._form.rows.level[rows]
+        usable &= abs(np.log(ratios)) <= np.log(_STEEPEST)
         rows, late, early = rows[usable], late[usable], early[usable]
         gone, kept = matrix.indices[late], matrix.indices[early]
         ranks = scattered(self._form.rows.slot[rows]) + 1
@@ -236,10 +222,8 @@ class _Program:
         leading = np.ones(matrix.shape[0])
         leading[rows] = matrix.data[matrix.indptr[rows]]
         leading = np.where(self.equal, leading, abs(leading))
-        unit = sparse.csr_array(
-            (matrix.data / np.repeat(leading, np.diff(matrix.indptr)), matrix.indices, matrix.indptr),
-            matrix.shape,
-        )
+        entries = matrix.data / np.repeat(leading, np.diff(matrix.indptr))
+        unit = sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
         marks = rng.uniform(1, 2, matrix.shape[1])
         keys, offsets = (unit @ marks + self.equal)[rows], (self.offset / leading)[rows]
         order = np.argsort(keys)
@@ -247,9 +231,8 @@ class _Program:
         order = order[np.append(same, False) | np.append(False, same)]
         order = order[np.lexsort((-offsets[order], keys[order]))]
         before, after = rows[order[:-1]], rows[order[1:]]
-        alike = (np.diff((unit[before] != unit[after]).tocsr().indptr) == 0) & (
-            self.equal[before] == self.equal[after]
-        )
+        alike = np.diff((unit[before] != unit[after]).tocsr().indptr) == 0
+        alike &= self.equal[before] == self.equal[after]
         step = np.diff(offsets[order])
         alike &= np.where(self.equal[after], step == 0, step <= 0)
         if alike.any():

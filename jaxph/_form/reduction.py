@@ -50,18 +50,14 @@ def reduced(form: Form) -> Reduced:
     if (base := np.where(fixed, form.known_lower, 0.0)).any():
         at = np.flatnonzero(used & fixed[pattern.columns])
         products = form.values[at] * base[pattern.columns[at]]
-        offset, terms = (
-            total + segment_sum(part, pattern.rows[at], len(total))
-            for total, part in ((offset, products), (terms, abs(products)))
-        )
+        offset = offset + segment_sum(products, pattern.rows[at], len(offset))
+        terms = terms + segment_sum(abs(products), pattern.rows[at], len(terms))
     used &= ~fixed[pattern.columns]
     filled, free = put(np.zeros(len(vacuous), bool), pattern.rows[used], True), ~fixed
     for layer in form.layers:
         free[layer.columns] = False
-    columns, kinds = (
-        np.flatnonzero(live_columns & free),
-        [form.kinds == kind for kind in (Kind.EQUAL, Kind.LESS)],
-    )
+    columns = np.flatnonzero(live_columns & free)
+    kinds = [form.kinds == kind for kind in (Kind.EQUAL, Kind.LESS)]
     return Reduced(
         np.flatnonzero(used),
         columns[order_by_bounds(form.known_lower[columns], form.known_upper[columns])],
@@ -79,13 +75,9 @@ def presolved(form: Form) -> Presolved | None:
     numbers = (form.values, form.offset, form.terms, form.lower, form.upper, form.start)
     if form.layers or in_jax(*numbers) or len(form.values) < _MANY_ENTRIES:
         return None
-    sound = (
-        np.isfinite(form.values).all() and np.all(form.offset < np.inf) and np.all(form.lower <= form.upper)
-    )
-    counts = np.bincount(form.pattern.rows, minlength=len(form.kinds))
-    counts -= np.bincount(
-        form.pattern.rows[(form.lower == form.upper)[form.pattern.columns]], minlength=len(counts)
-    )
+    sound = np.isfinite(form.values).all() & np.all(form.offset < np.inf) & np.all(form.lower <= form.upper)
+    is_open = (form.lower != form.upper)[form.pattern.columns]
+    counts = np.bincount(form.pattern.rows[is_open], minlength=len(form.kinds))
     short = np.where(form.kinds == Kind.EQUAL, counts <= 2, counts <= 1) & (counts > 0)
     sound &= short.mean() >= _SHORT_ROWS
     return presolve(form, _reachable(form, form.values != 0)[0]) if sound else None
@@ -111,15 +103,9 @@ def _reachable(form: Form, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged_layers(form: Form, live: np.ndarray) -> list[tuple[Atom, np.ndarray, np.ndarray]]:
     """The atoms in use, with one layer for all that are alike and equally deep."""
-    groups: dict[tuple[int, Atom], list[tuple[np.ndarray, np.ndarray]]] = {}
+    groups: dict[tuple[int, Atom], list[np.ndarray]] = {}
     for atom, depth, columns, arguments in sorted(form.layers, key=lambda layer: layer.depth):
         if (kept := live[columns]).any():
-            groups.setdefault((depth, atom), []).append((columns[kept], arguments[:, kept]))
-    return [
-        (
-            atom,
-            np.concatenate([part[0] for part in parts]),
-            np.concatenate([part[1] for part in parts], axis=-1),
-        )
-        for (_, atom), parts in groups.items()
-    ]
+            groups.setdefault((depth, atom), []).append(np.vstack([columns[kept], arguments[:, kept]]))
+    tables = ((atom, np.hstack(parts)) for (_, atom), parts in groups.items())
+    return [(atom, table[0], table[1:]) for atom, table in tables]

@@ -33,16 +33,9 @@ def equilibrate(problem: Standard) -> Scales:
     pattern, bounds = problem.jacobian.pattern, problem.bounds
     (count, size), offset = pattern.shape, stop_gradient(problem.numbers.offset)
     gradient, jacobian = stop_gradient(problem.coefficients())
-    matrix, cost, side, ends = (
-        _logarithms(part, weight)
-        for part, weight in (
-            (jacobian, 1.0),
-            (gradient, _BORDER),
-            (offset[:count], _BORDER),
-            (offset[count:] * stop_gradient(problem.numbers.signs), _BORDER / (1 + _BORDER)),
-        )
-    )
-    numbers = _Bordered(matrix, cost, side, ends._replace(values=-ends.values))
+    matrix, cost = _logarithms(jacobian, 1.0), _logarithms(gradient, _BORDER)
+    ends = _logarithms(offset[count:] * stop_gradient(problem.numbers.signs), _BORDER / (1 + _BORDER))
+    numbers = [matrix, cost, _logarithms(offset[:count], _BORDER), ends._replace(values=-ends.values)]
     fit = _balance(problem, numbers, _Exponents(np.zeros(count), np.zeros(size), 0.0, 0.0))
     misfits = _misfits(problem, numbers, fit)
     outlying = _outlying(numbers, misfits)
@@ -53,12 +46,10 @@ def equilibrate(problem: Standard) -> Scales:
         usual = take(segment_sum(fit.rows, slots, len(counts)), slots) / counts[slots]
         fit = fit._replace(rows=xp.where(misled, usual, fit.rows))
         outlying = _outlying(numbers, _misfits(problem, numbers, fit))
-        numbers = _Bordered(
-            *(
-                part._replace(weights=part.weights * xp.where(flags, 1e-3, 1.0))
-                for part, flags in zip(numbers, outlying, strict=True)
-            )
-        )
+        numbers = [
+            part._replace(weights=part.weights * xp.where(flags, 1e-3, 1.0))
+            for part, flags in zip(numbers, outlying, strict=True)
+        ]
         fit = _balance(problem, numbers, fit)
         misfits = _misfits(problem, numbers, fit)
     by_column = fit.columns - fit.sides
@@ -79,11 +70,8 @@ class _Logarithms(NamedTuple):
     weights: Any  # zero for a number that is zero or infinite
 
 
-class _Bordered(NamedTuple):
-    matrix: _Logarithms
-    cost: _Logarithms
-    sides: _Logarithms
-    bounds: _Logarithms
+#: Those of the matrix, the cost, the right-hand sides and the bounds.
+_Bordered = list[_Logarithms]
 
 
 class _Exponents(NamedTuple):
@@ -103,12 +91,12 @@ def _logarithms(numbers: Any, weight: float) -> _Logarithms:
 
 def _misfits(problem: Standard, numbers: _Bordered, fit: _Exponents) -> list[Any]:
     """The logarithms of the scaled numbers."""
-    pattern = problem.jacobian.pattern
+    pattern, (matrix, cost, sides, bounds) = problem.jacobian.pattern, numbers
     return [
-        numbers.matrix.values + take(fit.rows, pattern.rows) + take(fit.columns, pattern.columns),
-        numbers.cost.values + fit.columns + fit.objective,
-        numbers.sides.values + fit.rows + fit.sides,
-        numbers.bounds.values + problem.bounds.gather(fit.columns - fit.sides),
+        matrix.values + take(fit.rows, pattern.rows) + take(fit.columns, pattern.columns),
+        cost.values + fit.columns + fit.objective,
+        sides.values + fit.rows + fit.sides,
+        bounds.values + problem.bounds.gather(fit.columns - fit.sides),
     ]
 
 
@@ -120,10 +108,8 @@ def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Expon
     """Alternate between the best factors for the rows and for the columns."""
     pattern, (matrix, cost, sides, bounds) = problem.jacobian.pattern, numbers
     ones = [np.ones(size) for size in pattern.shape]
-    bound_mass, bound_total = (
-        problem.bounds.scatter(np.zeros(pattern.shape[1]), part)
-        for part in (bounds.weights, bounds.weights * bounds.values)
-    )
+    bound_mass = problem.bounds.scatter(np.zeros(pattern.shape[1]), bounds.weights)
+    bound_total = problem.bounds.scatter(np.zeros(pattern.shape[1]), bounds.weights * bounds.values)
     weighted, of_cost, of_sides = (part.weights * part.values for part in (matrix, cost, sides))
     row_mass = pattern.times(matrix.weights, ones[1]) + sides.weights + 1e-30
     column_mass = pattern.times(matrix.weights, ones[0], True) + cost.weights + bound_mass + 1e-30
@@ -133,9 +119,8 @@ def _balance(problem: Standard, numbers: _Bordered, start: _Exponents) -> _Expon
     cost_total, side_total = xp.sum(of_cost), xp.sum(of_sides) - xp.sum(bound_total)
 
     def once(old: _Exponents, _: Any) -> tuple[_Exponents, Any]:
-        rows = (
-            -(row_total + pattern.times(matrix.weights, old.columns) + sides.weights * old.sides) / row_mass
-        )
+        pulls = row_total + pattern.times(matrix.weights, old.columns) + sides.weights * old.sides
+        rows = -pulls / row_mass
         objective = -(cost_total + xp.dot(cost.weights, old.columns)) / cost_mass
         pulls = pattern.times(matrix.weights, rows, True) + column_total + cost.weights * objective
         columns = (bound_mass * old.sides - pulls) / column_mass

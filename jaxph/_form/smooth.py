@@ -66,9 +66,8 @@ class Chain:
             rows = np.concatenate([product.rows for product in products])
             order = np.argsort(rows, kind="stable")
             self._counts = np.concatenate([self._counts, np.bincount(rows, minlength=count)])
-            self._columns = np.concatenate(
-                [self._columns, np.concatenate([product.columns for product in products])[order]]
-            )
+            columns = np.concatenate([product.columns for product in products])
+            self._columns = np.concatenate([self._columns, columns[order]])
             self._products.append(products)
             self._orders.append(order)
             self._pairs.append([self._pairs_of(products[p], products[q], count) for p, q in atom.pairs])
@@ -92,9 +91,8 @@ class Chain:
 
     def _pairs_of(self, a: _Product, b: _Product, count: int) -> _Pairs:
         counts = np.bincount(b.rows, minlength=count)
-        lengths = (
-            np.arange(len(a.rows)) - (np.cumsum(counts) - counts)[a.rows] + 1 if a is b else counts[a.rows]
-        )
+        starts = np.cumsum(counts) - counts
+        lengths = np.arange(len(a.rows)) - starts[a.rows] + 1 if a is b else counts[a.rows]
         second, first = self._ranges(counts, a.rows, lengths)
         return _Pairs(a.rows[first], first, second, np.where((first == second) & (a is b), 0.5, 1.0))
 
@@ -144,10 +142,6 @@ class Chain:
             ]
             jacobian = xp.concatenate([jacobian, take(xp.concatenate(outer), self._orders[k])])
             for (p, q), pairs, bend in zip(self._atoms[k].pairs, self._pairs[k], bends, strict=True):
-                hessian.append(
-                    take(totals[k] * bend, pairs.atoms)
-                    * pairs.weights
-                    * take(inner[p], pairs.first)
-                    * take(inner[q], pairs.second)
-                )
+                weights = take(totals[k] * bend, pairs.atoms) * pairs.weights
+                hessian.append(weights * take(inner[p], pairs.first) * take(inner[q], pairs.second))
         return jacobian, xp.concatenate(hessian)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import Pattern, counting_order, in_jax, put, segment_sum, take, xp
 from jaxph._form.atoms import SQUARE, Expansion
 from jaxph._form.bounds import Bounds, Entries, Jacobian
@@ -76,25 +77,16 @@ class Standard:
         """Sort the form's `entries` into the cost, the affine rows, the atoms' coefficients and arguments."""
         form, size = self.form, len(self.columns)
         order = np.concatenate([self.columns, *(columns for _, columns, _ in self.layers)])
-        groups = [
-            np.zeros(1, np.int64),
-            self.rows,
-            *(rows for _, _, arguments in self.layers for rows in arguments),
-        ]
-        column_number, row_number = (
-            np.zeros(len(form.columns.slot), np.int32),
-            np.zeros(len(form.kinds), np.int32),
-        )
-        column_number[order], row_number[np.concatenate(groups)] = (
-            np.arange(len(order)),
-            np.arange(sum(map(len, groups))),
-        )
+        of_arguments = [rows for _, _, arguments in self.layers for rows in arguments]
+        row_order = np.concatenate([[0], self.rows, *of_arguments])
+        column_number = put(np.zeros(len(form.columns.slot), np.int32), order, np.arange(len(order)))
+        row_number = put(np.zeros(len(form.kinds), np.int32), row_order, np.arange(len(row_order)))
         rows, columns = row_number[form.pattern.rows[entries]], column_number[form.pattern.columns[entries]]
         values, count = form.values[entries], len(self.rows)
-        open_ended = offset[self.rows] == -np.inf
         own_offset = offset[self.rows]
+        open_ended = own_offset == -np.inf
         if in_jax(open_ended):  # such a row becomes `-1 <= 0`
-            flags = xp.concatenate([np.zeros(1, bool), open_ended, np.zeros(sum(map(len, groups[2:])), bool)])
+            flags = xp.pad(open_ended, (1, len(row_order) - 1 - count))
             values, own_offset = xp.where(flags[rows], 0.0, values), xp.where(open_ended, -1.0, own_offset)
         signs, bound_offset = self._bound_numbers()
         in_cost, straight = (rows == 0) & (columns < size), (rows > 0) & (rows <= count) & (columns < size)
@@ -128,9 +120,7 @@ class Standard:
         )
         self.terms = xp.concatenate([xp.where(open_ended, 1.0, terms[self.rows]), abs(bound_offset)])
         self.objective_terms = terms[0]
-        self.argument_terms = [
-            [terms[numbers] for numbers in row_numbers] for _, _, row_numbers in self.layers
-        ]
+        self.argument_terms = [[terms[rows] for rows in by_argument] for _, _, by_argument in self.layers]
         self.start = form.start[self.columns]
         self._chain = Chain(size, [atom for atom, _, _ in self.layers], self._arguments, most)
         self._through = self._chain.product(self._curved)
@@ -167,13 +157,10 @@ class Standard:
         """From the atoms' coefficients, which are NaN where they are traced."""
         size, atoms = len(self.columns), [atom for atom, _, _ in self.layers]
         nested = any(np.any(pattern.columns >= size) for layer in self._arguments for pattern in layer)
-        curvatures = np.repeat(
-            [atom.curvature for atom in atoms], [len(columns) for _, columns, _ in self.layers]
-        )
+        counts = [len(columns) for _, columns, _ in self.layers]
+        curvatures = np.repeat([atom.curvature for atom in atoms], counts)[self._curved.columns - size]
         #: Whether each atom is convex or concave in affine arguments, and has the sign that suits it.
-        self.is_plainly_convex = not nested and bool(
-            np.all(curved * curvatures[self._curved.columns - size] > 0)
-        )
+        self.is_plainly_convex = not nested and bool(np.all(curved * curvatures > 0))
         self.has_affine_rows = not self.is_curved.any()
         #: Whether it is a linear program, or a convex quadratic one.
         self.is_quadratic = (
@@ -254,10 +241,8 @@ class Standard:
         """The variables' lower and upper bounds."""
         bounds, numbers, size = self.bounds, self.numbers, len(self.columns)
         below, above = bounds.by_side(xp.where(numbers.signs == 0, -np.inf, numbers.offset[len(self.rows) :]))
-        return (
-            put(np.full(size, -np.inf), bounds.below, below),
-            put(np.full(size, np.inf), bounds.above, -above),
-        )
+        lower = put(np.full(size, -np.inf), bounds.below, below)
+        return lower, put(np.full(size, np.inf), bounds.above, -above)
 
     @property
     def steep(self) -> Any:
@@ -265,9 +250,8 @@ class Standard:
         slopes = np.zeros(len(self.columns))
         for (atom, columns, _), (first, *_) in zip(self.layers, self._maps, strict=True):
             if atom.steep:
-                slopes = (
-                    slopes + first.pattern.times(first.values, np.ones(len(columns)), True)[: len(slopes)]
-                )
+                totals = first.pattern.times(first.values, np.ones(len(columns)), True)
+                slopes = slopes + totals[: len(slopes)]
         return xp.sign(slopes)
 
     @functools.cached_property
@@ -276,23 +260,15 @@ class Standard:
         pairs = [np.zeros((2, 0), np.int64)]
         for (atom, columns, _), patterns in zip(self.layers, self._arguments, strict=True):
             if atom.perspective:
-                pairs.append(
-                    np.stack(
-                        [
-                            put(np.zeros(len(columns), np.int64), pattern.rows, pattern.columns)
-                            for pattern in patterns
-                        ]
-                    )
-                )
+                variables = [put(np.zeros(len(columns), np.int64), own.rows, own.columns) for own in patterns]
+                pairs.append(np.stack(variables))
         return tuple(np.concatenate(pairs, axis=1))
 
     @functools.cached_property
     def cones(self) -> np.ndarray:
         """The rows that read the numerator `u` of a perspective `t * f(u / t)`."""
         pattern, numerators = self.jacobian.pattern, self.perspectives[0]
-        return (
-            np.unique(pattern.rows[np.isin(pattern.columns, numerators)]) if len(numerators) else numerators
-        )
+        return np.unique(pattern.rows[np.isin(pattern.columns, numerators) if len(numerators) else []])
 
     def curve(self, hessian: Any, dx: Any) -> Any:
         """The product of a Hessian from `linearise` with a vector."""
@@ -308,32 +284,17 @@ class Standard:
         numbers, size = self.numbers, len(self.columns)
         wide = xp.concatenate([columns, np.ones(self._curved.shape[1] - size)])
         factors = xp.concatenate([xp.stack([objective]), rows[: len(self.rows)]])
-        arguments = [
-            [
-                (values * wide[pattern.columns], offset)
-                for pattern, (values, offset) in zip(*layer, strict=True)
-            ]
-            for layer in zip(self._arguments, numbers.arguments, strict=True)
-        ]
-        linear = numbers.linear * take(rows, self.affine.rows) * take(columns, self.affine.columns)
-        curved = numbers.curved * factors[self._curved.rows]
-        changed = self.with_numbers(
-            Numbers(
-                numbers.cost * columns * objective,
-                numbers.constant * objective,
-                linear,
-                numbers.signs,
-                numbers.offset * rows,
-                curved,
-                arguments,
-            )
+        scaled = numbers._replace(
+            cost=numbers.cost * columns * objective,
+            constant=numbers.constant * objective,
+            linear=numbers.linear * take(rows, self.affine.rows) * take(columns, self.affine.columns),
+            offset=numbers.offset * rows,
+            curved=numbers.curved * factors[self._curved.rows],
+            arguments=[[(m.values * wide[m.pattern.columns], m.offset) for m in maps] for maps in self._maps],
         )
+        terms = self.terms * rows, self.objective_terms * objective, self.argument_terms
+        changed = self.with_data((scaled, *terms, self.start / columns))
         changed._absolute = {}
-        changed.terms, changed.objective_terms, changed.start = (
-            self.terms * rows,
-            self.objective_terms * objective,
-            self.start / columns,
-        )
         return changed
 
     def shifted(self, origin: np.ndarray) -> Standard:
@@ -380,9 +341,11 @@ class Standard:
         curved = self._curved.times(values, z)
         return objective + curved[0], rows + curved[1:]
 
-    def _with_through(self, linear: Any, through: Any) -> Any:
-        """The rows' entries, from those of the affine part and those that come through the atoms."""
-        return linear if self.has_affine_rows else xp.concatenate([linear, through[self._of_objective :]])
+    def _slopes(self, cost: AnyArray, linear: AnyArray, through: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The gradient and the rows' entries, from their affine parts and what comes `through` the atoms."""
+        split = self._of_objective
+        gradient = cost + segment_sum(through[:split], self._through.columns[:split], len(cost))
+        return gradient, linear if self.has_affine_rows else xp.concatenate([linear, through[split:]])
 
     def evaluate(self, x: Any) -> tuple[Any, Any]:
         """`f(x)` and `g(x)`."""
@@ -407,29 +370,21 @@ class Standard:
 
     def linearise(self, x: Any, multipliers: Any) -> Linearisation:
         numbers, (objective, rows, expansions) = self.numbers, self._values(x)
-        if self.is_linear:
-            return Linearisation(
-                objective, rows, numbers.cost, Entries(numbers.linear, numbers.signs), np.zeros(0)
-            )
-        inner, hessian = self._chain.derivatives(
-            self._pull_back(multipliers, expansions)[1], self._maps, expansions
-        )
-        through, split = self._through(numbers.curved, inner), self._of_objective
-        gradient = numbers.cost + segment_sum(through[:split], self._through.columns[:split], len(x))
-        jacobian = Entries(self._with_through(numbers.linear, through), numbers.signs)
-        return Linearisation(objective, rows, gradient, jacobian, hessian, expansions)
+        gradient, entries, hessian = numbers.cost, numbers.linear, np.zeros(0)
+        if not self.is_linear:
+            totals = self._pull_back(multipliers, expansions)[1]
+            inner, hessian = self._chain.derivatives(totals, self._maps, expansions)
+            gradient, entries = self._slopes(gradient, entries, self._through(numbers.curved, inner))
+        jacobian = Entries(entries, numbers.signs)
+        return Linearisation(objective, rows, gradient, jacobian, hessian, expansions or ())
 
     def coefficients(self) -> tuple[Any, Any]:
         """The sizes of the gradient's and the Jacobian's entries, if all slopes of the atoms were 1."""
         numbers = self.numbers
         if self.is_linear:
             return abs(numbers.cost), abs(numbers.linear)
-        inner = self._chain.unit_jacobian(self._maps)
-        through, split = self._through(abs(numbers.curved), inner), self._of_objective
-        gradient = abs(numbers.cost) + segment_sum(
-            through[:split], self._through.columns[:split], len(numbers.cost)
-        )
-        return gradient, self._with_through(abs(numbers.linear), through)
+        through = self._through(abs(numbers.curved), self._chain.unit_jacobian(self._maps))
+        return self._slopes(abs(numbers.cost), abs(numbers.linear), through)
 
     def absolute(self, values: Any) -> Any:
         """`abs(values)`, which is kept for the costs and the affine entries."""
@@ -471,8 +426,8 @@ class Standard:
         idle = xp.clip(form.start, form.lower, form.upper) if self._idle.any() else 0.0
         values = put(xp.where(self._idle, idle, base), self.columns, x)
         prices = None if multipliers is None else self._prices(x, multipliers)
-        if self.presolved:
-            self.presolved.postsolve(values, prices)
+        for undo in reversed(self.presolved.steps if self.presolved else []):
+            undo(values, np.zeros(len(form.kinds)) if prices is None else prices)
         return values, prices
 
     def _prices(self, x: Any, multipliers: Any) -> Any:

@@ -107,9 +107,8 @@ def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> 
 def _straightened(problem: Standard, system: System, at: Linearisation, ray: Any, tight: Any) -> Any:
     """The nearest direction along which the `tight` rows are constant, and the Lagrangian is straight."""
     size, stiff = len(ray), at._replace(hessian=at.hessian / _RIDGE)
-    factors = system.factor(
-        stiff, xp.where(tight, _RIDGE, 1 / _RIDGE**3), np.ones(size), np.zeros(len(problem.rows))
-    )
+    diagonal = xp.where(tight, _RIDGE, 1 / _RIDGE**3)
+    factors = system.factor(stiff, diagonal, np.ones(size), np.zeros(len(problem.rows)))
 
     def once(ray: Any) -> Any:
         bent = problem.curve(stiff.hessian, ray) + 0 * ray

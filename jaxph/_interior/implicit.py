@@ -7,6 +7,7 @@ So the point alone says which rows bind. Their Jacobian is the matrix of a Newto
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,13 +16,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxph._base.arrays import while_loop, xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import xp
 from jaxph._base.loops import until_done
-from jaxph._base.numerics import divide
+from jaxph._base.numerics import divide, nan_where
 from jaxph._form.standard import Numbers, Standard
 from jaxph._interior.polish import factors_for
 from jaxph._interior.regularisation import USUAL
 from jaxph._interior.residuals import NEGLIGIBLE, Point, constraint_sizes, residuals
+from jaxph._kkt.krylov import refined
 from jaxph._kkt.system import Factors, System
 
 _REFINEMENTS, _PROJECTIONS, _RESTARTS = 20, 6, 3  # at most
@@ -36,21 +39,11 @@ Solve = Callable[[bool, Array], Array]
 
 
 class _Refinement(NamedTuple):
-    solution: Any
-    residual: Any
-    bias: Any  # the regularisation times the last step
-    change: Any  # of the bias in that step
-    going: Any
-    count: Any
-
-
-class _Projection(NamedTuple):
-    rhs: Any  # less the parts that were found to be outside the matrix's range
-    solution: Any
-    residual: Any
-    bias: Any
-    going: Any
-    count: Any
+    rhs: AnyArray  # less the parts that were found to be outside the matrix's range
+    solution: AnyArray
+    residual: AnyArray
+    bias: AnyArray  # the regularisation times the last step
+    change: AnyArray  # of the bias in that step
 
 
 def _left_out(problem: Standard, point: Point) -> Any:
@@ -130,38 +123,33 @@ def _solved(
     Refinement with regularised factors is the proximal point method. The regularisation times its step tends
     to the part of `rhs` that no solution can meet. What it is slow on is left to a Krylov method.
     """
-    terms = terms + 1e-300
-    ridge = system.regularisation(factors)
+    terms, ridge = terms + 1e-300, system.regularisation(factors)
+    times, approximate = (functools.partial(own, factors) for own in (system.times, system.approximate))
 
-    def refined(rhs: Any) -> _Refinement:
-        def once(old: _Refinement) -> _Refinement:
-            step = system.approximate(factors, old.residual)
-            solution, bias = old.solution + step, ridge * step
-            residual, change = rhs - system.times(factors, solution), _largest((bias - old.bias) / terms)
-            going = (_largest(residual / terms) > _GOAL) & (change > _MET * _largest(bias / terms))
-            going &= (change < old.change / 2) | (old.count < 2)
-            return _Refinement(solution, residual, bias, change, going, old.count + 1)
+    def refine(old: _Refinement, count: AnyArray) -> tuple[_Refinement, AnyArray]:
+        step = approximate(old.residual)
+        solution, bias = old.solution + step, ridge * step
+        residual, change = old.rhs - times(solution), _largest((bias - old.bias) / terms)
+        going = (_largest(residual / terms) > _GOAL) & (change > _MET * _largest(bias / terms))
+        going &= (change < old.change / 2) | (count < 2)
+        return _Refinement(old.rhs, solution, residual, bias, change), ~going
 
-        first = _Refinement(0 * rhs, rhs, rhs, np.float64(np.inf), wanted, np.int64(0))
-        return while_loop(lambda now: now.going & (now.count < _REFINEMENTS), once, first)
-
-    def project(old: _Projection) -> _Projection:
+    def project(old: _Refinement, _: AnyArray) -> tuple[_Refinement, AnyArray]:
         # Rounding in a pivot that is all regularisation spoils the bias's length, but not its direction.
         way = divide(old.bias, abs(ridge))
         rhs = old.rhs - old.bias * divide(xp.dot(way, old.residual), xp.dot(way, old.bias))
-        solution, residual, bias, change, *_ = refined(rhs)
-        stuck = (_largest(residual / terms) > _MET) & (change < _STUCK * _largest(bias / terms))
-        return _Projection(rhs, solution, residual, bias, least_squares & stuck, old.count + 1)
+        new = until_done(refine, _Refinement(rhs, 0 * rhs, rhs, rhs, infinity), _REFINEMENTS, ~wanted).state
+        stuck = (_largest(new.residual / terms) > _MET) & (new.change < _STUCK * _largest(new.bias / terms))
+        return new, ~(least_squares & stuck)
 
-    first = _Projection(rhs, 0 * rhs, rhs, 0 * rhs, wanted, np.int64(0))
-    rhs, solution, residual, *_ = while_loop(
-        lambda now: now.going & (now.count <= _PROJECTIONS), project, first
-    )
+    infinity = np.float64(np.inf)
+    first = _Refinement(rhs, 0 * rhs, rhs, 0 * rhs, infinity)
+    rhs, solution, residual, *_ = until_done(project, first, 1 + _PROJECTIONS, ~wanted).state
 
     def restart(last: tuple[Any, Any], _: Any) -> tuple[tuple[Any, Any], Any]:
         solution, residual = last
-        solution = solution + system.solve(factors, residual, 1e-3 * _MET * terms)
-        residual = rhs - system.times(factors, solution)
+        solution = solution + refined(times, approximate, residual, 1e-3 * _MET * terms)
+        residual = rhs - times(solution)
         return (solution, residual), ~(_largest(residual / terms) > _MET)
 
     needed = wanted & (_largest(residual / terms) > _MET)
@@ -187,13 +175,7 @@ def optimal_value(problem: Standard, value: Array, point: Point, trusted: Array)
             objective, rows = problem.with_numbers(numbers).evaluate(x)
             return objective + jnp.sum(z * rows)
 
-        def guard(_: Any, change: Array) -> Array:
-            return jnp.where(trusted | (change == 0), change, jnp.nan)
+        return optimum(*primals), nan_where(~trusted, jax.jvp(lagrangian, (numbers,), (tangents[1],))[1])
 
-        change = jax.jvp(lagrangian, (numbers,), (tangents[1],))[1]
-        # The identity, in a form whose transpose can be stated: a failed solve gives NaN both ways.
-        return optimum(*primals), lax.custom_linear_solve(lambda same: same, change, guard, guard)
-
-    return optimum(
-        lax.stop_gradient(value), jax.tree.map(jnp.asarray, problem.numbers), point.x, point.z, trusted
-    )
+    numbers = jax.tree.map(jnp.asarray, problem.numbers)
+    return optimum(lax.stop_gradient(value), numbers, point.x, point.z, trusted)

@@ -74,11 +74,9 @@ class Search:
         self._units[standard.rows] = 1 / equilibrate(standard).rows[: len(standard.rows)]
         self._units += form.terms
         first = self._violation(rows)
+        if not (first.is_positive or first.is_solved):
+            raise UndecidedError("the interior-point method could not tell whether the problem is feasible")
         if not first.is_positive:
-            if not first.is_solved:
-                raise UndecidedError(
-                    "the interior-point method could not tell whether the problem is feasible"
-                )
             return rows[:0], np.zeros(0)
         members, found = self._support(rows, first)
         if found.is_linear and found.is_solved and found.binding[members].all():
@@ -144,10 +142,9 @@ class Search:
         )
         least = errors.bound - scales.objective - self._rounding * last.priced_sizes
         inequalities = standard.shape[0] - standard.equalities
+        has_point = not is_infeasible and errors.primal < _MISSED
         return _Violation(
-            np.inf
-            if is_infeasible or not errors.primal < _MISSED
-            else errors.objective / scales.objective - 1,
+            errors.objective / scales.objective - 1 if has_point else np.inf,
             is_infeasible or (least > 0 and errors.dual <= _SOLVED * errors.objective),
             errors.relative() <= _SOLVED and errors.primal <= MET,
             prices,

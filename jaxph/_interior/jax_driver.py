@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxph._base.arrays import in_jax, select, stop_gradient
 from jaxph._base.numerics import with_tangent
-from jaxph._base.struct import all_hold, float_dtype, is_traced
+from jaxph._base.struct import all_hold, float_dtype, is_float, is_traced
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
 from jaxph._interior.implicit import optimal_value, with_derivatives
@@ -59,17 +59,13 @@ class _Known:
         return isinstance(other, _Known) and self._key == other._key
 
     def traced_of(self, arguments: Any) -> list[Any]:
-        return [
-            leaf
-            for leaf, known in zip(jax.tree.leaves(arguments), self._leaves, strict=True)
-            if known is None
-        ]
+        leaves = jax.tree.leaves(arguments)
+        return [leaf for leaf, known in zip(leaves, self._leaves, strict=True) if known is None]
 
     def with_traced(self, traced: Sequence[Any]) -> Any:
         given = iter(traced)
-        return jax.tree.unflatten(
-            self._structure, [next(given) if leaf is None else leaf for leaf in self._leaves]
-        )
+        leaves = [next(given) if leaf is None else leaf for leaf in self._leaves]
+        return jax.tree.unflatten(self._structure, leaves)
 
 
 def solve_compiled(
@@ -107,7 +103,7 @@ def _is_small(problem: TracedProblem) -> bool:
 
 
 def _floats(tree: Any) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+    return [leaf for leaf in jax.tree.leaves(tree) if is_float(leaf)]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -125,26 +121,13 @@ def _require_exact(found: Lowered) -> None:
 def _whole(known: _Known, traced: list[Array]) -> dict[str, Any]:
     make_room()  # this runs only while tracing, so once per compilation
     valid = all_hold(known.with_traced(traced)[0])
-
-    def solve(traced: list[Array], valid: Array) -> dict[str, Any]:
-        problem, start, limits, smoothing = known.with_traced(traced)
-        return _solve(problem, start, limits, smoothing, valid, *known.options)
-
     with jax.default_matmul_precision("highest"):
-        return in_float64(solve, traced, valid)
+        return in_float64(functools.partial(_solve, known), traced, valid)
 
 
-def _solve(
-    problem: TracedProblem,
-    start: Any,
-    limits: Any,
-    smoothing: Any,
-    valid: Array,
-    dtype: np.dtype,
-    smoothed: bool,
-    choosing: bool,
-    longest: float,
-) -> dict[str, Any]:
+def _solve(known: _Known, traced: list[Array], valid: Array) -> dict[str, Any]:
+    problem, start, (tol, most), smoothing = known.with_traced(traced)
+    dtype, smoothed, choosing, longest = known.options
     # The numbers that a user's regret closes over are no weights, so its trace is left whole.
     guarded = functools.partial(
         jax.tree.map, without_derivative_at_zero, is_leaf=lambda node: isinstance(node, Traced)
@@ -163,26 +146,26 @@ def _solve(
         _require_exact(posed.lowered)
     if posed.structure.seconds > longest:
         raise TooLargeError("it would take long")
-    standard, tasks = (
-        posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers)),
-        Tasks(posed, start is not None),
-    )
-    outcome, has_slater_point = tasks.solve(jnp.where(valid, limits[1], 0))
+    standard = posed.standard.with_numbers(jax.tree.map(jnp.asarray, posed.standard.numbers))
+    tasks, data = Tasks(posed), posed.standard.data
+    if standard.is_quadratic and start is None:  # the form's start is not read, and need not be worked out
+        data = (*data[:-1], np.zeros(standard.shape[1]))
+    outcome, has_slater_point = tasks.solve(data, start is not None, jnp.where(valid, most, 0))
     frozen = posed._replace(standard=standard.with_data(stop_gradient(standard.data)))
     found = evaluated(frozen, outcome.point, dtype)
-    verdict, size = stop_gradient(judge(frozen, outcome, found, limits[0], dtype))
+    verdict, size = stop_gradient(judge(frozen, outcome, found, tol, dtype))
     verdict["_evidence"] = evidence_of(frozen, outcome, found)
     cause = jnp.where(valid, verdict["_cause"], jnp.int32(Cause.BAD_INPUT))
     trusted = status_of(cause) == Status.OPTIMAL
-    least = tasks.point_for_derivatives(outcome.scales, outcome.point, trusted & ~has_slater_point)
+    least = tasks.point_for_derivatives(data, outcome.scales, outcome.point, trusted & ~has_slater_point)
     least, is_exact = onto_kinks(frozen.standard, least, posed.lowered.function_slots)
     trusted &= is_exact
-    solve = functools.partial(tasks.solve_newton, outcome.scales, least, trusted, False)
+    solve = tasks.newton_solver(data, outcome.scales, least, trusted, central=False)
     point = exact = with_derivatives(standard, least, trusted, solve)
     if smoothed:
         wanted = trusted & (smoothing > 0)
-        centre = tasks.central_point(outcome.scales, jnp.where(wanted, smoothing * size, jnp.nan))
-        solve = functools.partial(tasks.solve_newton, outcome.scales, centre, wanted, True)
+        centre = tasks.central_point(data, outcome.scales, jnp.where(wanted, smoothing * size, jnp.nan))
+        solve = tasks.newton_solver(data, outcome.scales, centre, wanted, central=True)
         point = select(smoothing > 0, with_derivatives(standard, centre, wanted, solve), exact)
     fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
     # These are at hand from the verdict, so XLA need only work them out again for a derivative.
@@ -192,7 +175,4 @@ def _solve(
         fields[name] = jax.tree.map(with_tangent, value, fields[name])
     fields["value"] = optimal_value(standard, found.value, exact, trusted)
     fields |= verdict | {"_cause": cause}
-    return jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, dtype if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32),
-        fields,
-    )
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else jnp.int32), fields)

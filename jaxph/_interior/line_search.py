@@ -76,6 +76,5 @@ def _arc(problem: Standard, x: AnyArray, move: AnyArray) -> tuple[AnyArray, AnyA
         return 0.0, problem.is_curved
     arc = put(np.zeros(len(x)), u, (move[u] - x[u] / x[t] * move[t]) / x[t] * move[t])
     bounded = problem.bounds.gather(put(np.zeros(len(x), bool), u, True))
-    return arc, problem.is_curved | np.append(
-        put(np.zeros(len(problem.rows), bool), problem.cones, True), bounded
-    )
+    in_cone = put(np.zeros(len(problem.rows), bool), problem.cones, True)
+    return arc, problem.is_curved | np.append(in_cone, bounded)

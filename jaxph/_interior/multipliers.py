@@ -6,11 +6,12 @@ data can then only move so as to make room, and the value's derivative that way 
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, repeat, select, while_loop, xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import possibly, repeat, select, xp
 from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import NEGLIGIBLE, Point, Residuals, constraint_sizes
@@ -22,13 +23,6 @@ _RIDGE = 1e-6  # the regularisation, which the solve's refinement takes out agai
 _HELD = 1e30  # on the diagonal, this holds a multiplier still
 _BALANCED = 1e-8  # the share of the forces on a variable by which new multipliers may differ in their sum
 _CANCELLED = 1e-7  # a multiplier that falls to this share of itself is zero
-
-
-class _Guess(NamedTuple):
-    kept: Any  # the inequalities that keep a multiplier
-    z: Any
-    is_balanced: Any  # whether J'z is what it was
-    count: Any
 
 
 def shows_slater_point(problem: Standard, now: Residuals) -> Any:
@@ -68,8 +62,9 @@ def with_least_multipliers(problem: Standard, system: System, point: Point) -> P
     flat, masses = at._replace(hessian=np.zeros(len(at.hessian))), abs(z) + mean
     forces = pattern.times(at.jacobian.map(abs), masses, True) + mean
 
-    def guess(old: _Guess) -> _Guess:
-        kept, dropped = old.kept, binding & ~old.kept
+    def guess(old: tuple[AnyArray, AnyArray], _: AnyArray) -> tuple[tuple[AnyArray, AnyArray], AnyArray]:
+        """The inequalities that keep a multiplier, and all multipliers. It is done if J'z is what it was."""
+        kept, dropped = old[0], binding & ~old[0]
         diagonal = xp.where(kept, 1 / masses, _HELD * (problem.is_less | ~opposed))
         factors = system.factor(flat, diagonal, _RIDGE * forces, _RIDGE / masses[: len(problem.rows)])
         rhs = xp.concatenate([pattern.times(at.jacobian, dropped * z, True), kept * z / masses])
@@ -83,8 +78,7 @@ def with_least_multipliers(problem: Standard, system: System, point: Point) -> P
         kept = binding & (wanted > _CANCELLED * z)
         found = xp.where(binding, kept * wanted, z + opposed * move[size:])
         missed = pattern.times(at.jacobian, found - z, True)
-        return _Guess(kept, found, xp.all(abs(missed) <= _BALANCED * forces), old.count + 1)
+        return (kept, found), xp.all(abs(missed) <= _BALANCED * forces)
 
-    first = _Guess(binding, z, np.False_, np.int64(0))
-    last = while_loop(lambda now: ~now.is_balanced & (now.count < _GUESSES), guess, first)
-    return select(last.is_balanced, Point(x, last.z, xp.where(binding & ~last.kept, 1.0, s)), point)
+    (kept, found), is_balanced, _ = until_done(guess, (binding, z), _GUESSES)
+    return select(is_balanced, Point(x, found, xp.where(binding & ~kept, 1.0, s)), point)

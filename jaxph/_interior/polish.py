@@ -156,9 +156,8 @@ def _newton(
         rhs = xp.concatenate([xp.where(free, -gradient, 0.0), xp.where(binding, -here.rows[:count], 0.0)])
         allowed = ROUNDING / 4 * (xp.concatenate([terms, problem.row_sizes(abs(x), here.atoms)[1]]) + floors)
         misfit = xp.max(abs(rhs) / allowed, initial=0.0)
-        return _Iterate(
-            x, z, xp.where(abs(gradient) <= ROUNDING * terms, 0.0, -gradient), rhs, allowed, misfit
-        )
+        forces = xp.where(abs(gradient) <= ROUNDING * terms, 0.0, -gradient)
+        return _Iterate(x, z, forces, rhs, allowed, misfit)
 
     def once(old: _Iterate, steps: Any) -> tuple[_Iterate, Any]:
         reduction = 1e-9 if problem.is_quadratic else 1e-4
@@ -169,17 +168,12 @@ def _newton(
         going = (new.misfit > 1) & (new.misfit < old.misfit / 4)
         return select((new.misfit < old.misfit) | (steps == 0), new, old), ~going
 
-    last = until_done(
-        once,
-        iterate(_on_bounds(problem, x0, active, resting), xp.where(binding, z0[:count], 0.0)),
-        _NEWTON_STEPS,
-    ).state
+    first = iterate(_on_bounds(problem, x0, active, resting), xp.where(binding, z0[:count], 0.0))
+    last = until_done(once, first, _NEWTON_STEPS).state
     prices = bounds.gather(last.forces) * problem.numbers.signs * active[count:]
     if possibly(xp.any(pinned := resting > 1)):  # both multipliers keep the part that cancels
-        total, net = (
-            bounds.scatter(np.zeros(size), abs(z0[count:])),
-            bounds.add_forces(np.zeros(size), problem.numbers.signs, z0[count:]),
-        )
+        total = bounds.scatter(np.zeros(size), abs(z0[count:]))
+        net = bounds.add_forces(np.zeros(size), problem.numbers.signs, z0[count:])
         shared = xp.maximum(prices, 0.0) + bounds.gather(total - abs(net)) / 2
         prices = xp.where(bounds.gather(pinned), shared, prices)
     prices = xp.where(abs(prices) <= _CANCELLED * abs(z0[count:]), 0.0, prices)

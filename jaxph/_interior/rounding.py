@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxph._base.arrays import possibly, put, repeat, segment_sum, select, take, while_loop, xp
+from jaxph._base.aliases import AnyArray
+from jaxph._base.arrays import possibly, put, repeat, segment_sum, select, take, xp
 from jaxph._base.loops import until_done
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import Residuals, constraint_sizes
@@ -30,7 +31,6 @@ class _Iterate(NamedTuple):
     free: Any  # the decisions that are not rounded yet
     rounded: Any  # the move with those rounded too
     loss: Any  # of that
-    count: Any
 
 
 def rounding(problem: Standard, system: System, optimum: Residuals, wanted: Any) -> Any:
@@ -49,20 +49,18 @@ def rounding(problem: Standard, system: System, optimum: Residuals, wanted: Any)
         return nothing
     gains = model.gains()
 
-    def once(old: _Iterate) -> _Iterate:
+    def once(old: _Iterate, _: AnyArray) -> tuple[_Iterate, AnyArray]:
         matters = gains * abs(x + old.move) * old.free
         free = old.free & (matters < _ALIKE * xp.max(matters, initial=0.0))
         move = model.compensated(model.rounded(old.move, problem.is_decision & ~free), free)
         rounded = model.rounded(move, problem.is_decision)
-        return _Iterate(move, free, rounded, model.loss(rounded), old.count + 1)
-
-    def going(now: _Iterate) -> Any:
-        return wanted & (now.loss > _ENOUGH) & xp.any(now.free) & (now.count < _MOST_ROUNDS)
+        loss = model.loss(rounded)
+        return _Iterate(move, free, rounded, loss), ~((loss > _ENOUGH) & xp.any(free))
 
     lower, upper = problem.box()
     free = problem.is_decision & (x > lower) & (x < upper)
-    last = while_loop(going, once, _Iterate(nothing, free, nearest, worst, np.int64(0)))
-    return select(wanted & (last.loss < worst), last.rounded * problem.is_decision, nothing)
+    last = until_done(once, _Iterate(nothing, free, nearest, worst), _MOST_ROUNDS, ~(wanted & xp.any(free)))
+    return select(wanted & (last.state.loss < worst), last.state.rounded * problem.is_decision, nothing)
 
 
 class _LocalModel:
@@ -73,23 +71,18 @@ class _LocalModel:
         self._allowed = _COST * abs(optimum.at.objective)
         self._rows, self._owners, own = problem.definitions
         self._defines = put(np.zeros(problem.shape[0], bool), self._rows, True)
-        pivots = segment_sum(
-            take(optimum.at.jacobian.rows, own), problem.jacobian.pattern.rows[own], problem.shape[0]
-        )
-        self._pivots = pivots[self._rows]
+        entries, rows = take(optimum.at.jacobian.rows, own), problem.jacobian.pattern.rows[own]
+        self._pivots = segment_sum(entries, rows, problem.shape[0])[self._rows]
         self._tolerances = _VIOLATION * (constraint_sizes(problem, optimum) + 1e-2)
 
     def _changes(self, move: Any) -> Any:
         return self._problem.jacobian.times(self._optimum.at.jacobian, move)
 
     def rounded(self, move: Any, which: Any) -> Any:
-        """With these decisions rounded, and the variables that equalities define following them."""
+        """With these decisions rounded. Variables that equalities define follow, by Jacobi iteration."""
         x = self._optimum.point.x
         spacing = self._problem.eps * xp.exp2(xp.floor(xp.log2(abs(x + move) + 1e-100)))
-        return self._propagated(xp.where(which, xp.round((x + move) / spacing) * spacing - x, move))
-
-    def _propagated(self, move: Any) -> Any:
-        """With each variable that an equality defines moved so that it holds (Jacobi iteration)."""
+        move = xp.where(which, xp.round((x + move) / spacing) * spacing - x, move)
 
         def once(move: Any, _: Any) -> tuple[Any, Any]:
             old, change = take(move, self._owners), take(self._changes(move), self._rows) / self._pivots
@@ -113,9 +106,8 @@ class _LocalModel:
     def gains(self) -> Any:
         """The effect of each variable on the rows and the objective, directly and through definitions."""
         problem, at, count = self._problem, self._optimum.at, self._problem.shape[0]
-        squares = problem.jacobian.times(
-            at.jacobian.map(xp.square), ~self._defines / self._margins() ** 2, True
-        )
+        weights = ~self._defines / self._margins() ** 2
+        squares = problem.jacobian.times(at.jacobian.map(xp.square), weights, True)
         direct = xp.sqrt(squares + problem.curve(abs(at.hessian), np.ones(problem.shape[1])) / self._allowed)
 
         def once(gains: Any, _: Any) -> tuple[Any, Any]:
@@ -131,15 +123,11 @@ class _LocalModel:
         """The least costly move that changes no decision but the `free` ones."""
         problem, at, (x, z, _) = self._problem, self._optimum.at, self._optimum.point
         diagonal = xp.where(self._defines, 0.0, self._margins() ** 2 / self._allowed)
-        fixed, size = problem.is_decision & ~free, len(x)
-        factors = self._system.factor(
-            at,
-            diagonal,
-            xp.where(fixed, _FIXED, _RIDGE * self._allowed / (abs(x) + 1) ** 2),
-            (_RIDGE * self._tolerances**2 / self._allowed)[: len(problem.rows)],
-        )
+        primal = xp.where(problem.is_decision & ~free, _FIXED, _RIDGE * self._allowed / (abs(x) + 1) ** 2)
+        dual = _RIDGE * self._tolerances[: len(problem.rows)] ** 2 / self._allowed
+        factors = self._system.factor(at, diagonal, primal, dual)
 
         def once(move: Any) -> Any:
             return move - self._system.approximate(factors, self._system.times(factors, move))
 
-        return repeat(_REFINEMENTS, once, xp.concatenate([move, 0 * z]))[:size]
+        return repeat(_REFINEMENTS, once, xp.concatenate([move, 0 * z]))[: len(x)]

@@ -177,20 +177,14 @@ def _rounded_terms(standard: Standard, outcome: Outcome) -> Any:
     return xp.sqrt(4 * xp.sum(priced**2) + _HALF_UNIT**2 * xp.sum(products**2))
 
 
-def _row_terms(posed: Posed, outcome: Outcome) -> Any:
-    """The size of each of the form's rows; infinite for one that presolve has dropped."""
-    rows = posed.standard.rows
-    terms = outcome.sizes[1][: len(rows)] + 1e-2 / outcome.scales.rows[: len(rows)]
-    return put(np.full(len(posed.lowered.form.kinds), np.inf), rows, terms)
-
-
 def violations(posed: Posed, outcome: Outcome, exact: Values, risks: dict[str, Any]) -> tuple[Any, Any]:
     """The most by which a policy breaks a constraint, and the same as a share of the row's terms.
 
     `risks` has the value of each risk constraint.
     """
-    lowered, sizes = posed.lowered, _row_terms(posed, outcome)
-    levels = lowered.form.levels
+    lowered, levels, rows = posed.lowered, posed.lowered.form.levels, posed.standard.rows
+    terms = outcome.sizes[1][: len(rows)] + 1e-2 / outcome.scales.rows[: len(rows)]
+    sizes = put(np.full(len(lowered.form.kinds), np.inf), rows, terms)  # infinite for a row that was dropped
     pairs = [(row.residual, lowered.constraints[key]) for key, row in exact.constraints.items()]
     pairs += [(residual, lowered.set_rows[key]) for key, residual in exact.set_rows.items()]
     for name, limit in stop_gradient(posed.problem.limits).items():
@@ -232,12 +226,10 @@ def _is_under_chords(posed: Posed, reading: Reading, outcome: Outcome, eps: floa
     ways = xp.concatenate([ways, xp.stack([_CHORDS[0] * bent, bent, -bent])])
     ends = xp.clip(x + ways * (abs(x) + units), (lower + x) / 2, (upper + x) / 2)
 
-    def outputs(values: Values) -> Any:
+    def at(point: AnyArray) -> AnyArray:
+        values = stop_gradient(reading.evaluate(reading.policy_at(standard.restore(point, None)[0])))
         rows = [row.residual for row in values.constraints.values() if not row.equality]
         return xp.concatenate([xp.ravel(output) for output in (values.cost, *values.losses.values(), *rows)])
-
-    def at(point: Any) -> Any:
-        return outputs(stop_gradient(reading.evaluate(reading.policy_at(standard.restore(point, None)[0]))))
 
     points = xp.concatenate([x[None], ends, (x + ends) / 2])
     found = lax.map(at, points) if in_jax(points) else np.stack([at(point) for point in points])

@@ -10,10 +10,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxph._base.arrays import in_jax, put, segment_max, segment_sum
-from jaxph._base.numerics import divide, with_tangent
+from jaxph._base.numerics import divide, nan_where, with_tangent
+from jaxph._base.struct import is_float
 from jaxph._form.standard import Standard
 from jaxph._interior.residuals import Point
 
@@ -23,12 +24,8 @@ def onto_kinks(problem: Standard, point: Point, function_slots: int) -> tuple[Po
 
     It does not for a norm, or a kink of kinks. The user's functions have the first `function_slots` slots.
     """
-    (count, size), form, pattern, bounds = (
-        problem.shape,
-        problem.form,
-        problem.jacobian.pattern,
-        problem.bounds,
-    )
+    count, size = problem.shape
+    form, pattern, bounds = problem.form, problem.jacobian.pattern, problem.bounds
     places = put(np.full(len(form.columns.slot) + 1, size), problem.columns, np.arange(size))
     owners = np.where(problem.is_less[: len(problem.rows)], places[form.owners[problem.rows]], size)
     is_kink = np.isin(np.arange(size), owners) & (form.columns.slot[problem.columns] < function_slots)
@@ -38,11 +35,8 @@ def onto_kinks(problem: Standard, point: Point, function_slots: int) -> tuple[Po
     rows = np.append(np.arange(len(problem.rows), count), pattern.rows)
     columns = np.append(bounds.variables, pattern.columns)
     is_own, is_plain = owners[rows] == columns, put(problem.is_decision.copy(), problem.definitions[1], True)
-    is_nested = np.isin(np.arange(size), owners[rows[~is_own & ~is_plain[columns]]])
-    is_nested |= np.isin(
-        np.arange(size),
-        owners[rows[is_own & (np.arange(len(rows)) >= bounds.count + len(problem.numbers.linear))]],
-    )
+    is_curved = np.arange(len(rows)) >= bounds.count + len(problem.numbers.linear)
+    is_nested = np.isin(np.arange(size), owners[rows[np.where(is_own, is_curved, ~is_plain[columns])]])
 
     at = problem.linearise(point.x, point.z)
     entries = jnp.concatenate([at.jacobian.bounds, at.jacobian.rows])
@@ -52,23 +46,16 @@ def onto_kinks(problem: Standard, point: Point, function_slots: int) -> tuple[Po
     loose = is_kink & (weights == 0) & (least > 0) & (least < np.inf)
     fall = jnp.append(jnp.where(loose, least, 0.0), 0.0)
     moved = (fall[owners] > 0) & (room < np.inf)
-    lowered = Point(
-        point.x - fall[:size], jnp.where(moved, 0.0, point.z), jnp.where(moved, room - fall[owners], point.s)
-    )
-    return lowered, ~jnp.any(loose & is_nested)
+    z, s = jnp.where(moved, 0.0, point.z), jnp.where(moved, room - fall[owners], point.s)
+    return Point(point.x - fall[:size], z, s), ~jnp.any(loose & is_nested)
 
 
 def without_derivative_at_zero(number: Any) -> Any:
-    """For a probability or a measure's parameter. At zero it frees variables that are not lowered, so a
-    derivative in it is NaN.
+    """A probability or a measure's parameter, with a derivative that is NaN where the number is zero.
+
+    A weight of zero frees variables that `onto_kinks` does not lower.
     """
-    if not in_jax(number) or number.ndim > 1 or not jnp.issubdtype(number.dtype, jnp.floating):
+    if not in_jax(number) or number.ndim > 1 or not is_float(number):
         return number
-    is_zero = lax.stop_gradient(number) == 0
-
-    def guard(_: Any, change: Array) -> Array:
-        return jnp.where(is_zero & (change != 0), jnp.nan, change)
-
-    # The identity, in a form whose transpose can be stated. It is solved at 0, which the guard lets pass.
-    change = lax.custom_linear_solve(lambda same: same, number - lax.stop_gradient(number), guard, guard)
-    return with_tangent(number, change)
+    value = lax.stop_gradient(number)
+    return with_tangent(number, nan_where(value == 0, number - value))

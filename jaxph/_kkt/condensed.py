@@ -65,10 +65,8 @@ class Condensed:
 
     def _rows(self, entries: Any) -> _Rows:
         split = self._split
-        kept, products = (
-            take(entries, split.kept_entries),
-            -take(entries, split.firsts) * take(entries, split.seconds),
-        )
+        kept = take(entries, split.kept_entries)
+        products = -take(entries, split.firsts) * take(entries, split.seconds)
         eliminated = entries if split.eliminated_entries is None else take(entries, split.eliminated_entries)
         return _Rows(kept, self._assembled(kept), eliminated, eliminated**2, products)
 

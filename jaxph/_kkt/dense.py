@@ -117,6 +117,8 @@ def _by_elimination(blocks: Array, least: Any, signs: np.ndarray) -> Array:
             blocks, head, signs[:half], lambda rest: _by_elimination(rest, least[:, half:], signs[half:])
         )
     least = jnp.maximum(least, _FIRST_SHIFT * abs(jnp.diagonal(blocks, axis1=1, axis2=2)))
+    if size == 1:
+        return lax.rsqrt(jnp.maximum(abs(blocks), least[:, :, None]))
     numbers = np.arange(size)[:, None]
 
     def pivot(k: Array, rows: Array) -> Array:
@@ -125,8 +127,4 @@ def _by_elimination(blocks: Array, least: Any, signs: np.ndarray) -> Array:
         return jnp.where(numbers > k, reduced, jnp.where(numbers == k, row[:, None, :], rows))
 
     beside = jnp.concatenate([blocks, jnp.broadcast_to(jnp.eye(size), blocks.shape)], axis=2)
-    return (
-        lax.fori_loop(0, size, pivot, beside)[:, :, size:]
-        if size > 1
-        else lax.rsqrt(jnp.maximum(abs(blocks), least[:, :, None]))
-    )
+    return lax.fori_loop(0, size, pivot, beside)[:, :, size:]

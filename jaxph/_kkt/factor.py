@@ -64,17 +64,12 @@ class Analysis:
             np.concatenate([diagonal, np.maximum(first, second) * span + np.minimum(first, second)])
         )
         self.diagonal, self.entries = np.split(entries.astype(np.int32), [len(slots)])
-        self.entry_nodes = np.where(
-            places.level[pattern.rows] > places.level[pattern.columns],
-            places.node[pattern.rows],
-            places.node[pattern.columns],
-        )
+        row_is_later = places.level[pattern.rows] > places.level[pattern.columns]
+        self.entry_nodes = places.node[np.where(row_is_later, pattern.rows, pattern.columns)]
         self.key_levels = np.maximum(*(self.slot_levels[slot] for slot in np.divmod(keys, span)))
         self.key_numbers = np.zeros(len(keys), np.int64)
         self.fronts: dict[int, Front] = {}
-        self.received: dict[
-            int, list[np.ndarray]
-        ] = {}  # by each level: the passed entries and the Schur complement
+        self.received: dict[int, list[np.ndarray]] = {}  # the passed entries and the Schur complement
         self.numbers, self.seconds, self.fill, self.products = 0, 0.0, 0.0, 0.0
         passed = [keys[:0], keys[:0]]
         for level in range(int(places.level.max(initial=0)), -1, -1):
@@ -104,10 +99,9 @@ class Analysis:
         if level == 0:
             return 1
         count, parents = self.levels.counts[[level, level - 1]]
-        regular = np.array_equal(
-            self.levels.ancestors(level)[level - 1], np.arange(count) // max(count // parents, 1)
-        )
-        return int(count // parents) if regular and count % parents == 0 else 1
+        family, left = divmod(int(count), int(parents))
+        regular = np.array_equal(self.levels.ancestors(level)[level - 1], np.arange(count) // family)
+        return family if regular and not left else 1
 
 
 class _Sweep(NamedTuple):
@@ -123,21 +117,15 @@ class Factoriser:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, levels, fronts = analysis, analysis.levels, analysis.fronts
-        order = np.concatenate(
-            [
-                pivots
-                for front in fronts.values()
-                for pivots in (*(r.pivots for r in front.rounds), front.block)
-            ]
-        )
+        runs = [[*(stage.pivots for stage in front.rounds), front.block] for front in fronts.values()]
+        order = np.concatenate([pivots for run in runs for pivots in run])
         self._counts = levels.counts[analysis.slot_levels]
         self._firsts = np.zeros(analysis.span, np.int64)
         self._firsts[order] = np.cumsum(self._counts[order]) - self._counts[order]
         self._size = int(self._counts[order].sum())
         self._positions = self._firsts[analysis.slots] + analysis.nodes
-        self._sources = put(
-            np.full(self._size, len(self._positions)), self._positions, np.arange(len(self._positions))
-        )
+        unknowns = len(self._positions)
+        self._sources = put(np.full(self._size, unknowns), self._positions, np.arange(unknowns))
         self._signs = analysis.signs
         sizes = np.array([fronts[level].size * levels.counts[level] for level in range(len(fronts))])
         self._starts = np.concatenate([[0], np.cumsum(sizes)])
@@ -165,9 +153,8 @@ class Factoriser:
         def sweep(pivots: np.ndarray, neighbours: np.ndarray, nodes: np.ndarray, columns: Any) -> _Sweep:
             slots, which = distinct(neighbours)
             counts, first = self._counts[slots], int(self._firsts[pivots[0]])
-            rows = (np.cumsum(counts) - counts)[which, None] + ancestors[analysis.slot_levels[neighbours]][
-                :, nodes
-            ]
+            above = ancestors[analysis.slot_levels[neighbours]][:, nodes]
+            rows = (np.cumsum(counts) - counts)[which, None] + above
             if columns is None:
                 columns = np.arange(rows.size)
             shape = (int(counts.sum()), len(pivots) * count)
@@ -227,9 +214,8 @@ class Factoriser:
                 steps.append((inverse.ravel(), scaled.ravel()))
             from_below = [analysis.levels.sum(-take(entries, front.passed), level - 1)] if level else []
             if len(front.block):
-                inverse, solved, schur = self._factor_block(
-                    level, entries, floors[self._sweeps[level][-1].span]
-                )
+                least = floors[self._sweeps[level][-1].span]
+                inverse, solved, schur = self._factor_block(level, entries, least)
                 steps.append((inverse, solved))
                 from_below += [analysis.levels.sum(schur, level - 1)] if level else []
             factors[level] = steps
@@ -268,9 +254,8 @@ class Factoriser:
             if len(targets):
                 pushed = _to_parents(lower, heads[-1], len(pattern.rows) // lower.shape[1])
                 y = subtract_at(y, targets, segment_sum(pushed.ravel(), pattern.rows, len(targets)))
-        for ((span, targets, pattern), inverse, lower, signs), head in zip(
-            steps[::-1], heads[::-1], strict=True
-        ):
+        for (span, targets, pattern), inverse, lower, signs in reversed(steps):
+            head = heads.pop()
             if signs is None:
                 y = put(y, span, head - pattern.times(lower, take(y, targets), transposed=True))
                 continue

@@ -72,8 +72,5 @@ def refined(
 
     zero = np.broadcast_to(0.0, len(rhs)) if type(rhs) is np.ndarray else 0 * rhs
     history = (np.zeros((_DIRECTIONS, len(rhs))),) * 2 if traced else ()
-    return while_loop(
-        lambda carry: anywhere(carry.going),
-        refine,
-        _Search(zero, rhs / allowed, history, np.int64(0), np.True_),
-    ).solution
+    start = _Search(zero, rhs / allowed, history, np.int64(0), np.True_)
+    return while_loop(lambda carry: anywhere(carry.going), refine, start).solution

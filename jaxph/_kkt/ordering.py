@@ -54,11 +54,8 @@ class Front(NamedTuple):
 
 def _dense_cost(block: float, border: float) -> float:
     products = 1.5 * block**3 + block**2 * border + 0.5 * block * border**2
-    return (
-        _DENSE_PRODUCT * products
-        + _DENSE_ENTRY * block * (block + border)
-        + _SMALL_INVERSE * min(block, 60) * block * (block > 1) / 4
-    )
+    inverse = _SMALL_INVERSE * min(block, 60) * block * (block > 1) / 4
+    return _DENSE_PRODUCT * products + _DENSE_ENTRY * block * (block + border) + inverse
 
 
 def eliminate(
@@ -73,8 +70,7 @@ def eliminate(
     """Order the unknowns marked `is_local`. Entry `k` of the lower triangle is at `divmod(keys[k], span)`.
 
     Only an unknown that is `weighty`, with more than regularisation on its diagonal, is a sparse pivot.
-    Others
-    become so through their neighbours, and that is recorded in place.
+    Others become so through their neighbours, and that is recorded in place.
     """
     numbers, count, is_local = np.arange(len(keys)), len(keys), is_local.copy()
     rounds, nanoseconds, stored, peak = [], 0.0, 0, 0
@@ -113,11 +109,8 @@ def eliminate(
         at = np.searchsorted(keys, fill)
         new = np.append(keys, -1)[at] != fill
         targets = np.where(new, count + np.cumsum(new) - 1, np.append(numbers, 0)[at])
-        keys, numbers, count = (
-            np.insert(keys, at[new], fill[new]),
-            np.insert(numbers, at[new], targets[new]),
-            count + int(new.sum()),
-        )
+        keys, numbers = np.insert(keys, at[new], fill[new]), np.insert(numbers, at[new], targets[new])
+        count += int(new.sum())
         a, b = np.divmod(keys, span)
         rounds.append(Round(pivots, diagonal, entries, owners, neighbours, left, right, sums, targets))
         is_local[pivots], weighty[neighbours] = False, True

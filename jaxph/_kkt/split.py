@@ -50,10 +50,8 @@ class Split:
         )
         on_diagonal = self.coupling.rows == self.coupling.columns
         self.doubled = 1.0 + on_diagonal if on_diagonal.any() else None
-        of_columns, of_rows = (
-            problem.form.columns.take(problem.columns[self.kept]),
-            problem.form.rows.take(problem.rows),
-        )
+        of_columns = problem.form.columns.take(problem.columns[self.kept])
+        of_rows = problem.form.rows.take(problem.rows)
         of_rows = of_rows._replace(slot=of_rows.slot + int(of_columns.slot.max(initial=0)) + 1)
         self.places = Places(*map(np.concatenate, zip(of_columns, of_rows, strict=True)))
         self.signs = np.repeat([1.0, -1.0], [first, count])

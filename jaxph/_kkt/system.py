@@ -9,7 +9,6 @@ eliminated first, which only adds to the diagonal of `H`.
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,6 @@ from jaxph._base.arrays import xp
 from jaxph._form.bounds import Entries
 from jaxph._form.standard import Linearisation, Standard
 from jaxph._kkt.condensed import Condensed, CondensedFactors
-from jaxph._kkt.krylov import refined
 from jaxph._kkt.structure import Structure
 
 _TINY = 1e-100
@@ -73,8 +71,3 @@ class System:
         dx, dz = system.expand(factors.condensed, top, found)
         misses = self._bounds.evaluate(self._signs, dx, -rhs[end:], after=dz[:0])
         return xp.concatenate([dx, dz, misses * factors.weights])
-
-    def solve(self, factors: Factors, rhs: Any, allowed: Any) -> Any:
-        """As `refined`."""
-        times, approximate = (functools.partial(own, factors) for own in (self.times, self.approximate))
-        return refined(times, approximate, rhs, allowed)
