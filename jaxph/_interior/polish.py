@@ -31,7 +31,7 @@ _INACTIVE = 1e30  # the weight of an inactive constraint of which nothing else i
 _FIRMEST = 1e-14  # the least weight of a bound, times the forces on its variable
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
 _FEW_WRONG = 16  # constraints in a guess that is worth correcting
-_GUESSED = 1e-2  # a relative error
+_NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
@@ -83,16 +83,20 @@ def polish(
     problem: Standard, system: System, near: Residuals, active: Any, shares: Any
 ) -> tuple[Residuals, Any]:
     """The best point found, and its active constraints. A wrong guess of those is corrected a few times."""
-    is_less, objective = problem.is_less, near.errors.objective
+    is_less, objective, condensed = problem.is_less, near.errors.objective, system.condensed
 
-    def guess(old: _Guess, _: Any) -> tuple[_Guess, Any]:
-        now, active = old.last, old.active
+    def attempt(now: Residuals, active: Any) -> Point:
         point = now.point._replace(s=near.point.s, z=xp.where(near.point.z > 0, near.point.z, now.point.z))
         start = now._replace(point=point, complementarity=xp.dot(point.s, point.z))
-        factors = _active_factors(problem, system, start, active, shares)
-        point = _newton(problem, system.condensed, factors, now, active)
-        del factors, start  # so that the residuals can have their memory
-        found = residuals(problem, point)
+        return _newton(
+            problem, condensed, _active_factors(problem, system, start, active, shares), now, active
+        )
+
+    def guess(old: _Guess, tries: Any) -> tuple[_Guess, Any]:
+        found, active = residuals(problem, attempt(old.last, old.active)), old.active
+        may_retry = condensed.can_fall_back and problem.is_quadratic and not tries
+        if may_retry and _is_swamped(found, near) and condensed.fall_back():
+            found = residuals(problem, attempt(old.last, active))
         x, z, _ = found.point
         broken = is_less & ~active & (found.at.rows > ROUNDING * constraint_sizes(problem, found))
         negative = is_less & (z < 0)
@@ -112,6 +116,11 @@ def polish(
 
     last = until_done(guess, _Guess(near, active, near, active), _GUESSES).state
     return last.best, last.best_active
+
+
+def _is_swamped(found: Residuals, near: Residuals) -> bool:
+    """Whether a step from a good point went so far off that its factors, not its rows, must be at fault."""
+    return near.errors.relative() < _NEAR and not found.errors.relative(near.errors.objective) < _FAR_OFF
 
 
 class _Iterate(NamedTuple):

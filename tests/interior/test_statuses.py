@@ -206,6 +206,7 @@ def test_a_funding_limit_that_cannot_be_met_is_blamed(measure, limited, monkeypa
 
 
 def test_a_funding_limit_is_named_only_if_it_takes_part(monkeypatch):
+    monkeypatch.setattr("jaxph._run.conflicts._WARNING_SECONDS", 1000)
     with pytest.warns(jaxph.SolveWarning, match="cannot hold together: risk constraint 'funding'"):
         solved(pension_fund((2,), risk.Expectation(), risk.CVaR(0.5), -5e8))
     monkeypatch.setattr("jaxph._run.conflicts._WARNING_SECONDS", 0)
