@@ -271,13 +271,8 @@ class Method:
         following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
         best, active = select(warm & ~exact, (state.now, active), (best, active))
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
-        condensed = self._system.condensed
-        if (
-            condensed.can_fall_back
-            and following == Phase.ENDED
-            and not self.is_settled(state)
-            and condensed.fall_back()
-        ):
+        failed = self._system.condensed.can_fall_back and following == Phase.ENDED and not self.is_settled(state)
+        if failed and self._system.condensed.fall_back(afresh=True):
             return self.begin()._replace(
                 iterations=state.iterations, best=best, active=active, soft=state.soft
             )

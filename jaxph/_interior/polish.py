@@ -112,7 +112,9 @@ def polish(
         # Without curvature, many corrections at once lead further off.
         going &= (wrong <= _FEW_WRONG) | (problem.is_quadratic and not problem.is_linear)
         best = select(better, (judged, active), (old.best, old.best_active))
-        return _Guess(*best, judged, (active | broken) & ~negative), ~going
+        import os
+        if os.environ.get('H') and not broken.any(): negative = z < float(os.environ['H'])*z[is_less].min(initial=0) 
+        return _Guess(*best, judged, (active | broken) & ~(negative&is_less)), ~going
 
     last = until_done(guess, _Guess(near, active, near, active), _GUESSES).state
     return last.best, last.best_active

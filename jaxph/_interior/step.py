@@ -22,6 +22,8 @@ _ROUGH_PREDICTOR = 30.0  # and the predictor's, this many times more
 _CERTAIN = 1e-2  # after a predictor that is within this many times, the corrector's solve is not checked
 _SOUND = 0.5  # under this many times, the regularisation stays as it is
 _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
+# With so many unknowns, some residual is always large, and leaving QDLDL is costly. This limit then holds.
+_LARGE, _REFACTOR_LARGE = 100_000, 1e7
 _SECOND_ORDER = 4.0  # the most that the corrector adds to a multiplier, as a multiple of it
 # A step keeps this times the centring of each slack and multiplier, within the limits that follow.
 _KEPT, _LEAST_KEPT, _MOST_KEPT = 0.7, 1e-3, 0.5
@@ -59,7 +61,7 @@ def step(
     (x, z, s), first, gap = now.point, problem.equalities, now.complementarity
     prices, slacks, pairs = z[first:], s[first:], max(problem.shape[0] - first, 1)
     newton, mu = _Newton(problem, system.condensed, now, soft), gap / pairs
-    values, shares = newton.predictor(memory.regularisation, idle > 1)
+    values, shares = newton.predictor(memory.regularisation)
     _, falls, (linear, quadratic) = blockwise(_predicted, values, slacks, prices)
     a, b = _lengths(problem, falls, 1.0)
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
@@ -195,17 +197,15 @@ class _Newton:
             self._dual, self._bottom = self._dual + soft.compliance, self._bottom + soft.pull
         self._allowed = _allowed(problem, now, system.kept, s[:count] - self._bottom)
 
-    def predictor(self, shares: Any, is_stuck: Any) -> tuple[Any, Any]:
-        """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation.
-
-        A poor solve may be the fault of QDLDL's order, which is given up if the method also `is_stuck`.
-        """
+    def predictor(self, shares: Any) -> tuple[Any, Any]:
+        """Factors the matrix. Gives the predictor's `values`, and the next step's regularisation."""
         system, found = self._system, self._attempt(shares)
         # Compiled, a second copy would cost more than a poor step.
         if not in_jax(found.error) and possibly(poor := ~(found.error <= _REFACTOR)):
             if possibly(again := poor & xp.any(abs(xp.log10(found.shares / shares)) > 1)):
                 found = self._attempt(select(again, found.shares, shares))
-            if system.can_fall_back and is_stuck and not found.error <= _REFACTOR and system.fall_back():
+            limit = _REFACTOR if len(found.rhs) < _LARGE else _REFACTOR_LARGE
+            if system.can_fall_back and not found.error <= limit and system.fall_back():
                 found = self._attempt(shares)
         self._factors, self._error, solution = found.factors, found.error, found.solution
         if possibly(~(found.error <= _ROUGH_PREDICTOR)):
