@@ -96,12 +96,8 @@ def is_refuted(problem: TracedProblem, claim: Claim, evidence: Evidence, tol: An
     if not possibly(~claim.has(Status.OPTIMAL)) and _Check(problem, claim, evidence, tol, 2).is_optimal():
         return np.False_  # the other probes could only excuse these
     check, refuted = _Check(problem, claim, evidence, tol, len(_NEAR)), np.False_
-    tests = {
-        Status.OPTIMAL: check.is_optimal,
-        Status.INFEASIBLE: check.is_infeasible,
-        Status.UNBOUNDED: check.is_unbounded,
-    }
-    for claimed, holds in tests.items():
+    tests = check.is_optimal, check.is_infeasible, check.is_unbounded
+    for claimed, holds in zip((Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED), tests, strict=True):
         if possibly(claim.has(claimed)):
             refuted = refuted | (claim.has(claimed) & ~holds())
     return refuted

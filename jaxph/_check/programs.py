@@ -83,10 +83,8 @@ def _in_blocks(function: Callable[..., Any], *args: Any) -> Any:
     def block(start: int) -> Any:
         return function(*jax.tree.map(lambda a: widened(a[start : start + size] if len(a) > 1 else a), args))
 
-    first, *others = map(block, range(0, count, size))
-    return jax.tree.map(
-        lambda a, *rest: np.concatenate([a, *rest]) if rest and len(a) > 1 else a, first, *others
-    )
+    blocks = map(block, range(0, count, size))
+    return jax.tree.map(lambda a, *rest: np.concatenate([a, *rest]) if rest and len(a) > 1 else a, *blocks)
 
 
 def _on_numpy(function: Traced, *data: Any) -> Any:

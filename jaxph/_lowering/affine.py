@@ -180,8 +180,8 @@ class Affine:
 
     def where(self, mask: AnyArray) -> Affine:
         """Zero wherever the data `mask` are false, even if the entry is infinite there."""
-        array, keep = self._beside(mask)
-        if not in_jax(keep) and keep.all():
+        array, lifted = broadcast(self, self.lift(mask))
+        if not in_jax(keep := lifted.offset) and keep.all():
             return array
         values, offset, terms = (
             xp.where(*self.levels.together(flags != 0, part), 0.0)
@@ -189,17 +189,13 @@ class Affine:
         )
         return array.replace(offset=offset, terms=terms).with_values(values)
 
-    def _beside(self, data: AnyArray) -> tuple[Affine, AnyArray]:
-        """This array and a matrix of data, with the same entries."""
-        array, other = broadcast(self, self.lift(data))
-        return array, other.offset
-
     def with_values(self, values: AnyArray) -> Affine:
         rows, slots, values = _without_zeros(self.rows, self.slots, values)
         return self.replace(rows=rows, slots=slots, values=values)
 
     def __mul__(self, data: AnyArray) -> Affine:
-        array, factors = self._beside(data)
+        array, lifted = broadcast(self, self.lift(data))
+        factors = lifted.offset
         if len(array.rows) * factors.shape[1] > self.most:
             raise TooLargeError(f"a function has {len(array.rows) * factors.shape[1]:,} coefficients")
         values = xp.multiply(*self.levels.together(array.values, factors[array.rows]))

@@ -231,9 +231,9 @@ class Builder:
             self._confined.known[result.slots] = max([least, *marks])
         return result
 
-    def mark_domain(self) -> None:
-        """Note that the last block of rows states a function's domain."""
-        self.blocks[-1] = self.blocks[-1]._replace(domain=True)
+    def mark(self, **fields: Any) -> None:
+        """Set some of the optional fields of the last `Block`."""
+        self.blocks[-1] = self.blocks[-1]._replace(**fields)
 
     def level_of(self, *expressions: Affine) -> np.ndarray:
         """For each entry of some arrays of one size, the first level at which all are known."""

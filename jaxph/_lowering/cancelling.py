@@ -49,8 +49,7 @@ class Cancelling(Interpreter):
         elif op.name == "div":
             found = apply(op, [terms[0], abs(args[1])])
         elif op.name in ("mul", "dot_general"):
-            left, right = apply(op, [terms[0], abs(args[1])]), apply(op, [abs(args[0]), terms[1]])
-            found = [left[0] + right[0]]
+            found = [apply(op, [terms[0], abs(args[1])])[0] + apply(op, [abs(args[0]), terms[1]])[0]]
         elif op.name in MOVES or op.name in SUMS:
             found = apply(op, terms)
         else:

@@ -184,7 +184,7 @@ class Epigraphs(StandIns):
         self.rows(matrix - top, Kind.LESS, top, levels)
         later = top.take(top.entries[:, 1:])
         self.rows(top.take(top.entries[:, :-1]) - later, Kind.LESS, later)
-        self.blocks[-1] = self.blocks[-1]._replace(links=(later.entries > later.entries[:, :1]).ravel())
+        self.mark(links=(later.entries > later.entries[:, :1]).ravel())
         return self._as_kink(top).take(np.argsort(order.ravel()).reshape(expression.shape))
 
     def sum_largest(self, expression: Affine, counts: Sequence[int]) -> Affine:
@@ -240,13 +240,13 @@ class Epigraphs(StandIns):
         inner = expression.where(~constant) + constant if constant.any() else expression
         if self.is_atom(inner).any():
             result = self.atoms(atom, [inner])
-            self.mark_domain()
+            self.mark(domain=True)
         elif _is_plain(inner) and self.interval(inner, held=True)[0].min(initial=0) >= 0:
             result = self.atoms(atom, [inner])
         else:
             if (expression, True) not in self._arguments:
                 variable = self._arguments[expression, True] = self.equal_to(inner, 0.0)
-                self.mark_domain()
+                self.mark(domain=True)
                 self.confine(variable, inner, least=CONFINED * confined)
             result = self.atoms(atom, [self._arguments[expression, True]])
             self._readers.setdefault(expression, []).append(result)
@@ -310,7 +310,8 @@ class Epigraphs(StandIns):
         above, below = np.broadcast_arrays(*self.levels.together(_infinities(a), _infinities(b)))
         signs = np.where(above == 0, below, above)
         if not signs.any():
-            return b if _are_alike(a, b) else None if only_limits else self._choice(test, a, b)
+            refused = only_limits or self.is_confined(a) or self.is_confined(b)  # a domain binds both sides
+            return b if _are_alike(a, b) else None if refused else self.atoms(atoms.SWITCH, [test, a, b])
         above, below = (as_data(side != 0, a.shape) for side in (above, below))
         rest: Affine | None = b if above.all() else a if below.all() else b.where(above) + a.where(~above)
         if not np.all(above | below):
@@ -319,11 +320,6 @@ class Epigraphs(StandIns):
             rest = other and other + b.where(above) + a.where(below & ~above)
         side = test.where(above & ~below) - test.where(below & ~above) - (above == below)
         return rest and rest + self._indicator(side) * as_data(signs, a.shape)
-
-    def _choice(self, test: Affine, a: Affine, b: Affine) -> Affine | None:
-        if self.is_confined(a) or self.is_confined(b):  # the domain would hold on both sides
-            return None
-        return self.atoms(atoms.SWITCH, [test, a, b])
 
     def _indicator(self, side: Affine) -> Affine:
         """The indicator function of `side <= 0`: a column that is fixed at 0, and owns that row.
@@ -335,7 +331,7 @@ class Epigraphs(StandIns):
         levels = self.level_of(side)
         zero = self.columns(side.shape, levels, 0.0, 0.0, 0.0, known=(0.0, np.inf))
         self.rows(self.netted(side), Kind.LESS, zero, levels)
-        self.mark_domain()
+        self.mark(domain=True)
         return self.confine(zero, least=INFINITE)
 
 

@@ -9,7 +9,7 @@ Where all numbers are known, the first hinge gets the whole, whatever the signs,
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,29 +20,20 @@ from jaxph._lowering.affine import Affine, join
 _ROUNDING = 1e-13
 _MOST_ALIKE = 8  # hinges that are compared with each other
 
-
 #: Numbers for the direction and the shape of an operation's argument, and its entries that have a kink.
+#: Two entries that have the same label have proportional `a - b`.
 Labels: TypeAlias = tuple[int, int, np.ndarray]
-
-
-class _Hinge(NamedTuple):
-    """`slots` hold `max(a, b)`. Two entries that have the same label have proportional `a - b`."""
-
-    slots: np.ndarray
-    a: Affine
-    b: Affine
-    labels: Labels
 
 
 class Hinges:
     """The user's `max(a, b)` terms, in the order of their slots."""
 
     def __init__(self) -> None:
-        self._hinges: list[_Hinge] = []
+        self._hinges: list[tuple[np.ndarray, Affine, Affine, Labels]] = []  # the slots, `a` and `b`
         self._firsts: list[int] = []
 
     def add(self, top: Affine, a: Affine, b: Affine, labels: Labels) -> None:
-        self._hinges.append(_Hinge(top.slots, a, b, labels))
+        self._hinges.append((top.slots, a, b, labels))
         self._firsts.append(int(top.slots[0]))
 
     def netted(self, expression: Affine, at: np.ndarray, is_plain: Callable[[Affine], np.ndarray]) -> Affine:
@@ -82,7 +73,8 @@ class Hinges:
             portions = segment_sum(1.0 * (alike & (second < first)[:, None]), first, len(at)) == 0
         if not possibly(xp.any(mixed | settled)):
             return expression
-        shares = _without_rounding(total, gross) * portions / xp.where(mixed, scales, 1.0)
+        rounding = stop_gradient(xp.where(abs(total) > _ROUNDING * gross, 0.0, total))
+        shares = (total - rounding) * portions / xp.where(mixed, scales, 1.0)
         shares = xp.where(settled, 0.0, xp.where(mixed, shares, weights))
         level = max(map(expression.levels.of, (shares, expression.values)))
         values = put(expression.levels.fill(expression.values, level).copy(), at, shares)
@@ -106,15 +98,10 @@ class Hinges:
 
     def _pieces(self, slots: np.ndarray) -> tuple[Affine, Affine, np.ndarray]:
         used = np.unique(np.searchsorted(self._firsts, slots, "right") - 1)
-        hinges = [self._hinges[k] for k in used]
-        places = np.searchsorted(np.concatenate([hinge.slots for hinge in hinges]), slots)
-        a, b = (join([hinge[k] for hinge in hinges]).take(places) for k in (1, 2))
-        labels = [np.stack(np.broadcast_arrays(*hinge.labels), axis=1) for hinge in hinges]
-        return a, b, np.concatenate(labels)[places]
-
-
-def _without_rounding(total: AnyArray, gross: AnyArray) -> AnyArray:
-    return total - stop_gradient(xp.where(abs(total) > _ROUNDING * gross, 0.0, total))
+        tops, a, b, labels = zip(*(self._hinges[k] for k in used), strict=True)
+        places = np.searchsorted(np.concatenate(tops), slots)
+        table = np.concatenate([np.stack(np.broadcast_arrays(*own), axis=1) for own in labels])
+        return join(a).take(places), join(b).take(places), table[places]
 
 
 def _groups(rows: np.ndarray, argument: Affine, labels: np.ndarray | None) -> np.ndarray:

@@ -16,7 +16,7 @@ from jaxph._lowering.operations import Comparison, Operations
 from jaxph._lowering.uses import Uses, uses_of
 from jaxph._model.rewriting import expose_kinks
 from jaxph._tracing.evaluation import Step, Steps, constants_of, equally_wide
-from jaxph._tracing.program import Body, Op, Program, Traced, downstream, hashable
+from jaxph._tracing.program import Body, Op, Program, Traced, downstream, hashable, upstream
 from jaxph._tracing.rounding import narrow_values
 from jaxph.sets import Set
 
@@ -87,12 +87,8 @@ class Interpreter:
         if "stop_gradient" not in [op.name for op in ops]:
             return set()
         extreme = downstream(ops, [op.outputs[0] for op in ops if op.name in ("reduce_max", "reduce_min")])
-        live, stopped = set(outputs), set[int]()
-        for op in reversed(ops):
-            if op.name == "stop_gradient" and op.outputs[0] in extreme:
-                stopped.update(op.outputs)
-            elif not live.isdisjoint(op.outputs):
-                live.update(op.inputs)
+        stopped = extreme & {op.outputs[0] for op in ops if op.name == "stop_gradient"}
+        live = upstream([op for op in ops if op.outputs[0] not in stopped], outputs)
         return stopped | {op.outputs[0] for op in ops if live.isdisjoint(op.outputs)}
 
     def _apply(self, op: Op, args: list[Any]) -> list[Any]:

@@ -133,22 +133,17 @@ def _without_rounding(
         return rows
     start = {key: as_data(builder.start(variable), variable.shape) for key, variable in x.items()}
     cleared = problem.walk(Cancelling(builder.levels, resolution(builder.eps)), start, sets).constraints
-
-    def one(key: Key, row: Constraint) -> Constraint:
-        if isinstance(row.residual, Affine) or len(found := cleared[key].residual) != len(row.residual):
-            return row
-        return row._with(residual=xp.where(found == 0, 0.0, row.residual))
-
-    return {key: one(key, row) for key, row in rows.items()}
+    rows = dict(rows)
+    for key, row in rows.items():
+        if not isinstance(row.residual, Affine) and len(found := cleared[key].residual) == len(row.residual):
+            rows[key] = row._with(residual=xp.where(found == 0, 0.0, row.residual))
+    return rows
 
 
 def _box_of(domain: Set, shape: tuple[int, ...]) -> Interval:
-    def matrix(side: AnyArray) -> AnyArray:
-        side = side if np.ndim(side) else np.full(1, side)
-        return by_entry(xp.add(*aligned([side, np.zeros((1, *shape))])))
-
-    lower, upper = domain._box()
-    return matrix(lower), matrix(upper)
+    sides = (side if np.ndim(side) else np.full(1, side) for side in domain._box())
+    lower, upper = (by_entry(xp.add(*aligned([side, np.zeros((1, *shape))]))) for side in sides)
+    return lower, upper
 
 
 def _tightest(levels: Levels, lower: AnyArray, level: int) -> AnyArray:

@@ -21,7 +21,7 @@ from jaxph._lowering.epigraphs import Epigraphs, is_constant
 from jaxph._lowering.uses import Uses
 from jaxph._model.affinity import MOVES, is_straight
 from jaxph._model.switches import SWITCHES
-from jaxph._tracing.evaluation import Step, as_numbers, by_jax, is_float, product_layout, scatter_targets
+from jaxph._tracing.evaluation import Step, by_jax, is_float, product_layout, scatter_targets
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,50 +119,50 @@ class Operations:
         return None
 
     def _of_floats(self, step: Step, args: list[Any], uses: Uses) -> Any:
-        form, name, params, first, like = self.form, step.name, step.op.params, args[0], step.results[0]
-        if name in ("select_n", "seam") and (in_jax(first) or len(first) > 1):
-            return self._choose(first, args[1:], like.shape)
+        form, name, params, a, like = self.form, step.name, step.op.params, args[0], step.results[0]
+        if name in ("select_n", "seam") and (in_jax(a) or len(a) > 1):
+            return self._choose(a, args[1:], like.shape)
         if name in MOVES or name == "seam":
             return self._move(step, args)
         if name in atoms.ELEMENTARY:
-            return form.apply(atoms.ELEMENTARY[name], first)
+            return form.apply(atoms.ELEMENTARY[name], a)
         label, final = self.directions.label, step.op.outputs[0] in uses.final
-        spread = step.op.outputs[0] in uses.spread
+        spread, b = step.op.outputs[0] in uses.spread, args[-1]
         rules: dict[str, Callable[[], Any]] = {
-            "add": lambda: form.constant(first) + args[1],
-            "add_any": lambda: form.constant(first) + args[1],
-            "sub": lambda: form.constant(first) - args[1],
-            "neg": lambda: -first,
-            "convert_element_type": lambda: first if like.dtype.itemsize >= 4 else None,
+            "add": lambda: form.constant(a) + b,
+            "add_any": lambda: form.constant(a) + b,
+            "sub": lambda: form.constant(a) - b,
+            "neg": lambda: -a,
+            "convert_element_type": lambda: a if like.dtype.itemsize >= 4 else None,
             "custom": lambda: args[-2],  # `_unless_zero` of the cvxpy atoms, which only removes a rounding
             "mul": lambda: self._multiply(*args),
-            "div": lambda: self._divide(*args),
-            "dot_general": lambda: self._dot(params, args[0], args[1], like.shape),
-            "reduce_sum": lambda: first.sum(params["axes"]),
-            "cumsum": lambda: form.running_sum(first, params["axis"], params["reverse"], spread),
+            "div": lambda: self._multiply(a, form.power(b, -1.0) if isinstance(b, Affine) else 1 / b),
+            "dot_general": lambda: self._dot(params, a, b, like.shape),
+            "reduce_sum": lambda: a.sum(params["axes"]),
+            "cumsum": lambda: form.running_sum(a, params["axis"], params["reverse"], spread),
             "scatter-add": lambda: self._scatter(params, 1.0, *args),
             "scatter-sub": lambda: self._scatter(params, -1.0, *args),
-            "max": lambda: form.maximum(first, args[1], label(*args), final),
-            "min": lambda: -form.maximum(-form.constant(first), -form.constant(args[1]), label(*args), final),
-            "abs": lambda: form.absolute(first, label(first, 0.0), final),
-            "reduce_max": lambda: form.reduce_max(first, params["axes"]),
-            "reduce_min": lambda: -form.reduce_max(-first, params["axes"]),
-            "cummax": lambda: form.running_max(first, params["axis"], params["reverse"]),
-            "cummin": lambda: -form.running_max(-first, params["axis"], params["reverse"]),
-            "largest": lambda: form.sum_largest(first, params["counts"]),
-            "norm": lambda: form.norm(first, params["axes"], params["shape"]),
-            "log": lambda: self._log(first),
-            "log1p": lambda: self._log(first + 1.0),
-            "exp2": lambda: form.apply(atoms.EXP, first * math.log(2)),
-            "sqrt": lambda: form.power(first, 0.5),
-            "rsqrt": lambda: form.power(first, -0.5),
-            "cbrt": lambda: form.power(first, 1 / 3) if np.all(form.interval(first)[0] >= 0) else None,
-            "integer_pow": lambda: form.power(first, float(params["y"])),
+            "max": lambda: form.maximum(a, b, label(*args), final),
+            "min": lambda: -form.maximum(-form.constant(a), -form.constant(b), label(*args), final),
+            "abs": lambda: form.absolute(a, label(a, 0.0), final),
+            "reduce_max": lambda: form.reduce_max(a, params["axes"]),
+            "reduce_min": lambda: -form.reduce_max(-a, params["axes"]),
+            "cummax": lambda: form.running_max(a, params["axis"], params["reverse"]),
+            "cummin": lambda: -form.running_max(-a, params["axis"], params["reverse"]),
+            "largest": lambda: form.sum_largest(a, params["counts"]),
+            "norm": lambda: form.norm(a, params["axes"], params["shape"]),
+            "log": lambda: self._log(a),
+            "log1p": lambda: self._log(a + 1.0),
+            "exp2": lambda: form.apply(atoms.EXP, a * math.log(2)),
+            "sqrt": lambda: form.power(a, 0.5),
+            "rsqrt": lambda: form.power(a, -0.5),
+            "cbrt": lambda: form.power(a, 1 / 3) if np.all(form.interval(a)[0] >= 0) else None,
+            "integer_pow": lambda: form.power(a, float(params["y"])),
             "pow": lambda: self._power(*args),
             "logaddexp": lambda: self._log_add_exp(*form.broadcast(*args)),
             "xlogy": lambda: self._xlogy(*args),
-            "sign": lambda: self._sign(first),
-            "stop_gradient": lambda: first if first in self._signs else None,
+            "sign": lambda: self._sign(a),
+            "stop_gradient": lambda: a if a in self._signs else None,
         }
         found = rules[name]() if name in rules else None
         return self._by_matrix(step, args) if found is None else found
@@ -194,9 +194,6 @@ class Operations:
             return self.form.product(a, b)
         return a * b if isinstance(a, Affine) else b * a
 
-    def _divide(self, a: Operand, b: Operand) -> Affine:
-        return self._multiply(a, self.form.power(b, -1.0)) if isinstance(b, Affine) else a / b
-
     def _power(self, base: Operand, exponent: Operand) -> Affine | None:
         if not isinstance(exponent, Affine):
             if not in_jax(exponent) and np.ptp(exponent) == 0:
@@ -225,7 +222,7 @@ class Operations:
             return self._by_matrix(step, args)
         parts = [args[k] for k in carried]
         if indices or step not in self._sources:
-            self._sources[step] = _sources(step, args, carried)
+            self._sources[step] = step.origins(args, carried)
         found = self._sources[step]
         if op.name == "gather" and (found[0] == given.size).any():
             filler = op.params["fill_value"]
@@ -292,18 +289,6 @@ def _is_straight(step: Step, args: list[Any]) -> bool:
     """Whether an operation is affine in those of its operands that are affine arrays."""
     moving = {number for number, arg in zip(step.op.inputs, args, strict=True) if type(arg) is Affine}
     return is_straight(step.op, moving, {step.op.outputs[0]: step.results[0]})
-
-
-def _sources(step: Step, args: list[Any], carried: range) -> list[np.ndarray]:
-    """Where a copy's entries come from, found by running it on the numbers of the `carried` ones."""
-    op, numbers, types, count = step.op, list(args), list(step.types), 0
-    for k in carried:
-        entries = np.arange(count, count := count + types[k].size, dtype=np.int32)
-        numbers[k], types[k] = entries.reshape(1, *types[k].shape), as_numbers(types[k])
-    if op.name == "gather":
-        op = op._replace(params=op.params | {"fill_value": count})
-    found = Step(op, types, list(map(as_numbers, step.results))).evaluate(numbers)
-    return [result.astype(np.int64) for result in found]
 
 
 def _simplest(value: Any) -> Any:

@@ -39,11 +39,8 @@ class Reading:
 
     def policy_at(self, columns: AnyArray) -> dict[Key, AnyArray]:
         """Each variable's values, by node."""
-        places, levels, variables = (
-            self._builder.places,
-            self._levels.of_stage,
-            self._lowered.variables.items(),
-        )
+        places, levels = self._builder.places, self._levels.of_stage
+        variables = self._lowered.variables.items()
         return {key: as_data(columns[places(x.slots, levels[key[1]])], x.shape) for key, x in variables}
 
     def _weights(self, measured: Measured) -> list[Any]:

@@ -72,12 +72,11 @@ class StandIns(Builder):
             return array.move(outputs, flat, shape)
         level = self.levels.with_count(len(flat))
         variable = self.derived(shape, level, [rare], lambda start: start[flat.T, 0])
-        block = self.rows(-variable, Kind.EQUAL, variable, np.full(variable.size, level))
+        self.rows(-variable, Kind.EQUAL, variable, np.full(variable.size, level))
         kept, places = rare.coefficients_of(flat.ravel(), 1)
         self._charge(len(kept))
         nodes, entries = np.divmod(places, flat.shape[1])
-        scattered = Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0])
-        self.blocks[-1] = block._replace(scattered=scattered)
+        self.mark(scattered=Scattered(entries, nodes, rare.slots[kept], rare.values[kept, 0]))
         return variable + array.only(~is_rare).move(outputs, flat, shape)
 
     def ranged(self, residuals: dict[Any, Any]) -> dict[Any, Block]:
@@ -174,8 +173,8 @@ class StandIns(Builder):
         sums = self.derived(steps.shape, levels, [steps], running, known=running)
         links = (steps.entries > steps.entries[:, :1]).ravel()
         before = sums.take(np.flatnonzero(links) - 1).placed(np.flatnonzero(links), steps.shape)
-        block = self.rows(steps + before - sums, Kind.EQUAL, sums, levels)
-        self.blocks[-1] = block._replace(links=links)
+        self.rows(steps + before - sums, Kind.EQUAL, sums, levels)
+        self.mark(links=links)
         return sums
 
     def _written_out(self, steps: Affine) -> Affine:

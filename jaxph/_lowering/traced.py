@@ -18,9 +18,9 @@ from jaxph._base.tree import ScenarioTree
 from jaxph._form.form import NotCoveredError
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._model.affinity import refuse_curved_equalities
-from jaxph._model.calls import Call, constraints_of, domain_of, invoke, scalar_of, with_params
+from jaxph._model.calls import Call, constraints_of, domain_of, invoke, scalar_of, types_of, with_params
 from jaxph._model.missing import refuse_nan
-from jaxph._model.model import Limit
+from jaxph._model.model import Limit, Model
 from jaxph._model.packing import Item
 from jaxph._stages.by_node import outcomes
 from jaxph._stages.law import Law
@@ -69,9 +69,8 @@ class TracedProblem(Struct):
 
     def _conditions(self) -> Iterator[Condition]:
         numbers: Any = SimpleNamespace(probabilities=self.probabilities, scenarios=self.data, params=None)
-        yield from Problem._conditions(numbers)
-        for limit in self.limits.values():
-            yield limit.bound > -np.inf, "a RiskConstraint's bound must be a number or inf", limit.bound
+        numbers.limits = self.limits.values()
+        return Model._conditions(numbers)
 
     def in_float64(self) -> TracedProblem:
         """With NumPy's arrays wherever they are not traced."""
@@ -143,10 +142,6 @@ def everywhere(tree: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[None], tree)
 
 
-def _types(tree: Any, leading: int = 0) -> Any:
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[leading:], leaf.dtype), tree)
-
-
 @without_collections()
 def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
     """Bad input raises `ValueError`.
@@ -160,12 +155,18 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
     items = tuple((Item(name, (stages,) * staged + variable.shape),) for name, variable in variables.items())
     call = Call("cost", items, named, params is not None, [problem._all_axes()])
     x = [jax.ShapeDtypeStruct(item.shape, float_dtype()) for (item,) in items]
-    types, data = (x, _types(scenarios, 1), _types(params)), {"scenarios": scenarios, "params": params}
+    types, data = (x, types_of(scenarios, 1), types_of(params)), {"scenarios": scenarios, "params": params}
     if isinstance(problem, Staged):
         functions, seen = _trace_stage(problem, call, data)
     else:
-        functions, seen = _trace_scenario(problem, call, types, data), types[1:]
-    losses, limits, domains, set_rows = {}, {}, dict[str, Set | Traced](), {}
+        cost = call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, *types)
+        functions, seen = {"cost": cost}, types[1:]
+        if problem.constraints is not None:
+            titled = call._replace(title="constraints")
+            stated = functions["constraints"] = titled.trace(constraints_of, problem.constraints, *types)
+            refuse_nan(stated, x, scenarios, params, problem._labels)
+            _check_constraints(stated, problem)
+    losses, domains, set_rows = {}, dict[str, Set | Traced](), {}
     for name, limit in sorted(problem.risk_constraints.items()):
         titled = call._replace(title=f"the loss of risk constraint {name!r}")
         losses[name] = titled.trace(scalar_of, limit.loss, *types)
@@ -179,8 +180,7 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
     for name, domain in domains.items():
         if (rows := _trace_set(name, domain, variables[name].shape, any_set)) is not None:
             set_rows[name] = rows
-    for name, limit in problem.risk_constraints.items():
-        limits[name] = Limit(limit.measure._fit(problem.tree), limit.bound)
+    limits = {k: Limit(c.measure._fit(problem.tree), c.bound) for k, c in problem.risk_constraints.items()}
     return TracedProblem(
         variables=tuple(
             ((name, t), variable.shape)
@@ -199,16 +199,6 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
         risk=problem.risk._fit(problem.tree),
         limits=limits,
     )
-
-
-def _trace_scenario(problem: Problem, call: Call, types: Any, data: dict[str, Any]) -> dict[str, Traced]:
-    functions = {"cost": call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, *types)}
-    if problem.constraints is not None:
-        titled = call._replace(title="constraints")
-        rows = functions["constraints"] = titled.trace(constraints_of, problem.constraints, *types)
-        refuse_nan(rows, types[0], data["scenarios"], data["params"], problem._labels)
-        _check_constraints(rows, problem)
-    return functions
 
 
 def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dict[str, Traced], Any]:
@@ -261,7 +251,7 @@ def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...], any_set:
         if not any_set:
             raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
         like = jax.ShapeDtypeStruct(shape, float_dtype())
-        numbers = _types(in_working_precision(example) if example is domain else example)
+        numbers = types_of(in_working_precision(example) if example is domain else example)
         return trace(lambda x, own: {"equal": x - own.project(x)}, like, numbers)
     if type(example)._rows is Box._rows:
         return None

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from jaxph._model.affinity import is_straight
-from jaxph._tracing.program import Op, Program, closure, flow
+from jaxph._tracing.program import Op, Program, flow, upstream
 
 _MANY_READERS = 16  # beyond which no more are counted
 _GENERATIONS = 3  # of values that each build on the last, from which on they are the states of a loop
@@ -39,8 +39,7 @@ def uses_of(program: Program, carried: range) -> Uses:
             straight.append(op)
         else:
             sizes |= {(value, op.outputs[0]): entries[value] * steps for value in op.inputs}
-    curved = {value for value, reader in sizes if reader >= 0}.union(kept)
-    closure(straight[::-1], curved, lambda op: () if curved.isdisjoint(op.outputs) else op.inputs)
+    curved = upstream(straight, [*(value for value, reader in sizes if reader >= 0), *kept])
     readers = _readers(straight, list(sizes))
 
     def is_spread(value: int, count: int) -> bool:
@@ -86,9 +85,8 @@ def _unrolled(ops: list[tuple[Op, int]], program: Program) -> list[tuple[int, in
     for op, _ in ops:
         generations, first = max((lines.get(value, (0, 0)) for value in op.inputs), default=(0, 0))
         for value in op.outputs:
-            if counts[value] > 1:
-                lines[value] = generations + 1, first if generations else value
-                found += [(value, lines[value][1])] * (generations >= _GENERATIONS)
-            else:
-                lines[value] = generations, first
+            is_shared = counts[value] > 1
+            lines[value] = generations + is_shared, value if is_shared and not generations else first
+            if is_shared and generations >= _GENERATIONS:
+                found.append((value, first))
     return found

@@ -7,9 +7,8 @@ once. The others are "each" scenario's own.
 from __future__ import annotations
 
 import functools
-import hashlib
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -33,7 +32,8 @@ from jaxph._model.products import (
     take_rows_or_zero,
 )
 from jaxph._model.sparsity import RANDOM, SHARED, analyse
-from jaxph._tracing.program import Program, Traced
+from jaxph._tracing.evaluation import is_key
+from jaxph._tracing.program import Program, Traced, hashable
 
 _DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
 _BATCH = 2**22  # numbers of such matrices that are held at once
@@ -91,7 +91,7 @@ class AffinePattern:
                     on = tuple(members.tolist())
                     self.blocks.append(Submatrix(name, on, kind, shape, chosen, forward, backward, matrix))
         layout = (offsets == RANDOM, equality, np.array([sizes, roots]))
-        self._key = _digest((kinds.indptr, kinds.indices, kinds.data, *layout))
+        self._key = hashable((kinds.indptr, kinds.indices, kinds.data, *layout))
 
     @staticmethod
     def width(group: str, scenarios: int) -> int:
@@ -104,18 +104,11 @@ class AffinePattern:
         return isinstance(other, AffinePattern) and self._key == other._key
 
 
-def _digest(arrays: Sequence[Any]) -> bytes:
-    digest = hashlib.blake2b()
-    for array in arrays:
-        digest.update(b"?" if array is None else repr(array.shape).encode() + array.tobytes())
-    return digest.digest()
-
-
 @dataclass(frozen=True)
 class _Constants:
     """What the analysis of a structure may use of a program's constants, compared by digest."""
 
-    digest: bytes
+    digest: Hashable
     arrays: Sequence[Any] = field(compare=False)
 
 
@@ -128,12 +121,12 @@ def find_pattern(
     """
 
     def known(value: Any) -> np.ndarray | None:
-        if is_traced(value) or not is_float(value):
-            return None if is_traced(value) else np.asarray(value)
-        return np.asarray(value) != 0 if zeros else None
+        if is_traced(value) or is_key(value) or (is_float(value) and not zeros):
+            return None
+        return np.asarray(value) != 0 if is_float(value) else np.asarray(value)
 
     arrays = [known(value) for value in rows.constants]
-    return _find_pattern(rows.program, _Constants(_digest(arrays), arrays), equalities, roots)
+    return _find_pattern(rows.program, _Constants(hashable(arrays), arrays), equalities, roots)
 
 
 @functools.lru_cache(maxsize=32)
@@ -207,10 +200,7 @@ class AffineRows(Struct):
                 part, start = product[start : start + len(x[k])], start + len(x[k])
                 part = part if shares is None else share_out(part, shares)
                 terms[k].append(sum_to(part, x[k].shape[1]))
-        return [
-            xp.broadcast_to(_total(parts, part.shape), part.shape)
-            for parts, part in zip(terms, x, strict=True)
-        ]
+        return [xp.broadcast_to(_total(terms[k], part.shape), part.shape) for k, part in enumerate(x)]
 
     def _product(self, block: Submatrix, tables: list[Array], operand: Array, transposed: bool) -> Array:
         if block.kind == RANDOM or in_jax(tables, operand):
@@ -243,9 +233,7 @@ def read_coefficients(
 
     first = jax.tree.map(lambda leaf: leaf[0], scenarios)
     each = functools.partial(_map_scenarios, scenarios, program, sum(pattern.shape))
-    values = {}
-    if SHARED in pattern.probes:
-        values[SHARED] = entries(SHARED, first)[:, None]
+    values = {SHARED: entries(SHARED, first)[:, None]} if SHARED in pattern.probes else {}
     if RANDOM in pattern.probes:
         values[RANDOM] = each(functools.partial(entries, RANDOM))
     shared = residuals(first, jnp.zeros(size)).at[pattern.random_offsets].set(0)

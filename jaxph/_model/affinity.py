@@ -13,31 +13,19 @@ from jaxph._tracing.program import Op, Program, downstream
 
 #: Operations that only copy entries, and which of their operands are data rather than indices.
 MOVES = {
-    "broadcast_in_dim": slice(1),
-    "concatenate": slice(None),
-    "copy": slice(1),
-    "device_put": slice(None),
-    "dynamic_slice": slice(1),
-    "dynamic_update_slice": slice(2),
-    "gather": slice(1),
-    "pad": slice(2),
-    "reshape": slice(1),
-    "rev": slice(1),
+    **dict.fromkeys(["copy", "reshape", "squeeze", "transpose", "rev", "broadcast_in_dim", "tile"], slice(1)),
+    **dict.fromkeys(["slice", "dynamic_slice", "gather", "split", "unstack"], slice(1)),
+    **dict.fromkeys(["pad", "dynamic_update_slice"], slice(2)),
+    **dict.fromkeys(["concatenate", "stack", "device_put"], slice(None)),
     "scatter": slice(0, 3, 2),
     "select_n": slice(1, None),
-    "slice": slice(1),
-    "split": slice(1),
-    "squeeze": slice(1),
-    "stack": slice(None),
-    "tile": slice(1),
-    "transpose": slice(1),
-    "unstack": slice(1),
 }
 SUMS = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "scatter-add", "scatter-sub"}
 #: Other operations that are linear, and the operands that must not depend on the decisions for that.
 _LINEAR = {
     **dict.fromkeys(["fft", "real", "imag", "conj", "complex", "reduce_window_sum"], slice(0)),
     **dict.fromkeys(["triangular_solve", "polynomial"], slice(1)),
+    "div": slice(1, 2),
     "_interp": slice(2),
     "tridiagonal_solve": slice(3),
 }
@@ -118,8 +106,6 @@ def is_straight(op: Op, moving: set[int], types: Sequence[Any] | dict[int, Any])
         return not any(depends[_LINEAR[op.name]])
     if op.name == "custom_linear_solve":
         return not any(depends[: op.params["const_lengths"].matvec])
-    if op.name == "div":
-        return not depends[1]
     if op.name == "integer_pow":
         return op.params["y"] == 1
     if op.name == "convert_element_type":

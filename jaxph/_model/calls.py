@@ -120,6 +120,11 @@ class Call(NamedTuple):
         return invoke(function, self.title, with_params(arguments | {"xi": xi}, [params] * self.with_params))
 
 
+def types_of(tree: Any, leading: int = 0) -> Any:
+    """The leaves' types, without their `leading` axes."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[leading:], leaf.dtype), tree)
+
+
 def scalar_of(function: Callable[..., Any], call: Call, x: Any, xi: Any, params: Any) -> AnyArray:
     result = checked_scalar(call.invoke(function, x, xi, params), call.title)
     return -result if call.negate else result

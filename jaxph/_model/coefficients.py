@@ -43,11 +43,9 @@ def plan_probes(pattern: Any, rows: np.ndarray, columns: np.ndarray) -> Probes:
     return Probes(bool(forward), colours, colours[seeds], positions)
 
 
-def read_entries(
-    function: Callable[[Array], Array], size: int, probes: Probes, at: Array | None = None
-) -> Array:
-    """The entries that `probes` was planned for, of a function of `size` numbers, at `at` or at 0."""
-    origin = jnp.zeros(size) if at is None else at
+def read_entries(function: Callable[[Array], Array], size: int, probes: Probes) -> Array:
+    """The entries that `probes` was planned for, of an affine function of `size` numbers."""
+    origin = jnp.zeros(size)
 
     def read_colour(entries: Array, colour: Array) -> tuple[Array, None]:
         seeds = jnp.asarray(probes.seed_colours == colour, float)

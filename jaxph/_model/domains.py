@@ -72,7 +72,6 @@ class Domain(Struct):
             lower, upper = (xp.broadcast_to(side, (*self.shape, side.shape[-1])) for side in sides)
             return lower.reshape(-1, lower.shape[-1]), upper.reshape(-1, upper.shape[-1])
         width = jax.tree.leaves(self.set)[0].shape[-1] if self.stacked else 1
-        return self._map(
-            lambda domain, x: jnp.stack([side + x for side in domain._hull()]).reshape(2, -1),
-            jnp.zeros((int(np.prod(self.shape)), width)),
-        )  # type: ignore[return-value]
+        zeros = jnp.zeros((int(np.prod(self.shape)), width))
+        hull = self._map(lambda own, x: jnp.stack([side + x for side in own._hull()]).reshape(2, -1), zeros)
+        return hull[0], hull[1]

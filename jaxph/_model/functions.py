@@ -25,7 +25,6 @@ KinkRule = Callable[[Kink, list[Array], Any], tuple[Array, Any]]
 Rule = Callable[[Op, list[Any], tuple[Kink, Any] | None], tuple[list[Any], Any]]
 
 _LARGE = 4_000_000  # numbers in an array of data, from which on it is read in place
-_kinks = functools.lru_cache(maxsize=256)(find_kinks)
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +45,7 @@ class ScenarioFunction(Struct):
     @staticmethod
     def bind(traced: Traced, scenarios: Any, params: Any, borrow: bool) -> ScenarioFunction:
         program, leaves = traced.program, jax.tree.leaves(scenarios)
-        moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+        moving, varying = program.moving, program.reach(program.arguments[1])
         fixed = [op for op in program.ops if op.outputs[0] not in moving]
         read = {value for op in program.ops if op.outputs[0] in moving for value in op.inputs}
         read = (read | set(program.outputs)) - moving
@@ -63,14 +62,12 @@ class ScenarioFunction(Struct):
             run((op for op in fixed if op.outputs[0] in varying), local)
             return {value: local[value] for value in read & varying - large.keys()}
 
-        shared = {value: values[value] for value in read - varying}
-        return ScenarioFunction(
-            program, len(leaves[0]), shared, jax.vmap(prepare, out_axes=-1)(leaves), large
-        )
+        shared, random = {v: values[v] for v in read - varying}, jax.vmap(prepare, out_axes=-1)(leaves)
+        return ScenarioFunction(program, len(leaves[0]), shared, random, large)
 
     @property
     def kinks(self) -> list[Kink]:
-        return _kinks(self.program)
+        return find_kinks(self.program)
 
     def subset(self, scenarios: Array) -> ScenarioFunction:
         random = {value: array[..., scenarios] for value, array in self.random.items()}
@@ -81,9 +78,7 @@ class ScenarioFunction(Struct):
         """With the mean of `whole` under `shares` as the last scenario. It must be affine in its data."""
         means = {value: matmul(array, shares) for value, array in whole.random.items()}
         means |= {value: matmul(shares, array) for value, array in whole.large.items()}
-        return self._with(
-            random={value: array.at[..., -1].set(means[value]) for value, array in self.random.items()}
-        )
+        return self._with(random={v: array.at[..., -1].set(means[v]) for v, array in self.random.items()})
 
     def kink_widths(self, x: Sequence[Array]) -> list[int]:
         wide = self._wide(x)
@@ -92,12 +87,11 @@ class ScenarioFunction(Struct):
     def footprint(self, uses: Sequence[bool]) -> int:
         """How many numbers a call works out from the decisions, if it `uses` some scenario by scenario."""
         program = self.program
-        moving = program.reach(program.arguments[0])
         wide = program.reach([*itertools.compress(program.arguments[0], uses), *program.arguments[1]])
         return sum(
             math.prod(steps) * program.types[value].size * (self.count if value in wide else 1)
             for op, steps in flow(program.ops)
-            for value in moving.intersection(op.outputs)
+            for value in program.moving.intersection(op.outputs)
         )
 
     def shares_work(self) -> bool:
@@ -108,9 +102,10 @@ class ScenarioFunction(Struct):
 
     def fitted(self, x: Sequence[Array], centres: list[Array]) -> Sequence[Array]:
         """`x`, with a copy for each scenario if the kinks' multipliers come from bundles."""
-        if [centre.shape[-1] for centre in centres] == self.kink_widths(x):
-            return x
-        return [jnp.broadcast_to(p, (len(p), self.count)) for p in x]
+        return x if [centre.shape[-1] for centre in centres] == self.kink_widths(x) else self._copies(x)
+
+    def _copies(self, x: Sequence[Array]) -> list[Array]:
+        return [jnp.broadcast_to(part, (len(part), self.count)) for part in x]
 
     def __call__(self, x: Sequence[Array]) -> Array:
         """The exact outputs, one after another: shape `(outputs, S)`."""
@@ -136,9 +131,8 @@ class ScenarioFunction(Struct):
         self, x: Sequence[Array], centres: list[Array], scales: list[Array], penalty: Array
     ) -> tuple[Array, Callable[[Array], list[Array]], list[Array]]:
         """The smoothed outputs, the map from weights to their gradient, and the next multipliers."""
-        outputs, pull_back, kinks = jax.vjp(
-            lambda x: self.smooth(x, centres, scales, penalty), list(x), has_aux=True
-        )
+        smooth = functools.partial(self.smooth, centres=centres, scales=scales, penalty=penalty)
+        outputs, pull_back, kinks = jax.vjp(smooth, list(x), has_aux=True)
         return outputs, lambda weights: pull_back(weights)[0], kinks
 
     def slopes(
@@ -148,15 +142,12 @@ class ScenarioFunction(Struct):
 
         def outputs(x: list[Array]) -> Array:
             pairs = zip(centres, self.kink_widths(x), strict=True)
-            return self.smooth(
-                x, [jnp.broadcast_to(t, (*t.shape[:-1], w)) for t, w in pairs], scales, penalty
-            )[0][0]
+            fitted = [jnp.broadcast_to(centre, (*centre.shape[:-1], width)) for centre, width in pairs]
+            return self.smooth(x, fitted, scales, penalty)[0][0]
 
         if self.shares_work() and self.fitted(x, centres) is x:
             return [part[..., 0].T for part in jax.jacfwd(outputs)(list(x))]
-        return jax.grad(lambda wide: jnp.sum(outputs(wide)))(
-            [jnp.broadcast_to(p, (len(p), self.count)) for p in x]
-        )
+        return jax.grad(lambda wide: jnp.sum(outputs(wide)))(self._copies(x))
 
     def apply(
         self, x: Sequence[Array], rule: KinkRule | None = None, inputs: list[Any] | None = None
@@ -183,8 +174,7 @@ class ScenarioFunction(Struct):
     ) -> tuple[Any, list[Any]]:
         """Run the program by `rule`, on what `lift` makes of the decisions and the data."""
         program, wide = self.program, self._wide(x)
-        moving = program.reach(program.arguments[0])
-        ops = [op for op in program.ops if op.outputs[0] in moving or op.name == "literal"]
+        ops = [op for op in program.ops if op.outputs[0] in program.moving or op.name == "literal"]
         kinks = {kink.op.outputs[0]: kink for kink in self.kinks}
         given = program.arguments[0]
 
@@ -214,7 +204,7 @@ class ScenarioFunction(Struct):
 
 def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
     """The large arrays of data whose rows are only multiplied by a function of the decisions alone."""
-    moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+    moving, varying = program.moving, program.reach(program.arguments[1])
 
     def is_multiplied(value: int) -> bool:
         readers = [op for op in program.ops if value in op.inputs]
@@ -222,17 +212,13 @@ def large_matrices(program: Program, scenarios: Any) -> dict[int, Array]:
         return {op.name for op in readers} == {"dot_general"} and bool(others) and others <= moving - varying
 
     pairs = zip(program.arguments[1], jax.tree.leaves(scenarios), strict=True)
-    return {
-        value: leaf
-        for value, leaf in pairs
-        if leaf.ndim == 2 and leaf.size >= _LARGE and is_multiplied(value)
-    }
+    return {v: leaf for v, leaf in pairs if leaf.ndim == 2 and leaf.size >= _LARGE and is_multiplied(v)}
 
 
 @functools.lru_cache(maxsize=256)
 def is_affine_in_data(program: Program) -> bool:
     """Whether the outputs are affine in what a `ScenarioFunction` stores of each scenario."""
-    moving, varying = (program.reach(program.arguments[k]) for k in (0, 1))
+    moving, varying = program.moving, program.reach(program.arguments[1])
     ops = [op for op in program.opened if op.outputs[0] in moving]
     floats = all(is_float(program.types[v]) for op in ops for v in varying.intersection(op.inputs))
     return floats and curved_among(ops, varying, program.types).isdisjoint(program.outputs)
@@ -260,10 +246,8 @@ def _walk(
 
 def _narrow(items: list[Any], axes: list[int | None]) -> list[Any]:
     """Drop the last axis of the items that are not mapped."""
-    return [
-        item if axis else jax.tree.map(lambda array: array[..., 0], item)
-        for item, axis in zip(items, axes, strict=True)
-    ]
+    pairs = zip(items, axes, strict=True)
+    return [item if axis else jax.tree.map(lambda array: array[..., 0], item) for item, axis in pairs]
 
 
 def _is_inner_product(op: Op, operands: list[Array], wide: set[int]) -> bool:

@@ -126,7 +126,7 @@ class Instance(Struct):
     @property
     def is_rooted(self) -> bool:
         """Whether all scenarios share all decisions."""
-        return all(slots.scenarios.count == 1 for slots in self.nodes.slots)
+        return all(self.nodes.roots)
 
     @property
     def is_separable(self) -> bool:
@@ -147,9 +147,7 @@ class Instance(Struct):
         if "curved" in outputs:
             blocks["curved"] = outputs["curved"]
         if self.limits:
-            blocks["limits"] = jnp.stack(
-                [r - limit.bound for r, limit in zip(risks, self.limits, strict=True)]
-            )
+            blocks["limits"] = jnp.stack([risks[k] - limit.bound for k, limit in enumerate(self.limits)])
         for name in self.set_blocks:
             part = x[variable_of(name)]
             blocks[name] = jnp.broadcast_to(part, (len(part), self.count))
@@ -179,10 +177,8 @@ class Instance(Struct):
         self, spread: Sequence[Array], outputs: dict[str, Array], known: dict[str, Array] | None = None
     ) -> Exact:
         """The same from a policy by scenario and the functions' outputs there."""
-        risks = [
-            limit.measure._value(outputs[f"loss {k}"][0], self.outcomes)
-            for k, limit in enumerate(self.limits)
-        ]
+        measures = enumerate(limit.measure for limit in self.limits)
+        risks = [measure._value(outputs[f"loss {k}"][0], self.outcomes) for k, measure in measures]
         costs = outputs["cost"][0]
         value = self.risk._value(costs, self.outcomes)[0]
         return Exact(value, costs, self.residuals(spread, outputs, risks, known))
@@ -203,17 +199,12 @@ def variable_of(block: str) -> int:
 
 def has_set_blocks(model: Model) -> bool:
     """Whether some variable's sets differ within a node, and are not boxes."""
-    return any(
-        isinstance(given, Traced)
-        and _is_random(given)
-        and not is_box(given)
-        and not slots.scenarios.is_trivial
-        for given, slots in zip(model.domains, model.nodes.slots, strict=True)
-    )
+    pairs = zip(model.domains, model.nodes.slots, strict=True)
+    return any(_is_random(own) and not is_box(own) and not slots.scenarios.is_trivial for own, slots in pairs)
 
 
-def _is_random(domain: Traced) -> bool:
-    return not domain.program.reach(domain.program.arguments[0]).isdisjoint(domain.program.outputs)
+def _is_random(domain: Set | Traced) -> bool:
+    return isinstance(domain, Traced) and not domain.program.moving.isdisjoint(domain.program.outputs)
 
 
 def _bind_domain(model: Model, number: int) -> Domain:

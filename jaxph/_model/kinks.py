@@ -19,7 +19,7 @@ from jax import Array, lax
 from jaxph._base.aliases import AnyArray
 from jaxph._base.numerics import clip, divide, norm, project_on_capped_simplex, project_on_simplex
 from jaxph._model.affinity import is_straight
-from jaxph._tracing.program import Op, Program, closure, flow
+from jaxph._tracing.program import Op, Program, flow, upstream
 
 STILL = 1e-20  # a step so short that a multiplier stays where it is
 _NAMES = {"max", "min", "abs", "reduce_max", "reduce_min", "norm", "largest"}
@@ -78,18 +78,17 @@ def _weigh_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 def live_ops(program: Program) -> list[tuple[Op, tuple[int, ...]]]:
     """The operations that pass a derivative from the first argument to the outputs, as `flow` gives them."""
-    moving, live = program.reach(program.arguments[0]), set(program.outputs)
 
     def passes_derivative(op: Op) -> bool:
         floating = any(jnp.issubdtype(program.types[value].dtype, jnp.inexact) for value in op.outputs)
-        return floating and not live.isdisjoint(op.outputs) and op.name != "stop_gradient"
+        return floating and op.outputs[0] in program.moving and op.name != "stop_gradient"
 
-    closure(program.opened[::-1], live, lambda op: op.inputs if passes_derivative(op) else ())
-    return [
-        (op, steps) for op, steps in flow(program.ops) if op.outputs[0] in moving and passes_derivative(op)
-    ]
+    ops = [(op, steps) for op, steps in flow(program.ops) if passes_derivative(op)]
+    live = upstream([op for op, _ in ops], program.outputs)
+    return [(op, steps) for op, steps in ops if not live.isdisjoint(op.outputs)]
 
 
+@functools.lru_cache(maxsize=256)
 def find_kinks(program: Program) -> list[Kink]:
     """The kinks that lie between the program's first argument and its outputs."""
     live = live_ops(program)
@@ -111,9 +110,9 @@ def find_kinks(program: Program) -> list[Kink]:
 
 @functools.lru_cache(maxsize=256)
 def is_piecewise_affine(program: Program) -> bool:
-    moving, kinks = program.reach(program.arguments[0]), {kink.op.outputs[0] for kink in find_kinks(program)}
+    kinks = {kink.op.outputs[0] for kink in find_kinks(program)}
     return all(
-        is_straight(op, moving, program.types)
+        is_straight(op, program.moving, program.types)
         or op.name == "seam"
         or not program.types[op.outputs[0]].size
         or (op.outputs[0] in kinks and op.name != "norm")

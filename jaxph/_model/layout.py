@@ -47,6 +47,11 @@ class Layout(Struct):
         """Each variable's slots."""
         return [self.by_stage[stage] for stage in self.stages]
 
+    @property
+    def roots(self) -> tuple[bool, ...]:
+        """For each array that functions read, whether all scenarios share it."""
+        return tuple(slots.scenarios.count == 1 for slots in self.as_read(self.slots))
+
     def as_read(self, items: Sequence[T]) -> list[T]:
         """From an item for each variable to one for each array that functions read."""
         return [*items, *(items[k] for k in self.lagged)]

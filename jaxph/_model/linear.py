@@ -47,8 +47,8 @@ class AffineFunction(Struct):
         shared, cuts = jnp.zeros(pattern.shape[1]), np.cumsum(pattern.sizes)[:-1]
         if SHARED in values:
             shared = shared.at[pattern.places[SHARED][1]].set(values[SHARED][:, 0])
-        counts = [len(entries) for entries in _random_entries(pattern)]
-        random = jnp.split(values.get(RANDOM, jnp.zeros((0, count))), np.cumsum(counts)[:-1])
+        splits = np.searchsorted(pattern.places[RANDOM][1] if RANDOM in values else [], cuts)
+        random = jnp.split(values.get(RANDOM, jnp.zeros((0, count))), splits)
         offset = random_offset if len(random_offset) else offset[:, None]
         return AffineFunction(pattern, count, jnp.split(shared, cuts), random, offset)
 
@@ -72,9 +72,8 @@ class AffineFunction(Struct):
             slope = shared[:, None] * sum_to(weights, width)
             if len(at):
                 varying = matmul(random, weights.T) if width == 1 else random * weights
-                slope = (
-                    varying if len(at) == size else slope + take_rows_or_zero(varying, places_among(at, size))
-                )
+                is_whole = len(at) == size
+                slope = varying if is_whole else slope + take_rows_or_zero(varying, places_among(at, size))
             slopes.append(slope)
         return slopes
 
@@ -94,10 +93,8 @@ class AffineFunction(Struct):
 
     def largest(self, counted: Array) -> Array:
         """The largest size of each coefficient in the `counted` scenarios."""
-        sizes = []
-        for shared, random, at in zip(self.shared, self.random, self._entries, strict=True):
-            sizes.append(put(abs(shared), at, xp.max(xp.where(counted, abs(random), 0), axis=1)))
-        return xp.concatenate(sizes)
+        sizes = (xp.max(xp.where(counted, abs(random), 0), axis=1) for random in self.random)
+        return xp.concatenate(list(map(put, map(abs, self.shared), self._entries, sizes)))
 
     def subset(self, scenarios: Array) -> AffineFunction:
         offset = self.offset if self.offset.shape[1] == 1 else self.offset[:, scenarios]
@@ -106,11 +103,8 @@ class AffineFunction(Struct):
 
     @property
     def _entries(self) -> list[np.ndarray]:
-        return _random_entries(self.pattern)
-
-
-def _random_entries(pattern: AffinePattern) -> list[np.ndarray]:
-    """For each variable, the entries whose coefficients differ between scenarios."""
-    columns, ends = pattern.places.get(RANDOM, [np.zeros(0, int)] * 2)[1], np.cumsum(pattern.sizes)
-    parts = np.split(columns, np.searchsorted(columns, ends[:-1]))
-    return [part - start for part, start in zip(parts, ends - pattern.sizes, strict=True)]
+        """For each variable, the entries whose coefficients differ between scenarios."""
+        pattern = self.pattern
+        columns, ends = pattern.places.get(RANDOM, [np.zeros(0, int)] * 2)[1], np.cumsum(pattern.sizes)
+        parts = np.split(columns, np.searchsorted(columns, ends[:-1]))
+        return [part - start for part, start in zip(parts, ends - pattern.sizes, strict=True)]

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxph._base.struct import is_traced
 from jaxph._statement.labels import Labels
+from jaxph._tracing.evaluation import is_key
 from jaxph._tracing.program import Traced
 
 
@@ -19,8 +20,8 @@ def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels:
     """
     if is_traced((constraints, scenarios, params)):
         return
-    constants = [np.asarray(constant) for constant in constraints.constants]
-    if all(np.all(constant == constant) for constant in constants):
+    constants = [given if is_key(given) else np.asarray(given) for given in constraints.constants]
+    if all(is_key(given) or np.all(given == given) for given in constants):
         return
     point = jax.tree.map(lambda like: np.ones(like.shape, like.dtype), x)
 
@@ -31,7 +32,7 @@ def refuse_nan(constraints: Traced, x: Any, scenarios: Any, params: Any, labels:
         return {name: np.isnan(row.residual) for name, row in found.items()}
 
     # An entry that is NaN with ordinary numbers in their place is only outside some function's domain.
-    otherwise = missing([np.where(given == given, given, np.ones_like(given)) for given in constants])
+    otherwise = missing([a if is_key(a) else np.where(a == a, a, np.ones_like(a)) for a in constants])
     for name, entries in missing(constants).items():
         if (reached := np.any(entries & ~otherwise[name], axis=0)).any():
             label = labels.of(name, reached.shape)[int(np.argmax(reached))]

@@ -13,7 +13,7 @@ from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
 from jaxph._model.affine import AffinePattern, find_pattern
 from jaxph._model.affinity import curved_values, is_affine, refuse_curved_equalities
-from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of
+from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of, types_of
 from jaxph._model.layout import Layout, make_layout
 from jaxph._model.missing import refuse_nan
 from jaxph._model.packing import Item, Members, pack
@@ -76,14 +76,10 @@ class Model(Struct):
     def size(self) -> int:
         """Roughly how many numbers an iteration reads."""
         outline, count = self.outline, len(self.probabilities)
-        entries = count * (1 + sum(item.size for item in outline.curved))
-        entries += sum(
-            item.size * count for item, root in zip(outline.variables, self.roots, strict=False) if not root
-        )
-        if outline.pattern:
-            entries += sum(
-                len(at) * outline.pattern.width(k, count) for k, at in outline.pattern.groups.items()
-            )
+        later = (item for item, root in zip(outline.variables, self.roots, strict=False) if not root)
+        entries = count * (1 + sum(item.size for item in (*outline.curved, *later)))
+        if pattern := outline.pattern:
+            entries += sum(len(rows) * pattern.width(name, count) for name, rows in pattern.groups.items())
         data = (self.scenarios, self.params, self.functions, self.affine)
         return entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
@@ -95,11 +91,7 @@ class Model(Struct):
 
     @property
     def roots(self) -> tuple[bool, ...]:
-        return _roots(self.nodes)
-
-
-def _roots(nodes: Layout) -> tuple[bool, ...]:
-    return tuple(slots.scenarios.count == 1 for slots in nodes.as_read(nodes.slots))
+        return self.nodes.roots
 
 
 def build_model(
@@ -114,8 +106,7 @@ def build_model(
     variables, members = pack(problem._variables, merge, lag.names if lag else ())
     scenarios, params = in_working_precision((problem.scenarios, as_numbers_only(problem.params)))
     x = [jax.ShapeDtypeStruct(variable.shape, float_dtype()) for variable in variables.values()]
-    xi = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), scenarios)
-    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
+    xi, like = types_of(scenarios, 1), types_of(params)
     named = isinstance(problem.variables, dict)
     stages = tuple(variable.stage for variable in variables.values())
     reshape = not sharded
@@ -160,7 +151,7 @@ def build_model(
         if rows["affine"]:
             affine = traced._with(program=program.select(list(rows["affine"].values())))
             equalities = tuple(constraints[item.name].equality for item in rows["affine"])
-            pattern = find_pattern(affine, equalities, _roots(nodes))
+            pattern = find_pattern(affine, equalities, nodes.roots)
 
     outline = Outline(
         variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
@@ -194,10 +185,8 @@ def build_model(
 
 def with_coefficients(model: Model) -> Model:
     """A linear model whose cost and losses will be read as coefficients, like its rows."""
-    functions = {
-        name: function._with(program=function.program.select(function.program.outputs))
-        for name, function in sorted(model.functions.items())
-    }
+    stated = sorted(model.functions.items())
+    functions = {name: f._with(program=f.program.select(f.program.outputs)) for name, f in stated}
     # A price that happens to be zero must not change the pattern.
     patterns = (find_pattern(f, (False,), model.roots, zeros=False) for f in functions.values())
     return model._with(functions=functions, outline=model.outline._replace(coefficients=tuple(patterns)))

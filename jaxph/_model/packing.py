@@ -37,9 +37,8 @@ def pack(
     groups: dict[Any, dict[str, Variable]] = {}
     for name, variable in variables.items():
         if isinstance(variable.domain, Set):
-            variable = variable._with(
-                domain=variable.domain._current()._fit(variable.shape, f"variable {name!r}")
-            )
+            fitted = variable.domain._current()._fit(variable.shape, f"variable {name!r}")
+            variable = variable._with(domain=fitted)
         key = (variable.stage, name in apart) if merge and isinstance(variable.domain, Box) else name
         groups.setdefault(key, {})[name] = variable
     stored = {"+".join(group): _merge(list(group.values())) for group in groups.values()}
@@ -50,12 +49,8 @@ def _merge(variables: list[Any]) -> Variable:
     if len(variables) == 1:
         return variables[0]
     library: Any = jnp if is_traced(variables) else np
-    lower, upper = (
-        library.concatenate(
-            [library.broadcast_to(getattr(v.domain, side), v.shape).ravel() for v in variables]
-        )
-        for side in ("lower", "upper")
-    )
+    lower = library.concatenate([library.broadcast_to(v.domain.lower, v.shape).ravel() for v in variables])
+    upper = library.concatenate([library.broadcast_to(v.domain.upper, v.shape).ravel() for v in variables])
     return Variable(len(lower), stage=variables[0].stage, domain=Box(0, 0)._with(lower=lower, upper=upper))
 
 
@@ -70,7 +65,6 @@ def unpack(
             continue
         ends = np.cumsum([item.size for item in items])
         pieces = xp.split(part.reshape(*lead, int(ends[-1])), ends[:-1], len(lead))
-        found |= {
-            item.name: piece.reshape((*lead, *item.shape)) for item, piece in zip(items, pieces, strict=True)
-        }
+        for item, piece in zip(items, pieces, strict=True):
+            found[item.name] = piece.reshape((*lead, *item.shape))
     return dict(sorted(found.items()))

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -43,20 +43,14 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
     editor, moving = Editor(program), program.moving
     live = {value for op, _ in live_ops(program) for value in op.outputs}
 
-    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
+    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> Iterator[Op]:
         switches = Switches(editor, ops, moving)
         for op in ops:
-            if op.name == "loop":
-                editor.edit_loop(op, edit)
-            elif (
-                op.name in kept
-                or not (op.outputs[0] in live or op.name == "abs")
-                or not (switches.restate(op) or _restate(editor, op, ops, outputs, moving))
-            ):
-                editor.ops.append(op)
+            is_open = op.name not in kept and (op.outputs[0] in live or op.name == "abs")
+            if not (is_open and (switches.restate(op) or _restate(editor, op, ops, outputs, moving))):
+                yield op
 
-    edit(program.ops, program.outputs)
-    return editor.finish(program.outputs, program.structure)
+    return editor.edited(edit)
 
 
 def _without_absorbed_infinities(program: Program) -> Program:
@@ -85,17 +79,10 @@ def _without_absorbed_infinities(program: Program) -> Program:
         editor.define(op.outputs, function, [floor, *choice.inputs])
         return True
 
-    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
-        for op in ops:
-            if op.name == "loop":
-                editor.edit_loop(op, edit)
-            elif op.name not in ("max", "min") or not (
-                restate(op, *op.inputs) or restate(op, *op.inputs[::-1])
-            ):
-                editor.ops.append(op)
+    def stays(op: Op) -> bool:
+        return op.name not in ("max", "min") or not (restate(op, *op.inputs) or restate(op, *op.inputs[::-1]))
 
-    edit(program.ops, program.outputs)
-    return editor.finish(program.outputs, program.structure)
+    return editor.edited(lambda ops, _: filter(stays, ops))
 
 
 def hidden_kinks(program: Program) -> set[str]:

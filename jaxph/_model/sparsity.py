@@ -7,6 +7,7 @@ it errs towards dense and random, which costs time but is never wrong.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from scipy import sparse
 
 from jaxph._base.struct import is_float
 from jaxph._model.affinity import MOVES, is_elementwise
-from jaxph._tracing.evaluation import as_numbers, evaluate, is_key, scatter_targets
+from jaxph._tracing.evaluation import Step, Steps, is_key, product_layout, scatter_targets
 from jaxph._tracing.program import Op, Program
 
 ZERO, SHARED, RANDOM = 0, 1, 2
@@ -58,28 +59,21 @@ def analyse(program: Program, constants: Sequence[Any]) -> tuple[Any, np.ndarray
     `constants` holds a mask of non-zeros for each float, the value of each integer, or `None`.
     """
     width, start = sum(program.types[value].size for value in program.arguments[0]), 0
-    dependences = {
-        v: Dependence(np.full(program.types[v].shape, RANDOM, np.int8)) for v in program.arguments[1]
-    }
+    types, steps = program.types, Steps(program.types, frozenset())
+    dependences = {v: Dependence(np.full(types[v].shape, RANDOM, np.int8)) for v in program.arguments[1]}
     for value in program.arguments[0]:
-        like = program.types[value]
+        like = types[value]
         uses = sparse.eye(like.size, 2 * width, start, dtype=bool, format="csr")
         dependences[value], start = Dependence(np.full(like.shape, ZERO, np.int8), uses), start + like.size
-    dependences.update({value: _constant(None, program.types[value]) for value in program.arguments[2]})
-    for value, known in zip(program.constants, constants, strict=True):
-        dependences[value] = _constant(known, program.types[value])
-
+    known = dict.fromkeys(program.arguments[2]) | dict(zip(program.constants, constants, strict=True))
+    dependences |= {value: _constant(array, types[value]) for value, array in known.items()}
     for op in program.ops:
-        types = [program.types[value] for value in op.outputs]
-        results = _apply(op, [dependences[value] for value in op.inputs], types)
+        results = _apply(steps.of(op), [dependences[value] for value in op.inputs])
         dependences.update(zip(op.outputs, results, strict=True))
 
     outputs = [dependences[value] for value in program.outputs]
-    rows = [
-        sparse.csr_matrix((f.kinds.size, 2 * width), dtype=bool) if f.uses is None else f.uses
-        for f in outputs
-    ]
-    uses = sparse.vstack(rows, format="csr").astype(np.int8)
+    rows = [sparse.csr_matrix((f.kinds.size, 2 * width)) if f.uses is None else f.uses for f in outputs]
+    uses = sparse.vstack(rows, format="csr", dtype=np.int8)
     jacobian = uses[:, :width].maximum(np.int8(RANDOM) * uses[:, width:])
     return jacobian, np.concatenate([f.kinds.ravel() for f in outputs])
 
@@ -91,31 +85,24 @@ def _constant(known: Any, like: Any) -> Dependence:
     return Dependence(np.asarray(known != 0, np.int8), exact=None if is_float(like) else known)
 
 
-def _apply(op: Op, operands: list[Dependence], types: list[Any]) -> list[Dependence]:
+def _apply(step: Step, operands: list[Dependence]) -> list[Dependence]:
+    op, types = step.op, step.results
     if op.name == "number":
         return [_constant(None, types[0])]
-    if all(operand.exact is not None for operand in operands) and (
-        op.name in ("literal", "iota") or not any(is_float(like) or is_key(like) for like in types)
-    ):
-        results = _evaluate(op, [operand.exact for operand in operands], types)
-        return [_constant(result, like) for result, like in zip(results, types, strict=True)]
-    if op.name in MOVES and (moved := _moves(op, operands, types)) is not None:
-        return [_combine(links, like.shape) for links, like in zip(moved, types, strict=True)]
+    exact = [None if operand.exact is None else operand.exact[None] for operand in operands]
+    is_integer = op.name in ("literal", "iota") or not any(is_float(like) or is_key(like) for like in types)
+    if is_integer and all(value is not None for value in exact):
+        return [_constant(result[0], like) for result, like in zip(step.evaluate(exact), types, strict=True)]
+    copied = range(len(operands))[MOVES.get(op.name, slice(0))]
+    if copied and all(value is not None or k in copied for k, value in enumerate(exact)):
+        return [_moved([operands[k] for k in copied], found[0]) for found in step.origins(exact, copied)]
     shape = types[0].shape
     if is_float(types[0]) and (links := _links(op, operands, shape)) is not None:
         return [_combine(links, shape)]
     if is_elementwise(op) and all(operand.uses is None for operand in operands):
-        kinds = np.full(shape, SHARED, np.int8)
-        for operand in operands:
-            kinds = np.maximum(kinds, operand.kinds)
+        kinds = functools.reduce(np.maximum, (a.kinds for a in operands), np.full(shape, SHARED, np.int8))
         return [Dependence(np.asarray(kinds))]
     return [_dense(operands, like.shape) for like in types]
-
-
-def _evaluate(op: Op, values: list[Any], results: list[Any]) -> list[np.ndarray]:
-    """Run an operation on integers."""
-    arrays = [np.asarray(value) for value in values]
-    return [np.asarray(result)[0] for result in evaluate(op, [a[None] for a in arrays], arrays, results)]
 
 
 def _positions(operand: Dependence, shape: tuple[int, ...] | None = None) -> np.ndarray:
@@ -124,25 +111,14 @@ def _positions(operand: Dependence, shape: tuple[int, ...] | None = None) -> np.
     return positions if shape is None else np.broadcast_to(positions, shape).ravel()
 
 
-def _moves(op: Op, operands: list[Dependence], types: list[Any]) -> list[list[Link]] | None:
-    """Follow the entries through a copying operation, by running it on their numbers."""
-    data = range(len(operands))[MOVES[op.name]]
-    values: list[Any] = [operand.exact for operand in operands]
-    starts = np.cumsum([1, *(operands[k].kinds.size for k in data)])
-    for k, start in zip(data, starts, strict=False):
-        values[k] = np.asarray(_positions(operands[k]) + np.int32(start))
-    if any(value is None for value in values):
-        return None
-    if op.name == "gather":
-        op = op._replace(params=op.params | {"fill_value": 0})
-    results = []
-    for moved in _evaluate(op, values, [as_numbers(like) for like in types]):
-        flat, links = moved.ravel(), []
-        for k, start, stop in zip(data, starts, starts[1:], strict=False):
-            targets = np.flatnonzero((flat >= start) & (flat < stop))
-            links.append(Link(operands[k], targets, flat[targets] - start))
-        results.append(links)
-    return results
+def _moved(operands: list[Dependence], origins: np.ndarray) -> Dependence:
+    """A copy of the operands' entries that have the numbers `origins`."""
+    flat, links = origins.ravel(), []
+    for operand in operands:
+        targets = np.flatnonzero((flat >= 0) & (flat < operand.kinds.size))
+        links.append(Link(operand, targets, flat[targets]))
+        flat = flat - operand.kinds.size
+    return _combine(links, origins.shape)
 
 
 def _links(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> list[Link] | None:
@@ -179,21 +155,15 @@ def _links(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> list[L
 
 def _product(op: Op, operands: list[Dependence], shape: tuple[int, ...]) -> list[Link] | None:
     """A link per non-zero of the constant factor and free entry of the other."""
-
-    def arranged(array: np.ndarray, side: int) -> np.ndarray:
-        summed, batch = (list(axes[side]) for axes in op.params["dimension_numbers"])
-        free = [axis for axis in range(array.ndim) if axis not in summed + batch]
-        sizes = [math.prod(array.shape[axis] for axis in axes) for axes in (batch, free, summed)]
-        return array.transpose(batch + free + summed).reshape(sizes)
-
     side = 0 if operands[0].uses is None else 1
-    factor, other = arranged(operands[side].kinds, side), operands[1 - side]
-    sources = arranged(_positions(other), 1 - side)
+    other = operands[1 - side]
+    arrays = ((a.kinds if k == side else _positions(a))[None] for k, a in enumerate(operands))
+    (left,), (right,) = product_layout(op.params, *arrays)
+    factor, sources = (right.swapaxes(1, 2), left) if side else (left, right.swapaxes(1, 2))
     batch, row, term = np.nonzero(factor)
     if len(batch) * sources.shape[1] > _MOST_LINKS:
         return None
-    free = [factor.shape[1], sources.shape[1]][:: 1 - 2 * side]
-    targets = np.arange(math.prod(shape)).reshape(len(factor), *free)
+    targets = np.arange(math.prod(shape)).reshape(*left.shape[:2], right.shape[2])
     targets = targets[batch, row, :] if side == 0 else targets[batch, :, row]
     kinds = np.repeat(factor[batch, row, term], sources.shape[1])
     return [Link(other, targets.ravel(), sources[batch, :, term].ravel(), kinds)]

@@ -53,21 +53,16 @@ class Switches:
         test, taken, other = choice
         if infinite_literal(self._source, taken) or infinite_literal(self._source, other):
             return False
-        editor, shape = self._editor, self._editor.types[op.outputs[0]].shape
-        watched = [*test.inputs, taken, other]
-        dtype = editor.types[op.outputs[0]].dtype
-        (jump,) = editor.call(*self._jump(watched, SWITCHES[test.name], shape, dtype))
-
-        def level(first: Array, second: Array) -> Array:
-            return jnp.broadcast_to(SWITCHES[test.name] * (first - second), shape).astype(dtype)
-
-        (d,) = editor.call(level, test.inputs)
+        editor, like, sign = self._editor, self._editor.types[op.outputs[0]], SWITCHES[test.name]
+        shape, dtype = like.shape, like.dtype
+        (jump,) = editor.call(*self._jump([*test.inputs, taken, other], sign, shape, dtype))
+        (d,) = editor.call(lambda a, b: jnp.broadcast_to(sign * (a - b), shape).astype(dtype), test.inputs)
 
         def pieces(holds: Array, d: Array, k: Array, a: Array, b: Array) -> Any:
             return [jnp.broadcast_to(array, shape) for array in (holds, b, a - k * d)]
 
         operands = editor.call(pieces, [test.outputs[0], d, jump, taken, other])
-        seamless = editor.emit("seam", operands, editor.types[op.outputs[0]])
+        seamless = editor.emit("seam", operands, like)
         editor.define(op.outputs, lambda rest, k, d: rest + k * jnp.maximum(d, 0), [seamless, jump, d])
         return True
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -38,10 +38,10 @@ _SELECTIVE = {
 @functools.lru_cache(maxsize=256)
 def guard_unread(program: Program) -> Program:
     """The program with 1 as the argument of `sqrt`, `log` and the like in the entries that nothing reads."""
-    editor, moving = Editor(program), program.reach(program.arguments[0])
+    editor, moving = Editor(program), program.moving
     guarded: list[Op] = []
 
-    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> None:
+    def edit(ops: Sequence[Op], outputs: Sequence[int]) -> Iterator[Op]:
         readers = defaultdict(list)
         for op in ops:
             for value in moving.intersection(op.inputs):
@@ -53,9 +53,6 @@ def guard_unread(program: Program) -> Program:
             ops = [op for op in ops if op.outputs[0] in moving]
         masks = _masks(editor, ops, readers, partly & program.reach(chosen), moving) if chosen else {}
         for op in ops:
-            if op.name == "loop":
-                editor.edit_loop(op, edit)
-                continue
             if op.outputs[0] in chosen:
                 guarded.append(op)
                 place, inputs = _CONFINED.get(name_of(op), 0), list(op.inputs)
@@ -63,12 +60,12 @@ def guard_unread(program: Program) -> Program:
                 (inputs[place],) = editor.call(lambda read, x: jnp.where(read > 0, x, 1), operands)
                 editor.define(op.outputs, op.__call__, inputs)
             else:
-                editor.ops.append(op)
+                yield op
 
     if not any(_argument(op) in moving for op in program.opened):
         return program
-    edit(program.ops, program.outputs)
-    return editor.finish(program.outputs, program.structure) if guarded else program
+    edited = editor.edited(edit)
+    return edited if guarded else program
 
 
 def _argument(op: Op) -> int | None:
@@ -130,7 +127,5 @@ def _masks(
 
     for value in [value for op in reversed(ops) for value in op.outputs if value in wanted]:
         parts = [pulled_back(value, reader) for reader in readers[value]]
-        (masks[value],) = editor.call(
-            lambda *parts, like=types[value]: sum(parts, jnp.zeros_like(like)), parts
-        )
+        (masks[value],) = editor.call(lambda *a, like=types[value]: sum(a, jnp.zeros_like(like)), parts)
     return masks

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 
-from jaxph._tracing.program import Op, Program
+from jaxph._tracing.program import Body, Op, Program
 from jaxph._tracing.trace import Builder
 
 
@@ -36,21 +37,24 @@ class Editor(Builder):
         for value, result in zip(values, self.call(function, operands), strict=True):
             self.ops.append(Op("copy", (result,), (value,), {}, lax.copy_p))
 
-    def edit_loop(self, op: Op, edit: Callable[[Sequence[Op], Sequence[int]], None]) -> None:
-        """Add a loop, whose body `edit` writes anew from its operations and outputs."""
-        old = op.params["body"]
+    def edited(self, edit: Callable[[Sequence[Op], Sequence[int]], Iterable[Op]]) -> Program:
+        """The program after `edit`, which gets the operations and outputs of it and of each loop's body.
 
-        def build() -> list[int]:
-            edit(old.ops, old.outputs)
+        It yields, one at a time, the operations that stay, and adds replacements for the others.
+        """
+
+        def write(old: Program | Body) -> list[int]:
+            for op in edit(old.ops, old.outputs):
+                if op.name == "loop":
+                    body, outer = self.body(list(op.params["body"].inputs), partial(write, op.params["body"]))
+                    op = op._replace(inputs=(*sorted(outer), *op.given), params=op.params | {"body": body})
+                self.ops.append(op)
             return list(old.outputs)
 
-        body, outer = self.body(list(old.inputs), build)
-        self.ops.append(op._replace(inputs=(*sorted(outer), *op.given), params=op.params | {"body": body}))
-
-    def finish(self, outputs: Sequence[int], structure: Any = None, **changes: Any) -> Program:
-        changes["stated"] = self.program.stated or len(self.program.types)
-        edited = dataclasses.replace(self.program, ops=self.fused(), types=tuple(self.types), **changes)
-        return edited.select(outputs, structure)
+        program, outputs = self.program, write(self.program)
+        stated = program.stated or len(program.types)
+        new = dataclasses.replace(program, ops=self.fused(), types=tuple(self.types), stated=stated)
+        return new.select(outputs, program.structure)
 
     def like(self, value: int, shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, self.types[value].dtype)

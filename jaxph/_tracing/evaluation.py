@@ -19,7 +19,7 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.aliases import AnyArray
-from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
+from jaxph._base.arrays import add_at, in_jax, put, stop_gradient, xp
 from jaxph._tracing.program import Op, Traced, hashable
 from jaxph._tracing.trace import from_jaxpr
 
@@ -94,6 +94,20 @@ class Step:
             return by_jax(self.op, args, self.types)
         return self.typed(found) if type(found) is list else [_as_typed(found, self.results[0], self.narrow)]
 
+    def origins(self, args: Sequence[AnyArray], copied: range) -> list[np.ndarray]:
+        """For an operation that only copies entries, the number of the one that each result's entry is.
+
+        The entries of the `copied` operands are numbered in order, and a gather's filler comes last.
+        """
+        op, numbers, types, count = self.op, list(args), list(self.types), 0
+        for k in copied:
+            types[k] = like = jax.ShapeDtypeStruct(types[k].shape, np.int32)
+            numbers[k] = np.arange(count, count := count + like.size, dtype=np.int32).reshape(1, *like.shape)
+        if op.name == "gather":
+            op = op._replace(params=op.params | {"fill_value": count})
+        results = [jax.ShapeDtypeStruct(like.shape, np.int32) for like in self.results]
+        return [found.astype(np.int64) for found in Step(op, types, results).evaluate(numbers)]
+
     @functools.cached_property
     def inside(self) -> Traced:
         """The body of one of JAX's functions that have their own derivative."""
@@ -115,12 +129,6 @@ class Steps:
             types, results = ([self._types[k] for k in numbers] for numbers in (op.inputs, op.outputs))
             step = self._known[key] = Step(op, types, results, not self._narrow.isdisjoint(op.outputs))
         return step
-
-
-def evaluate(
-    op: Op, args: Sequence[AnyArray], types: Sequence[Any], results: Sequence[Any], narrow: bool = False
-) -> list[AnyArray]:
-    return Step(op, types, results, narrow).evaluate(args)
 
 
 def rule_for(op: Op, types: Sequence[Any], results: Sequence[Any]) -> Rule | None:
@@ -188,11 +196,6 @@ def by_jax(op: Any, args: Sequence[Any], types: Sequence[Any]) -> list[Any]:
         return [widened(result) for result in function(*given)]
     with jax.core.eval_context():
         return [widened(result) for result in _jitted(function)(*given)]
-
-
-def as_numbers(like: Any) -> Any:
-    """The type of an array of entry numbers. Run on those, a copying operation shows where entries go."""
-    return jax.ShapeDtypeStruct(like.shape, np.int32)
 
 
 def aligned(args: Sequence[AnyArray]) -> Sequence[AnyArray]:
@@ -371,31 +374,13 @@ def _gather(params: Any, like: Any, a: Any, indices: Any) -> Any:
     return xp.where(places.reshape(len(places), *like.shape) < 0, filler, found).astype(a.dtype)
 
 
-def _write(a: Any, targets: Any, updates: Any, sign: int = 0) -> Any:
+def _write(a: AnyArray, targets: AnyArray, updates: AnyArray, sign: int = 0) -> AnyArray:
     """`a` with the updates in place of its entries at `targets`, or else added to them with a `sign`."""
-    size = math.prod(a.shape[1:])
-    exact = sign and a.dtype.kind != "f" and not in_jax(a, targets, updates)  # `segment_sum` gives floats
-    if len(targets) == 1 and not exact and not in_jax(a, targets, updates):  # one map for all nodes
-        a, updates = equally_wide([a, updates])
-        columns, given = np.where(targets[0] < 0, size, targets[0]), updates.reshape(len(a), targets.size)
-        if sign:
-            sums = segment_sum(given.T, columns, size + 1)[:-1].T
-            return a + (sign * sums).reshape(a.shape).astype(a.dtype)
-        written = np.concatenate([a.reshape(len(a), size), np.zeros((len(a), 1), a.dtype)], axis=1)
-        written[:, columns] = given
-        return written[:, :-1].reshape(a.shape)
     a, targets, updates = equally_wide([a, targets, updates])
-    places = xp.where(targets < 0, a.size, targets + size * np.arange(len(a))[:, None]).ravel()
-    if exact:
-        np.add.at(sums := np.zeros(a.size + 1, a.dtype), places, updates.ravel())
-    elif sign:
-        sums = segment_sum(updates.ravel(), places, a.size + 1)
-    if sign:
-        return (xp.add if sign > 0 else xp.subtract)(a, sums[:-1].reshape(a.shape))
-    flat = xp.concatenate([a.ravel(), np.zeros(1, a.dtype)])
-    if in_jax(flat, places, updates):
-        return jnp.asarray(flat).at[places].set(updates.ravel())[:-1].reshape(a.shape)
-    flat[places] = updates.ravel()
+    places = xp.where(targets < 0, a.size, targets + a.size // len(a) * np.arange(len(a))[:, None]).ravel()
+    flat = xp.concatenate([a.ravel(), np.zeros(1, a.dtype)])  # the last entry takes what is dropped
+    flat, updates = jnp.asarray(flat) if in_jax(places) else flat, updates.ravel()
+    flat = (add_at if sign else put)(flat, places, -updates if sign < 0 else updates)
     return flat[:-1].reshape(a.shape)
 
 

@@ -19,7 +19,7 @@ from jax.extend.mlir.dialects import stablehlo
 from jax.interpreters import ad, batching, mlir
 
 from jaxph._base.numerics import with_tangent
-from jaxph._base.struct import float_dtype
+from jaxph._base.struct import float_dtype, is_float
 
 
 class _InFloat64(core.Primitive):
@@ -68,16 +68,12 @@ def _batched(args: Sequence[Any], axes: Sequence[int | None], jaxpr: Any) -> tup
     return results, [0] * len(results)
 
 
-def _is_float(array: Any) -> bool:
-    return bool(jnp.issubdtype(array.dtype, jnp.floating))
-
-
 def _packed(array: Any) -> Any:
     """A 64-bit array as its bits. A float also keeps a rounded copy, which carries its derivative."""
     if array.dtype.itemsize < 8:
         return array
     bits = lax.bitcast_convert_type(lax.stop_gradient(array), jnp.uint32)
-    return (bits, array.astype(jnp.float32)) if _is_float(array) else (bits,)
+    return (bits, array.astype(jnp.float32)) if is_float(array) else (bits,)
 
 
 def _unpacked(parts: Any) -> Any:
@@ -91,7 +87,7 @@ def _unpacked(parts: Any) -> Any:
 def _jvp(primals: Sequence[Any], tangents: Sequence[Any], jaxpr: Any) -> tuple[Any, Any]:
     """Two calls: one for the results and what the derivative keeps of them, and one that is linear."""
     moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    floating = [k for k, aval in enumerate(jaxpr.out_avals) if _is_float(aval)]
+    floating = [k for k, aval in enumerate(jaxpr.out_avals) if is_float(aval)]
     layout: list[Any] = []
 
     def forward(*args: Any) -> Any:

@@ -136,6 +136,12 @@ def downstream(ops: Sequence[Op], sources: Iterable[int]) -> set[int]:
     return closure(ops, reached, lambda op: () if reached.isdisjoint(op.inputs) else op.outputs)
 
 
+def upstream(ops: Sequence[Op], results: Iterable[int]) -> set[int]:
+    """The `results`, and the operands of `ops` that they depend on."""
+    needed = set(results)
+    return closure(ops[::-1], needed, lambda op: () if needed.isdisjoint(op.outputs) else op.inputs)
+
+
 def passes(sources: Iterable[int], targets: Iterable[int]) -> list[Op]:
     """Operations that copy each source to its target, for analyses that follow values into a body."""
     return [Op("pass", (source,), (target,), {}) for source, target in zip(sources, targets, strict=True)]
@@ -190,13 +196,10 @@ class Program:
 
     def select(self, outputs: Sequence[int], structure: Any = None) -> Program:
         """The part that computes `outputs`."""
-        needed, ops = set(outputs), []
-        for op in reversed(self.ops):
-            if not needed.isdisjoint(op.outputs):
-                needed.update(op.inputs)
-                ops.append(op)
+        needed = upstream(self.ops, outputs)
+        ops = tuple(op for op in self.ops if not needed.isdisjoint(op.outputs))
         structure = structure or jax.tree.structure(list(outputs))
-        return _first_seen(replace(self, ops=tuple(ops[::-1]), outputs=tuple(outputs), structure=structure))
+        return _first_seen(replace(self, ops=ops, outputs=tuple(outputs), structure=structure))
 
     def bind(self, constants: Iterable[Any], args: Sequence[Any]) -> dict[int, Any]:
         """The constants and the leaves of the arguments, by their numbers."""

@@ -305,9 +305,8 @@ def _fuse_norms(ops: list[Op], types: list[jax.ShapeDtypeStruct]) -> Iterable[Op
     def squared(value: int) -> tuple[int, tuple[int, ...]] | None:
         op = source.get(value, nothing)
         twice = len(op.inputs) == 2 and op.inputs[0] == op.inputs[1]
-        if op.name == "square" or (op.name == "mul" and twice):
-            return op.inputs[0], ()
-        if op.name == "integer_pow" and op.params["y"] == 2:
+        squares = op.name == "square" or (op.name == "integer_pow" and op.params["y"] == 2)
+        if squares or (op.name == "mul" and twice):
             return op.inputs[0], ()
         if op.name == "dot_general" and twice and len(types[op.inputs[0]].shape) == 1:
             return (op.inputs[0], (0,)) if types[value].shape == () else None
@@ -318,9 +317,7 @@ def _fuse_norms(ops: list[Op], types: list[jax.ShapeDtypeStruct]) -> Iterable[Op
         return None
 
     for op in ops:
-        found = squared(op.inputs[0]) if op.name == "sqrt" else None
-        if found is None:
-            yield op
+        if op.name == "sqrt" and (found := squared(op.inputs[0])):
+            yield Op("norm", found[:1], op.outputs, {"axes": found[1], "shape": types[op.outputs[0]].shape})
         else:
-            params = {"axes": found[1], "shape": types[op.outputs[0]].shape}
-            yield Op("norm", (found[0],), op.outputs, params)
+            yield op

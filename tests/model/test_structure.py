@@ -90,3 +90,15 @@ def test_memory_follows_the_non_zeros():
     usage = jax.jit(Instance.of).lower(build_model(problem)).compile().memory_analysis()
     assert usage.output_size_in_bytes < 8 * 20 * count
     assert usage.temp_size_in_bytes < 8 * size * size * count / 10
+
+
+def test_constraints_may_close_over_a_random_key():
+    key = jax.random.key(0)
+    problem = jaxph.Problem(
+        cost=lambda x, xi: (x - xi) ** 2,
+        constraints=lambda x, xi: {"cap": jaxph.leq(x, jax.random.uniform(key))},
+        variables=jaxph.Variable(),
+        scenarios=[1.0, 2.0],
+    )
+    assert build_model(problem).outline.affine
+    assert jaxph.solve(problem, jaxph.InteriorPoint()).x == pytest.approx(float(jax.random.uniform(key)))

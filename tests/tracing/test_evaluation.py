@@ -17,7 +17,7 @@ from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._model.rewriting import expose_kinks
-from jaxph._tracing.evaluation import RULES, evaluate, name_of, rule_for, widened
+from jaxph._tracing.evaluation import RULES, Step, name_of, rule_for, widened
 from jaxph._tracing.trace import trace
 
 DTYPES = sorted(set().union(*(rule.dtypes for rule in RULES.values())), key=str)
@@ -247,7 +247,7 @@ def compare(names, seed, traced=False):
 
     def by_rules(operands):
         return [
-            evaluate(op, args, types, results, narrow=True)
+            Step(op, types, results, narrow=True).evaluate(args)
             for (op, types, results, _), args in zip(found, operands, strict=True)
         ]
 
