@@ -179,7 +179,9 @@ def in_working_precision(tree: T) -> T:
     def convert(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array):
             leaf = np.asarray(leaf)
-        dtype = float_dtype() if is_float(leaf) else jax.dtypes.canonicalize_dtype(leaf.dtype)
+        dtype = jax.dtypes.canonicalize_dtype(
+            np.float64 if is_float(leaf) else leaf.dtype, allow_extended_dtype=True
+        )
         if leaf.dtype == dtype and not getattr(leaf, "weak_type", False):
             return leaf
         if isinstance(leaf, jax.Array):

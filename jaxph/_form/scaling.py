@@ -13,6 +13,7 @@ from jaxph._form.standard import Standard
 _BORDER = 0.1  # the weight of a cost or a right-hand side, beside an entry of the matrix
 _SETTLED, _MOST_PASSES = 0.35, 40  # a change of the logarithms that no longer matters; a cap on the passes
 _OUTLIER = np.log(1e5)  # an entry this far from 1 after scaling, like a rounded zero, says nothing of units
+_VANISHING = 1e-24  # nor does one under this share of its row, even if it is alone in its column
 _LARGEST = np.log(1e3)  # that an entry may remain
 
 
@@ -33,6 +34,8 @@ def equilibrate(problem: Standard) -> Scales:
     pattern, bounds = problem.jacobian.pattern, problem.bounds
     (count, size), offset = pattern.shape, stop_gradient(problem.numbers.offset)
     gradient, jacobian = stop_gradient(problem.coefficients())
+    row_sums = take(pattern.times(jacobian, np.ones(size)), pattern.rows)
+    jacobian = xp.where(jacobian > _VANISHING * row_sums, jacobian, 0.0)
     matrix, cost = _logarithms(jacobian, 1.0), _logarithms(gradient, _BORDER)
     ends = _logarithms(offset[count:] * stop_gradient(problem.numbers.signs), _BORDER / (1 + _BORDER))
     numbers = [matrix, cost, _logarithms(offset[:count], _BORDER), ends._replace(values=-ends.values)]

@@ -79,8 +79,11 @@ def _seem_active(is_less: Any, s: Any, z: Any, old_s: Any, old_z: Any) -> Found:
 class Method:
     """The interior-point method on one scaled problem. With an error up to `enough` it does not run again."""
 
-    def __init__(self, problem: Standard, system: System, enough: float = MET) -> None:
+    def __init__(
+        self, problem: Standard, system: System, enough: float = MET, textbook: bool = False
+    ) -> None:
         self.problem, self._system, self._enough = problem, system, enough
+        self._textbook = textbook
 
     @functools.cached_property
     def _cold(self) -> Point:
@@ -172,7 +175,15 @@ class Method:
         if possibly(state.soft):
             missed = self._missed(state.now)
             posed, yielding = relaxed(problem, missed), softness(problem, state.now, missed, state.soft)
-        point, memory = step(posed, self._system, state.now, state.memory, idle=state.idle, soft=yielding)
+        point, memory = step(
+            posed,
+            self._system,
+            state.now,
+            state.memory,
+            textbook=self._textbook,
+            idle=state.idle,
+            soft=yielding,
+        )
         now = with_farkas_multipliers(problem, self._system, residuals(problem, point), state.now.point.z)
         proof = infeasibility(now, problem.eps)
         certain = proof > resolution(problem.eps)
@@ -271,8 +282,11 @@ class Method:
         following = xp.where(exact | seeking | (state.infeasibility > 0), Phase.ENDED, following)
         best, active = select(warm & ~exact, (state.now, active), (best, active))
         state = state._replace(phase=following, due=np.False_, best=best, active=active, idle=np.int64(0))
-        failed = self._system.condensed.can_fall_back and following == Phase.ENDED and not self.is_settled(state)
-        if failed and self._system.condensed.fall_back(afresh=True):
+        # A single problem that ends unsettled gets a second run, in the slower and safer manner.
+        may_repeat = not self._textbook and type(following) is np.ndarray and following == Phase.ENDED
+        if may_repeat and not self.is_settled(state):
+            self._textbook = True
+            self._system.condensed.fall_back()
             return self.begin()._replace(
                 iterations=state.iterations, best=best, active=active, soft=state.soft
             )

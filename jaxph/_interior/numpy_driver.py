@@ -55,10 +55,10 @@ class Uncompiled:
         self._stopped: int | None = None
         self._inside: list[Point] = []  # the first iterate that is within the tolerance
 
-    def _method_for(self, standard: Standard) -> tuple[Method, Scales]:
+    def _method_for(self, standard: Standard, textbook: bool = False) -> tuple[Method, Scales]:
         problem, scales = scaled(standard)
         enough = min(self._tol, _ENOUGH if self._posed.structure.seconds > _LONG_STEP else MET)
-        return Method(problem, System(problem, self._posed.structure), enough), scales
+        return Method(problem, System(problem, self._posed.structure), enough, textbook), scales
 
     def _warm(self, resume: dict[str, Any]) -> State:
         first, unfinished = self._posed.standard.equalities, self._kept(resume, _UNFINISHED)
@@ -108,7 +108,7 @@ class Uncompiled:
         if state.phase == Phase.ENDED and not self._method.is_settled(state):
             origin = from_scaled(state.best.point, self._scales).x
             origin[np.concatenate(self._posed.standard.perspectives)] = 0.0
-            method, scales = self._method_for(self._posed.standard.shifted(origin))
+            method, scales = self._method_for(self._posed.standard.shifted(origin), textbook=True)
             self._again = _Shifted(
                 method, scales, origin, method.begin()._replace(iterations=state.iterations)
             )

@@ -32,6 +32,7 @@ _FIRMEST = 1e-14  # the least weight of a bound, times the forces on its variabl
 _GUESSES, _NEWTON_STEPS = 3, 6  # of the active set, and on each
 _FEW_WRONG = 16  # constraints in a guess that is worth correcting
 _NEAR, _GUESSED, _FAR_OFF = 1e-5, 1e-2, 1e3  # relative errors
+_MOST_NEGATIVE = 0.99  # a multiplier with this share of the most negative one counts as tied with it
 _CANCELLED = 1e-9  # a number that falls to this share of itself is taken for zero
 
 
@@ -112,9 +113,10 @@ def polish(
         # Without curvature, many corrections at once lead further off.
         going &= (wrong <= _FEW_WRONG) | (problem.is_quadratic and not problem.is_linear)
         best = select(better, (judged, active), (old.best, old.best_active))
-        import os
-        if os.environ.get('H') and not broken.any(): negative = z < float(os.environ['H'])*z[is_less].min(initial=0) 
-        return _Guess(*best, judged, (active | broken) & ~(negative&is_less)), ~going
+        # A warm start may lie on more constraints than it needs, so they are let go one at a time.
+        held = (near.complementarity == 0) & ~xp.any(broken)
+        negative &= ~held | (z <= _MOST_NEGATIVE * xp.min(z * is_less, initial=0.0))
+        return _Guess(*best, judged, (active | broken) & ~negative), ~going
 
     last = until_done(guess, _Guess(near, active, near, active), _GUESSES).state
     return last.best, last.best_active

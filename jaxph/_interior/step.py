@@ -24,13 +24,16 @@ _SOUND = 0.5  # under this many times, the regularisation stays as it is
 _REFACTOR = 1e3  # beyond this many times more, the matrix is factored once again
 # With so many unknowns, some residual is always large, and leaving QDLDL is costly. This limit then holds.
 _LARGE, _REFACTOR_LARGE = 100_000, 1e7
-_SECOND_ORDER = 4.0  # the most that the corrector adds to a multiplier, as a multiple of it
+_MOST_RAISED = 4.0  # the most that the corrector adds to a multiplier, as a multiple of it
+_SECOND_ORDER = (
+    3.0  # the textbook's corrector is scaled down if the predictor's length is under one over this
+)
 # A step keeps this times the centring of each slack and multiplier, within the limits that follow.
 _KEPT, _LEAST_KEPT, _MOST_KEPT = 0.7, 1e-3, 0.5
 _MARGIN, _MARGIN_CURVED = 0.07, 0.01  # the share of the way to the boundary that the ratio test leaves
 _CAUTION = 0.3  # the factor by which each idle step lowers what a projection may be worth
 _HOLD = 0.3  # the complementarity stays above this share of the last step's error from curvature
-_CURVED, _APEX = 1e-3, 1e-2  # and above this share of the dual error, without cones and with them
+_APEX = 1e-2  # and, with a perspective function, above this share of the dual error
 
 
 class Memory(NamedTuple):
@@ -49,12 +52,14 @@ def step(
     now: Residuals,
     memory: Memory,
     *,
+    textbook: bool = False,
     idle: AnyArray = 0,
     least: AnyArray | None = None,
     soft: Softness | None = None,
 ) -> tuple[Point, Memory]:
     """The next point. The more steps have been `idle`, the less a projection may change it.
 
+    A `textbook` step takes the ratio test's length, and so does every step of a problem with cones.
     With `least`, no slack times its multiplier is aimed below that, so steps end on the central path.
     With `soft`, each row is aimed at a small residual that grows with its multiplier.
     """
@@ -67,23 +72,22 @@ def step(
     left = (1 - a) * gap + ((1 - a) * b - a) * linear - a * b * quadratic
     centring = xp.minimum(xp.maximum(left / (gap + 1e-300), 0.0), 1.0) ** 3
     target = xp.maximum(centring * mu, xp.minimum(mu, _HOLD * memory.curvature / pairs))
-    has_cones = bool(len(problem.perspectives[0]))
-    if not problem.is_quadratic:  # with too weak a barrier, the steps jam
-        target = xp.maximum(
-            target, xp.minimum(mu, (_APEX if has_cones else _CURVED) * now.errors.dual / pairs)
-        )
-    second, weights = _SECOND_ORDER, problem.barrier_weights
+    allowed, second, weights = gap * _CAUTION**idle, 1.0, problem.barrier_weights
+    if has_cones := len(problem.perspectives[0]):  # with too weak a barrier, the steps jam at the cone's apex
+        target = xp.maximum(target, xp.minimum(mu, _APEX * now.errors.dual / pairs))
+    if is_textbook := textbook or has_cones:
+        allowed, second = 0.0, xp.minimum(1.0, _SECOND_ORDER * xp.minimum(a, b))
     if least is not None:
         target, second, weights = xp.maximum(target, least), xp.where(target > least, second, 0.0), 1.0
 
     def aims(values: AnyArray, slacks: AnyArray, prices: AnyArray, weights: AnyArray) -> Found:
         growth = values / slacks
-        return Found([xp.minimum((growth + 1) * growth, second) * prices + target * weights / slacks])
+        raised = (growth + 1) * growth if is_textbook else xp.minimum((growth + 1) * growth, _MOST_RAISED)
+        return Found([raised * prices * second + target * weights / slacks])
 
     (aim,) = blockwise(aims, values, slacks, prices, weights).vectors
     corrector = newton.corrector(aim)
     del newton, values  # so that the new point can have their memory
-    allowed = 0.0 if has_cones else gap * _CAUTION**idle  # a projection would jam at a cone's apex
     point, length, kept = _projected(problem, now.point, corrector, centring, allowed)
     if problem.is_quadratic:
         return point, Memory(memory.curvature, shares)

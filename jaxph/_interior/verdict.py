@@ -117,7 +117,11 @@ def judge(
     resolution, nothing = rule.resolution(eps), NEGLIGIBLE / outcome.scales.objective
     zero = feasible & (xp.maximum(size, errors.gap + errors.dual) <= resolution * terms + nothing)
     if in_jax(zero) or zero:
-        zero &= (size <= nothing) | reading.costs_nothing(policy, resolution)
+        # Extreme data can distort the scales, so the cost must also vanish beside its own coefficients.
+        largest = xp.max(stop_gradient(standard.coefficients()[0]), initial=0.0)
+        zero &= (size <= xp.minimum(nothing, _VANISHING * largest)) | reading.costs_nothing(
+            policy, resolution
+        )
     arrived = met & (errors.dual <= xp.minimum(tol, _DUAL) * size)
     proved = arrived & rule.closes_gap(value, bound, size, tol) & (errors.objective - value <= tol * size)
     # The form is solved, and only the rounding of the data or of the policy stands in the way.

@@ -59,7 +59,7 @@ class Condensed:
         self._structure, self._split, data = structure, structure.split, jax.tree.leaves(problem.numbers)
         self.kept = self._split.kept
         self._factoriser = structure.factoriser(in_jax(*data), members := members_of(*data))
-        #: Whether the steps so far rest on QDLDL's factors. The members of a batch go on alone instead.
+        #: Whether QDLDL has the factors of a single problem. The members of a batch go on alone instead.
         self.can_fall_back = self.has_blind_order and not members
         self._constant = self._rows(problem.numbers.linear) if problem.has_affine_rows else None
 
@@ -78,18 +78,16 @@ class Condensed:
         """Whether the order of elimination is QDLDL's, which takes no account of the diagonal."""
         return isinstance(self._factoriser, SparseFactoriser)
 
-    def fall_back(self, afresh: bool = False) -> bool:
-        """Switch from QDLDL to the factorisation by level, if that fits in memory.
+    def fall_back(self) -> bool:
+        """Switch from QDLDL to the factorisation by level, if that fits in memory. Says whether it did.
 
-        In QDLDL's order a pivot that is only regularisation may swamp the others. Says whether the last solve
-        is worth repeating, or with `afresh` whether all steps are.
+        In QDLDL's order a pivot that is only regularisation may swamp the others.
         """
-        can = self.can_fall_back and self._structure.can_factor_by_level()
-        self.can_fall_back = can and not afresh
-        if switches := can and self.has_blind_order:
+        can, self.can_fall_back = self.can_fall_back and self._structure.can_factor_by_level(), False
+        if can:
             self._factoriser, rows = self._structure.factoriser(by_level=True), self._constant
             self._constant = rows and rows._replace(assembled=self._assembled(rows.kept))
-        return can if afresh else switches
+        return can
 
     def factor(
         self, at: Linearisation, primal: Any, dual: Any, primal_ridge: Any, dual_ridge: Any

@@ -214,3 +214,26 @@ def test_a_funding_limit_is_named_only_if_it_takes_part(monkeypatch):
     rows = fund.constraints
     with pytest.warns(jaxph.SolveWarning, match="Most at fault: constraint 'floor'"):
         solved(fund.replace(constraints=lambda x, xi: rows(x, xi) | {"floor": geq(x["paid1"], 1e8)}))
+
+
+@pytest.mark.parametrize("tiny", [1e-20, 1e-60, 1e-130, 1e-200, 1e-300])
+def test_a_tiny_coefficient_does_not_make_the_cost_negligible(tiny):
+    problem = Problem(
+        cost=lambda x, d: x[:2].sum() + 20 * x[2],
+        constraints=lambda x, d: {"least": geq(d @ x[:2] + x[2], 1), "most": leq(d @ x[:2], 3)},
+        variables=Variable(3, domain=sets.NonNegative()),
+        scenarios=np.array([[tiny, 0.25]]),
+    )
+    assert float(solved(problem).value) == pytest.approx(4, rel=1e-9)
+
+
+@pytest.mark.parametrize("limit", [1e6, 1e9, np.inf])
+def test_a_concave_reward_within_far_bounds(limit):
+    weights = np.array([1.0, 2, 3])
+    problem = Problem(
+        cost=lambda x, w: -w @ x**0.25,
+        constraints=lambda x, w: {"budget": leq(x.sum(), 1)},
+        variables=Variable(3, domain=sets.Box(0, limit)),
+        scenarios=weights[None],
+    )
+    assert float(solved(problem).value) == pytest.approx(-np.linalg.norm(weights, 4 / 3), rel=1e-8)
