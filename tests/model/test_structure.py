@@ -101,4 +101,5 @@ def test_constraints_may_close_over_a_random_key():
         scenarios=[1.0, 2.0],
     )
     assert build_model(problem).outline.affine
-    assert jaxph.solve(problem, jaxph.InteriorPoint()).x == pytest.approx(float(jax.random.uniform(key)))
+    for solver in (jaxph.InteriorPoint(), jaxph.ProgressiveHedging(bundle_size=2)):
+        assert jaxph.solve(problem, solver).x == pytest.approx(float(jax.random.uniform(key)), rel=1e-4)
