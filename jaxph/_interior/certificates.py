@@ -81,8 +81,14 @@ def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, size
     return xp.where(problem.is_less, xp.maximum(z, 0.0), z)
 
 
-def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> tuple[Any, Any]:
-    """A direction near `way`, and whether the objective falls steadily along it while no row rises."""
+def descent_ray(
+    problem: Standard, system: System, now: Residuals, way: Any, shorten: bool
+) -> tuple[Any, Any]:
+    """A direction near `way`, and whether the objective falls steadily along it while no row rises.
+
+    The form of `logsumexp` overflows far out. If it may `shorten` its reach, such a ray is tested only as far
+    as the form is finite, and the user's own functions are left to confirm it.
+    """
     (x, z, _), at = now.point, now.at
     ray, size = way / xp.max(abs(way), initial=0.0), 1 + xp.max(abs(x), initial=0.0)
     slopes = problem.jacobian.times(at.jacobian, ray)
@@ -95,6 +101,13 @@ def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> 
     ray = _only_if(near, lambda ray: _straightened(problem, system, at, ray, tight), ray)
     ray, length = xp.where(abs(ray) > _STRAIGHT / 10, ray, 0.0), _REACH * size
     objective, rows = problem.evaluate(x + length * ray)
+    while (
+        shorten
+        and not problem.is_plainly_convex
+        and length > size
+        and not np.isfinite(objective + rows.sum())
+    ):
+        objective, rows = problem.evaluate(x + (length := length / 2) * ray)
     rises = xp.where(problem.is_less, rows - now.at.rows, abs(rows - now.at.rows)) / length
     fall, slope = (now.at.objective - objective) / length, -xp.dot(now.at.gradient, ray)
     steep = (fall > slope / 2) & (fall > 1e-9 * xp.sum(abs(now.at.gradient * ray)))

@@ -215,8 +215,8 @@ class Method:
         idle = xp.where(xp.any(advanced), 0, state.idle + ~recovering)
         ray, has_ray = state.ray, state.has_ray
         falling = ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
-        if possibly(falling := falling & (error > state.now.errors.relative() / 2)):
-            found = descent_ray(problem, self._system, now, point.x - old.x)
+        if possibly(falling):
+            found = descent_ray(problem, self._system, now, point.x - old.x, shorten=self._textbook)
             ray, has_ray = select(falling & found[1], found, (ray, has_ray))
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
             # At a huge point any violation is small relative to the terms, so compare with the constant too.

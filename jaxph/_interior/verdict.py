@@ -147,7 +147,8 @@ def judge(
     certain = (outcome.evidence > max(4 * eps, _DOUBT)) & (not builder.assumed)
     steady = (outcome.cause == Cause.UNBOUNDED) & (relative <= 1e3 * eps + 1e-9)
     if possibly(steady):
-        steady &= value <= stop_gradient(standard.evaluate(outcome.point.x)[0]) + outcome.evidence / 2
+        far = stop_gradient(standard.evaluate(outcome.point.x)[0])
+        steady &= value <= xp.where(xp.isfinite(far), far, -outcome.evidence) + outcome.evidence / 2
     cause = rule.first(
         (xp.any(form.lower > form.upper), Cause.EMPTY_BOX),
         (contradicted, Cause.INFEASIBLE),
