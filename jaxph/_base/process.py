@@ -14,6 +14,7 @@ import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found)
 from threadpoolctl import LibController, ThreadpoolController
 
 _LARGEST_HEAP_BLOCK = 31 * 2**20  # bytes
+_MANY_UNKNOWNS = 1_000_000
 
 
 @functools.cache
@@ -25,10 +26,11 @@ def keep_freed_memory() -> None:
     np.empty(_LARGEST_HEAP_BLOCK, np.uint8)
 
 
-def release_freed_memory() -> None:
-    """Let glibc hand back the free parts of its heap, which arrays of other sizes would leave unused."""
-    with contextlib.suppress(OSError, TypeError, AttributeError):  # there is no glibc
-        ctypes.CDLL(None).malloc_trim(0)
+def release_freed_memory(unknowns: int) -> None:
+    """After a large solve, let glibc hand back the free parts of its heap, which other arrays may not fit."""
+    if unknowns > _MANY_UNKNOWNS:
+        with contextlib.suppress(OSError, TypeError, AttributeError):  # there is no glibc
+            ctypes.CDLL(None).malloc_trim(0)
 
 
 @contextlib.contextmanager

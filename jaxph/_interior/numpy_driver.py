@@ -25,7 +25,6 @@ from jaxph._verdict.rule import MET
 # The names under which a solution keeps its primal-dual point, for a warm start.
 _UNFINISHED, _FINISHED = tuple(f"interior/{name}" for name in Point._fields), Point._fields
 
-_LARGE = 1_000_000  # variables and constraints
 _ENOUGH = 1e-6  # an error that the verdict takes
 _LONG_STEP = 0.02  # seconds, from which on a second run is not made only to be more exact than that
 
@@ -94,8 +93,7 @@ class Uncompiled:
         if self.cause == Cause.SOLVED:
             self._final = self.outcome()
             del self._method  # whose factors and matrices would add to the memory that the report takes
-            if sum(self._posed.standard.shape) > _LARGE:
-                release_freed_memory()
+            release_freed_memory(sum(self._posed.standard.shape))
 
     def _advance(self) -> None:
         if not self._state.due:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxph._aggregation.driver import Aggregated, for_aggregation
 from jaxph._base import limits
+from jaxph._base.process import release_freed_memory
 from jaxph._base.struct import in_working_precision, is_traced, without_derivatives
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._interior.jax_driver import solve_compiled
@@ -98,7 +99,7 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
     if runner.cause == Cause.STALLED and not is_late():
         return None
     found = answer(runner.report(), history)
-    if found.solution._cause in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
+    if int(found.solution._cause) in (Cause.STALLED, Cause.UNCONFIRMED, Cause.REFUTED):
         return found.with_cause(Cause.TIME_LIMIT) if is_late() else None
     return found
 
@@ -124,10 +125,11 @@ def _uncompiled(
     runner: Any = Uncompiled(posed, limits.tol, int(limits.iterations), -1 if problem.maximize else 1, resume)
     answer, is_presolved = partial(_answer, problem, posed.problem, request), bool(posed.standard.presolved)
     history = drive(runner, request.watch, request.started, lambda: answer(runner.report()).solution)
-    fields, culprit = runner.report(), None
+    fields, culprit, unknowns = runner.report(), None, sum(posed.standard.shape)
     if status_of(cause := int(fields["_cause"])) == Status.INFEASIBLE and not is_presolved:
         culprit = most_at_fault(problem, posed, runner.outcome(), Cause(cause))
     runner = posed = None  # so that the check can reuse their memory
+    release_freed_memory(unknowns)
     found = answer(fields, history)
     if is_presolved and not found.solution.converged and int(found.solution._cause) not in _CUT_SHORT:
         # Solve again without presolve, since the evidence must be in the user's rows.
