@@ -26,6 +26,7 @@ from jaxph._verdict.rule import MET
 _UNFINISHED, _FINISHED = tuple(f"interior/{name}" for name in Point._fields), Point._fields
 
 _ENOUGH = 1e-6  # an error that the verdict takes
+_LONGEST_KEPT = 0.2  # seconds of a step, from which on a problem counts as large
 _LONG_STEP = 0.02  # seconds, from which on a second run is not made only to be more exact than that
 
 
@@ -99,9 +100,12 @@ class Uncompiled:
         if not self._state.due:
             self._state = self._method.step(self._state)
         if self._state.due:
+            release_freed_memory(sum(self._posed.standard.shape))
             self._state = self._method.conclude(self._state)
         state = self._state
-        if not self._inside and state.now.errors.relative() <= self._tol:
+        # A large problem keeps no iterate before the one that is polished, to save memory.
+        is_cheap = self._posed.structure.seconds < _LONGEST_KEPT or state.phase != Phase.ROUGH
+        if not self._inside and is_cheap and state.now.errors.relative() <= self._tol:
             self._inside = [state.now.point]
         if state.phase == Phase.ENDED and not self._method.is_settled(state):
             origin = from_scaled(state.best.point, self._scales).x

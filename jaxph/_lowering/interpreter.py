@@ -49,8 +49,12 @@ class Interpreter:
     def _run(self, ops: Sequence[Op], values: dict[int, Any], outputs: Sequence[int]) -> list[Any]:
         """The `outputs`, after adding the results of `ops` to `values`."""
         if not (operations := self._operations):
+            last = {number: op for op in ops for number in op.inputs} | dict.fromkeys(outputs)
             for op in ops:
                 values.update(zip(op.outputs, self._apply(op, [values[k] for k in op.inputs]), strict=True))
+                for number in op.inputs:  # a value for each scenario may be large, so it goes once it is read
+                    if last[number] is op:
+                        values.pop(number, None)
             return [values[number] for number in outputs]
         done: dict[Hashable, tuple[list[Any], list[Any]]] = {}  # equal operations on equal operands
         frozen = self._frozen(ops, outputs)
