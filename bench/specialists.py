@@ -83,15 +83,13 @@ class Recourse:
     def __init__(self, problem: Any) -> None:
         import jax
 
-        from jaxph._model.affine import read_coefficients
+        from jaxph._hedging.linear_program import with_rows
+        from jaxph._model.affine import SHARED
         from jaxph._model.model import build_model
-        from jaxph._model.sparsity import SHARED
 
-        model = build_model(problem)
+        model = with_rows(build_model(problem))
         pattern, (first, second) = model.outline.pattern, (item.size for item in model.outline.variables)
-        values, shared, random = jax.jit(read_coefficients, static_argnums=1)(
-            model.affine, pattern, model.scenarios, None
-        )
+        values, shared, random = model.affine
         assert values.keys() == {SHARED}
         matrix = sparse.csr_matrix((np.asarray(values[SHARED])[:, 0], pattern.places[SHARED]), pattern.shape)
         sides = -np.repeat(np.asarray(shared)[:, None], problem.num_scenarios, axis=1)

@@ -22,14 +22,14 @@ def _regression() -> Any:
 
 #: Each variant's problem, and the test in `_hedging/choice.py` that turns it on.
 _VARIANTS: dict[str, tuple[str, Callable[..., Any], tuple[Any, ...], str]] = {
-    "one step per subproblem": ("farmer, 10,000", instances.farmer, (10_000,), "_suits_one_step"),
+    "one step per subproblem": ("farmer, 10,000", instances.farmer, (10_000,), "_for_single_steps"),
     "the Hessian's metric": ("tail_classifier, 2,000", _regression, (), "affords_curvature"),
     "a working set": ("CVaR, 100,000 x 100", instances.portfolio, (100_000, 100), "suits_working_set"),
 }
 
 
 def _without(test: str, *args: Any) -> Result:
-    with mock.patch(f"jaxph._hedging.choice.{test}", return_value=False):
+    with mock.patch(f"jaxph._hedging.choice.{test}", return_value=None):
         return ours.solve(*args)
 
 
@@ -82,6 +82,7 @@ def _products(kind: str, repeats: int = 50) -> Result:
     from jax.experimental.sparse import BCSR
     from scipy.sparse import csr_array
 
+    from jaxph._hedging.linear_program import with_rows
     from jaxph._interior.posed import lowered_form
     from jaxph._lowering.traced import trace_problem
     from jaxph._model.instance import Instance
@@ -89,7 +90,7 @@ def _products(kind: str, repeats: int = 50) -> Result:
 
     problem, result = instances.smps("storm", 1000, "mean"), {}
     if kind == "stacked":
-        model = build_model(problem)
+        model = with_rows(build_model(problem))
         matrix = jax.jit(Instance.of)(model).affine
         x = [
             jnp.ones((v.size, 1 if root else 1000))

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
+from jaxph._hedging.linear_program import with_rows
 from jaxph._model.instance import Instance
 from jaxph._model.model import Model, build_model
 from jaxph._run.culprits import most_violated
@@ -53,7 +54,7 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
         fixed = {NAMING.format(name, 0): x for name, x in _as_decisions(problem, first_stage).items()}
         solution = evaluate(problem._unrolled(), fixed, **options)
         return solution._with(**restacked(problem, vars(solution)), _context=context_of(problem))
-    model = build_model(problem, merge=False)
+    model = with_rows(build_model(problem, merge=False))
     fixed = _as_decisions(problem, first_stage)
     idle = _idle_rows(problem, model)
     violation, broken, ratios = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)

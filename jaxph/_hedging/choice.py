@@ -10,12 +10,13 @@ import jax
 from jaxph._base.struct import in_working_precision, is_batched
 from jaxph._base.tree import ScenarioTree
 from jaxph._hedging import penalties, subproblems
+from jaxph._hedging.linear_program import as_linear_program, with_coefficients, with_rows
 from jaxph._hedging.settings import HessianCost, Settings, Variant
 from jaxph._hedging.working_set import suits_working_set
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
 from jaxph._model.layout import make_layout
-from jaxph._model.model import Model, is_box, with_coefficients
+from jaxph._model.model import Model, is_box
 
 ONE_BUNDLE = Variant(subproblems.projected_gradient, penalties.stiffen)
 NEWTON = Variant(subproblems.newton, penalties.stiffen_for_newton, curved=True)
@@ -55,32 +56,41 @@ def choose_settings(
     model: Model, tree: ScenarioTree, *, textbook: bool, bundle_size: int, r: Any, optimizer: Any, mesh: Any
 ) -> tuple[Model, Settings]:
     """The settings, and the model as they need it."""
-    split, layout, hessian = bundle_size < len(model.probabilities), model.nodes, HessianCost()
+    split, hessian = bundle_size < len(model.probabilities), HessianCost()
     variant = BUNDLES if split else ONE_BUNDLE
+    program = None if textbook or optimizer is not None else _for_single_steps(model, tree, split)
+    model = program or with_rows(model)
+    layout = model.nodes
     if textbook:
         variant = TEXTBOOK
-    elif optimizer is None and _suits_one_step(model, split):
+    elif program is not None:
         variant = LINEAR
     elif optimizer is None and not split and affords_curvature(model):
         variant, hessian = NEWTON, _hessian_cost(model)
     if split and variant.copies:
         layout = make_layout(tree, layout.stages, bundle_size, mesh is None)
     # With no later decisions the data of a linear cost are its coefficients, and are best read in place.
-    if variant.linear or (model.outline.linear and not all(model.roots)):
+    if program is None and model.outline.linear and not all(model.roots):
         model = with_coefficients(model)
     r = in_working_precision(r) if split or textbook else None
     return model, Settings(variant, layout, r, optimizer, mesh, hessian)
 
 
-def _suits_one_step(model: Model, split: bool) -> bool:
-    """Whether multipliers are best updated after every projected step.
+def _for_single_steps(model: Model, tree: ScenarioTree, split: bool) -> Model | None:
+    """The model as a linear program, if its multipliers are best updated after every projected step.
 
-    That needs a linear model, and pays where scenarios are `split` up, or have rows of their own.
+    That pays where scenarios are `split` up, or have rows of their own. Newton's steps do better on few
+    unknowns that all scenarios share, and all the more if the linear program would add many.
     """
-    outline = model.outline
-    has_rows = outline.pattern is not None and bool(outline.pattern.groups.keys() - {"common"})
-    simple = outline.linear and model.risk._proximal and not model.limits and not has_set_blocks(model)
-    return simple and (split or (has_rows and not (all(model.roots) and count_unknowns(model) <= _FEW)))
+    few = count_unknowns(model) <= _FEW if model.outline.linear else affords_curvature(model)
+    if (
+        not model.risk._proximal
+        or model.limits
+        or has_set_blocks(model)
+        or (few and all(model.roots) and not split)
+    ):
+        return None
+    return as_linear_program(model, tree, lambda rows: split or (rows is not None and "each" in rows.groups))
 
 
 def _gradient_seconds(model: Model) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,13 +21,20 @@ def checked_mesh(mesh: Any) -> Mesh:
 
 
 def place(model: Model, mesh: Mesh) -> Model:
-    sharding = NamedSharding(mesh, PartitionSpec(*mesh.axis_names))
+    count = len(model.probabilities)
 
-    def put(leaf: Any) -> Any:
+    def put(before: int, leaf: Any) -> Any:
+        sharding = NamedSharding(mesh, PartitionSpec(*[None] * before, *mesh.axis_names))
         if isinstance(leaf, np.ndarray):
             return jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__)
         move = jax.lax.with_sharding_constraint if is_traced(leaf) else jax.device_put
         return move(leaf, sharding)
 
-    scenarios, probabilities = jax.tree.map(put, (model.scenarios, model.probabilities))
-    return model._with(scenarios=scenarios, probabilities=probabilities)
+    scenarios, probabilities = jax.tree.map(partial(put, 0), (model.scenarios, model.probabilities))
+    affine, coefficients = jax.tree.map(
+        lambda leaf: put(1, leaf) if leaf.shape[1:] == (count,) and leaf.size else leaf,
+        (model.affine, model.coefficients),
+    )
+    return model._with(
+        scenarios=scenarios, probabilities=probabilities, affine=affine, coefficients=coefficients
+    )

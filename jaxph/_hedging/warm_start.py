@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 
@@ -14,7 +16,7 @@ from jaxph._model.model import Outline
 def name_leaves(outline: Outline, start: Start) -> dict[str, AnyArray]:
     """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
     names = [item.name for item in outline.variables]
-    named = start._replace(x=dict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
+    named = start._replace(x=OrderedDict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
     return {
         jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)
     }

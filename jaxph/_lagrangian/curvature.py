@@ -18,6 +18,7 @@ from jaxph._lagrangian.scaling import Scaling
 from jaxph._model.affinity import is_straight
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
+from jaxph._model.linear import AffineFunction
 from jaxph._model.model import Model
 
 _MOST_UNKNOWNS = 600  # a factorisation then takes some milliseconds
@@ -62,7 +63,7 @@ def footprint(instance: Instance) -> int:
     """Roughly how many numbers that depend on the policy one gradient works out."""
     outline = instance.outline
     total = instance.count * (1 + sum(item.size for item in outline.affine))
-    if outline.coefficients:
+    if isinstance(instance.functions["cost"], AffineFunction):
         return total + instance.count * sum(item.size for item in outline.variables)
     wide = [slots.scenarios.count > 1 for slots in instance.nodes.as_read(instance.nodes.slots)]
     return total + sum(function.footprint(wide) for function in instance.functions.values())

@@ -7,7 +7,7 @@ exact wherever a larger value of the kink does no good, as in a convex model wri
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,18 @@ class Epigraphs(StandIns):
         #: The precision of the data and of the returned decisions.
         self.eps = 0.0
 
-    def has_rewarded_kink(self, cost: Affine) -> bool:
-        """Whether a known coefficient makes it pay to lie above a kink, in a row or in the `cost`."""
+    def kink_weights(self, cost: Affine) -> Iterator[AnyArray]:
+        """The coefficients of kinks in the `cost` and the rows. A negative one makes it pay to lie above."""
         rows = [(block.expression, block.owners) for block in self.blocks if block.kind == Kind.LESS]
         for expression, owners in ((cost, None), *rows):
             used = self.is_kink(expression)
             used &= owners is None or expression.slots != owners[expression.rows]
-            if not in_jax(expression.values) and (expression.values[used] < 0).any():
-                return True
-        return False
+            if used.any():
+                yield expression.values[used]
+
+    def has_rewarded_kink(self, cost: Affine) -> bool:
+        """Whether one of those is known to be negative."""
+        return any(not in_jax(weights) and (weights < 0).any() for weights in self.kink_weights(cost))
 
     def require_side(self, expression: Affine, sign: int) -> None:
         """Refuse an infinite branch unless its coefficient has this `sign`, so that no optimum takes it."""

@@ -36,12 +36,22 @@ class Interpreter:
         self._numbers: dict[Hashable, int] = {}
         self._kinds: dict[Step, int] = {}
 
-    def __call__(self, function: Traced, *args: Any, carried: range | None = None) -> Any:
-        """If `carried` is given, the results at those places are a state, and the others go into rows."""
+    def __call__(
+        self,
+        function: Traced,
+        *args: Any,
+        carried: range | None = None,
+        nonzero: dict[int, np.ndarray] | None = None,
+    ) -> Any:
+        """If `carried` is given, the results at those places are a state, and the others go into rows.
+
+        `nonzero` is as in `Uses`.
+        """
         program = (for_lowering(function) if self._operations else function).program
         outer = self._types, self._uses, self._steps
         self._types, self._steps = program.types, _steps_of(program)
         self._uses = uses_of(program, carried) if self._operations and carried is not None else Uses()
+        self._uses = self._uses._replace(nonzero=nonzero) if nonzero else self._uses
         results = self._run(program.ops, program.bind(constants_of(function), args), program.outputs)
         self._types, self._uses, self._steps = outer
         return program.structure.unflatten(results)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxph._base.aliases import AnyArray
-from jaxph._base.arrays import in_jax, xp
+from jaxph._base.arrays import in_jax, take, xp
 from jaxph._form import atoms
 from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._lowering.affine import Affine, Operand, as_data, by_entry, join
@@ -137,7 +137,7 @@ class Operations:
             "custom": lambda: args[-2],  # `_unless_zero` of the cvxpy atoms, which only removes a rounding
             "mul": lambda: self._multiply(*args),
             "div": lambda: self._multiply(a, form.power(b, -1.0) if isinstance(b, Affine) else 1 / b),
-            "dot_general": lambda: self._dot(params, a, b, like.shape),
+            "dot_general": lambda: self._dot(step, a, b, uses),
             "reduce_sum": lambda: a.sum(params["axes"]),
             "cumsum": lambda: form.running_sum(a, params["axis"], params["reverse"], spread),
             "scatter-add": lambda: self._scatter(params, 1.0, *args),
@@ -241,7 +241,11 @@ class Operations:
         kept = targets[0] >= 0
         return array + updates.combine(targets[0][kept], sources[kept], None, array.shape) * sign
 
-    def _dot(self, params: Any, a: Operand, b: Operand, shape: tuple[int, ...]) -> Affine:
+    def _dot(self, step: Step, a: Operand, b: Operand, uses: Uses) -> Affine:
+        params, shape = step.op.params, step.results[0].shape
+        for side, value in enumerate(step.op.inputs):
+            if value in uses.nonzero and isinstance((b, a)[side], Affine):
+                return _sparse_dot(params, a, b, uses.nonzero[value], shape)
         numbered = (operand.entries[None] if isinstance(operand, Affine) else operand for operand in (a, b))
         left, right = product_layout(params, *numbered)
         grid = (*left.shape[1:3], right.shape[3], left.shape[3])  # batch, row, column, inner
@@ -283,6 +287,25 @@ class Operations:
             return whole.combine(targets, sources, by_entry(matrix), like.shape) + offset
 
         return list(map(result, results, found, found[len(results) :]))
+
+
+def _sparse_dot(params: Any, a: Operand, b: Operand, nonzero: np.ndarray, shape: tuple[int, ...]) -> Affine:
+    """A product of an affine array with data, of which only the entries marked `nonzero` count."""
+    moving, data = (a, b) if isinstance(a, Affine) else (b, a)
+    numbered = [
+        (each.entries if each is moving else np.arange(nonzero.size).reshape(nonzero.shape))[None]
+        for each in (a, b)
+    ]
+    (left,), (right,) = product_layout(params, *numbered)
+    targets = np.arange(math.prod(shape)).reshape(*left.shape[:2], right.shape[2])
+    sources, factors = left, right.swapaxes(1, 2)
+    if moving is a:
+        targets = targets.swapaxes(1, 2)
+    else:
+        sources, factors = factors, sources
+    batch, line, term = np.nonzero(nonzero.ravel()[factors])
+    weights = take(by_entry(data), factors[batch, line, term].repeat(sources.shape[1]))
+    return moving.combine(targets[batch, line].ravel(), sources[batch, :, term].ravel(), weights, shape)
 
 
 def _is_straight(step: Step, args: list[Any]) -> bool:

@@ -7,6 +7,8 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxph._model.affinity import is_straight
 from jaxph._tracing.program import Op, Program, flow, upstream
 
@@ -19,11 +21,13 @@ class Uses(NamedTuple):
     final: The values that the results are affine in, and that nothing else reads.
     spread: The values that are read entry by entry, by rows or nonlinear operations, and not just in a sum.
     states: For each state that is so read, a number that it shares with the same state at other steps.
+    nonzero: For some traced factors of matrix products, the entries that may be other than zero.
     """
 
     final: frozenset[int] = frozenset()
     spread: frozenset[int] = frozenset()
     states: dict[int, int] = {}  # noqa: RUF012
+    nonzero: dict[int, np.ndarray] = {}  # noqa: RUF012
 
 
 @functools.lru_cache(maxsize=256)

@@ -6,10 +6,9 @@ once. The others are "each" scenario's own.
 
 from __future__ import annotations
 
-import functools
 import itertools
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +20,7 @@ from scipy import sparse
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
 from jaxph._base.grouping import share_out, sum_to
-from jaxph._base.struct import Struct, float_dtype, is_float, is_traced
-from jaxph._model.coefficients import Probes, plan_probes, read_entries
+from jaxph._base.struct import Struct, float_dtype
 from jaxph._model.products import (
     ProductPass,
     lay_out,
@@ -31,12 +29,18 @@ from jaxph._model.products import (
     plan_product,
     take_rows_or_zero,
 )
-from jaxph._model.sparsity import RANDOM, SHARED, analyse
-from jaxph._tracing.evaluation import is_key
-from jaxph._tracing.program import Program, Traced, hashable
+from jaxph._tracing.program import hashable
 
-_DENSE = 16  # an intermediate this many times a scenario's data and rows is a dense matrix
-_BATCH = 2**22  # numbers of such matrices that are held at once
+#: The kinds of a number: always zero, the same in all scenarios, or different.
+ZERO, SHARED, RANDOM = 0, 1, 2
+
+
+class Coefficients(NamedTuple):
+    """The numbers for an `AffinePattern`. Those that are random have a column for each scenario."""
+
+    entries: dict[int, AnyArray]  # by kind, at `AffinePattern.places`
+    shared_offsets: AnyArray  # 0 where the offset is random
+    random_offsets: AnyArray
 
 
 class Submatrix(NamedTuple):
@@ -56,29 +60,40 @@ class AffinePattern:
     """All that is known of the matrix before its numbers are. Equal patterns share a compilation."""
 
     def __init__(
-        self, kinds: Any, offsets: np.ndarray, equality: np.ndarray, sizes: list[int], roots: tuple[bool, ...]
+        self,
+        places: tuple[np.ndarray, np.ndarray],
+        kinds: np.ndarray,
+        offsets: np.ndarray,
+        equality: np.ndarray,
+        owners: np.ndarray,
+        sizes: list[int],
+        roots: tuple[bool, ...],
     ) -> None:
-        """`kinds` and `offsets` are from `analyse`. `sizes` and `roots` have an item for each variable."""
-        kinds.sort_indices()
-        entries = kinds.tocoo()
-        self.shape, self.equality, self.sizes = kinds.shape, equality, sizes
-        self.random_offsets = np.flatnonzero(offsets == RANDOM)
+        """The entries have their rows and columns in `places`, and their `kinds`.
+
+        Each row has the kind of its offset, and the auxiliary column that it defines, or -1. `sizes` and
+        `roots` have an item for each variable.
+        """
+        self.shape, self.equality, self.owners, self.sizes = (
+            (len(offsets), sum(sizes)),
+            equality,
+            owners,
+            sizes,
+        )
+        self.random_offsets, (row, column) = np.flatnonzero(offsets == RANDOM), places
         #: The rows and columns of the shared, and of the random, entries.
         self.places = {
-            kind: (entries.row[mask], entries.col[mask])
-            for kind in (SHARED, RANDOM)
-            if (mask := entries.data == kind).any()
+            kind: (row[at], column[at]) for kind in (SHARED, RANDOM) if (at := kinds == kind).any()
         }
-        self.probes: dict[int, Probes] = {k: plan_probes(kinds, *at) for k, at in self.places.items()}
 
         variable = np.repeat(np.arange(len(sizes)), sizes)
-        on_root, own = np.array(roots)[variable[entries.col]], offsets == RANDOM
-        own[entries.row[(entries.data == RANDOM) | ~on_root]] = True
+        on_root, own = np.array(roots)[variable[column]], offsets == RANDOM
+        own[row[(kinds == RANDOM) | ~on_root]] = True
         masks = {"common": ~own, "each": own}
         self.groups = {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}
         self.blocks = []
         for (name, mask), is_root in itertools.product(masks.items(), (True, False)):
-            members = np.unique(variable[entries.col[mask[entries.row] & (on_root == is_root)]])
+            members = np.unique(variable[column[mask[row] & (on_root == is_root)]])
             side = np.isin(variable, members)
             for kind, (rows, used) in self.places.items():
                 if len(chosen := np.flatnonzero(mask[rows] & side[used])):
@@ -90,8 +105,8 @@ class AffinePattern:
                     matrix = sparse.csr_array((chosen, at), shape) if kind == SHARED else None
                     on = tuple(members.tolist())
                     self.blocks.append(Submatrix(name, on, kind, shape, chosen, forward, backward, matrix))
-        layout = (offsets == RANDOM, equality, np.array([sizes, roots]))
-        self._key = hashable((kinds.indptr, kinds.indices, kinds.data, *layout))
+        layout = (offsets == RANDOM, equality, owners, np.array([sizes, roots]))
+        self._key = hashable((row, column, kinds, *layout))
 
     @staticmethod
     def width(group: str, scenarios: int) -> int:
@@ -102,40 +117,6 @@ class AffinePattern:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, AffinePattern) and self._key == other._key
-
-
-@dataclass(frozen=True)
-class _Constants:
-    """What the analysis of a structure may use of a program's constants, compared by digest."""
-
-    digest: Hashable
-    arrays: Sequence[Any] = field(compare=False)
-
-
-def find_pattern(
-    rows: Traced, equalities: tuple[bool, ...], roots: tuple[bool, ...], zeros: bool = True
-) -> AffinePattern:
-    """`equalities` has a flag for each output of `rows`, and `roots` one for each variable.
-
-    The integers that the function closes over are part of the pattern. With `zeros`, so are the zeros.
-    """
-
-    def known(value: Any) -> np.ndarray | None:
-        if is_traced(value) or is_key(value) or (is_float(value) and not zeros):
-            return None
-        return np.asarray(value) != 0 if is_float(value) else np.asarray(value)
-
-    arrays = [known(value) for value in rows.constants]
-    return _find_pattern(rows.program, _Constants(hashable(arrays), arrays), equalities, roots)
-
-
-@functools.lru_cache(maxsize=32)
-def _find_pattern(
-    program: Program, constants: _Constants, equalities: tuple[bool, ...], roots: tuple[bool, ...]
-) -> AffinePattern:
-    equality = np.repeat(equalities, [program.types[value].size for value in program.outputs])
-    sizes = [program.types[value].size for value in program.arguments[0]]
-    return AffinePattern(*analyse(program, constants.arrays), equality, sizes, roots)
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,8 +131,8 @@ class AffineRows(Struct):
     random_offsets: Array
 
     @staticmethod
-    def extract(rows: Traced, pattern: AffinePattern, scenarios: Any, params: Any) -> AffineRows:
-        values, shared, random = read_coefficients(rows, pattern, scenarios, params)
+    def of(pattern: AffinePattern, coefficients: Coefficients) -> AffineRows:
+        values, shared, random = coefficients
         tables = []
         for block in pattern.blocks:
             entries = values[block.kind][block.entries]
@@ -189,10 +170,14 @@ class AffineRows(Struct):
     def pull_back(
         self, multipliers: dict[str, Array], x: Sequence[Array], shares: AnyArray = None
     ) -> list[Array]:
-        """`A' multipliers`, shaped like `x`. Any `shares` split a common row's among the scenarios."""
+        """`A' multipliers`, shaped like `x`. Any `shares` split a common row's among the scenarios.
+
+        A group that `multipliers` lacks is left out.
+        """
         terms: list[list[Array]] = [[] for _ in x]
         for block, (_, tables) in zip(self.pattern.blocks, self.tables, strict=True):
-            operand = multipliers[block.group]
+            if (operand := multipliers.get(block.group)) is None:
+                continue
             if block.kind == SHARED:
                 operand = sum_to(operand, max(x[k].shape[1] for k in block.members))
             product, start = self._product(block, tables, operand, True), 0
@@ -214,37 +199,3 @@ class AffineRows(Struct):
 def _total(terms: list[Array], shape: tuple[int, ...]) -> AnyArray:
     """Their sum, or zeros of `shape` if there are none."""
     return sum(terms[1:], terms[0]) if terms else np.zeros(shape, float_dtype())
-
-
-def read_coefficients(
-    rows: Traced, pattern: AffinePattern, scenarios: Any, params: Any
-) -> tuple[dict[int, Array], Array, Array]:
-    """The entries at `pattern.places`, the shared offsets (0 where random) and the random ones."""
-    program, size = rows.program, pattern.shape[1]
-    types = [program.types[value] for value in program.arguments[0]]
-    cuts = np.cumsum([like.size for like in types])[:-1]
-
-    def residuals(xi: Any, flat: Array) -> Array:
-        x = [part.reshape(t.shape) for part, t in zip(jnp.split(flat, cuts), types, strict=True)]
-        return jnp.concatenate([output.ravel() for output in rows(x, xi, params)])
-
-    def entries(kind: int, xi: Any) -> Array:
-        return read_entries(functools.partial(residuals, xi), size, pattern.probes[kind])
-
-    first = jax.tree.map(lambda leaf: leaf[0], scenarios)
-    each = functools.partial(_map_scenarios, scenarios, program, sum(pattern.shape))
-    values = {SHARED: entries(SHARED, first)[:, None]} if SHARED in pattern.probes else {}
-    if RANDOM in pattern.probes:
-        values[RANDOM] = each(functools.partial(entries, RANDOM))
-    shared = residuals(first, jnp.zeros(size)).at[pattern.random_offsets].set(0)
-    if not len(pattern.random_offsets):
-        return values, shared, jnp.zeros((0, 1))
-    return values, shared, each(lambda xi: residuals(xi, jnp.zeros(size))[pattern.random_offsets])
-
-
-def _map_scenarios(scenarios: Any, program: Program, size: int, function: Callable[..., Array]) -> Array:
-    """`function` of each scenario, along the last axis; in batches if it builds a dense matrix."""
-    largest = max((program.types[v].size for v in program.reach(program.arguments[1])), default=0)
-    if largest <= _DENSE * (size + sum(program.types[v].size for v in program.arguments[1])):
-        return jax.vmap(function, out_axes=-1)(scenarios)
-    return lax.map(function, scenarios, batch_size=max(2, _BATCH // largest)).T

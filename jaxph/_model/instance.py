@@ -49,6 +49,7 @@ class Instance(Struct):
     outline: Outline
     outcomes: Outcomes
     functions: dict[str, Any]  # all of one kind of `Function`
+    sources: dict[str, ScenarioFunction]  # the user's, if there are auxiliary variables
     affine: AffineRows | None
     scenario_domains: list[Domain]
     domains: list[Domain]  # per node
@@ -61,17 +62,11 @@ class Instance(Struct):
     @staticmethod
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
-        count = len(model.probabilities)
-        functions: dict[str, Function] = {}
-        for k, (name, traced) in enumerate(sorted(model.functions.items())):
-            if outline.coefficients:
-                functions[name] = AffineFunction.extract(traced, outline.coefficients[k], count, *data)
-            else:
-                borrow = all(model.roots) and not outline.sharded
-                functions[name] = ScenarioFunction.bind(traced, *data, borrow)
-        affine = None
-        if model.affine is not None and outline.pattern is not None:
-            affine = AffineRows.extract(model.affine, outline.pattern, *data)
+        borrow = all(model.roots) and not outline.sharded
+        functions: dict[str, Any] = model.coefficients or {
+            name: ScenarioFunction.bind(traced, *data, borrow) for name, traced in model.functions.items()
+        }
+        affine = outline.pattern and AffineRows.of(outline.pattern, model.affine)  # type: ignore[arg-type]
         bound = [_bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):
@@ -84,6 +79,7 @@ class Instance(Struct):
             outline=outline,
             outcomes=Outcomes.of(model.probabilities, outline.sharded),
             functions=functions,
+            sources={name: ScenarioFunction.bind(f, *data, False) for name, f in model.sources.items()},
             affine=affine,
             scenario_domains=bound,
             domains=domains,
@@ -203,13 +199,15 @@ def has_set_blocks(model: Model) -> bool:
     return any(_is_random(own) and not is_box(own) and not slots.scenarios.is_trivial for own, slots in pairs)
 
 
-def _is_random(domain: Set | Traced) -> bool:
+def _is_random(domain: Set | Traced | Domain) -> bool:
     return isinstance(domain, Traced) and not domain.program.moving.isdisjoint(domain.program.outputs)
 
 
 def _bind_domain(model: Model, number: int) -> Domain:
     """A variable's set in each scenario."""
     given, shape = model.domains[number], model.outline.variables[number].shape
+    if isinstance(given, Domain):
+        return given
     if isinstance(given, Set):
         return Domain(given, shape, False)
     if not _is_random(given):

@@ -87,7 +87,10 @@ class Layout(Struct):
 
 @functools.lru_cache(maxsize=16)
 def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, reshape: bool) -> Layout:
-    """Bundles are runs of scenarios in tree order, so that they split as few nodes as they can."""
+    """Bundles are runs of scenarios in tree order, so that they split as few nodes as they can.
+
+    At a stage beyond the tree's, each scenario is a node.
+    """
     count = tree.num_scenarios
     bundle = np.zeros(count, np.int64)
     if bundle_size < count:
@@ -95,7 +98,7 @@ def make_layout(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int, r
         bundle = renumber(bundle)
     by_stage = {}
     for stage in set(stages):
-        node = tree._index[stage]
+        node = tree._index[stage] if stage < tree.num_stages else np.arange(count)
         slot = renumber(node * count + bundle) if bundle_size < count else node
         labellings = (slot, coarsen(slot, node), coarsen(slot, bundle))
         by_stage[stage] = Slots(*(Grouping.of(labels, reshape) for labels in labellings))

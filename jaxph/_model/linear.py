@@ -6,18 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxph._base.arrays import matmul, put, take, xp
 from jaxph._base.grouping import sum_to
 from jaxph._base.struct import Struct
-from jaxph._model.affine import AffinePattern, read_coefficients
 from jaxph._model.kinks import Kink
 from jaxph._model.products import places_among, take_rows_or_zero
-from jaxph._model.sparsity import RANDOM, SHARED
-from jaxph._tracing.program import Traced
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,32 +21,20 @@ class AffineFunction(Struct):
     """`c . x + offset` in each scenario. It takes and gives the arrays that a `ScenarioFunction` does.
 
     Attributes:
-        shared: For each variable, the coefficients that all scenarios have in common, and 0 for the others.
-        random: Those others, with a column for each scenario.
+        entries: For each variable, those whose coefficients differ between scenarios.
+        shared: The other coefficients, and 0 for these.
+        random: These, with a column for each scenario.
     """
 
-    _static = ("pattern", "count")
+    _static = ("entries", "count")
     kinks: ClassVar[list[Kink]] = []
     large: ClassVar[dict[int, Array]] = {}
 
-    pattern: AffinePattern
+    entries: tuple[tuple[int, ...], ...]
     count: int
     shared: list[Array]
     random: list[Array]
     offset: Array
-
-    @staticmethod
-    def extract(
-        traced: Traced, pattern: AffinePattern, count: int, scenarios: Any, params: Any
-    ) -> AffineFunction:
-        values, offset, random_offset = read_coefficients(traced, pattern, scenarios, params)
-        shared, cuts = jnp.zeros(pattern.shape[1]), np.cumsum(pattern.sizes)[:-1]
-        if SHARED in values:
-            shared = shared.at[pattern.places[SHARED][1]].set(values[SHARED][:, 0])
-        splits = np.searchsorted(pattern.places[RANDOM][1] if RANDOM in values else [], cuts)
-        random = jnp.split(values.get(RANDOM, jnp.zeros((0, count))), splits)
-        offset = random_offset if len(random_offset) else offset[:, None]
-        return AffineFunction(pattern, count, jnp.split(shared, cuts), random, offset)
 
     def __call__(self, x: Sequence[Array]) -> Array:
         """The values, of shape `(1, S)`."""
@@ -103,8 +87,4 @@ class AffineFunction(Struct):
 
     @property
     def _entries(self) -> list[np.ndarray]:
-        """For each variable, the entries whose coefficients differ between scenarios."""
-        pattern = self.pattern
-        columns, ends = pattern.places.get(RANDOM, [np.zeros(0, int)] * 2)[1], np.cumsum(pattern.sizes)
-        parts = np.split(columns, np.searchsorted(columns, ends[:-1]))
-        return [part - start for part, start in zip(parts, ends - pattern.sizes, strict=True)]
+        return [np.array(at, int) for at in self.entries]

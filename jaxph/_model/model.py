@@ -11,10 +11,12 @@ import numpy as np
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.struct import Condition, Struct, float_dtype, in_working_precision
-from jaxph._model.affine import AffinePattern, find_pattern
+from jaxph._model.affine import AffinePattern, Coefficients
 from jaxph._model.affinity import curved_values, is_affine, refuse_curved_equalities
 from jaxph._model.calls import Call, constraints_of, domain_of, scalar_of, types_of
+from jaxph._model.domains import Domain
 from jaxph._model.layout import Layout, make_layout
+from jaxph._model.linear import AffineFunction
 from jaxph._model.missing import refuse_nan
 from jaxph._model.packing import Item, Members, pack
 from jaxph._model.rewriting import expose_kinks
@@ -30,7 +32,7 @@ class Outline(NamedTuple):
     """The part of a model that is structure."""
 
     variables: tuple[Item, ...]  # as stored
-    members: Members
+    members: Members  # none for an auxiliary variable
     named: bool  # whether `x` is a dict
     maximize: bool
     affine: tuple[Item, ...]
@@ -40,7 +42,6 @@ class Outline(NamedTuple):
     pattern: AffinePattern | None
     linear: bool  # whether every function is affine
     sharded: bool
-    coefficients: tuple[AffinePattern, ...] = ()  # of the functions by name, if they are held as numbers
 
 
 class Limit(NamedTuple):
@@ -52,7 +53,15 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Model(Struct):
-    """A problem as programs and arrays. Its cost is to be minimised."""
+    """A problem as programs and arrays. Its cost is to be minimised.
+
+    Attributes:
+        functions: "cost", "curved", and "loss 0", "loss 1" and so on, with their kinks exposed.
+        sources: The "cost" and all "constraints" as they were traced. They stay once the rows are read only
+            if the model then has auxiliary variables.
+        affine: The numbers of the affine rows, once those are read.
+        coefficients: What takes the place of `functions`, if those are linear and are held as numbers.
+    """
 
     _static = ("outline",)
     outline: Outline
@@ -60,9 +69,11 @@ class Model(Struct):
     params: Any
     probabilities: AnyArray
     stated: AnyArray  # how many scenarios are the user's; the rest are copies of the last
-    functions: dict[str, Traced]  # "cost", "curved", and "loss 0", "loss 1", ...
-    affine: Traced | None
-    domains: tuple[Set | Traced, ...]
+    functions: dict[str, Traced]
+    sources: dict[str, Traced]
+    affine: Coefficients | None
+    coefficients: dict[str, AffineFunction]
+    domains: tuple[Set | Traced | Domain, ...]
     risk: Measure
     limits: tuple[Limit, ...]
     nodes: Layout
@@ -80,7 +91,8 @@ class Model(Struct):
         entries = count * (1 + sum(item.size for item in (*outline.curved, *later)))
         if pattern := outline.pattern:
             entries += sum(len(rows) * pattern.width(name, count) for name, rows in pattern.groups.items())
-        data = (self.scenarios, self.params, self.functions, self.affine)
+            entries += sum(len(rows) for rows, _ in pattern.places.values())
+        data = (self.scenarios, self.params, self.functions)
         return entries + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
     @property
@@ -99,7 +111,8 @@ def build_model(
 ) -> Model:
     """The problem's functions as programs, sorted into the cost, affine rows and curved rows.
 
-    Without `merge`, variables are stored as given. Scenarios after the first `stated` are padding.
+    `_hedging/linear_program.py` reads the affine rows' coefficients. Without `merge`, variables are stored
+    as given. Scenarios after the first `stated` are padding.
     """
     check_problem(problem)
     lag = problem._lag
@@ -118,8 +131,8 @@ def build_model(
     call = Call("cost", (*members, *earlier), named, params is not None, [problem._all_axes()])
     x = nodes.as_read(x)
 
-    cost = _exposed(call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, x, xi, like))
-    functions, limits = {"cost": cost}, []
+    sources = {"cost": call._replace(negate=problem.maximize).trace(scalar_of, problem.cost, x, xi, like)}
+    functions, limits = {"cost": _exposed(sources["cost"])}, []
     for k, (name, limit) in enumerate(sorted(problem.risk_constraints.items())):
         titled = call._replace(title=f"the loss of risk constraint {name!r}")
         functions[f"loss {k}"] = _exposed(titled.trace(scalar_of, limit.loss, x, xi, like))
@@ -134,10 +147,11 @@ def build_model(
             domains.append(titled.trace(domain_of, variable.domain, xi, like, unroll=True))
 
     rows: dict[str, dict[Item, int]] = {"affine": {}, "curved": {}, "empty": {}}  # the program's outputs
-    affine = pattern = None
     if problem.constraints is not None:
         titled = call._replace(title="constraints")
-        traced = _exposed(titled.trace(constraints_of, problem.constraints, x, xi, like, unroll=True))
+        traced = _exposed(
+            source := titled.trace(constraints_of, problem.constraints, x, xi, like, unroll=True)
+        )
         refuse_nan(traced, x, scenarios, params, problem._labels)
         refuse_curved_equalities(program := traced.program)
         constraints, curved = program.result_types(), curved_values(program)
@@ -148,10 +162,8 @@ def build_model(
             rows["empty" if item.size == 0 else "curved" if value in curved else "affine"][item] = value
         if rows["curved"]:
             functions["curved"] = traced._with(program=program.select(list(rows["curved"].values())))
-        if rows["affine"]:
-            affine = traced._with(program=program.select(list(rows["affine"].values())))
-            equalities = tuple(constraints[item.name].equality for item in rows["affine"])
-            pattern = find_pattern(affine, equalities, nodes.roots)
+        if rows["affine"] or rows["curved"]:
+            sources["constraints"] = source
 
     outline = Outline(
         variables=tuple(Item(name, variable.shape) for name, variable in variables.items()),
@@ -162,7 +174,7 @@ def build_model(
         curved=tuple(rows["curved"]),
         empty=tuple(rows["empty"]),
         limits=tuple(sorted(problem.risk_constraints)),
-        pattern=pattern,
+        pattern=None,
         linear=all(is_affine(function.program) for function in functions.values()),
         sharded=sharded,
     )
@@ -175,7 +187,9 @@ def build_model(
         probabilities=probabilities,
         stated=np.int32(stated or problem.num_scenarios),
         functions=functions,
-        affine=affine,
+        sources=sources,
+        affine=None,
+        coefficients={},
         domains=tuple(fitted),
         risk=risk,
         limits=tuple(limits),
@@ -183,18 +197,11 @@ def build_model(
     )
 
 
-def with_coefficients(model: Model) -> Model:
-    """A linear model whose cost and losses will be read as coefficients, like its rows."""
-    stated = sorted(model.functions.items())
-    functions = {name: f._with(program=f.program.select(f.program.outputs)) for name, f in stated}
-    # A price that happens to be zero must not change the pattern.
-    patterns = (find_pattern(f, (False,), model.roots, zeros=False) for f in functions.values())
-    return model._with(functions=functions, outline=model.outline._replace(coefficients=tuple(patterns)))
-
-
 def _exposed(function: Traced) -> Traced:
     return function._with(program=guard_unread(expose_kinks(function.program)))
 
 
-def is_box(domain: Set | Traced) -> bool:
+def is_box(domain: Set | Traced | Domain) -> bool:
+    if isinstance(domain, Domain):
+        return domain.is_box
     return isinstance(domain.program.result_types() if isinstance(domain, Traced) else domain, Box)

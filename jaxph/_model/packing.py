@@ -62,6 +62,7 @@ def unpack(
     for items, part, lead in zip(members, parts, leading or [()] * len(parts), strict=True):
         if len(items) == 1:
             found[items[0].name] = part.reshape((*lead, *items[0].shape))
+        if len(items) <= 1:
             continue
         ends = np.cumsum([item.size for item in items])
         pieces = xp.split(part.reshape(*lead, int(ends[-1])), ends[:-1], len(lead))

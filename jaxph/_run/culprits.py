@@ -24,6 +24,13 @@ def most_violated(
     model: Model, labels: Labels, violations: dict[str, AnyArray], place: Callable[[int], str]
 ) -> str:
     """The row with the largest of the `violations`, which are by block. `place` names a scenario."""
+    if (pattern := model.outline.pattern) is not None:  # rows that only define a variable are not the user's
+        stated = {
+            k: violations[k] * (pattern.owners[at, None] < 0)
+            for k, at in pattern.groups.items()
+            if k in violations
+        }
+        violations = violations | stated
     outline, block = model.outline, max(violations, key=lambda k: float(xp.max(violations[k], initial=0.0)))
     width = violations[block].shape[1]
     row, scenario = divmod(int(xp.argmax(violations[block])), width)
@@ -36,6 +43,8 @@ def most_violated(
     else:
         kind, items = "the domain of variable", outline.members[int(block.split()[1])]
     entries = [(item, entry) for item in items for entry in range(item.size)]
+    if row >= len(entries):
+        return ""
     item, entry = entries[row]
     return f"{labels.entry(kind, item.name, item.shape, entry)} {place(scenario if width > 1 else -1)}"
 

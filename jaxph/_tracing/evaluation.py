@@ -55,11 +55,14 @@ def is_float(dtype: Any) -> bool:
 
 
 def widened(array: AnyArray) -> AnyArray:
-    """With floats in float64, and in NumPy unless it is traced."""
+    """In NumPy unless it is traced, and with floats in float64 unless JAX then has none."""
     if type(array) is not np.ndarray:
         if isinstance(array, jax.Array) and is_key(array):
             array = jax.random.key_data(array)
-        array = array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+        if not isinstance(array, jax.core.Tracer):
+            array = np.asarray(array)
+        elif not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+            return array
     return array.astype(np.float64) if is_float(array.dtype) and array.dtype.itemsize != 8 else array
 
 

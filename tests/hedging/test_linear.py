@@ -131,5 +131,5 @@ def test_the_loop_holds_no_code_of_a_linear_model():
         second = solved(lambda x, demand: jnp.stack([x["late"], x["u"], x["v"]]) @ jnp.array([4.0, 2, 2]) / 2)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert names == ["jit(_set_up)", "jit(is_refuted)"]
+    assert names == ["jit(is_refuted)"]
     assert second.value == pytest.approx(float(first.value), rel=1e-5)

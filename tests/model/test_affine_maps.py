@@ -11,7 +11,7 @@ from jax.experimental import sparse
 
 import jaxph
 from jaxph import Problem, Variable
-from jaxph._model.affine import read_coefficients
+from jaxph._hedging.linear_program import with_rows
 from jaxph._model.model import build_model
 
 A = np.eye(4) + np.diag([0.5, -1, 2], 1)
@@ -53,12 +53,11 @@ def matrices(function):
 
 
 @pytest.mark.parametrize("name", MAPS)
-def test_it_is_read_as_its_matrix(name):
-    model, found = build_model(problem_with(MAPS[name])), np.zeros((2, 4, 2))
-    pattern = model.outline.pattern
-    values = jax.jit(read_coefficients, static_argnums=1)(model.affine, pattern, model.scenarios, None)[0]
-    for kind, (rows, columns) in pattern.places.items():
-        found[:, columns, rows] = values[kind].T
+@pytest.mark.parametrize("read", [with_rows, jax.jit(with_rows)], ids=["plain", "traced"])
+def test_it_is_read_as_its_matrix(name, read):
+    model, found = read(build_model(problem_with(MAPS[name]))), np.zeros((2, 4, 2))
+    for kind, (rows, columns) in model.outline.pattern.places.items():
+        found[:, columns, rows] = model.affine.entries[kind].T
     np.testing.assert_allclose(found, matrices(MAPS[name]), atol=1e-12)
 
 

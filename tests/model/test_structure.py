@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxph
+from jaxph._hedging.linear_program import with_rows
+from jaxph._model.affine import RANDOM, SHARED
 from jaxph._model.instance import Instance
 from jaxph._model.model import build_model
-from jaxph._model.sparsity import RANDOM, SHARED
 
 RNG = np.random.default_rng(0)
 SPARSE = RNG.normal(size=(40, 6)) * (RNG.random((40, 6)) < 0.3)
@@ -52,7 +53,7 @@ def test_products_match_the_jacobian(name):
         variables={"a": jaxph.Variable(6), "b": jaxph.Variable(6, stage=1)},
         scenarios=data,
     )
-    model = build_model(problem)
+    model = with_rows(build_model(problem))
     pattern = model.outline.pattern
     counts = {kind: len(at[0]) for kind, at in pattern.places.items()}
     assert (counts[SHARED] - 1, counts.get(RANDOM, 0)) == (shared, random)
@@ -87,7 +88,9 @@ def test_memory_follows_the_non_zeros():
         variables=jaxph.Variable(size, stage=1),
         scenarios=np.ones(count),
     )
-    usage = jax.jit(Instance.of).lower(build_model(problem)).compile().memory_analysis()
+    model = build_model(problem)
+    read = jax.jit(lambda scenarios: Instance.of(with_rows(model._with(scenarios=scenarios))))
+    usage = read.lower(model.scenarios).compile().memory_analysis()
     assert usage.output_size_in_bytes < 8 * 20 * count
     assert usage.temp_size_in_bytes < 8 * size * size * count / 10
 
