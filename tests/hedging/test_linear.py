@@ -113,7 +113,7 @@ def test_checks_on_numpy_follow_a_tree(monkeypatch):
 
 
 def test_the_loop_holds_no_code_of_a_linear_model():
-    """Two ways to write one model differ only in the program that reads the coefficients."""
+    """Two ways to write one model differ only in the program that checks the answer."""
 
     def rows(x, demand):
         return {"meet": geq(x["late"] + x["u"] + x["v"], demand), "even": eq(x["u"], x["v"])}
