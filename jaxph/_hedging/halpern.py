@@ -35,9 +35,10 @@ def accelerate(
     def halpern(new: HedgingPoint, old: HedgingPoint, age: Array, active: AnyArray = True) -> HedgingPoint:
         """Reflect `old` through its image `new`, with a pull to the anchor that fades with age."""
         pull = jnp.where(active, 1 / jnp.asarray(age + 1, float), 0)
-        beyond = jnp.where(active, reflection, 0)
+        beyond = jnp.where(active, reflection * (1 - pull), 0)
+        # As a correction to `new`, it is rounded once, and not at all at a fixed point.
         return jax.tree.map(
-            lambda n, o, a: (1 - pull) * (n + beyond * (n - o)) + pull * a, new, old, iterates.anchor
+            lambda n, o, a: n + (beyond * (n - o) + pull * (a - n)), new, old, iterates.anchor
         )
 
     def once(age: Array, state: tuple[HedgingPoint, T]) -> tuple[HedgingPoint, T]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -80,7 +81,8 @@ def certify_linear(
             instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x
         )
         left = (xp.maximum(r - _ROUNDINGS * epsilon() * t, 0) for r, t in zip(residuals, terms, strict=True))
-        return sum(map(dot, left, reaches))
+        # As with the rows, the rounding of large terms spreads to entries whose own are small.
+        return xp.maximum(sum(map(dot, left, reaches)) - _ROUNDINGS * epsilon() * size, 0)
 
     unbalanced = cond(distance <= GAP * tol * size, beyond_rounding, lambda: imbalance)
     terms = rows.terms + dot(abs(multipliers.weights), cost.absolute()(instance.nodes.spread(sizes))[0])
@@ -112,10 +114,14 @@ def _sum_rows(
 ) -> _RowSums:
     sums, worst = [np.zeros((), float_dtype())] * 4, np.zeros((), float_dtype())
     largest = np.finfo(float_dtype()).max  # stands for an infinite right-hand side
+    # The iterations spread the rounding of typical decisions over rows whose own terms are small.
+    scaled = (xp.max(size / column, initial=0) for size, column in zip(sizes, scaling.columns, strict=True))
+    typical = functools.reduce(xp.maximum, scaled)
     for block, terms in instance.row_terms(sizes).items():
         residual, terms = xp.maximum(residuals[block], -largest), xp.minimum(terms, largest)
         broken, force = abs(instance.outside(block, residual)), abs(prices[block])
-        avoidable = xp.maximum(broken - _ROUNDINGS * epsilon() * terms, 0)
+        rounding = epsilon() * terms + epsilon() * xp.minimum(typical, scaling.entry) / scaling.rows[block]
+        avoidable = xp.maximum(broken - _ROUNDINGS * rounding, 0)
         pairs = ((prices[block], residual), (force, broken), (force, avoidable), (force, terms))
         sums = [total + dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
         worst = xp.maximum(worst, xp.max(avoidable / (terms + scaling.entry / scaling.rows[block])))
