@@ -78,45 +78,66 @@ def minimise_cvar(data: np.ndarray, tol: float) -> float:
 
 
 class Recourse:
-    """A two-stage linear problem whose right-hand sides alone are random, on one HiGHS model."""
+    """A two-stage linear problem with a fixed matrix, on one HiGHS model."""
 
     def __init__(self, problem: Any) -> None:
         import jax
 
         from jaxph._hedging.linear_program import with_rows
         from jaxph._model.affine import SHARED
+        from jaxph._model.instance import Instance
         from jaxph._model.model import build_model
 
-        model = with_rows(build_model(problem))
-        pattern, (first, second) = model.outline.pattern, (item.size for item in model.outline.variables)
-        values, shared, random = model.affine
-        assert values.keys() == {SHARED}
-        matrix = sparse.csr_matrix((np.asarray(values[SHARED])[:, 0], pattern.places[SHARED]), pattern.shape)
-        sides = -np.repeat(np.asarray(shared)[:, None], problem.num_scenarios, axis=1)
-        sides[pattern.random_offsets] = -np.asarray(random)
-        xi = jax.tree.map(lambda leaf: leaf[0], model.scenarios)
-        self.prices, costs = map(
-            np.asarray, jax.grad(model.functions["cost"])([np.zeros(first), np.zeros(second)], xi, None)
+        model, count = with_rows(build_model(problem)), problem.num_scenarios
+        pattern, sizes = model.outline.pattern, [item.size for item in model.outline.variables]
+        (values, shared, random), first = model.affine, sizes[0]
+        assert values.keys() == {SHARED} and model.roots == (True, *[False] * len(sizes[1:]))
+        matrix = sparse.csr_matrix((values[SHARED][:, 0], pattern.places[SHARED]), pattern.shape)
+        sides = -np.repeat(shared[:, None], count, axis=1)
+        sides[pattern.random_offsets] = -random
+        slopes = jax.vmap(jax.grad(model.functions["cost"]), (None, 0, None))
+        prices = np.concatenate(slopes(list(map(np.zeros, sizes)), model.scenarios, None), axis=1)
+        boxes = [domain.bounds() for domain in Instance.of(model).scenario_domains]
+        lower, upper = (
+            np.concatenate([np.broadcast_to(side, (len(side), count)) for side in sides]).T
+            for sides in zip(*boxes, strict=True)
         )
-        self.box, box = (
-            [np.broadcast_to(side, n) for side in own._hull()]
-            for own, n in zip(model.domains, (first, second), strict=True)
-        )
-        early, late = pattern.groups.get("common", []), pattern.groups["each"]
+        self.prices, self.box = prices[:, :first], (lower[0, :first], upper[0, :first])
+        early, late = pattern.groups.get("common", np.zeros(0, int)), pattern.groups["each"]
         self.rows = matrix[early][:, :first], sides[early, 0], pattern.equality[early]
         self.link, self.sides, self.equal = matrix[late][:, :first], sides[late], pattern.equality[late]
         # A dear way out of each row gives a recourse to a decision that is feasible only within `tol`.
         eye = sparse.eye(len(late))
         self.matrix = sparse.hstack([matrix[late][:, first:], eye, -eye], format="csc")
-        self.costs = np.append(costs, np.full(2 * len(late), 100 * np.abs(costs).max()))
-        self.lower, self.upper = (
-            np.pad(box[0], (0, 2 * len(late))),
-            np.pad(box[1], (0, 2 * len(late)), constant_values=np.inf),
-        )
+        ends = (100 * np.abs(prices[:, first:]).max(), 0, np.inf)
+        columns = [
+            np.pad(part[:, first:], ((0, 0), (0, 2 * len(late))), constant_values=end)
+            for part, end in zip((prices, lower, upper), ends, strict=True)
+        ]
+        self.costs, self.lower, self.upper = (part[0] for part in columns)
+        #: The costs and bounds by scenario, unless only right-hand sides are random.
+        self.columns = None if all((part == part[0]).all() for part in columns) else columns
         self.highs = _linear_program(
             self.costs, self.lower, self.upper, self.matrix, self.sides[:, 0], self.equal
         )
         self._bunching = 10  # failures that are still allowed
+        self._bases: dict[int, Any] = {}
+
+    def _solve_each(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where costs or bounds differ, a scenario starts from its own last basis."""
+        sides, highs = self.sides.T - self.link @ x, self.highs
+        rows, columns = (np.arange(size, dtype=np.int32) for size in self.matrix.shape)
+        values, duals = np.zeros(len(sides)), np.zeros(sides.shape)
+        for s, (own, costs, lower, upper) in enumerate(zip(sides, *self.columns, strict=True)):
+            highs.changeRowsBounds(len(rows), rows, np.where(self.equal, own, -np.inf), own)
+            highs.changeColsCost(len(columns), columns, costs)
+            highs.changeColsBounds(len(columns), columns, lower, upper)
+            if s in self._bases:
+                highs.setBasis(self._bases[s])
+            highs.run()
+            values[s], duals[s] = highs.getObjectiveValue(), highs.getSolution().row_dual
+            self._bases[s] = highs.getBasis()
+        return values, duals
 
     def solve(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each scenario's cost and row prices. A basis serves all that it fits, and starts the next solve."""
@@ -147,13 +168,14 @@ class Recourse:
         lower, upper = np.pad(self.lower, (0, count)), np.append(self.upper, np.where(self.equal, 0, np.inf))
         return np.all((moved >= lower[basic, None] - 1e-9) & (moved <= upper[basic, None] + 1e-9), axis=0)
 
-    def cut(self, x: np.ndarray, mixed: bool) -> tuple[float, np.ndarray]:
-        """The value and a subgradient, under the mean or under 0.5 E + 0.5 CVaR(0.9)."""
-        values, duals = self.solve(x)
-        weights = np.full(len(values), 1 / len(values))
-        if mixed:
-            weights[np.argsort(-values)] *= 0.5 + 5 * np.clip(len(values) / 10 - np.arange(len(values)), 0, 1)
-        return self.prices @ x + weights @ values, self.prices - self.link.T @ (weights @ duals)
+    def cut(self, x: np.ndarray, tail: float) -> tuple[float, np.ndarray]:
+        """The value and a subgradient, under half the mean and half the mean of the dearest `tail`."""
+        values, duals = self._solve_each(x) if self.columns else self.solve(x)
+        values, weights = values + self.prices @ x, np.full(len(values), 1 / len(values))
+        weights[np.argsort(-values)] *= 0.5 + np.clip(len(values) * tail - np.arange(len(values)), 0, 1) / (
+            2 * tail
+        )
+        return weights @ values, weights @ self.prices - self.link.T @ (weights @ duals)
 
 
 def _linear_program(costs: Any, lower: Any, upper: Any, matrix: Any, sides: Any, equal: Any) -> Any:
@@ -172,18 +194,33 @@ def _linear_program(costs: Any, lower: Any, upper: Any, matrix: Any, sides: Any,
     return highs
 
 
+def _tail(risk: str) -> float:
+    return 1.0 if risk == instances.RISKS["expected"] else 0.1
+
+
 def l_shaped(name: str, count: int, risk: str, tol: float) -> Result:
+    """On a sampled SMPS problem."""
+    return benders(instances.smps(name, count, risk), _tail(risk), tol)
+
+
+def benders(problem: Any, tail: float, tol: float) -> Result:
     """Benders cuts with a level set (Zverovich and others, 2012), from the mean scenario's plan."""
-    own, result = Recourse(instances.smps(name, count, risk)), {}
-    (matrix, sides, equal), (lower, upper), size = own.rows, own.box, len(own.prices)
+    own, result = Recourse(problem), {}
+    (matrix, sides, equal), (lower, upper), size = own.rows, own.box, own.prices.shape[1]
     with timed(result):
         both = sparse.bmat([[matrix, None], [own.link, own.matrix]])
-        bounds = np.append(lower, own.lower), np.append(upper, own.upper)
+        costs, *box = (
+            (part.mean(axis=0) for part in own.columns) if own.columns else (own.costs, own.lower, own.upper)
+        )
+        bounds = np.append(lower, box[0]), np.append(upper, box[1])
         rows = np.append(sides, own.sides.mean(axis=1)), np.append(equal, own.equal)
-        mean = _linear_program(np.append(own.prices, own.costs), *bounds, both, *rows)
+        mean = _linear_program(np.append(own.prices.mean(axis=0), costs), *bounds, both, *rows)
         mean.run()
-        # By Jensen's inequality that plan's cost is a lower bound.
-        bounds = np.append(lower, mean.getObjectiveValue()), np.append(upper, np.inf)
+        # By Jensen's inequality that plan's cost is a lower bound, unless the costs are random.
+        bounds = (
+            np.append(lower, -np.inf if own.columns else mean.getObjectiveValue()),
+            np.append(upper, np.inf),
+        )
         master = _linear_program(np.eye(size + 1)[-1], *bounds, matrix, sides, equal)
         eye, low, high = sparse.eye(size, format="csr"), np.isfinite(lower), np.isfinite(upper)
         fixed = (
@@ -193,7 +230,7 @@ def l_shaped(name: str, count: int, risk: str, tol: float) -> Result:
         x = best = np.array(mean.getSolution().col_value[:size])
         least, slopes, heights = np.inf, [], []
         while True:
-            value, slope = own.cut(x, risk != instances.RISKS["expected"])
+            value, slope = own.cut(x, tail)
             least, best = (value, x) if value < least else (least, best)
             slopes, heights = [*slopes, slope], [*heights, value - slope @ x]
             master.addRow(
@@ -214,6 +251,4 @@ def l_shaped(name: str, count: int, risk: str, tol: float) -> Result:
 
 def value_of(name: str, count: int, risk: str, x: np.ndarray) -> Result:
     """What a first-stage decision costs, by solving each scenario's recourse."""
-    return {
-        "value": Recourse(instances.smps(name, count, risk)).cut(x, risk != instances.RISKS["expected"])[0]
-    }
+    return {"value": Recourse(instances.smps(name, count, risk)).cut(x, _tail(risk))[0]}

@@ -13,6 +13,7 @@ import numpy as np
 import ours
 import peers
 import specialists
+from by_hedging import choice, hedging_alone, hedging_as_typed, hedging_sampled
 from checking import check
 from comparing import Row, compare, extensive, jaxph, patience
 from isolate import measure
@@ -220,6 +221,10 @@ SUITES = {
         quick,
         waits,
         as_typed,
+        hedging_as_typed,
+        hedging_alone,
+        hedging_sampled,
+        choice,
         small_portfolios,
         larger_models,
         cuts,

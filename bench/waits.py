@@ -39,7 +39,7 @@ def _by_jaxph(name: str, size: int, calls: int = 1, *options: Any) -> Result:
     return results[0] | {"later": min((result["seconds"] for result in results[1:]), default=None)}
 
 
-def _by_cvxpy(name: str, size: int, solver: str, *options: Any) -> Result:
+def by_cvxpy(name: str, size: int, solver: str, *options: Any) -> Result:
     _import_jaxph()
     import cvxpy as cp
     import everyday
@@ -96,7 +96,7 @@ def ordinary(limit: float, source: str | None, scale: int = 0, calls: int = 1) -
         own = measure(_by_jaxph, *given, calls, limit=limit)
         old = source and measure(_by_jaxph, *given, limit=limit, source=source)
         for solver in ("CLARABEL",) if model in everyday.CURVED else _SOLVERS:
-            peers.append(peer := measure(_by_cvxpy, *given, solver, limit=wait))
+            peers.append(peer := measure(by_cvxpy, *given, solver, limit=wait))
             wait = min(wait, max(peer["seconds"], _PATIENCE)) if peer["status"] == "optimal" else wait
         rows.append(row_of(f"{model.__name__}, {sizes[scale]:,}", own, *_fastest(peers), old))
         yield rows[-1] | ({"later s": own.get("later")} if calls > 1 else {})
@@ -121,7 +121,7 @@ def wind(limit: float, source: str, size: int, periods: int) -> Iterator[Row]:
     own = measure(_by_jaxph, *given, 1, periods, limit=limit)
     old = measure(_by_jaxph, *given, 1, periods, limit=limit, source=source)
     yield row_of(title, own, "restated by hand", measure(_by_jaxph, *given, 1, periods, True), old)
-    yield row_of(title, own, "cvxpy, PIQP", measure(_by_cvxpy, *given, "PIQP", periods, limit=limit), old)
+    yield row_of(title, own, "cvxpy, PIQP", measure(by_cvxpy, *given, "PIQP", periods, limit=limit), old)
 
 
 def as_typed(limit: float) -> Iterator[Row]:

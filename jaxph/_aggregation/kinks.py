@@ -71,7 +71,7 @@ class _Curvature(Interpreter):
         self.arguments: list[tuple[Any, tuple[int, ...]]] = []
         self._kinks, self._depth = kinks, 0
 
-    def __call__(self, function: Traced, *args: Any, carried: range | None = None) -> Any:
+    def __call__(self, function: Traced, *args: Any, **_: Any) -> Any:
         self._depth += 1  # a program inside this one numbers its values anew
         found = super().__call__(function, *args)
         self._depth -= 1

@@ -93,7 +93,8 @@ def _for_single_steps(model: Model, tree: ScenarioTree, split: bool) -> Model | 
     return as_linear_program(model, tree, lambda rows: split or (rows is not None and "each" in rows.groups))
 
 
-def _gradient_seconds(model: Model) -> float:
+def gradient_seconds(model: Model) -> float:
+    """Roughly, on a CPU."""
     pattern, count = model.outline.pattern, len(model.probabilities)
     blocks = pattern.blocks if pattern else []
     entries = sum(len(block.entries) * pattern.width(block.group, count) for block in blocks if pattern)
@@ -103,7 +104,7 @@ def _gradient_seconds(model: Model) -> float:
 def _hessian_cost(model: Model) -> HessianCost:
     unknowns = count_unknowns(model)
     seconds = _PRODUCT * unknowns * (unknowns**2 + model.size * (not is_sampled(model)))
-    each = 1 + round(seconds / _gradient_seconds(model))
+    each = 1 + round(seconds / gradient_seconds(model))
     delay = _PLAIN_FIRST * each if seconds > _DEAR else 0
     return HessianCost(each, max(delay, _IN_A_BATCH * (is_batched(model) and not suits_working_set(model))))
 

@@ -116,8 +116,17 @@ class HedgingRun:
 
     def advance(self, checks: int) -> None:
         """Go on to a verdict, or for this many checks. The rounds on a working set count as one."""
-        limits = self.limits._replace(checks=np.int32(int(self.state.checks) + checks))
+        limits = self.limits._replace(checks=np.int32(self.checks + checks))
         self.state = _proceed(self._phases, self.hedging, limits, self.state)
+
+    @property
+    def checks(self) -> int:
+        return int(self.state.checks)
+
+    @property
+    def work(self) -> int:
+        """The gradients taken so far."""
+        return int(self.state.work)
 
     def violations(self) -> dict[str, jax.Array]:
         """By block, what makes an infeasible problem so: bounds that cross, or else the rows it breaks."""

@@ -31,7 +31,7 @@ def kinds_in(
     types, steps = program.types, Steps(program.types, frozenset())
     numbers = {value: widened(array)[None] for value, array in known.items()}
     kinds = {value: np.broadcast_to(np.int8(kind), types[value].shape) for value, kind in given.items()}
-    kinds |= {value: np.int8(array[0] != 0) for value, array in numbers.items()}
+    kinds |= {value: np.asarray(array[0] != 0, np.int8) for value, array in numbers.items()}
     for op in program.ops:
         if not all(value in kinds for value in op.inputs):
             continue

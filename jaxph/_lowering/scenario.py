@@ -184,8 +184,9 @@ def _indexed(
             np.full(size, -1) if owners is None else owners,
         )
 
+    none = np.zeros(0, int)
     functions = {name: rows_of(expression) for name, expression in scalars.items()}
-    parts, count = [Rows(*[np.zeros(0, int)] * 4, np.zeros(0, bool), np.zeros(0, int))], 0
+    parts, count = [Rows(none, none, none, none, none.astype(bool), none)], 0
     for block in blocks:
         parts.append(rows_of(block.expression, count, block.kind, block.owners))
         count += block.expression.size
@@ -219,7 +220,7 @@ class _OpenData(Epigraphs):
         """Once its kink is taken out, a continuous `where` chooses between equal pieces."""
         _, a, b = self.broadcast(test, first, second)
         apart, share = a - b, _ROUNDINGS * self.eps
-        slopes = sum(segment_sum(abs(piece.values), piece.rows, a.size) for piece in (a, b))
+        slopes = xp.add(*(segment_sum(abs(piece.values), piece.rows, a.size) for piece in (a, b)))
         self.margins += [
             share * slopes[apart.rows] - abs(apart.values),
             share * apart.terms - abs(apart.offset),
@@ -273,7 +274,7 @@ def _nonzero_factors(program: Program, known: Sequence[Any]) -> dict[int, np.nda
     given: dict[int, Any] = dict.fromkeys(
         program.constants + program.arguments[1] + program.arguments[2], SHARED
     )
-    numbers = {}
+    numbers: dict[int, np.ndarray] = {}
     for value, array in zip(program.constants, known, strict=True):
         if array is not None:
             (given if is_float(program.types[value]) else numbers)[value] = array

@@ -66,7 +66,9 @@ class Instance(Struct):
         functions: dict[str, Any] = model.coefficients or {
             name: ScenarioFunction.bind(traced, *data, borrow) for name, traced in model.functions.items()
         }
-        affine = outline.pattern and AffineRows.of(outline.pattern, model.affine)  # type: ignore[arg-type]
+        affine = None
+        if model.affine is not None and outline.pattern is not None:
+            affine = AffineRows.of(outline.pattern, model.affine)
         bound = [_bind_domain(model, k) for k in range(len(model.domains))]
         domains, blocks = [], {}
         for k, (domain, slots) in enumerate(zip(bound, model.nodes.slots, strict=True)):

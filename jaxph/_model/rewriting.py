@@ -39,7 +39,7 @@ def expose_kinks(program: Program, kept: tuple[str, ...] = ()) -> Program:
         if op.name not in kept and op.outputs[0] in program.moving
     ):
         return program
-    program = _without_absorbed_infinities(program)
+    program = _without_chosen_factors(_without_absorbed_infinities(program))
     editor, moving = Editor(program), program.moving
     live = {value for op, _ in live_ops(program) for value in op.outputs}
 
@@ -83,6 +83,33 @@ def _without_absorbed_infinities(program: Program) -> Program:
         return op.name not in ("max", "min") or not (restate(op, *op.inputs) or restate(op, *op.inputs[::-1]))
 
     return editor.edited(lambda ops, _: filter(stays, ops))
+
+
+def _without_chosen_factors(program: Program) -> Program:
+    """Put `where(test, a * u, b * u)` for `where(test, a, b) * u`, if `a` and `b` are data."""
+    source, moving, editor = {op.outputs[0]: op for op in program.opened}, program.moving, Editor(program)
+
+    def choice_of_data(value: int, shape: tuple[int, ...]) -> Op | None:
+        op = source.get(value) if value in moving and program.types[value].shape == shape else None
+        if op and op.name == "convert_element_type":
+            return choice_of_data(op.inputs[0], shape)
+        return op if op and op.name == "select_n" and moving.isdisjoint(op.inputs[1:]) else None
+
+    def chosen(op: Op) -> tuple[Op, int] | None:
+        for factor, other in (op.inputs, op.inputs[::-1]) if op.name == "mul" else ():
+            if other in moving and (choice := choice_of_data(factor, program.types[op.outputs[0]].shape)):
+                return choice, other
+        return None
+
+    def products(u: Array, test: Array, *factors: Array) -> Array:
+        return lax.select_n(test, *(factor.astype(u.dtype) * u for factor in factors))
+
+    def stays(op: Op) -> bool:
+        if found := chosen(op):
+            editor.define(op.outputs, products, [found[1], *found[0].inputs])
+        return not found
+
+    return editor.edited(lambda ops, _: filter(stays, ops)) if any(map(chosen, program.opened)) else program
 
 
 def hidden_kinks(program: Program) -> set[str]:

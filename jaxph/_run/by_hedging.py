@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from jaxph._base.struct import is_traced, without_derivatives
-from jaxph._hedging.choice import takes_working_set
+from jaxph._hedging.choice import gradient_seconds, takes_working_set
 from jaxph._hedging.driver import HedgingRun, solve_traced
 from jaxph._hedging.padding import pad_start
 from jaxph._hedging.restated import restate
@@ -13,16 +16,37 @@ from jaxph._hedging.sharding import place
 from jaxph._lowering.traced import trace_problem
 from jaxph._model.model import build_model
 from jaxph._run.check import checked
+from jaxph._run.choice import Budget
 from jaxph._run.culprits import most_violated
 from jaxph._run.monitor import drive
 from jaxph._run.options import ProgressiveHedging
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Fields
+from jaxph._statement.status import Cause
 from jaxph._tracing.compile import is_tracing
 
+_CHECKS = 8  # between looks at a budget
 
-def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -> Answer:
+
+class _BudgetedRun(HedgingRun):
+    """Stops as if it had stalled once its `budget` is spent. The clock has no part in that."""
+
+    def __init__(self, *args: Any, budget: Budget) -> None:
+        super().__init__(*args)
+        self._budget = budget
+
+    def advance(self, checks: int) -> None:
+        super().advance(min(checks, _CHECKS - self.checks % _CHECKS))
+        due = self.cause == Cause.RUNNING and not self.checks % _CHECKS
+        if due and self._budget.is_spent(self.work, gradient_seconds(self._model)):
+            self.stop(Cause.STALLED)
+
+
+def by_hedging(
+    problem: Problem, solver: ProgressiveHedging, request: Request, budget: Budget | None = None
+) -> Answer:
+    """Only a plain call keeps to a `budget`."""
     limits, watch, mesh, warm = request.limits, request.watch, request.mesh, request.resume
     whole = solver._is_whole(problem.num_scenarios)
     solver = solver._with(bundle_size="auto") if whole else solver
@@ -47,6 +71,6 @@ def by_hedging(problem: Problem, solver: ProgressiveHedging, request: Request) -
     if is_tracing() or is_traced((fixed, settings, limits, warm)):
         watch.refuse_under_transformation()
         return answer(solve_traced(model, settings, limits, warm))
-    runner = HedgingRun(fixed, settings, limits, warm)
+    runner = (partial(_BudgetedRun, budget=budget) if budget else HedgingRun)(fixed, settings, limits, warm)
     history = drive(runner, watch, request.started, lambda: answer(runner.report()).solution)
     return answer(runner.report(model if is_traced(model) else None) | {"history": history})

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import jax
 import numpy as np
 
+from jaxph._base.struct import is_traced
+from jaxph._form.form import NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
+from jaxph._interior.posed import pose
 from jaxph._lowering.interpreter import for_lowering
-from jaxph._lowering.traced import TracedProblem
-from jaxph._model.affinity import is_affine
+from jaxph._lowering.traced import TracedProblem, trace_problem
+from jaxph._model.kinks import is_piecewise_affine
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
@@ -21,7 +25,39 @@ _HEDGING, _HEDGING_LINEAR = 14.0, 2.3
 _MANY_SCENARIOS = 100
 _STEPS = 30  # of a typical interior-point solve
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
+_LEAST_BUDGET = 4000  # gradients, which most solves need no more of: even an estimate takes a lowering
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
+
+
+class Budget:
+    """Progressive hedging that went first may work for as long as the interior-point method would take.
+
+    The whole wait is then at most about twice that method's, whichever would have been the faster.
+
+    Attributes:
+        ran_out: Whether `is_spent` has said so.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.ran_out = problem, False
+
+    @functools.cached_property
+    def _seconds(self) -> float:
+        """Infinite if the interior-point method cannot take the problem."""
+        try:
+            with np.errstate(all="ignore"):
+                traced = trace_problem(self._problem)
+                return (
+                    math.inf
+                    if is_traced(traced)
+                    else _STEPS * pose(traced, presolving=True).structure.seconds
+                )
+        except (NotCoveredError, TooLargeError):
+            return math.inf
+
+    def is_spent(self, gradients: int, seconds_each: float) -> bool:
+        self.ran_out = gradients >= _LEAST_BUDGET and gradients * seconds_each >= self._seconds
+        return self.ran_out
 
 
 def is_large(problem: Problem) -> bool:
@@ -37,7 +73,9 @@ def longest_step(problem: Problem, traced: TracedProblem, plain_call: bool) -> f
     """The estimated seconds of an interior-point step, beyond which progressive hedging goes first."""
     if not _suits_hedging(problem):
         return math.inf
-    linear = all(is_affine(for_lowering(function).program) for function in traced.functions.values())
+    linear = all(
+        is_piecewise_affine(for_lowering(function).program) for function in traced.functions.values()
+    )
     is_quick = plain_call and linear and _recourse(problem) and problem.num_scenarios >= _MANY_SCENARIOS
     return (_HEDGING_LINEAR if is_quick else _HEDGING) / _STEPS
 

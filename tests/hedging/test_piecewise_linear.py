@@ -30,6 +30,7 @@ def by_scan(steps):
 HOLDING = {
     "maximum": lambda steps: jnp.maximum(0.2 * jnp.cumsum(steps), -3 * jnp.cumsum(steps)),
     "where": lambda steps: jnp.where((stock := jnp.cumsum(steps)) > 0, 0.2 * stock, -3 * stock),
+    "chosen price": lambda steps: jnp.where((stock := jnp.cumsum(steps)) > 0, 0.2, -3) * stock,
     "scan": lambda steps: 1.6 * abs(stock := by_scan(steps)) - 1.4 * stock,
     "opposed hinges": lambda steps: (
         3.5 * jax.nn.relu(-(s := jnp.cumsum(steps))) + 0.5 * s - 0.3 * jax.nn.relu(s)
@@ -69,7 +70,7 @@ def optimum(demand=DEMAND, mean=0.5):
     )
     costs = cp.hstack(costs)
     value = mean * cp.mean(costs) + (1 - mean) * (level + 4 * cp.mean(cp.pos(costs - level)))
-    return cp.Problem(cp.Minimize(value), sum(rows, [])).solve(solver="HIGHS")
+    return cp.Problem(cp.Minimize(value), [row for own in rows for row in own]).solve(solver="HIGHS")
 
 
 def is_lifted(solution):
