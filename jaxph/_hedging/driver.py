@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 
+from jaxph._base.process import one_blas_thread
 from jaxph._base.struct import in_working_precision, is_traced
 from jaxph._hedging.choice import suits_host, takes_working_set
 from jaxph._hedging.confirm import diagnose, review
@@ -172,7 +173,8 @@ def _report_with_derivatives(hedging: Hedging, state: HedgingState, tol: jax.Arr
 @np.errstate(all="ignore")
 def _on_numpy(function: Callable[..., Any], *args: Any) -> Any:
     """`function` from NumPy's arrays to NumPy's. On a CPU the libraries share them, so nothing is copied."""
-    return in_working_precision(jax.tree.map(np.asarray, function(*jax.tree.map(np.asarray, args))))
+    with one_blas_thread():  # whose others would spin beside XLA's
+        return in_working_precision(jax.tree.map(np.asarray, function(*jax.tree.map(np.asarray, args))))
 
 
 def _iterate(hedging: Hedging, size: int, iterates: Iterates, schedule: Schedule) -> Advanced:
