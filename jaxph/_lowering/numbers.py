@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,17 +11,24 @@ from jax import lax
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, xp
-from jaxph._base.struct import float_dtype
+from jaxph._base.struct import float_dtype, is_traced
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.levels import levels_of
 from jaxph._lowering.interpreter import Interpreter
 from jaxph._lowering.kinds import kinds_in
 from jaxph._model.affine import RANDOM
-from jaxph._tracing.evaluation import widened
+from jaxph._tracing.evaluation import is_key, widened
 from jaxph._tracing.program import Traced
 
 _DENSE = 16  # an intermediate this many times a scenario's data and results is a dense matrix
 _BATCH = 2**22  # numbers of one intermediate that are held at once
+
+
+class Inputs(NamedTuple):
+    """The leaves of the scenarios, and the `params` and constants that all scenarios share."""
+
+    scenarios: list[AnyArray]
+    shared: list[AnyArray]
 
 
 class Numbers:
@@ -45,12 +52,13 @@ class Numbers:
         """Where these random entries lie in the second result of `read`."""
         return self._places[entries]
 
-    def read(self, scenarios: list[AnyArray], shared: list[AnyArray]) -> tuple[AnyArray, AnyArray]:
+    def read(self, inputs: Inputs) -> tuple[AnyArray, AnyArray]:
         """All entries in the first scenario, and a row for each random one with a column for each scenario.
 
         NumPy's arrays give NumPy's, and nothing is compiled.
         """
-        count, program = len(scenarios[0]), self._random.program
+        (scenarios, shared), program = inputs, self._random.program
+        count = len(scenarios[0])
         first = xp.concatenate(_evaluate(self._all, [leaf[:1] for leaf in scenarios], shared), axis=1)[0]
         if not self._entries:
             return first, np.zeros((0, count), float_dtype())
@@ -69,6 +77,16 @@ class Numbers:
         return first, lax.map(
             lambda xi: random([leaf[None] for leaf in xi])[:, 0], scenarios, batch_size=batch
         ).T
+
+
+def is_at_hand(leaf: AnyArray) -> bool:
+    """Whether this process can read its numbers."""
+    return not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
+
+
+def on_host(leaf: AnyArray) -> np.ndarray:
+    with jax.core.eval_context():
+        return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 
 
 def _evaluate(function: Traced, scenarios: list[AnyArray], shared: list[AnyArray]) -> list[AnyArray]:

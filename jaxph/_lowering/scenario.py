@@ -7,11 +7,9 @@ whatever was compiled for it, and the scenarios can be spread over devices.
 from __future__ import annotations
 
 import functools
-import itertools
-import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +18,7 @@ import numpy as np
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import segment_sum, xp
 from jaxph._base.process import without_collections
-from jaxph._base.struct import epsilon, is_float, is_traced
+from jaxph._base.struct import epsilon, is_float, without_derivatives
 from jaxph._base.tree import two_stage_tree
 from jaxph._form.form import Kind, NotCoveredError, TooLargeError
 from jaxph._form.levels import levels_of
@@ -29,15 +27,14 @@ from jaxph._lowering.builder import Block
 from jaxph._lowering.epigraphs import Epigraphs
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.kinds import kinds_in
-from jaxph._lowering.numbers import Numbers
+from jaxph._lowering.numbers import Inputs, Numbers, is_at_hand, on_host
 from jaxph._lowering.operations import Operations
 from jaxph._model.affine import RANDOM, SHARED, ZERO
 from jaxph._model.affinity import is_affine
-from jaxph._tracing.evaluation import is_key
-from jaxph._tracing.program import Program, Traced, flow, hashable
+from jaxph._tracing.evaluation import is_key, widened
+from jaxph._tracing.program import Program, Traced, hashable
 from jaxph._tracing.trace import trace
 
-_MOST_UNROLLED = 3000  # operations in loops, each of which takes a millisecond or two to lower
 _ROUNDINGS = 512  # of their terms, within which the two pieces of a `where` are the same
 
 
@@ -74,94 +71,119 @@ class ScenarioForm:
 
 
 @dataclass(frozen=True)
-class _Constants:
-    """What the structure may depend on, for each function's constants. They are compared by digest.
+class _Function:
+    """A program, with what its structure may depend on. Those that have equal digests are equal.
 
-    An item is an integer's value, a mask of a float's non-zeros, or `None`.
+    Attributes:
+        integers: The constants that are part of the structure, by their numbers in the program.
+        kinds: Those of the other constants, which are left open.
     """
 
+    program: Program
     digest: Hashable
-    known: list[list[Any]] = field(compare=False)
+    integers: dict[int, np.ndarray] = field(compare=False)
+    kinds: dict[int, np.ndarray | int] = field(compare=False)
 
 
-def lower_scenario(functions: dict[str, Traced], lifted: bool) -> tuple[ScenarioForm | None, list[AnyArray]]:
-    """The form of some scalar functions and any "constraints", and the constants that its numbers read.
+_Structure: TypeAlias = tuple[tuple[str, _Function], ...]
 
-    If `lifted`, kinks and running sums get variables, and the form is `None` unless it is then linear.
-    Otherwise the functions must be affine.
-    """
 
-    def known(name: str, value: Any) -> np.ndarray | None:
-        if is_traced(value) or is_key(value):
-            return None
-        if not is_float(value):
-            return np.asarray(value)
-        # A price that happens to be zero must not change the structure.
-        has_zeros = name == "constraints" or (value.ndim > 1 and not is_affine(functions[name].program))
-        return np.asarray(value) != 0 if has_zeros else None
+def lower_affine(functions: dict[str, Traced]) -> tuple[ScenarioForm, list[AnyArray]]:
+    """The form of affine scalar functions and any "constraints", and the constants that its numbers read."""
+    structure, constants = _separate(functions)
+    return _lower(structure, False), constants
 
-    arrays = [[known(name, value) for value in function.constants] for name, function in functions.items()]
-    programs = tuple((name, function.program) for name, function in functions.items())
-    pairs = zip(
-        itertools.chain(*(f.constants for f in functions.values())), itertools.chain(*arrays), strict=True
-    )
-    read = [value for value, array in pairs if array is None or is_float(value)]
-    return _lower_scenario(programs, _Constants(hashable(arrays), arrays), lifted), read
+
+def lower_lifted(functions: dict[str, Traced]) -> tuple[ScenarioForm | None, list[AnyArray]]:
+    """The same with variables for kinks and running sums. The form is `None` unless it is then linear."""
+    structure, constants = _separate(functions)
+    return _lower_if_linear(structure), constants
+
+
+def is_exact(form: ScenarioForm, inputs: Inputs) -> bool:
+    """Whether no margin is negative. Of one that depends on traced numbers, that cannot be known."""
+    if not form.margins.program.outputs:
+        return True
+    leaves, structure = jax.tree.flatten(without_derivatives(inputs))
+    if (margins := _margins(form, tuple(map(is_at_hand, leaves)))) is None:
+        return False
+
+    def known(leaf: AnyArray) -> np.ndarray:
+        like = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
+        return on_host(leaf) if is_at_hand(leaf) else np.zeros(like.shape, like.dtype)
+
+    return all(np.all(part >= 0) for part in margins.read(jax.tree.unflatten(structure, map(known, leaves))))
+
+
+@functools.lru_cache(maxsize=32)
+def _margins(form: ScenarioForm, at_hand: tuple[bool, ...]) -> Numbers | None:
+    """`None` if any of them depends on an input that is not at hand."""
+    unknown = [SHARED if flag else RANDOM for flag in at_hand]
+    if RANDOM in unknown and RANDOM in Numbers(form.margins, unknown).kinds:
+        return None
+    count = len(form.margins.program.arguments[1])
+    return Numbers(form.margins, [RANDOM] * count + [SHARED] * (len(at_hand) - count))
+
+
+def _separate(functions: dict[str, Traced]) -> tuple[_Structure, list[AnyArray]]:
+    """The functions' structure, and the constants that it leaves open."""
+    structure, constants = [], []
+    for name, function in functions.items():
+        program, integers, kinds = function.program, {}, dict[int, Any]()
+        for number, value in zip(program.constants, function.constants, strict=True):
+            known = is_at_hand(value) and not is_key(value)
+            if known and not is_float(value):
+                integers[number] = np.asarray(value)
+                continue
+            # A price that happens to be zero must not change the structure.
+            sparse = name == "constraints" or (value.ndim > 1 and not is_affine(program))
+            kinds[number] = np.asarray(value) != 0 if known and sparse else SHARED
+            constants.append(value)
+        structure.append((name, _Function(program, hashable((integers, kinds)), integers, kinds)))
+    return tuple(structure), constants
+
+
+@functools.lru_cache(maxsize=32)
+def _lower_if_linear(structure: _Structure) -> ScenarioForm | None:
+    try:
+        return _lower(structure, True)
+    except (NotCoveredError, TooLargeError):
+        return None
 
 
 @functools.lru_cache(maxsize=32)
 @without_collections()
-def _lower_scenario(
-    programs: tuple[tuple[str, Program], ...], constants: _Constants, lifted: bool
-) -> ScenarioForm | None:
-    first = programs[0][1]
-    x, xi, shared = ([first.types[value] for value in values] for values in first.arguments)
-    given: list[Any] = [RANDOM] * len(xi) + [SHARED] * len(shared)
-    for (_, program), known in zip(programs, constants.known, strict=True):
-        for value, array in zip(program.constants, known, strict=True):
-            if array is None or is_float(program.types[value]):
-                shared.append(program.types[value])
-                given.append(SHARED if array is None else array)
+def _lower(structure: _Structure, lifted: bool) -> ScenarioForm:
+    first = structure[0][1].program
+    x, xi, params = ([first.types[value] for value in values] for values in first.arguments)
+    constants = [[function.program.types[number] for number in function.kinds] for _, function in structure]
     scalars: dict[str, Affine] = {}
     blocks: list[Block] = []
 
     @jax.disable_jit()
-    def numbers(_: Any, xi: list[Any], shared: list[Any]) -> tuple[list[Any], list[Any]]:
-        builder, rest = _OpenData(lifted), iter(shared[len(first.arguments[2]) :])
+    def numbers(_: Any, xi: list[Any], shared: Any) -> list[list[Any]]:
+        """The values and offsets of the `scalars` and `blocks` with the lower bounds; and the margins."""
+        builder, stated = _OpenData(lifted), []
         variables = [builder.columns(like.shape, 0, 0.0) for like in x]
-        data, stated, count = (xi, shared[: len(first.arguments[2])]), [], builder.slot_count
-        for (name, program), known in zip(programs, constants.known, strict=True):
-            pairs = zip(program.constants, known, strict=True)
-            own = [next(rest) if a is None or is_float(program.types[value]) else a for value, a in pairs]
-            found = _lowered(builder, Traced(program, tuple(own)), known, variables, data)
+        for (name, function), own in zip(structure, shared[1], strict=True):
+            results = _results(builder, function, own, variables, (xi, shared[0]))
             if name == "constraints":
-                rows = jax.tree.leaves(program.result_types(), is_leaf=lambda row: hasattr(row, "equality"))
-                stated = [(residual, row.equality) for residual, row in zip(found, rows, strict=True)]
+                rows = zip(results, function.program.result_types().values(), strict=True)
+                stated = [(builder.netted(a), Kind.EQUAL if row.equality else Kind.LESS) for a, row in rows]
             else:
-                scalars[name] = builder.netted(found[0])
-        stated = [
-            (builder.netted(residual), Kind.EQUAL if equal else Kind.LESS) for residual, equal in stated
-        ]
+                scalars[name] = builder.netted(results[0])
         definitions = list(builder.blocks)
         blocks[:] = [builder.rows(*row) for row in stated] + definitions
         expressions = [*scalars.values(), *(block.expression for block in blocks)]
-        arrays = [part for each in expressions for part in (each.values, each.offset)]
-        weights = [part for cost in scalars.values() for part in builder.kink_weights(cost)]
-        flat = (
-            [jnp.asarray(part.ravel(), float) for part in parts]
-            for parts in (arrays, weights + builder.margins)
-        )
-        return [*next(flat), jnp.asarray(builder.lower_bounds[count:], float)], next(flat)
+        arrays = [part for expression in expressions for part in (expression.values, expression.offset)]
+        arrays.append(builder.lower_bounds[sum(like.size for like in x) :])
+        margins = builder.margins + [part for cost in scalars.values() for part in builder.kink_weights(cost)]
+        return [[jnp.asarray(part.ravel(), float) for part in parts] for parts in (arrays, margins)]
 
-    try:
-        traced = trace(numbers, (), xi, shared)
-    except (NotCoveredError, TooLargeError):
-        if all(is_affine(for_lowering(Traced(program, ())).program) for _, program in programs):
-            raise
-        return None
-    split = len(traced.program.result_types()[0])
-    parts = traced.program.outputs[:split], traced.program.outputs[split:]
-    function, margins = (traced._with(program=traced.program.select(outputs)) for outputs in parts)
+    traced = trace(numbers, (), xi, (params, constants))
+    outputs = traced.program.structure.unflatten(traced.program.outputs)
+    function, margins = (traced._with(program=traced.program.select(part)) for part in outputs)
+    given = [RANDOM] * len(xi) + [SHARED] * len(params) + [k for _, f in structure for k in f.kinds.values()]
     return _indexed(Numbers(function, given), scalars, blocks, margins)
 
 
@@ -228,30 +250,30 @@ class _OpenData(Epigraphs):
         return b
 
 
-def _lowered(
-    builder: _OpenData, function: Traced, known: Sequence[Any], x: list[Affine], data: tuple[Any, Any]
+def _results(
+    builder: _OpenData, function: _Function, constants: list[Any], x: list[Affine], data: tuple[Any, Any]
 ) -> list[Operand]:
-    """The function's results. An affine one that the lowering cannot take is read from its Jacobian."""
-    program = for_lowering(function).program
-    if sum(math.prod(steps) for _, steps in flow(program.ops) if steps) <= _MOST_UNROLLED:
-        run = Interpreter(builder.levels, Operations(builder))
-        try:
-            with_nodes = jax.tree.map(
-                lambda leaf: jax.random.key_data(leaf)[None] if is_key(leaf) else leaf[None], data
+    """An affine result that takes a loop, or an operation that has no rule, is read from its Jacobian."""
+    numbers = function.integers | dict(zip(function.kinds, constants, strict=True))
+    with_nodes = jax.tree.map(lambda leaf: widened(leaf)[None], data)
+
+    def of(traced: Traced) -> list[Operand]:
+        program = for_lowering(traced).program
+        if not (is_affine(program) and any(op.name == "loop" for op in program.ops)):
+            run, nonzero = (
+                Interpreter(builder.levels, Operations(builder)),
+                _nonzero_factors(program, function),
             )
-            found = run(function, x, *with_nodes, carried=range(0), nonzero=_nonzero_factors(program, known))
-            return jax.tree.leaves(found)
-        except (NotCoveredError, TooLargeError):
-            if not is_affine(program):
-                raise
-    if not is_affine(program):
-        raise NotCoveredError("a loop with a kink is too long to unroll")
-    if len(program.outputs) > 1:
-        each = (
-            function._with(program=function.program.select([value])) for value in function.program.outputs
-        )
-        return [result for one in each for result in _lowered(builder, one, known, x, data)]
-    return [_from_jacobian(function, x, data)]
+            try:
+                return jax.tree.leaves(run(traced, x, *with_nodes, carried=range(0), nonzero=nonzero))
+            except (NotCoveredError, TooLargeError):
+                if not is_affine(program):
+                    raise
+        if len(outputs := traced.program.outputs) == 1:
+            return [_from_jacobian(traced, x, data)]
+        return [of(traced._with(program=traced.program.select([value])))[0] for value in outputs]
+
+    return of(Traced(function.program, tuple(numbers[number] for number in function.program.constants)))
 
 
 def _from_jacobian(function: Traced, x: list[Affine], data: tuple[Any, Any]) -> Affine:
@@ -267,16 +289,10 @@ def _from_jacobian(function: Traced, x: list[Affine], data: tuple[Any, Any]) -> 
     return whole.combine(targets, sources, xp.reshape(matrix, (-1, 1)), offset.shape) + offset[None]
 
 
-def _nonzero_factors(program: Program, known: Sequence[Any]) -> dict[int, np.ndarray]:
+def _nonzero_factors(program: Program, function: _Function) -> dict[int, np.ndarray]:
     """For the data in each matrix product, the entries that may be other than zero."""
     products = (op for op in program.opened if op.name == "dot_general" and op.outputs[0] in program.moving)
     factors = [value for op in products for value in op.inputs if value not in program.moving]
-    given: dict[int, Any] = dict.fromkeys(
-        program.constants + program.arguments[1] + program.arguments[2], SHARED
-    )
-    numbers: dict[int, np.ndarray] = {}
-    for value, array in zip(program.constants, known, strict=True):
-        if array is not None:
-            (given if is_float(program.types[value]) else numbers)[value] = array
-    kinds = kinds_in(program.select(factors), given, numbers)
+    data = dict.fromkeys(program.arguments[1] + program.arguments[2], SHARED)
+    kinds = kinds_in(program.select(factors), function.kinds | data, function.integers)
     return {value: kinds[value] != ZERO for value in factors if value in kinds}
