@@ -49,7 +49,7 @@ _GRADIENT, _NUMBER, _PRODUCT = 2e-5, 1e-9, 1e-10
 _DEAR, _PLAIN_FIRST = 0.02, 25
 _IN_A_BATCH = 1500  # plain steps that go first under `vmap`, where Newton's loops wait for the slowest
 _FEW = 100  # unknowns, up to which Newton's steps beat single ones
-_LEAST_ON_HOST = 100_000  # numbers: on fewer, NumPy's overhead would take far longer than the iterations
+_LEAST_ON_HOST = 20_000  # numbers: on fewer, NumPy's overhead would take far longer than the iterations
 
 
 def choose_settings(
@@ -114,8 +114,11 @@ def takes_working_set(model: Model, settings: Settings, *, warm: bool) -> bool:
     return settings.variant.curved and settings.mesh is None and not warm and suits_working_set(model)
 
 
+def is_linear_on_cpu(settings: Settings) -> bool:
+    return settings.variant.linear and settings.mesh is None and jax.default_backend() == "cpu"
+
+
 def suits_host(model: Model, settings: Settings) -> bool:
     """Whether to run all but the iterations on NumPy. Other sets and measures have no rules for it."""
     plain = model.risk._tails is not None and all(map(is_box, model.domains))
-    on_cpu = settings.mesh is None and jax.default_backend() == "cpu"
-    return settings.variant.linear and plain and on_cpu and model.size >= _LEAST_ON_HOST
+    return is_linear_on_cpu(settings) and plain and model.size >= _LEAST_ON_HOST

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxph._base.struct import is_traced, without_derivatives
-from jaxph._hedging.choice import gradient_seconds, takes_working_set
+from jaxph._hedging.choice import gradient_seconds, is_linear_on_cpu, takes_working_set
 from jaxph._hedging.driver import HedgingRun, solve_traced
 from jaxph._hedging.padding import pad_start
 from jaxph._hedging.restated import restate
@@ -64,7 +64,7 @@ def by_hedging(
         return most_violated(model, problem._labels, runner.violations(), restated.place) if runner else ""
 
     def answer(fields: Fields) -> Answer:
-        fields, on_host = restated.restore(fields), runner is not None and runner.on_host
+        fields, on_host = restated.restore(fields), runner is not None and is_linear_on_cpu(settings)
         kept = checked(traced, fields, limits.tol, maximize=problem.maximize, on_host=on_host)
         return Answer(restated.package(kept), traced, fields["_evidence"], culprit)
 

@@ -113,7 +113,7 @@ def test_checks_on_numpy_follow_a_tree(monkeypatch):
 
 
 def test_the_loop_holds_no_code_of_a_linear_model():
-    """Two ways to write one model differ only in the program that checks the answer."""
+    """Two ways to write one model share all that is compiled."""
 
     def rows(x, demand):
         return {"meet": geq(x["late"] + x["u"] + x["v"], demand), "even": eq(x["u"], x["v"])}
@@ -131,5 +131,5 @@ def test_the_loop_holds_no_code_of_a_linear_model():
         second = solved(lambda x, demand: jnp.stack([x["late"], x["u"], x["v"]]) @ jnp.array([4.0, 2, 2]) / 2)
     finally:
         jax.monitoring.unregister_event_duration_listener(note)
-    assert names == ["jit(is_refuted)"]
+    assert names == []
     assert second.value == pytest.approx(float(first.value), rel=1e-5)
