@@ -80,15 +80,14 @@ def _for_single_steps(model: Model, tree: ScenarioTree, split: bool) -> Model | 
     """The model as a linear program, if its multipliers are best updated after every projected step.
 
     That pays where scenarios are `split` up, or have rows of their own. Newton's steps do better on few
-    unknowns that all scenarios share, and all the more if the linear program would add many.
+    unknowns that all scenarios share, and on any small model whose kinks they can take as they are.
     """
-    few = count_unknowns(model) <= _FEW if model.outline.linear else affords_curvature(model)
-    if (
-        not model.risk._proximal
-        or model.limits
-        or has_set_blocks(model)
-        or (few and all(model.roots) and not split)
-    ):
+    few = (
+        all(model.roots) and count_unknowns(model) <= _FEW
+        if model.outline.linear
+        else affords_curvature(model)
+    )
+    if not model.risk._proximal or model.limits or has_set_blocks(model) or (few and not split):
         return None
     return as_linear_program(model, tree, lambda rows: split or (rows is not None and "each" in rows.groups))
 

@@ -270,7 +270,7 @@ def _results(
                 if not is_affine(program):
                     raise
         if len(outputs := traced.program.outputs) == 1:
-            return [_from_jacobian(traced, x, data)]
+            return [_from_jacobian(for_lowering(traced), x, data)]
         return [of(traced._with(program=traced.program.select([value])))[0] for value in outputs]
 
     return of(Traced(function.program, tuple(numbers[number] for number in function.program.constants)))

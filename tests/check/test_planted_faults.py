@@ -17,7 +17,7 @@ from jaxph._aggregation import driver
 from jaxph._form import reduction
 from jaxph._hedging import choice
 from jaxph._interior import posed
-from jaxph._lowering import interpreter, reading
+from jaxph._lowering import interpreter, reading, scenario
 from jaxph._lowering.traced import trace_problem
 from jaxph._model import model
 from jaxph._run import by_hedging, by_interior_point
@@ -80,6 +80,8 @@ def in_the_rewriting(monkeypatch):
 
     monkeypatch.setattr(interpreter, "expose_kinks", faulty)
     monkeypatch.setattr(model, "expose_kinks", faulty)
+    for cached in ("_lower", "_lower_if_linear"):
+        monkeypatch.setattr(scenario, cached, getattr(scenario, cached).__wrapped__)
 
 
 def in_the_lowering(monkeypatch):

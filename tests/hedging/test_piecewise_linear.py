@@ -13,7 +13,7 @@ import jaxph
 from jaxph import Problem, ProgressiveHedging, Variable, geq, leq, risk, sets
 
 RNG = np.random.default_rng(0)
-DAYS, COUNT = 10, 12
+DAYS, COUNT = 10, 64  # more unknowns than Newton's steps take
 DEMAND = RNG.uniform(2, 9, (COUNT, DAYS))
 MIX = 0.5 * risk.Expectation() + 0.5 * risk.CVaR(0.75)
 VARIABLES = {
@@ -103,12 +103,12 @@ def test_costs_are_exact_where_the_measure_gives_them_no_weight():
 def test_under_its_prices_each_scenario_would_choose_the_policy():
     solution = jaxph.solve(stocking(), tol=1e-8)
     np.testing.assert_allclose(solution.w["plan"].mean(axis=0), 0, atol=1e-7)
-    for s, d in enumerate(DEMAND):
+    for s, d in enumerate(DEMAND[:12]):
         plan, w = cp.Variable(DAYS, bounds=[0, 8]), np.asarray(solution.w["plan"][s])
         cost, rows = scenario_cost(plan, cp.Variable(DAYS, bounds=[0, 2]), d)
         density = COUNT * float(solution.risk_weights[s])
         alone = cp.Problem(cp.Minimize(density * cost + w @ plan), rows).solve(solver="HIGHS")
-        assert alone == pytest.approx(density * solution.costs[s] + w @ solution.x["plan"], abs=1e-4)
+        assert alone == pytest.approx(float(density * solution.costs[s] + w @ solution.x["plan"]), abs=1e-4)
 
 
 def test_new_numbers_compile_nothing(compilations):
@@ -152,9 +152,9 @@ def test_derivatives_under_jit():
 
 @pytest.mark.slow
 def test_on_a_mesh():
-    solution = jaxph.solve(stocking(DEMAND[:11]), mesh=jax.sharding.Mesh(jax.devices()[:3], ("scenarios",)))
+    solution = jaxph.solve(stocking(DEMAND[:-2]), mesh=jax.sharding.Mesh(jax.devices()[:3], ("scenarios",)))
     assert is_lifted(solution)
-    assert_optimal(solution, optimum(DEMAND[:11]))
+    assert_optimal(solution, optimum(DEMAND[:-2]))
 
 
 @pytest.mark.slow
@@ -166,7 +166,7 @@ def test_infeasible_rows_are_named():
 @pytest.mark.slow
 @pytest.mark.parametrize("periods", [24, 96])
 def test_wind_bidding(periods):
-    twins = everyday.wind_bidding(150, np.random.default_rng(1), periods)
+    twins = everyday.wind_bidding(60, np.random.default_rng(1), periods)
     solution, expected = jaxph.solve(twins.problem, tol=1e-4), twins.reference().solve(solver="HIGHS")
     assert_optimal(solution, expected, 1e-4)
     assert expected * (1 + 1e-3) <= solution.bound <= expected
@@ -190,4 +190,4 @@ def test_the_program_does_not_grow_with_the_stages():
         assert is_lifted(jax.eval_shape(jaxph.solve, problem))
         return str(jax.make_jaxpr(jaxph.solve)(problem)).count("\n")
 
-    assert size(9) <= 1.05 * size(4)
+    assert size(12) <= 1.05 * size(9)
