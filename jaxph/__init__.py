@@ -19,6 +19,7 @@ from jaxph._stages.law import Stage
 from jaxph._stages.problem import multistage
 from jaxph._statement.conflict import Conflict
 from jaxph._statement.constraints import RiskConstraint, eq, geq, leq
+from jaxph._statement.iterate import Iterate
 from jaxph._statement.problem import Problem, Variable
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
@@ -32,6 +33,7 @@ __all__ = [
     "Frontier",
     "GapInterval",
     "InteriorPoint",
+    "Iterate",
     "Method",
     "Problem",
     "Progress",

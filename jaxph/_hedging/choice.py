@@ -52,9 +52,10 @@ _LEAST_ON_HOST = 100_000  # numbers: on fewer, NumPy's overhead would take far l
 
 
 def choose_settings(
-    model: Model, tree: ScenarioTree, *, textbook: bool, bundle_size: int, r: Any, optimizer: Any, mesh: Any
+    model: Model, tree: ScenarioTree, *, proximal: Any, bundle_size: int, r: Any, optimizer: Any, mesh: Any
 ) -> tuple[Model, Settings]:
-    """The settings, and the model as they need it."""
+    """The settings, and the model as they need it. Only the textbook solver gives its `proximal` term."""
+    textbook = proximal is not None
     split, layout, hessian = bundle_size < len(model.probabilities), model.nodes, HessianCost()
     variant = BUNDLES if split else ONE_BUNDLE
     if textbook:
@@ -69,7 +70,7 @@ def choose_settings(
     if variant.linear or (model.outline.linear and not all(model.roots)):
         model = with_coefficients(model)
     r = in_working_precision(r) if split or textbook else None
-    return model, Settings(variant, layout, r, optimizer, mesh, hessian)
+    return model, Settings(variant, layout, r, optimizer, mesh, hessian, proximal)
 
 
 def _suits_one_step(model: Model, split: bool) -> bool:

@@ -24,8 +24,16 @@ _BOLD, _MOST_STEPS = 6, 40
 _SOLVED = 1e-6  # of the first residual: the last step stayed on its face
 _ENOUGH = 1e-3  # of the gain so far, under which a further step is not worth taking
 
+LinearSolve = Callable[[Array, Array], Array]  # with a positive definite matrix
 
-def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Array) -> Array:
+
+def _by_cholesky(matrix: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), rhs)
+
+
+def projected_step(
+    domains: list[Domain], x: Policy, gradient: Array, metric: Array, solve: LinearSolve = _by_cholesky
+) -> Array:
     """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`."""
     diagonals = unflatten(jnp.diag(metric), x)
     diagonals = [
@@ -61,7 +69,7 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
         first = jnp.where(count == 0, size, first)
 
         def onward() -> tuple[Array, Array]:
-            way = residual + _on_face(face, matrix, residual - times(residual), boxed)
+            way = residual + _on_face(face, matrix, residual - times(residual), boxed, solve)
             eased = way - times(way)
 
             def derivative(length: Array) -> tuple[Array, Array]:
@@ -80,7 +88,7 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
     return units * best
 
 
-def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool) -> Array:
+def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool, solve: LinearSolve) -> Array:
     """`J u`, where `(J - J J + J matrix J) u = J rhs` and `J` is the projection's derivative, `face`."""
     eye = jnp.eye(len(rhs))
     if boxed:
@@ -91,5 +99,4 @@ def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: b
         outside = eye - jacobian
         bent = jax.vmap(face)(jax.vmap(face)(matrix).T + outside)
         system = bent + len(rhs) * epsilon() * (eye + 8 * outside)
-    factor = lax.linalg.cholesky(system, symmetrize_input=False)
-    return face(jax.scipy.linalg.cho_solve((factor, True), face(rhs)))
+    return face(solve(system, face(rhs)))

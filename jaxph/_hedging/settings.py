@@ -33,7 +33,7 @@ class Variant:
         longest_epoch: Between restarts, as a share of the run; 0 restarts at every check.
         linear: Whether each subproblem gets a single step, which needs a linear model.
         curved: Whether the subproblem's Hessian is held.
-        literal: Whether to follow the paper to the letter, with no scaling.
+        literal: Whether to follow the paper to the letter, with its own `r` and norm.
     """
 
     solve: Callable[..., Any]
@@ -70,6 +70,7 @@ class Settings(Struct):
     optimizer: optax.GradientTransformation | None
     mesh: jax.sharding.Mesh | None
     hessian: HessianCost
+    proximal: Any = None  # in the textbook variant, a `Proximal`; `r` is then that of its thresholds
 
 
 @dataclass(frozen=True, repr=False)

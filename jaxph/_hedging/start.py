@@ -23,12 +23,14 @@ from jaxph._hedging.state import (
     Inner,
     Iterates,
     Limits,
+    OwnSolutions,
     Record,
     Rejections,
     Start,
 )
 from jaxph._hedging.step_sizes import first_sizes
 from jaxph._hedging.subproblems import plain_metric
+from jaxph._hedging.textbook.thresholds import read_state
 from jaxph._lagrangian.augmented import Penalties, starting_multipliers, to_scenarios
 from jaxph._lagrangian.scaling import find_scaling
 from jaxph._model.instance import Instance
@@ -109,6 +111,10 @@ def first_iterates(hedging: Hedging, start: Start) -> Iterates:
     elif variant.proximal:
         penalties = tied_to(hedging, penalties.proximal)
     inner = Inner(np.ones(settings.layout.bundles.count if instance.is_separable else 1), np.True_)
+    if variant.literal:  # the first search starts off the boundary, where curved functions may have poles
+        y, count = read_state(start.multipliers.risk, instance.count)[0], settings.layout.bundles.count
+        own = OwnSolutions(settings.layout.copies(hedging.inside), jnp.tile(y, count), np.ones(count, bool))
+        inner = inner._replace(own=own)
     anchor = None if variant.reflection is None else point
     sizes = first_sizes(scaling, point) if variant.linear else None
     iterates = Iterates(point, penalties, inner, anchor, anchor, sizes)

@@ -31,6 +31,14 @@ class Start(NamedTuple):
     usable: Array
 
 
+class OwnSolutions(NamedTuple):
+    """The paper's `x hat` by slot and `y hat` by bundle, and whether each subproblem was solved to rounding."""
+
+    x: Policy
+    y: Array
+    solved: AnyArray
+
+
 class Inner(NamedTuple):
     """What the inner loop hands from one subproblem to the next."""
 
@@ -40,6 +48,7 @@ class Inner(NamedTuple):
     metric: AnyArray = None
     steps: AnyArray = None
     jammed: AnyArray = None
+    own: Any = None  # in the textbook variant, `OwnSolutions`
 
 
 class StepSizes(NamedTuple):

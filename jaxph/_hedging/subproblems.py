@@ -9,19 +9,20 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
-from jaxph._base.loops import until_done
-from jaxph._base.numerics import divide
 from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Descent, Goal, Space, minimise
 from jaxph._hedging.newton import minimise_in_metric
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import Inner, Iterates, Schedule
+from jaxph._hedging.state import HedgingPoint, Inner, Iterates, OwnSolutions, Schedule
+from jaxph._hedging.textbook.multipliers import Minimiser, minimise_all
+from jaxph._hedging.textbook.sensitivity import differentiable
+from jaxph._hedging.textbook.subproblem import Duals, Subproblems
+from jaxph._hedging.textbook.thresholds import prices_in, read_state, term_weights, with_prices, write_state
 from jaxph._lagrangian.augmented import Evaluation, Multipliers, evaluate
 from jaxph._lagrangian.curvature import expand, flatten
 from jaxph._model.domains import Domain
@@ -45,11 +46,7 @@ _REDUCTION, _BUNDLE_REDUCTION = 0.03, 0.2
 _BUDGET, _BUNDLE_BUDGET, _NEWTON_BUDGET = StepBudget(5, 30, 2000), StepBudget(2000, 8, 200), 30
 _FLATTEST = 1e-12  # with no proximal term the curvature may vanish, and the step must stay finite
 _LONGEST_STEP = -0.75  # of Newton's, over a typical policy, as a power of the precision
-# The paper's subproblems are solved to rounding. The caps only end one that cannot be.
-_EXACT_REDUCTION, _EXACT_RESOLUTION = 8, 64  # in roundings
-_EXACT_STEPS, _EXACT_PASSES = 5000, 50
-_SETTLED = 0.7  # the share of their digits on which two passes' multipliers must agree
-_EXACT_WORK = 10  # what such an iteration counts as: its inner steps say nothing about a stall
+_EXACT_WORK = 10  # what an exact iteration counts as: its inner steps say nothing about a stall
 
 
 class Solved(NamedTuple):
@@ -117,28 +114,29 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 
 
 def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
-    """Solve the subproblems to rounding, by the method of multipliers on their constraints and kinks."""
-    instance, point, penalties = hedging.instance, iterates.point, iterates.penalties
-    sets = zip(instance.scenario_domains, instance.domains, hedging.settings.layout.slots, strict=True)
-    domains = [each if each.is_box else shared.on_slots(slots) for each, shared, slots in sets]
-    goal = Goal(_EXACT_REDUCTION * epsilon(), _EXACT_STEPS, resolution=_EXACT_RESOLUTION * epsilon())
+    """Solve the subproblems to rounding. Then update `y` and `u` by (3.14), which the measure's state holds."""
+    point, bundles, mass = iterates.point, hedging.settings.layout.bundles, hedging.scaling.mass
+    problems = Subproblems.at(hedging, point, schedule.objective_weight)
+    found = solve_from(problems, iterates.inner.own, point)
+    x_hat, y_hat = problems.unpack(found.z)
 
-    def again(solved: Solved, _: Array) -> tuple[Solved, Array]:
-        x, old, inner, work = solved
-        given = (old._replace(risk=point.multipliers.risk), penalties, schedule.objective_weight)
+    weights, densities = term_weights(hedging.instance.risk), read_state(point.multipliers.risk, len(mass))[1]
+    y = Grouping.whole(bundles.count).average(y_hat, problems.mass)
+    u = prices_in(densities, weights, bundles, mass) + hedging.settings.proximal.r_y * (y_hat - y)
+    u -= Grouping.whole(bundles.count).average(u, problems.mass)
+    risk = write_state(point.multipliers.risk, y, with_prices(found.duals.densities, u, weights, bundles, mass))
+    multipliers = Multipliers(risk, found.risk_weights, [], found.duals.kinks, found.duals.rows)
+    inner = iterates.inner._replace(own=OwnSolutions(x_hat, y_hat, found.solved))
+    return Solved(x_hat, multipliers, inner, jnp.int32(_EXACT_WORK))
 
-        def lagrangian(x: Policy) -> Evaluation:
-            return evaluate(instance, hedging.scaling, x, *given, frozen=True, literal=True)
 
-        found, new = _descend(hedging, lagrangian, domains, iterates._replace(inner=inner), x, goal)
-        moved = jnp.zeros(())
-        for before, after in zip(*(jax.tree.leaves((m.rows, m.kinks)) for m in (old, new)), strict=True):
-            moved += divide(jnp.max(jnp.abs(after - before)), jnp.max(jnp.abs(after)), jnp.any(before != 0))
-        inner = inner._replace(curvature=found.curvature)
-        return Solved(found.point, new, inner, work), ~(moved > epsilon() ** _SETTLED)
-
-    first = Solved(point.x, point.multipliers, iterates.inner, jnp.int32(_EXACT_WORK))
-    return until_done(again, first, _EXACT_PASSES).state
+def solve_from(problems: Subproblems, guess: OwnSolutions, point: HedgingPoint) -> Minimiser:
+    """The solutions, searched from `guess` and the multipliers of `point`, with their derivatives."""
+    multipliers = point.multipliers
+    duals = Duals(read_state(multipliers.risk, problems.instance.count)[1], multipliers.kinks, multipliers.rows)
+    found = minimise_all(*lax.stop_gradient((problems, problems.pack(guess.x, guess.y), duals)))
+    z, duals = differentiable(problems, (found.z, found.duals), found.solved)
+    return found._replace(z=z, duals=duals)
 
 
 def _descend(

@@ -61,7 +61,6 @@ def evaluate(
     objective_weight: AnyArray = 1.0,
     *,
     frozen: bool = False,
-    literal: bool = False,
     reflect: bool = False,
     fixed_weights: bool = False,
     settled: bool = False,
@@ -76,10 +75,9 @@ def evaluate(
     for name, function in instance.functions.items():
         smoothing = (centre.kinks[name], scaling.kinks[name], penalties.smoothing)
         outputs[name], pull_backs[name], kinks[name] = function.linearise(x, *smoothing)
-    size = penalties.proximal if literal else penalties.measure * scaling.cost**2
     risk = Smoothed(jnp.zeros(1), centre.weights, centre.risk)
     if not settled:
-        penalty = Penalty(size, frozen, literal)
+        penalty = Penalty(penalties.measure * scaling.cost**2, frozen)
         risk = instance.risk._smooth(outputs["cost"][0], instance.outcomes, centre.risk, penalty)
     limits = []
     for k, limit in enumerate(instance.limits):

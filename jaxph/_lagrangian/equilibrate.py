@@ -22,13 +22,12 @@ def geometric_mean(values: Array) -> tuple[Array, Array]:
 
 
 def equilibrate(
-    affine: AffineRows | None, dense: Array, group: np.ndarray, safe: bool, raw: bool
+    affine: AffineRows | None, dense: Array, group: np.ndarray, safe: bool
 ) -> tuple[Array, Array, Array]:
     """Scales for the columns, the affine rows and the `dense` rows, giving a matrix of norm at most 1.
 
     `dense` holds the slopes of the other functions. With `safe`, they only
     scale the columns that no affine row has. The columns of a `group` get one scale.
-    With `raw`, all columns keep scale 1.
     """
     count, width = (0, dense.shape[1]) if affine is None else affine.pattern.shape
     down, across = np.indices(dense.shape).reshape(2, -1)
@@ -39,9 +38,6 @@ def equilibrate(
     row, column, sizes = (xp.concatenate(parts) for parts in zip(*blocks, strict=True))
     height = count + len(dense)
     influence = (row < count) | ~np.isin(column, column[row < count]) | (not safe)
-    if raw:
-        rows = _shrink(xp.ones_like(sizes, shape=height), segment_sum(sizes**2, row, height))
-        return xp.ones_like(sizes, shape=width), rows[:count], rows[count:]
     rows, columns = _balance(row, column, sizes, height, group, influence)
     # Pock and Chambolle (2011): dividing by the roots of the sums bounds the norm by 1.
     values = rows[row] * sizes * columns[column]

@@ -73,8 +73,8 @@ def find_scaling(
 ) -> Scaling:
     """Scales from the functions' slopes at `inside`, a policy by node.
 
-    With `safe`, a unit step on a linear model is stable in every scenario. With `raw`, variables keep
-    their units and scenarios their probabilities.
+    With `safe`, a unit step on a linear model is stable in every scenario. With `raw`, scenarios weigh
+    their probabilities.
     """
     probabilities, outline = instance.outcomes.probabilities, instance.outline
     sizes = instance.nodes.as_read([item.size for item in outline.variables])
@@ -89,7 +89,7 @@ def find_scaling(
     groups = zip(np.split(np.arange(sum(sizes)), cuts), instance.scenario_domains, strict=False)
     tied = [at if domain.is_box else at[:1].repeat(len(at)) for at, domain in groups]
     group = np.concatenate(instance.nodes.as_read(tied))
-    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe, raw)
+    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe)
     parts = [part[:, None] for part in xp.split(columns, cuts)]
 
     slope = _norm(cost.slopes * columns)

@@ -3,46 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
 
-from jaxph._base.numerics import divide
-from jaxph._base.struct import (
-    Condition,
-    Struct,
-    amount_condition,
-    as_count,
-    as_scalar,
-    is_traced,
-    require_shapes,
-)
+from jaxph._base.struct import Condition, Struct, amount_condition, as_count, as_scalar
 from jaxph._hedging.choice import choose_settings
-from jaxph._hedging.fields import by_scenario, policy_of
-from jaxph._hedging.iteration import iterate
 from jaxph._hedging.settings import Settings
-from jaxph._hedging.start import first_iterates, prepare
-from jaxph._hedging.state import HedgingPoint, Schedule
+from jaxph._hedging.textbook.proximal import make_proximal
+from jaxph._hedging.textbook.stepping import bound_at, first_iterate, next_iterate
 from jaxph._model.model import Model, build_model
+from jaxph._run.stepping import as_weights, check_state, run, warn_unsolved, weights_by_name
 from jaxph._statement.data import expect
-from jaxph._statement.problem import Problem
-from jaxph._tracing.compile import compiled, is_tracing
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Iterate(Struct):
-    """The paper's `x`, `w`, `y` and `u`, laid out as in a `Solution`."""
-
-    x: Any
-    w: Any
-    y: Array
-    u: Array
-    _point: HedgingPoint
+from jaxph._statement.iterate import Iterate
+from jaxph._statement.problem import Problem, check_problem
+from jaxph._tracing.compile import default_promotion
 
 
 class InteriorPoint(Struct):
@@ -79,7 +56,9 @@ class ProgressiveHedging(Struct):
         r: The proximal weight between bundles, in the problem's units. `None` adapts it, and one
             bundle has no use for it.
         bundle_size: Scenarios per subproblem. "auto" puts all in one, which is fastest; 1 gives one
-            subproblem per scenario, as in the paper.
+            subproblem per scenario, as in the paper. On a linear model whose constraints and costs are affine,
+            a subproblem gets a single step, and then every size below the number of scenarios gives the
+            same iterates. `textbook` solves each bundle exactly, so there the size always matters.
         optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
             the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
 
@@ -92,7 +71,7 @@ class ProgressiveHedging(Struct):
         3.0
     """
 
-    _static = ("bundle_size", "optimizer", "_literal")
+    _static = ("bundle_size", "optimizer")
 
     def __init__(
         self,
@@ -107,31 +86,91 @@ class ProgressiveHedging(Struct):
         is_auto = isinstance(bundle_size, str) and bundle_size == "auto"
         self.bundle_size = "auto" if is_auto else as_count(bundle_size, 'bundle_size, unless "auto",')
         self.optimizer = optimizer
-        self._literal = False
+        self._proximal: str | None = None  # "all" or "shared" in the textbook solver
         self._check()
 
     @classmethod
-    def textbook(cls, r: Any) -> ProgressiveHedging:
-        """Algorithms 1 and 2 to the letter, from `x = w = y = u = 0`.
+    def textbook(cls, r: Any, *, bundle_size: int = 1, proximal: str = "all") -> ProgressiveHedging:
+        """Algorithms 1 and 2 to the letter: subproblems solved to rounding, and no scaling or acceleration.
 
-        There is one subproblem per scenario, solved tightly, with a fixed `r` and no scaling or
-        acceleration. Run it with `solve`, or by hand with `init` and `step`.
+        Run it with `solve`, or by hand with `init` and `step`.
+
+        Args:
+            r: The proximal weight: a positive number, or a pytree like the variables whose leaves broadcast
+                to them. A measure's `y` gets the geometric mean of the earliest stage's weights.
+            bundle_size: Scenarios per subproblem, taken in the order of the tree.
+            proximal: With "shared", a variable that no other bundle shares has no proximal term, as in
+                Watson and Woodruff (2011). With "all" every variable has one, as in the paper.
+
+        Examples:
+            >>> import jaxph
+            >>> from jaxph import examples
+            >>> problem, solver = examples.farmer(), jaxph.ProgressiveHedging.textbook(1, proximal="shared")
+            >>> state = solver.init(problem, hindsight=True)
+            >>> for _ in range(60):
+            ...     state = solver.step(problem, state)
+            >>> state.x["acres"].round().tolist()
+            [170.0, 80.0, 250.0]
         """
-        return cls(r=as_scalar(r, "r"), bundle_size=1)._with(_literal=True)
+        if not isinstance(proximal, str) or proximal not in ("all", "shared"):
+            raise ValueError(f'proximal must be "all" or "shared"; got {proximal!r}')
+        return cls(bundle_size=as_count(bundle_size, "bundle_size"))._with(r=as_weights(r), _proximal=proximal)
 
-    def init(self, problem: Problem) -> Iterate:
-        """The textbook solver's first state, which has the paper's `x`, `w`, `y` and `u`."""
-        return self._run(problem, None)
+    @default_promotion()
+    def init(self, problem: Problem, *, hindsight: bool = False) -> Iterate:
+        """The textbook solver's first state: `x = w = y = u = 0`, with infinite residuals.
 
-    def step(self, problem: Problem, state: Iterate) -> Iterate:
-        """One iteration of the textbook solver: (3.13), then (3.14)."""
-        if not isinstance(state, Iterate):
-            raise ValueError(f"state must come from init or step; got {type(state).__name__}")
-        return self._run(problem, state._point)
+        Args:
+            problem: What to solve.
+            hindsight: Start from each bundle's own optimum `x_hat`: `x` is its average, and `w` is
+                `r * (x_hat - x)`. The same goes for `y` and `u`.
+        """
+        expect(isinstance(hindsight, bool | np.bool_), "hindsight", "True or False", hindsight)
+        given = self._for_stepping(problem)
+        state = run(first_iterate, *given)
+        if hindsight:
+            state, solved = run(next_iterate, *given, state, np.False_)
+            warn_unsolved(problem, solved)
+        return state
+
+    @default_promotion()
+    def step(self, problem: Problem, state: Iterate, r: Any = None) -> Iterate:
+        """One iteration of the textbook solver: (3.13), then (3.14). It can be jitted and differentiated.
+
+        If a subproblem is not solved the new state holds NaN, and a plain call warns.
+
+        Args:
+            problem: What to solve.
+            state: From `init` or `step`.
+            r: Takes the place of the solver's `r` for this step. A new value compiles nothing.
+        """
+        check_state(state)
+        solver = self if r is None else self._with(r=as_weights(r))
+        state, solved = run(next_iterate, *solver._for_stepping(problem), state, np.True_)
+        warn_unsolved(problem, solved)
+        return state
+
+    @default_promotion()
+    def bound(self, problem: Problem, state: Iterate) -> Array:
+        """The Lagrangian bound at the state's prices (Gade and others, 2016): `E[min(cost + w . x)]`.
+
+        It is a lower bound on the optimum, or an upper one if the problem is maximised. It is infinite if
+        a bundle's minimum is not found, as where there is none.
+
+        Args:
+            problem: What to solve.
+            state: From `init` or `step`. Its `u` is first moved to the nearest prices that the measure allows.
+        """
+        check_state(state)
+        return run(bound_at, *self._for_stepping(problem), state)
 
     def _conditions(self) -> Iterator[Condition]:
-        if self.r is not None:
+        if self.r is not None and not self._literal:
             yield (self.r > 0) & (self.r < np.inf), "r must be positive and finite", self.r
+
+    @property
+    def _literal(self) -> bool:
+        return self._proximal is not None
 
     def _is_whole(self, count: int) -> bool:
         """Whether `count` scenarios make one bundle."""
@@ -141,38 +180,40 @@ class ProgressiveHedging(Struct):
     def _is_default(self) -> bool:
         return self.bundle_size == "auto" and self.optimizer is None and self.r is None
 
-    def _settings(self, problem: Problem, model: Model, mesh: Any = None) -> tuple[Model, Settings]:
-        if self._literal and not (model.risk._separable and not model.limits):
-            raise ValueError(
-                "the textbook solver covers expectations and measures of the form (5.6), with no "
-                f"risk_constraints; got risk={problem.risk!r}. Use ProgressiveHedging(bundle_size=1)"
-            )
-        size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
-        options = {"r": self.r, "optimizer": self.optimizer, "mesh": mesh}
-        return choose_settings(model, problem.tree, textbook=self._literal, bundle_size=size, **options)
+    def _for_unrolled(self, problem: Problem) -> ProgressiveHedging:
+        """The solver that `_settings` needs: a textbook one has `r` by the names of the unrolled variables."""
+        return self._with(r=weights_by_name(problem, self.r)) if self._literal else self
 
-    def _run(self, problem: Problem, point: HedgingPoint | None) -> Iterate:
+    def _settings(self, problem: Problem, model: Model, mesh: Any = None) -> tuple[Model, Settings]:
+        size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
+        r, proximal = self.r, None
+        if self._literal:
+            _check_separable(problem, model)
+            proximal = make_proximal(model, problem.tree, r, size, shared_only=self._proximal == "shared")
+            r = proximal.r_y
+        options = {"r": r, "optimizer": self.optimizer, "mesh": mesh}
+        return choose_settings(model, problem.tree, proximal=proximal, bundle_size=size, **options)
+
+    def _for_stepping(self, problem: Problem) -> tuple[Model, Settings]:
         if not self._literal:
             raise ValueError(
-                "init and step belong to ProgressiveHedging.textbook(r); use solve for this solver"
+                "init, step and bound belong to ProgressiveHedging.textbook(r); use solve for this solver"
             )
-        problem = problem._unrolled() if isinstance(problem, Problem) else problem
-        model = build_model(problem)
-        args = (*self._settings(problem, model), point)
-        inside = is_traced(args) or is_tracing()
-        return (jax.jit(_next_iterate) if inside else compiled(_next_iterate, model.size, loops=True))(*args)
+        check_problem(problem)
+        unrolled = problem._unrolled()
+        return self._for_unrolled(problem)._settings(unrolled, build_model(unrolled))
 
 
-def _next_iterate(model: Model, settings: Settings, old: HedgingPoint | None) -> Iterate:
-    """The iterate that follows `old`, or the first if there is none."""
-    hedging, cold, _ = prepare(model, settings)
-    iterates = first_iterates(hedging, cold)
-    point = iterates.point
-    if old is not None:
-        require_shapes(jax.tree.leaves(old), jax.tree.leaves(point), "state does not fit this problem")
-        point = iterate(hedging, iterates._replace(point=old), Schedule(1, 0, 0, jnp.ones(()))).point
-    instance, slots = hedging.instance, hedging.settings.layout.slots
-    x = [slot.nodes.max(part) for slot, part in zip(slots, point.x, strict=True)]  # the copies are equal
-    w = [divide(price, hedging.scaling.mass) for price in point.prices]
-    y, u = instance.risk._iterates(point.multipliers.risk, instance.outcomes)
-    return Iterate(policy_of(instance, x), by_scenario(instance.outline, w), y, u.T, point)
+def _check_separable(problem: Problem, model: Model) -> None:
+    advice = "Use ProgressiveHedging(bundle_size=1)"
+    if model.limits:
+        raise ValueError(
+            "the textbook solver cannot take risk_constraints: each ties all scenarios together, so the "
+            f"problem does not split into their subproblems. {advice}"
+        )
+    if not model.risk._separable:
+        raise ValueError(
+            f"the textbook solver cannot take risk={problem.risk!r}: it is no expectation once thresholds y "
+            "are fixed, as in (5.6), so the problem does not split into the scenarios' subproblems. Expectation, "
+            f"CVaR, Spectral, Entropic, WorstCase, Regret and their sums do. {advice}"
+        )

@@ -13,10 +13,39 @@ from jaxph._base.struct import in_working_precision, require_shapes
 from jaxph._hedging.state import Limits
 from jaxph._lowering.traced import TracedProblem
 from jaxph._run.monitor import Watch
+from jaxph._stages.problem import Staged
+from jaxph._stages.unrolled import restacked
 from jaxph._statement.evidence import Evidence
+from jaxph._statement.iterate import Iterate
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import EVERY_STAGE, Solution
 from jaxph._statement.status import Cause
+
+
+class FirstPolicy(NamedTuple):
+    """An `Iterate` as the interior-point method reads a warm start."""
+
+    x: dict[str, Any]
+    state: Iterate
+
+    @staticmethod
+    def of(problem: Problem, state: Iterate) -> FirstPolicy:
+        """A state that does not fit the problem raises `ValueError`."""
+        unrolled, count = problem._unrolled(), problem.num_scenarios
+        w = state.w if isinstance(state.w, dict) else {"x": state.w}
+        needed = {k: jax.ShapeDtypeStruct((count, *v.shape), float) for k, v in unrolled._variables.items()}
+        require_shapes(w, needed, "warm_start does not fit the problem's variables")
+        x = state.x
+        if isinstance(problem, Staged):
+            x = restacked(problem, {"x": x, "w": w, "duals": {}})["x"]
+        return FirstPolicy(x if isinstance(x, dict) else {"x": x}, state)
+
+    @property
+    def _optimum(self) -> None:
+        return None
+
+    def _named(self, x: dict[str, Any]) -> dict[str, Any]:
+        return x
 
 
 class Request(NamedTuple):
@@ -25,7 +54,7 @@ class Request(NamedTuple):
     limits: Limits
     watch: Watch
     mesh: jax.sharding.Mesh | None
-    warm_start: Solution | None
+    warm_start: Solution | FirstPolicy | None
     resume: dict[str, Any]
     started: float
 
@@ -42,12 +71,12 @@ class Answer(NamedTuple):
         return self._replace(solution=self.solution._with(_cause=jax.device_put(np.int32(cause))))
 
 
-def warm_arrays(problem: Problem, earlier: Solution | None) -> dict[str, Any]:
+def warm_arrays(problem: Problem, earlier: Solution | FirstPolicy | None) -> dict[str, Any]:
     """The state that a warm start has kept. One that does not fit the problem raises `ValueError`."""
-    if earlier is None:
+    if earlier is None or isinstance(earlier, FirstPolicy):
         return {}
     if not isinstance(earlier, Solution):
-        raise ValueError(f"warm_start must be a Solution; got {type(earlier).__name__}")
+        raise ValueError(f"warm_start must be a Solution or an Iterate; got {type(earlier).__name__}")
     count = problem.num_scenarios
     leading = {0: (), EVERY_STAGE: (count, problem.tree.num_stages)}
     needed = {

@@ -13,17 +13,20 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.loops import NEVER
-from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
+from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require, without_derivatives
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
+from jaxph._hedging.textbook.stepping import warm_start_of
 from jaxph._io.saved import save
 from jaxph._run.by_hedging import by_hedging
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
 from jaxph._run.messages import explain
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
-from jaxph._run.request import Answer, Request, shaped_like, warm_arrays
+from jaxph._run.request import Answer, FirstPolicy, Request, shaped_like, warm_arrays
+from jaxph._run.stepping import run
 from jaxph._statement.data import expect
+from jaxph._statement.iterate import Iterate
 from jaxph._statement.problem import Problem, check_problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
@@ -42,7 +45,7 @@ def solve(
     *,
     tol: float | None = None,
     max_iterations: int = 1_000_000,
-    warm_start: Solution | None = None,
+    warm_start: Solution | Iterate | None = None,
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     time_limit: float | None = None,
@@ -63,7 +66,7 @@ def solve(
         solver: By default, whichever method is expected to answer first.
         tol: Relative; by default 1e-6 in float64 and 1e-4 in float32.
         max_iterations: Of the outer loop. A solve that stops making progress ends sooner.
-        warm_start: An earlier solution, with the same variables, to go on from.
+        warm_start: An earlier solution or an `Iterate`, with the same variables, to go on from.
         progress: Show a live bar. There is none under `jit` or `vmap`.
         mesh: A mesh with one axis, to spread the scenarios over.
         time_limit: In seconds, compilation included. This and the rest cannot be used under `jit`.
@@ -84,11 +87,12 @@ def solve(
     is_solver = isinstance(solver, ProgressiveHedging | InteriorPoint)
     expect(is_solver, "solver", "a jaxph.ProgressiveHedging or a jaxph.InteriorPoint", solver)
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
-    limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, warm_start)
+    earlier = FirstPolicy.of(problem, warm_start) if isinstance(warm_start, Iterate) else warm_start
+    limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, earlier)
     mesh = None if mesh is None else checked_mesh(mesh)
-    answer = _answer(problem, solver, Request(limits, watch, mesh, warm_start, resume, started))
+    answer = _answer(problem, solver, Request(limits, watch, mesh, earlier, resume, started))
     solution = answer.solution
-    if warm_start is not None and is_tracing():
+    if isinstance(warm_start, Solution) and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))
     if checkpoint is not None:
         save(checkpoint, lax.stop_gradient(solution) if is_traced(solution) else solution)
@@ -106,12 +110,21 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
         return tried
     if tried is not None and request.watch.is_late(request.started):
         return tried.with_cause(Cause.TIME_LIMIT)
-    answer = by_hedging(problem, solver, request)
+    answer = by_hedging(problem, solver._for_unrolled(problem), _resuming(problem, solver, request))
     failed = _has_cause(answer, (*_STALLED, Cause.REFUTED))
     if not failed or solver._literal or request.watch.is_late(request.started):
         return answer
     tried = tried or if_suitable(problem, request, choosing=False)
     return answer if tried is None or _has_cause(tried, _UNSETTLED) else tried
+
+
+def _resuming(problem: Problem, solver: ProgressiveHedging, request: Request) -> Request:
+    """With a warm start from an `Iterate` as the arrays that progressive hedging goes on from."""
+    if not isinstance(request.warm_start, FirstPolicy):
+        return request
+    size = problem.num_scenarios if isinstance(solver.bundle_size, str) else solver.bundle_size
+    given = ProgressiveHedging.textbook(1.0, bundle_size=size)._for_stepping(problem.replace(risk_constraints={}))
+    return request._replace(resume=run(warm_start_of, *without_derivatives((*given, request.warm_start.state))))
 
 
 def _has_cause(answer: Answer, causes: tuple[Cause, ...]) -> bool:

@@ -277,8 +277,8 @@ class Sum(Measure):
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         moving = sum(w for w, part in zip(self.weights, state, strict=True) if jax.tree.leaves(part))
         parts = [
-            measure._smooth(costs, outcomes, part, penalty.share(weight, jnp.asarray(moving)))
-            for (weight, measure), part in zip(self._terms(), state, strict=True)
+            measure._smooth(costs, outcomes, part, penalty.share(jnp.asarray(moving)))
+            for measure, part in zip(self.measures, state, strict=True)
         ]
         values, weights, states, curvatures = zip(*parts, strict=True)
         joined = None

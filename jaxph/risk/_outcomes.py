@@ -58,22 +58,18 @@ class Penalty(Struct):
     """The step `size` on a measure's multipliers, one number or one per outcome.
 
     `frozen` holds the thresholds still, as (3.13) does, which makes scenarios independent.
-    `literal` asks for the paper's own penalty on each threshold.
     """
 
-    _static = ("frozen", "literal")
+    _static = ("frozen",)
     size: Array
     frozen: bool = False
-    literal: bool = False
 
-    def share(self, weight: Array, total: Array) -> Penalty:
-        """The penalty for a term of `weight` in a sum whose weights add up to `total`."""
-        return self._with(size=divide(self.size, weight if self.literal else total, 1.0))
+    def share(self, total: Array) -> Penalty:
+        """The penalty for a term in a sum whose weights add up to `total`."""
+        return self._with(size=divide(self.size, total, 1.0))
 
     def even(self, outcomes: Outcomes) -> Penalty:
         """Equally fast for all risk weights, where an unlikely outcome may be the one that matters most."""
-        if self.literal:
-            return self
         members = outcomes.groups.spread(outcomes.groups.sum(jnp.ones_like(outcomes.probabilities)))
         return self._with(size=divide(self.size, stop_gradient(outcomes.probabilities) * members, self.size))
 

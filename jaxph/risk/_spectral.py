@@ -103,11 +103,11 @@ class Spectral(Measure):
         return jax.vmap(lambda alpha: CVaR(alpha)._start(outcomes))(self.alphas[1:])
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
-        def term(alpha: Array, weight: Array, part: Any) -> Smoothed:
-            return CVaR(alpha)._smooth(costs, outcomes, part, penalty.share(weight, jnp.ones(())))
+        def term(alpha: Array, part: Any) -> Smoothed:
+            return CVaR(alpha)._smooth(costs, outcomes, part, penalty)
 
         # The first level is 0: an expectation, which needs no multipliers.
-        values, weights, state, curvatures = jax.vmap(term)(self.alphas[1:], self.weights[1:], state)
+        values, weights, state, curvatures = jax.vmap(term)(self.alphas[1:], state)
         value = self._mix(Expectation()._value(costs, outcomes), values)
         curvatures = None if curvatures is None else self.weights[1:, None] * curvatures[:, 0]
         return Smoothed(value, self._mix(outcomes.probabilities, weights), state, curvatures)
