@@ -32,9 +32,18 @@ def _by_cholesky(matrix: Array, rhs: Array) -> Array:
 
 
 def projected_step(
-    domains: list[Domain], x: Policy, gradient: Array, metric: Array, solve: LinearSolve = _by_cholesky
+    domains: list[Domain],
+    x: Policy,
+    gradient: Array,
+    metric: Array,
+    solve: LinearSolve = _by_cholesky,
+    rounding: float = 0.0,
 ) -> Array:
-    """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`."""
+    """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`.
+
+    A projection on a set that is no box is taken to be off by the share `rounding` of `x`. Allowing for
+    that lets a move be shorter than the root of the precision, where the model's values are all noise.
+    """
     diagonals = unflatten(jnp.diag(metric), x)
     diagonals = [
         diagonal if d.is_box else jnp.max(diagonal, axis=0)
@@ -44,6 +53,8 @@ def projected_step(
     matrix = units[:, None] * metric * units
     bound = 1.05 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))  # so that a unit gradient step is stable
     matrix, slope, boxed = matrix / bound, units * gradient / bound, all(d.is_box for d in domains)
+    blur = rounding * flatten([abs(p) * (not d.is_box) for d, p in zip(domains, x, strict=True)], x) / units
+    noise = jnp.sum(blur * jnp.abs(slope))
 
     def confine(move: Array) -> Array:
         # A box is shifted to `x`, so that a short move keeps its digits.
@@ -64,7 +75,7 @@ def projected_step(
         landing, face = linearise(confine, target)
         residual = landing - move
         value = jnp.sum(landing * (slope + times(landing) / 2))
-        best, least = jnp.where(value < least, landing, best), jnp.fmin(value, least)
+        best, least = jnp.where(value < least + noise, landing, best), jnp.fmin(value, least)
         size = jnp.max(jnp.abs(residual))
         first = jnp.where(count == 0, size, first)
 
@@ -80,7 +91,7 @@ def projected_step(
             length = find_root(derivative, jnp.where(count < _BOLD, one, 0), one, one, _ENOUGH * gain)
             return move + length * way, (count >= _BOLD) & ~(gain > -_ENOUGH * least)
 
-        move, done = lax.cond(size > _SOLVED * first, onward, lambda: (move, jnp.asarray(True)))
+        move, done = lax.cond(size > _SOLVED * first + jnp.max(blur), onward, lambda: (move, jnp.asarray(True)))
         return (move, best, least, first), done
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())

@@ -51,10 +51,10 @@ class Minimiser(NamedTuple):
 
 
 class Stiffness(NamedTuple):
-    """The penalty over the natural one, which is also the natural one over the pull."""
+    """The range of the penalty over the natural one, and of the natural one over the pull."""
 
     first: float
-    usual: float  # where it ends, since it magnifies the rounding of the multipliers
+    usual: float  # where the penalty ends, since it magnifies the rounding of the multipliers
     most: float
 
 
@@ -63,7 +63,8 @@ class Passes(NamedTuple):
     start: Array  # of the pass
     duals: Duals
     risk_weights: Array
-    stiffness: Array
+    stiffness: Array  # the penalty over the natural one
+    freedom: Array  # the natural penalty over the pull
     curvature: Array  # that the projected-gradient loop has seen
     record: Array  # the least error so far
     idle: Array  # passes since it last halved
@@ -91,11 +92,11 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
     """Solve from a guess. A subproblem is solved if it meets its optimality conditions."""
     bundles, eps, (size, count) = problems.bundles, epsilon(), z.shape
     dense = size <= _MOST_UNKNOWNS and size**2 * count <= _MOST_HELD
-    range_ = Stiffness(100.0, eps**-0.375, eps**-0.5) if dense else Stiffness(10.0, 10.0, 100.0)
+    range_ = Stiffness(10.0, eps**-0.375, eps**-0.5) if dense else Stiffness(10.0, 10.0, 100.0)
 
     def turn(old: Passes, _: Array) -> tuple[Passes, Array]:
         natural = jnp.where(old.record < jnp.inf, sizes_at(problems, old.start).penalty, first_penalty)
-        penalty, pull = natural * old.stiffness, natural / jnp.minimum(old.stiffness, range_.usual)
+        penalty, pull = natural * old.stiffness, natural / old.freedom
 
         def gradient(z: Array) -> Array:
             return problems.expand(z, old.duals, penalty).gradient + pull * problems.metric * (z - old.start)
@@ -129,6 +130,7 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
             duals=_choose(bundles, ended | done, found.duals, old.duals),
             risk_weights=found.risk_weights,
             stiffness=jnp.where(ended, jnp.minimum(_GROWTH * old.stiffness, wanted), old.stiffness),
+            freedom=jnp.where(ended, jnp.minimum(_GROWTH * old.freedom, range_.most), old.freedom),
             curvature=curvature,
             record=jnp.where(halved, error, old.record),
             idle=idle,
@@ -143,7 +145,7 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
     first_sizes = sizes_at(problems, z)
     first_penalty = first_sizes.force / jnp.maximum(first_sizes.length, problems.scaling.length)
     chances = problems.instance.outcomes.probabilities
-    first = Passes(z, z, duals, chances, range_.first * ones, ones, jnp.inf * ones, no.astype(int), no, no)
+    first = Passes(z, z, duals, chances, range_.first * ones, range_.first * ones, ones, jnp.inf * ones, no.astype(int), no, no)
     last, _, turns = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS))
     solved = last.solved & last.done & ~problems.map(_is_empty, z)
     return Minimiser(last.z, last.duals, last.risk_weights, solved, turns)
@@ -168,13 +170,15 @@ def _choose(bundles: Grouping, mask: Array, chosen: T, other: T) -> T:
 def _newton_step(problems: Subproblems, gradient: Callable[[Array], Array], z: Array) -> Array:
     """Towards the least of the quadratic model over the sets, as far as the function falls."""
     slope, linear = jax.linearize(gradient, z)
+    rounding = 4 * epsilon()
     hessians = blocks_of(linear, z, footprint(problems.instance) + z.size)
 
     def direction(domains: list[Domain], z: Array, slope: Array, hessian: Array, metric: Array) -> Array:
         hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # at a pole
         diagonal = jnp.diag(hessian)
-        ridge = jnp.where(diagonal > 0, 4 * epsilon() * diagonal, metric - diagonal)
-        return projected_step(domains, problems.split(z), slope, hessian + jnp.diag(ridge), solve_definite)
+        ridge = jnp.where(diagonal > 0, rounding * diagonal, metric - diagonal)
+        metric = hessian + jnp.diag(ridge)
+        return projected_step(domains, problems.split(z), slope, metric, solve_definite, rounding)
 
     way = problems.map(direction, z, slope, hessians, problems.metric)
     way = jnp.where(jnp.isfinite(way), way, 0)
@@ -183,7 +187,8 @@ def _newton_step(problems: Subproblems, gradient: Callable[[Array], Array], z: A
         there, change = jax.jvp(gradient, (problems.project(z + length * way),), (way,))
         return jnp.sum(there * way, axis=0), jnp.sum(change * way, axis=0)
 
-    level, one = _LEVEL * jnp.abs(jnp.sum(slope * way, axis=0)), jnp.ones(z.shape[1])
+    level = _LEVEL * jnp.abs(jnp.sum(slope * way, axis=0)) + rounding * jnp.sum(jnp.abs(slope * z), axis=0)
+    one = jnp.ones(z.shape[1])
     length = find_root(along, 0 * one, one, one, level, divide(problems.norm(z), problems.norm(way), 1.0))
     return problems.project(z + length * way)
 
