@@ -26,6 +26,7 @@ from jaxph._hedging.textbook.subproblem import Duals, Subproblems
 from jaxph._lagrangian.curvature import footprint
 from jaxph._model.domains import Domain
 
+import os;DBG=os.environ.get("DBG")
 T = TypeVar("T")
 
 _MOST_UNKNOWNS, _MOST_HELD = 600, 2**24  # for Newton's steps: in a subproblem, and numbers in all Hessians
@@ -33,7 +34,8 @@ _ROUNDINGS = 16  # the error that is aimed at
 _ACCEPTED = 0.5  # a power of the precision: the error that is accepted if it has stopped falling
 _RESTING, _STUCK = 3, 50  # passes in which the error has not halved, after which it is accepted or given up
 _LEAST_TURNS, _TURNS_PER_UNKNOWN = 300, 5
-_GROWTH = 10  # of the stiffness in a pass
+_GROWTH, _SLOW_GROWTH, _BRISK = 10.0, 3.0, 4  # of the stiffness, after a pass of fewer and of more turns
+_CRAWLING = 8  # turns of a pass, after which the penalty falls: a stiff and curved row allows only short steps
 _ROUGHLY = 0.5  # a pass ends when its gradient is this share of its move (Solodov and Svaiter, 1999)
 _LEVEL = 0.1  # the share of its slope that a Newton step may leave
 _GRADIENT_GOAL = Goal(0.01, 500, least_curvature=1e-3)
@@ -67,6 +69,7 @@ class Passes(NamedTuple):
     freedom: Array  # the natural penalty over the pull
     curvature: Array  # that the projected-gradient loop has seen
     record: Array  # the least error so far
+    age: Array  # turns in this pass
     idle: Array  # passes since it last halved
     solved: Array
     done: Array
@@ -83,8 +86,7 @@ class Sizes(NamedTuple):
 def sizes_at(problems: Subproblems, z: Array) -> Sizes:
     scaling, r = problems.scaling, problems.r
     length = problems.norm(z) + _SHORTEST * scaling.length
-    force = scaling.slope + problems.force_norm(problems.prices)
-    force += problems.force_norm(r * (jnp.abs(z) + jnp.abs(problems.agreed)))
+    force = scaling.slope + problems.force_norm(jnp.abs(problems.prices) + r * jnp.abs(z - problems.agreed))
     return Sizes(length, force, force / jnp.minimum(length, _LONGEST * scaling.length))
 
 
@@ -92,7 +94,8 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
     """Solve from a guess. A subproblem is solved if it meets its optimality conditions."""
     bundles, eps, (size, count) = problems.bundles, epsilon(), z.shape
     dense = size <= _MOST_UNKNOWNS and size**2 * count <= _MOST_HELD
-    range_ = Stiffness(10.0, eps**-0.375, eps**-0.5) if dense else Stiffness(10.0, 10.0, 100.0)
+    range_ = Stiffness(10.0, eps**-0.3, eps**-0.5) if dense else Stiffness(10.0, 10.0, 100.0)
+    may_crawl = dense and not problems.instance.outline.linear
 
     def turn(old: Passes, _: Array) -> tuple[Passes, Array]:
         natural = jnp.where(old.record < jnp.inf, sizes_at(problems, old.start).penalty, first_penalty)
@@ -112,7 +115,8 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         violation = problems.dual_norm(optax.tree.sub(found.duals, old.duals)) / penalty
         drift = pull * problems.norm(z - old.start)
         pulled = found.gradient + pull * problems.metric * (z - old.start)
-        slope = problems.force_norm(projected_gradient(problems, z, pulled, force / length))
+        left = jnp.abs(projected_gradient(problems, z, pulled, force / length))
+        slope = problems.force_norm(jnp.maximum(left - _ROUNDINGS * eps * problems.r * jnp.abs(z), 0))
         noise = _ROUNDINGS * eps * (force + penalty * length)
         ended = slope <= _ROUGHLY * jnp.sqrt(drift**2 + pull * penalty * violation**2) + noise
         error = jnp.maximum(violation / length, drift / force)
@@ -124,15 +128,20 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
 
         wanted = jnp.clip(violation / length / (_ROUNDINGS * eps), range_.usual, range_.most)
         wanted = jnp.where(error <= eps**_ACCEPTED, range_.usual, wanted)
+        if DBG: jax.debug.print("{}",jnp.stack([old.stiffness,natural,violation/length,drift/force,slope/force,ended,curvature,length,force])[:,jnp.argmin(old.done)])
+        growth = jnp.where(old.age < _BRISK, _GROWTH, _SLOW_GROWTH)
+        crawls = (old.age % _CRAWLING == _CRAWLING - 1) & may_crawl
+        softer = jnp.where(crawls, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
         new = Passes(
             z=z,
             start=jnp.where(ended, z, old.start),
             duals=_choose(bundles, ended | done, found.duals, old.duals),
             risk_weights=found.risk_weights,
-            stiffness=jnp.where(ended, jnp.minimum(_GROWTH * old.stiffness, wanted), old.stiffness),
-            freedom=jnp.where(ended, jnp.minimum(_GROWTH * old.freedom, range_.most), old.freedom),
+            stiffness=jnp.where(ended, jnp.minimum(growth * old.stiffness, wanted), softer),
+            freedom=jnp.where(ended, jnp.minimum(growth * old.freedom, range_.most), old.freedom),
             curvature=curvature,
             record=jnp.where(halved, error, old.record),
+            age=jnp.where(ended, 0, old.age + 1),
             idle=idle,
             solved=solved,
             done=done,
@@ -141,11 +150,12 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         return new, jnp.all(new.done)
 
     z, ones, no = problems.project(z), jnp.ones(count), jnp.zeros(count, bool)
+    zeros = jnp.zeros(count, jnp.int32)
     no_kinks = optax.tree.zeros_like(duals.kinks)
     first_sizes = sizes_at(problems, z)
     first_penalty = first_sizes.force / jnp.maximum(first_sizes.length, problems.scaling.length)
     chances = problems.instance.outcomes.probabilities
-    first = Passes(z, z, duals, chances, range_.first * ones, range_.first * ones, ones, jnp.inf * ones, no.astype(int), no, no)
+    first = Passes(z, z, duals, chances, range_.first * ones, range_.first * ones, ones, jnp.inf * ones, zeros, zeros, no, no)
     last, _, turns = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS))
     solved = last.solved & last.done & ~problems.map(_is_empty, z)
     return Minimiser(last.z, last.duals, last.risk_weights, solved, turns)
