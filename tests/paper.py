@@ -66,7 +66,10 @@ class Paper:
         """One bundle's (3.13): its value, the decisions of each member, and `y`."""
         slots, rows, objective, y = {}, [], 0, cp.Variable(len(state.y) + 1)[1:] if len(state.y) else []
         own = {
-            s: {n: slots.setdefault((n, self.nodes[s, v.stage]), cp.Variable(v.shape)) for n, v in self.variables.items()}
+            s: {
+                n: slots.setdefault((n, self.nodes[s, v.stage]), cp.Variable(v.shape))
+                for n, v in self.variables.items()
+            }
             for s in members
         }
         for s, x in own.items():
@@ -87,11 +90,17 @@ class Paper:
                 total += r_y / 2 * cp.sum_squares(y - state.y) if r_y and self.is_pulled(0)[s] else 0
             objective += self.mass[s] / self.mass[members].sum() * total
         value = optimise(objective, rows)
-        return value, {s: {n: z.value for n, z in x.items()} for s, x in own.items()}, y.value if len(state.y) else y
+        return (
+            value,
+            {s: {n: z.value for n, z in x.items()} for s, x in own.items()},
+            y.value if len(state.y) else y,
+        )
 
     def step(self, state, r, hindsight=False):
         """(3.13), then (3.14)."""
-        r = {n: np.broadcast_to(r[n] if isinstance(r, dict) else r, v.shape) for n, v in self.variables.items()}
+        r = {
+            n: np.broadcast_to(r[n] if isinstance(r, dict) else r, v.shape) for n, v in self.variables.items()
+        }
         first = [r[n].ravel() for n, v in self.variables.items() if v.stage == 0]
         r_y, x_hat, y_hat = np.exp(np.log(np.concatenate(first)).mean()), self.zeros().x, self.zeros().u
         for members in self.bundles:
@@ -110,5 +119,17 @@ class Paper:
         residuals = {"primal_residual": distance(x_hat, y_hat), "dual_residual": distance(state.x, state.y)}
         return SimpleNamespace(x=x, w=w, x_hat=x_hat, y=y, u=u, **residuals)
 
+    def determined(self, state):
+        """A state's fields, flat, and without the decisions that have no proximal term and may not be unique."""
+        fields = {
+            name: np.ravel(getattr(state, name)) for name in ("y", "u", "primal_residual", "dual_residual")
+        }
+        for name in ("x", "w", "x_hat"):
+            kept = ((n, self.is_pulled(v.stage) | (name == "w")) for n, v in self.variables.items())
+            fields[name] = np.concatenate([getattr(state, name)[n][mask].ravel() for n, mask in kept])
+        return fields
+
     def bound(self, state):
-        return sum(self.p[members].sum() * self.minimise(members, state, None, 0)[0] for members in self.bundles)
+        return sum(
+            self.p[members].sum() * self.minimise(members, state, None, 0)[0] for members in self.bundles
+        )

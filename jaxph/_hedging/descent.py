@@ -31,6 +31,7 @@ class Goal(NamedTuple):
     budget: AnyArray
     resolution: float = 0.0  # a step shorter than this times the point's length ends the search too
     least_curvature: float = 1.0  # that of the proximal term
+    patient: bool = False  # whether even a bundle forgets its curvature slowly, as an exact solve needs
 
 
 class Space(NamedTuple):
@@ -84,11 +85,11 @@ def minimise(
     step and no function values, whose differences would be lost in float32. Every point is in the
     sets, and one with a gradient that is not finite is rejected.
     """
-    reduction, budget, resolution, least_curvature = goal
+    reduction, budget, resolution, least_curvature, patient = goal
     add, subtract = optax.tree.add, optax.tree.sub
     shares = space.total(space.metric)
     shares = shares / jnp.sum(shares)
-    decay = _MEMORY if len(curvature) == 1 else _SHORT_MEMORY
+    decay = _MEMORY if patient or len(curvature) == 1 else _SHORT_MEMORY
 
     def step(state: Descent) -> Descent:
         slope = optax.tree.div(gradient(state.trial), space.metric)

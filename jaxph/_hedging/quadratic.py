@@ -91,7 +91,9 @@ def projected_step(
             length = find_root(derivative, jnp.where(count < _BOLD, one, 0), one, one, _ENOUGH * gain)
             return move + length * way, (count >= _BOLD) & ~(gain > -_ENOUGH * least)
 
-        move, done = lax.cond(size > _SOLVED * first + jnp.max(blur), onward, lambda: (move, jnp.asarray(True)))
+        move, done = lax.cond(
+            size > _SOLVED * first + jnp.max(blur), onward, lambda: (move, jnp.asarray(True))
+        )
         return (move, best, least, first), done
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())
@@ -99,7 +101,9 @@ def projected_step(
     return units * best
 
 
-def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool, solve: LinearSolve) -> Array:
+def _on_face(
+    face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool, solve: LinearSolve
+) -> Array:
     """`J u`, where `(J - J J + J matrix J) u = J rhs` and `J` is the projection's derivative, `face`."""
     eye = jnp.eye(len(rhs))
     if boxed:

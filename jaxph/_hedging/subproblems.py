@@ -124,7 +124,9 @@ def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
     y = Grouping.whole(bundles.count).average(y_hat, problems.mass)
     u = prices_in(densities, weights, bundles, mass) + hedging.settings.proximal.r_y * (y_hat - y)
     u -= Grouping.whole(bundles.count).average(u, problems.mass)
-    risk = write_state(point.multipliers.risk, y, with_prices(found.duals.densities, u, weights, bundles, mass))
+    risk = write_state(
+        point.multipliers.risk, y, with_prices(found.duals.densities, u, weights, bundles, mass)
+    )
     multipliers = Multipliers(risk, found.risk_weights, [], found.duals.kinks, found.duals.rows)
     inner = iterates.inner._replace(own=OwnSolutions(x_hat, y_hat, found.solved))
     return Solved(x_hat, multipliers, inner, jnp.int32(_EXACT_WORK))
@@ -133,7 +135,9 @@ def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 def solve_from(problems: Subproblems, guess: OwnSolutions, point: HedgingPoint) -> Minimiser:
     """The solutions, searched from `guess` and the multipliers of `point`, with their derivatives."""
     multipliers = point.multipliers
-    duals = Duals(read_state(multipliers.risk, problems.instance.count)[1], multipliers.kinks, multipliers.rows)
+    duals = Duals(
+        read_state(multipliers.risk, problems.instance.count)[1], multipliers.kinks, multipliers.rows
+    )
     found = minimise_all(*lax.stop_gradient((problems, problems.pack(guess.x, guess.y), duals)))
     z, duals = differentiable(problems, (found.z, found.duals), found.solved)
     return found._replace(z=z, duals=duals)

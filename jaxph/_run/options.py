@@ -114,7 +114,9 @@ class ProgressiveHedging(Struct):
         """
         if not isinstance(proximal, str) or proximal not in ("all", "shared"):
             raise ValueError(f'proximal must be "all" or "shared"; got {proximal!r}')
-        return cls(bundle_size=as_count(bundle_size, "bundle_size"))._with(r=as_weights(r), _proximal=proximal)
+        return cls(bundle_size=as_count(bundle_size, "bundle_size"))._with(
+            r=as_weights(r), _proximal=proximal
+        )
 
     @default_promotion()
     def init(self, problem: Problem, *, hindsight: bool = False) -> Iterate:

@@ -13,7 +13,15 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.loops import NEVER
-from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require, without_derivatives
+from jaxph._base.struct import (
+    as_count,
+    as_scalar,
+    float_dtype,
+    in_working_precision,
+    is_traced,
+    require,
+    without_derivatives,
+)
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._hedging.textbook.stepping import warm_start_of
@@ -27,7 +35,7 @@ from jaxph._run.request import Answer, FirstPolicy, Request, shaped_like, warm_a
 from jaxph._run.stepping import run
 from jaxph._statement.data import expect
 from jaxph._statement.iterate import Iterate
-from jaxph._statement.problem import Problem, check_problem
+from jaxph._statement.problem import EXPECTATION, Problem, check_problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -119,12 +127,18 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
 
 
 def _resuming(problem: Problem, solver: ProgressiveHedging, request: Request) -> Request:
-    """With a warm start from an `Iterate` as the arrays that progressive hedging goes on from."""
+    """With a warm start from an `Iterate` as the arrays that progressive hedging goes on from.
+
+    Its `y` and `u` are left out if they do not fit the measure.
+    """
     if not isinstance(request.warm_start, FirstPolicy):
         return request
+    state, plain = request.warm_start.state, problem._with(risk_constraints={})
+    if not problem.risk._separable or state.y.shape != (sum(has_y for *_, has_y in problem.risk._mixture()),):
+        state, plain = state._with(y=state.y[:0], u=state.u[:, :0]), plain._with(risk=EXPECTATION)
     size = problem.num_scenarios if isinstance(solver.bundle_size, str) else solver.bundle_size
-    given = ProgressiveHedging.textbook(1.0, bundle_size=size)._for_stepping(problem.replace(risk_constraints={}))
-    return request._replace(resume=run(warm_start_of, *without_derivatives((*given, request.warm_start.state))))
+    given = ProgressiveHedging.textbook(1.0, bundle_size=size)._for_stepping(plain)
+    return request._replace(resume=run(warm_start_of, *without_derivatives((*given, state))))
 
 
 def _has_cause(answer: Answer, causes: tuple[Cause, ...]) -> bool:

@@ -40,18 +40,28 @@ def weights_by_name(problem: Problem, r: Any) -> dict[str, Any]:
     if isinstance(problem, Staged) and isinstance(r, dict) and NAMING.format(min(variables), 0) in r:
         return weights_by_name(problem._unrolled(), r)
     if isinstance(r, dict) and not (isinstance(problem.variables, dict) and r.keys() == variables.keys()):
-        wanted = f"a dict with the keys {list(variables)}" if isinstance(problem.variables, dict) else "an array"
+        wanted = (
+            f"a dict with the keys {list(variables)}" if isinstance(problem.variables, dict) else "an array"
+        )
         raise ValueError(f"r must be a number, or {wanted} like the variables; got the keys {list(r)}")
     if not isinstance(r, dict) and r.ndim and isinstance(problem.variables, dict):
-        raise ValueError(f"r must be a number, or a dict with the keys {list(variables)}; got shape {r.shape}")
+        raise ValueError(
+            f"r must be a number, or a dict with the keys {list(variables)}; got shape {r.shape}"
+        )
     stages = (problem.tree.num_stages,) if isinstance(problem, Staged) else ()
     found = {}
     for name, variable in variables.items():
         given, shape = r[name] if isinstance(r, dict) else r, stages + variable.shape
-        if given.ndim > len(shape) or any(a not in (1, b) for a, b in zip(given.shape[::-1], shape[::-1], strict=False)):
-            raise ValueError(f"r of variable {name!r} has shape {given.shape}, which does not broadcast to {shape}")
+        if given.ndim > len(shape) or any(
+            a not in (1, b) for a, b in zip(given.shape[::-1], shape[::-1], strict=False)
+        ):
+            raise ValueError(
+                f"r of variable {name!r} has shape {given.shape}, which does not broadcast to {shape}"
+            )
         weights = xp.broadcast_to(given, shape)
-        found |= {NAMING.format(name, t): part for t, part in enumerate(weights)} if stages else {name: weights}
+        found |= (
+            {NAMING.format(name, t): part for t, part in enumerate(weights)} if stages else {name: weights}
+        )
     return found
 
 
@@ -63,7 +73,9 @@ def check_state(state: Any) -> None:
 def run(function: Callable[..., Any], model: Model, settings: Settings, *args: Any) -> Any:
     """A function of `_hedging/textbook/stepping.py`, compiled."""
     inside = is_tracing() or is_traced((model, settings, args))
-    return (jax.jit(function) if inside else compiled(function, model.size, loops=True))(model, settings, *args)
+    return (jax.jit(function) if inside else compiled(function, model.size, loops=True))(
+        model, settings, *args
+    )
 
 
 def warn_unsolved(problem: Problem, solved: Any) -> None:

@@ -1,14 +1,14 @@
 """Algorithms 1, 2, 1' and 2' against subproblems solved by cvxpy, and the paper's theorems."""
 
-import cvxpy as cp
 import jax
 import numpy as np
 import problems
 import pytest
-from reference import assert_optimal, optimise
+from paper import Paper
+from reference import assert_optimal
 
 import jaxph
-from jaxph import ProgressiveHedging, ScenarioTree, Variable, risk, sets
+from jaxph import ProgressiveHedging, Variable, risk, sets
 
 R = 0.7
 
@@ -35,69 +35,27 @@ CASES = {
 }
 
 
-def nodes_of(case):
-    return (case.tree or ScenarioTree.from_branching([len(case.probabilities)])).nodes
-
-
-def node_means(case, values, stage):
-    same = nodes_of(case)[:, stage, None] == nodes_of(case)[:, stage]
-    return (same * case.probabilities) @ values / (same @ case.probabilities)[:, None]
-
-
-def by_scenario(case, x):
-    return {n: np.broadcast_to(x[n], (len(case.probabilities), *v.shape)) for n, v in case.variables.items()}
-
-
-def paper_step(case, x, w, y, u):
-    """(3.13) in cvxpy, then (3.14)."""
-    terms = list(
-        zip(getattr(case.risk, "weights", [1]), getattr(case.risk, "measures", [case.risk]), strict=True)
-    )
-    tails = [(float(weight), float(m.alpha)) for weight, m in terms if isinstance(m, risk.CVaR)]
-    mean_weight = sum(float(weight) for weight, m in terms if isinstance(m, risk.Expectation))
-    hats, levels = [], []
-    for s in range(len(case.probabilities)):
-        own, level = (
-            {n: cp.Variable(v.shape) for n, v in case.variables.items()},
-            [cp.Variable() for _ in tails],
-        )
-        cost, rows, named = case.alone(s, own)
-        objective = mean_weight * cost + sum(
-            w[n][s] @ z + R / 2 * cp.sum_squares(z - x[n][s]) for n, z in own.items()
-        )
-        for k, (weight, alpha) in enumerate(tails):
-            objective += weight * (level[k] + cp.pos(cost - level[k]) / (1 - alpha))
-            objective += u[s, k] * level[k] + R / 2 * (level[k] - y[k]) ** 2
-        optimise(objective, rows + list(named.values()))
-        hats.append({n: z.value for n, z in own.items()})
-        levels.append([z.value for z in level])
-    hat, levels = {n: np.array([own[n] for own in hats]) for n in x}, np.array(levels)
-    x, y = (
-        {n: node_means(case, hat[n], v.stage) for n, v in case.variables.items()},
-        case.probabilities @ levels,
-    )
-    return x, {n: w[n] + R * (hat[n] - x[n]) for n in x}, y, u + R * (levels - y)
-
-
 def iterates(case, count):
     problem, solver = case.problem(), ProgressiveHedging.textbook(R)
-    state = solver.init(problem)
+    state, step = solver.init(problem), jax.jit(lambda state: solver.step(problem, state))
     for _ in range(count):
-        yield (by_scenario(case, state.x), *jax.device_get((state.w, state.y, state.u)))
-        state = solver.step(problem, state)
+        found = Paper(case).read(state)
+        yield found.x, found.w, found.y, found.u
+        state = step(state)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_iterates_are_the_papers(name):
-    case = CASES[name]
-    expected = None
-    for found in iterates(case, 5):
-        expected = jax.tree.map(np.zeros_like, found) if expected is None else paper_step(case, *expected)
-        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), found, expected)
+    case, paper = CASES[name], Paper(CASES[name])
+    expected = paper.zeros()
+    for x, w, y, u in iterates(case, 5):
+        wanted = (expected.x, expected.w, expected.y, expected.u)
+        jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4), (x, w, y, u), wanted)
         for n, variable in case.variables.items():  # x is in N, and w in M
-            np.testing.assert_allclose(node_means(case, found[0][n], variable.stage), found[0][n], atol=1e-13)
-            np.testing.assert_allclose(node_means(case, found[1][n], variable.stage), 0, atol=1e-12)
-        np.testing.assert_allclose(case.probabilities @ found[3], 0, atol=1e-12)
+            np.testing.assert_allclose(paper.means(x[n], variable.stage), x[n], atol=1e-13)
+            np.testing.assert_allclose(paper.means(w[n], variable.stage), 0, atol=1e-12)
+        np.testing.assert_allclose(case.probabilities @ u, 0, atol=1e-12)
+        expected = paper.step(expected, R)
 
 
 @pytest.mark.parametrize("name", list(CASES)[:4])

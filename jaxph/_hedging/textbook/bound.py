@@ -17,6 +17,7 @@ from jaxph._hedging.textbook.multipliers import projected_gradient, sizes_at
 from jaxph._hedging.textbook.sensitivity import Point
 from jaxph._hedging.textbook.subproblem import Subproblems
 from jaxph._hedging.textbook.thresholds import read_state, write_state
+from jaxph._model.domains import Domain
 from jaxph._tracing.compile import default_promotion
 from jaxph.risk._outcomes import Penalty
 
@@ -24,21 +25,31 @@ _MARGIN = 16  # roundings of its terms, by which the bound is lowered
 
 
 def lagrangian_bound(hedging: Hedging, point: HedgingPoint, guess: OwnSolutions) -> Array:
-    """`hedging` must have no proximal term. The bound is `-inf` unless every subproblem was solved."""
+    """`hedging` must have no proximal term.
+
+    By convexity the Lagrangian lies above its tangent at the point that was found. Where the tangent has
+    no least value over the sets, the point must be a solution, and the slope that is left counts at its
+    length. Otherwise the bound is `-inf`.
+    """
     problems = Subproblems.at(hedging, _with_allowed_prices(hedging, point))
     found = solve_from(problems, guess, point)
-    solved = jnp.all(found.solved)
     value = _least_value(problems, (found.z, found.duals))
+    problems, z, duals = lax.stop_gradient((problems, found.z, found.duals))
 
-    # By convexity the Lagrangian lies above its tangent. What is left of its slope counts at the point's length.
-    problems, (z, duals) = lax.stop_gradient((problems, (found.z, found.duals)))
+    def fall(domains: list[Domain], z: Array, gradient: Array) -> Array:
+        parts = zip(domains, problems.split(z), problems.split(gradient), strict=True)
+        return sum((domain.gap(part, slope) for domain, part, slope in parts), jnp.zeros(()))
+
     length, force, penalty = sizes_at(problems, z)
     gradient = problems.expand(z, duals, penalty).gradient
     left = projected_gradient(problems, z, gradient, penalty)
-    held = jnp.sum(jnp.abs(gradient * left) / (penalty * problems.metric), axis=0)
-    doubt = held + (problems.force_norm(left) + _MARGIN * epsilon() * force) * length
-    bound = value - lax.stop_gradient(jnp.sum(problems.mass * doubt) + _MARGIN * epsilon() * jnp.abs(value))
-    return _finite_or_none(bound, solved & jnp.isfinite(bound))
+    residual = problems.force_norm(left) * (length + problems.force_norm(gradient) / penalty)
+    doubt = jnp.fmin(
+        jnp.maximum(problems.map(fall, z, gradient), 0), jnp.where(found.solved, residual, jnp.inf)
+    )
+    rounding = _MARGIN * epsilon() * (jnp.abs(value) + jnp.sum(problems.mass * force * length))
+    bound = value - lax.stop_gradient(jnp.sum(problems.mass * doubt) + rounding)
+    return _finite_or_none(bound, jnp.all(found.solved))
 
 
 def _with_allowed_prices(hedging: Hedging, point: HedgingPoint) -> HedgingPoint:
@@ -50,7 +61,9 @@ def _with_allowed_prices(hedging: Hedging, point: HedgingPoint) -> HedgingPoint:
     y, densities = read_state(state, instance.count)
     means = bundles.fill(bundles.average(densities, hedging.scaling.mass))
     slight = Penalty(epsilon() ** 0.75 * hedging.scaling.cost[None])
-    moved = instance.risk._smooth(jnp.zeros(instance.count), instance.outcomes, write_state(state, 0 * y, means), slight)
+    moved = instance.risk._smooth(
+        jnp.zeros(instance.count), instance.outcomes, write_state(state, 0 * y, means), slight
+    )
     densities = densities - means + read_state(moved.state, instance.count)[1]
     return point._replace(multipliers=point.multipliers._replace(risk=write_state(state, y, densities)))
 
@@ -77,10 +90,12 @@ def _least_value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def _finite_or_none(bound: Array, holds: Array) -> Array:
-    return jnp.where(holds, bound, -jnp.inf)
+def _finite_or_none(bound: Array, solved: Array) -> Array:
+    """It has a derivative only if it is finite and the subproblems were `solved`."""
+    return jnp.where(jnp.isfinite(bound), bound, -jnp.inf)
 
 
 @_finite_or_none.defjvp
 def _finite_or_none_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _finite_or_none(*primals), nan_where(~primals[1], tangents[0])
+    bound, solved = primals
+    return _finite_or_none(*primals), nan_where(~(solved & jnp.isfinite(bound)), tangents[0])

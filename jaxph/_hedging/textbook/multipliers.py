@@ -26,19 +26,20 @@ from jaxph._hedging.textbook.subproblem import Duals, Subproblems
 from jaxph._lagrangian.curvature import footprint
 from jaxph._model.domains import Domain
 
-import os;DBG=os.environ.get("DBG")
 T = TypeVar("T")
 
 _MOST_UNKNOWNS, _MOST_HELD = 600, 2**24  # for Newton's steps: in a subproblem, and numbers in all Hessians
 _ROUNDINGS = 16  # the error that is aimed at
 _ACCEPTED = 0.5  # a power of the precision: the error that is accepted if it has stopped falling
 _RESTING, _STUCK = 3, 50  # passes in which the error has not halved, after which it is accepted or given up
-_LEAST_TURNS, _TURNS_PER_UNKNOWN = 300, 5
+_LEAST_TURNS, _TURNS_PER_UNKNOWN = 500, 5
 _GROWTH, _SLOW_GROWTH, _BRISK = 10.0, 3.0, 4  # of the stiffness, after a pass of fewer and of more turns
-_CRAWLING = 8  # turns of a pass, after which the penalty falls: a stiff and curved row allows only short steps
+_CRAWLING = (
+    8  # turns of a pass, after which the penalty falls: a stiff and curved row allows only short steps
+)
 _ROUGHLY = 0.5  # a pass ends when its gradient is this share of its move (Solodov and Svaiter, 1999)
 _LEVEL = 0.1  # the share of its slope that a Newton step may leave
-_GRADIENT_GOAL = Goal(0.01, 500, least_curvature=1e-3)
+_GRADIENT_GOAL = Goal(0.01, 500, least_curvature=1e-3, patient=True)
 _SHORTEST, _LONGEST = 1e-3, 1e6  # that a point counts as, beside a typical policy
 
 
@@ -86,7 +87,7 @@ class Sizes(NamedTuple):
 def sizes_at(problems: Subproblems, z: Array) -> Sizes:
     scaling, r = problems.scaling, problems.r
     length = problems.norm(z) + _SHORTEST * scaling.length
-    force = scaling.slope + problems.force_norm(jnp.abs(problems.prices) + r * jnp.abs(z - problems.agreed))
+    force = scaling.slope + problems.force_norm(problems.prices + r * (z - problems.agreed))
     return Sizes(length, force, force / jnp.minimum(length, _LONGEST * scaling.length))
 
 
@@ -116,7 +117,8 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         drift = pull * problems.norm(z - old.start)
         pulled = found.gradient + pull * problems.metric * (z - old.start)
         left = jnp.abs(projected_gradient(problems, z, pulled, force / length))
-        slope = problems.force_norm(jnp.maximum(left - _ROUNDINGS * eps * problems.r * jnp.abs(z), 0))
+        cancelled = jnp.abs(problems.prices) + problems.r * jnp.abs(z)
+        slope = problems.force_norm(jnp.maximum(left - _ROUNDINGS * eps * cancelled, 0))
         noise = _ROUNDINGS * eps * (force + penalty * length)
         ended = slope <= _ROUGHLY * jnp.sqrt(drift**2 + pull * penalty * violation**2) + noise
         error = jnp.maximum(violation / length, drift / force)
@@ -128,7 +130,6 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
 
         wanted = jnp.clip(violation / length / (_ROUNDINGS * eps), range_.usual, range_.most)
         wanted = jnp.where(error <= eps**_ACCEPTED, range_.usual, wanted)
-        if DBG: jax.debug.print("{}",jnp.stack([old.stiffness,natural,violation/length,drift/force,slope/force,ended,curvature,length,force])[:,jnp.argmin(old.done)])
         growth = jnp.where(old.age < _BRISK, _GROWTH, _SLOW_GROWTH)
         crawls = (old.age % _CRAWLING == _CRAWLING - 1) & may_crawl
         softer = jnp.where(crawls, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
@@ -155,7 +156,20 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
     first_sizes = sizes_at(problems, z)
     first_penalty = first_sizes.force / jnp.maximum(first_sizes.length, problems.scaling.length)
     chances = problems.instance.outcomes.probabilities
-    first = Passes(z, z, duals, chances, range_.first * ones, range_.first * ones, ones, jnp.inf * ones, zeros, zeros, no, no)
+    first = Passes(
+        z,
+        z,
+        duals,
+        chances,
+        range_.first * ones,
+        range_.first * ones,
+        ones,
+        jnp.inf * ones,
+        zeros,
+        zeros,
+        no,
+        no,
+    )
     last, _, turns = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS))
     solved = last.solved & last.done & ~problems.map(_is_empty, z)
     return Minimiser(last.z, last.duals, last.risk_weights, solved, turns)

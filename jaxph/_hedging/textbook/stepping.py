@@ -15,7 +15,7 @@ from jaxph._hedging.fields import by_scenario, policy_of
 from jaxph._hedging.iteration import iterate
 from jaxph._hedging.settings import Hedging, Settings
 from jaxph._hedging.start import first_iterates, prepare
-from jaxph._hedging.state import HedgingPoint, Iterates, OwnSolutions, Schedule
+from jaxph._hedging.state import HedgingPoint, Iterates, OwnSolutions, Schedule, Start
 from jaxph._hedging.textbook import thresholds
 from jaxph._hedging.textbook.bound import lagrangian_bound
 from jaxph._hedging.textbook.subproblem import Duals
@@ -50,7 +50,9 @@ def first_iterate(model: Model, settings: Settings) -> Iterate:
     return state._with(x_hat=optax.tree.zeros_like(state.x_hat))
 
 
-def next_iterate(model: Model, settings: Settings, state: Iterate, with_proximal: Array) -> tuple[Iterate, Array]:
+def next_iterate(
+    model: Model, settings: Settings, state: Iterate, with_proximal: Array
+) -> tuple[Iterate, Array]:
     """The state after (3.13) and (3.14), and for each scenario whether its subproblem was solved.
 
     Without the proximal term the result is a start, and does not count as an iteration.
@@ -62,7 +64,9 @@ def next_iterate(model: Model, settings: Settings, state: Iterate, with_proximal
     point, _, inner, _ = iterate(hedging, old, Schedule(1, 0, 0, jnp.ones(())))
     hedging, solved = hedging._with(settings=settings), inner.own.solved & is_valid
     point, own = _withdraw(hedging, point, inner.own, solved)
-    residuals = jnp.stack([_distance(hedging, own, point), _distance(hedging, _as_own(hedging, old.point), point)])
+    residuals = jnp.stack(
+        [_distance(hedging, own, point), _distance(hedging, _as_own(hedging, old.point), point)]
+    )
     following = _as_iterate(hedging, point, own, residuals, state.iteration + with_proximal)
     return following, settings.layout.bundles.fill(solved)
 
@@ -78,8 +82,7 @@ def warm_start_of(model: Model, settings: Settings, state: Iterate) -> dict[str,
     """The state as a solution keeps it for a warm start."""
     hedging, cold, _ = _stepper(model, settings)
     x, prices, multipliers = _as_iterates(hedging, cold, state).point
-    start = prepare(model, settings).cold
-    start = start._replace(x=_by_node(hedging, x), prices=prices, multipliers=to_nodes(multipliers))
+    start = Start(_by_node(hedging, x), prices, to_nodes(multipliers), None, jnp.asarray(True))  # type: ignore[arg-type]
     return name_leaves(model.outline, start)
 
 
@@ -104,7 +107,9 @@ def _withdraw(
 
 
 def _as_own(hedging: Hedging, point: HedgingPoint) -> OwnSolutions:
-    return OwnSolutions(point.x, thresholds.read_state(point.multipliers.risk, hedging.instance.count)[0], True)
+    return OwnSolutions(
+        point.x, thresholds.read_state(point.multipliers.risk, hedging.instance.count)[0], True
+    )
 
 
 def _distance(hedging: Hedging, own: OwnSolutions, point: HedgingPoint) -> Array:
@@ -133,7 +138,9 @@ def _as_iterate(
         return [slots.scenarios.fill(part) for slots, part in zip(layout.slots, x, strict=True)]
 
     y, u = instance.risk._iterates(multipliers.risk, instance.outcomes)
-    duals = Duals(thresholds.read_state(multipliers.risk, instance.count)[1], multipliers.kinks, multipliers.rows)
+    duals = Duals(
+        thresholds.read_state(multipliers.risk, instance.count)[1], multipliers.kinks, multipliers.rows
+    )
     return Iterate(
         x=policy_of(instance, _by_node(hedging, point.x)),
         w=by_scenario(instance.outline, filled(optax.tree.div(point.prices, layout.totals(mass)))),
@@ -150,11 +157,10 @@ def _as_iterate(
 def _as_iterates(hedging: Hedging, cold: Iterates, state: Iterate) -> Iterates:
     """The inverse of `_as_iterate`, after projecting `x` on N, and `w` and `u` on M."""
     instance, layout, mass = hedging.instance, hedging.settings.layout, hedging.scaling.mass
-    like = jax.eval_shape(_as_iterate, hedging, cold.point, cold.inner.own, jnp.zeros(2), jnp.int32(0))
+    like = _as_iterate(hedging, cold.point, cold.inner.own, jnp.zeros(2), jnp.int32(0))
     require_shapes((state.x, state.w, state.u), (like.x, like.w, like.u), "state does not fit this problem")
     bundles, nodes, guess = layout.bundles, instance.nodes.slots, like._guess
-    # A guess only saves work, so one that is not finite, or is for other constraints, gives way to the cold one.
-    guess = _as_iterate(hedging, cold.point, cold.inner.own, jnp.zeros(2), jnp.int32(0))._guess
+    # A guess only saves work. One that is not finite, or is for other constraints, gives way to the cold one.
     if jax.tree.map(jnp.shape, guess) == jax.tree.map(jnp.shape, state._guess):
         guess = jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a), a, b), state._guess, guess)
 
@@ -169,7 +175,9 @@ def _as_iterates(hedging: Hedging, cold: Iterates, state: Iterate) -> Iterates:
     used = thresholds.with_regret(instance.risk)
     u = state.u.T[used] - jnp.sum(state.u.T[used] * mass, axis=1, keepdims=True) / jnp.sum(mass)
     weights = thresholds.term_weights(instance.risk)
-    densities = thresholds.with_prices(guess.duals.densities, bundles.average(u, mass), weights, bundles, mass)
+    densities = thresholds.with_prices(
+        guess.duals.densities, bundles.average(u, mass), weights, bundles, mass
+    )
     risk = thresholds.write_state(cold.point.multipliers.risk, state.y[used, None], densities)
     multipliers = cold.point.multipliers._replace(risk=risk, kinks=guess.duals.kinks, rows=guess.duals.rows)
     own = cold.inner.own._replace(x=by_slot(guess.x), y=bundles.average(guess.y, mass))

@@ -109,7 +109,9 @@ class Subproblems(Struct):
 
     def split(self, z: Array) -> list[Array]:
         """The unknowns in each of `domains`, of shape `(size, slots in a bundle, ...)`."""
-        shapes = [(math.prod(d.shape), len(own.table)) for d, own in zip(self.domains, self.places, strict=False)]
+        shapes = [
+            (math.prod(d.shape), len(own.table)) for d, own in zip(self.domains, self.places, strict=False)
+        ]
         shapes += [(*domain.shape, 1) for domain in self.domains[len(shapes) :]]
         pieces = lax.split(z, [math.prod(shape) for shape in shapes])
         return [piece.reshape(*shape, *z.shape[1:]) for piece, shape in zip(pieces, shapes, strict=True)]
@@ -176,14 +178,21 @@ def _pack(places: list[Places], x: Policy, y: Array, tables: Sequence[Any] | Non
     count = places[0].table.shape[1]
     parts = [own.pack(part) for own, part in zip(places, x, strict=True)]
     if tables is not None:
-        parts, y = [jnp.broadcast_to(t, p.shape) for t, p in zip(tables, parts, strict=True)], jnp.ones_like(y)
-    return jnp.concatenate([*(part.reshape(-1, count) for part in parts), jnp.broadcast_to(y, (len(y), count))])
+        parts, y = (
+            [jnp.broadcast_to(t, p.shape) for t, p in zip(tables, parts, strict=True)],
+            jnp.ones_like(y),
+        )
+    return jnp.concatenate(
+        [*(part.reshape(-1, count) for part in parts), jnp.broadcast_to(y, (len(y), count))]
+    )
 
 
 def _domains(instance: Instance, layout: Layout, places: list[Places], thresholds: int) -> list[Domain]:
     """The sets of `x` and of any `y`. Sets that are no boxes and differ within a node count as rows."""
     domains = []
-    for each, shared, slots, own in zip(instance.scenario_domains, instance.domains, layout.slots, places, strict=True):
+    for each, shared, slots, own in zip(
+        instance.scenario_domains, instance.domains, layout.slots, places, strict=True
+    ):
         domain: Any = each.on_nodes(slots.scenarios) if each.is_box else shared.on_slots(slots)
         domains.append(domain._with(set=jax.tree.map(own.pack, domain.set)) if domain.stacked else domain)
     free = jax.tree.map(jnp.asarray, in_working_precision(Reals()))
