@@ -40,6 +40,7 @@ nav:
       - risk.md
       - gradients.md
       - analysis.md
+      - stepping.md
       - smps.md
       - migrating.md
       - long-runs.md

@@ -159,13 +159,13 @@ def mpax(path: str) -> Result:
     return result | {"value": cost @ x + constant, "status": "optimal"}
 
 
-def mpi_sppy(count: int) -> Result:
+def mpi_sppy_farmer(count: int, **changes: Any) -> Any:
     """One process, `r = 1`, and subproblems solved by HiGHS."""
     import pyomo.environ as pyo
     from mpisppy.opt.ph import PH
     from mpisppy.utils import sputils
 
-    table, result = instances.yields(count), {}
+    table = instances.yields(count)
 
     def scenario(name: str) -> Any:
         own, model = table[int(name[4:])], pyo.ConcreteModel()
@@ -186,7 +186,11 @@ def mpi_sppy(count: int) -> Result:
     options = {"solver_name": "highs", "PHIterLimit": 10_000, "defaultPHrho": 1, "convthresh": 500 * TOL}
     options |= dict.fromkeys(["verbose", "display_progress", "display_timing"], False)
     options |= {"iter0_solver_options": {}, "iterk_solver_options": {}}
-    hedging = PH(options, [f"scen{k}" for k in range(count)], scenario)
+    return PH(options | changes, [f"scen{k}" for k in range(count)], scenario)
+
+
+def mpi_sppy(count: int) -> Result:
+    hedging, result = mpi_sppy_farmer(count), {}
     with timed(result):
         value = hedging.ph_main()[1]
     return result | {"value": value, "status": "optimal"}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import itertools
 import re
@@ -10,6 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
 
+import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -36,11 +38,11 @@ def save(path: Path) -> None:
     Image.open(drawn).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE).save(path, optimize=True)
 
 
-def tutorial(folder: Path) -> None:
-    """Run the tutorial's own code, and keep what it shows."""
-    code = "\n".join(re.findall(r"^```python\n(.*?)^```", (DOCS / "tutorial.md").read_text(), re.S | re.M))
+def page(name: str, folder: Path) -> None:
+    """Run a page's own code, and keep what it shows."""
+    code = "\n".join(re.findall(r"^```python\n(.*?)^```", (DOCS / f"{name}.md").read_text(), re.S | re.M))
     numbers = itertools.count(1)
-    with mock.patch.object(plt, "show", lambda: save(folder / f"tutorial-{next(numbers)}.png")):
+    with mock.patch.object(plt, "show", lambda: save(folder / f"{name}-{next(numbers)}.png")):
         exec(code, {})
 
 
@@ -72,7 +74,7 @@ def distribution() -> None:
 
 
 def hedging() -> None:
-    """The textbook algorithm. A scenario's own choice is the average plus its price's change over `r`."""
+    """The textbook algorithm."""
     demands, r = np.array([40.0, 70, 100, 130, 190]), 0.03
     problem = jaxph.Problem(
         cost=lambda order, demand: 2.2 * order - 5 * jnp.minimum(order, demand),
@@ -84,9 +86,9 @@ def hedging() -> None:
     states = [solver.init(problem)]
     while len(states) <= 20:
         states.append(solver.step(problem, states[-1]))
-    averages, prices = (np.array([getattr(own, name) for own in states]) for name in "xw")
+    averages, prices, orders = (np.array([getattr(s, name) for s in states]) for name in ("x", "w", "x_hat"))
     steps, (_, (left, right)) = range(1, len(states)), plt.subplots(1, 2)
-    left.plot(steps, averages[1:, None] + np.diff(prices, axis=0) / r, linewidth=1)
+    left.plot(steps, orders[1:], linewidth=1)
     left.plot(steps, averages[1:], "k--", label="their average")
     right.plot(steps, prices[1:], linewidth=1, label=[f"demand {own:.0f}" for own in demands])
     left.set(xlabel="iteration", ylabel="each scenario's order", xticks=steps[::4])
@@ -147,10 +149,12 @@ def benchmark() -> None:
 def main(folder: Path) -> None:
     folder.mkdir(exist_ok=True)
     with plt.rc_context(STYLE):
-        tutorial(folder)
+        page("tutorial", folder)
         for draw in (tree, distribution, hedging, flow, benchmark):
             draw()
             save(folder / f"{draw.__name__}.png")
+        with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
+            page("stepping", folder)
 
 
 if __name__ == "__main__":

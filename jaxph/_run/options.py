@@ -56,9 +56,10 @@ class ProgressiveHedging(Struct):
         r: The proximal weight between bundles, in the problem's units. `None` adapts it, and one
             bundle has no use for it.
         bundle_size: Scenarios per subproblem. "auto" puts all in one, which is fastest; 1 gives one
-            subproblem per scenario, as in the paper. On a linear model whose constraints and costs are affine,
-            a subproblem gets a single step, and then every size below the number of scenarios gives the
-            same iterates. `textbook` solves each bundle exactly, so there the size always matters.
+            subproblem per scenario, as in the paper. Every size from the number of scenarios up is "auto".
+            On a linear model the size changes nothing else either, as a rule: a subproblem then gets a single
+            step, and every split gives the same iterates. The exceptions are risk constraints, `Nested`,
+            `EVaR`, `Wasserstein` and an `optimizer`. To compare sizes, use `textbook`.
         optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
             the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
 
