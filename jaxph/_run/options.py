@@ -59,7 +59,8 @@ class ProgressiveHedging(Struct):
             subproblem per scenario, as in the paper. Every size from the number of scenarios up is "auto".
             On a linear model the size changes nothing else either, as a rule: a subproblem then gets a single
             step, and every split gives the same iterates. The exceptions are risk constraints, `Nested`,
-            `EVaR`, `Wasserstein` and an `optimizer`. To compare sizes, use `textbook`.
+            `EVaR`, `Wasserstein`, a measure known only by its `value`, and an `optimizer`.
+            To compare sizes, use `textbook`.
         optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
             the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
 
