@@ -27,10 +27,10 @@ _RECOVERY = 1.1  # of an optimiser's damped step, per step that does not oversho
 class Goal(NamedTuple):
     """Reduce each subproblem's projected gradient by the factor `reduction`, in `budget` steps."""
 
-    reduction: float
+    reduction: AnyArray
     budget: AnyArray
     resolution: float = 0.0  # a step shorter than this times the point's length ends the search too
-    least_curvature: float = 1.0  # that of the proximal term
+    least_curvature: AnyArray = 1.0  # that of the proximal term
     patient: bool = False  # whether even a bundle forgets its curvature slowly, as an exact solve needs
 
 

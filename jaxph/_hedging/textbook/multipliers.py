@@ -1,46 +1,43 @@
 """The proximal method of multipliers (Rockafellar, 1976), on all subproblems at once.
 
 A pass minimises the augmented Lagrangian plus a slight pull towards the last pass's point, and then moves
-the multipliers. The pull makes a linear program strongly convex, and is gone at the solution. Small
-subproblems take projected Newton steps, and large ones the projected-gradient loop.
+the multipliers. The pull makes a linear program strongly convex, and is gone at the solution. A pass takes
+one or more turns, each of which is a Newton step or a run of the projected-gradient loop.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
-from jaxph._base.loops import until_done
-from jaxph._base.numerics import divide, find_root
+from jaxph._base.loops import NEVER, until_done
 from jaxph._base.struct import epsilon
-from jaxph._hedging.descent import Goal, Space, minimise
-from jaxph._hedging.quadratic import projected_step
-from jaxph._hedging.textbook.dense import blocks_of, solve_definite
 from jaxph._hedging.textbook.subproblem import Duals, Subproblems
-from jaxph._lagrangian.curvature import footprint
+from jaxph._hedging.textbook.turns import Augmented, gradient_steps, newton_step
 from jaxph._model.domains import Domain
 
 T = TypeVar("T")
 
 _MOST_UNKNOWNS, _MOST_HELD = 600, 2**24  # for Newton's steps: in a subproblem, and numbers in all Hessians
+_FEW = 32  # unknowns, up to which Newton's steps beat gradient steps wherever there are multipliers to find
+_GRADIENTS_FIRST = 200  # turns
 _ROUNDINGS = 16  # the error that is aimed at
 _ACCEPTED = 0.5  # a power of the precision: the error that is accepted if it has stopped falling
 _RESTING, _STUCK = 3, 50  # passes in which the error has not halved, after which it is accepted or given up
 _LEAST_TURNS, _TURNS_PER_UNKNOWN = 500, 5
-_GROWTH, _SLOW_GROWTH, _BRISK = 10.0, 3.0, 4  # of the stiffness, after a pass of fewer and of more turns
-_CRAWLING = (
-    8  # turns of a pass, after which the penalty falls: a stiff and curved row allows only short steps
-)
 _ROUGHLY = 0.5  # a pass ends when its gradient is this share of its move (Solodov and Svaiter, 1999)
-_LEVEL = 0.1  # the share of its slope that a Newton step may leave
-_GRADIENT_GOAL = Goal(0.01, 500, least_curvature=1e-3, patient=True)
 _SHORTEST, _LONGEST = 1e-3, 1e6  # that a point counts as, beside a typical policy
+# The stiffness is the penalty over the natural one. Gradient steps keep the first. For Newton's it rises to
+# a power of the precision, and to a higher one while rows are broken: it magnifies the multipliers' rounding.
+_FIRST_STIFFNESS, _USUAL, _STIFFEST = 10.0, -0.3, -0.5
+_GROWTH, _SLOW_GROWTH, _BRISK = 10.0, 3.0, 4  # after a pass of fewer turns than this, and after a longer one
+_CRAWLING = 8  # turns of a pass, after which it falls: a stiff and curved row allows only short steps
 
 
 class Minimiser(NamedTuple):
@@ -51,14 +48,6 @@ class Minimiser(NamedTuple):
     risk_weights: Array
     solved: Array
     turns: Array
-
-
-class Stiffness(NamedTuple):
-    """The range of the penalty over the natural one, and of the natural one over the pull."""
-
-    first: float
-    usual: float  # where the penalty ends, since it magnifies the rounding of the multipliers
-    most: float
 
 
 class Passes(NamedTuple):
@@ -91,55 +80,56 @@ def sizes_at(problems: Subproblems, z: Array) -> Sizes:
     return Sizes(length, force, force / jnp.minimum(length, _LONGEST * scaling.length))
 
 
+class Errors(NamedTuple):
+    """What a point and its next multipliers leave of the optimality conditions, each beside its own size."""
+
+    violation: Array  # of the rows, kinks and regrets
+    drift: Array  # the force of the pull
+    slope: Array  # of the augmented Lagrangian
+    ended: Array  # whether that is small enough to end the pass
+
+
 def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
     """Solve from a guess. A subproblem is solved if it meets its optimality conditions."""
     bundles, eps, (size, count) = problems.bundles, epsilon(), z.shape
-    dense = size <= _MOST_UNKNOWNS and size**2 * count <= _MOST_HELD
-    range_ = Stiffness(10.0, eps**-0.3, eps**-0.5) if dense else Stiffness(10.0, 10.0, 100.0)
-    may_crawl = dense and not problems.instance.outline.linear
+    by_gradients = _gradient_turns(problems, duals)
 
-    def turn(old: Passes, _: Array) -> tuple[Passes, Array]:
-        natural = jnp.where(old.record < jnp.inf, sizes_at(problems, old.start).penalty, first_penalty)
-        penalty, pull = natural * old.stiffness, natural / old.freedom
+    def turn(old: Passes, number: Array) -> tuple[Passes, Array]:
+        is_newton = number >= by_gradients
+        length, force, natural = sizes_at(problems, old.start)
+        # Until the first pass has ended, a guess near zero says nothing about the solution's length.
+        natural = jnp.where(
+            old.record < jnp.inf, natural, force / jnp.maximum(length, problems.scaling.length)
+        )
+        pull = jnp.where(is_newton | ~problems.is_strongly_convex, natural / old.freedom, 0)
+        function = Augmented(problems, old.duals, natural * old.stiffness, pull, old.start)
 
-        def gradient(z: Array) -> Array:
-            return problems.expand(z, old.duals, penalty).gradient + pull * problems.metric * (z - old.start)
+        def by_newton() -> tuple[Array, Duals, Array]:
+            return newton_step(function, old.z), old.duals, old.curvature
 
-        if dense:
-            z, curvature = _newton_step(problems, gradient, old.z), old.curvature
+        def by_gradient() -> tuple[Array, Duals, Array]:
+            return gradient_steps(function, old.z, old.curvature, natural, old.done)
+
+        if isinstance(by_gradients, jax.Array):
+            z, centre, curvature = lax.cond(is_newton, by_newton, by_gradient)
         else:
-            z, curvature = _gradient_steps(problems, gradient, old.z, old.curvature, natural)
-        found, (length, force, _) = problems.expand(z, old.duals, penalty), sizes_at(problems, z)
-        force += problems.dual_norm(found.duals._replace(densities=0 * duals.densities, kinks=no_kinks))
-
-        # The rows' violation and the pull's force are what the pass leaves of the optimality conditions.
-        violation = problems.dual_norm(optax.tree.sub(found.duals, old.duals)) / penalty
-        drift = pull * problems.norm(z - old.start)
-        pulled = found.gradient + pull * problems.metric * (z - old.start)
-        left = jnp.abs(projected_gradient(problems, z, pulled, force / length))
-        cancelled = jnp.abs(problems.prices) + problems.r * jnp.abs(z)
-        slope = problems.force_norm(jnp.maximum(left - _ROUNDINGS * eps * cancelled, 0))
-        noise = _ROUNDINGS * eps * (force + penalty * length)
-        ended = slope <= _ROUGHLY * jnp.sqrt(drift**2 + pull * penalty * violation**2) + noise
-        error = jnp.maximum(violation / length, drift / force)
-        solved = jnp.maximum(error, slope / force) <= eps**_ACCEPTED
+            z, centre, curvature = by_gradient() if by_gradients else by_newton()
+        found = problems.expand(z, centre, function.penalty)
+        errors = _errors(function._replace(duals=centre), z, found.gradient, found.duals)
+        error, ended = jnp.maximum(errors.violation, errors.drift), errors.ended
+        solved = jnp.maximum(error, errors.slope) <= eps**_ACCEPTED
         halved = ended & (error < old.record / 2)
         idle = jnp.where(halved, 0, old.idle + (ended | solved))
         done = solved & ((ended & (error <= _ROUNDINGS * eps)) | (idle >= _RESTING))
-        done |= (idle >= _STUCK) | ~jnp.isfinite(error + slope)
-
-        wanted = jnp.clip(violation / length / (_ROUNDINGS * eps), range_.usual, range_.most)
-        wanted = jnp.where(error <= eps**_ACCEPTED, range_.usual, wanted)
-        growth = jnp.where(old.age < _BRISK, _GROWTH, _SLOW_GROWTH)
-        crawls = (old.age % _CRAWLING == _CRAWLING - 1) & may_crawl
-        softer = jnp.where(crawls, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
+        done |= (idle >= _STUCK) | ~jnp.isfinite(error + errors.slope)
+        stiffness, freedom = _adapted(old, errors, problems.instance.outline.linear)
         new = Passes(
             z=z,
             start=jnp.where(ended, z, old.start),
-            duals=_choose(bundles, ended | done, found.duals, old.duals),
+            duals=_choose(bundles, ended | done, found.duals, centre),
             risk_weights=found.risk_weights,
-            stiffness=jnp.where(ended, jnp.minimum(growth * old.stiffness, wanted), softer),
-            freedom=jnp.where(ended, jnp.minimum(growth * old.freedom, range_.most), old.freedom),
+            stiffness=jnp.where(is_newton, stiffness, old.stiffness),
+            freedom=freedom,
             curvature=curvature,
             record=jnp.where(halved, error, old.record),
             age=jnp.where(ended, 0, old.age + 1),
@@ -150,29 +140,68 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         new = _choose(bundles, old.done, old, new)
         return new, jnp.all(new.done)
 
-    z, ones, no = problems.project(z), jnp.ones(count), jnp.zeros(count, bool)
-    zeros = jnp.zeros(count, jnp.int32)
-    no_kinks = optax.tree.zeros_like(duals.kinks)
-    first_sizes = sizes_at(problems, z)
-    first_penalty = first_sizes.force / jnp.maximum(first_sizes.length, problems.scaling.length)
-    chances = problems.instance.outcomes.probabilities
+    z, ones, zeros = problems.project(z), jnp.ones(count), jnp.zeros(count, jnp.int32)
     first = Passes(
-        z,
-        z,
-        duals,
-        chances,
-        range_.first * ones,
-        range_.first * ones,
-        ones,
-        jnp.inf * ones,
-        zeros,
-        zeros,
-        no,
-        no,
+        z=z,
+        start=z,
+        duals=duals,
+        risk_weights=problems.instance.outcomes.probabilities,
+        stiffness=_FIRST_STIFFNESS * ones,
+        freedom=_FIRST_STIFFNESS * ones,
+        curvature=ones,
+        record=jnp.inf * ones,
+        age=zeros,
+        idle=zeros,
+        solved=zeros > 0,
+        done=zeros > 0,
     )
     last, _, turns = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS))
-    solved = last.solved & last.done & ~problems.map(_is_empty, z)
+    solved = last.solved & ~problems.map(_is_empty, z)
     return Minimiser(last.z, last.duals, last.risk_weights, solved, turns)
+
+
+def _gradient_turns(problems: Subproblems, duals: Duals) -> AnyArray:
+    """How many turns take gradient steps before Newton's take over.
+
+    Gradient steps are the quicker if every unknown has a proximal term, unless there are few unknowns and
+    multipliers to find. They are slow on a linear program, and get one only if its Hessians are too large.
+    """
+    size, count = problems.r.shape
+    if size > _MOST_UNKNOWNS or size**2 * count > _MOST_HELD:
+        return NEVER
+    shares_y = len(duals.densities) and count < problems.instance.count
+    if size <= _FEW and (shares_y or jax.tree.leaves((duals.rows, duals.kinks))):
+        return 0
+    return jnp.where(problems.is_strongly_convex, _GRADIENTS_FIRST, 0)
+
+
+def _errors(function: Augmented, z: Array, gradient: Array, following: Duals) -> Errors:
+    """`gradient` leaves out the pull."""
+    problems, duals, penalty, pull, start = function
+    length, force, _ = sizes_at(problems, z)
+    force += problems.dual_norm(optax.tree.zeros_like(following)._replace(rows=following.rows))
+    violation = problems.dual_norm(optax.tree.sub(following, duals)) / penalty
+    drift, rounding = pull * problems.norm(z - start), _ROUNDINGS * epsilon()
+    left = projected_gradient(problems, z, gradient + pull * problems.metric * (z - start), force / length)
+    cancelled = jnp.abs(problems.prices) + problems.r * jnp.abs(z)
+    slope = problems.force_norm(jnp.maximum(jnp.abs(left) - rounding * cancelled, 0))
+    # Without a pull it is the proximal term that makes the function strongly convex.
+    convexity = jnp.where(pull > 0, pull, force / length)
+    move = jnp.sqrt(drift**2 + convexity * penalty * violation**2)
+    ended = slope <= _ROUGHLY * move + rounding * (force + penalty * length)
+    return Errors(violation / length, drift / force, slope / force, ended)
+
+
+def _adapted(old: Passes, errors: Errors, is_linear: bool) -> tuple[Array, Array]:
+    """The stiffness and the freedom after a Newton step."""
+    eps = epsilon()
+    wanted = jnp.clip(errors.violation / (_ROUNDINGS * eps), eps**_USUAL, eps**_STIFFEST)
+    wanted = jnp.where(errors.violation <= eps**_ACCEPTED, eps**_USUAL, wanted)
+    growth = jnp.where(old.age < _BRISK, _GROWTH, _SLOW_GROWTH)
+    crawls = (old.age % _CRAWLING == _CRAWLING - 1) & (not is_linear)
+    within = jnp.where(crawls, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
+    after = jnp.minimum(growth * old.stiffness, wanted), jnp.minimum(growth * old.freedom, eps**_STIFFEST)
+    return optax.tree.where(errors.ended, after, (within, old.freedom))
 
 
 def projected_gradient(problems: Subproblems, z: Array, gradient: Array, penalty: Array) -> Array:
@@ -189,41 +218,3 @@ def _choose(bundles: Grouping, mask: Array, chosen: T, other: T) -> T:
     """By bundle, in arrays whose last axis is the bundles or the scenarios."""
     masks = {bundles.size: bundles.fill(mask), bundles.count: mask}
     return jax.tree.map(lambda a, b: jnp.where(masks[a.shape[-1]], a, b), chosen, other)
-
-
-def _newton_step(problems: Subproblems, gradient: Callable[[Array], Array], z: Array) -> Array:
-    """Towards the least of the quadratic model over the sets, as far as the function falls."""
-    slope, linear = jax.linearize(gradient, z)
-    rounding = 4 * epsilon()
-    hessians = blocks_of(linear, z, footprint(problems.instance) + z.size)
-
-    def direction(domains: list[Domain], z: Array, slope: Array, hessian: Array, metric: Array) -> Array:
-        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)  # at a pole
-        diagonal = jnp.diag(hessian)
-        ridge = jnp.where(diagonal > 0, rounding * diagonal, metric - diagonal)
-        metric = hessian + jnp.diag(ridge)
-        return projected_step(domains, problems.split(z), slope, metric, solve_definite, rounding)
-
-    way = problems.map(direction, z, slope, hessians, problems.metric)
-    way = jnp.where(jnp.isfinite(way), way, 0)
-
-    def along(length: Array) -> tuple[Array, Array]:
-        there, change = jax.jvp(gradient, (problems.project(z + length * way),), (way,))
-        return jnp.sum(there * way, axis=0), jnp.sum(change * way, axis=0)
-
-    level = _LEVEL * jnp.abs(jnp.sum(slope * way, axis=0)) + rounding * jnp.sum(jnp.abs(slope * z), axis=0)
-    one = jnp.ones(z.shape[1])
-    length = find_root(along, 0 * one, one, one, level, divide(problems.norm(z), problems.norm(way), 1.0))
-    return problems.project(z + length * way)
-
-
-def _gradient_steps(
-    problems: Subproblems, gradient: Callable[[Array], Array], z: Array, curvature: Array, natural: Array
-) -> tuple[Array, Array]:
-    count = z.shape[1]
-    space = Space([natural * problems.metric], [Grouping(None, count, count)])
-    goal = _GRADIENT_GOAL._replace(resolution=epsilon())
-    found = minimise(
-        lambda z: [gradient(*z)], lambda z: [problems.project(*z)], space, [z], curvature, goal, None
-    )
-    return found.point[0], found.curvature

@@ -62,6 +62,7 @@ class Subproblems(Struct):
     r: Array
     agreed: Array
     metric: Array  # of the scaled norm
+    is_strongly_convex: Array  # whether every unknown has a proximal term
 
     @staticmethod
     def at(hedging: Hedging, point: HedgingPoint, objective_weight: AnyArray = 1.0) -> Subproblems:
@@ -90,6 +91,7 @@ class Subproblems(Struct):
             domains=_domains(instance, layout, places, len(y)),
             prices=is_read * per_mass(point.prices, u),
             r=is_read * per_mass(r, r_y),
+            is_strongly_convex=jnp.all(per_mass(r, r_y) > 0),
             agreed=_pack(places, point.x, y),
             metric=lax.stop_gradient(per_mass(scaling.metric(layout), scaling.cost**2 + 0 * y)),
         )
@@ -128,6 +130,12 @@ class Subproblems(Struct):
 
         return self.map(one, z)
 
+    def uniform(self, metric: Array) -> Array:
+        """With one weight for all entries of a set that is no box, so that its projection stays Euclidean."""
+        parts = zip(self.domains, self.split(metric), strict=True)
+        raised = (part if d.is_box else jnp.max(part, axis=0) + 0 * part for d, part in parts)
+        return jnp.concatenate([part.reshape(-1, metric.shape[1]) for part in raised])
+
     def norm(self, z: Array) -> Array:
         return jnp.sqrt(jnp.sum(self.metric * z**2, axis=0))
 
@@ -146,8 +154,16 @@ class Subproblems(Struct):
         total = sum(jnp.sum(part, axis=tuple(range(part.ndim - 1))) for part in squares)
         return jnp.sqrt(self.bundles.average(total, self.scaling.mass))
 
-    def expand(self, z: Array, duals: Duals, penalty: Array) -> Expansion:
-        """The Lagrangian, augmented around `duals` with each bundle's `penalty`."""
+    def regret_sizes(self, penalty: Array) -> Array:
+        """The penalties of the regrets, in the cost's units, for each bundle's `penalty` in scaled ones."""
+        sizes = self.bundles.fill(penalty) * self.dual_units().densities * self.scaling.cost
+        return sizes * jnp.ones_like(term_weights(self.instance.risk))
+
+    def expand(self, z: Array, duals: Duals, penalty: Array, sizes: Array | None = None) -> Expansion:
+        """The Lagrangian, augmented around `duals` with each bundle's `penalty`.
+
+        Any `sizes` are the penalties of the regrets, one for each in each scenario.
+        """
         instance, bundles, slots = self.instance, self.bundles, self.layout.slots
         chances, weights = instance.outcomes.probabilities, term_weights(instance.risk)
 
@@ -156,14 +172,14 @@ class Subproblems(Struct):
             return [own.scenarios.fill(part) for own, part in zip(slots, x, strict=True)], bundles.fill(y)
 
         (x, y), collect = jax.vjp(by_scenario, z)
+        sizes = self.regret_sizes(penalty) if sizes is None else sizes
         penalty = bundles.fill(penalty)
-        on_regrets = penalty * self.dual_units().densities / self.scaling.cost
         found = evaluate(
-            instance._with(risk=AtThresholds(instance.risk, y)),
+            instance._with(risk=AtThresholds(instance.risk, y, sizes)),
             self.scaling,
             x,
             Multipliers(duals.densities, chances, [], duals.kinks, duals.rows),
-            Penalties(on_regrets, penalty, penalty, penalty),
+            Penalties(penalty, penalty, penalty, penalty),
             self.objective_weight,
         )
         new = found.multipliers

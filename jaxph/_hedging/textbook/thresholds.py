@@ -23,20 +23,22 @@ from jaxph.risk._regret import RegretMeasure
 class AtThresholds(Measure):
     """The integrand of (5.6), `sum(weight * (y + regret(cost - y)))`, at each scenario's given `y`.
 
-    Its state is the regrets' densities, of shape `(m, S)` like `y`.
+    Its state is the regrets' densities, of shape `(m, S)` like `y` and the penalties `sizes`.
     """
 
-    def __init__(self, measure: Measure, y: Array) -> None:
-        self.measure, self.y = measure, y
+    def __init__(self, measure: Measure, y: Array, sizes: Array) -> None:
+        self.measure, self.y, self.sizes = measure, y, sizes
 
     def _smooth(self, costs: Array, outcomes: Outcomes, state: Any, penalty: Penalty) -> Smoothed:
         costs = jnp.where(outcomes.probabilities > 0, costs, 0)
         terms = self.measure._mixture()
         mean = sum(weight for weight, term, _ in terms if not isinstance(term, RegretMeasure))
         values, slopes, densities = mean * costs, mean, [state[:0]]
-        for (weight, term), y, density in zip(_regrets(self.measure), self.y, state, strict=True):
+        for (weight, term), y, density, size in zip(
+            _regrets(self.measure), self.y, state, self.sizes, strict=True
+        ):
             excess = jnp.where(outcomes.probabilities > 0, costs - y, 0)
-            value, slope, _ = term._envelope(excess, density, penalty.size)
+            value, slope, _ = term._envelope(excess, density, size)
             values, slopes = values + weight * (y + value), slopes + weight * slope
             densities.append(slope[None])
         return Smoothed(outcomes.mean(values), outcomes.probabilities * slopes, jnp.concatenate(densities))
