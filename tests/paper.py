@@ -120,7 +120,7 @@ class Paper:
         return SimpleNamespace(x=x, w=w, x_hat=x_hat, y=y, u=u, **residuals)
 
     def determined(self, state):
-        """A state's fields, flat, and without the decisions that have no proximal term and may not be unique."""
+        """A state's fields, without the decisions that have no proximal term and may not be unique."""
         fields = {
             name: np.ravel(getattr(state, name)) for name in ("y", "u", "primal_residual", "dual_residual")
         }

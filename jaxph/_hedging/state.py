@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 
 class OwnSolutions(NamedTuple):
-    """The paper's `x hat` by slot and `y hat` by bundle, and whether each subproblem was solved to rounding."""
+    """The paper's `x hat` by slot and `y hat` by bundle, and whether each subproblem was solved."""
 
     x: Policy
     y: Array

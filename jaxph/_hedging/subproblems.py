@@ -114,7 +114,7 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
 
 
 def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
-    """Solve the subproblems to rounding. Then update `y` and `u` by (3.14), which the measure's state holds."""
+    """Solve the subproblems to rounding. Then update `y` and `u`, in the measure's state, by (3.14)."""
     point, bundles, mass = iterates.point, hedging.settings.layout.bundles, hedging.scaling.mass
     problems = Subproblems.at(hedging, point, schedule.objective_weight)
     found = solve_from(problems, iterates.inner.own, point)

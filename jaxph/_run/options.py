@@ -163,7 +163,7 @@ class ProgressiveHedging(Struct):
 
         Args:
             problem: What to solve.
-            state: From `init` or `step`. Its `u` is first moved to the nearest prices that the measure allows.
+            state: From `init` or `step`. Its `u` is first moved to the nearest that the measure allows.
         """
         check_state(state)
         return run(bound_at, *self._for_stepping(problem), state)
@@ -185,12 +185,13 @@ class ProgressiveHedging(Struct):
         return self.bundle_size == "auto" and self.optimizer is None and self.r is None
 
     def _for_unrolled(self, problem: Problem) -> ProgressiveHedging:
-        """The solver that `_settings` needs: a textbook one has `r` by the names of the unrolled variables."""
+        """As `_settings` needs it: a textbook solver has `r` by the names of the unrolled variables."""
         return self._with(r=weights_by_name(problem, self.r)) if self._literal else self
 
     def _settings(self, problem: Problem, model: Model, mesh: Any = None) -> tuple[Model, Settings]:
         size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
-        r, proximal = self.r, None
+        r: Any = self.r
+        proximal = None
         if self._literal:
             _check_separable(problem, model)
             proximal = make_proximal(model, problem.tree, r, size, shared_only=self._proximal == "shared")
@@ -218,6 +219,6 @@ def _check_separable(problem: Problem, model: Model) -> None:
     if not model.risk._separable:
         raise ValueError(
             f"the textbook solver cannot take risk={problem.risk!r}: it is no expectation once thresholds y "
-            "are fixed, as in (5.6), so the problem does not split into the scenarios' subproblems. Expectation, "
-            f"CVaR, Spectral, Entropic, WorstCase, Regret and their sums do. {advice}"
+            "are fixed, as in (5.6), so the problem does not split into the scenarios' subproblems. "
+            f"It takes Expectation, CVaR, Spectral, Entropic, WorstCase, Regret and their sums. {advice}"
         )

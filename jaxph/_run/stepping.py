@@ -49,7 +49,7 @@ def weights_by_name(problem: Problem, r: Any) -> dict[str, Any]:
             f"r must be a number, or a dict with the keys {list(variables)}; got shape {r.shape}"
         )
     stages = (problem.tree.num_stages,) if isinstance(problem, Staged) else ()
-    found = {}
+    found: dict[str, Any] = {}
     for name, variable in variables.items():
         given, shape = r[name] if isinstance(r, dict) else r, stages + variable.shape
         if given.ndim > len(shape) or any(

@@ -9,7 +9,17 @@ from paper import Paper
 from reference import assert_optimal, regret
 
 import jaxph
-from jaxph import Problem, ProgressiveHedging, SolveWarning, Status, Variable, examples, risk, sets
+from jaxph import (
+    Problem,
+    ProgressiveHedging,
+    ScenarioTree,
+    SolveWarning,
+    Status,
+    Variable,
+    examples,
+    risk,
+    sets,
+)
 from jaxph._hedging.textbook import multipliers
 
 textbook, slow = ProgressiveHedging.textbook, pytest.mark.slow
@@ -25,6 +35,7 @@ CASES = {
     "raw units": (problems.farmer(), 1.0, 1, "shared"),
     "raw units under CVaR": (problems.farmer(risk=risk.CVaR(0.6)), 0.01, 2, "all"),
     "mixture": (problems.inventory(risk=MIXTURE), 0.7, 2, "all"),
+    "large bundles": (problems.inventory(ScenarioTree.from_branching([4, 5])), 0.7, 12, "all"),
     "one bundle": (problems.inventory(risk=risk.CVaR(0.6)), 0.7, 100, "all"),
     "ball": (problems.tracking(risk=risk.CVaR(0.6)), {"a": 1, "b": [0.5, 2], "c": 1}, 3, "shared"),
     "simplex": (problems.portfolio(9, 3), np.array([0.5, 1, 2]), 1, "shared"),
@@ -236,8 +247,9 @@ def test_an_infeasible_or_unbounded_subproblem_is_never_silent():
         state.x_hat[0] == pytest.approx(1)
         and np.isnan([state.x_hat[1], state.x, state.primal_residual]).all()
     )
+    problem = at_least([-np.inf, 2.0])
     with pytest.warns(SolveWarning, match="scenario 0"):
-        assert np.isnan(SHARED.init(problem := at_least([-np.inf, 2.0]), hindsight=True).x)
+        assert np.isnan(SHARED.init(problem, hindsight=True).x)
     assert SHARED.bound(problem, SHARED.init(problem)) == -np.inf
     assert SHARED.bound(problem, SHARED.init(problem).replace(w=[-1, 1])) == pytest.approx(2)
 

@@ -25,7 +25,7 @@ def describe(name, item):
             yield from describe(f"{name}.{member}", getattr(item, member))
     elif isinstance(item, enum.EnumType):
         yield from (f"{name}.{member.name} = {member.value}" for member in item)
-    elif inspect.isclass(item) and (issubclass(item, tuple) or item is jaxph.Solution):
+    elif inspect.isclass(item) and (issubclass(item, tuple) or item in (jaxph.Solution, jaxph.Iterate)):
         members = [*item.__annotations__, *([] if issubclass(item, tuple) else vars(item))]
         for member in members:
             if not member.startswith("_"):

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_SMALL = 32  # unknowns, up to which one elimination on all bundles beats a call of LAPACK for each
+from jaxph._base.arrays import matmul
+
+_BLOCK = 16  # rows that are eliminated together
 _MOST_HELD = 2**22  # numbers, in the directions that are pushed through the functions at once
 
 
@@ -30,17 +32,27 @@ def blocks_of(operator: Callable[[Array], Array], like: Array, footprint: int) -
 
 
 def solve_definite(matrix: Array, rhs: Array) -> Array:
-    """`matrix^-1 rhs`, for a matrix that needs no pivoting.
+    """`matrix^-1 rhs` by Gauss and Jordan's method in blocks of rows, for a matrix that needs no pivoting.
 
-    Under `vmap` it makes no batched call of LAPACK, two of which can deadlock a small thread pool.
+    It makes no call of LAPACK, whose threads can deadlock a batch and crawl on a busy machine.
     """
-    size = len(matrix)
-    if size > _SMALL:
-        return jax.custom_batching.sequential_vmap(jnp.linalg.solve)(matrix, rhs)
+    blocks = -(-len(matrix) // _BLOCK)
+    height = -(-len(matrix) // blocks)
+    size, extra = blocks * height, blocks * height - len(matrix)
+    padded = jnp.pad(matrix, (0, extra)) + jnp.diag(jnp.arange(size) >= len(matrix))
+    table = jnp.hstack([padded, jnp.pad(rhs.reshape(len(rhs), -1), ((0, extra), (0, 0)))])
 
-    def eliminate(k: Array, rows: Array) -> Array:
-        """A step of Gauss and Jordan's method."""
-        pivot = rows[k] / rows[k, k]
-        return jnp.where(jnp.arange(size)[:, None] == k, pivot, rows - rows[:, k, None] * pivot)
+    def by_block(block: Array, table: Array) -> Array:
+        first = block * height
 
-    return lax.fori_loop(0, size, eliminate, jnp.column_stack([matrix, rhs]))[:, size:].reshape(rhs.shape)
+        def by_row(k: Array, rows: Array) -> Array:
+            pivot = rows[k] / rows[k, first + k]
+            return jnp.where(jnp.arange(height)[:, None] == k, pivot, rows - rows[:, first + k, None] * pivot)
+
+        rows = lax.fori_loop(0, height, by_row, lax.dynamic_slice_in_dim(table, first, height))
+        if blocks == 1:
+            return rows
+        table -= matmul(lax.dynamic_slice_in_dim(table, first, height, axis=1), rows)
+        return lax.dynamic_update_slice_in_dim(table, rows, first, 0)
+
+    return lax.fori_loop(0, blocks, by_block, table)[: len(rhs), size:].reshape(rhs.shape)

@@ -25,8 +25,8 @@ from jaxph._model.domains import Domain
 T = TypeVar("T")
 
 _MOST_UNKNOWNS, _MOST_HELD = 600, 2**24  # for Newton's steps: in a subproblem, and numbers in all Hessians
-_FEW = 32  # unknowns, up to which Newton's steps beat gradient steps wherever there are multipliers to find
-_GRADIENTS_FIRST = 200  # turns
+_FEW, _FEW_HELD = 32, 2**18  # the same, for Hessians that are small
+_GRADIENTS_FIRST = 40  # turns
 _ROUNDINGS = 16  # the error that is aimed at
 _ACCEPTED = 0.5  # a power of the precision: the error that is accepted if it has stopped falling
 _RESTING, _STUCK = 3, 50  # passes in which the error has not halved, after which it is accepted or given up
@@ -163,14 +163,15 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
 def _gradient_turns(problems: Subproblems, duals: Duals) -> AnyArray:
     """How many turns take gradient steps before Newton's take over.
 
-    Gradient steps are the quicker if every unknown has a proximal term, unless there are few unknowns and
-    multipliers to find. They are slow on a linear program, and get one only if its Hessians are too large.
+    Gradient steps are the quicker if every unknown has a proximal term, unless the Hessians are small and
+    there are multipliers to find. They are slow on a linear program, and get one only if it is too large.
     """
     size, count = problems.r.shape
     if size > _MOST_UNKNOWNS or size**2 * count > _MOST_HELD:
         return NEVER
     shares_y = len(duals.densities) and count < problems.instance.count
-    if size <= _FEW and (shares_y or jax.tree.leaves((duals.rows, duals.kinks))):
+    is_small = size <= _FEW or size**2 * count <= _FEW_HELD
+    if is_small and (shares_y or jax.tree.leaves((duals.rows, duals.kinks))):
         return 0
     return jnp.where(problems.is_strongly_convex, _GRADIENTS_FIRST, 0)
 

@@ -87,7 +87,7 @@ def warm_start_of(model: Model, settings: Settings, state: Iterate) -> dict[str,
 
 
 def _stepper(model: Model, settings: Settings) -> Stepper:
-    """The scales and the cold start are constants. The model, its probabilities and `r` keep their derivatives."""
+    """The scales and the cold start are constants. The model and `r` keep their derivatives."""
     make_room()  # this runs only while tracing, so once per compilation
     instance = Instance.of(model)
     hedging, start, cause = prepare(*lax.stop_gradient((model, settings, instance)))

@@ -49,7 +49,7 @@ class Expansion(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Subproblems(Struct):
-    """Minimise `cost(z) + prices . z + sum(r * (z - agreed)**2) / 2`. Such arrays have a column per bundle."""
+    """Minimise `cost(z) + prices . z + sum(r * (z - agreed)**2) / 2`. Each column is one bundle."""
 
     instance: Instance
     layout: Layout
@@ -111,7 +111,7 @@ class Subproblems(Struct):
 
     def split(self, z: Array) -> list[Array]:
         """The unknowns in each of `domains`, of shape `(size, slots in a bundle, ...)`."""
-        shapes = [
+        shapes: list[tuple[int, ...]] = [
             (math.prod(d.shape), len(own.table)) for d, own in zip(self.domains, self.places, strict=False)
         ]
         shapes += [(*domain.shape, 1) for domain in self.domains[len(shapes) :]]
@@ -151,7 +151,7 @@ class Subproblems(Struct):
 
     def dual_norm(self, duals: Duals) -> Array:
         squares = jax.tree.leaves(jax.tree.map(lambda a, unit: (a / unit) ** 2, duals, self.dual_units()))
-        total = sum(jnp.sum(part, axis=tuple(range(part.ndim - 1))) for part in squares)
+        total: Any = sum(jnp.sum(part, axis=tuple(range(part.ndim - 1))) for part in squares)
         return jnp.sqrt(self.bundles.average(total, self.scaling.mass))
 
     def regret_sizes(self, penalty: Array) -> Array:

@@ -86,7 +86,7 @@ def gradient_steps(
     is_held = jnp.zeros(z.shape, bool).at[first:].set(closed)
 
     def slopes(z: list[Array]) -> list[Array]:
-        return [jnp.where(done | is_held, 0, function.gradient(*z, sizes))]
+        return [jnp.where(done | is_held, 0, function.gradient(z[0], sizes))]
 
     metric = jnp.where(problems.is_strongly_convex, 0, natural) * problems.metric + problems.r
     metric = problems.uniform(jnp.where(metric > 0, metric, natural * problems.metric))
