@@ -20,6 +20,7 @@ from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
 from quick import quick
+from stepping import stepping
 from variants import compilation, layouts, variants
 from waits import as_typed, larger_models, small_portfolios, waits
 
@@ -239,6 +240,7 @@ SUITES = {
         converted,
         ambiguity,
         bundles,
+        stepping,
         variants,
         compilation,
         layouts,

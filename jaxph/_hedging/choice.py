@@ -53,10 +53,10 @@ _LEAST_ON_HOST = 20_000  # numbers: on fewer, NumPy's overhead would take far lo
 
 
 def choose_settings(
-    model: Model, tree: ScenarioTree, *, textbook: bool, bundle_size: int, r: Any, optimizer: Any, mesh: Any
+    model: Model, tree: ScenarioTree, *, proximal: Any, bundle_size: int, r: Any, optimizer: Any, mesh: Any
 ) -> tuple[Model, Settings]:
-    """The settings, and the model as they need it."""
-    split, hessian = bundle_size < len(model.probabilities), HessianCost()
+    """The settings, and the model as they need it. Only the textbook solver gives its `proximal` term."""
+    textbook, split, hessian = proximal is not None, bundle_size < len(model.probabilities), HessianCost()
     variant = BUNDLES if split else ONE_BUNDLE
     program = None if textbook or optimizer is not None else _for_single_steps(model, tree, split)
     model = program or with_rows(model)
@@ -73,7 +73,7 @@ def choose_settings(
     if program is None and model.outline.linear and not all(model.roots):
         model = with_coefficients(model)
     r = in_working_precision(r) if split or textbook else None
-    return model, Settings(variant, layout, r, optimizer, mesh, hessian)
+    return model, Settings(variant, layout, r, optimizer, mesh, hessian, proximal)
 
 
 def _for_single_steps(model: Model, tree: ScenarioTree, split: bool) -> Model | None:
@@ -82,11 +82,8 @@ def _for_single_steps(model: Model, tree: ScenarioTree, split: bool) -> Model | 
     That pays where scenarios are `split` up, or have rows of their own. Newton's steps do better on few
     unknowns that all scenarios share, and on any small model whose kinks they can take as they are.
     """
-    few = (
-        all(model.roots) and count_unknowns(model) <= _FEW
-        if model.outline.linear
-        else affords_curvature(model)
-    )
+    few = all(model.roots) and count_unknowns(model) <= _FEW
+    few = few if model.outline.linear else affords_curvature(model)
     if not model.risk._proximal or model.limits or has_set_blocks(model) or (few and not split):
         return None
     return as_linear_program(model, tree, lambda rows: split or (rows is not None and "each" in rows.groups))

@@ -24,9 +24,26 @@ _BOLD, _MOST_STEPS = 6, 40
 _SOLVED = 1e-6  # of the first residual: the last step stayed on its face
 _ENOUGH = 1e-3  # of the gain so far, under which a further step is not worth taking
 
+LinearSolve = Callable[[Array, Array], Array]  # with a positive definite matrix
 
-def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Array) -> Array:
-    """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`."""
+
+def _by_cholesky(matrix: Array, rhs: Array) -> Array:
+    return jax.scipy.linalg.cho_solve((lax.linalg.cholesky(matrix, symmetrize_input=False), True), rhs)
+
+
+def projected_step(
+    domains: list[Domain],
+    x: Policy,
+    gradient: Array,
+    metric: Array,
+    solve: LinearSolve = _by_cholesky,
+    rounding: float = 0.0,
+) -> Array:
+    """The move from `x`, within the sets, that minimises `gradient . move + move' metric move / 2`.
+
+    A projection on a set that is no box is taken to be off by the share `rounding` of `x`. Allowing for
+    that lets a move be shorter than the root of the precision, where the model's values are all noise.
+    """
     diagonals = unflatten(jnp.diag(metric), x)
     diagonals = [
         diagonal if d.is_box else jnp.max(diagonal, axis=0)
@@ -36,6 +53,8 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
     matrix = units[:, None] * metric * units
     bound = 1.05 * jnp.max(jnp.sum(jnp.abs(matrix), axis=1))  # so that a unit gradient step is stable
     matrix, slope, boxed = matrix / bound, units * gradient / bound, all(d.is_box for d in domains)
+    blur = rounding * flatten([abs(p) * (not d.is_box) for d, p in zip(domains, x, strict=True)], x) / units
+    noise = jnp.sum(blur * jnp.abs(slope))
 
     def confine(move: Array) -> Array:
         # A box is shifted to `x`, so that a short move keeps its digits.
@@ -56,12 +75,12 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
         landing, face = linearise(confine, target)
         residual = landing - move
         value = jnp.sum(landing * (slope + times(landing) / 2))
-        best, least = jnp.where(value < least, landing, best), jnp.fmin(value, least)
+        best, least = jnp.where(value < least + noise, landing, best), jnp.fmin(value, least)
         size = jnp.max(jnp.abs(residual))
         first = jnp.where(count == 0, size, first)
 
         def onward() -> tuple[Array, Array]:
-            way = residual + _on_face(face, matrix, residual - times(residual), boxed)
+            way = residual + _on_face(face, matrix, residual - times(residual), boxed, solve)
             eased = way - times(way)
 
             def derivative(length: Array) -> tuple[Array, Array]:
@@ -72,7 +91,9 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
             length = find_root(derivative, jnp.where(count < _BOLD, one, 0), one, one, _ENOUGH * gain)
             return move + length * way, (count >= _BOLD) & ~(gain > -_ENOUGH * least)
 
-        move, done = lax.cond(size > _SOLVED * first, onward, lambda: (move, jnp.asarray(True)))
+        move, done = lax.cond(
+            size > _SOLVED * first + jnp.max(blur), onward, lambda: (move, jnp.asarray(True))
+        )
         return (move, best, least, first), done
 
     zeros, zero = jnp.zeros_like(gradient), jnp.zeros(())
@@ -80,7 +101,9 @@ def projected_step(domains: list[Domain], x: Policy, gradient: Array, metric: Ar
     return units * best
 
 
-def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool) -> Array:
+def _on_face(
+    face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: bool, solve: LinearSolve
+) -> Array:
     """`J u`, where `(J - J J + J matrix J) u = J rhs` and `J` is the projection's derivative, `face`."""
     eye = jnp.eye(len(rhs))
     if boxed:
@@ -91,5 +114,4 @@ def _on_face(face: Callable[[Array], Array], matrix: Array, rhs: Array, boxed: b
         outside = eye - jacobian
         bent = jax.vmap(face)(jax.vmap(face)(matrix).T + outside)
         system = bent + len(rhs) * epsilon() * (eye + 8 * outside)
-    factor = lax.linalg.cholesky(system, symmetrize_input=False)
-    return face(jax.scipy.linalg.cho_solve((factor, True), face(rhs)))
+    return face(solve(system, face(rhs)))

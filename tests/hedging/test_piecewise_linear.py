@@ -191,3 +191,15 @@ def test_the_program_does_not_grow_with_the_stages():
         return str(jax.make_jaxpr(jaxph.solve)(problem)).count("\n")
 
     assert size(12) <= 1.05 * size(9)
+
+
+@pytest.mark.slow
+def test_a_scan_carries_a_warm_start_that_had_auxiliary_variables():
+    """The traced weight keeps the kinks whole in the later solves."""
+
+    def again(earlier, ramp):
+        return jaxph.solve(stocking(ramp=ramp), tol=1e-3, warm_start=earlier), None
+
+    first = jaxph.solve(stocking())
+    assert is_lifted(first)
+    assert_optimal(lax.scan(again, first, jnp.array([0.3]))[0], optimum(), 1e-3)
