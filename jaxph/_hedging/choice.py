@@ -12,6 +12,7 @@ from jaxph._base.tree import ScenarioTree
 from jaxph._hedging import penalties, subproblems
 from jaxph._hedging.linear_program import as_linear_program, with_coefficients, with_rows
 from jaxph._hedging.settings import HessianCost, Settings, Variant
+from jaxph._hedging.textbook.exactly import exactly
 from jaxph._hedging.working_set import suits_working_set
 from jaxph._lagrangian.curvature import affords_curvature, count_unknowns, is_sampled
 from jaxph._model.instance import has_set_blocks
@@ -20,8 +21,8 @@ from jaxph._model.model import Model, is_box
 
 ONE_BUNDLE = Variant(subproblems.projected_gradient, penalties.stiffen)
 NEWTON = Variant(subproblems.newton, penalties.stiffen_for_newton, curved=True)
-# Exact subproblems bear long steps in the multipliers.
-TEXTBOOK = Variant(subproblems.exactly, None, dual_ratio=30.0, copies=True, literal=True)
+# Its subproblems choose their own penalties, so the ratio only sets those of the stopping test.
+TEXTBOOK = Variant(exactly, None, dual_ratio=30.0, copies=True, textbook=True)
 # Rough ones bear neither a full reflection nor abrupt changes of `r`. A check costs about one iteration.
 BUNDLES = Variant(
     subproblems.projected_gradient,

@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
 
 from jaxph._base.aliases import AnyArray
-from jaxph._base.arrays import in_jax, segment_sum, stop_gradient, xp
+from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.grouping import share_out
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
+from jaxph._hedging.auxiliary import as_stated, through_shared_auxiliaries
 from jaxph._hedging.derivatives import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingState, Start
@@ -24,9 +23,7 @@ from jaxph._hedging.subproblems import stable_curvature
 from jaxph._hedging.warm_start import name_leaves
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate, to_scenarios
 from jaxph._lagrangian.scaling import Scaling
-from jaxph._model.affine import SHARED, AffinePattern
 from jaxph._model.domains import Domain
-from jaxph._model.functions import ScenarioFunction
 from jaxph._model.instance import Exact, Instance
 from jaxph._model.layout import Policy
 from jaxph._model.model import Outline
@@ -34,7 +31,6 @@ from jaxph._model.packing import Item, unpack
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Fields
 from jaxph._statement.status import Method, Status, status_of
-from jaxph._tracing.compile import compiled
 from jaxph._verdict.certificate import Candidate, size_at
 from jaxph._verdict.conclusion import conclude
 from jaxph._verdict.linear import lagrangian_gradient
@@ -56,10 +52,10 @@ def report(
     # What an audit found against an earlier policy stands until one passes.
     doubt = xp.where(status_of(state.cause) == Status.OPTIMAL, 0, state.rejections.gap)
     estimate = xp.maximum(best.certificate.estimate, doubt)
-    exact, violation = _as_stated(hedging.instance, x)
-    size = (
-        size_at(hedging.instance, exact, multipliers) if hedging.instance.sources else best.certificate.size
-    )
+    exact, violation = _exact(hedging.instance, x)
+    size = best.certificate.size
+    if hedging.instance.has_auxiliaries:
+        size = size_at(hedging.instance, exact, multipliers)
     doubted = best._replace(certificate=best.certificate._replace(estimate=estimate, size=size))
     cause, bound, gap = conclude(
         hedging.instance, scaling, hedging.inside, doubted, exact.value, state.cause, tol
@@ -72,7 +68,7 @@ def report(
         point = FixedPoint(x, best.centre, best.penalties, scaling, metric, status == Status.OPTIMAL)
         point = follow(instance, point, hedging.variant.curved)
         x, multipliers = point.x, follow_multipliers(instance, point, multipliers)
-        exact = _as_stated(instance, x)[0]
+        exact = _exact(instance, x)[0]
     instance = instance or hedging.instance
 
     outline = instance.outline
@@ -104,27 +100,16 @@ def report(
     return fields | {"w": w, "duals": report_duals(instance, multipliers)}
 
 
-def _as_stated(instance: Instance, x: Policy) -> tuple[Exact, AnyArray]:
-    """The costs and the largest violation by the user's functions. Auxiliary variables may lie above."""
-    exact = instance.exact(x)
-    broken = instance.violations(exact.residuals)
-    if instance.sources:
-        members = instance.nodes.as_read(instance.outline.members)
-        given = instance.sources, list(itertools.compress(instance.nodes.spread(x), members))
-        if in_jax(*jax.tree.leaves(given)):
-            outputs = _outputs(*given)
-        else:
-            outputs = jax.tree.map(np.asarray, compiled(_outputs, 0)(*given))
-        costs, rows = outputs["cost"][0], outputs.get("constraints", np.zeros((0, 1), float_dtype()))
-        exact = Exact(instance.risk._value(costs, instance.outcomes)[0], costs, {})
-        equality = instance.outline.pattern.equality[: len(rows), None]  # type: ignore[union-attr]
-        broken = {"rows": xp.where(equality, abs(rows), rows)}
+def _exact(instance: Instance, x: Policy) -> tuple[Exact, AnyArray]:
+    """The value and the costs, and the largest violation."""
+    if instance.has_auxiliaries:
+        costs, rows = as_stated(instance, x)
+        exact, broken = Exact(instance.risk._value(costs, instance.outcomes)[0], costs, {}), {"rows": rows}
+    else:
+        exact = instance.exact(x)
+        broken = instance.violations(exact.residuals)
     largest = (xp.max(excess, initial=0) for excess in stop_gradient(broken | crossings(instance)).values())
     return exact, xp.max(xp.stack([np.zeros((), float_dtype()), *largest]))
-
-
-def _outputs(functions: dict[str, ScenarioFunction], x: Policy) -> dict[str, Array]:
-    return {name: function(x) for name, function in functions.items()}
 
 
 def _evidence(hedging: Hedging, state: HedgingState) -> Evidence:
@@ -209,8 +194,8 @@ def _prices(
         forces = evaluate(instance._with(affine=None), scaling, wide, centre, gentle, settled=True).gradient
         if instance.affine is not None:
             forces = optax.tree.add(forces, instance.affine.pull_back(multipliers.rows, wide, probabilities))
-    if instance.sources:
-        forces = _through_shared_auxiliaries(instance, forces, multipliers.rows)
+    if instance.has_auxiliaries:
+        forces = through_shared_auxiliaries(instance, forces, multipliers.rows)
     prices = []
     for force, full, slots, domain in zip(forces, wide, nodes.slots, instance.scenario_domains, strict=True):
         groups, shares = slots.scenarios, probabilities
@@ -222,42 +207,6 @@ def _prices(
         price = divide(total * groups.shares(shares) - force, probabilities)
         prices.append(jnp.zeros_like(force) if groups.is_trivial else price)
     return prices
-
-
-def _through_shared_auxiliaries(instance: Instance, forces: Policy, rows: dict[str, Array]) -> Policy:
-    """Each scenario's forces, with those on shared auxiliary variables passed on by the chain rule.
-
-    A defining row's multiplier was split by probability. A scenario should bear it as it bears the force on
-    the variable that the row defines.
-    """
-    affine: Any = instance.affine
-    pattern, probabilities = affine.pattern, instance.outcomes.probabilities
-    common = pattern.groups.get("common", np.zeros(0, int))
-    if not (defining := pattern.owners[common] >= 0).any():
-        return forces
-    k = instance.outline.members.index(())
-    owners = np.where(defining, pattern.owners[common] - sum(pattern.sizes[:k]), 0)
-    prices, net = rows["common"] * defining[:, None], jnp.sum(forces[k], axis=1, keepdims=True)
-    total = net + segment_sum(prices, owners, len(net))
-    portions = jnp.where((pattern.equality[common] & defining)[:, None], 1, divide(prices, total[owners]))
-
-    def pass_on(_: Array, state: tuple[Policy, Array]) -> tuple[Policy, Array]:
-        forces, uneven = state
-        moved = portions * uneven[owners]
-        changes = affine.pull_back({"common": moved}, forces)
-        return optax.tree.add(forces, changes), changes[k] + segment_sum(moved, owners, len(net))
-
-    return lax.fori_loop(0, _depth(pattern), pass_on, (list(forces), forces[k] - net * probabilities))[0]
-
-
-def _depth(pattern: AffinePattern) -> int:
-    """The longest line of shared auxiliary variables, each of which is defined by the one before."""
-    rows, columns = pattern.places[SHARED]
-    owners = np.where(np.isin(rows, pattern.groups["common"]), pattern.owners[rows], -1)
-    links, reached, depth = (owners >= 0) & (owners != columns), np.ones(pattern.shape[1], bool), 0
-    while reached.any():
-        reached, depth = np.bincount(owners[links & reached[columns]], minlength=len(reached)) > 0, depth + 1
-    return depth
 
 
 def report_duals(instance: Instance, multipliers: Multipliers, summed: bool = False) -> dict[str, Array]:

@@ -52,12 +52,12 @@ def aggregate(hedging: Hedging, x: Policy, prices: Policy, r: Array) -> tuple[Po
     """
     layout, scaling = hedging.settings.layout, hedging.scaling
     metric, weights = scaling.metric(layout, r), layout.totals(scaling.mass * r)
-    if hedging.variant.literal:  # `r` is in the user's units, and differs by entry
+    if hedging.variant.textbook:  # `r` is in the user's units, and differs by entry
         weights = layout.totals(scaling.mass)
         metric = [own * total for own, total in zip(hedging.settings.proximal.r, weights, strict=True)]
     targets = [part + price / m for part, price, m in zip(x, prices, metric, strict=True)]
     agreed = [s.nodes.average(t, w) for s, t, w in zip(layout.slots, targets, weights, strict=True)]
-    agreed = layout.copies(agreed if hedging.variant.literal else hedging.instance.project(agreed))
+    agreed = layout.copies(agreed if hedging.variant.textbook else hedging.instance.project(agreed))
     return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]
 
 

@@ -46,13 +46,15 @@ def with_rows(model: Model) -> Model:
 def with_coefficients(model: Model) -> Model:
     """A linear model with its cost and losses as coefficients too."""
     form, constants = lower_affine(model.functions)
-    return model._with(coefficients=stack(form, columns_of(model, form), _inputs(model, constants)).functions)
+    return model._with(
+        affine_functions=stack(form, columns_of(model, form), _inputs(model, constants)).functions
+    )
 
 
 def as_linear_program(
     model: Model, tree: ScenarioTree, is_wanted: Callable[[AffinePattern | None], bool]
 ) -> Model | None:
-    """`None` unless the model is piecewise linear, its rows are wanted, and they are known to be exact."""
+    """`None` if the model is not piecewise linear, a kink may be rewarded, or its rows are not wanted."""
     outline, sources, nodes = model.outline, dict(model.sources), model.nodes
     if not (outline.linear or _may_lift(model)):
         return None
@@ -84,7 +86,7 @@ def as_linear_program(
         functions={},
         sources=sources if items else {},
         affine=values.rows,
-        coefficients=values.functions,
+        affine_functions=values.functions,
     )
 
 

@@ -23,7 +23,7 @@ class Variant:
     """How the one iteration is set up. `choice.py` has the presets.
 
     Attributes:
-        solve: Solves the subproblems (3.13); one of the functions in `subproblems.py`.
+        solve: Solves the subproblems (3.13); a function of `subproblems.py`, or the textbook's.
         adapt: Gives the penalties after a restart; one of the functions in `penalties.py`.
         dual_ratio: The multipliers' step over `r`. With `None` there is no proximal term, and each penalty
             is set by itself, as in the method of multipliers.
@@ -33,7 +33,7 @@ class Variant:
         longest_epoch: Between restarts, as a share of the run; 0 restarts at every check.
         linear: Whether each subproblem gets a single step, which needs a linear model.
         curved: Whether the subproblem's Hessian is held.
-        literal: Whether to follow the paper to the letter, with its own `r` and norm.
+        textbook: Whether to follow the paper to the letter, with its own `r` and norm.
     """
 
     solve: Callable[..., Any]
@@ -45,7 +45,7 @@ class Variant:
     longest_epoch: float = 0.0
     linear: bool = False
     curved: bool = False
-    literal: bool = False
+    textbook: bool = False
 
     @property
     def proximal(self) -> bool:

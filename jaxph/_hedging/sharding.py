@@ -31,10 +31,10 @@ def place(model: Model, mesh: Mesh) -> Model:
         return move(leaf, sharding)
 
     scenarios, probabilities = jax.tree.map(partial(put, 0), (model.scenarios, model.probabilities))
-    affine, coefficients = jax.tree.map(
+    affine, functions = jax.tree.map(
         lambda leaf: put(1, leaf) if leaf.shape[1:] == (count,) and leaf.size else leaf,
-        (model.affine, model.coefficients),
+        (model.affine, model.affine_functions),
     )
     return model._with(
-        scenarios=scenarios, probabilities=probabilities, affine=affine, coefficients=coefficients
+        scenarios=scenarios, probabilities=probabilities, affine=affine, affine_functions=functions
     )

@@ -12,7 +12,7 @@ import numpy as np
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import in_jax, put, take, xp
 from jaxph._base.struct import float_dtype
-from jaxph._lowering.numbers import Inputs, is_at_hand, on_host
+from jaxph._lowering.numbers import Inputs, is_concrete, to_numpy
 from jaxph._lowering.scenario import Rows, ScenarioForm
 from jaxph._model.affine import RANDOM, SHARED, AffinePattern, Coefficients
 from jaxph._model.linear import AffineFunction
@@ -90,8 +90,8 @@ def _shared_slots(form: ScenarioForm, roots: np.ndarray) -> np.ndarray:
 def stack(form: ScenarioForm, columns: Columns, inputs: Inputs) -> Stacked:
     """On NumPy if the data are on the host, and otherwise by JAX."""
     leaves = jax.tree.leaves(inputs)
-    if all(map(is_at_hand, leaves)) and (jax.default_backend() == "cpu" or not in_jax(*leaves)):
-        return _stack(form, columns, jax.tree.map(on_host, inputs))
+    if all(map(is_concrete, leaves)) and (jax.default_backend() == "cpu" or not in_jax(*leaves)):
+        return _stack(form, columns, jax.tree.map(to_numpy, inputs))
     return _compiled_stack(form, columns, inputs)
 
 
@@ -105,7 +105,7 @@ def _stack(form: ScenarioForm, columns: Columns, inputs: Inputs) -> Stacked:
 
     def varying(entries: np.ndarray) -> AnyArray:
         """The random ones, by scenario."""
-        return take(random, numbers.rows_of(entries[numbers.kinds[entries] == RANDOM]))
+        return take(random, numbers.random_index(entries[numbers.kinds[entries] == RANDOM]))
 
     def whole(entries: np.ndarray) -> AnyArray:
         """By scenario if any is random."""

@@ -63,8 +63,10 @@ def prepare(model: Model, settings: Settings, instance: Instance | None = None, 
 
 
 def with_scaling(hedging: Hedging) -> Hedging:
-    safe, raw = hedging.variant.linear, hedging.variant.literal
-    return hedging._with(scaling=find_scaling(hedging.instance, hedging.inside, safe=safe, raw=raw))
+    safe, by_probability = hedging.variant.linear, hedging.variant.textbook
+    return hedging._with(
+        scaling=find_scaling(hedging.instance, hedging.inside, safe=safe, by_probability=by_probability)
+    )
 
 
 def begin(setup: Setup, warm: Start, limits: Limits) -> HedgingState:
@@ -100,7 +102,7 @@ def first_iterates(hedging: Hedging, start: Start) -> Iterates:
     """The iterates at `start`, with the copies, penalties and step sizes that the variant needs."""
     instance, scaling, settings = hedging.instance, hedging.scaling, hedging.settings
     variant = settings.variant
-    point = HedgingPoint(start.x if variant.literal else instance.project(start.x), [], start.multipliers)
+    point = HedgingPoint(start.x if variant.textbook else instance.project(start.x), [], start.multipliers)
     if variant.copies:  # each bundle also gets its share of the multipliers
         multipliers = to_scenarios(start.multipliers, instance, scaling.mass)
         point = HedgingPoint(settings.layout.copies(point.x), start.prices, multipliers)
@@ -111,7 +113,7 @@ def first_iterates(hedging: Hedging, start: Start) -> Iterates:
     elif variant.proximal:
         penalties = tied_to(hedging, penalties.proximal)
     inner = Inner(np.ones(settings.layout.bundles.count if instance.is_separable else 1), np.True_)
-    if variant.literal:  # the first search starts off the boundary, where curved functions may have poles
+    if variant.textbook:  # the first search starts off the boundary, where curved functions may have poles
         y, count = read_state(start.multipliers.risk, instance.count)[0], settings.layout.bundles.count
         own = OwnSolutions(settings.layout.copies(hedging.inside), jnp.tile(y, count), np.ones(count, bool))
         inner = inner._replace(own=own)
@@ -128,12 +130,12 @@ def _cold(hedging: Hedging) -> Start:
     """Where to start if nothing is known. Curved functions may have poles on the boundary."""
     instance, variant, x = hedging.instance, hedging.variant, hedging.inside
     multipliers = starting_multipliers(instance, x, _starting_kinks(hedging))
-    if variant.literal:
+    if variant.textbook:
         x = optax.tree.zeros_like(x)
     elif instance.outline.linear:
         x = instance.project(optax.tree.zeros_like(x))
     prices = optax.tree.zeros_like(hedging.settings.layout.copies(x)) if variant.copies else []
-    ones = jnp.ones(instance.count if variant.copies and not variant.literal else 1)  # an `r` per scenario
+    ones = jnp.ones(instance.count if variant.copies and not variant.textbook else 1)  # an `r` per scenario
     return Start(x, prices, multipliers, Penalties(ones, ones, ones, ones), jnp.asarray(True))
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
@@ -18,11 +18,7 @@ from jaxph._base.struct import epsilon
 from jaxph._hedging.descent import Descent, Goal, Space, minimise
 from jaxph._hedging.newton import minimise_in_metric
 from jaxph._hedging.settings import Hedging
-from jaxph._hedging.state import HedgingPoint, Inner, Iterates, OwnSolutions, Schedule
-from jaxph._hedging.textbook.multipliers import Minimiser, minimise_all
-from jaxph._hedging.textbook.sensitivity import differentiable
-from jaxph._hedging.textbook.subproblem import Duals, Subproblems
-from jaxph._hedging.textbook.thresholds import prices_in, read_state, term_weights, with_prices, write_state
+from jaxph._hedging.state import Inner, Iterates, Schedule
 from jaxph._lagrangian.augmented import Evaluation, Multipliers, evaluate
 from jaxph._lagrangian.curvature import expand, flatten
 from jaxph._model.domains import Domain
@@ -46,7 +42,6 @@ _REDUCTION, _BUNDLE_REDUCTION = 0.03, 0.2
 _BUDGET, _BUNDLE_BUDGET, _NEWTON_BUDGET = StepBudget(5, 30, 2000), StepBudget(2000, 8, 200), 30
 _FLATTEST = 1e-12  # with no proximal term the curvature may vanish, and the step must stay finite
 _LONGEST_STEP = -0.75  # of Newton's, over a typical policy, as a power of the precision
-_EXACT_WORK = 10  # what an exact iteration counts as: its inner steps say nothing about a stall
 
 
 class Solved(NamedTuple):
@@ -75,7 +70,7 @@ def projected_gradient(
         None if linear and not domain.is_box and not s.nodes.is_trivial else domain.on_slots(s)
         for domain, s in zip(instance.domains, slots, strict=True)
     ]
-    found, multipliers = _descend(hedging, lagrangian, domains, iterates, point.x, goal)
+    found, multipliers = _descend(hedging, lagrangian, domains, iterates, goal)
     inner = iterates.inner._replace(curvature=found.curvature, solved=jnp.all(found.done))
     return Solved(found.point, multipliers, inner, found.steps)
 
@@ -113,45 +108,14 @@ def newton(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
     return Solved(found, centre, after, work + gradients + cost.each * after.steps)
 
 
-def exactly(hedging: Hedging, iterates: Iterates, schedule: Schedule) -> Solved:
-    """Solve the subproblems to rounding. Then update `y` and `u`, in the measure's state, by (3.14)."""
-    point, bundles, mass = iterates.point, hedging.settings.layout.bundles, hedging.scaling.mass
-    problems = Subproblems.at(hedging, point, schedule.objective_weight)
-    found = solve_from(problems, iterates.inner.own, point)
-    x_hat, y_hat = problems.unpack(found.z)
-
-    weights, densities = term_weights(hedging.instance.risk), read_state(point.multipliers.risk, len(mass))[1]
-    y = Grouping.whole(bundles.count).average(y_hat, problems.mass)
-    u = prices_in(densities, weights, bundles, mass) + hedging.settings.proximal.r_y * (y_hat - y)
-    u -= Grouping.whole(bundles.count).average(u, problems.mass)
-    risk = write_state(
-        point.multipliers.risk, y, with_prices(found.duals.densities, u, weights, bundles, mass)
-    )
-    multipliers = Multipliers(risk, found.risk_weights, [], found.duals.kinks, found.duals.rows)
-    inner = iterates.inner._replace(own=OwnSolutions(x_hat, y_hat, found.solved))
-    return Solved(x_hat, multipliers, inner, jnp.int32(_EXACT_WORK))
-
-
-def solve_from(problems: Subproblems, guess: OwnSolutions, point: HedgingPoint) -> Minimiser:
-    """The solutions, searched from `guess` and the multipliers of `point`, with their derivatives."""
-    multipliers = point.multipliers
-    duals = Duals(
-        read_state(multipliers.risk, problems.instance.count)[1], multipliers.kinks, multipliers.rows
-    )
-    found = minimise_all(*lax.stop_gradient((problems, problems.pack(guess.x, guess.y), duals)))
-    z, duals = differentiable(problems, (found.z, found.duals), found.solved)
-    return found._replace(z=z, duals=duals)
-
-
 def _descend(
     hedging: Hedging,
     lagrangian: Callable[[Policy], Evaluation],
     domains: Sequence[Domain | None],
     iterates: Iterates,
-    guess: Policy,
     goal: Goal,
 ) -> tuple[Descent, Multipliers]:
-    """The projected-gradient loop on all bundles at once, from `guess`; and the next multipliers."""
+    """The projected-gradient loop on all bundles at once, and the next multipliers."""
     layout, copies, point = hedging.settings.layout, hedging.variant.copies, iterates.point
     metric = hedging.scaling.metric(layout, iterates.penalties.proximal)
 
@@ -167,7 +131,7 @@ def _descend(
 
     apart = hedging.instance.is_separable
     space = Space(metric, [s.bundles if apart else Grouping.whole(s.bundles.size) for s in layout.slots])
-    start, curvature = project(guess) if copies else guess, iterates.inner.curvature
+    start, curvature = project(point.x) if copies else point.x, iterates.inner.curvature
     found = minimise(gradient, project, space, start, curvature, goal, hedging.settings.optimizer)
     return found, lagrangian(layout.spread(found.point)).multipliers if copies else point.multipliers
 

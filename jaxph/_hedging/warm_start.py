@@ -15,7 +15,7 @@ from jaxph._model.model import Outline
 
 def name_leaves(outline: Outline, start: Start) -> dict[str, AnyArray]:
     """A start as a flat dict. A later solve takes the entries whose names and shapes it has too."""
-    names = [item.name for item in outline.variables]
+    names = [item.name for item in outline.variables]  # which a plain dict would sort
     named = start._replace(x=OrderedDict(zip(names, start.x, strict=True)))  # type: ignore[arg-type]
     return {
         jax.tree_util.keystr(k, simple=True, separator="/"): v for k, v in jax.tree.leaves_with_path(named)

@@ -69,12 +69,12 @@ def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> AnyArray:
 
 
 def find_scaling(
-    instance: Instance, inside: list[Array], *, safe: bool = False, raw: bool = False
+    instance: Instance, inside: list[Array], *, safe: bool = False, by_probability: bool = False
 ) -> Scaling:
     """Scales from the functions' slopes at `inside`, a policy by node.
 
-    With `safe`, a unit step on a linear model is stable in every scenario. With `raw`, scenarios weigh
-    their probabilities.
+    With `safe`, a unit step on a linear model is stable in every scenario. With `by_probability`,
+    even unlikely scenarios weigh only their probabilities in the norms.
     """
     probabilities, outline = instance.outcomes.probabilities, instance.outline
     sizes = instance.nodes.as_read([item.size for item in outline.variables])
@@ -111,7 +111,7 @@ def find_scaling(
         rows[block] = 1 / parts[variable_of(block)]
 
     mass = xp.maximum(probabilities, instance.even_shares)
-    if raw:
+    if by_probability:
         mass = xp.where(probabilities > 0, probabilities, _LEAST_MASS)
     slope = xp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]

@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     shared: list[AnyArray]
 
 
-class Numbers:
+class NumbersProgram:
     """The vectors that `function((), xi, shared)` gives, one after another.
 
     Attributes:
@@ -48,7 +48,7 @@ class Numbers:
         self._entries = [np.flatnonzero(found[value] == RANDOM) for value in random]
         self._places = np.cumsum(self.kinds == RANDOM) - 1
 
-    def rows_of(self, entries: np.ndarray) -> np.ndarray:
+    def random_index(self, entries: np.ndarray) -> np.ndarray:
         """Where these random entries lie in the second result of `read`."""
         return self._places[entries]
 
@@ -79,12 +79,12 @@ class Numbers:
         ).T
 
 
-def is_at_hand(leaf: AnyArray) -> bool:
+def is_concrete(leaf: AnyArray) -> bool:
     """Whether this process can read its numbers."""
     return not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
 
 
-def on_host(leaf: AnyArray) -> np.ndarray:
+def to_numpy(leaf: AnyArray) -> np.ndarray:
     with jax.core.eval_context():
         return np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
 

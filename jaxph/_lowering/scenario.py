@@ -1,6 +1,6 @@
-"""The lowering of one scenario with its data left open, which is how progressive hedging reads a model.
+"""The lowering of one scenario with traced data, which is how progressive hedging reads a model.
 
-The data are traced, so the blocks' structure cannot depend on them. New numbers then reuse the structure and
+The blocks' structure then cannot depend on the data. New numbers reuse the structure and
 whatever was compiled for it, and the scenarios can be spread over devices.
 """
 
@@ -27,7 +27,7 @@ from jaxph._lowering.builder import Block
 from jaxph._lowering.epigraphs import Epigraphs
 from jaxph._lowering.interpreter import Interpreter, for_lowering
 from jaxph._lowering.kinds import kinds_in
-from jaxph._lowering.numbers import Inputs, Numbers, is_at_hand, on_host
+from jaxph._lowering.numbers import Inputs, NumbersProgram, is_concrete, to_numpy
 from jaxph._lowering.operations import Operations
 from jaxph._model.affine import RANDOM, SHARED, ZERO
 from jaxph._model.affinity import is_affine
@@ -35,7 +35,7 @@ from jaxph._tracing.evaluation import is_key, widened
 from jaxph._tracing.program import Program, Traced, hashable
 from jaxph._tracing.trace import trace
 
-_ROUNDINGS = 512  # of their terms, within which the two pieces of a `where` are the same
+_ROUNDINGS = 512  # within which a `where`'s pieces are the same: twice what `switches.py` allows in a jump
 
 
 class Rows(NamedTuple):
@@ -63,7 +63,7 @@ class ScenarioForm:
         margins: The form is exact if these are not negative: no kink is rewarded, and no `where` jumps.
     """
 
-    numbers: Numbers
+    numbers: NumbersProgram
     scalars: dict[str, Rows]
     constraints: Rows
     lower: np.ndarray
@@ -76,7 +76,7 @@ class _Function:
 
     Attributes:
         integers: The constants that are part of the structure, by their numbers in the program.
-        kinds: Those of the other constants, which are left open.
+        kinds: Those of the other constants, which are traced.
     """
 
     program: Program
@@ -105,33 +105,33 @@ def is_exact(form: ScenarioForm, inputs: Inputs) -> bool:
     if not form.margins.program.outputs:
         return True
     leaves, structure = jax.tree.flatten(without_derivatives(inputs))
-    if (margins := _margins(form, tuple(map(is_at_hand, leaves)))) is None:
+    if (margins := _margins(form, tuple(map(is_concrete, leaves)))) is None:
         return False
 
     def known(leaf: AnyArray) -> np.ndarray:
         like = jax.eval_shape(jax.random.key_data, leaf) if is_key(leaf) else leaf
-        return on_host(leaf) if is_at_hand(leaf) else np.zeros(like.shape, like.dtype)
+        return to_numpy(leaf) if is_concrete(leaf) else np.zeros(like.shape, like.dtype)
 
     return all(np.all(part >= 0) for part in margins.read(jax.tree.unflatten(structure, map(known, leaves))))
 
 
 @functools.lru_cache(maxsize=32)
-def _margins(form: ScenarioForm, at_hand: tuple[bool, ...]) -> Numbers | None:
-    """`None` if any of them depends on an input that is not at hand."""
-    unknown = [SHARED if flag else RANDOM for flag in at_hand]
-    if RANDOM in unknown and RANDOM in Numbers(form.margins, unknown).kinds:
+def _margins(form: ScenarioForm, concrete: tuple[bool, ...]) -> NumbersProgram | None:
+    """`None` if any of them depends on an input that is not concrete."""
+    unknown = [SHARED if flag else RANDOM for flag in concrete]  # that kind spreads to all that reads it
+    if RANDOM in unknown and RANDOM in NumbersProgram(form.margins, unknown).kinds:
         return None
     count = len(form.margins.program.arguments[1])
-    return Numbers(form.margins, [RANDOM] * count + [SHARED] * (len(at_hand) - count))
+    return NumbersProgram(form.margins, [RANDOM] * count + [SHARED] * (len(concrete) - count))
 
 
 def _separate(functions: dict[str, Traced]) -> tuple[_Structure, list[AnyArray]]:
-    """The functions' structure, and the constants that it leaves open."""
+    """The functions' structure, and the constants that are no part of it."""
     structure, constants = [], []
     for name, function in functions.items():
         program, integers, kinds = function.program, {}, dict[int, Any]()
         for number, value in zip(program.constants, function.constants, strict=True):
-            known = is_at_hand(value) and not is_key(value)
+            known = is_concrete(value) and not is_key(value)
             if known and not is_float(value):
                 integers[number] = np.asarray(value)
                 continue
@@ -163,7 +163,7 @@ def _lower(structure: _Structure, lifted: bool) -> ScenarioForm:
     @jax.disable_jit()
     def numbers(_: Any, xi: list[Any], shared: Any) -> list[list[Any]]:
         """The values and offsets of the `scalars` and `blocks` with the lower bounds; and the margins."""
-        builder, stated = _OpenData(lifted), []
+        builder, stated = _TracedData(lifted), []
         variables = [builder.columns(like.shape, 0, 0.0) for like in x]
         for (name, function), own in zip(structure, shared[1], strict=True):
             results = _results(builder, function, own, variables, (xi, shared[0]))
@@ -184,16 +184,16 @@ def _lower(structure: _Structure, lifted: bool) -> ScenarioForm:
     outputs = traced.program.structure.unflatten(traced.program.outputs)
     function, margins = (traced._with(program=traced.program.select(part)) for part in outputs)
     given = [RANDOM] * len(xi) + [SHARED] * len(params) + [k for _, f in structure for k in f.kinds.values()]
-    return _indexed(Numbers(function, given), scalars, blocks, margins)
+    return _indexed(NumbersProgram(function, given), scalars, blocks, margins)
 
 
 def _indexed(
-    numbers: Numbers, scalars: dict[str, Affine], blocks: list[Block], margins: Traced
+    numbers: NumbersProgram, scalars: dict[str, Affine], blocks: list[Block], margins: Traced
 ) -> ScenarioForm:
     """The form of these expressions, whose values and offsets lie in `numbers` in that order."""
     start = 0
 
-    def rows_of(expression: Affine, first: int = 0, kind: Kind = Kind.LESS, owners: Any = None) -> Rows:
+    def rows_of(expression: Affine, first: int = 0, sense: Kind = Kind.LESS, owners: Any = None) -> Rows:
         nonlocal start
         values = np.arange(start, start := start + len(expression.rows))
         offsets = np.arange(start, start := start + expression.size)
@@ -202,7 +202,7 @@ def _indexed(
         return Rows(
             *entries,
             offsets,
-            np.full(size, kind == Kind.EQUAL),
+            np.full(size, sense == Kind.EQUAL),
             np.full(size, -1) if owners is None else owners,
         )
 
@@ -216,7 +216,7 @@ def _indexed(
     return ScenarioForm(numbers, functions, constraints, np.arange(start, len(numbers.kinds)), margins)
 
 
-class _OpenData(Epigraphs):
+class _TracedData(Epigraphs):
     """A builder for one scenario. What would depend on the numbers is assumed, and left to `margins`."""
 
     def __init__(self, lifted: bool) -> None:
@@ -235,7 +235,7 @@ class _OpenData(Epigraphs):
         return super().running_sum(expression, axis, reverse, spread and self._lifted)
 
     def _replaced(self, expression: Affine, among: np.ndarray, longest: int) -> Affine:
-        """No variable stands for a kink, whose weight it would hide."""
+        """Only parts without kinks get a variable, so that each kink's sign can be checked."""
         return super()._replaced(expression, among & self.is_plain(expression) & self._lifted, longest)
 
     def switch(self, test: Affine, first: Operand, second: Operand, only_limits: bool = False) -> Affine:
@@ -251,7 +251,7 @@ class _OpenData(Epigraphs):
 
 
 def _results(
-    builder: _OpenData, function: _Function, constants: list[Any], x: list[Affine], data: tuple[Any, Any]
+    builder: _TracedData, function: _Function, constants: list[Any], x: list[Affine], data: tuple[Any, Any]
 ) -> list[Operand]:
     """An affine result that takes a loop, or an operation that has no rule, is read from its Jacobian."""
     numbers = function.integers | dict(zip(function.kinds, constants, strict=True))

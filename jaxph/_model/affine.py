@@ -74,12 +74,8 @@ class AffinePattern:
         Each row has the kind of its offset, and the auxiliary column that it defines, or -1. `sizes` and
         `roots` have an item for each variable.
         """
-        self.shape, self.equality, self.owners, self.sizes = (
-            (len(offsets), sum(sizes)),
-            equality,
-            owners,
-            sizes,
-        )
+        self.shape, self.sizes = (len(offsets), sum(sizes)), sizes
+        self.equality, self.owners = equality, owners
         self.random_offsets, (row, column) = np.flatnonzero(offsets == RANDOM), places
         #: The rows and columns of the shared, and of the random, entries.
         self.places = {

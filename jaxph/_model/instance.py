@@ -63,7 +63,7 @@ class Instance(Struct):
     def of(model: Model) -> Instance:
         data, outline = (model.scenarios, model.params), model.outline
         borrow = all(model.roots) and not outline.sharded
-        functions: dict[str, Any] = model.coefficients or {
+        functions: dict[str, Any] = model.affine_functions or {
             name: ScenarioFunction.bind(traced, *data, borrow) for name, traced in model.functions.items()
         }
         affine = None
@@ -120,6 +120,11 @@ class Instance(Struct):
         """The probabilities, had the user's scenarios been equally likely."""
         copies = xp.where(np.arange(self.count) < self.stated - 1, 1, self.count - self.stated + 1)
         return 1 / (copies.astype(float_dtype()) * self.stated.astype(float_dtype()))
+
+    @property
+    def has_auxiliaries(self) -> bool:
+        """Whether some variables stand for kinks or running sums."""
+        return bool(self.sources)
 
     @property
     def is_rooted(self) -> bool:

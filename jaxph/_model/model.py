@@ -57,10 +57,10 @@ class Model(Struct):
 
     Attributes:
         functions: "cost", "curved", and "loss 0", "loss 1" and so on, with their kinks exposed.
-        sources: The "cost" and all "constraints" as they were traced. They stay once the rows are read only
-            if the model then has auxiliary variables.
+        sources: The "cost" and the "constraints" as traced. After the rows are read, they are kept only if
+            there are auxiliary variables.
         affine: The numbers of the affine rows, once those are read.
-        coefficients: What takes the place of `functions`, if those are linear and are held as numbers.
+        affine_functions: What takes the place of `functions`, if those are linear and are held as numbers.
     """
 
     _static = ("outline",)
@@ -72,7 +72,7 @@ class Model(Struct):
     functions: dict[str, Traced]
     sources: dict[str, Traced]
     affine: Coefficients | None
-    coefficients: dict[str, AffineFunction]
+    affine_functions: dict[str, AffineFunction]
     domains: tuple[Set | Traced | Domain, ...]
     risk: Measure
     limits: tuple[Limit, ...]
@@ -189,7 +189,7 @@ def build_model(
         functions=functions,
         sources=sources,
         affine=None,
-        coefficients={},
+        affine_functions={},
         domains=tuple(fitted),
         risk=risk,
         limits=tuple(limits),

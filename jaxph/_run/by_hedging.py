@@ -13,40 +13,42 @@ from jaxph._hedging.driver import HedgingRun, solve_traced
 from jaxph._hedging.padding import pad_start
 from jaxph._hedging.restated import restate
 from jaxph._hedging.sharding import place
+from jaxph._hedging.textbook.iterates import warm_start_of
 from jaxph._lowering.traced import trace_problem
 from jaxph._model.model import build_model
 from jaxph._run.check import checked
-from jaxph._run.choice import Budget
+from jaxph._run.choice import WorkLimit
 from jaxph._run.culprits import most_violated
 from jaxph._run.monitor import drive
 from jaxph._run.options import ProgressiveHedging
-from jaxph._run.request import Answer, Request
-from jaxph._statement.problem import Problem
+from jaxph._run.request import Answer, IterateStart, Request
+from jaxph._run.stepping import run
+from jaxph._statement.problem import EXPECTATION, Problem
 from jaxph._statement.solution import Fields
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import is_tracing
 
-_CHECKS = 8  # between looks at a budget
+_CHECKS = 8  # between looks at a limit on the work
 
 
-class _BudgetedRun(HedgingRun):
-    """Stops as if it had stalled once its `budget` is spent. The clock has no part in that."""
+class _LimitedRun(HedgingRun):
+    """Stops once its `limit` is reached and the other method has an answer. The clock has no part in that."""
 
-    def __init__(self, *args: Any, budget: Budget) -> None:
+    def __init__(self, *args: Any, limit: WorkLimit) -> None:
         super().__init__(*args)
-        self._budget = budget
+        self._limit = limit
 
     def advance(self, checks: int) -> None:
         super().advance(min(checks, _CHECKS - self.checks % _CHECKS))
         due = self.cause == Cause.RUNNING and not self.checks % _CHECKS
-        if due and self._budget.is_spent(self.work, gradient_seconds(self._model)):
+        if due and self._limit.hands_over(self.work, gradient_seconds(self._model)):
             self.stop(Cause.STALLED)
 
 
 def by_hedging(
-    problem: Problem, solver: ProgressiveHedging, request: Request, budget: Budget | None = None
+    problem: Problem, solver: ProgressiveHedging, request: Request, limit: WorkLimit | None
 ) -> Answer:
-    """Only a plain call keeps to a `budget`."""
+    """Only a plain call keeps to a `limit`, and may then give the other method's answer."""
     limits, watch, mesh, warm = request.limits, request.watch, request.mesh, request.resume
     whole = solver._is_whole(problem.num_scenarios)
     solver = solver._with(bundle_size="auto") if whole else solver
@@ -71,6 +73,23 @@ def by_hedging(
     if is_tracing() or is_traced((fixed, settings, limits, warm)):
         watch.refuse_under_transformation()
         return answer(solve_traced(model, settings, limits, warm))
-    runner = (partial(_BudgetedRun, budget=budget) if budget else HedgingRun)(fixed, settings, limits, warm)
+    runner = (partial(_LimitedRun, limit=limit) if limit else HedgingRun)(fixed, settings, limits, warm)
     history = drive(runner, watch, request.started, lambda: answer(runner.report()).solution)
+    if limit is not None and limit.answer is not None:
+        return limit.answer
     return answer(runner.report(model if is_traced(model) else None) | {"history": history})
+
+
+def resuming(problem: Problem, solver: ProgressiveHedging, request: Request) -> Request:
+    """With a warm start from an `Iterate` as the arrays that progressive hedging goes on from.
+
+    Its `y` and `u` are left out if they do not fit the measure.
+    """
+    if not isinstance(request.warm_start, IterateStart):
+        return request
+    state, plain = request.warm_start.state, problem._with(risk_constraints={})
+    if not problem.risk._separable or state.y.shape != (sum(has_y for *_, has_y in problem.risk._mixture()),):
+        state, plain = state._with(y=state.y[:0], u=state.u[:, :0]), plain._with(risk=EXPECTATION)
+    size = problem.num_scenarios if isinstance(solver.bundle_size, str) else solver.bundle_size
+    given = ProgressiveHedging.textbook(1.0, bundle_size=size)._for_stepping(plain)
+    return request._replace(resume=run(warm_start_of, *without_derivatives((*given, state))))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from jaxph._interior.posed import pose
 from jaxph._lowering.interpreter import for_lowering
 from jaxph._lowering.traced import TracedProblem, trace_problem
 from jaxph._model.kinks import is_piecewise_affine
+from jaxph._run.request import Answer
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
@@ -25,21 +27,22 @@ _HEDGING, _HEDGING_LINEAR = 14.0, 2.3
 _MANY_SCENARIOS = 100
 _STEPS = 30  # of a typical interior-point solve
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
-_LEAST_BUDGET = 4000  # gradients, which most solves need no more of: even an estimate takes a lowering
+_LEAST_BUDGET = 4000  # gradients. Most solves need fewer, and so skip the lowering that the estimate takes.
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
 
 
-class Budget:
-    """Progressive hedging that went first may work for as long as the interior-point method would take.
+class WorkLimit:
+    """A limit on progressive hedging's work: the estimated time of the interior-point method.
 
-    The whole wait is then at most about twice that method's, whichever would have been the faster.
+    The whole wait is then at most about twice that time.
 
     Attributes:
-        ran_out: Whether `is_spent` has said so.
+        answer: What `hand_over` gave, once the limit was reached.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.ran_out = problem, False
+    def __init__(self, problem: Problem, hand_over: Callable[[], Answer | None]) -> None:
+        self._problem, self._hand_over = problem, hand_over
+        self.answer: Answer | None = None
 
     @functools.cached_property
     def _seconds(self) -> float:
@@ -55,9 +58,11 @@ class Budget:
         except (NotCoveredError, TooLargeError):
             return math.inf
 
-    def is_spent(self, gradients: int, seconds_each: float) -> bool:
-        self.ran_out = gradients >= _LEAST_BUDGET and gradients * seconds_each >= self._seconds
-        return self.ran_out
+    def hands_over(self, gradients: int, seconds_each: float) -> bool:
+        """Whether the limit is reached, and the interior-point method has an answer."""
+        if gradients >= _LEAST_BUDGET and gradients * seconds_each >= self._seconds:
+            self.answer = self._hand_over()
+        return self.answer is not None
 
 
 def is_large(problem: Problem) -> bool:

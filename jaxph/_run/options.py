@@ -12,8 +12,8 @@ from jax import Array
 from jaxph._base.struct import Condition, Struct, amount_condition, as_count, as_scalar
 from jaxph._hedging.choice import choose_settings
 from jaxph._hedging.settings import Settings
+from jaxph._hedging.textbook.iterates import bound_at, next_iterate, zero_iterate
 from jaxph._hedging.textbook.proximal import make_proximal
-from jaxph._hedging.textbook.stepping import bound_at, first_iterate, next_iterate
 from jaxph._model.model import Model, build_model
 from jaxph._run.stepping import as_weights, check_state, run, warn_unsolved, weights_by_name
 from jaxph._statement.data import expect
@@ -56,11 +56,9 @@ class ProgressiveHedging(Struct):
         r: The proximal weight between bundles, in the problem's units. `None` adapts it, and one
             bundle has no use for it.
         bundle_size: Scenarios per subproblem. "auto" puts all in one, which is fastest; 1 gives one
-            subproblem per scenario, as in the paper. Every size from the number of scenarios up is "auto".
-            On a linear or piecewise-linear model, all smaller sizes give the same iterates, since a
-            subproblem gets a single step. The exceptions are risk constraints, `Nested`, `EVaR`,
-            `Wasserstein`, a measure known only by its `value`, a rewarded kink and an `optimizer`.
-            To compare sizes, use `textbook`.
+            subproblem per scenario, as in the paper. A size of at least the number of scenarios is "auto".
+            On a linear or piecewise-linear model all smaller sizes give the same iterates, since a subproblem
+            gets a single step (docs/method.md has the exceptions). To compare sizes, use `textbook`.
         optimizer: An optax optimiser, whose step replaces the inner loop's momentum. It is given
             the scaled projected gradient, so a learning rate near 1 suits `optax.sgd`.
 
@@ -88,7 +86,7 @@ class ProgressiveHedging(Struct):
         is_auto = isinstance(bundle_size, str) and bundle_size == "auto"
         self.bundle_size = "auto" if is_auto else as_count(bundle_size, 'bundle_size, unless "auto",')
         self.optimizer = optimizer
-        self._proximal: str | None = None  # "all" or "shared" in the textbook solver
+        self._proximal_on: str | None = None  # "all" or "shared" in the textbook solver
         self._check()
 
     @classmethod
@@ -117,7 +115,7 @@ class ProgressiveHedging(Struct):
         if not isinstance(proximal, str) or proximal not in ("all", "shared"):
             raise ValueError(f'proximal must be "all" or "shared"; got {proximal!r}')
         return cls(bundle_size=as_count(bundle_size, "bundle_size"))._with(
-            r=as_weights(r), _proximal=proximal
+            r=as_weights(r), _proximal_on=proximal
         )
 
     @default_promotion()
@@ -131,7 +129,7 @@ class ProgressiveHedging(Struct):
         """
         expect(isinstance(hindsight, bool | np.bool_), "hindsight", "True or False", hindsight)
         given = self._for_stepping(problem)
-        state = run(first_iterate, *given)
+        state = run(zero_iterate, *given)
         if hindsight:
             state, solved = run(next_iterate, *given, state, np.False_)
             warn_unsolved(problem, solved)
@@ -169,16 +167,16 @@ class ProgressiveHedging(Struct):
         return run(bound_at, *self._for_stepping(problem), state)
 
     def _conditions(self) -> Iterator[Condition]:
-        if self.r is not None and not self._literal:
+        if self.r is not None and not self._is_textbook:
             yield (self.r > 0) & (self.r < np.inf), "r must be positive and finite", self.r
 
     @property
-    def _literal(self) -> bool:
-        return self._proximal is not None
+    def _is_textbook(self) -> bool:
+        return self._proximal_on is not None
 
     def _is_whole(self, count: int) -> bool:
         """Whether `count` scenarios make one bundle."""
-        return isinstance(self.bundle_size, str) or (self.bundle_size >= count and not self._literal)
+        return isinstance(self.bundle_size, str) or (self.bundle_size >= count and not self._is_textbook)
 
     @property
     def _is_default(self) -> bool:
@@ -186,21 +184,21 @@ class ProgressiveHedging(Struct):
 
     def _for_unrolled(self, problem: Problem) -> ProgressiveHedging:
         """As `_settings` needs it: a textbook solver has `r` by the names of the unrolled variables."""
-        return self._with(r=weights_by_name(problem, self.r)) if self._literal else self
+        return self._with(r=weights_by_name(problem, self.r)) if self._is_textbook else self
 
     def _settings(self, problem: Problem, model: Model, mesh: Any = None) -> tuple[Model, Settings]:
         size = problem.num_scenarios if isinstance(self.bundle_size, str) else self.bundle_size
         r: Any = self.r
         proximal = None
-        if self._literal:
+        if self._is_textbook:
             _check_separable(problem, model)
-            proximal = make_proximal(model, problem.tree, r, size, shared_only=self._proximal == "shared")
+            proximal = make_proximal(model, problem.tree, r, size, shared_only=self._proximal_on == "shared")
             r = proximal.r_y
         options = {"r": r, "optimizer": self.optimizer, "mesh": mesh}
         return choose_settings(model, problem.tree, proximal=proximal, bundle_size=size, **options)
 
     def _for_stepping(self, problem: Problem) -> tuple[Model, Settings]:
-        if not self._literal:
+        if not self._is_textbook:
             raise ValueError(
                 "init, step and bound belong to ProgressiveHedging.textbook(r); use solve for this solver"
             )

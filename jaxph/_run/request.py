@@ -22,14 +22,14 @@ from jaxph._statement.solution import EVERY_STAGE, Solution
 from jaxph._statement.status import Cause
 
 
-class FirstPolicy(NamedTuple):
+class IterateStart(NamedTuple):
     """An `Iterate` as the interior-point method reads a warm start."""
 
     x: dict[str, Any]
     state: Iterate
 
     @staticmethod
-    def of(problem: Problem, state: Iterate) -> FirstPolicy:
+    def of(problem: Problem, state: Iterate) -> IterateStart:
         """A state that does not fit the problem raises `ValueError`."""
         unrolled, count = problem._unrolled(), problem.num_scenarios
         w = state.w if isinstance(state.w, dict) else {"x": state.w}
@@ -38,7 +38,7 @@ class FirstPolicy(NamedTuple):
         x = state.x
         if isinstance(problem, Staged):
             x = restacked(problem, {"x": x, "w": w, "duals": {}})["x"]
-        return FirstPolicy(x if isinstance(x, dict) else {"x": x}, state)
+        return IterateStart(x if isinstance(x, dict) else {"x": x}, state)
 
     @property
     def _optimum(self) -> None:
@@ -54,7 +54,7 @@ class Request(NamedTuple):
     limits: Limits
     watch: Watch
     mesh: jax.sharding.Mesh | None
-    warm_start: Solution | FirstPolicy | None
+    warm_start: Solution | IterateStart | None
     resume: dict[str, Any]
     started: float
 
@@ -71,9 +71,9 @@ class Answer(NamedTuple):
         return self._replace(solution=self.solution._with(_cause=jax.device_put(np.int32(cause))))
 
 
-def warm_arrays(problem: Problem, earlier: Solution | FirstPolicy | None) -> dict[str, Any]:
+def warm_arrays(problem: Problem, earlier: Solution | IterateStart | None) -> dict[str, Any]:
     """The state that a warm start has kept. One that does not fit the problem raises `ValueError`."""
-    if earlier is None or isinstance(earlier, FirstPolicy):
+    if earlier is None or isinstance(earlier, IterateStart):
         return {}
     if not isinstance(earlier, Solution):
         raise ValueError(f"warm_start must be a Solution or an Iterate; got {type(earlier).__name__}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import time
 from collections.abc import Callable
@@ -20,23 +21,20 @@ from jaxph._base.struct import (
     in_working_precision,
     is_traced,
     require,
-    without_derivatives,
 )
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
-from jaxph._hedging.textbook.stepping import warm_start_of
 from jaxph._io.saved import save
-from jaxph._run.by_hedging import by_hedging
+from jaxph._run.by_hedging import by_hedging, resuming
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
-from jaxph._run.choice import Budget
+from jaxph._run.choice import WorkLimit
 from jaxph._run.messages import explain
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
-from jaxph._run.request import Answer, FirstPolicy, Request, shaped_like, warm_arrays
-from jaxph._run.stepping import run
+from jaxph._run.request import Answer, IterateStart, Request, shaped_like, warm_arrays
 from jaxph._statement.data import expect
 from jaxph._statement.iterate import Iterate
-from jaxph._statement.problem import EXPECTATION, Problem, check_problem
+from jaxph._statement.problem import Problem, check_problem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
@@ -96,7 +94,7 @@ def solve(
     is_solver = isinstance(solver, ProgressiveHedging | InteriorPoint)
     expect(is_solver, "solver", "a jaxph.ProgressiveHedging or a jaxph.InteriorPoint", solver)
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
-    earlier = FirstPolicy.of(problem, warm_start) if isinstance(warm_start, Iterate) else warm_start
+    earlier = IterateStart.of(problem, warm_start) if isinstance(warm_start, Iterate) else warm_start
     limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, earlier)
     mesh = None if mesh is None else checked_mesh(mesh)
     answer = _answer(problem, solver, Request(limits, watch, mesh, earlier, resume, started))
@@ -119,32 +117,27 @@ def _answer(problem: Problem, solver: ProgressiveHedging | InteriorPoint, reques
         return tried
     if tried is not None and request.watch.is_late(request.started):
         return tried.with_cause(Cause.TIME_LIMIT)
-    budget = Budget(problem) if solver._is_default and tried is None and request.mesh is None else None
-    answer = by_hedging(problem, solver._for_unrolled(problem), _resuming(problem, solver, request), budget)
-    if solver._literal or not _has_cause(answer, (*_STALLED, Cause.REFUTED)):
+
+    @functools.cache
+    def hand_over() -> Answer | None:
+        other = None if tried else if_suitable(problem, request, choosing=False)
+        return None if other is None or _has_cause(other, _UNSETTLED) else other
+
+    def in_time() -> Answer | None:
+        """The other method is expected to take as long again."""
+        return (
+            hand_over()
+            if 2 * time.monotonic() - request.started < request.watch.deadline(request.started)
+            else None
+        )
+
+    is_chosen = solver._is_default and tried is None and request.mesh is None
+    limit = WorkLimit(problem, in_time) if is_chosen else None
+    answer = by_hedging(problem, solver._for_unrolled(problem), resuming(problem, solver, request), limit)
+    failed = _has_cause(answer, (*_STALLED, Cause.REFUTED))
+    if not failed or solver._is_textbook or request.watch.is_late(request.started):
         return answer
-    if not request.watch.is_late(request.started):
-        tried = tried or if_suitable(problem, request, choosing=False)
-        if tried is not None and not _has_cause(tried, _UNSETTLED):
-            return tried
-    if budget is not None and budget.ran_out:
-        return by_hedging(problem, solver, request._replace(resume=answer.solution._resume))
-    return answer
-
-
-def _resuming(problem: Problem, solver: ProgressiveHedging, request: Request) -> Request:
-    """With a warm start from an `Iterate` as the arrays that progressive hedging goes on from.
-
-    Its `y` and `u` are left out if they do not fit the measure.
-    """
-    if not isinstance(request.warm_start, FirstPolicy):
-        return request
-    state, plain = request.warm_start.state, problem._with(risk_constraints={})
-    if not problem.risk._separable or state.y.shape != (sum(has_y for *_, has_y in problem.risk._mixture()),):
-        state, plain = state._with(y=state.y[:0], u=state.u[:, :0]), plain._with(risk=EXPECTATION)
-    size = problem.num_scenarios if isinstance(solver.bundle_size, str) else solver.bundle_size
-    given = ProgressiveHedging.textbook(1.0, bundle_size=size)._for_stepping(plain)
-    return request._replace(resume=run(warm_start_of, *without_derivatives((*given, state))))
+    return hand_over() or answer
 
 
 def _has_cause(answer: Answer, causes: tuple[Cause, ...]) -> bool:

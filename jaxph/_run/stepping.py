@@ -71,7 +71,7 @@ def check_state(state: Any) -> None:
 
 
 def run(function: Callable[..., Any], model: Model, settings: Settings, *args: Any) -> Any:
-    """A function of `_hedging/textbook/stepping.py`, compiled."""
+    """A function of `_hedging/textbook/iterates.py`, compiled."""
     inside = is_tracing() or is_traced((model, settings, args))
     return (jax.jit(function) if inside else compiled(function, model.size, loops=True))(
         model, settings, *args

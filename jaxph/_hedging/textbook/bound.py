@@ -12,9 +12,9 @@ from jaxph._base.numerics import nan_where
 from jaxph._base.struct import epsilon
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingPoint, OwnSolutions
-from jaxph._hedging.subproblems import solve_from
-from jaxph._hedging.textbook.multipliers import projected_gradient, sizes_at
-from jaxph._hedging.textbook.sensitivity import Point
+from jaxph._hedging.textbook.exactly import solve_from
+from jaxph._hedging.textbook.method_of_multipliers import projected_gradient, sizes_at
+from jaxph._hedging.textbook.sensitivity import PrimalDual
 from jaxph._hedging.textbook.subproblem import Subproblems
 from jaxph._hedging.textbook.thresholds import read_state, write_state
 from jaxph._model.domains import Domain
@@ -36,7 +36,7 @@ def lagrangian_bound(hedging: Hedging, point: HedgingPoint, guess: OwnSolutions)
     value = _least_value(problems, (found.z, found.duals))
     problems, z, duals = lax.stop_gradient((problems, found.z, found.duals))
 
-    def fall(domains: list[Domain], z: Array, gradient: Array) -> Array:
+    def tangent_gap(domains: list[Domain], z: Array, gradient: Array) -> Array:
         parts = zip(domains, problems.split(z), problems.split(gradient), strict=True)
         return sum((domain.gap(part, slope) for domain, part, slope in parts), jnp.zeros(()))
 
@@ -44,11 +44,11 @@ def lagrangian_bound(hedging: Hedging, point: HedgingPoint, guess: OwnSolutions)
     gradient = problems.expand(z, duals, penalty).gradient
     left = projected_gradient(problems, z, gradient, penalty)
     residual = problems.force_norm(left) * (length + problems.force_norm(gradient) / penalty)
-    doubt = jnp.fmin(
-        jnp.maximum(problems.map(fall, z, gradient), 0), jnp.where(found.solved, residual, jnp.inf)
+    correction = jnp.fmin(
+        jnp.maximum(problems.map(tangent_gap, z, gradient), 0), jnp.where(found.solved, residual, jnp.inf)
     )
     rounding = _MARGIN * epsilon() * (jnp.abs(value) + jnp.sum(problems.mass * force * length))
-    bound = value - lax.stop_gradient(jnp.sum(problems.mass * doubt) + rounding)
+    bound = value - lax.stop_gradient(jnp.sum(problems.mass * correction) + rounding)
     return _finite_or_none(bound, jnp.all(found.solved))
 
 
@@ -69,7 +69,7 @@ def _with_allowed_prices(hedging: Hedging, point: HedgingPoint) -> HedgingPoint:
 
 
 @jax.custom_jvp
-def _least_value(problems: Subproblems, point: Point) -> Array:
+def _least_value(problems: Subproblems, point: PrimalDual) -> Array:
     """The Lagrangian at its saddle `point`, whose own change counts in second derivatives only."""
     return problems.expand(*point, sizes_at(problems, point[0]).penalty).value
 

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxph._base.grouping import Grouping
 from jaxph._base.tree import ScenarioTree
 from jaxph._model.layout import Slots, make_layout
 
 
-class Places(NamedTuple):
+class BundleTable(NamedTuple):
     """Where one stage's slots lie in a table of shape `(most slots in a bundle, bundles)`.
 
     A bundle with fewer slots repeats one of them, and no function reads the repeats.
@@ -33,21 +32,19 @@ class Places(NamedTuple):
 
 
 @functools.lru_cache(maxsize=16)
-def place_slots(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int) -> dict[int, Places]:
+def place_slots(tree: ScenarioTree, stages: tuple[int, ...], bundle_size: int) -> dict[int, BundleTable]:
     by_stage = make_layout(tree, stages, bundle_size, True).by_stage
     return {stage: _places(slots) for stage, slots in by_stage.items()}
 
 
-def _places(slots: Slots) -> Places:
-    bundle, node, count = labels(slots.bundles), labels(slots.nodes), slots.bundles.count
+def _places(slots: Slots) -> BundleTable:
+    bundle, node = (groups.fill(np.arange(groups.count)) for groups in (slots.bundles, slots.nodes))  # type: ignore[arg-type]
+    count = slots.bundles.count
     order, sizes = np.argsort(bundle, kind="stable"), np.bincount(bundle)
     firsts, ranks = np.cumsum(sizes) - sizes, np.arange(sizes.max())[:, None]
     is_read = ranks < sizes
     table = order[firsts + ranks * is_read]
     of_slots = (np.argsort(order) - firsts[bundle]) * count + bundle
-    return Places(table.astype(np.int32), is_read, of_slots.astype(np.int32), np.bincount(node)[node] > 1)
-
-
-def labels(groups: Grouping) -> np.ndarray:
-    """Each member's group."""
-    return np.arange(groups.size) // (groups.size // groups.count) if groups.index is None else groups.index
+    return BundleTable(
+        table.astype(np.int32), is_read, of_slots.astype(np.int32), np.bincount(node)[node] > 1
+    )

@@ -10,7 +10,7 @@ from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import xp
 from jaxph._base.struct import in_working_precision
 from jaxph._base.tree import ScenarioTree
-from jaxph._hedging.textbook.bundles import Places, place_slots
+from jaxph._hedging.textbook.bundles import BundleTable, place_slots
 from jaxph._model.model import Model
 
 
@@ -21,7 +21,7 @@ class Proximal(NamedTuple):
     r_y: AnyArray  # for a measure's thresholds; NaN unless every weight is positive and finite
     on_shared: AnyArray  # 1 if variables that several bundles share have the term, and else 0
     on_own: AnyArray  # the same for the other variables
-    places: dict[int, Places]  # by stage
+    places: dict[int, BundleTable]  # by stage
 
     def acts_on(self, is_shared: AnyArray) -> AnyArray:
         return xp.where(is_shared, self.on_shared, self.on_own)

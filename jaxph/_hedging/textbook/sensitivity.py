@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxph._base.loops import until_done
 from jaxph._base.struct import epsilon
 from jaxph._hedging.textbook.dense import blocks_of, solve_definite
-from jaxph._hedging.textbook.multipliers import sizes_at
+from jaxph._hedging.textbook.method_of_multipliers import sizes_at
 from jaxph._hedging.textbook.subproblem import Duals, Subproblems
 from jaxph._lagrangian.curvature import footprint
 from jaxph._tracing.compile import default_promotion
@@ -26,18 +26,18 @@ from jaxph._tracing.compile import default_promotion
 _STIFFNESS, _RIDGE, _GOAL, _ACCEPTED = -0.25, 0.5, 0.75, 0.4
 _PASSES = 50
 
-Point = tuple[Array, Duals]
+PrimalDual = tuple[Array, Duals]
 
 
 @jax.custom_jvp
-def differentiable(problems: Subproblems, point: Point, solved: Array) -> Point:
+def differentiable(problems: Subproblems, point: PrimalDual, solved: Array) -> PrimalDual:
     """`point`, with the derivatives that it has as the solution of `problems`."""
     return point
 
 
 @differentiable.defjvp
 @default_promotion()
-def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
+def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[PrimalDual, PrimalDual]:
     problems, _, solved = primals
     point = differentiable(*primals)
     natural = lax.stop_gradient(sizes_at(problems, point[0]).penalty)
@@ -45,12 +45,12 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     by_scenario = problems.bundles.fill(natural)
     units = lax.rsqrt(problems.metric), jax.tree.map(lambda unit: unit * by_scenario, problems.dual_units())
 
-    def residual(problems: Subproblems, point: Point) -> Point:
+    def residual(problems: Subproblems, point: PrimalDual) -> PrimalDual:
         found = problems.expand(*point, penalty)
         image = problems.project(point[0] - found.gradient / (natural * problems.metric)), found.duals
         return optax.tree.div(optax.tree.sub(point, image), units)
 
-    def solve(operator: Callable[[Point], Point], rhs: Point) -> Point:
+    def solve(operator: Callable[[PrimalDual], PrimalDual], rhs: PrimalDual) -> PrimalDual:
         return _by_passes(operator, rhs, jnp.all(solved), footprint(problems.instance) + rhs[0].size)
 
     rhs = jax.jvp(lambda problems: residual(problems, point), (problems,), (tangents[0],))[1]
@@ -62,7 +62,9 @@ def _differentiable_jvp(primals: Any, tangents: Any) -> tuple[Point, Point]:
     return point, optax.tree.mul(change, units)
 
 
-def _by_passes(operator: Callable[[Point], Point], rhs: Point, trusted: Array, footprint: int) -> Point:
+def _by_passes(
+    operator: Callable[[PrimalDual], PrimalDual], rhs: PrimalDual, trusted: Array, footprint: int
+) -> PrimalDual:
     """Correct the unknowns by their own block of the matrix, and then the multipliers, until both fit.
 
     It gives NaN if they never do, as where a solution is not unique; but zero if `rhs` is zero.
@@ -72,10 +74,12 @@ def _by_passes(operator: Callable[[Point], Point], rhs: Point, trusted: Array, f
     blocks = blocks_of(lambda z: operator((z, zero[1]))[0], rhs[0], footprint)
     inverses = jax.vmap(lambda block: solve_definite(block + epsilon() ** _RIDGE * eye, eye), -1, -1)(blocks)
 
-    def largest(point: Point) -> Array:
+    def largest(point: PrimalDual) -> Array:
         return jnp.max(jnp.array([jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(point)]))
 
-    def correct(search: tuple[Point, Point], _: Array) -> tuple[tuple[Point, Point], Array]:
+    def correct(
+        search: tuple[PrimalDual, PrimalDual], _: Array
+    ) -> tuple[tuple[PrimalDual, PrimalDual], Array]:
         solution, left = search
         z = jnp.sum(inverses * left[0], axis=1)
         solution = optax.tree.add(solution, (z, optax.tree.sub(left[1], operator((z, zero[1]))[1])))

@@ -20,7 +20,7 @@ from jaxph._base.numerics import divide
 from jaxph._base.struct import Struct, in_working_precision
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingPoint
-from jaxph._hedging.textbook.bundles import Places
+from jaxph._hedging.textbook.bundles import BundleTable
 from jaxph._hedging.textbook.thresholds import AtThresholds, prices_in, read_state, term_weights
 from jaxph._lagrangian.augmented import Multipliers, Penalties, evaluate
 from jaxph._lagrangian.scaling import Scaling
@@ -53,7 +53,7 @@ class Subproblems(Struct):
 
     instance: Instance
     layout: Layout
-    places: list[Places]  # for each stored variable
+    places: list[BundleTable]  # for each stored variable
     scaling: Scaling  # in whose `mass` the scenarios of a bundle weigh the same
     mass: Array  # of each bundle
     objective_weight: AnyArray
@@ -189,7 +189,7 @@ class Subproblems(Struct):
         return Expansion(value, gradient, Duals(new.risk, new.kinks, new.rows), new.weights)
 
 
-def _pack(places: list[Places], x: Policy, y: Array, tables: Sequence[Any] | None = None) -> Array:
+def _pack(places: list[BundleTable], x: Policy, y: Array, tables: Sequence[Any] | None = None) -> Array:
     """One column per bundle. Any `tables` stand in for the numbers of `x`, and ones for those of `y`."""
     count = places[0].table.shape[1]
     parts = [own.pack(part) for own, part in zip(places, x, strict=True)]
@@ -203,7 +203,7 @@ def _pack(places: list[Places], x: Policy, y: Array, tables: Sequence[Any] | Non
     )
 
 
-def _domains(instance: Instance, layout: Layout, places: list[Places], thresholds: int) -> list[Domain]:
+def _domains(instance: Instance, layout: Layout, places: list[BundleTable], thresholds: int) -> list[Domain]:
     """The sets of `x` and of any `y`. Sets that are no boxes and differ within a node count as rows."""
     domains = []
     for each, shared, slots, own in zip(

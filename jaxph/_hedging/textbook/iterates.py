@@ -40,13 +40,13 @@ class Guess(NamedTuple):
 class Stepper(NamedTuple):
     hedging: Hedging
     cold: Iterates
-    is_valid: Array  # whether the numbers that could not be checked while they were traced are
+    is_valid: Array  # whether the inputs that were traced pass their checks
 
 
-def first_iterate(model: Model, settings: Settings) -> Iterate:
+def zero_iterate(model: Model, settings: Settings) -> Iterate:
     """`x = w = y = u = 0`."""
     hedging, cold, _ = _stepper(model, settings)
-    state = _as_iterate(hedging, cold.point, cold.inner.own, jnp.full(2, jnp.inf, float), jnp.int32(0))
+    state = _to_public(hedging, cold.point, cold.inner.own, jnp.full(2, jnp.inf, float), jnp.int32(0))
     return state._with(x_hat=optax.tree.zeros_like(state.x_hat))
 
 
@@ -60,20 +60,20 @@ def next_iterate(
     stated = settings.proximal
     proximal = optax.tree.where(with_proximal, stated, stated.left_out())
     hedging, cold, is_valid = _stepper(model, settings._with(proximal=proximal))
-    old = _as_iterates(hedging, cold, state)
+    old = _from_public(hedging, cold, state)
     point, _, inner, _ = iterate(hedging, old, Schedule(1, 0, 0, jnp.ones(())))
     hedging, solved = hedging._with(settings=settings), inner.own.solved & is_valid
-    point, own = _withdraw(hedging, point, inner.own, solved)
+    point, own = _nan_if_unsolved(hedging, point, inner.own, solved)
     residuals = jnp.stack(
         [_distance(hedging, own, point), _distance(hedging, _as_own(hedging, old.point), point)]
     )
-    following = _as_iterate(hedging, point, own, residuals, state.iteration + with_proximal)
+    following = _to_public(hedging, point, own, residuals, state.iteration + with_proximal)
     return following, settings.layout.bundles.fill(solved)
 
 
 def bound_at(model: Model, settings: Settings, state: Iterate) -> Array:
     hedging, cold, is_valid = _stepper(model, settings._with(proximal=settings.proximal.left_out()))
-    iterates = _as_iterates(hedging, cold, state)
+    iterates = _from_public(hedging, cold, state)
     bound = jnp.where(is_valid, lagrangian_bound(hedging, iterates.point, iterates.inner.own), -jnp.inf)
     return -bound if model.outline.maximize else bound
 
@@ -81,7 +81,7 @@ def bound_at(model: Model, settings: Settings, state: Iterate) -> Array:
 def warm_start_of(model: Model, settings: Settings, state: Iterate) -> dict[str, Array]:
     """The state as a solution keeps it for a warm start."""
     hedging, cold, _ = _stepper(model, settings)
-    x, prices, multipliers = _as_iterates(hedging, cold, state).point
+    x, prices, multipliers = _from_public(hedging, cold, state).point
     start = Start(_by_node(hedging, x), prices, to_nodes(multipliers), None, jnp.asarray(True))  # type: ignore[arg-type]
     return name_leaves(model.outline, start)
 
@@ -97,7 +97,7 @@ def _stepper(model: Model, settings: Settings) -> Stepper:
     return Stepper(hedging, cold, cause != Cause.BAD_INPUT)
 
 
-def _withdraw(
+def _nan_if_unsolved(
     hedging: Hedging, point: HedgingPoint, own: OwnSolutions, solved: Array
 ) -> tuple[HedgingPoint, OwnSolutions]:
     """With NaN for the solutions of the subproblems that were not solved, and then for the whole point."""
@@ -128,7 +128,7 @@ def _by_node(hedging: Hedging, x: Policy) -> Policy:
     return [slots.nodes.average(part, jnp.ones(slots.nodes.size)) for slots, part in pairs]
 
 
-def _as_iterate(
+def _to_public(
     hedging: Hedging, point: HedgingPoint, own: OwnSolutions, residuals: Array, iteration: Array
 ) -> Iterate:
     instance, layout, mass = hedging.instance, hedging.settings.layout, hedging.scaling.mass
@@ -154,10 +154,10 @@ def _as_iterate(
     )
 
 
-def _as_iterates(hedging: Hedging, cold: Iterates, state: Iterate) -> Iterates:
-    """The inverse of `_as_iterate`, after projecting `x` on N, and `w` and `u` on M."""
+def _from_public(hedging: Hedging, cold: Iterates, state: Iterate) -> Iterates:
+    """The inverse of `_to_public`, after projecting `x` on N, and `w` and `u` on M."""
     instance, layout, mass = hedging.instance, hedging.settings.layout, hedging.scaling.mass
-    like = _as_iterate(hedging, cold.point, cold.inner.own, jnp.zeros(2), jnp.int32(0))
+    like = _to_public(hedging, cold.point, cold.inner.own, jnp.zeros(2), jnp.int32(0))
     require_shapes((state.x, state.w, state.u), (like.x, like.w, like.u), "state does not fit this problem")
     bundles, nodes, guess = layout.bundles, instance.nodes.slots, like._guess
     # A guess only saves work. One that is not finite, or is for other constraints, gives way to the cold one.

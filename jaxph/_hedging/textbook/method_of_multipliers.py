@@ -18,8 +18,8 @@ from jaxph._base.aliases import AnyArray
 from jaxph._base.grouping import Grouping
 from jaxph._base.loops import NEVER, until_done
 from jaxph._base.struct import epsilon
+from jaxph._hedging.textbook.inner_steps import Augmented, gradient_steps, newton_step
 from jaxph._hedging.textbook.subproblem import Duals, Subproblems
-from jaxph._hedging.textbook.turns import Augmented, gradient_steps, newton_step
 from jaxph._model.domains import Domain
 
 T = TypeVar("T")
@@ -36,8 +36,12 @@ _SHORTEST, _LONGEST = 1e-3, 1e6  # that a point counts as, beside a typical poli
 # The stiffness is the penalty over the natural one. Gradient steps keep the first. For Newton's it rises to
 # a power of the precision, and to a higher one while rows are broken: it magnifies the multipliers' rounding.
 _FIRST_STIFFNESS, _USUAL, _STIFFEST = 10.0, -0.3, -0.5
-_GROWTH, _SLOW_GROWTH, _BRISK = 10.0, 3.0, 4  # after a pass of fewer turns than this, and after a longer one
-_CRAWLING = 8  # turns of a pass, after which it falls: a stiff and curved row allows only short steps
+_GROWTH, _SLOW_GROWTH, _SHORT_PASS = (
+    10.0,
+    3.0,
+    4,
+)  # after a pass of fewer turns than this, and after a longer one
+_LONG_PASS = 8  # turns of a pass, after which it falls: a stiff and curved row allows only short steps
 
 
 class Minimiser(NamedTuple):
@@ -47,7 +51,6 @@ class Minimiser(NamedTuple):
     duals: Duals
     risk_weights: Array
     solved: Array
-    turns: Array
 
 
 class Passes(NamedTuple):
@@ -56,11 +59,11 @@ class Passes(NamedTuple):
     duals: Duals
     risk_weights: Array
     stiffness: Array  # the penalty over the natural one
-    freedom: Array  # the natural penalty over the pull
+    proximal_step: Array  # the natural penalty over the pull
     curvature: Array  # that the projected-gradient loop has seen
     record: Array  # the least error so far
     age: Array  # turns in this pass
-    idle: Array  # passes since it last halved
+    idle: Array  # passes since the error last halved
     solved: Array
     done: Array
 
@@ -80,11 +83,11 @@ def sizes_at(problems: Subproblems, z: Array) -> Sizes:
     return Sizes(length, force, force / jnp.minimum(length, _LONGEST * scaling.length))
 
 
-class Errors(NamedTuple):
+class Residuals(NamedTuple):
     """What a point and its next multipliers leave of the optimality conditions, each beside its own size."""
 
     violation: Array  # of the rows, kinks and regrets
-    drift: Array  # the force of the pull
+    dual_residual: Array  # the force of the pull
     slope: Array  # of the augmented Lagrangian
     ended: Array  # whether that is small enough to end the pass
 
@@ -101,7 +104,7 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         natural = jnp.where(
             old.record < jnp.inf, natural, force / jnp.maximum(length, problems.scaling.length)
         )
-        pull = jnp.where(is_newton | ~problems.is_strongly_convex, natural / old.freedom, 0)
+        pull = jnp.where(is_newton | ~problems.is_strongly_convex, natural / old.proximal_step, 0)
         function = Augmented(problems, old.duals, natural * old.stiffness, pull, old.start)
 
         def by_newton() -> tuple[Array, Duals, Array]:
@@ -116,20 +119,20 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
             z, centre, curvature = by_gradient() if by_gradients else by_newton()
         found = problems.expand(z, centre, function.penalty)
         errors = _errors(function._replace(duals=centre), z, found.gradient, found.duals)
-        error, ended = jnp.maximum(errors.violation, errors.drift), errors.ended
+        error, ended = jnp.maximum(errors.violation, errors.dual_residual), errors.ended
         solved = jnp.maximum(error, errors.slope) <= eps**_ACCEPTED
         halved = ended & (error < old.record / 2)
         idle = jnp.where(halved, 0, old.idle + (ended | solved))
         done = solved & ((ended & (error <= _ROUNDINGS * eps)) | (idle >= _RESTING))
         done |= (idle >= _STUCK) | ~jnp.isfinite(error + errors.slope)
-        stiffness, freedom = _adapted(old, errors, problems.instance.outline.linear)
+        stiffness, proximal_step = _adapted(old, errors, problems.instance.outline.linear)
         new = Passes(
             z=z,
             start=jnp.where(ended, z, old.start),
             duals=_choose(bundles, ended | done, found.duals, centre),
             risk_weights=found.risk_weights,
             stiffness=jnp.where(is_newton, stiffness, old.stiffness),
-            freedom=freedom,
+            proximal_step=proximal_step,
             curvature=curvature,
             record=jnp.where(halved, error, old.record),
             age=jnp.where(ended, 0, old.age + 1),
@@ -147,7 +150,7 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         duals=duals,
         risk_weights=problems.instance.outcomes.probabilities,
         stiffness=_FIRST_STIFFNESS * ones,
-        freedom=_FIRST_STIFFNESS * ones,
+        proximal_step=_FIRST_STIFFNESS * ones,
         curvature=ones,
         record=jnp.inf * ones,
         age=zeros,
@@ -155,9 +158,9 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         solved=zeros > 0,
         done=zeros > 0,
     )
-    last, _, turns = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS))
+    last = until_done(turn, first, _LEAST_TURNS + _TURNS_PER_UNKNOWN * min(size, _MOST_UNKNOWNS)).state
     solved = last.solved & ~problems.map(_is_empty, z)
-    return Minimiser(last.z, last.duals, last.risk_weights, solved, turns)
+    return Minimiser(last.z, last.duals, last.risk_weights, solved)
 
 
 def _gradient_turns(problems: Subproblems, duals: Duals) -> AnyArray:
@@ -176,33 +179,36 @@ def _gradient_turns(problems: Subproblems, duals: Duals) -> AnyArray:
     return jnp.where(problems.is_strongly_convex, _GRADIENTS_FIRST, 0)
 
 
-def _errors(function: Augmented, z: Array, gradient: Array, following: Duals) -> Errors:
+def _errors(function: Augmented, z: Array, gradient: Array, following: Duals) -> Residuals:
     """`gradient` leaves out the pull."""
     problems, duals, penalty, pull, start = function
     length, force, _ = sizes_at(problems, z)
     force += problems.dual_norm(optax.tree.zeros_like(following)._replace(rows=following.rows))
     violation = problems.dual_norm(optax.tree.sub(following, duals)) / penalty
-    drift, rounding = pull * problems.norm(z - start), _ROUNDINGS * epsilon()
+    dual_residual, rounding = pull * problems.norm(z - start), _ROUNDINGS * epsilon()
     left = projected_gradient(problems, z, gradient + pull * problems.metric * (z - start), force / length)
     cancelled = jnp.abs(problems.prices) + problems.r * jnp.abs(z)
     slope = problems.force_norm(jnp.maximum(jnp.abs(left) - rounding * cancelled, 0))
     # Without a pull it is the proximal term that makes the function strongly convex.
     convexity = jnp.where(pull > 0, pull, force / length)
-    move = jnp.sqrt(drift**2 + convexity * penalty * violation**2)
+    move = jnp.sqrt(dual_residual**2 + convexity * penalty * violation**2)
     ended = slope <= _ROUGHLY * move + rounding * (force + penalty * length)
-    return Errors(violation / length, drift / force, slope / force, ended)
+    return Residuals(violation / length, dual_residual / force, slope / force, ended)
 
 
-def _adapted(old: Passes, errors: Errors, is_linear: bool) -> tuple[Array, Array]:
-    """The stiffness and the freedom after a Newton step."""
+def _adapted(old: Passes, errors: Residuals, is_linear: bool) -> tuple[Array, Array]:
+    """The stiffness and the proximal step after a Newton step."""
     eps = epsilon()
     wanted = jnp.clip(errors.violation / (_ROUNDINGS * eps), eps**_USUAL, eps**_STIFFEST)
     wanted = jnp.where(errors.violation <= eps**_ACCEPTED, eps**_USUAL, wanted)
-    growth = jnp.where(old.age < _BRISK, _GROWTH, _SLOW_GROWTH)
-    crawls = (old.age % _CRAWLING == _CRAWLING - 1) & (not is_linear)
-    within = jnp.where(crawls, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
-    after = jnp.minimum(growth * old.stiffness, wanted), jnp.minimum(growth * old.freedom, eps**_STIFFEST)
-    return optax.tree.where(errors.ended, after, (within, old.freedom))
+    growth = jnp.where(old.age < _SHORT_PASS, _GROWTH, _SLOW_GROWTH)
+    is_long = (old.age % _LONG_PASS == _LONG_PASS - 1) & (not is_linear)
+    within = jnp.where(is_long, jnp.maximum(old.stiffness / _GROWTH, 1), old.stiffness)
+    after = (
+        jnp.minimum(growth * old.stiffness, wanted),
+        jnp.minimum(growth * old.proximal_step, eps**_STIFFEST),
+    )
+    return optax.tree.where(errors.ended, after, (within, old.proximal_step))
 
 
 def projected_gradient(problems: Subproblems, z: Array, gradient: Array, penalty: Array) -> Array:

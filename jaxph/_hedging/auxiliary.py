@@ -1,0 +1,74 @@
+"""From a linear program's results to those of the stated model, which has no auxiliary variables."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxph._base.arrays import in_jax, segment_sum, xp
+from jaxph._base.numerics import divide
+from jaxph._base.struct import float_dtype
+from jaxph._model.affine import SHARED, AffinePattern
+from jaxph._model.functions import ScenarioFunction
+from jaxph._model.instance import Instance
+from jaxph._model.layout import Policy
+from jaxph._tracing.compile import compiled
+
+
+def as_stated(instance: Instance, x: Policy) -> tuple[Array, Array]:
+    """The costs and the violations by the user's functions: an auxiliary variable may exceed its kink."""
+    members = instance.nodes.as_read(instance.outline.members)
+    given = instance.sources, list(itertools.compress(instance.nodes.spread(x), members))
+    if in_jax(*jax.tree.leaves(given)):
+        outputs = _outputs(*given)
+    else:
+        outputs = jax.tree.map(np.asarray, compiled(_outputs, 0)(*given))
+    rows = outputs.get("constraints", np.zeros((0, 1), float_dtype()))
+    equality = instance.outline.pattern.equality[: len(rows), None]  # type: ignore[union-attr]
+    return outputs["cost"][0], xp.where(equality, abs(rows), rows)
+
+
+def _outputs(functions: dict[str, ScenarioFunction], x: Policy) -> dict[str, Array]:
+    return {name: function(x) for name, function in functions.items()}
+
+
+def through_shared_auxiliaries(instance: Instance, forces: Policy, rows: dict[str, Array]) -> Policy:
+    """Each scenario's forces, with those on shared auxiliary variables passed on by the chain rule.
+
+    A defining row's multiplier was split by probability. A scenario should bear it as it bears the force on
+    the variable that the row defines.
+    """
+    affine: Any = instance.affine
+    pattern, probabilities = affine.pattern, instance.outcomes.probabilities
+    common = pattern.groups.get("common", np.zeros(0, int))
+    if not (defining := pattern.owners[common] >= 0).any():
+        return forces
+    k = instance.outline.members.index(())
+    owners = np.where(defining, pattern.owners[common] - sum(pattern.sizes[:k]), 0)
+    prices, net = rows["common"] * defining[:, None], jnp.sum(forces[k], axis=1, keepdims=True)
+    total = net + segment_sum(prices, owners, len(net))
+    portions = jnp.where((pattern.equality[common] & defining)[:, None], 1, divide(prices, total[owners]))
+
+    def pass_on(_: Array, state: tuple[Policy, Array]) -> tuple[Policy, Array]:
+        forces, uneven = state
+        moved = portions * uneven[owners]
+        changes = affine.pull_back({"common": moved}, forces)
+        return optax.tree.add(forces, changes), changes[k] + segment_sum(moved, owners, len(net))
+
+    return lax.fori_loop(0, _depth(pattern), pass_on, (list(forces), forces[k] - net * probabilities))[0]
+
+
+def _depth(pattern: AffinePattern) -> int:
+    """The longest line of shared auxiliary variables, each of which is defined by the one before."""
+    rows, columns = pattern.places[SHARED]
+    owners = np.where(np.isin(rows, pattern.groups["common"]), pattern.owners[rows], -1)
+    links, reached, depth = (owners >= 0) & (owners != columns), np.ones(pattern.shape[1], bool), 0
+    while reached.any():
+        reached, depth = np.bincount(owners[links & reached[columns]], minlength=len(reached)) > 0, depth + 1
+    return depth
