@@ -11,10 +11,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxph._base.arrays import in_jax, segment_sum, xp
+from jaxph._base.arrays import in_jax, segment_max, segment_sum, xp
 from jaxph._base.numerics import divide
 from jaxph._base.struct import float_dtype
-from jaxph._model.affine import SHARED, AffinePattern
+from jaxph._model.affine import AffinePattern
 from jaxph._model.functions import ScenarioFunction
 from jaxph._model.instance import Instance
 from jaxph._model.layout import Policy
@@ -38,6 +38,25 @@ def _outputs(functions: dict[str, ScenarioFunction], x: Policy) -> dict[str, Arr
     return {name: function(x) for name, function in functions.items()}
 
 
+def tightened(instance: Instance, x: Policy) -> Policy:
+    """With each auxiliary variable equal to what it stands for. One that has no price may lie above."""
+    affine: Any = instance.affine
+    pattern, starts = affine.pattern, np.cumsum([0, *affine.pattern.sizes])
+    auxiliary = [k for k, members in enumerate(instance.outline.members) if not members]
+
+    def once(_: Array, x: Policy) -> Policy:
+        residuals, x = affine(instance.nodes.spread(x)), list(x)
+        for k, (group, rows) in itertools.product(auxiliary, pattern.groups.items()):
+            owners = pattern.owners[rows] - starts[k]
+            if len(at := np.flatnonzero((owners >= 0) & (owners < len(x[k])))):
+                change = segment_max(residuals[group][at], owners[at], len(x[k]))
+                lowered = instance.domains[k].project(x[k] + change)
+                x[k] = jnp.where(jnp.isfinite(lowered), lowered, x[k])
+        return x
+
+    return lax.fori_loop(0, _depth(pattern, pattern.owners), once, list(x))
+
+
 def through_shared_auxiliaries(instance: Instance, forces: Policy, rows: dict[str, Array]) -> Policy:
     """Each scenario's forces, with those on shared auxiliary variables passed on by the chain rule.
 
@@ -55,19 +74,21 @@ def through_shared_auxiliaries(instance: Instance, forces: Policy, rows: dict[st
     total = net + segment_sum(prices, owners, len(net))
     portions = jnp.where((pattern.equality[common] & defining)[:, None], 1, divide(prices, total[owners]))
 
+    depth = _depth(pattern, np.where(np.isin(np.arange(pattern.shape[0]), common), pattern.owners, -1))
+
     def pass_on(_: Array, state: tuple[Policy, Array]) -> tuple[Policy, Array]:
         forces, uneven = state
         moved = portions * uneven[owners]
         changes = affine.pull_back({"common": moved}, forces)
         return optax.tree.add(forces, changes), changes[k] + segment_sum(moved, owners, len(net))
 
-    return lax.fori_loop(0, _depth(pattern), pass_on, (list(forces), forces[k] - net * probabilities))[0]
+    return lax.fori_loop(0, depth, pass_on, (list(forces), forces[k] - net * probabilities))[0]
 
 
-def _depth(pattern: AffinePattern) -> int:
-    """The longest line of shared auxiliary variables, each of which is defined by the one before."""
-    rows, columns = pattern.places[SHARED]
-    owners = np.where(np.isin(rows, pattern.groups["common"]), pattern.owners[rows], -1)
+def _depth(pattern: AffinePattern, defined: np.ndarray) -> int:
+    """The longest line of variables that each define the next. Row `i` defines column `defined[i]`."""
+    rows, columns = map(np.concatenate, zip(*pattern.places.values(), strict=True))
+    owners = defined[rows]
     links, reached, depth = (owners >= 0) & (owners != columns), np.ones(pattern.shape[1], bool), 0
     while reached.any():
         reached, depth = np.bincount(owners[links & reached[columns]], minlength=len(reached)) > 0, depth + 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -13,9 +14,9 @@ from jax import Array, lax
 from jaxph._base.aliases import AnyArray
 from jaxph._base.arrays import stop_gradient, xp
 from jaxph._base.grouping import share_out
-from jaxph._base.numerics import divide
+from jaxph._base.numerics import divide, with_tangent
 from jaxph._base.struct import float_dtype
-from jaxph._hedging.auxiliary import as_stated, through_shared_auxiliaries
+from jaxph._hedging.auxiliary import as_stated, through_shared_auxiliaries, tightened
 from jaxph._hedging.derivatives import FixedPoint, follow, follow_multipliers, optimal_value
 from jaxph._hedging.settings import Hedging
 from jaxph._hedging.state import HedgingState, Start
@@ -72,7 +73,11 @@ def report(
     instance = instance or hedging.instance
 
     outline = instance.outline
-    value = exact.value if point is None else optimal_value(lax.stop_gradient(exact.value), instance, point)
+    value = exact.value
+    if point is not None:
+        if instance.has_auxiliaries:  # the derivative in a kink's weight is the kink's value
+            point = point._replace(x=jax.tree.map(with_tangent, tightened(hedging.instance, best.x), point.x))
+        value = optimal_value(lax.stop_gradient(value), instance, point)
     sign = -1 if outline.maximize else 1
     usable = (status != Status.INFEASIBLE) & (status != Status.UNBOUNDED) & (status != Status.NUMERICAL_ERROR)
     stiffness = scaling.stiffness(best.penalties)

@@ -91,13 +91,19 @@ def as_linear_program(
 
 
 def _may_lift(model: Model) -> bool:
-    """Whether all its functions are piecewise affine, with no long loop and no decision held constant."""
-    programs = [function.program for function in model.sources.values()]
-    curved = [program for program in programs if not is_affine(program)]
-    unrolled = sum(math.prod(steps) for program in curved for _, steps in flow(program.ops) if steps)
-    held = any(op.name == "stop_gradient" and op.outputs[0] in p.moving for p in programs for op in p.opened)
-    short = unrolled <= (_MOST_UNROLLED_TRACED if is_traced(model) else _MOST_UNROLLED)
-    return short and not held and all(is_piecewise_affine(f.program) for f in model.functions.values())
+    """Whether all its functions are piecewise affine, with no long loop and no decision held constant.
+
+    A sum of the largest entries has a threshold that `tightened` cannot place, which a derivative needs.
+    """
+    traced = is_traced(model)
+    programs = [function.program for function in model.functions.values()]
+    names = {op.name for program in programs for op in program.opened if op.outputs[0] in program.moving}
+    looped = [function.program for function in model.sources.values() if not is_affine(function.program)]
+    unrolled = sum(math.prod(steps) for program in looped for _, steps in flow(program.ops) if steps)
+    if unrolled > (_MOST_UNROLLED_TRACED if traced else _MOST_UNROLLED):
+        return False
+    refused = ("stop_gradient", "largest") if traced else ("stop_gradient",)
+    return all(map(is_piecewise_affine, programs)) and names.isdisjoint(refused)
 
 
 def _selected(constraints: Traced, items: tuple[Item, ...]) -> Traced:

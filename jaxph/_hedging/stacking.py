@@ -128,7 +128,11 @@ def _stack(form: ScenarioForm, columns: Columns, inputs: Inputs) -> Stacked:
             tuple(places), random.shape[1], prices, random_prices, whole(row.offsets).reshape(1, -1)
         )
 
-    coefficients = None
+    def finite(sides: AnyArray, defining: AnyArray) -> AnyArray:
+        """A kink may be infinite where data mask it. If they do not, the answer fails its check."""
+        return xp.where(defining & (sides == np.inf), 0, sides)
+
+    coefficients, defining = None, rows.owners >= 0
     if columns.pattern is not None:
         entries = {
             SHARED: take(first, rows.values[numbers.kinds[rows.values] == SHARED])[:, None],
@@ -136,11 +140,13 @@ def _stack(form: ScenarioForm, columns: Columns, inputs: Inputs) -> Stacked:
         }
         coefficients = Coefficients(
             {kind: entries[kind] for kind in columns.pattern.places},
-            common(rows.offsets),
-            varying(rows.offsets),
+            finite(common(rows.offsets), defining),
+            finite(varying(rows.offsets), defining[columns.pattern.random_offsets, None]),
         )
     functions = {name: function(row) for name, row in form.scalars.items()}
-    return Stacked(coefficients, functions, [whole(form.lower[at]) for at in columns.auxiliary.values()])
+    return Stacked(
+        coefficients, functions, [finite(whole(form.lower[at]), True) for at in columns.auxiliary.values()]
+    )
 
 
 _compiled_stack = jax.jit(_stack, static_argnums=(0, 1))

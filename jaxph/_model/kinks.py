@@ -95,11 +95,22 @@ def find_kinks(program: Program) -> list[Kink]:
     zeros = {op.outputs[0] for op in program.ops if op.name == "literal" and not np.any(op.params["value"])}
     unpowered = set(program.outputs)
     unpowered.update(*(op.inputs for op, _ in live if not _is_power(op)))
+    # Smoothing a factor, as in `maximum(u, 0) * u`, could make a convex product not convex.
+    products = (
+        op
+        for op, _ in live
+        if op.name == "mul" and not _is_power(op) and program.moving.issuperset(op.inputs)
+    )
+    factors = upstream([op for op, _ in live], [value for op in products for value in op.inputs])
     kinks = []
     for op, steps in live:
         # A power of something that vanishes at its kink is smooth as it stands.
         vanishes = op.name in ("abs", "norm") or not zeros.isdisjoint(op.inputs)
-        if op.name in _NAMES and (op.outputs[0] in unpowered or not vanishes):
+        if (
+            op.name in _NAMES
+            and op.outputs[0] not in factors
+            and (op.outputs[0] in unpowered or not vanishes)
+        ):
             shape = program.types[op.inputs[0] if "axes" in op.params else op.outputs[0]].shape
             if op.name == "largest":
                 shape = (*shape[:-2], len(op.params["counts"]), shape[-1])

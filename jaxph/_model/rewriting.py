@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxph._base.arrays import take
-from jaxph._model.affinity import MOVES, curved_among, curved_values
+from jaxph._model.affinity import MOVES, curved_among, curved_values, is_straight
 from jaxph._model.kinks import live_ops
 from jaxph._model.switches import SWITCHES, Switches, infinite_literal
 from jaxph._tracing.editing import Editor
-from jaxph._tracing.program import Op, Program, downstream, flow, passes
+from jaxph._tracing.program import Op, Program, downstream, flow, passes, upstream
 from jaxph._tracing.trace import WHOLE_CALLS
 
 _MOST_MULTIPLIERS = 1_000_000  # of a sort, which has one for each entry and each rank that is read
@@ -86,7 +86,10 @@ def _without_absorbed_infinities(program: Program) -> Program:
 
 
 def _without_chosen_factors(program: Program) -> Program:
-    """Put `where(test, a * u, b * u)` for `where(test, a, b) * u`, if `a` and `b` are data."""
+    """Put `where(test, a * u, b * u)` for `where(test, a, b) * u`, if `a` and `b` are data.
+
+    Only where `u` is affine and the result is just added up: `where(u > 0, a, b) * u * u` is smooth.
+    """
     source, moving, editor = {op.outputs[0]: op for op in program.opened}, program.moving, Editor(program)
 
     def choice_of_data(value: int, shape: tuple[int, ...]) -> Op | None:
@@ -95,9 +98,21 @@ def _without_chosen_factors(program: Program) -> Program:
             return choice_of_data(op.inputs[0], shape)
         return op if op and op.name == "select_n" and moving.isdisjoint(op.inputs[1:]) else None
 
+    curved = curved_values(program)
+    bent = (
+        op for op in program.opened if op.outputs[0] in moving and not is_straight(op, moving, program.types)
+    )
+    inner = upstream(program.opened, [value for op in bent for value in op.inputs])
+
     def chosen(op: Op) -> tuple[Op, int] | None:
-        for factor, other in (op.inputs, op.inputs[::-1]) if op.name == "mul" else ():
-            if other in moving and (choice := choice_of_data(factor, program.types[op.outputs[0]].shape)):
+        for factor, other in (
+            (op.inputs, op.inputs[::-1]) if op.name == "mul" and op.outputs[0] not in inner else ()
+        ):
+            if (
+                other in moving
+                and other not in curved
+                and (choice := choice_of_data(factor, program.types[op.outputs[0]].shape))
+            ):
                 return choice, other
         return None
 

@@ -120,8 +120,8 @@ def _sum_rows(
     for block, terms in instance.row_terms(sizes).items():
         residual, terms = xp.maximum(residuals[block], -largest), xp.minimum(terms, largest)
         broken, force = abs(instance.outside(block, residual)), abs(prices[block])
-        rounding = epsilon() * terms + epsilon() * xp.minimum(typical, scaling.entry) / scaling.rows[block]
-        avoidable = xp.maximum(broken - _ROUNDINGS * rounding, 0)
+        rounded = xp.maximum(terms, xp.minimum(typical, scaling.entry) / scaling.rows[block])
+        avoidable = xp.maximum(broken - _ROUNDINGS * epsilon() * rounded, 0)
         pairs = ((prices[block], residual), (force, broken), (force, avoidable), (force, terms))
         sums = [total + dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
         worst = xp.maximum(worst, xp.max(avoidable / (terms + scaling.entry / scaling.rows[block])))

@@ -63,14 +63,16 @@ def scenario_cost(plan, spot, d):
     ]
 
 
-def optimum(demand=DEMAND, mean=0.5):
+def optimum(demand=DEMAND, mean=0.5, limited=True):
     plan, level = cp.Variable(DAYS, bounds=[0, 8]), cp.Variable()
     costs, rows = zip(
         *(scenario_cost(plan, cp.Variable(DAYS, bounds=[0, 2]), d) for d in demand), strict=True
     )
     costs = cp.hstack(costs)
     value = mean * cp.mean(costs) + (1 - mean) * (level + 4 * cp.mean(cp.pos(costs - level)))
-    return cp.Problem(cp.Minimize(value), [row for own in rows for row in own]).solve(solver="HIGHS")
+    return cp.Problem(cp.Minimize(value), [row for own in rows for row in own if limited]).solve(
+        solver="HIGHS"
+    )
 
 
 def is_lifted(solution):
@@ -140,13 +142,15 @@ def test_a_rewarded_kink_is_left_whole(how):
 @pytest.mark.slow
 def test_derivatives_under_jit():
     def value(demand):
-        solution = jaxph.solve(stocking(demand), tol=1e-9)
+        solution = jaxph.solve(stocking(demand).replace(constraints=None), tol=1e-9)
         return solution.value, solution
 
     way = RNG.normal(size=DEMAND.shape)
     slope, solution = jax.jit(jax.grad(value, has_aux=True))(DEMAND)
     assert is_lifted(solution)
-    expected = (optimum(DEMAND + 1e-5 * way) - optimum(DEMAND - 1e-5 * way)) / 2e-5
+    expected = (
+        optimum(DEMAND + 1e-5 * way, limited=False) - optimum(DEMAND - 1e-5 * way, limited=False)
+    ) / 2e-5
     assert np.sum(slope * way) == pytest.approx(expected, rel=1e-4)
 
 
@@ -203,3 +207,44 @@ def test_a_scan_carries_a_warm_start_that_had_auxiliary_variables():
     first = jaxph.solve(stocking())
     assert is_lifted(first)
     assert_optimal(lax.scan(again, first, jnp.array([0.3]))[0], optimum(), 1e-3)
+
+
+@pytest.mark.slow
+def test_the_derivative_in_a_weight_of_zero():
+    """Nothing then presses the auxiliary variables onto their kinks."""
+
+    def value(mean):
+        measure = mean * risk.Expectation() + (1 - mean) * risk.CVaR(0.75)
+        solution = jaxph.solve(stocking(measure=measure).replace(constraints=None), tol=1e-8)
+        return solution.value, solution
+
+    slope, solution = jax.grad(value, has_aux=True)(0.0)
+    assert is_lifted(solution)
+    assert float(slope) == pytest.approx(float(solution.costs.mean() - solution.value), rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_masked_kink_may_be_infinite():
+    demand = np.where(RNG.random(DEMAND.shape) < 0.1, np.inf, DEMAND)
+    problem = Problem(
+        cost=lambda x, d: jnp.sum(x + jnp.where(jnp.isfinite(d), 2.5 * jnp.maximum(d - x, 0), 0)),
+        variables=Variable(DAYS, domain=sets.NonNegative()),
+        scenarios=demand,
+    )
+    solution, known = jaxph.solve(problem, ProgressiveHedging(bundle_size=4)), np.nan_to_num(demand, posinf=0)
+    assert is_lifted(solution)
+    costs = known[:, None] + 2.5 * np.maximum(known - known[:, None], 0)
+    assert_optimal(solution, costs.mean(axis=1).min(axis=0).sum())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "loss",
+    [lambda u: jnp.where(u > 0, 3.0, 0.5) * u * u, lambda u: (0.5 * u + 2.5 * jnp.maximum(u, 0)) * u],
+    ids=["where", "maximum"],
+)
+def test_a_kink_times_its_argument_is_smooth(loss):
+    problem = Problem(cost=lambda x, d: jnp.sum(loss(d - x)), variables=Variable(DAYS), scenarios=DEMAND)
+    misses = DEMAND - cp.Variable((1, DAYS))
+    squares = 3 * cp.sum_squares(cp.pos(misses)) + 0.5 * cp.sum_squares(cp.neg(misses))
+    assert_optimal(jaxph.solve(problem), cp.Problem(cp.Minimize(squares / COUNT)).solve(solver="CLARABEL"))

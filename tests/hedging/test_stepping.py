@@ -20,7 +20,7 @@ from jaxph import (
     risk,
     sets,
 )
-from jaxph._hedging.textbook import multipliers
+from jaxph._hedging.textbook import method_of_multipliers
 
 textbook, slow = ProgressiveHedging.textbook, pytest.mark.slow
 MIXTURE = 0.5 * risk.Expectation() + 0.2 * risk.CVaR(0.5) + 0.3 * risk.CVaR(0.8)
@@ -85,7 +85,7 @@ def test_iterates_in_float32(name, float32):
 @slow
 @pytest.mark.parametrize("name", ["kinks", "raw units", "ball", "simplex"])
 def test_large_subproblems_take_gradient_steps(name, monkeypatch):
-    monkeypatch.setattr(multipliers, "_MOST_UNKNOWNS", 0)
+    monkeypatch.setattr(method_of_multipliers, "_MOST_UNKNOWNS", 0)
     jax.clear_caches()
     follow_the_paper(name, 1e-4)
     jax.clear_caches()
