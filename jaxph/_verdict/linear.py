@@ -80,9 +80,15 @@ def certify_linear(
         terms = lagrangian_gradient(
             instance, cost.absolute(), instance.affine and instance.affine.absolute(), absolute, x
         )
-        left = (xp.maximum(r - _ROUNDINGS * epsilon() * t, 0) for r, t in zip(residuals, terms, strict=True))
         # As with the rows, the rounding of large terms spreads to entries whose own are small.
-        return xp.maximum(sum(map(dot, left, reaches)) - _ROUNDINGS * epsilon() * size, 0)
+        typical = size / sum(map(len, x))
+        left = 0.0
+        for own, residual, reach, mass in zip(
+            terms, residuals, reaches, instance.nodes.totals(scaling.mass), strict=True
+        ):
+            rounded = xp.maximum(own * reach, 2 * typical * mass)
+            left += xp.sum(xp.maximum(residual * reach - _ROUNDINGS * epsilon() * rounded, 0))
+        return left
 
     unbalanced = cond(distance <= GAP * tol * size, beyond_rounding, lambda: imbalance)
     terms = rows.terms + dot(abs(multipliers.weights), cost.absolute()(instance.nodes.spread(sizes))[0])
@@ -120,7 +126,7 @@ def _sum_rows(
     for block, terms in instance.row_terms(sizes).items():
         residual, terms = xp.maximum(residuals[block], -largest), xp.minimum(terms, largest)
         broken, force = abs(instance.outside(block, residual)), abs(prices[block])
-        rounded = xp.maximum(terms, xp.minimum(typical, scaling.entry) / scaling.rows[block])
+        rounded = xp.maximum(terms, 2 * xp.minimum(typical, scaling.entry) / scaling.rows[block])
         avoidable = xp.maximum(broken - _ROUNDINGS * epsilon() * rounded, 0)
         pairs = ((prices[block], residual), (force, broken), (force, avoidable), (force, terms))
         sums = [total + dot(*pair) for total, pair in zip(sums, pairs, strict=True)]
