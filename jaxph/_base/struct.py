@@ -93,7 +93,8 @@ def require_shapes(found: Any, wanted: Any, message: str) -> None:
         chex.assert_trees_all_equal_shapes(found, wanted)
     except AssertionError:
         found, wanted = jax.tree.map(lambda leaf: str(leaf.shape), (found, wanted))
-        raise ValueError(f"{message}: the shapes are {found}, not {wanted}".replace("'", "")) from None
+        shapes = f"the shapes are {found}, not {wanted}".replace("'", "")
+        raise ValueError(f"{message}: {shapes}") from None
 
 
 def _conditions_in(tree: Any) -> Iterator[Condition]:

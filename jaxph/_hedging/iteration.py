@@ -51,13 +51,20 @@ def aggregate(hedging: Hedging, x: Policy, prices: Policy, r: Array) -> tuple[Po
     The average is weighted by `r` as well as by probability, which keeps `w` in M when `r` varies.
     """
     layout, scaling = hedging.settings.layout, hedging.scaling
+    if hedging.variant.textbook:  # `r` is in the user's units, and the same in all scenarios
+        totals = layout.totals(scaling.mass)
+        agreed = layout.copies(
+            [s.nodes.average(*pair) for s, *pair in zip(layout.slots, x, totals, strict=True)]
+        )
+        terms = zip(prices, hedging.settings.proximal.r, totals, x, agreed, strict=True)
+        moved = [price + weight * total * (own - mean) for price, weight, total, own, mean in terms]
+        # Rounding would take the prices out of M.
+        parts = zip(layout.slots, moved, totals, strict=True)
+        return agreed, [w - s.nodes.spread(s.nodes.sum(w)) * s.nodes.shares(total) for s, w, total in parts]
     metric, weights = scaling.metric(layout, r), layout.totals(scaling.mass * r)
-    if hedging.variant.textbook:  # `r` is in the user's units, and differs by entry
-        weights = layout.totals(scaling.mass)
-        metric = [own * total for own, total in zip(hedging.settings.proximal.r, weights, strict=True)]
     targets = [part + price / m for part, price, m in zip(x, prices, metric, strict=True)]
     agreed = [s.nodes.average(t, w) for s, t, w in zip(layout.slots, targets, weights, strict=True)]
-    agreed = layout.copies(agreed if hedging.variant.textbook else hedging.instance.project(agreed))
+    agreed = layout.copies(hedging.instance.project(agreed))
     return agreed, [m * (t - a) for m, t, a in zip(metric, targets, agreed, strict=True)]
 
 

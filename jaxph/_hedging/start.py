@@ -63,10 +63,8 @@ def prepare(model: Model, settings: Settings, instance: Instance | None = None, 
 
 
 def with_scaling(hedging: Hedging) -> Hedging:
-    safe, by_probability = hedging.variant.linear, hedging.variant.textbook
-    return hedging._with(
-        scaling=find_scaling(hedging.instance, hedging.inside, safe=safe, by_probability=by_probability)
-    )
+    safe, textbook = hedging.variant.linear, hedging.variant.textbook
+    return hedging._with(scaling=find_scaling(hedging.instance, hedging.inside, safe=safe, textbook=textbook))
 
 
 def begin(setup: Setup, warm: Start, limits: Limits) -> HedgingState:

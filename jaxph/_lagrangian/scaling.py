@@ -69,12 +69,12 @@ def squared_norm(parts: Sequence[Array], weights: Sequence[Array]) -> AnyArray:
 
 
 def find_scaling(
-    instance: Instance, inside: list[Array], *, safe: bool = False, by_probability: bool = False
+    instance: Instance, inside: list[Array], *, safe: bool = False, textbook: bool = False
 ) -> Scaling:
     """Scales from the functions' slopes at `inside`, a policy by node.
 
-    With `safe`, a unit step on a linear model is stable in every scenario. With `by_probability`,
-    even unlikely scenarios weigh only their probabilities in the norms.
+    With `safe`, a unit step on a linear model is stable in every scenario. With `textbook`, the
+    constraints alone scale the variables that they hold, and scenarios weigh their probabilities.
     """
     probabilities, outline = instance.outcomes.probabilities, instance.outline
     sizes = instance.nodes.as_read([item.size for item in outline.variables])
@@ -89,7 +89,7 @@ def find_scaling(
     groups = zip(np.split(np.arange(sum(sizes)), cuts), instance.scenario_domains, strict=False)
     tied = [at if domain.is_box else at[:1].repeat(len(at)) for at, domain in groups]
     group = np.concatenate(instance.nodes.as_read(tied))
-    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe)
+    columns, affine_rows, dense_rows = equilibrate(instance.affine, dense, group, safe or textbook)
     parts = [part[:, None] for part in xp.split(columns, cuts)]
 
     slope = _norm(cost.slopes * columns)
@@ -111,7 +111,7 @@ def find_scaling(
         rows[block] = 1 / parts[variable_of(block)]
 
     mass = xp.maximum(probabilities, instance.even_shares)
-    if by_probability:
+    if textbook:
         mass = xp.where(probabilities > 0, probabilities, _LEAST_MASS)
     slope = xp.where(slope > 0, slope, 1 / cost_scale)
     parts = parts[: len(inside)]

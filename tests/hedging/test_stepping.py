@@ -1,5 +1,6 @@
 """Stepping through progressive hedging: iterates and bounds against a loop in cvxpy, and derivatives."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -343,3 +344,32 @@ REFUSED = {
 def test_bad_input_is_refused_with_the_reason(message):
     with pytest.raises(ValueError, match=message):
         REFUSED[message](SHARED.init(FARMER))
+
+
+@pytest.mark.parametrize("price", [1e-3, 10.0])
+def test_a_cheap_variable_hides_no_broken_row(price, precision):
+    """Scaled by its cost, the store would dwarf the other variables in every norm."""
+
+    def rows(x, inflow):
+        water = x["store"] + x["release"] - jnp.array([80, x["store"][0] + inflow])
+        return {"water": jaxph.leq(water, 0), "need": jaxph.geq(x["release"] + x["buy"], 100)}
+
+    problem = jaxph.Problem(
+        cost=lambda x, _: 40 * x["buy"].sum() + price * abs(jnp.diff(x["store"], prepend=80)).sum(),
+        constraints=rows,
+        variables=dict.fromkeys(
+            ("store", "release", "buy"), jaxph.Variable(2, domain=jaxph.sets.NonNegative())
+        ),
+        scenarios=[20.0, 110.0],
+    )
+    solver = jaxph.ProgressiveHedging.textbook(1.0)
+    state = solver.step(problem, solver.init(problem))
+    for s, inflow in enumerate((20, 110)):
+        z = cp.Variable((3, 2), nonneg=True)
+        store, release, buy = z[0], z[1], z[2]
+        before = cp.hstack([80, store[0]])
+        cost = 40 * cp.sum(buy) + price * cp.norm1(store - before) + cp.sum_squares(z) / 2
+        cp.Problem(
+            cp.Minimize(cost), [store + release <= before + np.array([0, inflow]), release + buy >= 100]
+        ).solve("CLARABEL")
+        np.testing.assert_allclose(state.x_hat["release"][s], release.value, atol=1e-2)

@@ -118,9 +118,11 @@ def minimise_all(problems: Subproblems, z: Array, duals: Duals) -> Minimiser:
         else:
             z, centre, curvature = by_gradient() if by_gradients else by_newton()
         found = problems.expand(z, centre, function.penalty)
-        errors = _errors(function._replace(duals=centre), z, found.gradient, found.duals)
+        is_still = is_newton & (problems.norm(z - old.z) <= _ROUNDINGS * eps * length)
+        errors = _errors(function._replace(duals=centre), z, found.gradient, found.duals, is_still)
         error, ended = jnp.maximum(errors.violation, errors.dual_residual), errors.ended
-        solved = jnp.maximum(error, errors.slope) <= eps**_ACCEPTED
+        # One long variable can hide a broken row in a norm.
+        solved = jnp.maximum(jnp.maximum(error, errors.slope), problems.worst_row(z)) <= eps**_ACCEPTED
         halved = ended & (error < old.record / 2)
         idle = jnp.where(halved, 0, old.idle + (ended | solved))
         done = solved & ((ended & (error <= _ROUNDINGS * eps)) | (idle >= _RESTING))
@@ -179,8 +181,8 @@ def _gradient_turns(problems: Subproblems, duals: Duals) -> AnyArray:
     return jnp.where(problems.is_strongly_convex, _GRADIENTS_FIRST, 0)
 
 
-def _errors(function: Augmented, z: Array, gradient: Array, following: Duals) -> Residuals:
-    """`gradient` leaves out the pull."""
+def _errors(function: Augmented, z: Array, gradient: Array, following: Duals, is_still: Array) -> Residuals:
+    """`gradient` leaves out the pull. `is_still` says that Newton's step was lost in rounding."""
     problems, duals, penalty, pull, start = function
     length, force, _ = sizes_at(problems, z)
     force += problems.dual_norm(optax.tree.zeros_like(following)._replace(rows=following.rows))
@@ -189,6 +191,8 @@ def _errors(function: Augmented, z: Array, gradient: Array, following: Duals) ->
     left = projected_gradient(problems, z, gradient + pull * problems.metric * (z - start), force / length)
     cancelled = jnp.abs(problems.prices) + problems.r * jnp.abs(z)
     slope = problems.force_norm(jnp.maximum(jnp.abs(left) - rounding * cancelled, 0))
+    # A curved row can be far stiffer than its penalty, and magnify the rounding of `z` as much.
+    slope = jnp.where(is_still & (slope <= _ROUNDINGS * rounding * penalty * length), 0, slope)
     # Without a pull it is the proximal term that makes the function strongly convex.
     convexity = jnp.where(pull > 0, pull, force / length)
     move = jnp.sqrt(dual_residual**2 + convexity * penalty * violation**2)

@@ -154,6 +154,17 @@ class Subproblems(Struct):
         total: Any = sum(jnp.sum(part, axis=tuple(range(part.ndim - 1))) for part in squares)
         return jnp.sqrt(self.bundles.average(total, self.scaling.mass))
 
+    def worst_row(self, z: Array) -> Array:
+        """Each bundle's largest violation of an affine row, as a share of its terms and of typical ones."""
+        instance, scaling, worst = self.instance, self.scaling, jnp.zeros(self.instance.count)
+        if instance.affine is not None:
+            x = self.layout.spread(self.unpack(z)[0])
+            terms = instance.affine.absolute()([abs(part) for part in x])
+            for block, broken in instance.violations(instance.affine(x)).items():
+                shares = broken / (terms[block] + scaling.entry / scaling.rows[block])
+                worst = jnp.maximum(worst, jnp.max(shares, axis=0))
+        return self.bundles.max(worst)
+
     def regret_sizes(self, penalty: Array) -> Array:
         """The penalties of the regrets, in the cost's units, for each bundle's `penalty` in scaled ones."""
         sizes = self.bundles.fill(penalty) * self.dual_units().densities * self.scaling.cost
