@@ -20,14 +20,14 @@ from jaxph._run.request import Answer
 from jaxph._stages.problem import Staged
 from jaxph._statement.problem import Problem
 
-# In the seconds of `Structure`, which are about a third of those that pass: the time in which
+# In the seconds of `Structure`, which are about half of those that pass: the time in which
 # progressive hedging answers where it does well. On a linear model with recourse it is quicker still,
 # if there are many scenarios.
-_HEDGING, _HEDGING_LINEAR = 14.0, 2.3
+_HEDGING, _HEDGING_LINEAR = 14.0, 2.0
 _MANY_SCENARIOS = 100
 _STEPS = 30  # of a typical interior-point solve
 _MANY_DATA, _MANY_DECISIONS = 1_500_000, 600_000  # numbers, at which even the sparsest steps lose
-_LEAST_BUDGET = 4000  # gradients. Most solves need fewer, and so skip the lowering that the estimate takes.
+_LEAST_BUDGET = 3000  # gradients. Most solves need fewer, and so skip the lowering that the estimate takes.
 _DEEP, _DEEP_ON_HOST = 4, 16  # stages
 
 
