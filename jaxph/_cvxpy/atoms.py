@@ -32,12 +32,15 @@ def rule_for(atom: Any) -> AtomRule:
 
 def kind_of(expression: Any) -> str:
     """Its class, by a name that is the same in all releases of cvxpy."""
-    name = type(expression).__name__.lower().replace("_", "").removesuffix("approx")
+    name = type(expression).__name__.lower().replace("_", "").removesuffix("approx").removesuffix("atom")
     return "wrap" if name.endswith("wrap") else name
 
 
 def brief(item: Any) -> str:
-    text = " ".join(str(item).split())
+    try:
+        text = " ".join(str(item).split())
+    except TypeError:  # cvxpy cannot print an index of `None`
+        text = type(item).__name__
     return text if len(text) <= 80 else text[:77] + "..."
 
 

@@ -81,13 +81,12 @@ def _balanced(problem: Standard, system: System, at: Linearisation, z: Any, size
     return xp.where(problem.is_less, xp.maximum(z, 0.0), z)
 
 
-def descent_ray(
-    problem: Standard, system: System, now: Residuals, way: Any, shorten: bool
-) -> tuple[Any, Any]:
-    """A direction near `way`, and whether the objective falls steadily along it while no row rises.
+def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> tuple[Any, Any, Any]:
+    """A direction near `way`; whether the objective falls steadily along it while no row rises; and whether
+    that was tested to the full reach.
 
-    The form of `logsumexp` overflows far out. If it may `shorten` its reach, such a ray is tested only as far
-    as the form is finite, and the user's own functions are left to confirm it.
+    The form of `logsumexp` overflows far out. For a single problem on NumPy, such a ray is tested as far as
+    the form is finite, and the user's own functions are left to confirm it.
     """
     (x, z, _), at = now.point, now.at
     ray, size = way / xp.max(abs(way), initial=0.0), 1 + xp.max(abs(x), initial=0.0)
@@ -96,25 +95,22 @@ def descent_ray(
     bend = xp.sum(ray * problem.curve(at.hessian, ray))
     near = (drift <= _CROOKED) & (bend * size <= -_CROOKED * xp.dot(at.gradient, ray))
     if not possibly(near):
-        return ray, near
+        return ray, near, np.True_
     tight = ~problem.is_less | (slopes > -_TIGHT * drift - _STRAIGHT)
     ray = _only_if(near, lambda ray: _straightened(problem, system, at, ray, tight), ray)
     ray, length = xp.where(abs(ray) > _STRAIGHT / 10, ray, 0.0), _REACH * size
     objective, rows = problem.evaluate(x + length * ray)
-    while (
-        shorten
-        and not problem.is_plainly_convex
-        and length > size
-        and not np.isfinite(objective + rows.sum())
-    ):
-        objective, rows = problem.evaluate(x + (length := length / 2) * ray)
+    may_shorten, is_whole = type(rows) is type(x) is np.ndarray and not problem.is_plainly_convex, np.True_
+    while may_shorten and length > size and not np.isfinite(objective + rows.sum()):
+        length, is_whole = length / 2, np.False_
+        objective, rows = problem.evaluate(x + length * ray)
     rises = xp.where(problem.is_less, rows - now.at.rows, abs(rows - now.at.rows)) / length
     fall, slope = (now.at.objective - objective) / length, -xp.dot(now.at.gradient, ray)
     steep = (fall > slope / 2) & (fall > 1e-9 * xp.sum(abs(now.at.gradient * ray)))
     steep &= fall > resolution(problem.eps) * xp.dot(now.dual_sizes, abs(ray))  # and not only by rounding
     priced = xp.sum(xp.maximum(rises, 0.0) * xp.minimum(1 + abs(z), 1e3)) < 1e-6 * fall
     straight = xp.max(rises, initial=0.0) <= _STRAIGHT * xp.max(abs(ray), initial=0.0)
-    return ray, near & steep & priced & straight & (xp.max(abs(ray), initial=0.0) > 0.5)
+    return ray, near & steep & priced & straight & (xp.max(abs(ray), initial=0.0) > 0.5), is_whole
 
 
 def _straightened(problem: Standard, system: System, at: Linearisation, ray: Any, tight: Any) -> Any:

@@ -50,6 +50,8 @@ class State(NamedTuple):
     best: The point with the least error, and `active` the rows that seem to bind there.
     due: Whether the phase's steps are over.
     infeasibility: As `certificates.infeasibility` gives it for `now`.
+    ray: The last along which the objective fell. If the first run could test it only in part, `has_ray` waits
+        for the second run to fail.
     soft: Whether rows may be missed by their `leeway`. `now` and `best` then omit that much of a residual.
     rounding: Once the method has ended, what to add to the best point before it is rounded to float32.
     """
@@ -216,8 +218,9 @@ class Method:
         ray, has_ray = state.ray, state.has_ray
         falling = ~seeking & (errors.objective < state.now.errors.objective) & (errors.dual > errors.gap)
         if possibly(falling):
-            found = descent_ray(problem, self._system, now, point.x - old.x, shorten=self._textbook)
-            ray, has_ray = select(falling & found[1], found, (ray, has_ray))
+            way, falls, is_whole = descent_ray(problem, self._system, now, point.x - old.x)
+            ray = select(falling & falls, way, ray)
+            has_ray = has_ray | (falling & falls & (is_whole | self._textbook))
         if possibly(feasible := seeking & (errors.primal <= _FEASIBLE)):
             # At a huge point any violation is small relative to the terms, so compare with the constant too.
             rows = problem.evaluate(point.x)[1]
@@ -288,8 +291,11 @@ class Method:
             self._textbook = True
             self._system.condensed.fall_back()
             return self.begin()._replace(
-                iterations=state.iterations, best=best, active=active, soft=state.soft
+                iterations=state.iterations, best=best, active=active, soft=state.soft, ray=state.ray
             )
+        if self._textbook and following == Phase.ENDED and not self.is_settled(state) and state.ray.any():
+            following = following if seeking else np.asarray(Phase.FEASIBILITY, np.int64)
+            state = state._replace(phase=following, has_ray=np.True_)
         restart = following == Phase.FEASIBILITY
         if possibly(restart):
             fresh = state._replace(
