@@ -176,7 +176,7 @@ def operations(name, dtype, rng):
         try:
             with jax.enable_x64(name != "number" or dtype == np.float64):
                 program = trace(lambda args, f=function: f(*args), given).program
-        except (TypeError, ValueError):
+        except (TypeError, ValueError, DeprecationWarning):  # JAX refuses these dtypes, or soon will
             continue
         program = expose_kinks(program) if name in ("seam", "largest") else program
         for op in program.ops:
