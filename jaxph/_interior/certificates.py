@@ -100,7 +100,8 @@ def descent_ray(problem: Standard, system: System, now: Residuals, way: Any) -> 
     ray = _only_if(near, lambda ray: _straightened(problem, system, at, ray, tight), ray)
     ray, length = xp.where(abs(ray) > _STRAIGHT / 10, ray, 0.0), _REACH * size
     objective, rows = problem.evaluate(x + length * ray)
-    may_shorten, is_whole = type(rows) is type(x) is np.ndarray and not problem.is_plainly_convex, np.True_
+    may_shorten = type(rows) is type(x) is np.ndarray and not problem.is_plainly_convex
+    is_whole: np.bool_ = np.True_
     while may_shorten and length > size and not np.isfinite(objective + rows.sum()):
         length, is_whole = length / 2, np.False_
         objective, rows = problem.evaluate(x + length * ray)
