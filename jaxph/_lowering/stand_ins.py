@@ -159,7 +159,9 @@ class StandIns(Builder):
             return expression
         longest = self._longest.setdefault(name, max(_GROWN, 2 * np.bincount(expression.rows[plain]).max()))
         # Left outside, an unstable state's offset would grow, and a derivative in it be lost in cancellation.
-        whole = in_jax(expression.offset) and expression.offset.shape[1] == 1
+        # One that differs where the decisions do not is not cancelled by them.
+        linear = expression.linear()
+        whole = in_jax(expression.offset) and self.levels.of(expression.offset) <= self.level_of(linear).max()
         found = self._replaced(expression, plain, longest, whole)
         if found is not expression:
             self._longest[name] = 1

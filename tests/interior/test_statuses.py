@@ -177,6 +177,22 @@ def test_an_unstable_state_in_float32_under_jit(float32):
 
 
 @pytest.mark.slow
+def test_the_derivative_in_a_random_shock_to_an_unstable_state():
+    def stage(push, state, shock, t, size):
+        state = 2 * state + push + size * shock
+        return jaxph.Stage(state**2 + 0.1 * push**2, state)
+
+    def shocked(size):
+        data = jaxph.trees.from_outcomes([[1.0, 2.0]] + [[0.0]] * 23)._asdict()
+        return jaxph.multistage(stage, variables=Variable(), initial_state=0.0, params=size, **data)
+
+    # A shock acts as a state of half its size, with mean 3/4 and variance 1/16. The first push sees neither.
+    ahead = riccati(2.0, 24)
+    expected = (ahead / 16 + 1.1 * ahead / (1.1 + ahead) * 9 / 16) * np.array([0.25, 1])
+    np.testing.assert_allclose(value_and_gradient(shocked, 0.5), expected, rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_cancelling_terms_in_float32_under_jit(float32):
     problem = everyday.problem_of(everyday.yield_curve, 500, 0)
     solution = jax.jit(lambda data: solved(problem.replace(scenarios=data)))(problem.scenarios)
