@@ -22,7 +22,7 @@ from jaxph._interior.posed import Outcome, Posed, pose
 from jaxph._interior.verdict import Evaluated, evaluated
 from jaxph._lowering.traced import TracedProblem
 from jaxph._statement.progress import Progress
-from jaxph._statement.solution import Fields, on_device
+from jaxph._statement.solution import Fields, on_device, with_sign
 from jaxph._statement.status import Cause
 
 _LEAST_SCENARIOS, _LEAST_SAVING = 4000, 20  # and scenarios per group: with fewer, one solve of all is sooner
@@ -133,7 +133,7 @@ class Aggregated:
         solved, last = self.cause == Cause.SOLVED, self._last
         policy = last.trial.policy if solved else self._partition.current or last.trial.policy
         fields, broken = for_all_scenarios(self._stated, self._problem, last, policy, self._tol)
-        fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
+        fields = with_sign(fields, self._sign)
         fields["iterations"] = np.int32(self._iterations)
         return fields if solved else fields | {"_cause": np.int32(self.cause)}, broken
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxph._interior.compiled.tasks import Tasks
 from jaxph._interior.posed import Outcome, Posed
 from jaxph._interior.verdict import judged
-from jaxph._statement.solution import on_device
+from jaxph._statement.solution import on_device, with_sign
 from jaxph._tracing.compile import make_room
 
 
@@ -22,7 +22,7 @@ class _Shape:
     """A form's structure. Forms that differ only in their numbers share a compilation."""
 
     def __init__(self, posed: Posed) -> None:
-        self._key, self.tasks = posed.standard.key(), Tasks(posed)
+        self._key, self.posed = posed.standard.key(), [posed]
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -34,7 +34,8 @@ class _Shape:
 @functools.partial(jax.jit, static_argnums=0)
 def _solved(shape: _Shape, data: Any, most: jax.Array) -> Outcome:
     make_room()
-    return shape.tasks.solve(data, False, most)[0]
+    # JAX keeps `shape` with the compilation, so it must let go of the numbers.
+    return Tasks(shape.posed.pop()).solve(data, False, most)[0]
 
 
 def solve_on_device(posed: Posed, tol: Any, most: int, sign: int) -> dict[str, Any]:
@@ -42,5 +43,4 @@ def solve_on_device(posed: Posed, tol: Any, most: int, sign: int) -> dict[str, A
     with jax.enable_x64(True):
         outcome = jax.device_get(_solved(_Shape(posed), posed.standard.data, np.int32(most)))
     fields = judged(posed, jax.tree.map(lambda leaf: np.array(leaf)[()], outcome), float(tol))
-    fields |= {name: sign * fields[name] for name in ("value", "costs", "bound")}
-    return on_device(fields | {"_resume": {}})
+    return on_device(with_sign(fields, sign) | {"_resume": {}})

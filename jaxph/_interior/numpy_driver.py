@@ -18,7 +18,7 @@ from jaxph._interior.residuals import Point, residuals
 from jaxph._interior.verdict import judged
 from jaxph._kkt.system import System
 from jaxph._statement.progress import Progress
-from jaxph._statement.solution import on_device
+from jaxph._statement.solution import on_device, with_sign
 from jaxph._statement.status import Cause
 from jaxph._verdict.rule import MET
 
@@ -172,7 +172,7 @@ class Uncompiled:
                 fields = other
             if fields["_cause"] == Cause.SOLVED:
                 break
-        fields |= {name: self._sign * fields[name] for name in ("value", "costs", "bound")}
+        fields = with_sign(fields, self._sign)
         unfinished = self._state.phase in (Phase.ROUGH, Phase.FINE)
         names, last = (_UNFINISHED, self._state.now) if unfinished else (_FINISHED, self._state.best)
         kept = dict(zip(names, from_scaled(last.point, self._scales), strict=True))

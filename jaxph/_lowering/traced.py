@@ -205,8 +205,10 @@ def trace_problem(problem: Problem, any_set: bool = False) -> TracedProblem:
         else:
             check = _stage_domain if staged else domain_of
             domains[name] = titled.trace(check, variable.domain, *seen, unroll=True)
+    if not any_set:
+        require_rows(domains)
     for name, domain in domains.items():
-        if (rows := _trace_set(name, domain, variables[name].shape, any_set)) is not None:
+        if (rows := _trace_set(domain, variables[name].shape)) is not None:
             set_rows[name] = rows
     limits = {k: Limit(c.measure._fit(problem.tree), c.bound) for k, c in problem.risk_constraints.items()}
     return TracedProblem(
@@ -273,11 +275,20 @@ def _check_constraints(rows: Traced, problem: Problem) -> None:
         refuse_curved_equalities(for_lowering(rows).program)
 
 
-def _trace_set(name: str, domain: Set | Traced, shape: tuple[int, ...], any_set: bool) -> Traced | None:
-    example = domain if isinstance(domain, Set) else domain.program.result_types()
-    if type(example)._rows is Set._rows:
-        if not any_set:
+def require_rows(domains: dict[str, Set | Traced]) -> None:
+    """Raise `NotCoveredError` for a set that cannot be stated by equalities and inequalities."""
+    for name, domain in domains.items():
+        if type(_example(domain))._rows is Set._rows:
             raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
+
+
+def _example(domain: Set | Traced) -> Set:
+    return domain if isinstance(domain, Set) else domain.program.result_types()
+
+
+def _trace_set(domain: Set | Traced, shape: tuple[int, ...]) -> Traced | None:
+    example = _example(domain)
+    if type(example)._rows is Set._rows:
         like = jax.ShapeDtypeStruct(shape, float_dtype())
         numbers = types_of(in_working_precision(example) if example is domain else example)
         return trace(lambda x, own: {"equal": x - own.project(x)}, like, numbers)

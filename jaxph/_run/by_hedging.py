@@ -54,7 +54,7 @@ def by_hedging(
     solver = solver._with(bundle_size="auto") if whole else solver
     restated = restate(problem, mesh, whole=whole)
     warm = pad_start(warm, problem.num_scenarios, restated.padded.num_scenarios)
-    traced = trace_problem(restated.padded, any_set=True)
+    traced = (restated.padded is problem and request.traced) or trace_problem(restated.padded, any_set=True)
     functions = traced.functions if restated.problem is restated.padded else None
     model = build_model(restated.problem, sharded=mesh is not None, stated=restated.stated, traced=functions)
     model, settings = solver._settings(restated.problem, model, mesh)

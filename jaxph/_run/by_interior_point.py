@@ -17,7 +17,7 @@ from jaxph._interior.device_driver import solve_on_device
 from jaxph._interior.jax_driver import solve_compiled
 from jaxph._interior.numpy_driver import Uncompiled
 from jaxph._interior.posed import pose, starting_policy
-from jaxph._lowering.traced import TracedProblem, trace_problem
+from jaxph._lowering.traced import TracedProblem, require_rows, trace_problem
 from jaxph._run.check import checked
 from jaxph._run.choice import compiles_long, is_large, longest_step, merges_on_device, steps_on_device
 from jaxph._run.culprits import most_at_fault
@@ -25,7 +25,7 @@ from jaxph._run.monitor import drive
 from jaxph._run.options import InteriorPoint
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem, context_of
-from jaxph._statement.solution import Fields, Solution
+from jaxph._statement.solution import Fields, Solution, with_sign
 from jaxph._statement.status import Cause, Status, status_of
 from jaxph._tracing.compile import is_tracing
 
@@ -65,7 +65,8 @@ def if_suitable(problem: Problem, request: Request, *, choosing: bool) -> Answer
 def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: bool) -> Answer | None:
     earlier = request.warm_start
     start: Any = earlier and earlier._named(earlier.x)
-    traced = trace_problem(problem)
+    traced = request.traced or trace_problem(problem)
+    require_rows(traced.domains)
     if is_tracing() or is_traced((traced, solver, request.limits)) or (not choosing and is_traced(start)):
         watch = request.watch
         unable = watch.needs_host or jax.default_backend() not in _WITH_FLOAT64
@@ -78,8 +79,7 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
             fields = solve_compiled(
                 traced, *given, solver.gradient_smoothing, choosing=choosing, longest=longest
             )
-            fields |= {name: -fields[name] for name in ("value", "costs", "bound") if problem.maximize}
-            return _answer(problem, traced, request, fields | {"_resume": {}})
+            return _answer(problem, traced, request, with_sign(fields, _sign(problem)) | {"_resume": {}})
     if is_traced(start := without_derivatives(start)):
         return None
     start = start and starting_policy(traced, jax.device_get(start))
@@ -91,12 +91,16 @@ def _solve(problem: Problem, solver: InteriorPoint, request: Request, choosing: 
     return _plainly(problem, traced, start, request, longest, presolving=True)
 
 
+def _sign(problem: Problem) -> int:
+    return -1 if problem.maximize else 1
+
+
 def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Request) -> Answer | None:
     """`None` if merging the scenarios is not valid, or turns out not to pay."""
     on_host = not merges_on_device(traced)
     if (averaged := for_aggregation(traced, on_host)) is None:
         return None
-    limits, sign = request.limits, -1 if problem.maximize else 1
+    limits, sign = request.limits, _sign(problem)
     is_late = partial(request.watch.is_late, request.started)
     runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start, is_late)
     answer = partial(_answer, problem, traced, request, on_host=on_host)
@@ -132,13 +136,13 @@ def _plainly(
         return None
     earlier, limits = request.warm_start, request.limits
     if presolving and earlier is None and not request.watch.needs_host and steps_on_device(posed):
-        fields = solve_on_device(posed, limits.tol, int(limits.iterations), -1 if problem.maximize else 1)
+        fields = solve_on_device(posed, limits.tol, int(limits.iterations), _sign(problem))
         found = _answer(problem, posed.problem, request, fields)
         # The host has more remedies, and can say which constraints are at fault.
         if found.solution.converged or int(found.solution._cause) == Cause.ITERATION_LIMIT:
             return found
     resume = None if earlier is None else request.resume | (earlier._optimum or {})
-    runner: Any = Uncompiled(posed, limits.tol, int(limits.iterations), -1 if problem.maximize else 1, resume)
+    runner: Any = Uncompiled(posed, limits.tol, int(limits.iterations), _sign(problem), resume)
     answer, is_presolved = partial(_answer, problem, posed.problem, request), bool(posed.standard.presolved)
     history = drive(runner, request.watch, request.started, lambda: answer(runner.report()).solution)
     fields, culprit, unknowns = runner.report(), None, sum(posed.standard.shape)

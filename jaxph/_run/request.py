@@ -57,6 +57,7 @@ class Request(NamedTuple):
     warm_start: Solution | IterateStart | None
     resume: dict[str, Any]
     started: float
+    traced: TracedProblem | None = None  # if that has been done
 
 
 class Answer(NamedTuple):

@@ -109,8 +109,9 @@ def _on_any_mesh(problem: Problem, solver: ProgressiveHedging | InteriorPoint, r
     if not is_tracing() and jax.sharding.get_abstract_mesh().empty:
         return _answer(problem, solver, request)
     given = solver, request.limits, request.warm_start, request.resume
-    if (shards := Shards.of(jax.tree.leaves((trace_problem(problem, any_set=True), given)))) == Shards():
-        return _answer(problem, solver, request)
+    traced = trace_problem(problem, any_set=True)
+    if (shards := Shards.of(jax.tree.leaves((traced, given)))) == Shards():
+        return _answer(problem, solver, request._replace(traced=traced))
     with shards.entered():
         problem, (solver, limits, earlier, resume) = jax.tree.map(plain, (problem, given))
         answer = _answer(problem, solver, request._replace(limits=limits, warm_start=earlier, resume=resume))

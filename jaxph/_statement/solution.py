@@ -56,6 +56,11 @@ def deferring(function: Callable[[Any], Any], field: Any) -> Any:
     return Deferred(lambda: function(field())) if isinstance(field, Deferred) else function(field)
 
 
+def with_sign(fields: Fields, sign: int) -> Fields:
+    """The fields of a minimum, for a problem whose objective is `sign` times the one that was minimised."""
+    return fields | {name: sign * fields[name] for name in ("value", "costs", "bound")}
+
+
 def on_device(fields: Fields) -> Fields:
     """A solution's fields as it holds them. The evidence is no part of it."""
 

@@ -235,7 +235,7 @@ def test_the_program_is_as_long_for_many_stages():
         return len(calls), text.count(" = ")
 
     few, many = traced(4), traced(60)
-    assert few[0] == many[0] == 4  # to validate it, to find its sharding, to solve, and to check the answer
+    assert few[0] == many[0] == 3  # to validate it, to solve, and to check the answer
     assert many[1] <= 1.05 * few[1]
 
 
