@@ -38,6 +38,7 @@ nav:
       - modelling.md
       - multistage.md
       - risk.md
+      - recipes.md
       - gradients.md
       - analysis.md
       - stepping.md
