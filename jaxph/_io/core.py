@@ -11,10 +11,10 @@ from jaxph._io.lines import SENSES, Line, Section, is_number, read_sections
 
 OBJECTIVE, FREE = -1, -2
 _BARE_BOUNDS = {
-    "FR": (-math.inf, math.inf),
-    "MI": (-math.inf, None),
-    "PL": (None, math.inf),
-    "BV": (0.0, 1.0),
+    "FR": {"lower": -math.inf, "upper": math.inf},
+    "MI": {"lower": -math.inf},
+    "PL": {"upper": math.inf},
+    "BV": {"lower": 0.0, "upper": 1.0},
 }
 BOUND_SIDES = {"UP": ["upper"], "UI": ["upper"], "LO": ["lower"], "LI": ["lower"], "FX": ["lower", "upper"]}
 
@@ -54,6 +54,7 @@ class Core(LinearProgram):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.set_names: dict[str, str] = {}  # the name of a right-hand side or range: its kind
+        self.only_bounded: dict[int, Line] = {}  # the columns that only BOUNDS names, which come last
         self._objective: str | None = None
         readers = {
             "OBJSENSE": self._read_sense,
@@ -66,13 +67,15 @@ class Core(LinearProgram):
             "BOUNDS": self._read_bounds,
         }
         sections = read_sections(path)
-        for section in sections:
+        for section in sorted(sections, key=lambda section: section.name == "BOUNDS"):
             if section.name not in readers:
                 raise section.unsupported()
             readers[section.name](section)
-        if not self.columns or OBJECTIVE not in self.rows.values():
-            where = sections[-1].header if sections else Line(path, 1, [])
-            raise where.error("a core file needs an objective (an N row) and at least one column")
+        where = sections[-1].header if sections else Line(path, 1, [])
+        if not self.columns:
+            raise where.error("a core file needs at least one column")
+        if self._objective and OBJECTIVE not in self.rows.values():
+            raise where.error(f"OBJNAME gives {self._objective!r}, which is not an N row")
         for column in self.integers:  # with no bound given, an integer column is binary
             if not any(Element(side, column=column) in self.values for side in ("lower", "upper")):
                 self.values[Element("upper", column=column)] = 1.0
@@ -91,7 +94,7 @@ class Core(LinearProgram):
     def _read_rows(self, section: Section) -> None:
         for line in section.lines:
             if len(line.fields) != 2 or line.keyword not in ("N", "L", "G", "E"):
-                raise line.malformed("N, L, G or E and a row name")
+                raise line.malformed("N, L, G or E and a row name with no spaces")
             name = line.fields[1]
             if name in self.rows:
                 raise line.error(f"row {name!r} is defined twice")
@@ -117,7 +120,9 @@ class Core(LinearProgram):
             if integer:
                 self.integers.setdefault(column, line)
             for row, text in self.pairs(line, line.fields[1:]):
-                self._store(line, Element("entry", row, column), line.value(text))
+                if self.values.get(entry := Element("entry", row, column)) == 0:  # a zero is no entry
+                    del self.values[entry]
+                self._store(line, entry, line.value(text))
 
     def _read_sides(self, section: Section) -> None:
         kind = "rhs" if section.name == "RHS" else "range"
@@ -133,24 +138,30 @@ class Core(LinearProgram):
     def _read_bounds(self, section: Section) -> None:
         for line in section.lines:
             kind, fields = line.keyword, line.fields[1:]
-            bounds: dict[str, float | None]
             if kind in BOUND_SIDES and len(fields) in (2, 3):
-                name, bounds = fields[-2], dict.fromkeys(BOUND_SIDES[kind], line.value(fields[-1], False))
+                names, bounds = fields[:-1], dict.fromkeys(BOUND_SIDES[kind], line.value(fields[-1], False))
             elif kind in _BARE_BOUNDS and 1 <= len(fields) <= 3:
                 # Some writers add a value that has no meaning.
-                padded = len(fields) == 3 or (fields[-1] not in self.columns and is_number(fields[-1]))
-                name = fields[-2 if padded and len(fields) > 1 else -1]
-                bounds = dict(zip(("lower", "upper"), _BARE_BOUNDS[kind], strict=True))
+                padded = fields[0] in self.columns and fields[-1] not in self.columns
+                names, bounds = fields[: 1 if padded and len(fields) == 2 else 2], _BARE_BOUNDS[kind]
+            elif kind in ("SC", "SI"):
+                raise line.error("this column is semi-continuous, and only linear programs are read")
             else:
                 raise line.malformed("UP, LO, FX, FR, MI, PL, BV, LI or UI, a set, a column and a value")
+            # With no set's name before it, an unknown name may be that of the set.
+            if (name := names[-1]) not in self.columns and len(names) == 2:
+                self.only_bounded[self.columns.setdefault(name, len(self.columns))] = line
             column = line.look_up(self.columns, name, "column")
-            if kind in ("BV", "LI", "UI"):
-                self.integers.setdefault(column, line)
             for side, bound in bounds.items():
                 if bound == (math.inf if side == "lower" else -math.inf):
                     raise line.error(f"the {side} bound of {name!r} cannot be {bound}")
-                if bound is not None:
-                    self._store(line, Element(side, column=column), bound)
+            given = {Element(side, column=column): bound for side, bound in bounds.items()}
+            if any(self.values.get(element, bound) != bound for element, bound in given.items()):
+                line.warn(f"{name!r} was given another bound before; this line is ignored, as HiGHS does")
+                continue
+            self.values |= given
+            if kind in ("BV", "LI", "UI"):
+                self.integers.setdefault(column, line)
 
     def pairs(self, line: Line, fields: list[str]) -> Iterator[tuple[int, str]]:
         """Rows and their values' text. Free rows have no effect on the program and are left out."""

@@ -114,7 +114,9 @@ def read_sections(path: Path, names: Iterable[str] = ()) -> list[Section]:
     for line, indented in _lines(path, read_lines(path)):
         line = _uncommented(line, sections[-1].name if sections else "", known)
         word, count = line.keyword, len(line.fields)
-        is_title, last = last is None and word in _TITLES, line
+        # PuLP writes the sense above the title.
+        after_sense = word == "NAME" and len(sections) == 1 and sections[0].name == "OBJSENSE"
+        is_title, last = after_sense or (last is None and word in _TITLES), line
         if ended:
             raise line.error("there is more after ENDATA")
         if is_title:
@@ -126,6 +128,10 @@ def read_sections(path: Path, names: Iterable[str] = ()) -> list[Section]:
         ):
             ended = word == "ENDATA"
             sections.append(Section(line, []))
+        elif not indented and word in _UNSUPPORTED and count == 1:
+            sections.append(Section(line, []))  # harmless if it stays empty
+        elif sections and sections[-1].name in _UNSUPPORTED:
+            raise sections[-1].unsupported()
         elif not indented and (word in _UNSUPPORTED or (count == 1 and word not in SENSES)):
             raise Section(line, []).unsupported()
         elif not sections:
@@ -138,7 +144,7 @@ def read_sections(path: Path, names: Iterable[str] = ()) -> list[Section]:
         raise last.error(
             "the file ends here with no ENDATA: it may be cut short. If it is whole, add the line ENDATA"
         )
-    return sections[:-1]
+    return [section for section in sections[:-1] if section.name not in _UNSUPPORTED]
 
 
 def guess_role(path: Path) -> str | None:

@@ -74,12 +74,8 @@ def read_nonants(path: Path) -> Nonants:
 
 
 def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
-    """The probabilities, and each scenario's node at each stage."""
-    first, numbers = scenarios[0], dict[str, int]()
-    for scenario in (scenario for scenario in scenarios if len(scenario.nodes) != len(first.nodes)):
-        raise scenario.error(
-            f"it lists {len(scenario.nodes)} nodes, but {first.path.name} lists {len(first.nodes)}"
-        )
+    """The probabilities, and each scenario's node at each stage. After those that it lists, it is alone."""
+    first, stages = scenarios[0], 1 + max(len(scenario.nodes) for scenario in scenarios)
     stated = np.array(
         [
             1 / len(scenarios) if scenario.probability is None else scenario.probability
@@ -96,10 +92,11 @@ def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
                 f"{stated.sum():.6g}, not to 1. A scenario may be missing, or a scenProb wrong ({shown})"
             )
         )
-    nodes = np.array(
-        [[numbers.setdefault(node.name, len(numbers)) for node in scenario.nodes] for scenario in scenarios]
-    )
-    masses = np.bincount(nodes.ravel(), stated.repeat(nodes.shape[1]))[nodes]
+    nodes, numbers = np.arange(len(scenarios) * stages).reshape(-1, stages), dict[str, int]()
+    for path, scenario in zip(nodes, scenarios, strict=True):
+        for stage, node in enumerate(scenario.nodes):
+            path[stage] = numbers.setdefault(node.name, path[stage])
+    masses = np.bincount(nodes.ravel(), stated.repeat(stages))[nodes]
     for scenario, mass in zip(scenarios, masses, strict=True):
         for node, reached, before in zip(scenario.nodes, mass, [mass[0], *mass], strict=False):
             if abs(node.chance * before - reached) > _ROUNDING * before:
@@ -107,4 +104,4 @@ def tree_of(scenarios: list[Nonants]) -> tuple[np.ndarray, np.ndarray]:
                     f"node {node.name!r} has condProb {node.chance:.6g}, but the scenarios' probabilities "
                     f"give it {reached / before:.6g}"
                 )
-    return stated / stated.sum(), np.column_stack([nodes, np.arange(len(scenarios))])
+    return stated / stated.sum(), nodes

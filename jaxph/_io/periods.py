@@ -113,6 +113,9 @@ class Periods:
                     if stages[number] not in (-1, stage):
                         raise line.error(f"{kind} {line.fields[0]!r} is given two periods")
                     stages[number] = stage
+        for column in core.only_bounded:
+            if self.of_column[column] < 0:
+                self.of_column[column] = len(self.stages) - 1
         for kind, numbers, stages in targets.values():
             for name, number in numbers.items():
                 if number >= 0 and stages[number] < 0:

@@ -112,8 +112,10 @@ def _match_columns(
     merged: LinearProgram, programs: list[LinearProgram], nonants: list[Nonants]
 ) -> tuple[list[dict[int, int]], np.ndarray]:
     """For each scenario the number of each of its columns, and the stages."""
-    last, lists, names, keys = len(nonants[0].nodes), dict[str, tuple[Path, list[str]]](), [], []
-    for program, scenario in zip(programs, nonants, strict=True):
+    order = sorted(range(len(nonants)), key=lambda k: -len(nonants[k].nodes))  # the longest paths first
+    last, lists, names, keys = len(nonants[order[0]].nodes), dict[str, tuple[Path, list[str]]](), [], []
+    listed_as: dict[str, tuple[int, int]] = {}
+    for program, scenario in ((programs[k], nonants[k]) for k in order):
         # mpi-sppy's reader turns parentheses into underscores, so files made for it may have either.
         spelt = {re.sub(r"[][()]", "_", name): name for name in program.columns}
         shared: dict[str, tuple[int, int]] = {}
@@ -131,16 +133,22 @@ def _match_columns(
                         f"unknown variable {name[:40]!r}: {program.path.name} has no such column"
                     )
                 shared.setdefault(found, (stage, k))
+        # Where a path has ended, a column takes the place that it has on the longer ones.
+        beyond = {listed_as[name]: name for name in program.columns if name in listed_as}
+        shared |= {
+            name: key for key, name in beyond.items() if key[0] >= len(scenario.nodes) and name not in shared
+        }
+        listed_as |= shared
         names.append([(key[0], name) for name, key in shared.items()])
         keys.append(list(shared.values()))
         names[-1] += [(last, name) for name in program.columns if name not in shared]
     later = _keys([listed[len(known) :] for listed, known in zip(names, keys, strict=True)])
     merged.columns, stages, numbers = _number(names, [a + b for a, b in zip(keys, later, strict=True)])
-    parts = zip(programs, names, numbers, strict=True)
-    places = [
-        {p.columns[name]: k for (_, name), k in zip(listed, at, strict=True)} for p, listed, at in parts
-    ]
-    return places, np.array(stages)
+    places = {
+        s: {programs[s].columns[name]: k for (_, name), k in zip(listed, at, strict=True)}
+        for s, listed, at in zip(order, names, numbers, strict=True)
+    }
+    return [places[s] for s in sorted(places)], np.array(stages)
 
 
 def _match_rows(

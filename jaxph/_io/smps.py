@@ -43,6 +43,12 @@ def read_smps(
     sources = read_sources(stoch_path, core, periods)
     stages = max(len(periods.stages), 2)
     scenarios = list_all(sources, core, stages) if count is None else draw(sources, core, stages, count, seed)
+    idle = sorted(core.only_bounded.keys() - {e.column for e in scenarios.values if e.kind == "entry"})
+    if idle:
+        core.only_bounded[idle[0]].warn(
+            f"column {list(core.columns)[idle[0]]!r}{f' (and {len(idle) - 1} more)' * (len(idle) > 1)} is "
+            "only under BOUNDS, so it has no cost and is in no row. Check its spelling"
+        )
     return Builder(core, periods.of_column, scenarios).problem()
 
 
