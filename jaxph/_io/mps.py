@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import gzip
-import itertools
 import os
 import re
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import sparse
 
-from jaxph._form.form import Kind
-from jaxph._io.extensive import linear_form, names_of
+from jaxph._io.extensive import extensive_form
 from jaxph._io.files import replacing
 from jaxph._statement.problem import Problem, check_problem
 
@@ -25,14 +22,15 @@ _KEYWORDS = re.compile(
 
 
 def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
-    """Write the extensive form of a linear problem, gzipped if `path` ends in ".gz".
+    """Write the extensive form of a piecewise-linear problem, gzipped if `path` ends in ".gz".
 
     Its optimum is the problem's, in the problem's sense. A name ends in "@" and the number of its
     node or scenario, if there are several, and a keyword of the format gets a leading "_".
-    Measures with an exponential, and kinked costs, are refused.
+    The problem's variables come first. A `maximum`, `abs` or other kink adds a column and the rows of its
+    epigraph. Functions and measures that are curved or not convex are refused.
 
     Args:
-        problem: A linear problem.
+        problem: A linear or piecewise-linear problem.
         path: Of the file, which is replaced.
 
     Examples:
@@ -61,21 +59,15 @@ def _distinct(names: list[str]) -> list[str]:
 
 
 def _lines(problem: Problem) -> Iterator[str]:
-    """The form's row 0 is the cost, and the others are at most zero or equal to it."""
-    lowered, maximize = linear_form(problem), problem.maximize
-    form, parts = lowered.form, (lowered.cost, *lowered.losses.values())
-    kept = ~np.isin(form.columns.slot, [mark.slots[0] for part in parts for mark in part.marks])
+    form, maximize = extensive_form(problem), problem.maximize
     signs = np.where(np.arange(len(form.offset)) == 0, -1.0 if maximize else 1.0, 1.0)
-    places = form.pattern.rows, form.pattern.columns
-    matrix = sparse.csc_array((signs[form.pattern.rows] * form.values, places), form.pattern.shape)[:, kept]
-    matrix.eliminate_zeros()
-    rows, columns = names_of(lowered, problem._labels)
-    rows, columns = _distinct(rows), _distinct(list(itertools.compress(columns, kept)))
-    senses = ["N", *("E" if kind == Kind.EQUAL else "L" for kind in form.kinds[1:])]
+    matrix, rows, columns = form.matrix, _distinct(form.rows), _distinct(form.columns)
+    values = signs[matrix.indices] * matrix.data
+    senses = ["N", *("E" if equal else "L" for equal in form.equal[1:])]
 
     def entries(column: int) -> Iterator[tuple[str, float]]:
         span = slice(matrix.indptr[column], matrix.indptr[column + 1])
-        return zip((rows[i] for i in matrix.indices[span]), matrix.data[span].tolist(), strict=True)
+        return zip((rows[i] for i in matrix.indices[span]), values[span].tolist(), strict=True)
 
     yield "NAME jaxph\n" + ("OBJSENSE\n    MAX\n" if maximize else "") + "ROWS\n"
     yield from (f" {sense} {row}\n" for sense, row in zip(senses, rows, strict=True))
@@ -91,7 +83,7 @@ def _lines(problem: Problem) -> Iterator[str]:
         if value
     )
     yield "BOUNDS\n"
-    for name, lower, upper in zip(columns, form.lower[kept].tolist(), form.upper[kept].tolist(), strict=True):
+    for name, lower, upper in zip(columns, form.lower.tolist(), form.upper.tolist(), strict=True):
         if lower == -np.inf:
             yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"
         elif lower != 0 or upper < 0:
