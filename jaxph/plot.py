@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxph._analysis.frontier import Frontier
 from jaxph._base.optional import optional_module
-from jaxph._statement.solution import Solution
+from jaxph._statement.solution import EVERY_STAGE, Solution
 from jaxph.risk import CVaR, value_at_risk
 
 __all__ = ["convergence", "distribution", "fan", "frontier", "risk_weights", "tree"]
@@ -209,8 +210,11 @@ def _outcome(solution: Solution) -> str:
 def _by_stage(
     solution: Solution, variables: Sequence[str] | None, entry: int
 ) -> tuple[dict[int, np.ndarray], str]:
-    """One decision per stage, by scenario, and a title for them."""
-    stages, decisions = dict(solution._context.stages), {}
+    """One decision per stage, by scenario, and a title that names their entries."""
+    stages, decisions, titles = dict(solution._context.stages), {}, {}
+    labels = solution._context.labels
+    if EVERY_STAGE in stages.values():  # the scenarios' columns are then stages, and name no entry
+        labels = replace(labels, columns=())
     if variables is None:
         firsts = {stage: name for name, stage in reversed(stages.items())}
         variables = [firsts[stage] for stage in sorted(firsts)]
@@ -223,4 +227,6 @@ def _by_stage(
                 raise ValueError(f"entry must be below {part[0].size}, the size of {name!r}; got {entry}")
             if name in names:
                 decisions[stage] = part.reshape(len(part), -1)[:, entry]
-    return decisions, ", ".join(names) if len(names) < 3 else f"{names[0]} ... {names[-1]}"
+                titles[name] = labels.of(name, part.shape[1:])[entry]
+    shown = [title.replace("$", r"\$") for title in titles.values()]  # else matplotlib reads a formula
+    return decisions, ", ".join(shown) if len(shown) < 3 else f"{shown[0]} ... {shown[-1]}"
