@@ -18,6 +18,7 @@ from jaxph._base.struct import check_all, float_dtype, is_traced, without_deriva
 from jaxph._lowering.traced import TracedProblem
 from jaxph._model.rewriting import expose_kinks, hidden_kinks
 from jaxph._run.conflicts import if_soon
+from jaxph._run.own_parts import measure_faults, projections, set_faults
 from jaxph._run.request import Answer
 from jaxph._stages.problem import Staged
 from jaxph._statement.conflict import Conflicts
@@ -30,15 +31,23 @@ from jaxph._tracing.program import Traced
 from jaxph.sets import Set
 
 _MOST_MEMBERS = 6  # of a conflict, that a warning names
+#: Causes whose advice is a guess, which a fault in the user's own measure or set replaces.
+_GUESSES = (Cause.STALLED, Cause.PRECISION, Cause.UNCONFIRMED, Cause.NOT_CONVEX, Cause.REFUTED)
 
 
 def explain(problem: Problem, answer: Answer, deadline: float) -> None:
-    """Warn, or raise for bad input, unless the status is traced or optimal. Any search ends at `deadline`."""
+    """Warn, or raise for bad input, unless the status is traced or is rightly optimal.
+
+    Any search ends at `deadline`.
+    """
     solution = answer.solution
-    if is_traced(solution._cause) or solution.converged:
+    if is_traced(solution._cause) or (solution.converged and not projections(answer.traced)):
         return
     solution = solution._with(**without_derivatives({"gap": solution.gap, "violation": solution.violation}))
     traced, evidence = without_derivatives((answer.traced, answer.evidence))
+    if solution.converged:  # which is proved only for convex sets
+        faults = "" if is_traced(traced) else _own_faults(solution, traced)
+        return warn(solution, " So the result may not be the optimum.", faults=faults) if faults else None
     if is_traced(traced):
         return warn(solution)
     _refuse_bad_sets(problem, traced)
@@ -50,20 +59,26 @@ def explain(problem: Problem, answer: Answer, deadline: float) -> None:
         return warn(solution, detail, conflict)
     if solution.status == Status.UNBOUNDED:
         return warn(solution, f" Growing fastest: {_growing_fastest(problem, evidence)}.")
-    return warn(solution, _hidden_kinks(solution, traced) + _infinite_data(problem, solution, traced))
+    detail = _hidden_kinks(solution, traced) + _infinite_data(problem, solution, traced)
+    return warn(solution, detail, faults=_own_faults(solution, traced))
 
 
 def blame(culprit: str) -> str:
     return f" Most at fault: {culprit}. jaxph.conflicts may tell more." if culprit else ""
 
 
-def warn(solution: Solution, detail: str = "", conflict: Conflicts | None = None) -> None:
-    """Give the status and its advice, with any `detail`. The command line reads the whole `conflict`."""
+def warn(solution: Solution, detail: str = "", conflict: Conflicts | None = None, faults: str = "") -> None:
+    """Give the status and its advice, with any `detail`. The command line reads the whole `conflict`.
+
+    Known `faults` in the model take the place of advice that only guesses.
+    """
     message = f"jaxph stopped with status {solution.status.name} after {int(solution.iterations)} iterations"
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
-    message += f". {ADVICE[Cause(int(solution._cause))]}{detail}"
-    if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32:
+    cause = Cause(int(solution._cause))
+    advice = "" if solution.converged or (faults and cause in _GUESSES) else f" {ADVICE[cause]}"
+    message += f".{advice}{faults}{detail}"
+    if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32 and not faults:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
     warning = SolveWarning(printable(message))
     warning._conflict = conflict
@@ -85,6 +100,24 @@ def _hidden_kinks(solution: Solution, traced: TracedProblem) -> str:
         if hidden := sorted({name for f in functions for name in hidden_kinks(expose_kinks(f.program))}):
             return f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     return ""
+
+
+def _own_faults(solution: Solution, traced: TracedProblem) -> str:
+    """What is wrong with the user's own measures and sets, if that may have stalled or misled a solve."""
+    solved = bool(solution.converged)
+    if not solved and int(solution._cause) not in (*_GUESSES, Cause.ITERATION_LIMIT, Cause.TIME_LIMIT):
+        return ""
+    x = without_derivatives(solution._named(solution.x))
+    faults = [] if solved else list(measure_faults(traced))
+    faults += set_faults(traced, x, _seen_by_domains(traced), solved)
+    return "".join(f" {fault}" for fault in dict.fromkeys(faults))
+
+
+def _seen_by_domains(traced: TracedProblem) -> list[Any]:
+    """The arguments of a domain before `params`, by scenario or by node."""
+    if traced.staged:
+        return [traced.data["outcomes"], nodes_of(traced.tree).stages]
+    return [traced.data["scenarios"]]
 
 
 def _infinite_data(problem: Problem, solution: Solution, traced: TracedProblem) -> str:
@@ -116,9 +149,7 @@ def _growing_fastest(problem: Problem, evidence: Evidence) -> str:
 
 def _refuse_bad_sets(problem: Problem, traced: TracedProblem) -> None:
     """Raise `ValueError` for a set whose numbers could not be checked when it was made, and make no sense."""
-    seen, nodes = [traced.data["scenarios"]], nodes_of(traced.tree)
-    if traced.staged:
-        seen = [traced.data["outcomes"], traced.data["start"] + nodes.stages]
+    seen, nodes = _seen_by_domains(traced), nodes_of(traced.tree)
     for name, domain in traced.domains.items():
         where = ""
         if isinstance(domain, Traced):
