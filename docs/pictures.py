@@ -44,6 +44,7 @@ def page(name: str, folder: Path) -> None:
     numbers = itertools.count(1)
     with mock.patch.object(plt, "show", lambda: save(folder / f"{name}-{next(numbers)}.png")):
         exec(code, {})
+    plt.close("all")
 
 
 def tree() -> None:
@@ -155,6 +156,7 @@ def main(folder: Path) -> None:
             save(folder / f"{draw.__name__}.png")
         with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
             page("stepping", folder)
+            page("analysis", folder)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -212,9 +211,7 @@ def _by_stage(
 ) -> tuple[dict[int, np.ndarray], str]:
     """One decision per stage, by scenario, and a title that names their entries."""
     stages, decisions, titles = dict(solution._context.stages), {}, {}
-    labels = solution._context.labels
-    if EVERY_STAGE in stages.values():  # the scenarios' columns are then stages, and name no entry
-        labels = replace(labels, columns=())
+    labels, staged = solution._context.labels, EVERY_STAGE in stages.values()
     if variables is None:
         firsts = {stage: name for name, stage in reversed(stages.items())}
         variables = [firsts[stage] for stage in sorted(firsts)]
@@ -227,6 +224,6 @@ def _by_stage(
                 raise ValueError(f"entry must be below {part[0].size}, the size of {name!r}; got {entry}")
             if name in names:
                 decisions[stage] = part.reshape(len(part), -1)[:, entry]
-                titles[name] = labels.of(name, part.shape[1:])[entry]
+                titles[name] = labels.titles(name, part.shape[1:], staged)[entry]
     shown = [title.replace("$", r"\$") for title in titles.values()]  # else matplotlib reads a formula
     return decisions, ", ".join(shown) if len(shown) < 3 else f"{shown[0]} ... {shown[-1]}"

@@ -4,18 +4,22 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxph._base import limits
 from jaxph._base.axes import Axes
+from jaxph._base.features import divisors, features_of
 from jaxph._base.struct import as_count, as_numbers, as_probabilities, require
-from jaxph._base.tree import ScenarioTree, check_size
+from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree, check_size
 
-__all__ = ["Reduction", "TreeData", "from_outcomes", "from_paths", "reduce"]
+__all__ = ["Reduction", "TreeData", "from_markov", "from_outcomes", "from_paths", "reduce"]
 
 _MOST_REDUCED = 20_000
+_OFF_ONE = 1e-4  # by which probabilities may miss a sum of 1
 
 
 class TreeData(NamedTuple):
@@ -23,6 +27,7 @@ class TreeData(NamedTuple):
 
     Attributes:
         scenarios: Of shape `(S, T - 1, ...)`. `[s, t]` is what scenario `s` learns before stage `t + 1`.
+            From a dict of arrays, it is a dict of such.
         probabilities: Of shape `(S,)`.
         tree: With `T` stages.
 
@@ -33,7 +38,7 @@ class TreeData(NamedTuple):
         ((6, 2), 3)
     """
 
-    scenarios: np.ndarray
+    scenarios: Any
     probabilities: np.ndarray
     tree: ScenarioTree
 
@@ -45,7 +50,7 @@ class Reduction(NamedTuple):
         scenarios: Those that are kept.
         probabilities: Theirs, with those of the dropped scenarios added.
         indices: Their places in the input.
-        distance: The Wasserstein-1 distance from the input.
+        distance: The Wasserstein-1 distance from the input, in the units of `scale`.
 
     Examples:
         >>> from jaxph import trees
@@ -101,17 +106,83 @@ def from_outcomes(outcomes: Sequence[Any], probabilities: Sequence[Any] | None =
     )
 
 
-def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = None, seed: int = 0) -> TreeData:
-    """A tree from sample paths: at each stage, k-means splits each node's paths among its children.
-
-    A child's value is the mean of its paths, so every stage keeps its mean. A node with too few
-    distinct values has fewer children.
+def from_markov(values: Any, transitions: Any, stages: int, *, start: int) -> TreeData:
+    """Every path of a Markov chain that has a positive probability.
 
     Args:
-        paths: Of shape `(paths, stages, ...)`.
+        values: The outcome in each state, along the first axis of an array, or of a dict of arrays.
+        transitions: A matrix whose entry `[i, j]` is the probability of a step from state `i` to state `j`;
+            or one such for each step.
+        stages: How many steps to take. The tree has one stage more.
+        start: The index of the state at stage 0. For `multistage`, its value is the `first_outcome`.
+
+    Examples:
+        >>> from jaxph import trees
+        >>> data = trees.from_markov([10, 20], [[0.5, 0.5], [0, 1]], 2, start=0)
+        >>> data.scenarios.tolist(), data.probabilities.tolist()
+        ([[10.0, 10.0], [10.0, 20.0], [20.0, 20.0]], [0.25, 0.25, 0.5])
+    """
+    Axes.of(values=values, transitions=transitions)
+    values, count = _as_arrays(values, "values", 1)
+    width = sum(leaf[0].size for leaf in jax.tree.leaves(values))
+    limits.LEVELS.check(as_count(stages, "stages"), "the tree would have")
+    matrices = _as_transitions(transitions, count, stages)
+    if as_count(start, "start", 0) >= count:
+        raise ValueError(f"start must be the index of one of the {count} states; got {start}")
+    ending = np.eye(1, count, start)[0]  # how many paths end in each state
+    for step, matrix in enumerate(matrices, 1):
+        ending = ending @ (matrix > 0)
+        limits.SCENARIOS.check(int(ending.sum()), f"after {step} steps the chain has", SAMPLING_ADVICE)
+    check_size([int(ending.sum())], stages * width)
+
+    states, chances, parents = [np.array([start])], np.ones(1), []
+    for matrix in matrices:
+        parent, state = np.nonzero((matrix > 0)[states[-1]])
+        chances = chances[parent] * matrix[states[-1][parent], state]
+        parents.append(parent)
+        states.append(state)
+    nodes = [np.arange(len(chances))]
+    for parent in reversed(parents):
+        nodes.append(parent[nodes[-1]])
+    nodes.reverse()
+    visited = np.stack([state[node] for state, node in zip(states, nodes, strict=True)], 1)[:, 1:]
+    return TreeData(
+        jax.tree.map(lambda leaf: leaf[visited], values), chances, ScenarioTree(np.stack(nodes, 1))
+    )
+
+
+def _as_transitions(transitions: Any, count: int, stages: int) -> np.ndarray:
+    """A matrix for each step, whose rows sum to 1."""
+    wanted = f"one matrix of shape ({count}, {count}), as values has {count} states, or {stages} of them"
+    try:
+        matrices = as_numbers(transitions, "transitions")
+    except ValueError:
+        raise ValueError(f"transitions must be {wanted}; got {transitions!r}") from None
+    if matrices.shape not in ((count, count), (stages, count, count)):
+        raise ValueError(f"transitions must be {wanted}; got shape {matrices.shape}")
+    require(matrices >= 0, "transitions must be non-negative numbers", matrices)
+    totals, is_transposed = matrices.sum(-1), np.all(abs(matrices.sum(-2) - 1) <= _OFF_ONE)
+    hint = " (its columns do, so it may be transposed)" * bool(is_transposed)
+    require(abs(totals - 1) <= _OFF_ONE, f"each row of transitions must sum to 1{hint}", totals)
+    return np.broadcast_to(matrices / totals[..., None], (stages, count, count))
+
+
+def from_paths(
+    paths: Any, branching: Sequence[int], *, probabilities: Any = None, seed: int = 0, scale: Any = None
+) -> TreeData:
+    """A tree from sample paths: at each stage, k-means splits each node's paths among its children.
+
+    A child's value is the mean of its paths, so every stage keeps its mean and loses some of its spread.
+    A node with too few distinct values has fewer children.
+
+    Args:
+        paths: An array of shape `(paths, stages, ...)`, or a dict of them.
         branching: The most children of a node, for each of those stages.
         probabilities: Of the paths; equal if omitted.
         seed: For the clustering.
+        scale: What each feature is divided by before distances are taken: numbers in the shape of one
+            outcome, or `"spread"` for its standard deviation at each stage. `None` leaves the units alone,
+            and warns if a feature that varies has under a hundredth of another's spread.
 
     Examples:
         >>> from jaxph import trees
@@ -119,38 +190,49 @@ def from_paths(paths: Any, branching: Sequence[int], *, probabilities: Any = Non
         [[0.5], [9.5]]
     """
     Axes.of(paths=paths, probabilities=probabilities)
-    paths = _as_samples(paths, "paths", 2)
-    if np.shape(branching) != (paths.shape[1],):
+    paths, count = _as_arrays(paths, "paths", 2)
+    weights, points = as_probabilities(probabilities, count), features_of(paths)
+    if np.shape(branching) != (points.shape[1],):
         raise ValueError(
-            f"branching must have an entry for each of the {paths.shape[1]} stages; got {branching!r}"
+            f"branching must have an entry for each of the {points.shape[1]} stages; got {branching!r}"
         )
-    weights = as_probabilities(probabilities, len(paths))
-    paths, weights = paths[weights > 0], weights[weights > 0] / weights.sum()
+    points = points / divisors(paths, weights, scale, "paths")
+    paths, points, weights = jax.tree.map(
+        lambda leaf: leaf[weights > 0], (paths, points, weights / weights.sum())
+    )
     rng = np.random.default_rng(as_count(seed, "seed", 0))
-    values, nodes = np.empty_like(paths), np.zeros((len(paths), paths.shape[1] + 1), np.int64)
+    nodes = np.zeros((len(points), points.shape[1] + 1), np.int64)
     for stage, most in enumerate(branching):
         count = 0
         for members in _members(nodes[:, stage]):
-            points = paths[members, stage].reshape(len(members), -1)
-            for child in _members(_cluster(points, as_count(most, "each entry of branching"), rng)):
-                inside = members[child]
-                values[inside, stage] = np.average(paths[inside, stage], axis=0, weights=weights[inside])
-                nodes[inside, stage + 1], count = count, count + 1
+            labels = _cluster(points[members, stage], as_count(most, "each entry of branching"), rng)
+            for child in _members(labels):
+                nodes[members[child], stage + 1], count = count, count + 1
     first = np.unique(nodes[:, -1], return_index=True)[1]
-    return TreeData(values[first], np.bincount(nodes[:, -1], weights), ScenarioTree(nodes[first]))
+
+    def means(leaf: np.ndarray) -> np.ndarray:
+        for stage, labels in enumerate(nodes.T[1:]):
+            for inside in _members(labels):
+                leaf[inside, stage] = np.average(leaf[inside, stage], axis=0, weights=weights[inside])
+        return leaf[first]
+
+    return TreeData(
+        jax.tree.map(means, paths), np.bincount(nodes[:, -1], weights), ScenarioTree(nodes[first])
+    )
 
 
-def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
+def reduce(scenarios: Any, count: int, probabilities: Any = None, *, scale: Any = None) -> Reduction:
     """Keep `count` scenarios, by the forward selection of Heitsch and Roemisch (2003).
 
     Each step adds the scenario that most lowers the distance; at the end each dropped scenario gives
-    its probability to the nearest kept one. The distance is Euclidean, so use comparable units. It
-    looks at whole scenarios and at no tree, and takes at most 20,000.
+    its probability to the nearest kept one. The distance is Euclidean. It looks at whole
+    scenarios and at no tree, and takes at most 20,000.
 
     Args:
-        scenarios: An array or a pandas object, scenario axis first.
+        scenarios: An array, a pandas object or a dict of them, scenario axis first.
         count: How many to keep.
         probabilities: One per scenario; equal if omitted.
+        scale: As in `from_paths`. Here each entry of a scenario is a feature.
 
     Examples:
         >>> from jaxph import trees
@@ -160,10 +242,10 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     """
     from scipy.spatial.distance import cdist
 
-    Axes.of(scenarios=scenarios, probabilities=probabilities)
-    points = _as_samples(scenarios, "scenarios", 1)
-    points = points.reshape(len(points), -1)
-    weights = as_probabilities(probabilities, len(points))
+    Axes.of(scenarios=scenarios, probabilities=probabilities, scale=scale)
+    arrays, given = _as_arrays(scenarios, "scenarios", 1)
+    arrays, weights = jax.tree.map(lambda leaf: leaf[:, None], arrays), as_probabilities(probabilities, given)
+    points = (features_of(arrays) / divisors(arrays, weights, scale, "scenarios"))[:, 0]
     if as_count(count, "count") > len(points) or len(points) > _MOST_REDUCED:
         raise ValueError(
             f"count must not exceed the scenarios, nor they {_MOST_REDUCED:,}; got {count} of {len(points)}"
@@ -179,8 +261,31 @@ def reduce(scenarios: Any, count: int, probabilities: Any = None) -> Reduction:
     kept.sort()
     heirs = np.argmin(distances[kept], axis=0)
     heirs[kept] = np.arange(count)
-    chosen = scenarios.iloc[kept] if hasattr(scenarios, "iloc") else np.asarray(scenarios)[kept]
+    chosen = jax.tree.map(
+        lambda own: own.iloc[kept] if hasattr(own, "iloc") else np.asarray(own)[kept],
+        scenarios,
+        is_leaf=_is_array,
+    )
     return Reduction(chosen, np.bincount(heirs, weights, count), kept, float(nearest @ weights))
+
+
+def _is_array(node: Any) -> bool:
+    return not isinstance(node, Mapping)
+
+
+def _as_arrays(values: Any, name: str, axes: int) -> tuple[Any, int]:
+    """An array or a dict of them, which agree in their first `axes`; and their length."""
+    arrays = jax.tree.map_with_path(
+        lambda place, own: _as_samples(own, name + jax.tree_util.keystr(place), axes),
+        values,
+        is_leaf=_is_array,
+    )
+    if len(shapes := {leaf.shape[:axes] for leaf in jax.tree.leaves(arrays)}) != 1:
+        raise ValueError(
+            f"{name} must hold arrays that agree in their first {'axis' if axes == 1 else 'two axes'}; "
+            f"got the shapes {jax.tree.map(np.shape, arrays)}"
+        )
+    return arrays, shapes.pop()[0]
 
 
 def _as_samples(values: Any, name: str, axes: int) -> np.ndarray:

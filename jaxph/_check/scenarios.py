@@ -45,7 +45,7 @@ class Scenarios:
         self._nodes = nodes = nodes_of(problem.tree)
         self._seen: tuple[Any, ...] = (problem.data["scenarios"],)
         if problem.staged:
-            self._seen = (problem.data["outcomes"], problem.data["start"] + nodes.stages)
+            self._seen = (problem.data["outcomes"], nodes.stages)
         self._sets = {
             name: everywhere(own) if isinstance(own, Set) else of_data(own, *self._seen, self._params)
             for name, own in problem.domains.items()

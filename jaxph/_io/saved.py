@@ -68,6 +68,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
         "maximize": context.maximize,
         "entries": context.labels.entries,
         "columns": [label if isinstance(label, int) else str(label) for label in context.labels.columns],
+        "indexes": context.labels.indexes,
         "index": store_index(context.labels.scenarios, store),
     }
     if jax.process_index() == 0:
@@ -144,7 +145,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Solution
     for cause in fields["_cause"].ravel():
         Cause(cause)
     entries = {name: tuple(labels) for name, labels in header["entries"].items()}
-    labels = Labels(fetch_index(header["index"], fetch), entries, tuple(header["columns"]))
+    indexes = {name: tuple(labels) for name, labels in header.get("indexes", {}).items()}
+    labels = Labels(fetch_index(header["index"], fetch), entries, tuple(header["columns"]), indexes)
     stages = tuple((name, stage) for name, stage in header["stages"])
     return Solution(
         **fields, _context=Context(ScenarioTree(arrays["nodes"]), stages, header["maximize"], labels)

@@ -106,7 +106,7 @@ class TracedProblem(Struct):
         """A stage's outcomes, and its `t`."""
         first, last = np.searchsorted(nodes_of(self.tree).stages, [stage, stage + 1])
         seen = jax.tree.map(lambda leaf: leaf[first:last], self.data["outcomes"])
-        return seen, (self.data["start"] + stage)[None]
+        return seen, np.array([stage], np.int32)
 
     def walk(self, run: Interpreter, x: dict[Key, Any], sets: dict[Key, Set]) -> Values:
         arguments: Any = [x[key] for key, _ in self.variables]
@@ -249,7 +249,7 @@ def _trace_stage(problem: Staged, call: Call, data: dict[str, Any]) -> tuple[dic
     if law.terminal:
         functions["terminal"] = trace(terminal, state, params)
     functions = rounding_state(functions, law.decided, len(state))
-    data["outcomes"], data["start"] = outcomes(problem), problem._start
+    data["outcomes"] = outcomes(problem)
     data["state"] = jax.tree.leaves(problem.initial_state)
     program = functions["stage"].program
     shapes = program.result_types()[2]

@@ -24,7 +24,7 @@ from jaxph._run.options import ProgressiveHedging
 from jaxph._run.request import Answer, IterateStart, Request
 from jaxph._run.stepping import run
 from jaxph._statement.problem import EXPECTATION, Problem
-from jaxph._statement.solution import Fields
+from jaxph._statement.solution import Fields, Solution
 from jaxph._statement.status import Cause
 from jaxph._tracing.compile import is_tracing
 
@@ -60,7 +60,9 @@ def by_hedging(
     model, settings = solver._settings(restated.problem, model, mesh)
     model = model if mesh is None else place(model, mesh)
     fixed, settings, limits, warm = without_derivatives((model, settings, limits, warm))
-    limits = limits._replace(working_set=np.bool_(takes_working_set(model, settings, warm=bool(warm))))
+    # A finished solve's risk weights may belong to other scenarios, and a working set finds new ones sooner.
+    resumed = bool(warm) and not _is_finished(request.warm_start)
+    limits = limits._replace(working_set=np.bool_(takes_working_set(model, settings, warm=resumed)))
     runner = None
 
     def culprit() -> str:
@@ -79,6 +81,10 @@ def by_hedging(
     if limit is not None and limit.answer is not None:
         return limit.answer
     return answer(runner.report(model if is_traced(model) else None) | {"history": history})
+
+
+def _is_finished(earlier: Solution | IterateStart | None) -> bool:
+    return isinstance(earlier, Solution) and not is_tracing() and not is_traced(earlier) and earlier.converged
 
 
 def resuming(problem: Problem, solver: ProgressiveHedging, request: Request) -> Request:

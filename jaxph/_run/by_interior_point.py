@@ -101,6 +101,7 @@ def _aggregated(problem: Problem, traced: TracedProblem, start: Any, request: Re
     if (averaged := for_aggregation(traced, on_host)) is None:
         return None
     limits, sign = request.limits, _sign(problem)
+    start = start if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(start)) else None
     is_late = partial(request.watch.is_late, request.started)
     runner = Aggregated(traced, averaged, limits.tol, int(limits.iterations), sign, start, is_late)
     answer = partial(_answer, problem, traced, request, on_host=on_host)

@@ -25,7 +25,7 @@ from jaxph._statement.conflict import Conflicts
 from jaxph._statement.display import printable
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.problem import Problem, place_of
-from jaxph._statement.solution import Solution
+from jaxph._statement.solution import Solution, on_device
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
 from jaxph._tracing.program import Traced
 from jaxph.sets import Set
@@ -35,19 +35,24 @@ _MOST_MEMBERS = 6  # of a conflict, that a warning names
 _GUESSES = (Cause.STALLED, Cause.PRECISION, Cause.UNCONFIRMED, Cause.NOT_CONVEX, Cause.REFUTED)
 
 
-def explain(problem: Problem, answer: Answer, deadline: float) -> None:
-    """Warn, or raise for bad input, unless the status is traced or is rightly optimal.
-
-    Any search ends at `deadline`.
-    """
+def with_convex_sets(problem: Problem, answer: Answer) -> Answer:
+    """Without the status `OPTIMAL` if a user's projection is not that of a convex set, on which it rests."""
     solution = answer.solution
-    if is_traced(solution._cause) or (solution.converged and not projections(answer.traced)):
+    if is_traced(solution._cause) or not solution.converged or not projections(answer.traced):
+        return answer
+    if is_traced(traced := without_derivatives(answer.traced)) or not _own_faults(solution, traced):
+        return answer
+    unproved = {"bound": np.inf if problem.maximize else -np.inf, "gap": np.inf}
+    return answer._replace(solution=solution._with(**on_device(unproved))).with_cause(Cause.NOT_CONVEX)
+
+
+def explain(problem: Problem, answer: Answer, deadline: float) -> None:
+    """Warn, or raise for bad input, unless the status is traced or optimal. Any search ends at `deadline`."""
+    solution = answer.solution
+    if is_traced(solution._cause) or solution.converged:
         return
     solution = solution._with(**without_derivatives({"gap": solution.gap, "violation": solution.violation}))
     traced, evidence = without_derivatives((answer.traced, answer.evidence))
-    if solution.converged:  # which is proved only for convex sets
-        faults = "" if is_traced(traced) else _own_faults(solution, traced)
-        return warn(solution, " So the result may not be the optimum.", faults=faults) if faults else None
     if is_traced(traced):
         return warn(solution)
     _refuse_bad_sets(problem, traced)

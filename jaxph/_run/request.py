@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxph._base.arrays import xp
 from jaxph._base.struct import in_working_precision, require_shapes
 from jaxph._hedging.state import Limits
 from jaxph._lowering.traced import TracedProblem
@@ -78,19 +79,40 @@ def warm_arrays(problem: Problem, earlier: Solution | IterateStart | None) -> di
         return {}
     if not isinstance(earlier, Solution):
         raise ValueError(f"warm_start must be a Solution or an Iterate; got {type(earlier).__name__}")
-    count = problem.num_scenarios
-    leading = {0: (), EVERY_STAGE: (count, problem.tree.num_stages)}
-    needed = {
-        name: jax.ShapeDtypeStruct(leading.get(stage, (count,)) + problem._variables[name].shape, float)
-        for name, stage in problem._stages
-    }
-    require_shapes(earlier._named(earlier.x), needed, "warm_start does not fit the problem's variables")
-    if (given := earlier._context.tree.num_scenarios) != count:
-        raise ValueError(f"warm_start does not fit the problem: it has {given} scenarios, not {count}")
+    found, needed = _shapes(earlier), {name: variable.shape for name, variable in problem._variables.items()}
+    if found != needed:
+        raise ValueError(
+            f"warm_start does not fit the problem's variables: their shapes are {found}, not {needed}"
+        )
     kept = in_working_precision(earlier._resume)
     if "stiffness/smoothing" in kept:  # a file may have one stiffness for the measure and the kinks
         kept.setdefault("stiffness/measure", kept["stiffness/smoothing"])
     return kept
+
+
+def _shapes(solution: Solution) -> dict[str, tuple[int, ...]]:
+    """Of its variables, as they were stated."""
+    x, leading = solution._named(solution.x), {0: 0, EVERY_STAGE: 2}
+    return {name: x[name].shape[leading.get(stage, 1) :] for name, stage in solution._context.stages}
+
+
+def carried_over(problem: Problem, earlier: Solution) -> Solution:
+    """A solution on another tree, with its decisions of stage 0 and NaN for the others."""
+    count, stages, before = problem.num_scenarios, problem.tree.num_stages, earlier._context
+    if before.tree.nodes.shape == (count, stages) and before.stages == problem._stages:
+        return earlier
+    x, was = {}, dict(before.stages)
+    for name, stage in problem._stages:
+        given, shape = earlier._named(earlier.x)[name], problem._variables[name].shape
+        first = (
+            given[0, 0] if was[name] == EVERY_STAGE else given if was[name] == 0 else np.full(shape, np.nan)
+        )
+        if stage == EVERY_STAGE:
+            is_first = (np.arange(stages) == 0).reshape(stages, *[1] * len(shape))
+            x[name] = xp.broadcast_to(xp.where(is_first, first, np.nan), (count, stages, *shape))
+        else:
+            x[name] = np.full((count, *shape), np.nan) if stage else first
+    return earlier._with(x=problem._like_variables(x), _optimum=None)
 
 
 def shaped_like(earlier: dict[str, Any], kept: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,14 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.loops import NEVER
-from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
+from jaxph._base.struct import (
+    as_count,
+    as_scalar,
+    float_dtype,
+    in_working_precision,
+    is_traced,
+    require,
+)
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
@@ -22,10 +29,10 @@ from jaxph._lowering.traced import trace_problem
 from jaxph._run.by_hedging import by_hedging, resuming
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
 from jaxph._run.choice import WorkLimit
-from jaxph._run.messages import explain
+from jaxph._run.messages import explain, with_convex_sets
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
-from jaxph._run.request import Answer, IterateStart, Request, shaped_like, warm_arrays
+from jaxph._run.request import Answer, IterateStart, Request, carried_over, shaped_like, warm_arrays
 from jaxph._statement.data import expect
 from jaxph._statement.iterate import Iterate
 from jaxph._statement.problem import Problem, check_problem
@@ -36,6 +43,7 @@ from jaxph._tracing.compile import default_promotion, is_tracing
 from jaxph._tracing.shards import Shards, plain
 
 _DEFAULT_SOLVER = ProgressiveHedging()
+MOST_ITERATIONS = 1_000_000
 _STALLED = (Cause.STALLED, Cause.UNCONFIRMED)
 _UNSETTLED = (*_STALLED, Cause.NOT_FINITE, Cause.NOT_CONVEX, Cause.REFUTED)
 
@@ -46,7 +54,7 @@ def solve(
     solver: ProgressiveHedging | InteriorPoint = _DEFAULT_SOLVER,
     *,
     tol: float | None = None,
-    max_iterations: int = 1_000_000,
+    max_iterations: int = MOST_ITERATIONS,
     warm_start: Solution | Iterate | None = None,
     progress: bool = False,
     mesh: jax.sharding.Mesh | None = None,
@@ -68,7 +76,8 @@ def solve(
         solver: By default, whichever method is expected to answer first.
         tol: Relative; by default 1e-6 in float64 and 1e-4 in float32.
         max_iterations: Of the outer loop. A solve that stops making progress ends sooner.
-        warm_start: An earlier solution or an `Iterate`, with the same variables, to go on from.
+        warm_start: An earlier solution or an `Iterate`, with the same variables, to go on from. A solution
+            may be for other scenarios.
         progress: Show a live bar. There is none under `jit` or `vmap`.
         mesh: A mesh with one axis, to spread the scenarios over.
         time_limit: In seconds, compilation included. This and the rest cannot be used under `jit`.
@@ -91,9 +100,11 @@ def solve(
     watch = Watch(bool(progress), bool(history), callback, time_limit, checkpoint, checkpoint_interval)
     earlier = IterateStart.of(problem, warm_start) if isinstance(warm_start, Iterate) else warm_start
     limits, resume = checked_limits(tol, max_iterations), warm_arrays(problem, earlier)
+    earlier = carried_over(problem, earlier) if isinstance(earlier, Solution) else earlier
     mesh = None if mesh is None else checked_mesh(mesh)
     request = Request(limits, watch, mesh, earlier, resume, started)
     answer = (_answer if mesh is not None else _on_any_mesh)(problem, solver, request)
+    answer = with_convex_sets(problem, answer)
     solution = answer.solution
     if isinstance(warm_start, Solution) and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))

@@ -113,7 +113,7 @@ def outcomes(problem: Staged) -> Any:
 
 def _data(problem: Staged, law: Law) -> Node:
     nodes, xi = nodes_of(problem.tree), outcomes(problem)
-    first, t = problem._first_state, nodes.stages + problem._start
+    first, t = problem._first_state, nodes.stages
     given = [
         (jnp if is_traced(leaf) else np).broadcast_to(leaf, (nodes.count, *leaf.shape)) for leaf in first
     ]

@@ -35,7 +35,7 @@ def by_path(problem: Staged, law: Law, fields: Fields) -> Fields:
         if carried:
             first, params = problem._first_state, in_working_precision(problem._last_arguments)
             held = [found.get(state_name(k)) for k in range(len(first))]
-            t = nodes.stages + problem._start
+            t = nodes.stages
             parts = _without_state(law.dynamics, parts, held, first, outcomes(problem), t, params, paths)
         return problem._like_variables(parts)
 

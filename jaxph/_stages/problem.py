@@ -80,7 +80,6 @@ class Staged(Problem):
     terminal: Callable[..., Any] | None
     initial_state: Any
     first_outcome: Any
-    _start: Any  # `t` at the root
 
     def __init__(
         self, *, stage: Any, terminal: Any, initial_state: Any, first_outcome: Any, **rest: Any
@@ -98,11 +97,14 @@ class Staged(Problem):
         size = nodes_of(self.tree).count * sum(int(np.prod(v.shape)) for v in self._variables.values())
         limits.DECISIONS.check(size, "the nodes of the tree have", SAMPLING_ADVICE)
 
-        self._all_axes().joined(Axes.of(initial_state=initial_state, first_outcome=first_outcome))
+        attributes["_axes"] = self._axes.joined(
+            Axes.of(initial_state=initial_state, first_outcome=first_outcome)
+        )
+        self._all_axes()
         state = jax.tree.map(
             lambda leaf: _floats(leaf, "initial_state"), initial_state, is_leaf=is_number_list
         )
-        attributes.update(stage=stage, terminal=terminal, initial_state=state, _start=np.int32(0))
+        attributes.update(stage=stage, terminal=terminal, initial_state=state)
         attributes["first_outcome"] = _first_outcome(first_outcome, self.scenarios)
         Law(self)
 

@@ -253,7 +253,19 @@ def _is_dict_of(value: Any, kind: type) -> bool:
 
 
 def context_of(problem: Problem) -> Context:
-    return Context(problem.tree, problem._stages, problem.maximize, problem._labels)
+    indexes = {name: own for name in problem._variables if (own := _index_of(problem, name))}
+    return Context(problem.tree, problem._stages, problem.maximize, replace(problem._labels, indexes=indexes))
+
+
+def _index_of(problem: Problem, name: str) -> tuple[str, ...]:
+    """A vector's labels: the only pandas index of its length in its set, or else in the initial state."""
+    variable = problem._variables[name]
+    in_set = variable.domain._axes.found if isinstance(variable.domain, Set) else ()
+    for axes in (in_set, [axis for axis in problem._axes.found if axis[0] == "initial_state"]):
+        fitting = {tuple(map(str, index)) for *_, index in axes if variable.shape == (len(index),)}
+        if len(fitting) == 1:
+            return fitting.pop()
+    return ()
 
 
 def place_of(problem: Problem, scenario: int, stage: int | None = None) -> str:

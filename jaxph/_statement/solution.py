@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxph._base.nodes import nodes_of
 from jaxph._base.optional import optional_module
 from jaxph._base.struct import Struct, as_count, float_dtype, in_working_precision, is_traced
 from jaxph._base.tree import ScenarioTree
 from jaxph._statement import display
-from jaxph._statement.labels import Labels
+from jaxph._statement.labels import Labels, frame_of
 from jaxph._statement.status import Cause, Method, Status, status_of
 from jaxph._tracing.compile import default_promotion
 
@@ -168,8 +169,43 @@ class Solution(Struct):
             found[int(label)] = decisions if isinstance(self.x, dict) else decisions.get("x")
         return found
 
-    def to_frame(self) -> Any:
-        """A pandas frame with a row per scenario: probability, cost, risk weight and every decision."""
+    def to_frame(self, by: str = "scenario") -> Any:
+        """A pandas frame with a column for each entry of each decision.
+
+        Args:
+            by: With "scenario", a row has a scenario's probability, cost and risk weight. With "node", it
+                has a node's stage, parent and probability, and NaN for the decisions of other stages.
+        """
+        if by not in ("scenario", "node"):
+            raise ValueError(f'by must be "scenario" or "node"; got {by!r}')
+        if not self._is_single():
+            raise ValueError("to_frame takes one solution, and not a batch or one under jit")
+        return self._by_node() if by == "node" else self._by_scenario()
+
+    def _by_node(self) -> Any:
+        """The index has the tree's labels if no two stages share one. Otherwise it counts the nodes."""
+        pandas, context = optional_module("pandas", "pandas"), self._context
+        nodes, stages = nodes_of(context.tree), context.tree.num_stages
+        labels = context.tree.nodes[nodes.firsts, nodes.stages]
+        names = labels if len(np.unique(labels)) == nodes.count else np.arange(nodes.count)
+        x: dict[str, np.ndarray] = {}
+        for stage, here in enumerate(
+            np.split(np.arange(nodes.count), np.flatnonzero(np.diff(nodes.stages)) + 1)
+        ):
+            for name, part in self._decided_at(stage).items():
+                if name not in x:
+                    x[name] = np.full((nodes.count, *part.shape[1:]), np.nan, part.dtype)
+                x[name][here] = part[nodes.firsts[here]]
+        leading = {
+            "stage": nodes.stages,
+            "label": labels,
+            "parent": pandas.arrays.IntegerArray(names[nodes.parents], nodes.stages == 0),
+            "probability": np.bincount(nodes.paths.ravel(), np.tile(np.asarray(self.probabilities), stages)),
+        }
+        decisions = context.labels.table(x, staged=EVERY_STAGE in dict(context.stages).values())
+        return frame_of(leading, decisions, pandas.Index(names, name="node"))
+
+    def _by_scenario(self) -> Any:
         pandas, context = optional_module("pandas", "pandas"), self._context
         count = context.tree.num_scenarios
         names = ["probability", "reward" if context.maximize else "cost", "risk_weight"]

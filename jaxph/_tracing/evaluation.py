@@ -313,7 +313,7 @@ def _window(shape: Sequence[int], starts: Sequence[Any], sizes: Sequence[int]) -
     """The entries' numbers in a dynamic slice, a row for each node."""
     places: Any = np.zeros((1, 1), np.int64)
     for length, start, size in zip(shape, starts, sizes, strict=True):
-        along = xp.clip(start.astype(np.int64), 0, length - size)[:, None] + np.arange(size)
+        along = xp.clip(start.astype(int), 0, length - size)[:, None] + np.arange(size)
         places = places[:, :, None] * length + along[:, None, :]
         places = places.reshape(len(places), -1)
     return places
@@ -331,7 +331,7 @@ def _gathered(
     def along(axis: int, size: int) -> np.ndarray:
         return np.arange(size).reshape(1, *(size if other == axis else 1 for other in range(rank)))
 
-    indices = xp.expand_dims(indices, _shifted(offsets)).astype(np.int64)
+    indices = xp.expand_dims(indices, _shifted(offsets)).astype(int)
     places, inside = 0 * indices.sum(axis=-1), True
     for axis, length in enumerate(shape):
         places = places * length

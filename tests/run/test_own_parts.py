@@ -99,7 +99,7 @@ def test_a_projection_is_blamed_only_if_it_is_none(name, precision):
                 "cost": lambda x, r: (x.sum() - 2.5) ** 2 + ((x - 9 * r) ** 2).sum(),
                 "variables": Variable(4, domain=sets.Projection(jnp.round)),
             },
-            "variable 'x' is not that of a convex set.*may not be the optimum",
+            "variable 'x' is not that of a convex set",
         ),
         (
             {
