@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxph._analysis.frontier import Frontier
 from jaxph._base.optional import optional_module
-from jaxph._statement.solution import EVERY_STAGE, Solution
+from jaxph._statement.solution import Solution
 from jaxph.risk import CVaR, value_at_risk
 
 __all__ = ["convergence", "distribution", "fan", "frontier", "risk_weights", "tree"]
@@ -211,7 +211,7 @@ def _by_stage(
 ) -> tuple[dict[int, np.ndarray], str]:
     """One decision per stage, by scenario, and a title that names their entries."""
     stages, decisions, titles = dict(solution._context.stages), {}, {}
-    labels, staged = solution._context.labels, EVERY_STAGE in stages.values()
+    labels, staged = solution._context.labels, solution._context.staged
     if variables is None:
         firsts = {stage: name for name, stage in reversed(stages.items())}
         variables = [firsts[stage] for stage in sorted(firsts)]

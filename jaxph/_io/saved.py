@@ -18,7 +18,7 @@ from jaxph._base.tree import ScenarioTree
 from jaxph._io.files import replacing
 from jaxph._io.indexes import fetch_index, store_index
 from jaxph._statement.labels import Labels
-from jaxph._statement.solution import EVERY_STAGE, Context, Solution
+from jaxph._statement.solution import Context, Solution
 from jaxph._statement.status import Cause, Method
 
 VERSION = 2  # which adds variables with a stage axis. A file that has none is of version 1.
@@ -62,7 +62,7 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
 
     header = {
         "format": _FORMAT,
-        "version": VERSION if EVERY_STAGE in dict(context.stages).values() else 1,
+        "version": VERSION if context.staged else 1,
         "fields": {name: store(getattr(solution, name)) for name in _FIELDS},
         "stages": context.stages,
         "maximize": context.maximize,

@@ -35,6 +35,10 @@ class Context(NamedTuple):
     maximize: bool
     labels: Labels
 
+    @property
+    def staged(self) -> bool:
+        return EVERY_STAGE in dict(self.stages).values()
+
 
 class Deferred:
     """A field that is worked out when it is first read, in the precision of the solve."""
@@ -202,7 +206,7 @@ class Solution(Struct):
             "parent": pandas.arrays.IntegerArray(names[nodes.parents], nodes.stages == 0),
             "probability": np.bincount(nodes.paths.ravel(), np.tile(np.asarray(self.probabilities), stages)),
         }
-        decisions = context.labels.table(x, staged=EVERY_STAGE in dict(context.stages).values())
+        decisions = context.labels.table(x, context.staged)
         return frame_of(leading, decisions, pandas.Index(names, name="node"))
 
     def _by_scenario(self) -> Any:
@@ -236,7 +240,7 @@ class Solution(Struct):
         """The stage-0 decisions, entry by entry."""
         found: dict[str, float] = {}
         for name, part in self._decided_at(0).items():
-            labels = self._context.labels.of(name, part.shape[1:])
+            labels = self._context.labels.titles(name, part.shape[1:], self._context.staged)
             found.update(zip(labels, part[0].ravel().tolist(), strict=True))
         return found
 
