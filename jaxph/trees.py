@@ -13,13 +13,12 @@ import numpy as np
 from jaxph._base import limits
 from jaxph._base.axes import Axes
 from jaxph._base.features import divisors, features_of
-from jaxph._base.struct import as_count, as_numbers, as_probabilities, require
+from jaxph._base.struct import OFF_ONE, as_count, as_numbers, as_probabilities, require
 from jaxph._base.tree import SAMPLING_ADVICE, ScenarioTree, check_size
 
 __all__ = ["Reduction", "TreeData", "from_markov", "from_outcomes", "from_paths", "reduce"]
 
 _MOST_REDUCED = 20_000
-_OFF_ONE = 1e-4  # by which probabilities may miss a sum of 1
 
 
 class TreeData(NamedTuple):
@@ -161,9 +160,9 @@ def _as_transitions(transitions: Any, count: int, stages: int) -> np.ndarray:
     if matrices.shape not in ((count, count), (stages, count, count)):
         raise ValueError(f"transitions must be {wanted}; got shape {matrices.shape}")
     require(matrices >= 0, "transitions must be non-negative numbers", matrices)
-    totals, is_transposed = matrices.sum(-1), np.all(abs(matrices.sum(-2) - 1) <= _OFF_ONE)
+    totals, is_transposed = matrices.sum(-1), np.all(abs(matrices.sum(-2) - 1) <= OFF_ONE)
     hint = " (its columns do, so it may be transposed)" * bool(is_transposed)
-    require(abs(totals - 1) <= _OFF_ONE, f"each row of transitions must sum to 1{hint}", totals)
+    require(abs(totals - 1) <= OFF_ONE, f"each row of transitions must sum to 1{hint}", totals)
     return np.broadcast_to(matrices / totals[..., None], (stages, count, count))
 
 

@@ -18,7 +18,7 @@ from jaxph._base.struct import epsilon, float_dtype
 from jaxph._check.measures import measured
 from jaxph._statement.problem import Problem
 from jaxph._statement.solution import Solution
-from jaxph.risk import Expectation, RegretMeasure, WorstCase
+from jaxph.risk import RegretMeasure, WorstCase
 
 _PENALTY = 10  # times the price of a loss in the plan. Any factor above 1 makes it an exact penalty.
 _FAR = 1000  # times the largest loss. No allowance is raised by more.
@@ -44,7 +44,7 @@ def losses_of(problem: Problem, x: Any, paths: Any) -> dict[str, np.ndarray]:
 
 
 def allowances_of(problem: Problem, plan: Solution) -> dict[str, Allowance]:
-    """For each limit that is finite."""
+    """The allowance of each risk constraint with a finite bound."""
     losses = losses_of(problem, plan.x, problem.scenarios)
     return {
         name: _allowance(problem, plan, name, losses[name].reshape(-1).astype(np.float64))
@@ -54,35 +54,24 @@ def allowances_of(problem: Problem, plan: Solution) -> dict[str, Allowance]:
 
 
 def _allowance(problem: Problem, plan: Solution, name: str, losses: np.ndarray) -> Allowance:
-    limit, chances = problem.risk_constraints[name], np.asarray(problem.probabilities)
+    limit, probabilities = problem.risk_constraints[name], np.asarray(problem.probabilities)
     measure, size = limit.measure._fit(problem.tree), abs(losses).max() + abs(limit.bound)
 
     def risk(losses: np.ndarray) -> Any:
-        return measured(measure, losses, chances, float_dtype())
+        return measured(measure, losses, probabilities, float_dtype())
 
-    bound = max(limit.bound, risk(losses)[0]) + 4 * epsilon() * size
-    # First all scenarios share any slack. Then those that the measure gives no weight rise to one level.
-    allowed = losses + _largest(lambda slack: risk(losses + slack)[0] <= bound, 0.0, _FAR * size)
-    floor = _largest(
-        lambda own: risk(np.maximum(allowed, own))[0] <= bound + epsilon() * size,
-        allowed.min(),
-        allowed.max(),
-    )
-    allowed = np.maximum(allowed, floor)
-
+    allowed = _raised(losses, lambda own: risk(own)[0], limit.bound, size)
     costs, terms = np.asarray(plan.costs, np.float64), measure._mixture()
     # A limit that does not bind has no price, and the spreads of the costs and the losses stand in for one.
-    worth = _spread(costs, chances) / _spread(losses, chances)
+    worth = _spread(costs, probabilities) / _spread(losses, probabilities)
     price = _PENALTY * max(float(plan.duals[name]), worth)
-    if not all(
-        isinstance(m, Expectation | RegretMeasure) and not isinstance(m, WorstCase) for _, m, _ in terms
-    ):
-        worst = np.arange(len(allowed)) == np.argmax(np.where(chances > 0, allowed, -np.inf))
-        step = _spread(losses, chances)
-        weight = (risk(allowed + step * worst)[0] - risk(allowed)[0]) / (step * chances @ worst)
+    if not measure._separable or any(isinstance(own, WorstCase) for _, own, _ in terms):
+        worst = np.arange(len(allowed)) == np.argmax(np.where(probabilities > 0, allowed, -np.inf))
+        step = _spread(losses, probabilities)
+        weight = (risk(allowed + step * worst)[0] - risk(allowed)[0]) / (step * probabilities @ worst)
         return Allowance(lambda loss, k: jnp.maximum(loss - jnp.asarray(allowed)[k], 0), price * weight, size)
 
-    # With its thresholds fixed, the measure is a mean over scenarios, so one's loss can offset another's.
+    # With its thresholds fixed, the measure is the mean (5.6), so one's loss can offset another's.
     found = iter(risk(allowed)[1])
     thresholds = [next(found) if has_y else None for *_, has_y in terms]
 
@@ -96,9 +85,19 @@ def _allowance(problem: Problem, plan: Solution, name: str, losses: np.ndarray) 
     return Allowance(lambda loss, k: term(loss) - planned[k], price, size)
 
 
-def _spread(values: np.ndarray, chances: np.ndarray) -> float:
+def _raised(losses: np.ndarray, risk: Callable[[np.ndarray], Any], bound: float, size: float) -> np.ndarray:
+    """First all losses share any slack under `bound`. Then those that have no weight rise to one level."""
+    bound, rounding = max(bound, risk(losses)), 4 * epsilon() * size
+    raised = losses + _largest(lambda slack: risk(losses + slack) <= bound + rounding, 0.0, _FAR * size)
+    floor = _largest(
+        lambda own: risk(np.maximum(raised, own)) <= bound + 2 * rounding, raised.min(), raised.max()
+    )
+    return np.maximum(raised, floor)
+
+
+def _spread(values: np.ndarray, probabilities: np.ndarray) -> float:
     """The mean absolute deviation, kept away from zero."""
-    return float(chances @ (abs(values - chances @ values) + _LEAST_SPREAD * abs(values))) or 1.0
+    return float(probabilities @ (abs(values - probabilities @ values) + _LEAST_SPREAD * abs(values))) or 1.0
 
 
 def _largest(holds: Callable[[float], Any], low: float, high: float) -> float:

@@ -62,21 +62,21 @@ class _Seen(NamedTuple):
 
 
 class _Conditional(Nested):
-    """A measure of the paths, and one of all the scenarios in a path's window."""
+    """A nested measure of two levels: the outer over paths, the inner over all scenarios of a path's window."""
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return super()._fit(ScenarioTree(tree.nodes[:, :2]), reshape)
 
 
 def can_join(risk: Measure) -> bool:
-    """Whether it can be taken over several distributions at once."""
+    """Whether the measure can be evaluated group by group, as a joint solve needs."""
     return all(
         not isinstance(term, Wasserstein) and type(term)._value is not Measure._value
         for _, term in risk._terms()
     )
 
 
-def remaining_problem(problem: Staged, now: Present, plan: Plan | None) -> tuple[Staged, np.ndarray]:
+def remaining_problem(problem: Staged, now: Present, plan: Plan) -> tuple[Staged, np.ndarray]:
     """The problem, and a scenario of each path. Stage 1 has the decisions that are due."""
     count, whole = len(now.windows), nodes_of(problem.tree)
     sizes, stages = [len(window.scenarios) for window in now.windows], now.windows[0].stages
@@ -92,31 +92,31 @@ def remaining_problem(problem: Staged, now: Present, plan: Plan | None) -> tuple
     indices = np.broadcast_arrays(
         np.array(stages, np.int32), path[:, None], scenarios[:, None].astype(np.int32)
     )
-    allowances = {} if plan is None else plan.allowances
+    allowances = plan.allowances
     variables = {name: _wrapped(variable) for name, variable in problem._variables.items()}
     if allowances:
         variables[OVERRUN] = Variable(
             len(allowances), domain=lambda _, k, *params: Box(0, jnp.where(k == 1, np.inf, 0))
         )
     stated = problem._with(
-        stage=_stage(problem, now, _prices(problem, now, plan) if plan and allowances else None),
+        stage=_stage(problem, now, _prices(problem, now, plan) if allowances else None),
         variables=variables,
         scenarios=_Seen(xi, *indices),
         first_outcome=_Seen(problem.first_outcome, *np.zeros(3, np.int32)),
         probabilities=np.concatenate([window.probabilities for window in now.windows]) / count,
         tree=tree,
-        risk=_by_path(
+        risk=_mean_of_risks(
             problem.risk._restricted(now.windows[0].scenarios, problem.num_scenarios, stages[:-1]),
             count,
             stages,
         ),
-        risk_constraints={name: _limit(problem, now, plan, name) for name in allowances if plan},
+        risk_constraints={name: _limit(problem, now, plan, name) for name in allowances},
         _labels=Labels(),
     )
     return stated, np.cumsum(sizes) - sizes
 
 
-def _by_path(risk: Measure, count: int, stages: range) -> Measure:
+def _mean_of_risks(risk: Measure, count: int, stages: range) -> Measure:
     """The mean over `count` paths of each one's risk."""
 
     def one(term: Measure) -> Measure:
@@ -136,12 +136,12 @@ def _wrapped(variable: Variable) -> Variable:
     return variable._with(domain=lambda seen, _, *params: domain(seen.xi, seen.t, *params))
 
 
-def _of(table: Any, index: AnyArray) -> Any:
+def _take(table: Any, index: AnyArray) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], in_working_precision(table))
 
 
 def _prices(problem: Staged, now: Present, plan: Plan) -> np.ndarray:
-    """Of each path's overruns. A loss is worth more cost where the plan gives the cost little weight."""
+    """The penalty on each path's overruns, divided by its node's risk weight over its probability."""
     chances = np.asarray(problem.probabilities)
     weights = [plan.risk_weights[own.scenarios].sum() / chances[own.scenarios].sum() for own in now.windows]
     factors = (-1 if problem.maximize else 1) / np.clip(weights, _LEAST_WEIGHT, 1)
@@ -152,11 +152,11 @@ def _stage(problem: Staged, now: Present, prices: np.ndarray | None) -> Callable
     """The root is the problem's own stage 0, with its cost and constraints taken out."""
 
     def stage(x: dict[str, Any], state: Any, seen: _Seen, k: AnyArray, *params: Any) -> Stage:
-        state = jax.tree.map(lambda *own: jnp.where(k == 1, *own), _of(now.state, seen.path), state)
+        state = jax.tree.map(lambda *own: jnp.where(k == 1, *own), _take(now.state, seen.path), state)
         own = problem._like_variables({name: x[name] for name in problem._variables})
         cost, new, rows = problem.stage(own, state, seen.xi, seen.t, *params)
         if prices is not None:
-            cost = cost + _of(prices, seen.path) @ x[OVERRUN]
+            cost = cost + _take(prices, seen.path) @ x[OVERRUN]
         new = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), new, is_leaf=is_number_list)
         cost, rows = jax.tree.map(
             lambda leaf: jnp.where(k > 0, leaf, 0), (cost, checked_constraints(rows or {}))
@@ -179,10 +179,10 @@ def _limit(problem: Staged, now: Present, plan: Plan, name: str) -> RiskConstrai
 
     def overrun(x: dict[str, Any], seen: _Seen, *params: Any) -> Any:
         scenario = seen.scenario[-1]
-        (before, outcomes), after = _of(past, seen.path[0]), _of(future, scenario)
+        (before, outcomes), after = _take(past, seen.path[0]), _take(future, scenario)
         whole = {own: jnp.concatenate([before[own], x[own][1:], after[own]]) for own in before}
         xi = jax.tree.map(
-            lambda a, b: jnp.concatenate([a.astype(b.dtype), b]), outcomes, _of(ahead, scenario)
+            lambda a, b: jnp.concatenate([a.astype(b.dtype), b]), outcomes, _take(ahead, scenario)
         )
         loss = problem.risk_constraints[name].loss(problem._like_variables(whole), xi, *params)
         return allowance.overrun(loss, scenario) - x[OVERRUN][1, number] + allowance.size

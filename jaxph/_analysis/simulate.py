@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
@@ -114,6 +116,8 @@ def simulate(
     units = divisors(problem.scenarios, np.asarray(problem.probabilities), scale, "scenarios", stacklevel=4)
     nearest = nearest_nodes(problem, seen, np.pad(units, ((1, 0), (0, 0)), constant_values=1))
 
+    inspect.signature(solve).bind(problem, **options)  # a batch does not pass them to `solve` itself
+
     with progress_bar(options.pop("progress", False), total=count * stages, unit="solve") as show:
         walk = _Walk(problem, seen, nearest, depth, options)
         for t in range(stages):
@@ -163,7 +167,7 @@ class _Walk:
         self._law, (stages, count) = Law(problem), nearest.shape
         self._state = [np.broadcast_to(leaf, (count, *leaf.shape)) for leaf in problem._first_state]
         self._joins = can_join(problem.risk)
-        self._plan: Plan | None = None
+        self._plan = Plan({}, {}, np.zeros(0))
         shape = (count, stages)
         self.x = {k: np.full(shape + v.shape, np.nan, float_dtype()) for k, v in problem._variables.items()}
         self.costs = np.zeros(shape, float_dtype())
@@ -178,10 +182,8 @@ class _Walk:
         paths = first[self.alive[first]]
         width = sum(decision[0, 0].size for decision in self.x.values())
         numbers = width * sum(len(self._windows[node].scenarios) for node in self._nearest[t, paths])
-        parts = max(
-            -(-numbers // _MOST_NUMBERS),
-            -(-len(paths) // most_joined(self._problem, self._options.get("tol"))),
-        )
+        most = most_joined(self._problem, self._options.get("tol"))
+        parts = math.ceil(max(numbers / _MOST_NUMBERS, len(paths) / most))
         waiting, done = _split(paths, parts), 0
         while waiting:
             if self._solve(t, batch := waiting.pop()):
@@ -192,7 +194,7 @@ class _Walk:
             own[:] = own[first[same.ravel()]]
 
     def _solve_whole_tree(self) -> bool:
-        """If that is needed. Gives whether it has settled stage 0."""
+        """If the first window covers it, or there are risk constraints. Gives whether stage 0 is decided."""
         problem, is_first_window = self._problem, self._windows[0].stages.stop == len(self._nearest)
         if not (is_first_window or problem.risk_constraints):
             return False
@@ -200,12 +202,12 @@ class _Walk:
         x = jax.device_get(solution._named(solution.x))
         if self._record(slice(None), solution.status) and problem.risk_constraints:
             self._plan = Plan(x, allowances_of(problem, solution), np.asarray(solution.risk_weights))
-        for name, decisions in x.items() if self.alive.any() else ():
-            self.x[name][:, 0] = decisions[0, 0]
+        for name, decisions in x.items():
+            self.x[name][self.alive, 0] = decisions[0, 0]
         return is_first_window
 
     def _solve(self, t: int, paths: np.ndarray) -> bool:
-        """Whether these paths are settled. Several are so only if all their solves are optimal."""
+        """Solve stage `t` for these paths together. Gives `False` if the batch must be split."""
         if len(paths) > 1 and not self._joins:
             return False
         state = self._law.layout.unflatten([leaf[paths] for leaf in self._state])

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxph._base.aliases import AnyArray
 from jaxph._base.tree import ScenarioTree
 
 
@@ -19,6 +20,9 @@ class Nodes(NamedTuple):
     @property
     def count(self) -> int:  # type: ignore[override]
         return len(self.stages)
+
+    def probabilities(self, of_scenarios: AnyArray) -> np.ndarray:
+        return np.bincount(self.paths.ravel(), np.tile(np.asarray(of_scenarios), len(self.paths)))
 
 
 @functools.lru_cache(maxsize=32)

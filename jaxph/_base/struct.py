@@ -17,6 +17,7 @@ from jaxph._base.arrays import xp
 
 #: Whether a requirement holds (elementwise), the message if not, and the value at fault.
 Condition: TypeAlias = tuple[Any, str, Any]
+OFF_ONE = 1e-4  # by which probabilities may miss a sum of 1
 T = TypeVar("T")
 
 
@@ -200,7 +201,7 @@ def amount_condition(value: Any, name: str) -> Condition:
 def probability_conditions(probabilities: Any) -> Iterator[Condition]:
     yield probabilities >= 0, "probabilities must be non-negative numbers", probabilities
     total = probabilities.sum()
-    yield abs(total - 1) <= 1e-4, "probabilities must sum to 1", total
+    yield abs(total - 1) <= OFF_ONE, "probabilities must sum to 1", total
 
 
 def as_probabilities(probabilities: Any, count: int) -> Any:

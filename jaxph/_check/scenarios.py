@@ -42,10 +42,7 @@ class Scenarios:
         self._problem, self._params = problem, everywhere(problem.data["params"])
         self._shapes = {name: shape for (name, _), shape in problem.variables}
         self._stages = {name: stage for (name, stage), _ in problem.variables}
-        self._nodes = nodes = nodes_of(problem.tree)
-        self._seen: tuple[Any, ...] = (problem.data["scenarios"],)
-        if problem.staged:
-            self._seen = (problem.data["outcomes"], nodes.stages)
+        self._nodes, self._seen = nodes_of(problem.tree), problem.seen
         self._sets = {
             name: everywhere(own) if isinstance(own, Set) else of_data(own, *self._seen, self._params)
             for name, own in problem.domains.items()

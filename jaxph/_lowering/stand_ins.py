@@ -159,7 +159,7 @@ class StandIns(Builder):
             return expression
         longest = self._longest.setdefault(name, max(_GROWN, 2 * np.bincount(expression.rows[plain]).max()))
         # Left outside, an unstable state's offset would grow, and a derivative in it be lost in cancellation.
-        # One that differs where the decisions do not is not cancelled by them.
+        # But decisions cannot cancel an offset that varies among the nodes which share them.
         linear = expression.linear()
         whole = in_jax(expression.offset) and self.levels.of(expression.offset) <= self.level_of(linear).max()
         found = self._replaced(expression, plain, longest, whole)

@@ -99,6 +99,13 @@ class TracedProblem(Struct):
         return found
 
     @property
+    def seen(self) -> tuple[Any, ...]:
+        """The arguments of a domain before `params`, by scenario or by node."""
+        return (
+            (self.data["outcomes"], nodes_of(self.tree).stages) if self.staged else (self.data["scenarios"],)
+        )
+
+    @property
     def _params(self) -> Any:
         return everywhere(self.data["params"])
 
@@ -278,16 +285,17 @@ def _check_constraints(rows: Traced, problem: Problem) -> None:
 def require_rows(domains: dict[str, Set | Traced]) -> None:
     """Raise `NotCoveredError` for a set that cannot be stated by equalities and inequalities."""
     for name, domain in domains.items():
-        if type(_example(domain))._rows is Set._rows:
+        if type(set_of(domain))._rows is Set._rows:
             raise NotCoveredError(f"the domain of variable {name!r} is known only by its projection")
 
 
-def _example(domain: Set | Traced) -> Set:
+def set_of(domain: Set | Traced) -> Set:
+    """The set, or one of the kind and shape that a function gives."""
     return domain if isinstance(domain, Set) else domain.program.result_types()
 
 
 def _trace_set(domain: Set | Traced, shape: tuple[int, ...]) -> Traced | None:
-    example = _example(domain)
+    example = set_of(domain)
     if type(example)._rows is Set._rows:
         like = jax.ShapeDtypeStruct(shape, float_dtype())
         numbers = types_of(in_working_precision(example) if example is domain else example)

@@ -21,8 +21,9 @@ from jaxph._run.choice import WorkLimit
 from jaxph._run.culprits import most_violated
 from jaxph._run.monitor import drive
 from jaxph._run.options import ProgressiveHedging
-from jaxph._run.request import Answer, IterateStart, Request
+from jaxph._run.request import Answer, Request
 from jaxph._run.stepping import run
+from jaxph._run.warm_start import IterateStart
 from jaxph._statement.problem import EXPECTATION, Problem
 from jaxph._statement.solution import Fields, Solution
 from jaxph._statement.status import Cause

@@ -38,7 +38,8 @@ def most_joined(problem: Problem, tol: Any) -> int:
 
 def solve_jointly(problem: Problem, count: int, options: dict[str, Any]) -> Solution | None:
     """With the `options` of `solve`, and no warning. `None` if the method may not or cannot take it."""
-    if "solver" in options and not (isinstance(own := options["solver"], InteriorPoint) or own._is_default):
+    solver = options.get("solver", InteriorPoint())
+    if not (isinstance(solver, InteriorPoint) or getattr(solver, "_is_default", False)):
         return None
     tol, traced = checked_limits(options.get("tol"), 1).tol / count, trace_problem(problem, any_set=True)
     with jax.enable_x64(_precision(problem) == np.float64):

@@ -18,32 +18,19 @@ from jaxph._base.struct import check_all, float_dtype, is_traced, without_deriva
 from jaxph._lowering.traced import TracedProblem
 from jaxph._model.rewriting import expose_kinks, hidden_kinks
 from jaxph._run.conflicts import if_soon
-from jaxph._run.own_parts import measure_faults, projections, set_faults
 from jaxph._run.request import Answer
+from jaxph._run.user_defined import faults_of
 from jaxph._stages.problem import Staged
 from jaxph._statement.conflict import Conflicts
 from jaxph._statement.display import printable
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.problem import Problem, place_of
-from jaxph._statement.solution import Solution, on_device
+from jaxph._statement.solution import Solution
 from jaxph._statement.status import ADVICE, Cause, SolveWarning, Status
 from jaxph._tracing.program import Traced
 from jaxph.sets import Set
 
 _MOST_MEMBERS = 6  # of a conflict, that a warning names
-#: Causes whose advice is a guess, which a fault in the user's own measure or set replaces.
-_GUESSES = (Cause.STALLED, Cause.PRECISION, Cause.UNCONFIRMED, Cause.NOT_CONVEX, Cause.REFUTED)
-
-
-def with_convex_sets(problem: Problem, answer: Answer) -> Answer:
-    """Without the status `OPTIMAL` if a user's projection is not that of a convex set, on which it rests."""
-    solution = answer.solution
-    if is_traced(solution._cause) or not solution.converged or not projections(answer.traced):
-        return answer
-    if is_traced(traced := without_derivatives(answer.traced)) or not _own_faults(solution, traced):
-        return answer
-    unproved = {"bound": np.inf if problem.maximize else -np.inf, "gap": np.inf}
-    return answer._replace(solution=solution._with(**on_device(unproved))).with_cause(Cause.NOT_CONVEX)
 
 
 def explain(problem: Problem, answer: Answer, deadline: float) -> None:
@@ -65,7 +52,7 @@ def explain(problem: Problem, answer: Answer, deadline: float) -> None:
     if solution.status == Status.UNBOUNDED:
         return warn(solution, f" Growing fastest: {_growing_fastest(problem, evidence)}.")
     detail = _hidden_kinks(solution, traced) + _infinite_data(problem, solution, traced)
-    return warn(solution, detail, faults=_own_faults(solution, traced))
+    return warn(solution, detail, faults=faults_of(solution, traced))
 
 
 def blame(culprit: str) -> str:
@@ -105,24 +92,6 @@ def _hidden_kinks(solution: Solution, traced: TracedProblem) -> str:
         if hidden := sorted({name for f in functions for name in hidden_kinks(expose_kinks(f.program))}):
             return f" A kink in {', '.join(hidden)} is not recognised: write it with jnp.maximum or jnp.max."
     return ""
-
-
-def _own_faults(solution: Solution, traced: TracedProblem) -> str:
-    """What is wrong with the user's own measures and sets, if that may have stalled or misled a solve."""
-    solved = bool(solution.converged)
-    if not solved and int(solution._cause) not in (*_GUESSES, Cause.ITERATION_LIMIT, Cause.TIME_LIMIT):
-        return ""
-    x = without_derivatives(solution._named(solution.x))
-    faults = [] if solved else list(measure_faults(traced))
-    faults += set_faults(traced, x, _seen_by_domains(traced), solved)
-    return "".join(f" {fault}" for fault in dict.fromkeys(faults))
-
-
-def _seen_by_domains(traced: TracedProblem) -> list[Any]:
-    """The arguments of a domain before `params`, by scenario or by node."""
-    if traced.staged:
-        return [traced.data["outcomes"], nodes_of(traced.tree).stages]
-    return [traced.data["scenarios"]]
 
 
 def _infinite_data(problem: Problem, solution: Solution, traced: TracedProblem) -> str:

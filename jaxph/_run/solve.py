@@ -14,14 +14,7 @@ import numpy as np
 from jax import lax
 
 from jaxph._base.loops import NEVER
-from jaxph._base.struct import (
-    as_count,
-    as_scalar,
-    float_dtype,
-    in_working_precision,
-    is_traced,
-    require,
-)
+from jaxph._base.struct import as_count, as_scalar, float_dtype, in_working_precision, is_traced, require
 from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
@@ -29,10 +22,12 @@ from jaxph._lowering.traced import trace_problem
 from jaxph._run.by_hedging import by_hedging, resuming
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
 from jaxph._run.choice import WorkLimit
-from jaxph._run.messages import explain, with_convex_sets
+from jaxph._run.messages import explain
 from jaxph._run.monitor import Watch, agree
 from jaxph._run.options import InteriorPoint, ProgressiveHedging
-from jaxph._run.request import Answer, IterateStart, Request, carried_over, shaped_like, warm_arrays
+from jaxph._run.request import Answer, Request
+from jaxph._run.user_defined import downgraded_if_not_convex
+from jaxph._run.warm_start import IterateStart, carried_over, shaped_like, warm_arrays
 from jaxph._statement.data import expect
 from jaxph._statement.iterate import Iterate
 from jaxph._statement.problem import Problem, check_problem
@@ -104,7 +99,7 @@ def solve(
     mesh = None if mesh is None else checked_mesh(mesh)
     request = Request(limits, watch, mesh, earlier, resume, started)
     answer = (_answer if mesh is not None else _on_any_mesh)(problem, solver, request)
-    answer = with_convex_sets(problem, answer)
+    answer = downgraded_if_not_convex(problem, answer)
     solution = answer.solution
     if isinstance(warm_start, Solution) and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))

@@ -33,15 +33,14 @@ def window_below(problem: Staged, node: int, depth: int) -> Window:
     return Window(stages, members[first], np.bincount(leaf, chances[members]) / chances[members].sum())
 
 
-def nearest_nodes(problem: Staged, seen: Any, divisors: Any = 1.0) -> np.ndarray:
+def nearest_nodes(problem: Staged, seen: Any, divisors: np.ndarray) -> np.ndarray:
     """For each stage and path, the node of positive probability whose history is nearest in the 2-norm."""
     from scipy.spatial.distance import cdist
 
     nodes, stages = nodes_of(problem.tree), problem.tree.num_stages
-    divisors = np.broadcast_to(divisors, features_of(seen).shape[1:])
     points = features_of(jax.tree.map(lambda leaf: leaf[None], outcomes(problem)))[0] / divisors[nodes.stages]
     paths = features_of(seen) / divisors
-    likely = np.bincount(nodes.paths.ravel(), np.tile(problem.probabilities, stages)) > 0
+    likely = nodes.probabilities(problem.probabilities) > 0
 
     def along(paths: np.ndarray) -> Iterator[np.ndarray]:
         squares = np.zeros((len(paths), nodes.count))

@@ -189,7 +189,7 @@ class Solution(Struct):
     def _by_node(self) -> Any:
         """The index has the tree's labels if no two stages share one. Otherwise it counts the nodes."""
         pandas, context = optional_module("pandas", "pandas"), self._context
-        nodes, stages = nodes_of(context.tree), context.tree.num_stages
+        nodes = nodes_of(context.tree)
         labels = context.tree.nodes[nodes.firsts, nodes.stages]
         names = labels if len(np.unique(labels)) == nodes.count else np.arange(nodes.count)
         x: dict[str, np.ndarray] = {}
@@ -204,7 +204,7 @@ class Solution(Struct):
             "stage": nodes.stages,
             "label": labels,
             "parent": pandas.arrays.IntegerArray(names[nodes.parents], nodes.stages == 0),
-            "probability": np.bincount(nodes.paths.ravel(), np.tile(np.asarray(self.probabilities), stages)),
+            "probability": nodes.probabilities(self.probabilities),
         }
         decisions = context.labels.table(x, context.staged)
         return frame_of(leading, decisions, pandas.Index(names, name="node"))

@@ -73,7 +73,7 @@ def tracking():
 
 def test_the_nearest_node_goes_by_the_whole_history():
     seen = np.array([[0.0, 4, 29], [0, 7, 3]])
-    assert nearest_nodes(tracking(), seen).T.tolist() == [[0, 1, 6], [0, 2, 5]]
+    assert nearest_nodes(tracking(), seen, np.ones((3, 1))).T.tolist() == [[0, 1, 6], [0, 2, 5]]
 
 
 def test_each_path_expects_the_future_of_its_nearest_node():
@@ -88,6 +88,7 @@ def test_each_path_expects_the_future_of_its_nearest_node():
         (np.ones((3, 2, 1)), {}, "shaped like scenarios"),
         (np.full((3, 2), np.nan), {}, "paths must not hold NaN"),
         (np.ones((3, 2)), {"lookahead": -1}, "lookahead"),
+        (np.ones((3, 2)), {"lookahead": 0, "solver": "fast"}, "solver must be"),
         (np.ones((3, 2)), {"history": True}, "cannot take history"),
     ],
 )

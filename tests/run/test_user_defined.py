@@ -7,8 +7,7 @@ import pytest
 import jaxph
 from jaxph import RiskConstraint, SolveWarning, Variable, risk, sets
 from jaxph._lowering.traced import trace_problem
-from jaxph._run.messages import _seen_by_domains
-from jaxph._run.own_parts import measure_faults, set_faults
+from jaxph._run.user_defined import measure_faults, set_faults
 
 RETURNS = np.random.default_rng(0).normal(0.05, 0.2, (20, 4))
 FUND = jaxph.Problem(
@@ -86,7 +85,7 @@ SETS = {
 def test_a_projection_is_blamed_only_if_it_is_none(name, precision):
     domain, faulty = SETS[name]
     traced = trace_problem(FUND.replace(variables=Variable(4, domain=domain)), any_set=True)
-    assert len(list(set_faults(traced, {"x": np.full(4, 0.25)}, _seen_by_domains(traced)))) == faulty
+    assert len(list(set_faults(traced, {"x": np.full(4, 0.25)}))) == faulty
 
 
 @pytest.mark.slow
