@@ -62,7 +62,7 @@ class _Seen(NamedTuple):
 
 
 class _Conditional(Nested):
-    """A nested measure of two levels: the outer over paths, the inner over all scenarios of a path's window."""
+    """A nested measure of two levels: the outer over paths, the inner over a path's scenarios."""
 
     def _fit(self, tree: ScenarioTree, reshape: bool = True) -> Self:
         return super()._fit(ScenarioTree(tree.nodes[:, :2]), reshape)

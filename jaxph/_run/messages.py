@@ -19,7 +19,7 @@ from jaxph._lowering.traced import TracedProblem
 from jaxph._model.rewriting import expose_kinks, hidden_kinks
 from jaxph._run.conflicts import if_soon
 from jaxph._run.request import Answer
-from jaxph._run.user_defined import faults_of
+from jaxph._run.user_defined import GUESSES, faults_of
 from jaxph._stages.problem import Staged
 from jaxph._statement.conflict import Conflicts
 from jaxph._statement.display import printable
@@ -68,7 +68,7 @@ def warn(solution: Solution, detail: str = "", conflict: Conflicts | None = None
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
         message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
     cause = Cause(int(solution._cause))
-    advice = "" if solution.converged or (faults and cause in _GUESSES) else f" {ADVICE[cause]}"
+    advice = "" if solution.converged or (faults and cause in GUESSES) else f" {ADVICE[cause]}"
     message += f".{advice}{faults}{detail}"
     if solution.status == Status.ITERATION_LIMIT and float_dtype() == np.float32 and not faults:
         message += ' This was float32; for float64 call jax.config.update("jax_enable_x64", True) first.'
@@ -123,7 +123,7 @@ def _growing_fastest(problem: Problem, evidence: Evidence) -> str:
 
 def _refuse_bad_sets(problem: Problem, traced: TracedProblem) -> None:
     """Raise `ValueError` for a set whose numbers could not be checked when it was made, and make no sense."""
-    seen, nodes = _seen_by_domains(traced), nodes_of(traced.tree)
+    seen, nodes = traced.seen, nodes_of(traced.tree)
     for name, domain in traced.domains.items():
         where = ""
         if isinstance(domain, Traced):

@@ -25,7 +25,7 @@ from jaxph.sets import Projection, Set
 _RADII = np.logspace(-2, 3, 64)  # at which a projection is tried, relative to the decision's size
 _SLIGHT, _GROSS = 1e-5, 1e-2  # relative errors of a projection
 #: Causes whose advice is a guess, which a fault in the user's own measure or set replaces.
-_GUESSES = (Cause.STALLED, Cause.PRECISION, Cause.UNCONFIRMED, Cause.NOT_CONVEX, Cause.REFUTED)
+GUESSES = (Cause.STALLED, Cause.PRECISION, Cause.UNCONFIRMED, Cause.NOT_CONVEX, Cause.REFUTED)
 _OPERATIONS = {
     "max": "maximum",
     "min": "minimum",
@@ -49,7 +49,7 @@ def downgraded_if_not_convex(problem: Problem, answer: Answer) -> Answer:
 def faults_of(solution: Solution, traced: TracedProblem) -> str:
     """What is wrong with the user's own measures and sets, if that may have stalled or misled a solve."""
     solved = bool(solution.converged)
-    if not solved and int(solution._cause) not in (*_GUESSES, Cause.ITERATION_LIMIT, Cause.TIME_LIMIT):
+    if not solved and int(solution._cause) not in (*GUESSES, Cause.ITERATION_LIMIT, Cause.TIME_LIMIT):
         return ""
     x = without_derivatives(solution._named(solution.x))
     faults = [] if solved else list(measure_faults(traced))
