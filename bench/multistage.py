@@ -71,11 +71,47 @@ def _simulate(paths: int, lookahead: int) -> Result:
     return result | {"converged": float(run.converged.mean())}
 
 
+def _simulate_fund(paths: int, limited: bool) -> Result:
+    """A fund of a billion euros in four assets, on five stages and 216 scenarios."""
+    import jax.numpy as jnp
+    import numpy as np
+
+    import jaxph
+    from jaxph import Variable, leq, risk, sets
+
+    rng, result = np.random.default_rng(0), {}
+    growth = rng.lognormal(np.linspace(0.01, 0.06, 4), np.linspace(0.005, 0.18, 4), (20_000 + paths, 4, 4))
+
+    def stage(x: Any, held: Any, growth: Any, t: Any) -> Any:
+        fees = 0.002 * jnp.abs(x["hold"] - growth * held).sum()
+        cash = leq(x["hold"].sum() + fees + 3e7, growth @ held + x["paid"])
+        return jaxph.Stage(
+            x["paid"], x["hold"], {"cash": cash, "equity": leq(x["hold"][-1], 0.6 * x["hold"].sum())}
+        )
+
+    problem = jaxph.multistage(
+        stage,
+        variables={"hold": Variable(4, domain=sets.NonNegative()), "paid": Variable(domain=sets.Box(0, 4e7))},
+        initial_state=np.full(4, 2.5e8),
+        first_outcome=np.ones(4),
+        terminal=lambda held: -0.7 * held.sum(),
+        **jaxph.trees.from_paths(growth[paths:], [6, 4, 3, 3], scale=1)._asdict(),
+    )
+    funding = jaxph.RiskConstraint(risk.CVaR(0.9), lambda x, _: 1e9 - x["hold"][-1].sum(), 0)
+    with timed(result):
+        run = jaxph.simulate(
+            problem.replace(risk_constraints={"funding": funding} if limited else {}), growth[:paths], scale=1
+        )
+    return result | {"converged": float(run.converged.mean())}
+
+
 def simulation(limit: float) -> Iterator[Row]:
-    """The whole wait for `simulate` on the 12-month Brazilian tree, with a lookahead of three."""
-    for paths in (10, 200) if brazil.folder() else ():
-        own = measure(_simulate, paths, 3)
-        yield {"problem": f"{paths} paths", "jaxph s": own["seconds"], "converged": own.get("converged")}
+    """The whole wait for `simulate` on a fund, and on the 12-month Brazilian tree with a lookahead of three."""
+    runs = {f"fund{', limited' * own}, 200 paths": (_simulate_fund, 200, own) for own in (False, True)}
+    runs |= {f"Brazil, {paths} paths": (_simulate, paths, 3) for paths in (10, 200) if brazil.folder()}
+    for name, run in runs.items():
+        own = measure(*run)
+        yield {"problem": name, "jaxph s": own["seconds"], "converged": own.get("converged")}
 
 
 def large_smps(limit: float) -> Iterator[Row]:

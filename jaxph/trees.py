@@ -110,6 +110,7 @@ def from_markov(values: Any, transitions: Any, stages: int, *, start: int) -> Tr
 
     Args:
         values: The outcome in each state, along the first axis of an array, or of a dict of arrays.
+            Integers stay so in an array, to serve as indices. In a list they become floats.
         transitions: A matrix whose entry `[i, j]` is the probability of a step from state `i` to state `j`;
             or one such for each step.
         stages: How many steps to take. The tree has one stage more.
@@ -122,7 +123,13 @@ def from_markov(values: Any, transitions: Any, stages: int, *, start: int) -> Tr
         ([[10.0, 10.0], [10.0, 20.0], [20.0, 20.0]], [0.25, 0.25, 0.5])
     """
     Axes.of(values=values, transitions=transitions)
-    values, count = _as_arrays(values, "values", 1)
+    numbers, count = _as_arrays(values, "values", 1)
+    values = jax.tree.map(
+        lambda given, own: np.asarray(given) if _holds_indices(given) else own,
+        values,
+        numbers,
+        is_leaf=_is_array,
+    )
     width = sum(leaf[0].size for leaf in jax.tree.leaves(values))
     limits.LEVELS.check(as_count(stages, "stages"), "the tree would have")
     matrices = _as_transitions(transitions, count, stages)
@@ -148,6 +155,10 @@ def from_markov(values: Any, transitions: Any, stages: int, *, start: int) -> Tr
     return TreeData(
         jax.tree.map(lambda leaf: leaf[visited], values), chances, ScenarioTree(np.stack(nodes, 1))
     )
+
+
+def _holds_indices(values: Any) -> bool:
+    return hasattr(values, "dtype") and np.asarray(values).dtype.kind in "iub"
 
 
 def _as_transitions(transitions: Any, count: int, stages: int) -> np.ndarray:

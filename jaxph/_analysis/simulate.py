@@ -15,9 +15,10 @@ import numpy as np
 
 from jaxph._analysis.allowances import allowances_of, losses_of
 from jaxph._analysis.remaining import Plan, Present, can_join, remaining_problem
+from jaxph._base.axes import Axes
 from jaxph._base.features import divisors, features_of
 from jaxph._base.struct import as_count, float_dtype, in_working_precision, is_traced
-from jaxph._run.jointly import most_joined, solve_jointly
+from jaxph._run.jointly import most_joined, solve_jointly, within_tolerance
 from jaxph._run.monitor import progress_bar
 from jaxph._run.solve import solve
 from jaxph._stages.law import Law
@@ -111,6 +112,7 @@ def simulate(
         raise ValueError(f"simulate solves in batches, and so cannot take {name}")
     stages = problem.tree.num_stages
     depth = stages if lookahead is None else as_count(lookahead, "lookahead", 0)
+    problem._axes.columns().joined(Axes.of(paths=paths).columns())
     paths, count, labels = as_scenarios(paths, "paths")
     seen = _seen(problem, paths, count)
     units = divisors(problem.scenarios, np.asarray(problem.probabilities), scale, "scenarios", stacklevel=4)
@@ -186,10 +188,9 @@ class _Walk:
         parts = math.ceil(max(numbers / _MOST_NUMBERS, len(paths) / most))
         waiting, done = _split(paths, parts), 0
         while waiting:
-            if self._solve(t, batch := waiting.pop()):
-                yield (done := done + len(batch))
-            else:
-                waiting += _split(batch, _PARTS if self._joins else len(batch))
+            left = self._solve(t, batch := waiting.pop())
+            waiting += _split(left, 1 if len(left) < len(batch) else _PARTS if self._joins else len(batch))
+            yield (done := done + len(batch) - len(left))
         for own in (self.alive, self.converged, *self.x.values()):
             own[:] = own[first[same.ravel()]]
 
@@ -206,10 +207,10 @@ class _Walk:
             self.x[name][self.alive, 0] = decisions[0, 0]
         return is_first_window
 
-    def _solve(self, t: int, paths: np.ndarray) -> bool:
-        """Solve stage `t` for these paths together. Gives `False` if the batch must be split."""
+    def _solve(self, t: int, paths: np.ndarray) -> np.ndarray:
+        """Solve stage `t` for these paths together. Gives those that must be solved again."""
         if len(paths) > 1 and not self._joins:
-            return False
+            return paths
         state = self._law.layout.unflatten([leaf[paths] for leaf in self._state])
         seen, decided = jax.tree.map(lambda leaf: leaf[paths, : t + 1], (self._seen, self.x))
         now = Present(t, state, seen, decided, [self._windows[node] for node in self._nearest[t, paths]])
@@ -218,13 +219,13 @@ class _Walk:
         self._joins = solution is not None
         if solution is None or solution.status not in (Status.OPTIMAL, Status.INTERRUPTED):
             if len(paths) > 1:
-                return False
+                return paths
             with warnings.catch_warnings(action="ignore", category=SolveWarning):
                 solution = solve(problem, **self._options)
         going = self._record(paths, solution.status)
         for name, decisions in self.x.items():
             decisions[paths, t] = np.asarray(solution.x[name])[places, 1] if going else np.nan
-        return True
+        return paths[~within_tolerance(solution, places, self._options.get("tol")) & (len(paths) > 1)]
 
     def _record(self, paths: Any, status: Status) -> bool:
         """Gives whether the paths can go on."""

@@ -54,6 +54,9 @@ class Axes:
     def without(self, *arguments: str) -> Axes:
         return Axes(tuple(axis for axis in self.found if axis[0] not in arguments))
 
+    def columns(self) -> Axes:
+        return Axes(tuple(axis for axis in self.found if axis[1].startswith("the columns")))
+
     def __hash__(self) -> int:
         return len(self.found)
 

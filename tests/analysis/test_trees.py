@@ -28,6 +28,11 @@ def test_a_chain_has_every_path_of_positive_probability(transitions):
         ).tolist()
 
 
+def test_an_array_of_integers_can_serve_as_indices():
+    found = trees.from_markov({"regime": np.arange(3), "inflow": [1, 2, 3]}, CHAIN, 1, start=0).scenarios
+    assert (found["regime"].dtype.kind, found["inflow"].dtype.kind) == ("i", "f")
+
+
 def test_a_long_chain_with_few_paths():
     assert trees.from_markov([1, 0], [[0.9, 0.1], [0, 1]], 200, start=0).tree.num_scenarios == 201
 

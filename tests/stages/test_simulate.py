@@ -221,3 +221,21 @@ def test_the_table_has_a_row_for_each_path_and_stage():
     assert list(frame) == ["path", "stage", "cost", "hold[cash]", "hold[equity]", "paid"]
     assert frame.set_index(["path", "stage"]).loc[("boom", 2), "hold[equity]"] == x["hold"][1, 2, 1]
     np.testing.assert_allclose(frame.groupby("path", sort=False)["cost"].sum(), costs)
+
+
+def test_a_huge_path_does_not_blur_the_others(precision):
+    def stage(x, state, xi, t):
+        return Stage((x - xi) ** 4 + xi**4, state, {"floor": jaxph.geq(x, 1.5 * xi - 1)})
+
+    problem = jaxph.multistage(
+        stage, variables=Variable(), initial_state=0, **trees.from_outcomes([[3, 4]])._asdict()
+    )
+    found = jaxph.simulate(problem, np.array([[3.0], [5.0], [1e5]]))
+    assert found.converged.all()
+    np.testing.assert_allclose(found.x[:2, 1], [3.5, 6.5], rtol=1e-3)
+
+
+def test_paths_with_their_columns_in_another_order_are_refused():
+    problem = tracking().replace(scenarios=pd.DataFrame(tracking().scenarios, columns=["jan", "feb"]))
+    with pytest.raises(ValueError, match="different orders"):
+        jaxph.simulate(problem, pd.DataFrame(np.ones((3, 2)), columns=["feb", "jan"]))
