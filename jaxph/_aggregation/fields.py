@@ -62,7 +62,7 @@ def for_all_scenarios(
     policy = {key: decision.astype(dtype).astype(np.float64) for key, decision in policy.items()}
     trial, outcomes = Assessed.of(problem, policy), Outcomes.of(problem.probabilities)
     found = evaluated(last.posed, last.outcome.point, dtype)
-    few = fields_of(last.posed, found) | judge(last.posed, last.outcome, found, tol, dtype)[0]
+    few = fields_of(last.posed.problem, found) | judge(last.posed, last.outcome, found, tol, dtype)[0]
     groups, shares = last.groups, last.shares
     if len(groups) < len(problem.probabilities):  # a sample gives no bound, and no weights
         groups, shares = np.zeros(len(problem.probabilities), int), 0 * outcomes.probabilities

@@ -169,7 +169,9 @@ def _solve(known: _Known, traced: list[Array], valid: Array) -> dict[str, Any]:
         )
         solve = tasks.newton_solver(data, outcome.scales, centre, conditioning, wanted, central=True)
         point = select(smoothing > 0, with_derivatives(standard, centre, wanted, solve), exact)
-    fields = fields_of(posed, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype))
+    fields = fields_of(
+        posed.problem, evaluated(posed, Point(*map(with_tangent, outcome.point, point)), dtype)
+    )
     # These are at hand from the verdict, so XLA need only work them out again for a derivative.
     reading = found.reading
     judged = {"x": found.x, "costs": reading.by_scenario(found.exact.cost)}

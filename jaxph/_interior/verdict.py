@@ -22,7 +22,8 @@ from jaxph._interior.posed import Outcome, Posed
 from jaxph._interior.residuals import NEGLIGIBLE, Point
 from jaxph._lowering.affine import by_entry
 from jaxph._lowering.reading import Reading
-from jaxph._lowering.traced import Key, Values
+from jaxph._lowering.lower import Lowered
+from jaxph._lowering.traced import Key, TracedProblem, Values
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred
 from jaxph._statement.status import Cause, Method, Status, status_of
@@ -53,8 +54,13 @@ def _rounded(array: AnyArray, dtype: np.dtype) -> AnyArray:
 
 def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> Evaluated:
     """The user's functions and measure at a point. `dtype` is the precision of data and results."""
-    problem, lowered = posed.problem, posed.lowered
-    columns, prices = posed.standard.restore(point.x, point.z)
+    return evaluated_at(posed.problem, posed.lowered, *posed.standard.restore(point.x, point.z), dtype)
+
+
+def evaluated_at(
+    problem: TracedProblem, lowered: Lowered, columns: Any, prices: Any, dtype: np.dtype
+) -> Evaluated:
+    """The same from the form's columns, and the prices of its rows."""
     inside = xp.minimum(xp.maximum(columns, lowered.form.lower), lowered.form.upper)
     reading = Reading(problem, lowered, with_tangent(stop_gradient(inside), columns), prices)
     policy = {key: _rounded(decision, dtype) for key, decision in reading.policy.items()}
@@ -63,10 +69,10 @@ def evaluated(posed: Posed, point: Point, dtype: np.dtype) -> Evaluated:
     return Evaluated(reading, policy, reading.decisions_at(_rounded(reading.columns, dtype)), exact, *risk)
 
 
-def fields_of(posed: Posed, found: Evaluated) -> dict[str, Any]:
+def fields_of(problem: TracedProblem, found: Evaluated) -> dict[str, Any]:
     """The fields of a solution that have derivatives."""
     reading, probabilities = found.reading, found.reading.probabilities
-    terms = zip(posed.problem.risk._mixture(), reading.term_weights, strict=True)
+    terms = zip(problem.risk._mixture(), reading.term_weights, strict=True)
     u = [divide(weights, probabilities, weight) - weight for (weight, _, listed), weights in terms if listed]
     traced = in_jax(reading.risk_weights)
     return {
@@ -98,7 +104,7 @@ def evidence_of(posed: Posed, outcome: Outcome, found: Evaluated) -> Evidence:
 def judged(posed: Posed, outcome: Outcome, tol: Any) -> dict[str, Any]:
     """All fields of a plain call's solution, to be minimised."""
     found = evaluated(posed, outcome.point, float_dtype())
-    fields = fields_of(posed, found) | {"_evidence": evidence_of(posed, outcome, found)}
+    fields = fields_of(posed.problem, found) | {"_evidence": evidence_of(posed, outcome, found)}
     return fields | judge(posed, outcome, found, tol, float_dtype())[0]
 
 

@@ -39,7 +39,7 @@ def extensive_form(problem: Problem) -> ExtensiveForm:
     """Of a problem with each variable at one stage; a `ValueError` unless it is a linear program."""
     try:
         lowered = lower(trace_problem(problem).in_float64(), limits.DECISIONS.value, ranges=False)
-        require_linear(problem, lowered)
+        require_linear(problem.risk, lowered)
     except NotCoveredError as error:
         raise ValueError(
             f"problem must be linear or piecewise linear to be written as MPS, but {error}"

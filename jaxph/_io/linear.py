@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -94,12 +95,13 @@ class Builder:
             self.vector(f"{name} {side}", [self.value(Element(side, column=j)) for j in columns])
             for side in ("lower", "upper")
         )
-        if not {f"{name} lower", f"{name} upper"} & self.data.keys() and np.all(lower(None) <= upper(None)):
-            return Variable(len(columns), stage=stage, domain=Box(lower(None), upper(None)))
-        # As traced values, bounds that cross make the problem infeasible rather than malformed.
-        return Variable(
-            len(columns), stage=stage, domain=lambda xi: Box(jnp.copy(lower(xi)), jnp.copy(upper(xi)))
+        stated = partial(
+            Variable, len(columns), stage=stage, integer=[j in self.core.integers for j in columns]
         )
+        if not {f"{name} lower", f"{name} upper"} & self.data.keys() and np.all(lower(None) <= upper(None)):
+            return stated(domain=Box(lower(None), upper(None)))
+        # As traced values, bounds that cross make the problem infeasible rather than malformed.
+        return stated(domain=lambda xi: Box(jnp.copy(lower(xi)), jnp.copy(upper(xi))))
 
     def _row_bounds(self) -> dict[str, dict[int, Any]]:
         """The right-hand sides of each relation. A ranged row is in two."""

@@ -38,8 +38,8 @@ def read_smps(
     seed = as_count(seed, "seed", 0)
     cores, time_path, stoch_path = locate(path)
     core, periods = _fitting(cores, time_path)
-    if not relax_integers:
-        core.refuse_integers()
+    if relax_integers:
+        core.integers.clear()
     sources = read_sources(stoch_path, core, periods)
     stages = max(len(periods.stages), 2)
     scenarios = list_all(sources, core, stages) if count is None else draw(sources, core, stages, count, seed)

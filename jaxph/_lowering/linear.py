@@ -11,15 +11,15 @@ from scipy.sparse import csgraph
 from jaxph._form.form import Kind, NotCoveredError
 from jaxph._lowering.affine import Affine
 from jaxph._lowering.lower import Lowered
-from jaxph._statement.problem import Problem
+from jaxph.risk import Measure
 
 _ROUNDING = 1e-14  # of the largest weight in a row: weights that should cancel may leave this much
 
 
-def require_linear(problem: Problem, lowered: Lowered) -> None:
+def require_linear(risk: Measure, lowered: Lowered) -> None:
     """Otherwise raise a `NotCoveredError` that names the part at fault."""
     _check_functions(lowered)
-    _check_measures(problem, lowered)
+    _check_measures(risk, lowered)
 
 
 def reached(size: int, tails: np.ndarray, heads: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -81,12 +81,12 @@ def _functions(lowered: Lowered) -> Iterator[tuple[str, Affine]]:
         yield f"the {type(lowered.sets[key]).__name__} of variable {key[0]!r}", block.expression
 
 
-def _check_measures(problem: Problem, lowered: Lowered) -> None:
+def _check_measures(risk: Measure, lowered: Lowered) -> None:
     """Refuse a curved measure. Each takes the slots from its first mark up to the next measure's."""
     titles = {f"of risk constraint {name!r}": loss for name, loss in lowered.losses.items()}
     last = max(
         (lowered.form.columns.slot[layer.columns].max(initial=0) for layer in lowered.form.layers), default=0
     )
-    for title, measured in reversed((titles | {str(problem.risk): lowered.cost}).items()):
+    for title, measured in reversed((titles | {str(risk): lowered.cost}).items()):
         if last > measured.marks[0].slots[0]:
             raise NotCoveredError(f"the risk measure {title} is curved")

@@ -203,6 +203,8 @@ class ProgressiveHedging(Struct):
                 "init, step and bound belong to ProgressiveHedging.textbook(r); use solve for this solver"
             )
         check_problem(problem)
+        if problem._integers:
+            raise ValueError(f"progressive hedging cannot take the integer variable {problem._integers[0]!r}")
         unrolled = problem._unrolled()
         return self._for_unrolled(problem)._settings(unrolled, build_model(unrolled))
 

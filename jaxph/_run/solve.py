@@ -19,6 +19,7 @@ from jaxph._hedging.sharding import checked_mesh
 from jaxph._hedging.state import Limits
 from jaxph._io.saved import save
 from jaxph._lowering.traced import trace_problem
+from jaxph._run.by_branch_and_cut import by_branch_and_cut
 from jaxph._run.by_hedging import by_hedging, resuming
 from jaxph._run.by_interior_point import by_interior_point, if_suitable
 from jaxph._run.choice import WorkLimit
@@ -98,8 +99,8 @@ def solve(
     earlier = carried_over(problem, earlier) if isinstance(earlier, Solution) else earlier
     mesh = None if mesh is None else checked_mesh(mesh)
     request = Request(limits, watch, mesh, earlier, resume, started)
-    answer = (_answer if mesh is not None else _on_any_mesh)(problem, solver, request)
-    answer = downgraded_if_not_convex(problem, answer)
+    method = by_branch_and_cut if problem._integers else _answer if mesh is not None else _on_any_mesh
+    answer = downgraded_if_not_convex(problem, method(problem, solver, request))
     solution = answer.solution
     if isinstance(warm_start, Solution) and is_tracing():
         solution = solution._with(_resume=shaped_like(warm_start._resume, solution._resume))

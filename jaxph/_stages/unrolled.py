@@ -65,7 +65,7 @@ def unroll(problem: Any, naming: str = NAMING) -> Problem:
             return stated.domain(outcome(problem, xi, t), jnp.int32(t), *params)
 
         own = stated.domain if isinstance(stated.domain, Set) else domain
-        return Variable(stated.shape, stage=t, domain=own)
+        return stated._with(stage=t, domain=own)
 
     return Problem(
         cost=cost,

@@ -36,6 +36,8 @@ class Variable(Struct):
         shape: An integer or a tuple of them; `()` for a scalar.
         stage: When the decision is made, counting from 0.
         domain: A set from `jaxph.sets`, or a function of `xi` that gives one.
+        integer: Whether it takes whole numbers only, or a mask of the entries that do. A binary is an integer
+            in `Box(0, 1)`.
 
     Examples:
         >>> import jaxph
@@ -44,10 +46,16 @@ class Variable(Struct):
         Variable(shape=(3,), stage=1, domain=NonNegative())
     """
 
-    _static = ("shape", "stage")
+    _static = ("shape", "stage", "integer")
+    integer: Any = False  # or True, or a mask as nested tuples
 
     def __init__(
-        self, shape: Any = (), *, stage: int = 0, domain: Set | Callable[..., Set] | None = None
+        self,
+        shape: Any = (),
+        *,
+        stage: int = 0,
+        domain: Set | Callable[..., Set] | None = None,
+        integer: Any = False,
     ) -> None:
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         self.shape = tuple(as_count(size, "each entry of a variable's shape", 0) for size in sizes)
@@ -55,6 +63,21 @@ class Variable(Struct):
         holds = isinstance(domain, Set | None) or (callable(domain) and not isinstance(domain, type))
         expect(holds, "domain", "a set, such as sets.NonNegative(), or a function that gives one", domain)
         self.domain = Reals() if domain is None else domain
+        if (mask := _as_mask(integer, self.shape)).any():
+            self.integer = bool(mask.all()) or _as_tuples(mask)
+
+
+def _as_mask(integer: Any, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        if (mask := np.asarray(integer)).dtype == bool:
+            return np.broadcast_to(mask, shape)
+    except (ValueError, TypeError):
+        pass
+    raise ValueError(f"integer must be True, False or booleans that broadcast to {shape}; got {integer!r}")
+
+
+def _as_tuples(mask: np.ndarray) -> tuple[Any, ...]:
+    return tuple(mask.tolist() if mask.ndim == 1 else map(_as_tuples, mask))
 
 
 class Lag(NamedTuple):
@@ -201,6 +224,11 @@ class Problem(Struct):
     def _variables(self) -> dict[str, Variable]:
         """The variables by name, in pytree order. A lone variable is called "x"."""
         return dict(sorted(self._by_name(self.variables).items()))
+
+    @property
+    def _integers(self) -> list[str]:
+        """The names of the variables that have integer entries."""
+        return [name for name, variable in self._variables.items() if variable.integer]
 
     def _by_name(self, x: Any) -> dict[str, Any]:
         """From a pytree that is structured like `variables` to a dict."""

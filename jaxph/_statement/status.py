@@ -46,6 +46,7 @@ class Method(enum.IntEnum):
     Attributes:
         PROGRESSIVE_HEDGING: For any size, set and measure.
         INTERIOR_POINT: For problems that are small enough to factor.
+        BRANCH_AND_CUT: For any problem with integer variables.
 
     Examples:
         >>> import jaxph
@@ -56,6 +57,7 @@ class Method(enum.IntEnum):
 
     PROGRESSIVE_HEDGING = 0
     INTERIOR_POINT = 1
+    BRANCH_AND_CUT = 2
 
     def __str__(self) -> str:
         return self.name
@@ -87,6 +89,7 @@ class Cause(enum.IntEnum):
     UNCONFIRMED = 13
     INFEASIBLE = 20
     EMPTY_BOX = 21
+    ONLY_FRACTIONS = 22
     UNBOUNDED = 30
     NOT_FINITE = 40
     BAD_INPUT = 41
@@ -124,6 +127,10 @@ ADVICE = {
     ),
     Cause.INFEASIBLE: "No policy meets all the constraints. Relax them, or add recourse.",
     Cause.EMPTY_BOX: "A variable's bounds cross within a node. Widen them, or decide it later.",
+    Cause.ONLY_FRACTIONS: (
+        "The constraints can be met only with fractions, and by no policy whose integer variables are whole. "
+        "Relax them, or add recourse."
+    ),
     Cause.UNBOUNDED: (
         "The objective improves without end. A bound or a constraint is missing, or it is a profit, which "
         "needs maximize=True (--maximize)."

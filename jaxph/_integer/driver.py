@@ -1,0 +1,142 @@
+"""One solve with integers: by Benders decomposition where that applies, and else on the extensive form."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from jaxph._base.process import one_blas_thread
+from jaxph._form.levels import levels_of
+from jaxph._integer import extensive, highs
+from jaxph._integer.benders import Benders, can_decompose
+from jaxph._integer.envelope import Envelope, has_envelope
+from jaxph._integer.highs import UndecidedError
+from jaxph._integer.program import Stated, by_column, state
+from jaxph._integer.record import Record
+from jaxph._integer.recourse import Split, split
+from jaxph._integer.report import report
+from jaxph._integer.tree import Tree
+from jaxph._lowering.traced import Key, TracedProblem
+from jaxph._statement.progress import Progress
+from jaxph._statement.solution import Fields, on_device, with_sign
+from jaxph._statement.status import Cause
+from jaxph.risk import WorstCase
+
+
+class BranchAndCut:
+    """As the monitor drives it. A check follows each round of the scenarios, and each better policy."""
+
+    def __init__(
+        self,
+        problem: TracedProblem,
+        masks: dict[str, np.ndarray],
+        start: dict[Key, Any] | None,
+        record: Record,
+        sign: int,
+        holds: Callable[[Fields], bool],
+    ) -> None:
+        """`holds` says whether a solution's fields pass the independent check."""
+        highs.highspy()
+        self._problem, self._masks, self._start, self._record = problem, masks, start, record
+        self._sign, self._holds, self.cause = sign, holds, Cause.RUNNING
+        is_split = levels_of(problem.tree).last == 1 and not problem.limits and has_envelope(problem.risk)
+        # Under WorstCase the form has a row for each scenario's cost.
+        self._stated = state(problem._with(risk=WorstCase()), masks) if is_split else self._whole
+        self._steps = self._search(is_split)
+        self._accepted: Fields | None = None
+
+    @functools.cached_property
+    def _whole(self) -> Stated:
+        return state(self._problem, self._masks)
+
+    def advance(self, checks: int) -> None:
+        try:
+            with one_blas_thread():
+                next(self._steps)
+        except StopIteration as end:
+            self.cause = end.value
+        except UndecidedError:
+            self.cause = Cause.STALLED
+        if self.cause in (Cause.RUNNING, Cause.STALLED) and self._record.nodes >= self._record.most_nodes:
+            self.stop(Cause.ITERATION_LIMIT)
+
+    def stop(self, cause: int) -> None:
+        self.cause = Cause(cause)
+        self._record.stopping.set()
+
+    def progress(self, seconds: float) -> Progress:
+        record = self._record
+        bound = min(record.bound, record.value)
+        gap = np.inf if record.best is None else (record.value - bound) / (record.best.size or 1)
+        return Progress(record.nodes, seconds, self._sign * record.value, self._sign * bound, gap, 0.0, 0.0)
+
+    def report(self) -> Fields:
+        return self._accepted or self._fields(self.cause)
+
+    def _fields(self, cause: Cause) -> Fields:
+        try:
+            fields = report(self._problem, self._stated, self._record, cause)
+        except UndecidedError:  # the best policy held only within HiGHS's tolerances
+            self._record.best = None
+            return self._fields(Cause.STALLED if cause == Cause.SOLVED else cause)
+        return on_device(with_sign(fields, self._sign))
+
+    def _is_solved(self) -> bool:
+        fields = self._fields(Cause.SOLVED)
+        if self._record.best is not None and fields["_cause"] <= Cause.ZERO and self._holds(fields):
+            self._accepted = fields
+        return self._accepted is not None
+
+    def _start_of(self, stated: Stated) -> np.ndarray:
+        start = self._start or {key: np.full((1, *shape), np.nan) for key, shape in self._problem.variables}
+        return by_column(stated.lowered, start, np.nan)
+
+    def _search(self, is_split: bool) -> Generator[None, None, Cause]:
+        cause = _plain_fault(self._stated)
+        if cause is None and is_split and can_decompose(parts := split(self._stated)):
+            with contextlib.suppress(UndecidedError):
+                cause = yield from self._decomposed(parts)
+        if cause is None:
+            best, whole = self._record.best, self._whole
+            start = np.round(self._start_of(whole)[whole.program.integer]) if best is None else best.integers
+            cause = yield from extensive.search(whole, self._record, start, self._is_solved)
+        if cause == Cause.INFEASIBLE:
+            self._record.bound = -np.inf
+            return Cause.ONLY_FRACTIONS if extensive.has_fractional_point(self._stated) else cause
+        return cause
+
+    def _decomposed(self, parts: Split) -> Generator[None, None, Cause | None]:
+        """`None` if the answer does not hold."""
+        problem, record = self._problem, self._record
+        probabilities = problem.probabilities / problem.probabilities.sum()
+        benders = Benders(self._stated, parts, Envelope(problem.risk, probabilities), probabilities, record)
+        yield from Tree(benders, record).search(self._start_of(self._stated)[parts.places[0]])
+        if record.best is None:
+            return Cause.INFEASIBLE
+        first = parts.first
+        if np.any(parts.linking & ~first.integer & (first.lower < first.upper)):
+            # Cuts bring continuous decisions only near their optimum, and do not give their multipliers.
+            point = extensive.with_integers_fixed(self._whole, record.best.integers)
+            record.best = record.best._replace(point=(lambda: point) if point else record.best.point)
+        if self._is_solved():
+            return Cause.SOLVED
+        record.best = None
+        return None
+
+
+def _plain_fault(stated: Stated) -> Cause | None:
+    """What rules a search out."""
+    form, program = stated.lowered.form, stated.program
+    offsets = stated.lowered.cost.function.offset
+    if not (np.isfinite(form.values).all() and np.isfinite(program.constant)) or np.isnan(form.offset).any():
+        return Cause.NOT_FINITE
+    if np.any((offsets == np.inf) & (form.offset[-offsets.size :] == np.inf)):
+        return Cause.NOT_FINITE
+    if np.any(form.lower > form.upper):
+        return Cause.EMPTY_BOX
+    is_void = (program.row_upper == -np.inf) | (program.row_lower == np.inf)
+    return Cause.INFEASIBLE if is_void.any() or np.any(program.lower > program.upper) else None

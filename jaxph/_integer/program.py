@@ -1,0 +1,172 @@
+"""A problem's form as a mixed-integer linear program, in units that suit HiGHS's absolute tolerances."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxph._base import limits
+from jaxph._base.struct import epsilon
+from jaxph._form.form import Form, Kind
+from jaxph._lowering.affine import by_entry
+from jaxph._lowering.linear import require_linear
+from jaxph._lowering.lower import Lowered, lower
+from jaxph._lowering.traced import Key, TracedProblem
+
+_SAMPLED = 4  # nodes of each level, whose numbers set the units
+_PASSES = 20
+_PLAIN = 8  # a unit within this many powers of two of the user's is left alone
+_COSTS = (2, 12)  # the powers of two between which a typical cost should lie
+_LARGEST_COST = 40
+_HUGE = 1e15  # a bound or a right-hand side from here on is taken to stand for none
+_EXACT = 256  # a multiple of one over this was not rounded when it was typed
+
+
+class Program(NamedTuple):
+    """Minimise `cost @ z + constant` with `row_lower <= matrix @ z <= row_upper` and `lower <= z <= upper`."""
+
+    cost: np.ndarray
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    constant: float = 0.0
+
+    def part(self, rows: np.ndarray, columns: np.ndarray) -> Program:
+        by_column = self.lower[columns], self.upper[columns], self.integer[columns]
+        sides = self.row_lower[rows], self.row_upper[rows]
+        return Program(self.cost[columns], self.matrix[rows][:, columns], *sides, *by_column)
+
+    def fixed(self, among: np.ndarray, values: np.ndarray) -> Program:
+        """The linear program that is left when the columns `among` have these values."""
+        lower, upper = self.lower.copy(), self.upper.copy()
+        lower[among] = upper[among] = values
+        return self._replace(lower=lower, upper=upper, integer=np.zeros(len(lower), bool))
+
+
+class Stated(NamedTuple):
+    """A program with the form's rows and columns, of which row 0 is empty.
+
+    The form's columns are `columns` times the program's, its rows `rows` times, and its objective `unit` times.
+    """
+
+    lowered: Lowered
+    program: Program
+    columns: np.ndarray
+    rows: np.ndarray
+    unit: float
+
+    def relaxed(self) -> Program:
+        """Without integers, and so with the bounds as they were given."""
+        form, integer = self.lowered.form, np.zeros(len(self.columns), bool)
+        return self.program._replace(
+            lower=form.lower / self.columns, upper=form.upper / self.columns, integer=integer
+        )
+
+
+class Point(NamedTuple):
+    """A solution of a program with its integers fixed. `duals` have HiGHS's signs."""
+
+    stated: Stated
+    z: np.ndarray
+    duals: np.ndarray
+    risk_weights: list[np.ndarray] | None = None  # by term, if the form does not have the problem's measure
+
+
+def by_column(lowered: Lowered, values: dict[Key, Any], otherwise: Any) -> np.ndarray:
+    """From arrays by variable, with a first axis of scenarios or of length 1."""
+    found, levels = np.full(len(lowered.form.lower), otherwise), lowered.form.levels
+    for key, variable in lowered.variables.items():
+        level = int(levels.of_stage[key[1]])
+        found[lowered.builder.places(variable.slots, level)] = levels.at(by_entry(values[key]), level)
+    return found
+
+
+def state(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Stated:
+    """Raises `NotCoveredError` unless the problem is piecewise linear. `masks` mark the integer entries."""
+    lowered = lower(problem, limits.DECISIONS.value, ranges=False)
+    require_linear(problem.risk, lowered)
+    form, integer = (
+        lowered.form,
+        by_column(lowered, {key: masks[key[0]][None] for key in lowered.variables}, False),
+    )
+    (rows, columns), by_row, by_place = _units(form, integer), form.pattern.rows, form.pattern.columns
+    values = form.values * columns[by_place] / rows[by_row]
+    cost = np.bincount(by_place[by_row == 0], values[by_row == 0], len(columns))
+    unit, kept = _unit_of(cost), (values != 0) & (by_row > 0) & (form.offset > -np.inf)[by_row]
+    matrix = sparse.csr_array((values[kept], (by_row[kept], by_place[kept])), form.pattern.shape)
+    leeway = _leeway(form, integer)
+    row_lower = np.where(form.kinds == Kind.EQUAL, -form.offset - leeway, -np.inf)
+    row_upper = np.where(np.isin(form.kinds, (Kind.EQUAL, Kind.LESS)), leeway - form.offset, np.inf)
+    low = np.where(integer, -_floor(-form.lower), form.lower / columns)
+    high = np.where(integer, _floor(form.upper), form.upper / columns)
+    program = Program(
+        cost / unit, matrix, row_lower / rows, row_upper / rows, low, high, integer, form.offset[0] / unit
+    )
+    return Stated(lowered, program, columns, rows, unit)
+
+
+def _floor(bounds: np.ndarray) -> np.ndarray:
+    """A bound that only rounding keeps from a whole number is that number."""
+    nearest = np.round(bounds)
+    return np.where(abs(bounds - nearest) <= 4 * epsilon() * abs(bounds), nearest, np.floor(bounds))
+
+
+def _leeway(form: Form, integer: np.ndarray) -> np.ndarray:
+    """By how much a row may be off in float32, so that three items of 10.1 still fit into 30.3.
+
+    A row of exact numbers needs none. Nor does an equality with a continuous column, which can take it up.
+    """
+    count, (rows, columns) = len(form.offset), (form.pattern.rows, form.pattern.columns)
+    if epsilon() == np.finfo(np.float64).eps:
+        return np.zeros(count)
+    is_rounded = (form.offset * _EXACT % 1 != 0) | (
+        np.bincount(rows, form.values * _EXACT % 1 != 0, count) > 0
+    )
+    is_rigid = (form.kinds == Kind.LESS) | (np.bincount(rows, ~integer[columns], count) == 0)
+    wanted = is_rounded & is_rigid & (form.owners < 0) & np.isfinite(form.offset)
+    return np.where(wanted, 2 * epsilon() * form.terms, 0.0)
+
+
+def _units(form: Form, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Powers of two for the rows and the continuous columns, which are the same in all nodes.
+
+    They bring the coefficients, right-hand sides and bounds near 1, by least squares on their logarithms.
+    """
+    (rows, columns), sizes = (form.pattern.rows, form.pattern.columns), abs(form.values)
+    taken = (form.rows.node < _SAMPLED)[rows] & (rows > 0) & (sizes > 0) & (sizes < np.inf)
+    of_row, of_column, logs = (
+        form.rows.slot[rows[taken]],
+        form.columns.slot[columns[taken]],
+        np.log2(sizes[taken]),
+    )
+
+    def mean_with(slots: np.ndarray, numbers: np.ndarray, places: np.ndarray) -> Any:
+        """A function for the mean by slot of its argument, and of the logarithms of these numbers."""
+        usable, count = (abs(numbers) > 0) & (abs(numbers) < _HUGE), slots.max(initial=0) + 1
+        known = np.maximum(np.bincount(slots[usable], minlength=count), 1)
+        anchor = np.bincount(slots[usable], np.log2(abs(numbers[usable])), count) / known
+        members = np.bincount(places, minlength=count) + (np.bincount(slots[usable], minlength=count) > 0)
+        return lambda values: (np.bincount(places, values, count) + anchor) / np.maximum(members, 1)
+
+    row_mean = mean_with(form.rows.slot, np.where(form.kinds == Kind.OBJECTIVE, 0, form.offset), of_row)
+    column_mean = mean_with(np.tile(form.columns.slot, 2), np.append(form.lower, form.upper), of_column)
+    is_free = np.bincount(form.columns.slot, integer) == 0
+    of_columns = np.zeros(len(is_free))
+    for _ in range(_PASSES):
+        of_rows = row_mean(logs + of_columns[of_column])
+        of_columns = is_free * column_mean(of_rows[of_row] - logs)
+    found = of_rows[form.rows.slot], of_columns[form.columns.slot]
+    by_row, by_place = (2.0 ** np.round(own - np.clip(own, -_PLAIN, _PLAIN)) for own in found)
+    return by_row, by_place
+
+
+def _unit_of(cost: np.ndarray) -> float:
+    logs = np.log2(abs(cost[(cost != 0) & np.isfinite(cost)]))
+    if not len(logs):
+        return 1.0
+    return 2.0 ** np.round(max(logs.mean() - np.clip(logs.mean(), *_COSTS), logs.max() - _LARGEST_COST))

@@ -1,0 +1,222 @@
+"""Branch and bound over the master problem, with Benders cuts added in every node."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Generator, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxph._integer import highs
+from jaxph._integer.benders import Benders
+from jaxph._integer.highs import UndecidedError
+from jaxph._integer.master import Optimum
+from jaxph._integer.record import Record
+
+_WHOLE = 1e-9
+_ROUGH, _OF_GAP = 1e-4, 0.02  # a fractional optimum may break a cut by these shares of the value or the gap
+_STEP = 0.5  # from the centre towards the master's optimum, where the root's cuts are taken
+_RADII = 10.0 ** np.arange(3, 11)  # of the box that holds an unbounded master
+_PLUNGE = 0.3  # a child is taken next, unless its bound exceeds the least by this share of the gap
+_PER_SOLVE = 1000  # nonzeros of the recourse, which take about as long as a solve of the master
+_LEAST_SOLVES, _NONZEROS_PER_SOLVE = 5000, 2  # of the master, after which HiGHS gets the extensive form
+_LOOK = 50  # solves of the master between looks at the clock
+
+
+class _Node(NamedTuple):
+    bound: float
+    number: int
+    lower: np.ndarray
+    upper: np.ndarray
+    branch: tuple[int, int, float] | None = None  # up or down, the column, and by how much it moves
+
+
+class Tree:
+    """Best bound first, with plunges and pseudocosts. Values are in the program's units."""
+
+    def __init__(self, benders: Benders, record: Record) -> None:
+        self._benders, self._master, self._record, self._first = (
+            benders,
+            benders.master,
+            record,
+            benders.first,
+        )
+        self._open: list[_Node] = []
+        self._pruned, self._numbers = np.inf, itertools.count()  # the former is their least bound
+        self._gains, self._trials = np.zeros((2, 2, len(self._first.cost)))
+        self._relaxed_at = self._looked_at = 0  # in solves of the master
+
+    @property
+    def _cutoff(self) -> float:
+        return self._record.cutoff / self._benders.unit
+
+    def search(self, start: np.ndarray) -> Iterator[None]:
+        """Yields now and then. `start` has a value or NaN for each column of the first stage."""
+        first = self._first
+        if not (yield from self._root(start)):
+            return
+        node: _Node | None = _Node(-np.inf, 0, first.lower, first.upper)
+        while node is not None:
+            self._record.nodes += 1
+            children = yield from self._solve(node)
+            node = self._next(children)
+            waiting = [own.bound for own in (node, *self._open[:1]) if own is not None]
+            if (bound := min([self._pruned, *waiting])) < np.inf:
+                self._record.prove(self._benders.unit * bound)
+            if node is not None and self._record.nodes >= self._record.most_nodes:
+                yield
+
+    def _next(self, children: list[_Node]) -> _Node | None:
+        least = self._open[0].bound if self._open else np.inf
+        is_near = children and not children[0].bound - least > _PLUNGE * (self._cutoff - least)
+        node = children.pop(0) if is_near and (len(children) > 1 or children[0].bound <= least) else None
+        for child in children:
+            heapq.heappush(self._open, child)
+        return node or (heapq.heappop(self._open) if self._open else None)
+
+    def _optimum(self, cutoff: float = np.inf) -> Generator[None, None, Optimum | str]:
+        """The master's, with the kept cuts that matter. It may stop short once it has reached `cutoff`."""
+        while isinstance(at := self._master.solve(), Optimum) and at.value < cutoff:
+            if self._master.solves >= self._looked_at + _LOOK:
+                self._looked_at = self._master.solves
+                if self._looked_at > _LEAST_SOLVES + self._benders.recourse.size / _NONZEROS_PER_SOLVE:
+                    raise UndecidedError
+                yield
+            if not self._benders.separate(at, self._violation(at)):
+                break
+        if isinstance(at, Optimum):
+            self._master.drop_slack_cuts()
+        return at
+
+    def _violation(self, at: Optimum) -> float:
+        if not self._fractions(at.x).any():
+            return self._benders.tolerance(at.value)
+        gap = self._cutoff - at.value
+        return max(self._benders.tolerance(at.value, _ROUGH), _OF_GAP * gap if gap < np.inf else 0)
+
+    def _fractions(self, x: np.ndarray) -> np.ndarray:
+        """Of the integer columns that are not whole, and 0 for the others."""
+        return np.where(self._first.integer & (abs(x - np.round(x)) > _WHOLE), x % 1, 0.0)
+
+    def _root(self, start: np.ndarray) -> Generator[None, None, bool]:
+        """Solve the relaxation roughly, by the in-out method of Ben-Ameur and Neto (2007). Whether it is feasible.
+
+        Cuts at the master's own optimum are weak, since it jumps from corner to corner. These are taken between
+        it and a centre that moves slowly.
+        """
+        first, benders, radii = self._first, self._benders, iter(_RADII)
+        middle, radius, step = (first.lower + first.upper) / 2, next(radii), _STEP
+        centre = np.where(np.isfinite(middle), middle, np.clip(0, first.lower, first.upper))
+        for turn in itertools.count(1):
+            self._master.restrict(first.lower, first.upper)
+            if (at := (yield from self._optimum())) == highs.INFEASIBLE:
+                return False
+            if is_boxed := not isinstance(at, Optimum):
+                self._master.restrict(
+                    *(np.clip(centre + way, first.lower, first.upper) for way in (-radius, radius))
+                )
+                at = yield from self._optimum()
+            else:
+                self._record.prove(benders.unit * at.value)
+            is_cut = False
+            if isinstance(at, Optimum):
+                centre = centre + step * (at.x - centre) if turn > 1 or step == 1 else centre
+                benders.relax(centre)
+                is_cut = benders.separate(at, self._violation(at))
+                yield
+            if not is_cut and step == 1:
+                if not is_boxed:
+                    break
+                if (radius := next(radii, 0)) == 0:
+                    raise UndecidedError
+            step = _STEP if is_cut else 1
+            if not is_boxed and turn > 1 and turn & (turn - 1) == 0 and self._wants_policy():
+                yield from self._dive(start)
+                start = np.nan * start
+        self._master.solve()
+        self._master.drop_slack_cuts(for_good=True)
+        if np.isfinite(start).any() or not benders.recourse.is_integer.any():
+            yield from self._dive(start)
+        return True
+
+    def _wants_policy(self) -> bool:
+        """With integer recourse, one policy is enough until the relaxation is known, since each takes long."""
+        return self._record.best is None or not self._benders.recourse.is_integer.any()
+
+    def _dive(self, start: np.ndarray) -> Iterator[None]:
+        """Look for a policy: fix what `start` gives, and round the other integers one at a time."""
+        given = self._first.integer & (start >= self._first.lower) & (start <= self._first.upper)
+        lower, upper = (
+            np.where(given, np.round(start), end) for end in (self._first.lower, self._first.upper)
+        )
+        other = None
+        for _ in range(2 * len(lower) + 1):
+            self._master.restrict(lower, upper)
+            if not isinstance(at := (yield from self._optimum(self._cutoff)), Optimum):
+                if other is None:
+                    return
+                (lower, upper), other = other, None
+            elif at.value >= self._cutoff:
+                return
+            elif (fractions := self._fractions(at.x)).any():
+                down, up = self._children(_Node(0, 0, lower, upper), at, int(fractions.argmax()))
+                lower, upper, other = up.lower, up.upper, (down.lower, down.upper)
+            else:
+                yield from self._benders.finish(at)
+                yield
+                return
+
+    def _solve(self, node: _Node) -> Generator[None, None, list[_Node]]:
+        """Gives what is left of the node: nothing, itself with a better bound, or its children, the likelier first."""
+        benders, branch, bound = self._benders, node.branch, node.bound
+        self._master.restrict(node.lower, node.upper)
+        while bound < self._cutoff:
+            if not isinstance(at := (yield from self._optimum(self._cutoff)), Optimum):
+                if at == highs.UNBOUNDED:
+                    raise UndecidedError
+                return []
+            bound = max(bound, at.value)
+            if branch is not None and np.isfinite(node.bound):
+                self._gains[branch[:2]] += (bound - node.bound) / branch[2]
+                self._trials[branch[:2]] += 1
+                branch = None
+            if bound >= self._cutoff:
+                break
+            if (fractions := self._fractions(at.x)).any():
+                if self._master.solves - self._relaxed_at < benders.recourse.size / _PER_SOLVE:
+                    return self._branch(node._replace(bound=bound), at, fractions)
+                self._relaxed_at = self._master.solves
+                benders.relax(at.x)
+            elif self._open and bound > self._open[0].bound and self._record.best is not None:
+                return [_Node(bound, next(self._numbers), node.lower, node.upper)]
+            elif not (yield from benders.visit(at)):
+                break
+            yield
+        self._pruned = min(self._pruned, bound)
+        return []
+
+    def _branch(self, node: _Node, at: Optimum, fractions: np.ndarray) -> list[_Node]:
+        """On the column whose pseudocosts promise most, after the reduced costs have tightened the bounds."""
+        if (room := self._cutoff - at.value) < np.inf:
+            costs = at.reduced_costs * self._first.integer * (abs(at.reduced_costs) > highs.FEASIBILITY)
+            reach, x = np.floor(room / abs(costs)), np.round(at.x)
+            lower = np.where(costs < 0, np.maximum(node.lower, x - reach), node.lower)
+            upper = np.where(costs > 0, np.minimum(node.upper, x + reach), node.upper)
+            if np.any(lower != node.lower) or np.any(upper != node.upper):
+                node, self._pruned = node._replace(lower=lower, upper=upper), min(self._pruned, self._cutoff)
+        typical = self._gains.sum() / self._trials.sum() if self._gains.any() else 1.0
+        rates = np.where(self._trials > 0, self._gains / np.maximum(self._trials, 1), typical)
+        gains = np.maximum(rates * [fractions, 1 - fractions], 1e-6 * typical)
+        column = int(np.argmax(np.where(fractions > 0, gains.prod(axis=0), -1)))
+        return self._children(node, at, column)[:: -1 if fractions[column] >= 0.5 else 1]
+
+    def _children(self, node: _Node, at: Optimum, column: int) -> list[_Node]:
+        """Down and up."""
+        lower, upper, fraction = node.lower.copy(), node.upper.copy(), at.x[column] % 1
+        lower[column], upper[column] = np.ceil(at.x[column]), np.floor(at.x[column])
+        return [
+            _Node(node.bound, next(self._numbers), node.lower, upper, (0, column, fraction)),
+            _Node(node.bound, next(self._numbers), lower, node.upper, (1, column, 1 - fraction)),
+        ]
