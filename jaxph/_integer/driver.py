@@ -15,11 +15,12 @@ from jaxph._integer import extensive, highs
 from jaxph._integer.benders import Benders, can_decompose
 from jaxph._integer.envelope import Envelope, has_envelope
 from jaxph._integer.highs import UndecidedError
-from jaxph._integer.program import Stated, by_column, state
+from jaxph._integer.program import Stated, state
 from jaxph._integer.record import Record
 from jaxph._integer.recourse import Split, split
 from jaxph._integer.report import report
 from jaxph._integer.tree import Tree
+from jaxph._lowering.linear import by_column
 from jaxph._lowering.traced import Key, TracedProblem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Fields, on_device, with_sign

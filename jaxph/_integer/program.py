@@ -10,10 +10,9 @@ from scipy import sparse
 from jaxph._base import limits
 from jaxph._base.struct import epsilon
 from jaxph._form.form import Form, Kind
-from jaxph._lowering.affine import by_entry
-from jaxph._lowering.linear import require_linear
+from jaxph._lowering.linear import by_column, require_linear
 from jaxph._lowering.lower import Lowered, lower
-from jaxph._lowering.traced import Key, TracedProblem
+from jaxph._lowering.traced import TracedProblem
 
 _SAMPLED = 4  # nodes of each level, whose numbers set the units
 _PASSES = 20
@@ -75,15 +74,6 @@ class Point(NamedTuple):
     z: np.ndarray
     duals: np.ndarray
     risk_weights: list[np.ndarray] | None = None  # by term, if the form does not have the problem's measure
-
-
-def by_column(lowered: Lowered, values: dict[Key, Any], otherwise: Any) -> np.ndarray:
-    """From arrays by variable, with a first axis of scenarios or of length 1."""
-    found, levels = np.full(len(lowered.form.lower), otherwise), lowered.form.levels
-    for key, variable in lowered.variables.items():
-        level = int(levels.of_stage[key[1]])
-        found[lowered.builder.places(variable.slots, level)] = levels.at(by_entry(values[key]), level)
-    return found
 
 
 def state(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Stated:

@@ -1,16 +1,19 @@
-"""Whether a form is a linear program that states its problem exactly."""
+"""Whether a form is a linear program that states its problem exactly, and helpers for its integer columns."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxph._base.struct import epsilon
 from jaxph._form.form import Kind, NotCoveredError
-from jaxph._lowering.affine import Affine
+from jaxph._lowering.affine import Affine, by_entry
 from jaxph._lowering.lower import Lowered
+from jaxph._lowering.traced import Key
 from jaxph.risk import Measure
 
 _ROUNDING = 1e-14  # of the largest weight in a row: weights that should cancel may leave this much
@@ -20,6 +23,21 @@ def require_linear(risk: Measure, lowered: Lowered) -> None:
     """Otherwise raise a `NotCoveredError` that names the part at fault."""
     _check_functions(lowered)
     _check_measures(risk, lowered)
+
+
+def by_column(lowered: Lowered, values: dict[Key, Any], otherwise: Any) -> np.ndarray:
+    """From arrays by variable, with a first axis of scenarios or of length 1."""
+    found, levels = np.full(len(lowered.form.lower), otherwise), lowered.form.levels
+    for key, variable in lowered.variables.items():
+        level = int(levels.of_stage[key[1]])
+        found[lowered.builder.places(variable.slots, level)] = levels.at(by_entry(values[key]), level)
+    return found
+
+
+def whole_below(bounds: np.ndarray) -> np.ndarray:
+    """Round down, except that a bound that only rounding keeps from a whole number is that number."""
+    nearest = np.round(bounds)
+    return np.where(abs(bounds - nearest) <= 4 * epsilon() * abs(bounds), nearest, np.floor(bounds))
 
 
 def reached(size: int, tails: np.ndarray, heads: np.ndarray, sources: np.ndarray) -> np.ndarray:
