@@ -36,18 +36,11 @@ class LinearProgram:
         self.senses: list[str] = []
         self.columns: dict[str, int] = {}
         self.values: dict[Element, float] = {}
-        self.integers: dict[int, Line] = {}
+        self.integers: set[int] = set()
         self.maximize = False
 
     def value(self, element: Element) -> float:
         return self.values.get(element, math.inf if element.kind == "upper" else 0.0)
-
-    def refuse_integers(self) -> None:
-        for column, line in self.integers.items():
-            raise line.error(
-                f"{len(self.integers)} columns are integer, such as {list(self.columns)[column]!r}, and "
-                "jaxph solves continuous problems: pass relax_integers=True (--relax-integers) to relax them"
-            )
 
 
 class Core(LinearProgram):
@@ -118,7 +111,7 @@ class Core(LinearProgram):
                 raise line.malformed("a column, then one or two pairs of row and value")
             column = self.columns.setdefault(line.fields[0], len(self.columns))
             if integer:
-                self.integers.setdefault(column, line)
+                self.integers.add(column)
             for row, text in self.pairs(line, line.fields[1:]):
                 if self.values.get(entry := Element("entry", row, column)) == 0:  # a zero is no entry
                     del self.values[entry]
@@ -161,7 +154,7 @@ class Core(LinearProgram):
                 continue
             self.values |= given
             if kind in ("BV", "LI", "UI"):
-                self.integers.setdefault(column, line)
+                self.integers.add(column)
 
     def pairs(self, line: Line, fields: list[str]) -> Iterator[tuple[int, str]]:
         """Rows and their values' text. Free rows have no effect on the program and are left out."""

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from jaxph._base import limits
 from jaxph._form.form import Form, Kind, NotCoveredError
-from jaxph._lowering.linear import reached, require_linear
+from jaxph._lowering.linear import by_column, reached, require_linear, whole_below
 from jaxph._lowering.lower import Lowered, lower
 from jaxph._lowering.traced import trace_problem
 from jaxph._statement.labels import Labels
@@ -21,7 +21,7 @@ class ExtensiveForm(NamedTuple):
     """Minimise row 0 of `matrix @ z + offset`, with the other rows at most zero or, where `equal`, zero.
 
     The first `decisions` columns are the user's variables, in order. The others stand for kinks, for
-    shared terms, and for the variables of measures.
+    shared terms, and for the variables of measures. The bounds of `integer` columns are whole numbers.
     """
 
     matrix: sparse.csc_array
@@ -29,6 +29,7 @@ class ExtensiveForm(NamedTuple):
     equal: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    integer: np.ndarray
     rows: list[str]
     columns: list[str]
     decisions: int
@@ -53,12 +54,15 @@ def extensive_form(problem: Problem) -> ExtensiveForm:
     marks = [mark.slots[0] for part in (lowered.cost, *lowered.losses.values()) for mark in part.marks]
     columns &= ~np.isin(form.columns.slot, marks)
     row_names, column_names = _names(lowered, problem._labels)
+    masks = {name: np.broadcast_to(own.integer, own.shape) for name, own in problem._variables.items()}
+    integer = by_column(lowered, {key: masks[key[0]][None] for key in lowered.variables}, False)
     return ExtensiveForm(
         matrix[:, columns][rows],
         form.offset[rows],
         form.kinds[rows] == Kind.EQUAL,
-        form.lower[columns],
-        form.upper[columns],
+        np.where(integer, -whole_below(-form.lower), form.lower)[columns],
+        np.where(integer, whole_below(form.upper), form.upper)[columns],
+        integer[columns],
         list(itertools.compress(row_names, rows)),
         list(itertools.compress(column_names, columns)),
         decisions,

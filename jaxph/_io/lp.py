@@ -52,7 +52,7 @@ def read_lp(path: Path) -> LinearProgram:
         raise ValueError(printable(f"{path} has {what}, and only linear programs are read"))
     program.columns = {name: k for k, name in enumerate(_unescaped(lp.col_names_))}
     program.maximize = int(lp.sense_) < 0
-    program.integers = {k: Line(path, 1, []) for k, kind in enumerate(kinds) if kind}
+    program.integers = {k for k, kind in enumerate(kinds) if kind}
     values = program.values = {Element("rhs", OBJECTIVE): -lp.offset_}
     sides = zip(_unescaped(lp.row_names_), lp.row_lower_, lp.row_upper_, strict=True)
     for row, (name, low, high) in enumerate(sides):

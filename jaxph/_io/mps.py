@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import itertools
 import os
 import re
 from collections.abc import Iterator
@@ -27,7 +28,8 @@ def write_mps(problem: Problem, path: str | os.PathLike[str]) -> None:
     Its optimum is the problem's, in the problem's sense. A name ends in "@" and the number of its
     node or scenario, if there are several, and a keyword of the format gets a leading "_".
     The problem's variables come first. A `maximum`, `abs` or other kink adds a column and the rows of its
-    epigraph. Functions and measures that are curved or not convex are refused.
+    epigraph. Functions and measures that are curved or not convex are refused. Integer columns stand
+    between markers, and both their bounds are written.
 
     Args:
         problem: A linear or piecewise-linear problem.
@@ -72,10 +74,14 @@ def _lines(problem: Problem) -> Iterator[str]:
     yield "NAME jaxph\n" + ("OBJSENSE\n    MAX\n" if maximize else "") + "ROWS\n"
     yield from (f" {sense} {row}\n" for sense, row in zip(senses, rows, strict=True))
     yield "COLUMNS\n"
-    for column, name in enumerate(columns):
-        yield from (
-            f"    {name} {row} {value!r}\n" for row, value in list(entries(column)) or [(rows[0], 0.0)]
-        )
+    for integer, run in itertools.groupby(range(len(columns)), form.integer.__getitem__):
+        if integer:
+            yield "    MARKER 'MARKER' 'INTORG'\n"
+        for column in run:
+            for row, value in list(entries(column)) or [(rows[0], 0.0)]:
+                yield f"    {columns[column]} {row} {value!r}\n"
+        if integer:
+            yield "    MARKER 'MARKER' 'INTEND'\n"
     yield "RHS\n"
     yield from (
         f"    RHS {row} {min(-value, 1e30)!r}\n"
@@ -83,11 +89,14 @@ def _lines(problem: Problem) -> Iterator[str]:
         if value
     )
     yield "BOUNDS\n"
-    for name, lower, upper in zip(columns, form.lower.tolist(), form.upper.tolist(), strict=True):
+    bounds = zip(columns, form.lower.tolist(), form.upper.tolist(), form.integer, strict=True)
+    for name, lower, upper, integer in bounds:
         if lower == -np.inf:
             yield f" {'FR' if upper == np.inf else 'MI'} BOUND {name}\n"
-        elif lower != 0 or upper < 0:
+        elif lower != 0 or upper < 0 or integer:
             yield f" LO BOUND {name} {lower!r}\n"
         if upper < np.inf:
             yield f" UP BOUND {name} {upper!r}\n"
+        elif integer and lower > -np.inf:  # or else a reader may take it for a binary
+            yield f" PL BOUND {name}\n"
     yield "ENDATA\n"

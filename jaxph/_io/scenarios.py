@@ -34,7 +34,7 @@ def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
 
     Args:
         folder: Where they are.
-        relax_integers: Treat integer columns as continuous rather than refuse them.
+        relax_integers: Treat integer columns as continuous, within the same bounds.
 
     Examples:
         >>> import jaxph
@@ -47,14 +47,15 @@ def read_scenarios(folder: Any, *, relax_integers: bool = False) -> Problem:
     programs = []
     for _, path in pairs:
         programs.append(program := read_lp(path) if ".lp" in path.suffixes[-2:] else Core(path))
-        if not relax_integers:
-            program.refuse_integers()
+        if relax_integers:
+            program.integers.clear()
         if program.maximize != programs[0].maximize:
             raise ValueError(printable(f"{path} and {programs[0].path.name} differ on whether to maximise"))
 
     merged = LinearProgram(as_path(folder))
     merged.maximize = programs[0].maximize
     columns, stages = _match_columns(merged, programs, nonants)
+    merged.integers = _integers(programs, columns)
     rows = _match_rows(merged, programs)
     random = _merge(merged, [dict(_values(*parts)) for parts in zip(programs, rows, columns, strict=True)])
     return Builder(merged, stages, Realisations(random, probabilities, nodes)).problem()
@@ -113,7 +114,8 @@ def _match_columns(
 ) -> tuple[list[dict[int, int]], np.ndarray]:
     """For each scenario the number of each of its columns, and the stages."""
     order = sorted(range(len(nonants)), key=lambda k: -len(nonants[k].nodes))  # the longest paths first
-    last, lists, names, keys = len(nonants[order[0]].nodes), dict[str, tuple[Path, list[str]]](), [], []
+    last, lists, names = len(nonants[order[0]].nodes), dict[str, tuple[Path, list[str]]](), []
+    keys: list[list[tuple[int, Any]]] = []
     listed_as: dict[str, tuple[int, int]] = {}
     for program, scenario in ((programs[k], nonants[k]) for k in order):
         # mpi-sppy's reader turns parentheses into underscores, so files made for it may have either.
@@ -143,12 +145,38 @@ def _match_columns(
         keys.append(list(shared.values()))
         names[-1] += [(last, name) for name in program.columns if name not in shared]
     later = _keys([listed[len(known) :] for listed, known in zip(names, keys, strict=True)])
-    merged.columns, stages, numbers = _number(names, [a + b for a, b in zip(keys, later, strict=True)])
+    for s, listed, known, others in zip(order, names, keys, later, strict=True):
+        # Columns that only share a position stay apart if just one of them is integer.
+        known += [
+            key if key[1] == name else (last, (key[1], programs[s].columns[name] in programs[s].integers))
+            for (_, name), key in zip(listed[len(known) :], others, strict=True)
+        ]
+    merged.columns, stages, numbers = _number(names, keys)
     places = {
         s: {programs[s].columns[name]: k for (_, name), k in zip(listed, at, strict=True)}
         for s, listed, at in zip(order, names, numbers, strict=True)
     }
     return [places[s] for s in sorted(places)], np.array(stages)
+
+
+def _integers(programs: list[LinearProgram], columns: list[dict[int, int]]) -> set[int]:
+    """The merged columns that are integer. All scenarios that have a column must agree on that."""
+    marked = {
+        places[column]: program.path
+        for program, places in zip(programs, columns, strict=True)
+        for column in program.integers
+    }
+    for program, places in zip(programs, columns, strict=True):
+        for name, column in program.columns.items():
+            if places[column] in marked and column not in program.integers:
+                raise ValueError(
+                    printable(
+                        f"{program.path}: column {name[:40]!r} is continuous here, but integer in "
+                        f"{marked[places[column]].name}. Make them agree, or pass relax_integers=True "
+                        "(--relax-integers)"
+                    )
+                )
+    return set(marked)
 
 
 def _match_rows(

@@ -18,7 +18,7 @@ from jaxph._statement.problem import Problem
 def read_smps(
     path: Any, *, sample: int | None = None, seed: int = 0, relax_integers: bool = False
 ) -> Problem:
-    """Read a stochastic linear program.
+    """Read a stochastic linear or mixed-integer program.
 
     The variables are "stage0", "stage1", ..., each with that period's columns in file order, and
     the constraints are "equal", "at_least" and "at_most".
@@ -27,7 +27,7 @@ def read_smps(
         path: A folder, one of the three files, their common stem, or `(core, time, stoch)`.
         sample: Draw this many scenarios. Without it, all are listed.
         seed: For the sample.
-        relax_integers: Treat integer columns as continuous rather than refuse them.
+        relax_integers: Treat integer columns as continuous, within the same bounds.
 
     Examples:
         >>> import jaxph
@@ -40,7 +40,7 @@ def read_smps(
     core, periods = _fitting(cores, time_path)
     if relax_integers:
         core.integers.clear()
-    sources = read_sources(stoch_path, core, periods)
+    sources = read_sources(stoch_path, core, periods, relax_integers)
     stages = max(len(periods.stages), 2)
     scenarios = list_all(sources, core, stages) if count is None else draw(sources, core, stages, count, seed)
     idle = sorted(core.only_bounded.keys() - {e.column for e in scenarios.values if e.kind == "entry"})

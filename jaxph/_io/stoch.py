@@ -62,10 +62,16 @@ class Source:
         return labels[:-1]
 
 
-def read_sources(path: Path, core: Core, periods: Periods) -> list[Source]:
+def read_sources(path: Path, core: Core, periods: Periods, relax_integers: bool) -> list[Source]:
     reader = _Reader(core, periods)
     for section in read_sections(path, [*core.rows, *core.columns, *core.set_names, *periods.stages]):
         reader.read(section)
+    unmarked = [column for column in reader.integer_bounds if column not in core.integers]
+    if unmarked and not relax_integers:
+        reader.integer_bounds[unmarked[0]].warn(
+            f"column {list(core.columns)[unmarked[0]]!r} has an integer bound here, but stays continuous: "
+            "only the core file can make a column integer"
+        )
     owners: dict[Element, Source] = {}
     for source in reader.sources.values():
         for element in source.elements():
@@ -94,6 +100,7 @@ class _Reader:
         self.core, self.periods = core, periods
         self.sources: dict[object, Source] = {}
         self.scenarios: dict[str, int] = {}
+        self.integer_bounds: dict[int, Line] = {}  # by column, its first LI or UI
         self.mode = "REPLACE"
         self.kinds = {"RHS": "rhs", "RANGES": "range"} | {k.upper(): v for k, v in core.set_names.items()}
 
@@ -150,6 +157,8 @@ class _Reader:
             if len(fields) not in (3, 4):
                 raise line.malformed("a bound type, a set, a column and a value")
             column = line.look_up(core.columns, fields[-2], "column")
+            if fields[0].upper() in ("LI", "UI"):
+                self.integer_bounds.setdefault(column, line)
             yield from ((Element(side, column=column), fields[-1]) for side in BOUND_SIDES[fields[0].upper()])
             return
         if len(fields) not in (3, 5):

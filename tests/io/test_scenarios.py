@@ -65,7 +65,7 @@ FAULTS = [
     ("scen1.lp", "s.t.", "s.t.\nodd: buy(0) + 3 <= 5", "scen1.lp has the constant 3 on the left"),
     ("scen1.lp", "min", "max", "scen1.lp and scen0.lp differ"),
     ("scen1.lp", "\nend", "", "scen1.lp, line .*cut short"),
-    ("scen1.lp", "\nend", "\ngeneral\n buy(0)\nend", "scen1.lp.*integer"),
+    ("scen1.lp", "\nend", "\ngeneral\n buy(0)\nend", r"scen0.lp: column 'buy\(0\)' .*integer in scen1.lp"),
     ("scen1.lp", "s.t.", "+ [ 2 buy(0) ^ 2 ] / 2\ns.t.", "scen1.lp has a quadratic objective"),
 ]
 

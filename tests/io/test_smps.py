@@ -206,7 +206,8 @@ FAULTS = [
     ("cor", "1.6 ", "nan ", "line 12: 'nan' is not a number"),
     ("cor", "RANGES", "QUADOBJ", "line 20: the section 'QUADOBJ'"),
     ("cor", "REORDER   LATE      1.0", "REORDER LATE", "line 13: expected"),
-    ("cor", " UP BND       REORDER   4.0", " BV BND REORDER", "line 23: .*relax_integers"),
+    ("sto", "    RHS       LATE      9.0", " M 'MARKER' 'INTORG'", "line 10: unknown column"),
+    ("tim", "    RUSH ", " M 'MARKER' 'INTORG'\n RUSH ", "line 5: unknown column"),
     ("tim", "REORDER   EARLY", "ORDERS EARLY", "line 4: unknown column"),
 ]
 
@@ -322,7 +323,7 @@ def test_only_linear_problems_are_written(tmp_path):
 
 
 QUICK = {"pltexpA2_6": "opt_expected", "KandW3R": "opt_cvar90", "prod_mixR": "opt_mix"}
-REFUSED = {"hv21_icc": "line 2.*ICC", "storm": "sample", "sslp_5_25_50": "relax_integers"}
+REFUSED = {"hv21_icc": "line 2.*ICC", "storm": "sample"}
 
 
 def solve_public(folder, entry, objective):
