@@ -24,11 +24,11 @@ def check_model(model: Any, random: Iterable[Any]) -> None:
         raise ValueError("model has no variables")
     for variable in model.variables():
         for name, value in variable.attributes.items():
-            is_other = name not in (*_SIGNS, "bounds")
+            is_other = name not in (*_SIGNS, "bounds", "integer", "boolean")
             if is_other and value is not False and value is not None and np.size(value):
                 raise ValueError(
                     f"variable {variable.name()!r} is {_CONES.get(name, name)} ({name}=...), and jaxph "
-                    "takes only continuous, real variables with signs and bounds"
+                    "takes only real, integer and boolean variables, with signs and bounds"
                 )
     for constraint in model.constraints:
         if (kind := type(constraint).__name__) not in _COMPARISONS + _CONIC:

@@ -40,7 +40,7 @@ def from_cvxpy(
     A constraint is called by its label, or else "c" and its position. One that became a set has no dual.
 
     Args:
-        model: It must follow the rules of DCP.
+        model: It must follow the rules of DCP. With integer or boolean variables it must be piecewise linear.
         scenarios: Maps each random `Parameter` to its values, scenario axis first. Empty for one scenario.
         stages: Maps a `Variable` to its stage; those left out are at stage 0.
         probabilities: One per scenario; equal if omitted.
@@ -79,7 +79,10 @@ def from_cvxpy(
         constraints=rows,
         variables={
             variable.name(): Variable(
-                variable.shape, stage=stage_of.get(variable.id, 0), domain=converted.domain(variable)
+                variable.shape,
+                stage=stage_of.get(variable.id, 0),
+                domain=converted.domain(variable),
+                integer=np.logical_or(*_discrete(variable)),
             )
             for variable in converted.variables
         },
@@ -252,11 +255,27 @@ def _support(cp: Any, atom: Any) -> list[_Row]:
     return [_Row(cp.multiply(is_zero, moving), cp.Constant(0.0), False)]
 
 
+def _discrete(variable: Any) -> list[np.ndarray]:
+    """Masks of the boolean and the integer entries. cvxpy reads the lists of indices: its versions differ."""
+    stuffing = optional_module("cvxpy.reductions.matrix_stuffing", "cvxpy")
+    try:
+        listed = stuffing.extract_mip_idx([variable])
+    except (ValueError, TypeError) as error:
+        raise ValueError(
+            f"the integer or boolean indices of variable {variable.name()!r} do not fit its shape "
+            f"{variable.shape}: {error}"
+        ) from None
+    return [np.isin(np.arange(variable.size), at).reshape(variable.shape, order="F") for at in listed]
+
+
 def _declared(cp: Any, variable: Any) -> list[_Row]:
-    """A variable's sign and bounds."""
+    """A variable's sign and bounds, and 0 and 1 for its boolean entries."""
     lower, upper = getattr(variable, "bounds", None) or (None, None)
     lows = [lower, 0.0 if variable.attributes["nonneg"] or variable.attributes["pos"] else None]
     highs = [upper, 0.0 if variable.attributes["nonpos"] or variable.attributes["neg"] else None]
+    if (boolean := _discrete(variable)[0]).any():
+        lows.append(np.where(boolean, 0.0, -np.inf))
+        highs.append(np.where(boolean, 1.0, np.inf))
 
     def cast(side: Any) -> Any:
         return side if isinstance(side, cp.Expression) else cp.Constant(side)

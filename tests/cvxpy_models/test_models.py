@@ -109,9 +109,7 @@ def using(variable):
 
 
 BAD = [
-    (using(cp.Variable(name="n", integer=True)), "'n' is integer"),
-    (using(cp.Variable(2, name="n", boolean=True)), "'n' is boolean"),
-    (using(cp.Variable(2, name="n", integer=[(0,)])), "'n' is integer"),
+    (using(cp.Variable(2, name="n", integer=[(2,)])), r"indices of variable 'n' do not fit its shape \(2,\)"),
     (using(cp.Variable((2, 2), name="m", PSD=True)), "'m' is semidefinite"),
     (using(cp.Variable(name="x")), "2 variables .* called 'x'"),
     (lambda: convert(cp.diag(X) >> 0), "semidefinite"),
