@@ -77,7 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         try:
             options = _parser().parse_args(arguments)
             solution = _solve(options)
-        except (ValueError, OSError, MemoryError) as error:
+        except (ValueError, OSError, MemoryError, ImportError) as error:
             _say(f"error: {str(error) or 'out of memory'}")
             if as_json:
                 failure = {"status": "error", "message": str(error)}
@@ -104,8 +104,10 @@ def _example(options: argparse.Namespace) -> jaxph.Problem:
     count, seed = as_count(options.sample, "--sample"), as_count(options.seed, "--seed", 0)
     limits.SCENARIOS.check(count, "--sample asks for")
     if options.name == "hydro":
-        raise ValueError("--sample is for the farmer and the portfolio: the hydro example has a fixed tree")
-    return sampled_farmer(count, seed) if options.name == "farmer" else examples.portfolio(count, seed=seed)
+        raise ValueError("--sample is not for the hydro example, which has a fixed tree")
+    if options.name == "farmer":
+        return sampled_farmer(count, seed)
+    return getattr(examples, options.name)(count, seed=seed)
 
 
 def _read(options: argparse.Namespace) -> jaxph.Problem:
@@ -138,6 +140,12 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
     measure = None if options.risk is None else parse_risk(options.risk)
     solver = _solver(options)
     problem = _example(options) if options.command == "example" else _read(options)
+    if problem._integers and not getattr(solver, "_is_default", False):
+        option = "--bundle-size" if options.method == "auto" else f"--method {options.method}"
+        remedy = ", or add --relax-integers" if options.command == "solve" else ""
+        raise ValueError(
+            f"{option} is for continuous problems, and this one has integer variables: leave it out{remedy}"
+        )
     resuming = options.checkpoint is not None and os.path.isfile(options.checkpoint)
     earlier = jaxph.load(options.checkpoint) if resuming else None
     if earlier is not None:
@@ -156,7 +164,14 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
 
 
 def _text(solution: jaxph.Solution, conflict: Conflicts) -> str:
-    summary = display.text(*solution._tables(None))
+    fields, decisions = solution._tables(None)
+    if solution.method == jaxph.Method.BRANCH_AND_CUT and math.isinf(solution.value):
+        fields = [row for row in fields if row[0] not in ("gap", "violation")]
+        fields, decisions = (
+            [(name, "no policy found" if name == "value" else text) for name, text in fields],
+            [],
+        )
+    summary = display.text(fields, decisions)
     return f"{summary}\n\n{conflict._table(len(conflict))}" if conflict else summary
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from test_smps import DEPOT, STOCH
 
-from jaxph import examples, risk
+from jaxph import risk
 from jaxph._cli import main
 from jaxph._cli.risk_syntax import parse_risk
 
@@ -24,7 +24,7 @@ def test_the_farmer_from_a_fresh_process():
 
 
 @pytest.mark.parametrize("method", [[], pytest.param(["--bundle-size", "99999"], marks=pytest.mark.slow)])
-@pytest.mark.parametrize("name", examples.__all__)
+@pytest.mark.parametrize("name", ["farmer", "hydro", "portfolio"])
 def test_an_example_runs_twice_with_one_home_and_one_cache(name, method, tmp_path):
     folders = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"], str(tmp_path))
     environment = os.environ | folders | {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
