@@ -106,7 +106,7 @@ def _simulate_fund(paths: int, limited: bool) -> Result:
 
 
 def simulation(limit: float) -> Iterator[Row]:
-    """The whole wait for `simulate` on a fund, and on the 12-month Brazilian tree with a lookahead of three."""
+    """The whole wait for `simulate` on a fund, and on Brazil's 12 months with a lookahead of three."""
     runs = {f"fund{', limited' * own}, 200 paths": (_simulate_fund, 200, own) for own in (False, True)}
     runs |= {f"Brazil, {paths} paths": (_simulate, paths, 3) for paths in (10, 200) if brazil.folder()}
     for name, run in runs.items():

@@ -125,7 +125,7 @@ class Case:
         def solved(goal, rows):
             with warnings.catch_warnings(action="ignore"):
                 stated = cp.Problem(cp.Minimize(goal), rows)
-                stated.solve("HIGHS", mip_rel_gap=0, mip_feasibility_tolerance=1e-8, time_limit=10)
+                stated.solve("HIGHS", mip_rel_gap=0, mip_feasibility_tolerance=1e-8, time_limit=3)
             return stated
 
         # HiGHS may not tell an infeasible integer program from an unbounded one, so that takes two solves.
@@ -144,7 +144,7 @@ def verdict(seed):
     if status is None:
         return "unknown"
     with warnings.catch_warnings(action="ignore", category=jaxph.SolveWarning):
-        found = jaxph.solve(case.problem(), time_limit=20)
+        found = jaxph.solve(case.problem(), time_limit=6)
     if found.status not in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         return f"unsolved: {found.status}, cause {found._cause}, and not {status}"
     if found.status != status:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxph._base.arrays import xp
 from jaxph._base.axes import Axes
 from jaxph._base.struct import as_numbers, epsilon, in_working_precision, is_traced, require
 from jaxph._hedging.linear_program import with_rows
@@ -26,6 +27,8 @@ from jaxph._statement.problem import Problem, Variable, context_of, place_of
 from jaxph._statement.solution import Solution
 from jaxph._statement.status import Cause
 from jaxph.sets import Box
+
+_NEARLY_WHOLE = 1e-4
 
 
 def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
@@ -55,7 +58,8 @@ def evaluate(problem: Problem, first_stage: Any, **options: Any) -> Solution:
         solution = evaluate(problem._unrolled(), fixed, **options)
         return solution._with(**restacked(problem, vars(solution)), _context=context_of(problem))
     model = with_rows(build_model(problem, merge=False))
-    fixed = _as_decisions(problem, first_stage)
+    given = _as_decisions(problem, first_stage)
+    fixed = {name: _whole(name, value, problem._variables[name]) for name, value in given.items()}
     idle = _idle_rows(problem, model)
     violation, broken, ratios = _audit(*jax.lax.stop_gradient((model, in_working_precision(fixed))), idle)
     solution = solve(_restrict(problem, model, fixed, idle), **options)
@@ -83,6 +87,15 @@ def _as_decisions(problem: Problem, first_stage: Any) -> dict[str, Any]:
             )
         require(abs(value) < np.inf, f"first_stage must give {name!r} finite values", value)
     return fixed
+
+
+def _whole(name: str, value: Any, variable: Variable) -> Any:
+    """With its integer entries rounded, if they are nearly whole. They then have no derivative."""
+    if not variable.integer:
+        return value
+    rounded = xp.where(np.asarray(variable.integer), xp.round(value), value)
+    require(abs(rounded - value) <= _NEARLY_WHOLE, f"first_stage must give {name!r} whole numbers", value)
+    return rounded
 
 
 def _idle_rows(problem: Problem, model: Model) -> dict[str, np.ndarray]:

@@ -164,14 +164,7 @@ def _solve(options: argparse.Namespace) -> jaxph.Solution:
 
 
 def _text(solution: jaxph.Solution, conflict: Conflicts) -> str:
-    fields, decisions = solution._tables(None)
-    if solution.method == jaxph.Method.BRANCH_AND_CUT and math.isinf(solution.value):
-        fields = [row for row in fields if row[0] not in ("gap", "violation")]
-        fields, decisions = (
-            [(name, "no policy found" if name == "value" else text) for name, text in fields],
-            [],
-        )
-    summary = display.text(fields, decisions)
+    summary = display.text(*solution._tables(None))
     return f"{summary}\n\n{conflict._table(len(conflict))}" if conflict else summary
 
 

@@ -1,4 +1,4 @@
-"""Benders decomposition: the cuts that the scenarios give at a first stage, and the policy that it leads to."""
+"""Benders decomposition: the cuts that the scenarios give at a first stage, and its policy."""
 
 from __future__ import annotations
 
@@ -22,6 +22,9 @@ _OF_TOLERANCE = 0.2  # the share that a cut's violation may take, and also the g
 _OF_COSTS = (
     0.1  # the gap is relative to the value, or to this share of the mean absolute cost if that is more
 )
+# Estimates in seconds, so that the search is the same on every machine.
+_SECONDS = (2e-4, 4e-8, 5e-10)  # for a solve of the master, a number in it, and a number in the kept cuts
+_LEAST_SECONDS, _EXTENSIVE, _IF_INTEGER = 0.3, 1.3e-7, 30  # the last is a factor for integer recourse
 _BATCHES = 10  # in which the integer programs of one first stage are solved
 
 
@@ -37,7 +40,7 @@ class _Visit:
 
 
 def can_decompose(parts: Split) -> bool:
-    """Integer recourse needs a first stage that it reads only in binaries, whose values a cut can single out."""
+    """Integer recourse may read only the first stage's binaries, whose values a cut can single out."""
     first = parts.first
     is_binary = first.upper - first.lower <= first.integer
     return not parts.second.integer.any() or bool(is_binary[parts.linking].all())
@@ -64,6 +67,18 @@ class Benders:
         size = (abs(value) if np.isfinite(value) else 0) if best is None else best.size / self.unit
         return max(max(_OF_TOLERANCE * self._record.tol, share) * size, _LEAST_VIOLATION)
 
+    def is_overdue(self) -> bool:
+        """Whether the master has taken about as long as HiGHS would on the extensive form.
+
+        That is so with few scenarios and a hard first stage, where HiGHS's own cuts and heuristics do better.
+        """
+        counts = self.master.solves, self.master.numbers_read, self._optimality.numbers_read
+        size = self.recourse.size + self._parts.costs.nnz
+        allowed = (_LEAST_SECONDS + _EXTENSIVE * size**1.5) * (
+            _IF_INTEGER if self.recourse.is_integer.any() else 1
+        )
+        return bool(np.dot(counts, _SECONDS) > allowed)
+
     def separate(self, at: Optimum, violation: float) -> bool:
         """Give the master a kept cut that its optimum breaks, by `violation` if it is of the risk."""
         if cuts := self._feasibility.broken(at.x):
@@ -79,16 +94,16 @@ class Benders:
         return True
 
     def relax(self, x: np.ndarray) -> tuple[Relaxed, np.ndarray] | None:
-        """Solve the scenarios' linear programs, and keep their cuts. Gives their sum too, if `x` has recourse."""
+        """Solve the scenarios' linear programs, and keep their cuts. Gives their sum too, or else `None`."""
         if not isinstance(found := self.recourse.relaxed(x), Relaxed):
             self._feasibility.add(found)
             return None
         slopes = self.recourse.slopes(found.duals)
-        self._optimality.add(cuts := np.column_stack([slopes, found.costs - slopes @ x]))
+        self._optimality.add(cuts := np.column_stack([slopes, found.costs - slopes @ x]), x)
         return found, self._envelope(found.costs) @ cuts
 
     def visit(self, at: Optimum) -> Generator[None, None, bool]:
-        """Learn more of an optimum whose integers are whole. Gives whether it is worth solving the master again."""
+        """Solve scenarios at an optimum that is whole. Gives whether to solve the master again."""
         x = np.where(self.first.integer, np.round(at.x), at.x) + 0.0
         if (known := self._visits.get(key := x[self._parts.linking].tobytes())) is None:
             if (found := self.relax(x)) is None:
@@ -108,7 +123,7 @@ class Benders:
         return True
 
     def finish(self, at: Optimum) -> Generator[None, None, None]:
-        """Find the policy of an optimum whose integers are whole, whatever the master would make of the cuts."""
+        """Solve all scenarios at an optimum that is whole, which gives a policy if they are feasible."""
         yield from self.visit(at)
         x = np.where(self.first.integer, np.round(at.x), at.x) + 0.0
         known = self._visits.get(x[self._parts.linking].tobytes())
@@ -116,7 +131,7 @@ class Benders:
             yield from self._solve_integers(x, known, self.tolerance(at.value))
 
     def _solve_integers(self, x: np.ndarray, known: _Visit, gap: float) -> Generator[None, None, None]:
-        """Of some scenarios, those that weigh most first. The bound may then rule `x` out without the others."""
+        """Of the scenarios that weigh most. Their bounds may rule `x` out without the others."""
         pending = np.flatnonzero(known.pending)
         count = max(self.recourse.count // _BATCHES, 2 * self.recourse.workers)
         chosen = pending[np.argsort(-self._envelope(known.bounds)[pending], kind="stable")[:count]]

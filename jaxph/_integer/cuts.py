@@ -13,36 +13,46 @@ from jaxph._integer.envelope import Envelope
 from jaxph._integer.program import Program
 
 _NUMBERS, _FEWEST, _MOST = 2_000_000, 30, 200  # in all optimality cuts, and how many a scenario keeps
+_ROUNDING = 1e-12  # of a cut's terms
 _AT_ONCE = 5  # feasibility cuts
 
 
 class OptimalityCuts:
-    """Each scenario's cost lies above each of its cuts. A new cut replaces the one that was used least lately."""
+    """Each scenario's cost lies above all of its cuts. A new one replaces the least recently used."""
 
     def __init__(self, envelope: Envelope, count: int, linking: np.ndarray) -> None:
         self._envelope, self._read = envelope, np.append(linking, True)
         room = int(np.clip(_NUMBERS // (count * self._read.sum()), _FEWEST, _MOST))
         self._cuts, self._used = np.zeros((room, count, self._read.sum())), np.zeros((room, count), np.int64)
-        self._filled, self._clock, self._scenarios = 0, 0, np.arange(count)
+        self._cuts[:, :, -1] = -np.inf
+        self._filled, self._clock, self._scenarios = 1, 0, np.arange(count)
+        self.numbers_read = 0
 
-    def add(self, cuts: np.ndarray) -> None:
-        """One for each scenario."""
+    def add(self, cuts: np.ndarray, x: np.ndarray) -> None:
+        """One for each scenario. It is kept if it is higher at `x` than the scenario's others."""
+        cuts, point = cuts[:, self._read], np.append(x, 1)[self._read]
+        is_new = cuts @ point - _ROUNDING * (abs(cuts) @ abs(point)) > self._highest(point)[1]
         self._clock += 1
-        places = self._used.argmin(axis=0), self._scenarios
-        self._cuts[places], self._used[places] = cuts[:, self._read], self._clock
-        self._filled = min(self._filled + 1, len(self._cuts))
+        places = self._used.argmin(axis=0)[is_new], self._scenarios[is_new]
+        self._cuts[places], self._used[places] = cuts[is_new], self._clock
+        self._filled = max(self._filled, places[0].max(initial=0) + 1)
 
     def highest(self, x: np.ndarray) -> np.ndarray | None:
         """Each scenario's highest cut at `x`, summed under the worst-case probabilities."""
-        if not self._filled:
+        if not self._clock:
             return None
+        (places, values), found = self._highest(np.append(x, 1)[self._read]), np.zeros(len(self._read))
         self._clock += 1
-        cuts = self._cuts[: self._filled]
-        values = (cuts.reshape(-1, cuts.shape[2]) @ np.append(x, 1)[self._read]).reshape(cuts.shape[:2])
-        places = values.argmax(axis=0), self._scenarios
-        self._used[places], found = self._clock, np.zeros(len(self._read))
-        found[self._read] = self._envelope(values[places]) @ cuts[places]
+        self._used[places], found[self._read] = self._clock, self._envelope(values) @ self._cuts[places]
         return found
+
+    def _highest(self, point: np.ndarray) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """Their places and their values."""
+        cuts = self._cuts[: self._filled]
+        self.numbers_read += cuts.size
+        values = (cuts.reshape(-1, cuts.shape[2]) @ point).reshape(cuts.shape[:2])
+        places = values.argmax(axis=0), self._scenarios
+        return places, values[places]
 
 
 class FeasibilityCuts:

@@ -127,6 +127,7 @@ def _run(stated: Stated, record: Record, start: np.ndarray, tolerance: float) ->
         yield
     status, info = solver.getModelStatus().name, solver.getInfo()
     if (solution := solver.getSolution()).value_valid and status != highs.INFEASIBLE:
+        record.best = None if status == highs.OPTIMAL else record.best  # even an equal one from elsewhere
         record.offer(_incumbent(stated, np.array(solution.col_value)))
     note(info.mip_dual_bound, info.mip_node_count)
     if status in (highs.INFEASIBLE, "kUnboundedOrInfeasible"):  # no ray was found, or there are no costs

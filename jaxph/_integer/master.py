@@ -29,7 +29,7 @@ class Master:
         self._highs.addCol(1.0, 0.0, 0.0, 0, [], [])
         self._columns, self._sides = np.arange(self._size + 1, dtype=np.int32), list[float]()
         self._lower, self._upper = first.lower, first.upper
-        self.solves = 0
+        self._nonzeros, self.solves, self.numbers_read = first.matrix.nnz, 0, 0
 
     def restrict(self, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeColsBounds(self._size, self._columns[:-1], lower, upper)
@@ -48,6 +48,7 @@ class Master:
     def solve(self) -> Optimum | str:
         """Or else HiGHS's status."""
         self.solves += 1
+        self.numbers_read += self._nonzeros + self._size * len(self._sides)
         if (status := highs.solved(self._highs)) != highs.OPTIMAL:
             return status
         solution = self._highs.getSolution()
@@ -65,4 +66,5 @@ class Master:
             self._highs.deleteRows(int(is_slack.sum()), self._kept + np.flatnonzero(is_slack))
             self._sides = sides[~is_slack].tolist()
         if for_good:
+            self._nonzeros += self._size * len(self._sides)
             self._kept, self._sides = self._kept + len(self._sides), []

@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxph._base import limits
 from jaxph._base.struct import epsilon
 from jaxph._form.form import Form, Kind
-from jaxph._lowering.linear import by_column, require_linear
+from jaxph._lowering.linear import by_column, require_linear, whole_below
 from jaxph._lowering.lower import Lowered, lower
 from jaxph._lowering.traced import TracedProblem
 
@@ -24,7 +24,7 @@ _EXACT = 256  # a multiple of one over this was not rounded when it was typed
 
 
 class Program(NamedTuple):
-    """Minimise `cost @ z + constant` with `row_lower <= matrix @ z <= row_upper` and `lower <= z <= upper`."""
+    """Minimise `cost @ z + constant`, with `matrix @ z` and `z` between their lower and upper bounds."""
 
     cost: np.ndarray
     matrix: sparse.csr_array
@@ -50,7 +50,7 @@ class Program(NamedTuple):
 class Stated(NamedTuple):
     """A program with the form's rows and columns, of which row 0 is empty.
 
-    The form's columns are `columns` times the program's, its rows `rows` times, and its objective `unit` times.
+    `columns`, `rows` and `unit` take its columns, its rows and its objective to the form's units.
     """
 
     lowered: Lowered
@@ -92,18 +92,12 @@ def state(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Stated:
     leeway = _leeway(form, integer)
     row_lower = np.where(form.kinds == Kind.EQUAL, -form.offset - leeway, -np.inf)
     row_upper = np.where(np.isin(form.kinds, (Kind.EQUAL, Kind.LESS)), leeway - form.offset, np.inf)
-    low = np.where(integer, -_floor(-form.lower), form.lower / columns)
-    high = np.where(integer, _floor(form.upper), form.upper / columns)
+    low = np.where(integer, -whole_below(-form.lower), form.lower / columns)
+    high = np.where(integer, whole_below(form.upper), form.upper / columns)
     program = Program(
         cost / unit, matrix, row_lower / rows, row_upper / rows, low, high, integer, form.offset[0] / unit
     )
     return Stated(lowered, program, columns, rows, unit)
-
-
-def _floor(bounds: np.ndarray) -> np.ndarray:
-    """A bound that only rounding keeps from a whole number is that number."""
-    nearest = np.round(bounds)
-    return np.where(abs(bounds - nearest) <= 4 * epsilon() * abs(bounds), nearest, np.floor(bounds))
 
 
 def _leeway(form: Form, integer: np.ndarray) -> np.ndarray:

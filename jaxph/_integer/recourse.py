@@ -24,7 +24,7 @@ _INTEGER = {"threads": 1, "mip_rel_gap": 0.0, "mip_heuristic_run_feasibility_jum
 
 
 class Split(NamedTuple):
-    """The form was lowered under `WorstCase`, so its last rows are the scenarios' costs, less its last column.
+    """Of a form under `WorstCase`, whose last rows are the scenarios' costs less its last column.
 
     Attributes:
         first: The first stage, with the costs that all scenarios share.
@@ -196,7 +196,7 @@ class Recourse:
     def exact(
         self, x: np.ndarray, scenarios: np.ndarray, gap: float
     ) -> Generator[None, None, tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For some scenarios: a bound on the cost, the cost of a recourse within `gap` of it, and its integers.
+        """For some scenarios: a bound, the cost of a recourse within `gap` of it, and its integers.
 
         Both costs are infinite where there is no recourse.
         """

@@ -20,8 +20,9 @@ _ROUGH, _OF_GAP = 1e-4, 0.02  # a fractional optimum may break a cut by these sh
 _STEP = 0.5  # from the centre towards the master's optimum, where the root's cuts are taken
 _RADII = 10.0 ** np.arange(3, 11)  # of the box that holds an unbounded master
 _PLUNGE = 0.3  # a child is taken next, unless its bound exceeds the least by this share of the gap
-_PER_SOLVE = 1000  # nonzeros of the recourse, which take about as long as a solve of the master
-_LEAST_SOLVES, _NONZEROS_PER_SOLVE = 5000, 2  # of the master, after which HiGHS gets the extensive form
+# Solves of the master between two rounds of the scenarios at fractional points: so many, and one more for
+# so many of the scenarios' nonzeros.
+_BETWEEN, _PER_SOLVE = 10, 1000
 _LOOK = 50  # solves of the master between looks at the clock
 
 
@@ -81,7 +82,7 @@ class Tree:
         while isinstance(at := self._master.solve(), Optimum) and at.value < cutoff:
             if self._master.solves >= self._looked_at + _LOOK:
                 self._looked_at = self._master.solves
-                if self._looked_at > _LEAST_SOLVES + self._benders.recourse.size / _NONZEROS_PER_SOLVE:
+                if self._benders.is_overdue():
                     raise UndecidedError
                 yield
             if not self._benders.separate(at, self._violation(at)):
@@ -101,10 +102,10 @@ class Tree:
         return np.where(self._first.integer & (abs(x - np.round(x)) > _WHOLE), x % 1, 0.0)
 
     def _root(self, start: np.ndarray) -> Generator[None, None, bool]:
-        """Solve the relaxation roughly, by the in-out method of Ben-Ameur and Neto (2007). Whether it is feasible.
+        """Solve the relaxation roughly, and give whether it is feasible.
 
-        Cuts at the master's own optimum are weak, since it jumps from corner to corner. These are taken between
-        it and a centre that moves slowly.
+        Cuts at the master's own optimum are weak, since it jumps from corner to corner. These are taken
+        between it and a centre that moves slowly: the in-out method of Ben-Ameur and Neto (2007).
         """
         first, benders, radii = self._first, self._benders, iter(_RADII)
         middle, radius, step = (first.lower + first.upper) / 2, next(radii), _STEP
@@ -132,7 +133,7 @@ class Tree:
                 if (radius := next(radii, 0)) == 0:
                     raise UndecidedError
             step = _STEP if is_cut else 1
-            if not is_boxed and turn > 1 and turn & (turn - 1) == 0 and self._wants_policy():
+            if not is_boxed and turn & (turn - 1) == 0 and self._wants_policy():
                 yield from self._dive(start)
                 start = np.nan * start
         self._master.solve()
@@ -142,7 +143,7 @@ class Tree:
         return True
 
     def _wants_policy(self) -> bool:
-        """With integer recourse, one policy is enough until the relaxation is known, since each takes long."""
+        """With integer recourse each policy takes long, so one is enough until the root is solved."""
         return self._record.best is None or not self._benders.recourse.is_integer.any()
 
     def _dive(self, start: np.ndarray) -> Iterator[None]:
@@ -169,7 +170,7 @@ class Tree:
                 return
 
     def _solve(self, node: _Node) -> Generator[None, None, list[_Node]]:
-        """Gives what is left of the node: nothing, itself with a better bound, or its children, the likelier first."""
+        """Gives what is left: nothing, the node with a better bound, or its children, the nearer first."""
         benders, branch, bound = self._benders, node.branch, node.bound
         self._master.restrict(node.lower, node.upper)
         while bound < self._cutoff:
@@ -185,7 +186,7 @@ class Tree:
             if bound >= self._cutoff:
                 break
             if (fractions := self._fractions(at.x)).any():
-                if self._master.solves - self._relaxed_at < benders.recourse.size / _PER_SOLVE:
+                if self._master.solves - self._relaxed_at < _BETWEEN + benders.recourse.size / _PER_SOLVE:
                     return self._branch(node._replace(bound=bound), at, fractions)
                 self._relaxed_at = self._master.solves
                 benders.relax(at.x)
@@ -204,8 +205,9 @@ class Tree:
             reach, x = np.floor(room / abs(costs)), np.round(at.x)
             lower = np.where(costs < 0, np.maximum(node.lower, x - reach), node.lower)
             upper = np.where(costs > 0, np.minimum(node.upper, x + reach), node.upper)
-            if np.any(lower != node.lower) or np.any(upper != node.upper):
-                node, self._pruned = node._replace(lower=lower, upper=upper), min(self._pruned, self._cutoff)
+            left_out = (abs(costs) * (reach + 1))[(lower != node.lower) | (upper != node.upper)]
+            self._pruned = min(self._pruned, at.value + left_out.min(initial=np.inf))
+            node = node._replace(lower=lower, upper=upper)
         typical = self._gains.sum() / self._trials.sum() if self._gains.any() else 1.0
         rates = np.where(self._trials > 0, self._gains / np.maximum(self._trials, 1), typical)
         gains = np.maximum(rates * [fractions, 1 - fractions], 1e-6 * typical)

@@ -21,8 +21,8 @@ from jaxph._form.standard import Standard
 from jaxph._interior.posed import Outcome, Posed
 from jaxph._interior.residuals import NEGLIGIBLE, Point
 from jaxph._lowering.affine import by_entry
-from jaxph._lowering.reading import Reading
 from jaxph._lowering.lower import Lowered
+from jaxph._lowering.reading import Reading
 from jaxph._lowering.traced import Key, TracedProblem, Values
 from jaxph._statement.evidence import Evidence
 from jaxph._statement.solution import Deferred

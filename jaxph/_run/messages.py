@@ -46,7 +46,7 @@ def explain(problem: Problem, answer: Answer, deadline: float) -> None:
     if solution._cause == Cause.BAD_INPUT:
         check_all(without_derivatives(problem))
     if solution.status == Status.INFEASIBLE:
-        conflict = if_soon(problem, deadline)
+        conflict = Conflicts() if solution._cause == Cause.ONLY_FRACTIONS else if_soon(problem, deadline)
         detail = f" {conflict._sentence(_MOST_MEMBERS)}" if conflict else blame(answer.culprit())
         return warn(solution, detail, conflict)
     if solution.status == Status.UNBOUNDED:
@@ -66,7 +66,8 @@ def warn(solution: Solution, detail: str = "", conflict: Conflicts | None = None
     """
     message = f"jaxph stopped with status {solution.status.name} after {int(solution.iterations)} iterations"
     if solution.status in (Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.INTERRUPTED):
-        message += f" (gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e})"
+        figures = f"gap {float(solution.gap):.1e}, violation {float(solution.violation):.1e}"
+        message += f" ({figures if solution._has_policy else 'no policy was found'})"
     cause = Cause(int(solution._cause))
     advice = "" if solution.converged or (faults and cause in GUESSES) else f" {ADVICE[cause]}"
     message += f".{advice}{faults}{detail}"

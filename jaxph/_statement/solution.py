@@ -98,7 +98,7 @@ class Solution(Struct):
         bound: A valid bound on the optimum; infinite where none is known.
         gap: Relative. Where `bound` is finite it is the distance from there, and else an estimate.
         violation: The most by which `x` breaks a constraint.
-        iterations: Of the outer loop.
+        iterations: Of the outer loop. With integers, the nodes of the search.
         method: The `Method` that gave the answer, as an integer array.
         history: With `solve(history=True)`, an array for each field of `Progress`.
 
@@ -254,6 +254,11 @@ class Solution(Struct):
         proved = np.isfinite(self.bound) and distance <= _AGREEMENT * float(self.gap) * size
         return "proved" if proved else "estimated"
 
+    @property
+    def _has_policy(self) -> bool:
+        """A search for integers may end before it has found one."""
+        return not (self.method == Method.BRANCH_AND_CUT and np.isinf(self.value))
+
     def _tables(self, most: int | None = _MOST_ROWS) -> tuple[display.Rows, display.Rows]:
         bound = float(self.bound)
         summary = [
@@ -266,6 +271,9 @@ class Solution(Struct):
             ("iterations", str(int(self.iterations))),
             ("scenarios", str(self._context.tree.num_scenarios)),
         ]
+        if not self._has_policy:
+            found = [(name, "no policy found" if name == "value" else text) for name, text in summary]
+            return [row for row in found if row[0] not in ("gap", "violation")], []
         return summary, display.largest(self._first_stage(), most)
 
     def _is_single(self) -> bool:
