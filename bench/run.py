@@ -18,9 +18,21 @@ from suites import SUITES
 FOLDERS = {
     "smps": "the public SMPS problems: see docs/smps.md",
     "large_smps": "the larger ones: see docs/performance.md",
+    "integer_smps": "SIPLIB's problems, a folder for each: see docs/performance.md",
     "brazil": "MSPPy's data of the Brazilian system: see docs/performance.md",
 }
-PACKAGES = ("jax", "highspy", "clarabel", "piqp", "mpax", "mpi-sppy", "cvqp", "cvxpylayers", "moreau")
+PACKAGES = (
+    "jax",
+    "highspy",
+    "clarabel",
+    "piqp",
+    "mpax",
+    "mpi-sppy",
+    "cvqp",
+    "cvxpylayers",
+    "moreau",
+    "pyscipopt",
+)
 
 
 def machine() -> str:

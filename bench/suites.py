@@ -17,6 +17,7 @@ from by_hedging import choice, hedging_alone, hedging_as_typed, hedging_sampled
 from checking import check
 from comparing import Row, compare, extensive, jaxph, patience
 from device import device
+from integers import integers, integers_large
 from isolate import measure
 from layers import training
 from multistage import depth, large_smps, power_grid, simulation, trees
@@ -230,6 +231,8 @@ SUITES = {
         small_portfolios,
         larger_models,
         cuts,
+        integers,
+        integers_large,
         portfolio,
         decomposition,
         recourse,

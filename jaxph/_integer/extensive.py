@@ -81,9 +81,9 @@ def with_integers_fixed(stated: Stated, integers: np.ndarray) -> Point | None:
     return Point(stated, np.array(solution.col_value), np.array(solution.row_dual))
 
 
-def _incumbent(stated: Stated, z: np.ndarray) -> Incumbent:
-    program = stated.program
-    z = np.where(program.integer, np.round(z), z)
+def _incumbent(stated: Stated, columns: np.ndarray, values: np.ndarray) -> Incumbent:
+    program, z = stated.program, 0 * stated.columns
+    z[columns] = np.where(program.integer[columns], np.round(values), values)
     value = stated.unit * (program.cost @ z + program.constant)
 
     @functools.cache
@@ -95,11 +95,18 @@ def _incumbent(stated: Stated, z: np.ndarray) -> Incumbent:
 
 def _run(stated: Stated, record: Record, start: np.ndarray, tolerance: float) -> Generator[None, None, str]:
     """Yields at each better policy, and now and then between. Gives HiGHS's status."""
-    gaps = {"mip_rel_gap": record.tol, "mip_abs_gap": 0.0, "mip_feasibility_tolerance": tolerance}
-    nodes = record.nodes
-    solver = highs.load(stated.program, mip_max_nodes=max(record.most_nodes - nodes, 1), **gaps)
+    options = {
+        "mip_rel_gap": record.tol,
+        "mip_abs_gap": 0.0,
+        "mip_max_nodes": max(record.most_nodes - record.nodes, 1),
+    }
+    options |= {"mip_feasibility_tolerance": tolerance, "small_matrix_value": tolerance / 1000}
+    # Without the empty row and the columns that only mark a price, this is the program of `write_mps`.
+    whole, nodes = stated.program, record.nodes
+    kept = np.flatnonzero(whole.integer | (whole.lower != 0) | (whole.upper != 0))
+    solver = highs.load(program := whole.part(np.arange(1, len(stated.rows)), kept), **options)
     if (given := np.isfinite(start)).any():
-        solver.setSolution(int(given.sum()), np.flatnonzero(stated.program.integer)[given], start[given])
+        solver.setSolution(int(given.sum()), np.flatnonzero(program.integer)[given], start[given])
     news: queue.Queue[np.ndarray | None] = queue.Queue()
     latest: list[Any] = [-np.inf, 0]
 
@@ -120,7 +127,7 @@ def _run(stated: Stated, record: Record, start: np.ndarray, tolerance: float) ->
         try:
             if (z := news.get(timeout=_LOOK)) is None:
                 break
-            record.offer(_incumbent(stated, z))
+            record.offer(_incumbent(stated, kept, z))
         except queue.Empty:
             pass
         note(*latest)
@@ -128,7 +135,7 @@ def _run(stated: Stated, record: Record, start: np.ndarray, tolerance: float) ->
     status, info = solver.getModelStatus().name, solver.getInfo()
     if (solution := solver.getSolution()).value_valid and status != highs.INFEASIBLE:
         record.best = None if status == highs.OPTIMAL else record.best  # even an equal one from elsewhere
-        record.offer(_incumbent(stated, np.array(solution.col_value)))
+        record.offer(_incumbent(stated, kept, np.array(solution.col_value)))
     note(info.mip_dual_bound, info.mip_node_count)
     if status in (highs.INFEASIBLE, "kUnboundedOrInfeasible"):  # no ray was found, or there are no costs
         return highs.INFEASIBLE

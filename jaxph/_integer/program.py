@@ -16,9 +16,8 @@ from jaxph._lowering.traced import TracedProblem
 
 _SAMPLED = 4  # nodes of each level, whose numbers set the units
 _PASSES = 20
-_PLAIN = 8  # a unit within this many powers of two of the user's is left alone
-_COSTS = (2, 12)  # the powers of two between which a typical cost should lie
-_LARGEST_COST = 40
+# Numbers are left in the user's units as far as they lie between these powers of two.
+_PLAIN, _TYPICAL_COST, _LARGEST_COST = (-6, 16), (-8, 12), (4, 40)
 _HUGE = 1e15  # a bound or a right-hand side from here on is taken to stand for none
 _EXACT = 256  # a multiple of one over this was not rounded when it was typed
 
@@ -145,7 +144,7 @@ def _units(form: Form, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         of_rows = row_mean(logs + of_columns[of_column])
         of_columns = is_free * column_mean(of_rows[of_row] - logs)
     found = of_rows[form.rows.slot], of_columns[form.columns.slot]
-    by_row, by_place = (2.0 ** np.round(own - np.clip(own, -_PLAIN, _PLAIN)) for own in found)
+    by_row, by_place = (2.0 ** np.round(own - np.clip(own, *_PLAIN)) for own in found)
     return by_row, by_place
 
 
@@ -153,4 +152,5 @@ def _unit_of(cost: np.ndarray) -> float:
     logs = np.log2(abs(cost[(cost != 0) & np.isfinite(cost)]))
     if not len(logs):
         return 1.0
-    return 2.0 ** np.round(max(logs.mean() - np.clip(logs.mean(), *_COSTS), logs.max() - _LARGEST_COST))
+    typical = logs.mean() - np.clip(logs.mean(), *_TYPICAL_COST)
+    return 2.0 ** np.round(logs.max() - np.clip(logs.max() - typical, *_LARGEST_COST))
