@@ -39,6 +39,7 @@ nav:
       - multistage.md
       - risk.md
       - recipes.md
+      - integers.md
       - gradients.md
       - analysis.md
       - stepping.md

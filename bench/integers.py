@@ -66,7 +66,7 @@ def _scip(name: str) -> Result:
     import pyscipopt
 
     model, result = pyscipopt.Model(), {}
-    model.setParams({"reading/sto/usebenders": True, "limits/gap": peers.TOL})
+    model.setParams({"reading/storeader/usebenders": True, "limits/gap": peers.TOL})
     with tempfile.TemporaryDirectory() as folder:
         files = [shutil.copy(next(_folder(name).glob(f"*.{kind}")), folder) for kind in ("cor", "tim", "sto")]
         (listing := Path(folder, "problem.smps")).write_text("".join(f"{Path(own).name}\n" for own in files))

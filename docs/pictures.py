@@ -157,6 +157,7 @@ def main(folder: Path) -> None:
         with jax.enable_x64(True), contextlib.redirect_stdout(io.StringIO()):
             page("stepping", folder)
             page("analysis", folder)
+            page("integers", folder)
 
 
 if __name__ == "__main__":

@@ -63,8 +63,7 @@ class Benders:
 
     def tolerance(self, value: float, share: float = 0.0) -> float:
         """What is negligible in a value like this one: a part of the solve's tolerance, or `share` of it."""
-        best = self._record.best
-        size = (abs(value) if np.isfinite(value) else 0) if best is None else best.size / self.unit
+        size = min(abs(value), abs(self._record.value) / self.unit) if np.isfinite(value) else 0
         return max(max(_OF_TOLERANCE * self._record.tol, share) * size, _LEAST_VIOLATION)
 
     def is_overdue(self) -> bool:
@@ -119,7 +118,7 @@ class Benders:
             return True
         if not known.pending.any():
             return False
-        yield from self._solve_integers(x, known, violation)
+        yield from self._solve_integers(x, known)
         return True
 
     def finish(self, at: Optimum) -> Generator[None, None, None]:
@@ -128,16 +127,15 @@ class Benders:
         x = np.where(self.first.integer, np.round(at.x), at.x) + 0.0
         known = self._visits.get(x[self._parts.linking].tobytes())
         while known is not None and known.pending.any():
-            yield from self._solve_integers(x, known, self.tolerance(at.value))
+            yield from self._solve_integers(x, known)
 
-    def _solve_integers(self, x: np.ndarray, known: _Visit, gap: float) -> Generator[None, None, None]:
+    def _solve_integers(self, x: np.ndarray, known: _Visit) -> Generator[None, None, None]:
         """Of the scenarios that weigh most. Their bounds may rule `x` out without the others."""
-        pending = np.flatnonzero(known.pending)
+        pending, weights = np.flatnonzero(known.pending), self._envelope(known.bounds)
         count = max(self.recourse.count // _BATCHES, 2 * self.recourse.workers)
-        chosen = pending[np.argsort(-self._envelope(known.bounds)[pending], kind="stable")[:count]]
-        bounds, known.costs[chosen], known.integers[chosen] = yield from self.recourse.exact(
-            x, chosen, gap / max(self._envelope.total, 1)
-        )
+        chosen = pending[np.argsort(-weights[pending], kind="stable")[:count]]
+        gap = self.tolerance(self.first.cost @ x + weights @ known.bounds) / max(self._envelope.total, 1)
+        bounds, known.costs[chosen], known.integers[chosen] = yield from self.recourse.exact(x, chosen, gap)
         known.bounds[chosen] = np.maximum(known.bounds[chosen], bounds)
         known.pending[chosen if np.isfinite(bounds).all() else pending] = False
         self._offer(x, known)

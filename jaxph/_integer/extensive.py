@@ -29,8 +29,13 @@ def search(
     program = stated.program
     if (ray := _falling_ray(program)) is not None:
         # With rational data, an integer program that has a point is unbounded if its relaxation is.
-        yield from _run(stated._replace(program=_without_costs(program)), record, start, _TOLERANCES[-1])
-        record.bound, record.ray = -np.inf, ray * stated.columns
+        costless, found = (
+            stated._replace(program=_without_costs(program)),
+            Record(record.tol, record.most_nodes),
+        )
+        found.stopping = record.stopping
+        yield from _run(costless, found, start, _TOLERANCES[-1])
+        record.best, record.ray = found.best, ray * stated.columns
         return Cause.INFEASIBLE if record.best is None else Cause.UNBOUNDED
     earlier = record.bound
     for tolerance in _TOLERANCES:
@@ -41,6 +46,7 @@ def search(
             return Cause.INFEASIBLE
         if is_solved() or tolerance == _TOLERANCES[-1]:
             break
+        start = start if record.best is None else record.best.integers
         growth = float(np.clip(_VALUE * stated.unit / abs(np.float64(record.value)), 1, _MOST_GROWTH))
         program = program._replace(cost=growth * program.cost, constant=growth * program.constant)
         stated, record.best, record.bound = (

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import cg
 
 from jaxph._base import limits
 from jaxph._base.struct import epsilon
@@ -15,10 +16,10 @@ from jaxph._lowering.lower import Lowered, lower
 from jaxph._lowering.traced import TracedProblem
 
 _SAMPLED = 4  # nodes of each level, whose numbers set the units
-_PASSES = 20
+_STEPS, _RIDGE = 200, 1e-6  # of the conjugate gradients that find the units
 # Numbers are left in the user's units as far as they lie between these powers of two.
 _PLAIN, _TYPICAL_COST, _LARGEST_COST = (-6, 16), (-8, 12), (4, 40)
-_HUGE = 1e15  # a bound or a right-hand side from here on is taken to stand for none
+_HUGE = 1e15
 _EXACT = 256  # a multiple of one over this was not rounded when it was typed
 
 
@@ -37,7 +38,7 @@ class Program(NamedTuple):
     def part(self, rows: np.ndarray, columns: np.ndarray) -> Program:
         by_column = self.lower[columns], self.upper[columns], self.integer[columns]
         sides = self.row_lower[rows], self.row_upper[rows]
-        return Program(self.cost[columns], self.matrix[rows][:, columns], *sides, *by_column)
+        return Program(self.cost[columns], self.matrix[rows][:, columns], *sides, *by_column, self.constant)
 
     def fixed(self, among: np.ndarray, values: np.ndarray) -> Program:
         """The linear program that is left when the columns `among` have these values."""
@@ -118,34 +119,42 @@ def _leeway(form: Form, integer: np.ndarray) -> np.ndarray:
 def _units(form: Form, integer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Powers of two for the rows and the continuous columns, which are the same in all nodes.
 
-    They bring the coefficients, right-hand sides and bounds near 1, by least squares on their logarithms.
+    They bring the coefficients, right-hand sides and bounds near 1, by least squares on their logarithms
+    (Curtis and Reid, 1972). Each number `a` in row `i` and column `j` asks for `log(a) = row[i] - column[j]`.
     """
-    (rows, columns), sizes = (form.pattern.rows, form.pattern.columns), abs(form.values)
-    taken = (form.rows.node < _SAMPLED)[rows] & (rows > 0) & (sizes > 0) & (sizes < np.inf)
-    of_row, of_column, logs = (
-        form.rows.slot[rows[taken]],
-        form.columns.slot[columns[taken]],
-        np.log2(sizes[taken]),
-    )
-
-    def mean_with(slots: np.ndarray, numbers: np.ndarray, places: np.ndarray) -> Any:
-        """A function for the mean by slot of its argument, and of the logarithms of these numbers."""
-        usable, count = (abs(numbers) > 0) & (abs(numbers) < _HUGE), slots.max(initial=0) + 1
-        known = np.maximum(np.bincount(slots[usable], minlength=count), 1)
-        anchor = np.bincount(slots[usable], np.log2(abs(numbers[usable])), count) / known
-        members = np.bincount(places, minlength=count) + (np.bincount(slots[usable], minlength=count) > 0)
-        return lambda values: (np.bincount(places, values, count) + anchor) / np.maximum(members, 1)
-
-    row_mean = mean_with(form.rows.slot, np.where(form.kinds == Kind.OBJECTIVE, 0, form.offset), of_row)
-    column_mean = mean_with(np.tile(form.columns.slot, 2), np.append(form.lower, form.upper), of_column)
+    (rows, columns), height = (form.pattern.rows, form.pattern.columns), form.rows.slot.max() + 1
     is_free = np.bincount(form.columns.slot, integer) == 0
-    of_columns = np.zeros(len(is_free))
-    for _ in range(_PASSES):
-        of_rows = row_mean(logs + of_columns[of_column])
-        of_columns = is_free * column_mean(of_rows[of_row] - logs)
-    found = of_rows[form.rows.slot], of_columns[form.columns.slot]
-    by_row, by_place = (2.0 ** np.round(own - np.clip(own, *_PLAIN)) for own in found)
-    return by_row, by_place
+    # One more unknown is held at zero. It stands for the integers' units, and for that of a constant.
+    one = height + len(is_free)
+    of_row, of_column = (
+        form.rows.slot,
+        np.where(is_free, height + np.arange(len(is_free)), one)[form.columns.slot],
+    )
+    taken, bounded = (form.rows.node < _SAMPLED)[rows] & (rows > 0), form.columns.node < _SAMPLED
+    sided = (form.rows.node < _SAMPLED) & (form.kinds != Kind.OBJECTIVE)
+    equations = [
+        (of_row[rows[taken]], of_column[columns[taken]], form.values[taken]),
+        (of_row[sided], one, _if_moderate(form.offset[sided])),
+        *((of_column[bounded], one, _if_moderate(ends[bounded])) for ends in (form.lower, form.upper)),
+    ]
+    plus, minus, numbers = map(
+        np.concatenate, zip(*(np.broadcast_arrays(*own) for own in equations), strict=True)
+    )
+    kept = (numbers != 0) & np.isfinite(numbers)
+    identity = sparse.eye_array(one + 1, one, format="csr")
+    design = identity[plus[kept]] - identity[minus[kept]]
+    normal = design.T @ design + _RIDGE * sparse.eye_array(one)
+    jacobi = sparse.diags_array(1 / normal.diagonal())
+    logs = np.append(
+        cg(normal, design.T @ np.log2(abs(numbers[kept])), rtol=1e-6, maxiter=_STEPS, M=jacobi)[0], 0
+    )
+    units = 2.0 ** np.round(logs - np.clip(logs, *_PLAIN))
+    return units[of_row], units[of_column]
+
+
+def _if_moderate(bounds: np.ndarray) -> np.ndarray:
+    """A huge one is taken to stand for none."""
+    return np.where(abs(bounds) < _HUGE, bounds, 0.0)
 
 
 def _unit_of(cost: np.ndarray) -> float:
