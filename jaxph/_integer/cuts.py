@@ -68,7 +68,7 @@ class FeasibilityCuts:
     def add(self, cuts: list[np.ndarray]) -> None:
         self._cuts = sparse.vstack([self._cuts, sparse.csr_array(np.array(cuts))], format="csr")
 
-    def broken(self, x: np.ndarray) -> list[np.ndarray]:
+    def violated(self, x: np.ndarray) -> list[np.ndarray]:
         """A few of those that `x` breaks most."""
         if not self._cuts.shape[0]:
             return []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 from collections.abc import Callable, Generator
 from typing import Any
@@ -15,7 +16,7 @@ from jaxph._integer import extensive, highs
 from jaxph._integer.benders import Benders, can_decompose
 from jaxph._integer.envelope import Envelope, has_envelope
 from jaxph._integer.highs import UndecidedError
-from jaxph._integer.program import Stated, state
+from jaxph._integer.program import Scaled, scaled_program
 from jaxph._integer.record import Record
 from jaxph._integer.recourse import Split, split
 from jaxph._integer.report import report
@@ -24,7 +25,7 @@ from jaxph._lowering.linear import by_column
 from jaxph._lowering.traced import Key, TracedProblem
 from jaxph._statement.progress import Progress
 from jaxph._statement.solution import Fields, on_device, with_sign
-from jaxph._statement.status import Cause
+from jaxph._statement.status import Cause, Status, status_of
 from jaxph.risk import WorstCase
 
 
@@ -38,21 +39,21 @@ class BranchAndCut:
         start: dict[Key, Any] | None,
         record: Record,
         sign: int,
-        holds: Callable[[Fields], bool],
+        checked: Callable[[Fields], Fields],
     ) -> None:
-        """`holds` says whether a solution's fields pass the independent check."""
+        """`checked` puts a solution's fields to the independent check."""
         highs.highspy()
         self._problem, self._masks, self._start, self._record = problem, masks, start, record
-        self._sign, self._holds, self.cause = sign, holds, Cause.RUNNING
+        self._sign, self._checked, self.cause = sign, checked, Cause.RUNNING
         is_split = levels_of(problem.tree).last == 1 and not problem.limits and has_envelope(problem.risk)
         # Under WorstCase the form has a row for each scenario's cost.
-        self._stated = state(problem._with(risk=WorstCase()), masks) if is_split else self._whole
+        self._scaled = scaled_program(problem._with(risk=WorstCase()), masks) if is_split else self._whole
         self._steps = self._search(is_split)
         self._accepted: Fields | None = None
 
     @functools.cached_property
-    def _whole(self) -> Stated:
-        return state(self._problem, self._masks)
+    def _whole(self) -> Scaled:
+        return scaled_program(self._problem, self._masks)
 
     def advance(self, checks: int) -> None:
         try:
@@ -61,8 +62,8 @@ class BranchAndCut:
         except StopIteration as end:
             self.cause = end.value
         except UndecidedError:
-            self.cause = Cause.STALLED
-        if self.cause in (Cause.RUNNING, Cause.STALLED) and self._record.nodes >= self._record.most_nodes:
+            self.cause = Cause.OPEN_GAP
+        if self.cause in (Cause.RUNNING, Cause.OPEN_GAP) and self._record.nodes >= self._record.most_nodes:
             self.stop(Cause.ITERATION_LIMIT)
 
     def stop(self, cause: int) -> None:
@@ -76,29 +77,39 @@ class BranchAndCut:
         return Progress(record.nodes, seconds, self._sign * record.value, self._sign * bound, gap, 0.0, 0.0)
 
     def report(self) -> Fields:
+        """After the independent check, with the evidence."""
         return self._accepted or self._fields(self.cause)
 
     def _fields(self, cause: Cause) -> Fields:
         try:
-            fields = report(self._problem, self._stated, self._record, cause)
+            fields = report(self._problem, self._scaled, self._record, cause)
         except UndecidedError:  # the best policy held only within HiGHS's tolerances
-            self._record.best = None
-            return self._fields(Cause.STALLED if cause == Cause.SOLVED else cause)
-        return on_device(with_sign(fields, self._sign))
+            (record := copy.copy(self._record)).best = None
+            fields = report(
+                self._problem, self._scaled, record, Cause.OPEN_GAP if cause == Cause.SOLVED else cause
+            )
+        fields = on_device(with_sign(fields, self._sign))
+        # No multipliers can show that there is no integer point, so that is not checked.
+        return fields if status_of(cause) == Status.INFEASIBLE else fields | self._checked(fields)
 
     def _is_solved(self) -> bool:
-        fields = self._fields(Cause.SOLVED)
-        if self._record.best is not None and fields["_cause"] <= Cause.ZERO and self._holds(fields):
+        """If not, the record loses a policy that does not hold, and a bound that is refuted."""
+        fields, record = self._fields(Cause.SOLVED), self._record
+        if (cause := int(fields["_cause"])) in (Cause.SOLVED, Cause.ZERO):
             self._accepted = fields
+        elif cause == Cause.OPEN_GAP and record.best is not None and fields["violation"] <= highs.FEASIBILITY:
+            record.best = record.best._replace(value=self._sign * float(fields["value"]))
+        else:
+            record.best, record.bound = None, -np.inf if cause == Cause.REFUTED else record.bound
         return self._accepted is not None
 
-    def _start_of(self, stated: Stated) -> np.ndarray:
+    def _start_of(self, scaled: Scaled) -> np.ndarray:
         start = self._start or {key: np.full((1, *shape), np.nan) for key, shape in self._problem.variables}
-        return by_column(stated.lowered, start, np.nan)
+        return by_column(scaled.lowered, start, np.nan)
 
     def _search(self, is_split: bool) -> Generator[None, None, Cause]:
-        cause = _plain_fault(self._stated)
-        if cause is None and is_split and can_decompose(parts := split(self._stated)):
+        cause = _data_error(self._scaled)
+        if cause is None and is_split and can_decompose(parts := split(self._scaled)):
             with contextlib.suppress(UndecidedError):
                 cause = yield from self._decomposed(parts)
         if cause is None:
@@ -107,32 +118,31 @@ class BranchAndCut:
             cause = yield from extensive.search(whole, self._record, start, self._is_solved)
         if cause == Cause.INFEASIBLE:
             self._record.bound = -np.inf
-            return Cause.ONLY_FRACTIONS if extensive.has_fractional_point(self._stated) else cause
+            if (yield from extensive.has_fractional_point(self._scaled, self._record)):
+                return Cause.ONLY_FRACTIONS
         return cause
 
     def _decomposed(self, parts: Split) -> Generator[None, None, Cause | None]:
         """`None` if the answer does not hold."""
         problem, record = self._problem, self._record
-        probabilities = problem.probabilities / problem.probabilities.sum()
-        benders = Benders(self._stated, parts, Envelope(problem.risk, probabilities), probabilities, record)
-        yield from Tree(benders, record).search(self._start_of(self._stated)[parts.places[0]])
+        benders = Benders(self._scaled, parts, Envelope(problem.risk, problem.probabilities), record)
+        yield from (tree := Tree(benders, record)).search(
+            self._start_of(self._scaled)[parts.places.first_columns]
+        )
         if record.best is None:
-            return Cause.INFEASIBLE
+            return Cause.INFEASIBLE if tree.least_pruned_bound == np.inf else None
         first = parts.first
         if np.any(parts.linking & ~first.integer & (first.lower < first.upper)):
             # Cuts bring continuous decisions only near their optimum, and do not give their multipliers.
             point = extensive.with_integers_fixed(self._whole, record.best.integers)
             record.best = record.best._replace(point=(lambda: point) if point else record.best.point)
-        if self._is_solved():
-            return Cause.SOLVED
-        record.best = None
-        return None
+        return Cause.SOLVED if self._is_solved() else None
 
 
-def _plain_fault(stated: Stated) -> Cause | None:
+def _data_error(scaled: Scaled) -> Cause | None:
     """What rules a search out."""
-    form, program = stated.lowered.form, stated.program
-    offsets = stated.lowered.cost.function.offset
+    form, program = scaled.lowered.form, scaled.program
+    offsets = scaled.lowered.cost.function.offset
     if not (np.isfinite(form.values).all() and np.isfinite(program.constant)) or np.isnan(form.offset).any():
         return Cause.NOT_FINITE
     if np.any((offsets == np.inf) & (form.offset[-offsets.size :] == np.inf)):

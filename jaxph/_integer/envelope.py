@@ -8,7 +8,7 @@ from jaxph.risk import CVaR, Expectation, MeanSemideviation, Measure, Nested, Wo
 
 
 def has_envelope(measure: Measure) -> bool:
-    """Whether `risk_weights` knows the measure, which is fitted to a tree of two stages."""
+    """Whether `Envelope` supports the measure, which is fitted to a tree of two stages."""
 
     def is_known(term: Measure) -> bool:
         if isinstance(term, Nested):
@@ -24,7 +24,7 @@ class Envelope:
     """A measure's set of weights. They add up to `total`, and are zero where the probability is."""
 
     def __init__(self, measure: Measure, probabilities: np.ndarray) -> None:
-        self._probabilities = probabilities = probabilities / probabilities.sum()
+        self.probabilities = probabilities = probabilities / probabilities.sum()
         self._terms = [
             (float(weight), Envelope(term.measure[0], probabilities) if isinstance(term, Nested) else term)
             for weight, term, _ in measure._mixture()
@@ -38,7 +38,7 @@ class Envelope:
         return [weight * self._of(term, costs) for weight, term in self._terms]
 
     def _of(self, term: Measure | Envelope, costs: np.ndarray) -> np.ndarray:
-        p = self._probabilities
+        p = self.probabilities
         if isinstance(term, Envelope):
             return term(costs)
         if isinstance(term, MeanSemideviation):

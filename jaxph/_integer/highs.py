@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import concurrent.futures
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,9 @@ from jaxph._integer.program import Program
 # HiGHS's statuses, by their names
 OPTIMAL, INFEASIBLE, UNBOUNDED = "kOptimal", "kInfeasible", "kUnbounded"
 FEASIBILITY = 1e-7  # its tolerance on rows and bounds
+INTEGRALITY = 1e-9  # a number this near to a whole one is whole
 _BY_ROW, _MINIMISE = 2, 1
-_LOOK = 0.2  # seconds between looks at the clock, while other threads work
+POLL_SECONDS = 0.2  # between looks at the clock, while other threads work
 
 
 class UndecidedError(Exception):
@@ -42,7 +44,7 @@ def load(program: Program, **options: Any) -> Any:
     return highs
 
 
-def solved(highs: Any) -> str:
+def solve_lp(highs: Any) -> str:
     """Solve a linear program, and give its status. If its last basis leads nowhere, start afresh."""
     for _ in range(2):
         highs.run()
@@ -70,5 +72,24 @@ def watch(highs: Any, stops: Callable[[Any], bool], improves: Callable[[Any], No
 
 def waiting(futures: Sequence[concurrent.futures.Future[Any]]) -> Iterator[None]:
     """Yields now and then until they are done."""
-    while concurrent.futures.wait(futures, _LOOK).not_done:
+    while concurrent.futures.wait(futures, POLL_SECONDS).not_done:
         yield
+
+
+def interruptible(highs: Any, stopping: threading.Event) -> Generator[None, None, str]:
+    """As `solve_lp`, in a thread, which ends early once `stopping` is set."""
+
+    def callback(*arguments: Any) -> None:
+        arguments[3].user_interrupt = stopping.is_set()
+
+    highs.setCallback(callback, None)
+    highs.startCallback(highspy().cb.HighsCallbackType.kCallbackSimplexInterrupt)
+    yield from waiting([future := in_thread(solve_lp, highs)])
+    return str(future.result())
+
+
+def in_thread(function: Callable[..., Any], *args: Any) -> concurrent.futures.Future[Any]:
+    thread = concurrent.futures.ThreadPoolExecutor(1)
+    future = thread.submit(function, *args)
+    thread.shutdown(wait=False)
+    return future

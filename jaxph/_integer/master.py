@@ -10,7 +10,7 @@ from jaxph._integer import highs
 from jaxph._integer.program import Program
 
 _SPARE = 30  # cuts, beyond two for each column, from which on the slack ones are dropped
-_SLACK = 1e-6
+_SLACK, _ROUNDING = 1e-6, 1e-10
 
 
 class Optimum(NamedTuple):
@@ -46,17 +46,22 @@ class Master:
         self._sides.append(-cut[-1])
 
     def solve(self) -> Optimum | str:
-        """Or else HiGHS's status."""
+        """Gives the optimum, or HiGHS's status if there is none."""
         self.solves += 1
         self.numbers_read += self._nonzeros + self._size * len(self._sides)
-        if (status := highs.solved(self._highs)) != highs.OPTIMAL:
+        if (status := highs.solve_lp(self._highs)) != highs.OPTIMAL:
             return status
         solution = self._highs.getSolution()
         z, reduced = np.array(solution.col_value), np.array(solution.col_dual[:-1])
         x = np.minimum(np.maximum(z[:-1], self._lower), self._upper)
         if not self._has_risk:
             return Optimum(-np.inf, x, -np.inf, 0 * reduced)
-        return Optimum(self._highs.getObjectiveValue(), x, z[-1], reduced)
+        # A reduced cost of the wrong sign is within HiGHS's tolerance, but may gain much over a long way.
+        value, counts = self._highs.getObjectiveValue(), abs(reduced) > _ROUNDING
+        gain = reduced[counts] @ (x - np.where(reduced > 0, self._lower, self._upper))[counts]
+        if gain > _SLACK * (1 + abs(value)):
+            raise highs.UndecidedError
+        return Optimum(value, x, z[-1], reduced)
 
     def drop_slack_cuts(self, for_good: bool = False) -> None:
         """At the last optimum, if there are many. With `for_good`, the others will never be dropped."""

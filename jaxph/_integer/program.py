@@ -19,7 +19,7 @@ _SAMPLED = 4  # nodes of each level, whose numbers set the units
 _STEPS, _RIDGE = 200, 1e-6  # of the conjugate gradients that find the units
 # Numbers are left in the user's units as far as they lie between these powers of two.
 _PLAIN, _TYPICAL_COST, _LARGEST_COST = (-6, 16), (-8, 12), (4, 40)
-_HUGE = 1e15
+_HUGE, _INFINITE = 1e15, 1e20  # HiGHS takes a bound of the second size for none
 _EXACT = 256  # a multiple of one over this was not rounded when it was typed
 
 
@@ -47,7 +47,7 @@ class Program(NamedTuple):
         return self._replace(lower=lower, upper=upper, integer=np.zeros(len(lower), bool))
 
 
-class Stated(NamedTuple):
+class Scaled(NamedTuple):
     """A program with the form's rows and columns, of which row 0 is empty.
 
     `columns`, `rows` and `unit` take its columns, its rows and its objective to the form's units.
@@ -70,13 +70,13 @@ class Stated(NamedTuple):
 class Point(NamedTuple):
     """A solution of a program with its integers fixed. `duals` have HiGHS's signs."""
 
-    stated: Stated
+    scaled: Scaled
     z: np.ndarray
     duals: np.ndarray
     risk_weights: list[np.ndarray] | None = None  # by term, if the form does not have the problem's measure
 
 
-def state(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Stated:
+def scaled_program(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Scaled:
     """Raises `NotCoveredError` unless the problem is piecewise linear. `masks` mark the integer entries."""
     lowered = lower(problem, limits.DECISIONS.value, ranges=False)
     require_linear(problem.risk, lowered)
@@ -94,10 +94,13 @@ def state(problem: TracedProblem, masks: dict[str, np.ndarray]) -> Stated:
     row_upper = np.where(np.isin(form.kinds, (Kind.EQUAL, Kind.LESS)), leeway - form.offset, np.inf)
     low = np.where(integer, -whole_below(-form.lower), form.lower / columns)
     high = np.where(integer, whole_below(form.upper), form.upper / columns)
-    program = Program(
-        cost / unit, matrix, row_lower / rows, row_upper / rows, low, high, integer, form.offset[0] / unit
+    sides = (
+        np.where(abs(own) < _INFINITE, own, np.copysign(np.inf, own))
+        for own in (row_lower / rows, row_upper / rows, low, high)
     )
-    return Stated(lowered, program, columns, rows, unit)
+    row_lower, row_upper, low, high = sides
+    program = Program(cost / unit, matrix, row_lower, row_upper, low, high, integer, form.offset[0] / unit)
+    return Scaled(lowered, program, columns, rows, unit)
 
 
 def _leeway(form: Form, integer: np.ndarray) -> np.ndarray:

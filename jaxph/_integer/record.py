@@ -22,12 +22,14 @@ class Record:
     """Its numbers are in the problem's units, and to be minimised.
 
     Attributes:
+        deadline: As `time.monotonic` reads.
         stopping: Tells other threads to end their work.
         ray: Along which the objective falls without end, in the form's columns.
     """
 
-    def __init__(self, tol: float, most_nodes: int) -> None:
+    def __init__(self, tol: float, most_nodes: int, deadline: float) -> None:
         self.tol, self.most_nodes, self.nodes, self.bound = tol, most_nodes, 0, -np.inf
+        self.deadline = deadline
         self.best: Incumbent | None = None
         self.ray: np.ndarray | None = None
         self.stopping = threading.Event()

@@ -14,13 +14,22 @@ from scipy import sparse
 
 from jaxph._integer import highs
 from jaxph._integer.highs import UndecidedError
-from jaxph._integer.program import Program, Stated
+from jaxph._integer.program import Program, Scaled
 
 _BUNDLE = 3000  # nonzeros and columns of the scenarios that share one linear program
 _VANISHING = 1e-9  # of the largest entry of a ray
-_WHOLE = 1e-9
 _LINEAR = {"threads": 1, "presolve": "off"}
 _INTEGER = {"threads": 1, "mip_rel_gap": 0.0, "mip_heuristic_run_feasibility_jump": False}
+
+
+class Places(NamedTuple):
+    """Where the parts of a split program lie in the form."""
+
+    first_columns: np.ndarray
+    first_rows: np.ndarray
+    second_columns: np.ndarray
+    second_rows: np.ndarray
+    cost_rows: np.ndarray
 
 
 class Split(NamedTuple):
@@ -33,7 +42,6 @@ class Split(NamedTuple):
         shared: The rows of scenarios that hold only the first stage.
         costs: What the first stage adds to each scenario's cost, and last a constant.
         linking: Which columns of the first stage any scenario reads.
-        places: Of the columns and rows of `first`, those of `second`, and the rows of the costs, in the form.
     """
 
     first: Program
@@ -42,19 +50,19 @@ class Split(NamedTuple):
     shared: Program
     costs: sparse.csr_array
     linking: np.ndarray
-    places: tuple[np.ndarray, ...]
+    places: Places
 
 
-def split(stated: Stated) -> Split:
-    form, program = stated.lowered.form, stated.program
+def split(scaled: Scaled) -> Split:
+    form, program = scaled.lowered.form, scaled.program
     count = int(form.levels.counts[1])
     early, late = (np.flatnonzero(form.columns.level[:-1] == level) for level in (0, 1))
-    upper, lower = (np.flatnonzero(form.rows.level[:-count] == level) for level in (0, 1))
+    early_rows, late_rows = (np.flatnonzero(form.rows.level[:-count] == level) for level in (0, 1))
     late, of_costs = late.reshape(-1, count).T.ravel(), np.arange(len(form.offset) - count, len(form.offset))
     held = abs(program.matrix) @ (1.0 * (form.columns.level == 1))
-    has_recourse = held[lower].reshape(-1, count).any(axis=1).repeat(count)
-    own, shared = lower[has_recourse].reshape(-1, count).T.ravel(), lower[~has_recourse]
-    factor = stated.rows[-1] / stated.unit  # from the units of those rows to the objective's
+    has_recourse = held[late_rows].reshape(-1, count).any(axis=1).repeat(count)
+    own, shared = late_rows[has_recourse].reshape(-1, count).T.ravel(), late_rows[~has_recourse]
+    factor = scaled.rows[-1] / scaled.unit  # from the units of those rows to the objective's
     costs, sides = factor * program.matrix[of_costs], program.row_upper[of_costs]
     constants = np.where(sides < np.inf, -factor * sides, 0.0)  # infinite where the probability is zero
     rows = program.matrix[own]
@@ -69,8 +77,8 @@ def split(stated: Stated) -> Split:
         np.arange(len(early)), np.concatenate([m.indices for m in (technology, common.matrix, costs)])
     )
     costs = sparse.hstack([costs, constants[:, None]], format="csr")
-    places = early, upper, late, own, of_costs
-    return Split(program.part(upper, early), second, technology, common, costs, linking, places)
+    places = Places(early, early_rows, late, own, of_costs)
+    return Split(program.part(early_rows, early), second, technology, common, costs, linking, places)
 
 
 class Relaxed(NamedTuple):
@@ -132,7 +140,7 @@ class Recourse:
         return [self._pool.submit(drain) for _ in range(min(self.workers, count))]
 
     def relaxed(self, x: np.ndarray, integers: np.ndarray | None = None) -> Relaxed | list[np.ndarray]:
-        """With fractions allowed, or else with the `integers` fixed. If some scenario has no recourse, cuts.
+        """Solve the linear programs at `x`, with any `integers` fixed. If some are infeasible, gives cuts.
 
         A cut `c` is met where `c[:-1] @ x + c[-1] <= 0`.
         """
@@ -153,7 +161,7 @@ class Recourse:
                 solver, (rows, columns) = solver_of(k), self._block(self._bundles[k])
                 moving = np.flatnonzero(self._moving[rows])
                 solver.changeRowsBounds(len(moving), moving, low[rows][moving], high[rows][moving])
-                if (status := highs.solved(solver)) == highs.OPTIMAL:
+                if (status := highs.solve_lp(solver)) == highs.OPTIMAL:
                     solution = solver.getSolution()
                     y[columns], duals[rows] = solution.col_value, solution.row_dual
                 elif status == highs.INFEASIBLE and integers is None:
@@ -180,9 +188,9 @@ class Recourse:
         program = self._program(scenarios, np.zeros(len(self._moving)))
         sides = np.where(ray > 0, program.row_lower, program.row_upper)
         ray = np.where(np.isfinite(sides) & (abs(ray) > _VANISHING * abs(ray).max(initial=0)), ray, 0.0)
-        pull = ray @ program.matrix
-        pull[abs(pull) <= _VANISHING * (abs(ray) @ abs(program.matrix))] = 0
-        most = pull[pull != 0] @ np.where(pull > 0, program.upper, program.lower)[pull != 0]
+        row_sum = ray @ program.matrix
+        row_sum[abs(row_sum) <= _VANISHING * (abs(ray) @ abs(program.matrix))] = 0
+        most = row_sum[row_sum != 0] @ np.where(row_sum > 0, program.upper, program.lower)[row_sum != 0]
         slope = -ray @ self._parts.technology[self._block(scenarios)[0]]
         cut = np.append(slope, ray[ray != 0] @ sides[ray != 0] - most) / (abs(slope).max(initial=0) or 1)
         if not cut @ np.append(x, 1) > 2 * highs.FEASIBILITY:
@@ -191,7 +199,7 @@ class Recourse:
 
     def fractional(self, y: np.ndarray) -> np.ndarray:
         """Which scenarios' solutions are not whole."""
-        return (abs(y - np.round(y))[:, self.is_integer] > _WHOLE).any(axis=1)
+        return (abs(y - np.round(y))[:, self.is_integer] > highs.INTEGRALITY).any(axis=1)
 
     def exact(
         self, x: np.ndarray, scenarios: np.ndarray, gap: float

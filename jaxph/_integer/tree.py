@@ -15,7 +15,6 @@ from jaxph._integer.highs import UndecidedError
 from jaxph._integer.master import Optimum
 from jaxph._integer.record import Record
 
-_WHOLE = 1e-9
 _ROUGH, _OF_GAP = 1e-4, 0.02  # a fractional optimum may break a cut by these shares of the value or the gap
 _STEP = 0.5  # from the centre towards the master's optimum, where the root's cuts are taken
 _RADII = 10.0 ** np.arange(3, 11)  # of the box that holds an unbounded master
@@ -23,7 +22,7 @@ _PLUNGE = 0.3  # a child is taken next, unless its bound exceeds the least by th
 # Solves of the master between two rounds of the scenarios at fractional points: so many, and one more for
 # so many of the scenarios' nonzeros.
 _BETWEEN, _PER_SOLVE = 10, 1000
-_LOOK = 50  # solves of the master between looks at the clock
+_SOLVES_PER_YIELD = 50  # of the master
 
 
 class _Node(NamedTuple):
@@ -45,8 +44,8 @@ class Tree:
             benders.first,
         )
         self._open: list[_Node] = []
-        self._pruned, self._numbers = np.inf, itertools.count()  # the former is their least bound
-        self._gains, self._trials = np.zeros((2, 2, len(self._first.cost)))
+        self.least_pruned_bound, self._numbers = np.inf, itertools.count()
+        self._pseudocost_sums, self._pseudocost_counts = np.zeros((2, 2, len(self._first.cost)))
         self._relaxed_at = self._looked_at = 0  # in solves of the master
 
     @property
@@ -64,7 +63,7 @@ class Tree:
             children = yield from self._solve(node)
             node = self._next(children)
             waiting = [own.bound for own in (node, *self._open[:1]) if own is not None]
-            if (bound := min([self._pruned, *waiting])) < np.inf:
+            if (bound := min([self.least_pruned_bound, *waiting])) < np.inf:
                 self._record.prove(self._benders.unit * bound)
             if node is not None and self._record.nodes >= self._record.most_nodes:
                 yield
@@ -80,7 +79,7 @@ class Tree:
     def _optimum(self, cutoff: float = np.inf) -> Generator[None, None, Optimum | str]:
         """The master's, with the kept cuts that matter. It may stop short once it has reached `cutoff`."""
         while isinstance(at := self._master.solve(), Optimum) and at.value < cutoff:
-            if self._master.solves >= self._looked_at + _LOOK:
+            if self._master.solves >= self._looked_at + _SOLVES_PER_YIELD:
                 self._looked_at = self._master.solves
                 if self._benders.is_overdue():
                     raise UndecidedError
@@ -99,7 +98,7 @@ class Tree:
 
     def _fractions(self, x: np.ndarray) -> np.ndarray:
         """Of the integer columns that are not whole, and 0 for the others."""
-        return np.where(self._first.integer & (abs(x - np.round(x)) > _WHOLE), x % 1, 0.0)
+        return np.where(self._first.integer & (abs(x - np.round(x)) > highs.INTEGRALITY), x % 1, 0.0)
 
     def _root(self, start: np.ndarray) -> Generator[None, None, bool]:
         """Solve the relaxation roughly, and give whether it is feasible.
@@ -180,8 +179,8 @@ class Tree:
                 return []
             bound = max(bound, at.value)
             if branch is not None and np.isfinite(node.bound):
-                self._gains[branch[:2]] += (bound - node.bound) / branch[2]
-                self._trials[branch[:2]] += 1
+                self._pseudocost_sums[branch[:2]] += (bound - node.bound) / branch[2]
+                self._pseudocost_counts[branch[:2]] += 1
                 branch = None
             if bound >= self._cutoff:
                 break
@@ -195,7 +194,7 @@ class Tree:
             elif not (yield from benders.visit(at)):
                 break
             yield
-        self._pruned = min(self._pruned, bound)
+        self.least_pruned_bound = min(self.least_pruned_bound, bound)
         return []
 
     def _branch(self, node: _Node, at: Optimum, fractions: np.ndarray) -> list[_Node]:
@@ -206,10 +205,18 @@ class Tree:
             lower = np.where(costs < 0, np.maximum(node.lower, x - reach), node.lower)
             upper = np.where(costs > 0, np.minimum(node.upper, x + reach), node.upper)
             left_out = (abs(costs) * (reach + 1))[(lower != node.lower) | (upper != node.upper)]
-            self._pruned = min(self._pruned, at.value + left_out.min(initial=np.inf))
+            self.least_pruned_bound = min(self.least_pruned_bound, at.value + left_out.min(initial=np.inf))
             node = node._replace(lower=lower, upper=upper)
-        typical = self._gains.sum() / self._trials.sum() if self._gains.any() else 1.0
-        rates = np.where(self._trials > 0, self._gains / np.maximum(self._trials, 1), typical)
+        typical = (
+            self._pseudocost_sums.sum() / self._pseudocost_counts.sum()
+            if self._pseudocost_sums.any()
+            else 1.0
+        )
+        rates = np.where(
+            self._pseudocost_counts > 0,
+            self._pseudocost_sums / np.maximum(self._pseudocost_counts, 1),
+            typical,
+        )
         gains = np.maximum(rates * [fractions, 1 - fractions], 1e-6 * typical)
         column = int(np.argmax(np.where(fractions > 0, gains.prod(axis=0), -1)))
         return self._children(node, at, column)[:: -1 if fractions[column] >= 0.5 else 1]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,8 +18,7 @@ from jaxph._run.check import checked
 from jaxph._run.monitor import drive
 from jaxph._run.request import Answer, Request
 from jaxph._statement.problem import Problem, context_of
-from jaxph._statement.solution import Fields, Solution
-from jaxph._statement.status import Cause, Status, status_of
+from jaxph._statement.solution import Solution
 from jaxph._tracing.compile import is_tracing
 from jaxph._verdict.rule import reachable
 
@@ -50,28 +50,17 @@ def by_branch_and_cut(problem: Problem, solver: Any, request: Request) -> Answer
 def _solve(problem: Problem, traced: TracedProblem, request: Request) -> Answer:
     tol, earlier = request.limits.tol, request.warm_start
 
-    def after_check(fields: Fields) -> Fields:
-        # No multipliers can show that there is no integer point.
-        if status_of(int(fields["_cause"])) == Status.INFEASIBLE:
-            return {name: field for name, field in fields.items() if name != "_evidence"}
-        return checked(traced, fields, tol, maximize=problem.maximize, on_host=True)
-
     def answer(history: Any = None) -> Answer:
-        fields = runner.report()
-        kept = after_check(fields) if fields is not passed[0] else passed[1]
-        return Answer(
-            Solution(**kept, history=history, _context=context_of(problem)), traced, fields["_evidence"]
-        )
+        evidence = (fields := dict(runner.report())).pop("_evidence")
+        return Answer(Solution(**fields, history=history, _context=context_of(problem)), traced, evidence)
 
-    def holds(fields: Fields) -> bool:
-        passed[:] = fields, after_check(fields)
-        return bool(passed[1]["_cause"] != Cause.REFUTED)
-
-    passed: list[Any] = [None, None]  # the fields that were checked last, before and after
+    check = partial(checked, traced, tol=tol, maximize=problem.maximize, on_host=True)
     masks = {name: np.broadcast_to(own.integer, own.shape) for name, own in problem._variables.items()}
     start: Any = earlier and starting_policy(traced, jax.device_get(earlier._named(earlier.x)))
-    record = Record(float(reachable(tol)), int(request.limits.iterations))
-    runner = BranchAndCut(traced.in_float64(), masks, start, record, -1 if problem.maximize else 1, holds)
+    record = Record(
+        float(reachable(tol)), int(request.limits.iterations), request.watch.deadline(request.started)
+    )
+    runner = BranchAndCut(traced.in_float64(), masks, start, record, -1 if problem.maximize else 1, check)
     try:
         return answer(drive(runner, request.watch, request.started, lambda: answer().solution))
     finally:

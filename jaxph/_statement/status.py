@@ -87,6 +87,7 @@ class Cause(enum.IntEnum):
     STALLED = 11
     PRECISION = 12
     UNCONFIRMED = 13
+    OPEN_GAP = 14  # of a search for integers that has ended
     INFEASIBLE = 20
     EMPTY_BOX = 21
     ONLY_FRACTIONS = 22
@@ -124,6 +125,10 @@ ADVICE = {
         "The iterations came to rest, but a search around the policy did not confirm it. Likely causes "
         "are nearly collinear variables, a pole near the edge of a domain, or a huge penalty. Rescale "
         "the model, bound its variables, or state the penalty as a constraint."
+    ),
+    Cause.OPEN_GAP: (
+        "The search for integers ended, but rounding keeps the gap open. Likely causes are a huge factor on "
+        "an integer (a big M), or a huge penalty. Make them no larger than they need be."
     ),
     Cause.INFEASIBLE: "No policy meets all the constraints. Relax them, or add recourse.",
     Cause.EMPTY_BOX: "A variable's bounds cross within a node. Widen them, or decide it later.",

@@ -356,3 +356,22 @@ def test_without_highs_the_error_says_what_to_install():
 )
 def test_random_problems(seeds, precision):
     assert not {seed: found for seed in seeds if ":" in (found := verdict(seed))}
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        lone(lambda x: -x[0], domain=sets.Box(0, 1e30)),
+        lone(lambda x: -x[0], lambda x: leq(1e9 * x[0], x[1]), POSITIVE),
+    ],
+    ids=["huge bound", "faint ray"],
+)
+def test_extreme_numbers_give_no_false_verdict(problem):
+    with pytest.warns(SolveWarning):
+        assert jaxph.solve(problem).status not in (Status.OPTIMAL, Status.INFEASIBLE)
+
+
+def test_a_large_count_in_the_recourse_stays_whole(decomposed):
+    variables = {"own": Variable(domain=BINARY, integer=True), "hired": Variable(stage=1, integer=True)}
+    problem = trucks(variables=variables).replace(scenarios=np.array([20_000_011.0, 20_000_013.0]))
+    assert jaxph.solve(problem, tol=1e-9).x["hired"].tolist() == [20_000_001, 20_000_003]
