@@ -17,7 +17,9 @@ from jaxph._integer.program import Point, Program, Scaled
 from jaxph._integer.record import Incumbent, Record
 from jaxph._statement.status import Cause
 
-_TOLERANCES = (1e-6, 1e-9)  # on whole numbers. A big-M row may make the first too loose.
+_TOLERANCES = (1e-6, 1e-10)  # on whole numbers. A big-M row may make the first too loose.
+# Beside a huge coefficient, these were seen to make the second run cut off the optimum.
+_RISKY = ("allow_restart", "heuristic_run_rins", "heuristic_run_rens", "heuristic_run_root_reduced_cost")
 _VALUE, _MOST_GROWTH = 1e3, 1e6  # for the second run, the objective is scaled up towards this value
 _GRACE = 1.0  # seconds past the deadline, at which HiGHS stops even where it calls no callback
 _FALL = 1e-7  # along a ray, as a share of the costs that it meets
@@ -49,7 +51,7 @@ def search(
 def _any_policy(scaled: Scaled, record: Record, start: np.ndarray) -> Generator[None, None, Incumbent | None]:
     own = Record(record.tol, record.most_nodes, record.deadline)
     own.stopping = record.stopping
-    yield from _run(scaled._replace(program=_without_costs(scaled.program)), own, start, _TOLERANCES[-1])
+    yield from _run(scaled._replace(program=_without_costs(scaled.program)), own, start, _TOLERANCES[0])
     return own.best
 
 
@@ -107,7 +109,9 @@ def _run(scaled: Scaled, record: Record, start: np.ndarray, tolerance: float) ->
         "mip_abs_gap": 0.0,
         "mip_max_nodes": max(record.most_nodes - record.nodes, 1),
     }
-    options |= {"mip_feasibility_tolerance": tolerance, "small_matrix_value": tolerance / 1000}
+    options |= {"mip_feasibility_tolerance": tolerance, "small_matrix_value": max(tolerance / 1000, 1e-12)}
+    if tolerance == _TOLERANCES[-1]:
+        options |= {f"mip_{name}": False for name in _RISKY} | {"mip_heuristic_effort": 0.0}
     options["time_limit"] = max(record.deadline - time.monotonic(), 0) + _GRACE
     # Without the empty row and the columns that only mark a price, this is the program of `write_mps`.
     whole, nodes = scaled.program, record.nodes

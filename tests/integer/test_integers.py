@@ -317,6 +317,26 @@ def test_a_huge_big_m_lets_nothing_through():
         assert_solved(jaxph.solve(problem.replace(risk=measure)), 50)
 
 
+@pytest.mark.parametrize("seed", range(5, 15))
+def test_a_needlessly_big_m_changes_nothing(seed):
+    rng, cover = np.random.default_rng(seed), np.eye(4) + 0.6 * np.roll(np.eye(4), 1, 0)
+    fee, price, demands = rng.uniform(20, 200, 4), rng.uniform(1, 5, 4), rng.uniform(0, 40, (3, 4))
+    problem = Problem(
+        cost=lambda x, d, _: (
+            fee @ x["on"] + price @ x["made"] + 20 * jnp.maximum(d - cover @ x["made"], 0).sum()
+        ),
+        constraints=lambda x, d, big: {"switch": leq(x["made"], big * x["on"])},
+        variables={
+            "on": Variable(4, domain=BINARY, integer=True),
+            "made": Variable(4, stage=1, domain=POSITIVE),
+        },
+        scenarios=demands,
+        params=100.0,
+    )
+    optimum = jaxph.solve(problem).value
+    assert_solved(jaxph.solve(problem.replace(params=1e8)), float(optimum))
+
+
 BAD = {
     "'own' is an integer.*jit, vmap or grad": lambda: jax.grad(
         lambda unit: jaxph.solve(trucks(unit=unit)).value
